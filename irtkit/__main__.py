@@ -1,0 +1,8 @@
+"""``python -m irtkit``."""
+
+import sys
+
+from irtkit.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

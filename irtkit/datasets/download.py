@@ -1,0 +1,76 @@
+"""Fetching a data file once, with its checksum."""
+
+import hashlib
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from irtkit._errors import DownloadError, warn
+
+_SERVER = "https://raw.githubusercontent.com"
+_TIMEOUT_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class RemoteFile:
+    """A file at a fixed commit of a public repository."""
+
+    location: str  # repository/commit/path
+    sha256: str
+
+    @property
+    def name(self) -> str:
+        return self.location.rpartition("/")[2]
+
+    def matches(self, content: bytes) -> bool:
+        return hashlib.sha256(content).hexdigest() == self.sha256
+
+
+def fetch(file: RemoteFile) -> bytes:
+    """The file from the folder IRTKIT_DATA, else from the cache, else from the server."""
+    url = f"{_SERVER}/{file.location}"
+    if (folder := os.environ.get("IRTKIT_DATA")) and (own := Path(folder, file.name)).is_file():
+        if not file.matches(content := own.read_bytes()):
+            raise DownloadError(
+                f"{own} is not the expected file: its SHA-256 should be {file.sha256}. Replace it "
+                f"with an unchanged copy of {url}, or unset IRTKIT_DATA."
+            )
+        return content
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "irtkit", file.name)
+    if cache.is_file() and file.matches(content := cache.read_bytes()):
+        return content
+    remedy = (
+        f"Get {url} some other way and save it as {cache}, or as {file.name} in a folder that the "
+        "environment variable IRTKIT_DATA names."
+    )
+    content = _download(url, f"Could not download {file.name}", remedy)
+    if not file.matches(content):
+        raise DownloadError(
+            f"The download of {file.name} is not the expected file: its SHA-256 should be "
+            f"{file.sha256}. {remedy}"
+        )
+    _store(cache, content)
+    return content
+
+
+def _download(url: str, failure: str, remedy: str) -> bytes:
+    from http.client import HTTPException
+    from urllib.request import urlopen
+
+    try:
+        with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+            return response.read()
+    except (OSError, HTTPException) as error:
+        raise DownloadError(f"{failure} ({error}). {remedy}") from None
+
+
+def _store(path: Path, content: bytes) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Written beside its place and then moved, so that no reader sees half a file.
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as partial:
+            partial.write(content)
+        os.replace(partial.name, path)
+    except OSError as error:
+        warn(f"{path.name} was not cached ({error}). Set XDG_CACHE_HOME to a writable folder.")

@@ -1,0 +1,1 @@
+"""Tests of fit, a file for each."""

@@ -1,0 +1,289 @@
+"""The Martin-Löf test of one Rasch dimension against one for each subscale."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._display import Summarised, Summary, format_p
+from irtkit._errors import (
+    ConvergenceWarning,
+    EstimationError,
+    InputError,
+    choose,
+    counted,
+    warn,
+    whole_number,
+)
+from irtkit._parallel import Seed, map_replicates, settle_seed
+from irtkit.diagnostics.p_values import bootstrap_p, chi_square_p
+from irtkit.estimation.cml import ENGINES, estimate_cml
+from irtkit.estimation.conditional import ConditionalLikelihood
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.rasch_design import RaschDesign
+from irtkit.kernels.given_score import cumulative_steps, score_steps
+from irtkit.kernels.martin_lof import replicate_statistics
+from irtkit.kernels.refit import supremum
+from irtkit.responses.columns import as_frame, read_columns
+from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.names import ItemSpec, Names
+
+_RESPONSES_PER_CHUNK = 250_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MartinLof(Summarised):
+    """The result of `martin_lof`.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+    p_value : float
+        From the chi-square distribution, which is far too large in all but huge samples.
+    p_bootstrap : float
+        The p to report. NaN with ``bootstrap=0``.
+    history : DataFrame
+        By replicate: its `statistic`, and whether its fits `converged`.
+    n_failed : int
+        The replicates that did not converge, which `p_bootstrap` leaves out.
+    n : int
+        The people who answered every item.
+    scales : DataFrame
+        By subscale and for all items: `n_items`, `max_score`, `loglik` and `engine`.
+    seed : int
+        Repeats the bootstrap.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+    p_bootstrap: float
+    history: pd.DataFrame
+    n_failed: int
+    n: int
+    scales: pd.DataFrame
+    seed: int
+    _notes: Sequence[str]
+
+    def summary(self) -> Summary:
+        """The test in readable form, with the bootstrap first."""
+        facts, null = {}, self.history["statistic"].dropna()
+        if len(null):
+            floor = ", the smallest possible" if null.max() < self.statistic - 1e-6 else ""
+            facts["Bootstrap p"] = (
+                f"{format_p(self.p_bootstrap)}{floor} ({counted(len(self.history), 'replicate')}, "
+                f"{self.n_failed} failed, seed {self.seed})"
+            )
+        facts["Statistic"] = f"{self.statistic:.3f} on {self.df:,} df"
+        if len(null) > 1:
+            facts["Bootstrap null"] = (
+                f"mean {null.mean():.1f}, SD {null.std():.1f}, "
+                f"95th percentile {null.quantile(0.95):.1f}"
+            )
+        facts |= {"Asymptotic p": format_p(self.p_value), "People": f"{self.n:,}"}
+        caution = (
+            "A small p speaks against one dimension. The asymptotic p is too large unless every "
+            "combination of subscores is well filled, so report the bootstrap p."
+        )
+        tables = {"Conditional fits": self.scales}
+        return Summary("Martin-Löf test", facts, tables, [*self._notes, caution])
+
+
+def martin_lof(
+    data: Any,
+    scales: Mapping[Hashable, ItemSpec] | Iterable[ItemSpec],
+    *,
+    bootstrap: int = 1000,
+    seed: Seed = None,
+    engine: str = "auto",
+    progress: bool = True,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> MartinLof:
+    """Test whether subscales measure one dimension, under the partial credit model.
+
+    Uses the people who answered every item, and counts the others.
+
+    Parameters
+    ----------
+    data : DataFrame, array, or an object with ``to_pandas()``
+    scales : dict from name to items, or list of items
+        Two or more subscales of two or more items, chosen before looking at the data.
+    bootstrap : int
+        The number of data sets to simulate under one dimension and refit; 0 for none.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same result on any number of threads.
+    engine : {"auto", "glm", "newton"}
+        For the fits to the observed data, as in `fit_cml`.
+    progress : bool
+        Show a progress bar if the bootstrap takes more than a second.
+    levels, missing, reverse, freq : optional
+        How to read the data; see docs/responses.md.
+
+    Returns
+    -------
+    MartinLof
+
+    References
+    ----------
+    Martin-Löf (1970), with the parametric bootstrap of the %pml macro.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> scales = {mode: verbal.filter(like=mode).columns for mode in ("Want", "Do")}
+    >>> test = irt.martin_lof(verbal, scales, seed=1)
+    >>> round(test.statistic, 2), test.df
+    (506.59, 575)
+    """
+    bootstrap, seed = whole_number("bootstrap", bootstrap, 0), settle_seed(seed)
+    engine, frame = choose("engine", engine, ENGINES), as_frame(data)
+    named = _name_scales(frame, scales)
+    names = [name for scale in named.values() for name in scale]
+    table = read_columns(frame, items=names, missing=missing, freq=freq)
+    if len(table.columns) < len(names):
+        raise InputError("freq names an item of a subscale. Use another column.")
+    table = table.complete_cases("the Martin-Löf test", "Use items that were answered together.")
+    responses, _ = encode(table, levels=levels, reverse=reverse)
+    bounds = np.cumsum([0, *map(len, named.values())])
+    parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
+
+    whole = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
+    eta = whole.model._bank.rasch_eta()
+    starts = [_Start.of(part, eta[bounds[g] : bounds[g + 1]]) for g, part in enumerate(parts)]
+    fits = [_fit_scale(part, start, engine) for part, start in zip(parts, starts, strict=True)]
+    fits.append((whole.loglik, whole._facts["Engine"]))
+    rows = [
+        (len(part.names), int(part.top.sum()), *fit)
+        for part, fit in zip([*parts, responses], fits, strict=True)
+    ]
+    scale_table = pd.DataFrame(
+        rows,
+        index=pd.Index([*named, "(all items)"], name="scale", tupleize_cols=False),
+        columns=["n_items", "max_score", "loglik", "engine"],
+    )
+    subscores = np.array([part.categories.sum(axis=0) for part in parts])
+    statistic = 2 * (
+        _n_log_n(subscores, responses.freq)
+        - _n_log_n(subscores.sum(axis=0, keepdims=True), responses.freq)
+        + sum(loglik for loglik, _ in fits[:-1])
+        - whole.loglik
+    )
+    maxima = [int(part.top.sum()) for part in parts]
+    df = math.prod(r + 1 for r in maxima) - (sum(maxima) + 1) - (len(parts) - 1)
+
+    null = _bootstrap(whole, starts, bounds, bootstrap, seed, progress)
+    failed, notes = np.isnan(null), list(responses.notes)
+    if failed.any():
+        notes.append(f"Left out of the bootstrap p: {counted(failed.sum(), 'failed replicate')}.")
+        warn(notes[-1], ConvergenceWarning)
+    notes += [
+        f"Subscale {name!r} has no finite estimates, so its likelihood's supremum is used."
+        for name, (_, how) in zip(named, fits, strict=False)
+        if how == "supremum"
+    ]
+    return MartinLof(
+        statistic=statistic,
+        df=df,
+        p_value=float(chi_square_p(statistic, float(df))),
+        p_bootstrap=bootstrap_p(statistic, null),
+        history=pd.DataFrame(
+            {"statistic": null, "converged": ~failed},
+            index=pd.RangeIndex(1, bootstrap + 1, name="replicate"),
+        ),
+        n_failed=int(failed.sum()),
+        n=whole.n,
+        scales=scale_table,
+        seed=seed,
+        _notes=tuple(notes),
+    )
+
+
+def _name_scales(frame: pd.DataFrame, scales: Any) -> dict[Hashable, list[Hashable]]:
+    example = "such as {'first': ['a', 'b'], 'second': ['c', 'd']}"
+    if isinstance(scales, Iterable) and not isinstance(scales, Mapping | str):
+        scales = {f"scale{g}": scale for g, scale in enumerate(scales, 1)}
+    if not isinstance(scales, Mapping) or len(scales) < 2:
+        raise InputError(f"scales must give two or more subscales, {example}.")
+    columns = Names(list(frame.columns), "scales", "columns")
+    positions = {name: columns.select(scale) for name, scale in scales.items()}
+    for name, members in positions.items():
+        if len(members) < 2:
+            raise InputError(f"Subscale {name!r} needs two or more items, {example}.")
+    columns.refuse_repeats([k for members in positions.values() for k in members])
+    return {name: [frame.columns[k] for k in members] for name, members in positions.items()}
+
+
+def _n_log_n(scores: Any, people: Floats) -> float:
+    """Σ n log n over the distinct columns of `scores`."""
+    n = np.bincount(np.unique(scores, axis=1, return_inverse=True)[1].ravel(), people)
+    return float(n[n > 0] @ np.log(n[n > 0]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Start:
+    """Where `supremum` begins: the intercepts under one dimension, and their covariance."""
+
+    intercepts: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, responses: Responses, eta: Floats) -> "_Start":
+        design = RaschDesign.untied(responses.top)
+        intercepts = eta[:, : design.top.max() + 1][design.above_zero]
+        information = ConditionalLikelihood.of(responses, design)(intercepts).information
+        # The likelihood is flat along a shift of all thresholds, and may be elsewhere too.
+        shift = np.outer(design.category, design.category)
+        return cls(intercepts, np.linalg.inv(information + shift + 0.01 * np.eye(len(shift))))
+
+
+def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float, str]:
+    """A subscale's conditional log-likelihood, and the way it was found."""
+    try:
+        fit = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
+    except EstimationError:
+        top, counts = responses.top, responses.category_counts(responses.freq)
+        people = np.bincount(responses.categories.sum(axis=0), responses.freq, top.sum() + 1)
+        loglik = supremum(start.intercepts, start.covariance, top, counts, people.astype(float))
+        if np.isnan(loglik):
+            raise
+        return loglik, "supremum"
+    return fit.loglik, fit._facts["Engine"]
+
+
+def _bootstrap(
+    whole: Fit, starts: Sequence[_Start], item_bounds: Any, n: int, seed: int, progress: bool
+) -> Floats:
+    if n == 0:
+        return np.empty(0)
+    responses, eta = whole._responses, whole.model._bank.rasch_eta()
+    top, start = responses.top, _Start.of(responses, eta)
+    covariances = np.zeros((len(starts), max(part.covariance.size for part in starts)))
+    for row, part in zip(covariances, starts, strict=True):
+        row[: part.covariance.size] = part.covariance.ravel()
+    scores = responses.categories.sum(axis=0, dtype=np.int64)
+    work = partial(
+        replicate_statistics,
+        # Sorted, so that neither the order of the rows nor `freq` changes the draws.
+        observed_scores=np.sort(scores.repeat(responses.freq.astype(np.int64))),
+        cumulative=cumulative_steps(score_steps(eta, top, np.arange(len(top)))[0]),
+        top=top,
+        item_bounds=item_bounds,
+        parameter_bounds=np.cumsum([0, *top])[item_bounds],
+        intercepts=start.intercepts,
+        covariance=start.covariance,
+        scale_covariances=covariances,
+    )
+    size = _RESPONSES_PER_CHUNK // (whole.n * len(top))
+    return np.concatenate(
+        map_replicates(work, n, seed=seed, chunk_size=size, label="Martin-Löf", progress=progress)
+    )

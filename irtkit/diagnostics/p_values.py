@@ -1,0 +1,24 @@
+"""P-values from a chi-square distribution and from replicates."""
+
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Floats
+
+
+def chi_square_p(statistic: Any, df: Any) -> Any:
+    """The upper tail; NaN where df is not positive."""
+    from scipy.special import chdtrc
+
+    df = np.asarray(df, float)
+    return chdtrc(np.where(df > 0, df, np.nan), np.maximum(statistic, 0))
+
+
+def bootstrap_p(statistic: float, replicates: Floats) -> float:
+    """(1 + replicates at least as large) / (1 + replicates), over those that did not fail."""
+    usable = replicates[~np.isnan(replicates)]
+    if len(usable) == 0:
+        return np.nan
+    # Small samples tie exactly, and iteration error must not break a tie.
+    return float((1 + np.count_nonzero(usable >= statistic - 1e-6)) / (1 + len(usable)))

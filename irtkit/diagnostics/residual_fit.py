@@ -1,0 +1,261 @@
+"""Infit, outfit and the other columns of WINSTEPS's tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._display import Summarised, Summary
+from irtkit._errors import InputError, counted
+from irtkit.estimation.fit import Fit, with_all_items
+from irtkit.estimation.joint import ModelErrors
+from irtkit.estimation.source import Source, resolve
+from irtkit.models.model import Model
+from irtkit.responses.names import ItemSpec, item_index
+from irtkit.scoring import score_rows
+
+_MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
+_SUMS = [
+    *("n", "x", "xx", "m", "mm", "xm", "square", "variance", "standardised"),
+    *("infit_spread", "outfit_spread", "hit", "p_hit"),
+]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ResidualFit(Summarised):
+    """The result of `residual_fit`.
+
+    Attributes
+    ----------
+    items, persons : DataFrame
+        `score`, `count`, `difficulty` or `theta`, `se`, `infit`, `infit_z`, `outfit`,
+        `outfit_z`, `point_measure`, `exact_observed`, `exact_expected` and `note`.
+    item_summary, person_summary : DataFrame
+        `n`, `mean`, `sd`, `min` and `max` of the measures, errors and mean squares.
+    reliability : DataFrame
+        For `persons` and `items`: `observed_sd`, `rmse`, `separation` and `reliability`.
+    """
+
+    items: pd.DataFrame
+    persons: pd.DataFrame
+    item_summary: pd.DataFrame
+    person_summary: pd.DataFrame
+    reliability: pd.DataFrame
+    _notes: Sequence[str]
+
+    def summary(self) -> Summary:
+        """The items' mean squares, the summaries and the reliabilities in readable form."""
+        tables = {
+            "Items": self.items[["difficulty", "se", *_MEAN_SQUARES, "point_measure", "note"]],
+            "Summary of items": self.item_summary,
+            "Summary of people": self.person_summary,
+            "Separation": self.reliability,
+        }
+        return Summary("Infit and outfit", tables=tables, notes=self._notes)
+
+
+def residual_fit(
+    source: Fit | Model,
+    data: Any = None,
+    *,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> ResidualFit:
+    """Infit and outfit for items and people, from residuals at the people's ML scores.
+
+    People with an extreme score have no residuals. They keep their rows, with a note, and
+    count in no item statistic or summary.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        Responses to test instead of those that were fitted.
+    items, levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Returns
+    -------
+    ResidualFit
+
+    References
+    ----------
+    Chen, Li and Kromrey (2013), GLIMMIX_Rasch, SESUG paper PO-10.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> result = irt.residual_fit(irt.fit_jml(irt.datasets.lsat6()))
+    >>> result.items["count"].tolist()
+    [699, 699, 699, 699, 699]
+    """
+    resolved = resolve(
+        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+    )
+    responses, scores = resolved.responses, score_rows(resolved, "ml")
+    measured = np.isfinite(scores.theta)
+    people = responses.freq[measured]
+    if not people.any():
+        raise InputError(
+            "Every row is empty or has an extreme score, so there are no residuals. Add people "
+            "or items."
+        )
+    difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
+    by_item, by_person = _residual_sums(resolved, scores.theta, difficulty)
+
+    with np.errstate(divide="ignore"):
+        item_se = _difficulty_errors(resolved, by_item["variance"])
+    item_table = pd.DataFrame(
+        {"score": by_item["x"].round().astype(np.int64), "count": by_item["n"].astype(np.int64)}
+        | {"difficulty": difficulty, "se": item_se}
+        | _statistics(by_item),
+        index=item_index(responses.names),
+    )
+    item_table["note"] = _explain_gaps(item_table, by_item["n"] == 0, "no measurable responses")
+    answered = responses.categories >= 0
+    person_table = pd.DataFrame(
+        {"score": (responses.categories * answered).sum(axis=0), "count": answered.sum(axis=0)}
+        | {"theta": scores.theta, "se": scores.se}
+        | _statistics(by_person),
+        index=responses.index,
+    )
+    person_table["note"] = _explain_gaps(person_table, ~measured, scores.note)
+
+    with_data = item_table[item_table["count"] > 0]
+    item_summary = _describe(with_data, "difficulty", np.ones(len(with_data)))
+    person_summary = _describe(person_table[measured], "theta", people)
+    notes = [
+        "Mean squares use estimated thetas, so their z values are not standard normal: read "
+        "them as a ranking, not as tests."
+    ]
+    if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
+        notes.insert(0, f"Left out: {counted(extreme, 'person', 'people')} with an extreme score.")
+    return ResidualFit(
+        with_all_items(item_table, resolved.item_notes),
+        person_table,
+        item_summary,
+        person_summary,
+        pd.DataFrame(
+            {"persons": _separation(person_summary), "items": _separation(item_summary)}
+        ).T,
+        tuple(notes),
+    )
+
+
+def _residual_sums(
+    source: Source, theta: Floats, difficulty: Floats
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Sums over each item's and each person's responses x, with m the other side's measure."""
+    responses = source.responses
+    measured = np.flatnonzero(np.isfinite(theta))
+    points, point_of_row = np.unique(theta[measured], return_inverse=True)
+    by_item = np.zeros((len(_SUMS), len(difficulty)))
+    by_person = np.zeros((len(measured), len(_SUMS)))
+    for k, row in enumerate(responses.categories[:, measured]):
+        p = np.exp(source.bank.take([k]).log_probabilities(points)[0])
+        # A last row of zeros serves the missing responses.
+        cell = np.where(row < 0, p.size, row.astype(np.int64) * len(points) + point_of_row)
+        people = np.bincount(cell, responses.freq[measured], p.size + 1)
+        by_item[:, k] = people @ _terms(p, points)
+        by_person += _terms(p, -difficulty[k]).take(cell, axis=0)
+    all_rows = np.zeros((len(_SUMS), len(theta)))
+    all_rows[:, measured] = by_person.T
+    return dict(zip(_SUMS, by_item, strict=True)), dict(zip(_SUMS, all_rows, strict=True))
+
+
+def _terms(p: Floats, m: Any) -> Floats:
+    """What one response adds to each sum, by (category, theta), from p[category, theta]."""
+    x = np.arange(len(p), dtype=float)[:, None]
+    residual = x - (x * p).sum(axis=0)
+    square = residual**2
+    variance, fourth = (p * square).sum(axis=0), (p * square**2).sum(axis=0)
+    hit = np.abs(residual) <= 0.5
+    terms = {
+        "n": 1, "x": x, "xx": x * x, "m": m, "mm": m * m, "xm": x * m,
+        "square": square,
+        "variance": variance,
+        "standardised": square / variance,
+        "infit_spread": fourth - variance**2,
+        "outfit_spread": fourth / variance**2 - 1,
+        "hit": hit,
+        "p_hit": (p * hit).sum(axis=0),
+    }  # fmt: skip
+    table = np.zeros((p.size + 1, len(_SUMS)))
+    for column, name in enumerate(_SUMS):
+        table[:-1, column] = np.broadcast_to(terms[name], p.shape).ravel()
+    return table
+
+
+def _statistics(sums: dict[str, Floats]) -> dict[str, Floats]:
+    n = sums["n"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        infit, outfit = sums["square"] / sums["variance"], sums["standardised"] / n
+        x_spread, m_spread = (sums[v + v] - sums[v] ** 2 / n for v in "xm")
+        varies = (x_spread > 1e-9) & (m_spread > 1e-9 * n)
+        correlation = (sums["xm"] - sums["x"] * sums["m"] / n) / np.sqrt(x_spread * m_spread)
+        return {
+            "infit": infit,
+            "infit_z": _wilson_hilferty(infit, sums["infit_spread"] / sums["variance"] ** 2),
+            "outfit": outfit,
+            "outfit_z": _wilson_hilferty(outfit, sums["outfit_spread"] / n**2),
+            "point_measure": np.where(varies, correlation, np.nan),
+            "exact_observed": 100 * sums["hit"] / n,
+            "exact_expected": 100 * sums["p_hit"] / n,
+        }
+
+
+def _wilson_hilferty(mean_square: Floats, variance: Floats) -> Floats:
+    sd = np.sqrt(np.where(variance > 1e-14, variance, np.nan))
+    return (np.cbrt(mean_square) - 1) * 3 / sd + sd / 3
+
+
+def _difficulty_errors(source: Source, variance: Floats) -> Floats:
+    """The fit's own errors; WINSTEPS's 1/√Σ variance for se="model" and for new data."""
+    if source.fit is None or isinstance(source.fit._uncertainty, ModelErrors):
+        return np.where(variance > 0, 1 / np.sqrt(variance), np.nan)
+    table = source.fit.parameters("location").dropna(subset="estimate")
+    return table.loc[table["parameter"] == "location", "se"].to_numpy()
+
+
+def _explain_gaps(table: pd.DataFrame, absent: Any, reason: Any) -> Any:
+    no_z = table[["infit_z", "outfit_z"]].isna().any(axis=1)
+    notes = np.select(
+        [no_z, table["point_measure"].isna()],
+        ["the mean squares cannot vary", "no point_measure: responses or measures are all equal"],
+        "",
+    )
+    return np.where(absent, reason, notes)
+
+
+def _describe(table: pd.DataFrame, measure: str, people: Floats) -> pd.DataFrame:
+    rows = {}
+    for column in (measure, "se", *_MEAN_SQUARES):
+        values = table[column].to_numpy()
+        usable = np.isfinite(values) & (people > 0)
+        x, n = values[usable], people[usable].sum()
+        if n == 0:
+            rows[column] = (0, np.nan, np.nan, np.nan, np.nan)
+            continue
+        mean = people[usable] @ x / n
+        sd = np.sqrt(people[usable] @ (x - mean) ** 2 / (n - 1)) if n > 1 else np.nan
+        rows[column] = (int(n), mean, sd, x.min(), x.max())
+    return pd.DataFrame.from_dict(rows, "index", columns=["n", "mean", "sd", "min", "max"])
+
+
+def _separation(summary: pd.DataFrame) -> dict[str, float]:
+    """The share of the measures' variance that is not error, and true SD over error SD."""
+    observed, (n, mean_se, sd_se) = summary["sd"].iloc[0], summary.loc["se"].iloc[:3]
+    error = mean_se**2 + (sd_se**2 * (n - 1) / n if n > 1 else 0)
+    true = np.maximum(observed**2 - error, 0)
+    return {
+        "observed_sd": observed,
+        "rmse": np.sqrt(error),
+        "separation": np.sqrt(true / error),
+        "reliability": true / (true + error),
+    }

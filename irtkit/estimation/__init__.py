@@ -1,0 +1,1 @@
+"""The estimators, and the Fit that they all return."""

@@ -1,0 +1,203 @@
+"""Conditional maximum likelihood."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Floats
+from irtkit._errors import ConvergenceWarning, InputError, choose, counted, listing, warn
+from irtkit.estimation.conditional import ConditionalLikelihood
+from irtkit.estimation.existence import find_maximum, refuse_constant_items
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.newton import history_table
+from irtkit.estimation.poisson import fit_poisson, table_size
+from irtkit.estimation.rasch_design import Equal, RaschDesign, read_rasch
+from irtkit.models.model import Model
+from irtkit.responses.encoded import Responses
+from irtkit.responses.names import ItemSpec
+
+ENGINES = ("auto", "glm", "newton")
+_AUTO_GLM_CELLS = 20_000
+_MAX_GLM_CELLS = 2**20
+
+
+def fit_cml(
+    data: Any,
+    model: str = "pcm",
+    *,
+    equal: Equal = None,
+    engine: str = "auto",
+    empty_scores: str = "drop",
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> Fit:
+    """Calibrate Rasch items by conditional maximum likelihood. The thresholds sum to zero.
+
+    Parameters
+    ----------
+    data : DataFrame, array, or an object with ``to_pandas()``
+        One row per person and one column per item.
+    model : {"pcm", "rasch", "rsm"}
+        Partial credit, which for binary items is the Rasch model; binary items only; or
+        rating scale.
+    equal : list of groups of items, or dict from item to group, optional
+        The items of a group share all their parameters.
+    engine : {"auto", "glm", "newton"}
+        The Poisson regression on the table of all patterns, kept as ``Fit.glm``, or Newton's
+        method on gamma polynomials. Both give the same fit. "auto" takes the regression for
+        complete data with at most 20,000 possible patterns.
+    empty_scores : {"drop", "keep"}
+        "drop" is exact. "keep" reproduces the %rasch_cml macro, which leaves the patterns
+        whose score nobody has in the regression; it needs the GLM engine.
+    items, levels, missing, reverse, freq : optional
+        How to read the data; see docs/responses.md.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    EstimationError
+        If the design is disconnected, or an estimate would be infinite.
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> fit = irt.fit_cml(irt.datasets.verbal_aggression(), items="S1WantCurse-S4DoShout")
+    >>> round(fit.loglik, 2)
+    -5177.78
+    """
+    engine = choose("engine", engine, ENGINES)
+    keep = choose("empty_scores", empty_scores, ("drop", "keep")) == "keep"
+    responses, design = read_rasch(
+        data, model, equal, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+    )
+    return estimate_cml(responses, design, engine, keep)
+
+
+def estimate_cml(
+    responses: Responses, design: RaschDesign, engine: str, keep_empty_scores: bool = False
+) -> Fit:
+    """`fit_cml` for coded responses."""
+    refuse_constant_items(responses)
+    use_glm = _wants_glm(responses, engine, keep_empty_scores)
+    likelihood = ConditionalLikelihood.of(responses, design)
+    # Newton's method always runs, since only it can tell a drifting estimate from a large one.
+    basis = design.centred_basis(np.ones(design.top.sum()))
+    maximum = find_maximum(
+        likelihood, responses, design, basis, likelihood.counts, likelihood.booklets
+    )
+    intercepts = basis @ maximum.x
+    n = int(responses.freq[responses.categories.max(axis=0) >= 0].sum())
+    notes = design.notes(responses.names)
+    if silent := n - likelihood.people.sum():
+        notes.append(
+            f"For {counted(silent, 'person', 'people')} the total score fixes every response, "
+            "which adds nothing to the conditional likelihood."
+        )
+    fit = Fit(
+        model=Model(design.bank(responses, intercepts), "cml"),
+        loglik=maximum.terms.loglik,
+        n=n,
+        n_parameters=basis.shape[1],
+        converged=maximum.converged,
+        history=history_table(maximum.steps),
+        _title=f"{design.title} by conditional ML",
+        _responses=responses,
+        _uncertainty=_InverseInformation(basis, maximum.terms.information),
+        _own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
+        _item_notes=dict.fromkeys(responses.names, ""),
+        _facts={"Engine": "glm" if use_glm else "newton"},
+        _notes=tuple(notes),
+    )
+    if not use_glm:
+        return fit
+
+    if keep_empty_scores:
+        keep_empty_scores, note = _effect_of_keeping(responses)
+        notes.append(note)
+    poisson = fit_poisson(responses, design, intercepts, keep_empty_scores)
+    if not poisson.converged:
+        warn("The Poisson regression did not converge. Use engine='newton'.", ConvergenceWarning)
+    steps = [
+        ("glm", likelihood(after).loglik, np.abs(after - before).max())
+        for before, after in zip([intercepts, *poisson.steps], poisson.steps, strict=False)
+    ]
+    return replace(
+        fit,
+        model=Model(design.bank(responses, poisson.intercepts), "cml"),
+        loglik=poisson.loglik,
+        converged=poisson.converged,
+        history=history_table(maximum.steps + steps),
+        glm=poisson.result,
+        _uncertainty=_Known(poisson.covariance),
+        _notes=tuple(notes),
+    )
+
+
+def _wants_glm(responses: Responses, engine: str, keep_empty_scores: bool) -> bool:
+    cells = table_size(responses.top)
+    if engine == "newton":
+        if keep_empty_scores:
+            raise InputError("empty_scores='keep' is a design of the GLM. Use engine='glm'.")
+        return False
+    automatic = engine == "auto" and not keep_empty_scores
+    if automatic and cells > _AUTO_GLM_CELLS:
+        return False
+    answered = responses.categories >= 0
+    partial = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
+    if automatic:
+        return not partial.any()
+    remedy = "Use engine='newton'" + (" and empty_scores='drop'." if keep_empty_scores else ".")
+    if partial.any():
+        raise InputError(
+            f"The GLM engine needs complete data, and responses are missing in "
+            f"{counted(partial.sum(), 'row')} ({listing(responses.index[partial], 3)}). {remedy}"
+        )
+    if cells > _MAX_GLM_CELLS:
+        raise InputError(
+            f"The GLM engine needs a cell for each of the {cells:,} possible response patterns, "
+            f"and takes at most {_MAX_GLM_CELLS:,}. {remedy}"
+        )
+    return True
+
+
+def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
+    """Whether the macro's design differs from exact CML on these data, and a note on it."""
+    highest = int(responses.top.sum())
+    scores = np.maximum(responses.categories, 0).sum(axis=0)
+    people = np.bincount(scores, responses.freq, highest + 1)
+    empty = np.flatnonzero(people[1:] == 0) + 1
+    # With nobody at the maximum, a shift of the thresholds empties every cell that has no term.
+    if len(empty) == 0 or people[highest] == 0:
+        return False, "empty_scores='keep' changes nothing for these data: this is exact CML."
+    return True, (
+        f"Not exact CML: empty_scores='keep' left in the patterns whose score nobody has "
+        f"({listing(empty)}), as the %rasch_cml macro does."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _InverseInformation:
+    basis: Floats
+    information: Floats
+
+    def covariance(self) -> Floats:
+        return self.basis @ np.linalg.solve(self.information, self.basis.T)
+
+
+@dataclass(frozen=True, eq=False)
+class _Known:
+    matrix: Floats
+
+    def covariance(self) -> Floats:
+        return self.matrix

@@ -1,0 +1,128 @@
+"""The joint likelihood with the people's thetas profiled out, over score groups."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from irtkit._arrays import Flags, Floats, Ints
+from irtkit._parallel import split
+from irtkit.estimation.newton import Terms
+from irtkit.estimation.rasch_design import RaschDesign
+from irtkit.kernels.rasch import solve_thetas
+
+_CELLS_PER_CHUNK = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class GroupMoments:
+    """Some score groups at their ML theta. Columns run over the categories above zero."""
+
+    people: Floats
+    loglik: Floats  # score × θ − Σ log Z
+    p: Floats
+    variance: Floats  # of the score, which is a person's information
+    pull: Floats  # Cov(category, score) / variance = −dθ/dη
+
+
+@dataclass(frozen=True, eq=False)
+class JointLikelihood:
+    """l(η) = Σ counts_ih η_ih + Σ people max_θ [score θ − Σ_i log Z_i(θ)]."""
+
+    design: RaschDesign
+    counts: Floats  # [item, category]
+    answered: Flags  # [group, item]
+    scores: Ints
+    people: Floats
+
+    def moments(self, intercepts: Floats) -> Iterator[GroupMoments]:
+        """The groups in order, a chunk at a time."""
+        design, eta = self.design, self.design.table(intercepts)
+        category = np.arange(eta.shape[1])
+        for chunk in split(len(self.scores), _CELLS_PER_CHUNK // eta.size):
+            answered, scores = self.answered[chunk], self.scores[chunk]
+            start = np.log(scores / (answered @ design.top - scores))
+            theta = solve_thetas(eta, design.top, answered, scores, start)
+            z = category[:, None, None] * theta[:, None] + eta.T[:, None, :]  # [h, group, item]
+            largest = z.max(axis=0)
+            p = np.exp(z - largest)
+            total = p.sum(axis=0)
+            p *= answered / total
+            deviation = category[:, None, None] - np.tensordot(category, p, 1)
+            covariance = p * deviation
+            variance = (covariance * deviation).sum(axis=(0, 2))
+            yield GroupMoments(
+                self.people[chunk],
+                scores * theta - (answered * (largest + np.log(total))).sum(axis=1),
+                p[design.category, :, design.item].T,
+                variance,
+                covariance[design.category, :, design.item].T / variance[:, None],
+            )
+
+    def terms(self, intercepts: Floats, thetas_known: bool = False) -> Terms:
+        """The profile likelihood. Its information is less than that with the thetas known."""
+        observed, item = self.counts[self.design.above_zero], self.design.item
+        loglik, gradient = float(observed @ intercepts), observed.copy()
+        information = np.zeros((len(observed), len(observed)))
+        for groups in self.moments(intercepts):
+            loglik += float(groups.people @ groups.loglik)
+            expected = groups.people @ groups.p
+            gradient -= expected
+            within_item = (item[:, None] == item) * _gram(groups.p, groups.people)
+            information += np.diag(expected) - within_item
+            if not thetas_known:
+                information -= _gram(groups.pull, groups.people * groups.variance)
+        return Terms(loglik, gradient, information)
+
+
+def _gram(rows: Floats, weights: Floats) -> Floats:
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+@dataclass(frozen=True, eq=False)
+class ModelErrors:
+    """WINSTEPS's errors: the items' with the thetas taken as known."""
+
+    likelihood: JointLikelihood
+    intercepts: Floats
+
+    def covariance(self) -> Floats:
+        design = self.likelihood.design
+        basis = design.intercepts(design.threshold_basis)
+        information = self.likelihood.terms(self.intercepts, thetas_known=True).along(basis)
+        return basis @ np.linalg.solve(information.information, basis.T)
+
+
+@dataclass(frozen=True, eq=False)
+class JointErrors:
+    """The GLIMMIX_Rasch macro's errors, from the information of items and people together.
+
+    A group's theta is its own noise, of variance 1 / information, minus pull @ η.
+    """
+
+    likelihood: JointLikelihood
+    intercepts: Floats
+    basis: Floats
+    information: Floats
+    group_of_row: Ints  # -1 for a row that is not among the likelihood's groups
+
+    def covariance(self) -> Floats:
+        """Of η_ih + h × (mean theta): the items, measured from the people's mean."""
+        category, n = self.likelihood.design.category, self.likelihood.people.sum()
+        mean_pull, noise = np.zeros(len(category)), 0.0
+        for groups in self.likelihood.moments(self.intercepts):
+            mean_pull += groups.people @ groups.pull / n
+            noise += groups.people @ (1 / groups.variance) / n**2
+        basis = self.basis - np.outer(category, mean_pull @ self.basis)
+        spread = basis @ np.linalg.solve(self.information, basis.T)
+        return spread + noise * np.outer(category, category)
+
+    def person_errors(self) -> Floats:
+        """By row, of theta measured from the mean difficulty; NaN for a row not fitted."""
+        centred = self.basis @ np.linalg.solve(self.information, self.basis.T)
+        variances = [
+            1 / groups.variance + ((groups.pull @ centred) * groups.pull).sum(axis=1)
+            for groups in self.likelihood.moments(self.intercepts)
+        ]
+        return np.sqrt(np.concatenate([*variances, [np.nan]]))[self.group_of_row]

@@ -1,0 +1,198 @@
+"""The Rasch models as linear constraints on the thresholds, shared by CML and JML."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Flags, Floats, Ints
+from irtkit._errors import InputError, choose, listing
+from irtkit.models.model import Bank, Item
+from irtkit.responses.columns import read_columns
+from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.names import ItemSpec, Names
+
+_TITLES = {"rasch": "Rasch model", "pcm": "Partial credit model", "rsm": "Rating scale model"}
+_ALIASES = {"di1p": "rasch"}
+
+Equal = Iterable[ItemSpec] | Mapping[Hashable, Hashable] | None
+
+
+@dataclass(frozen=True, eq=False)
+class RaschDesign:
+    """Which thresholds are tied. Vectors run over each item's categories above zero."""
+
+    model: str
+    top: Ints
+    tie: Ints  # items with the same number have the same parameters
+    block: Ints  # in the rating scale model, items with the same number share their steps
+
+    @classmethod
+    def untied(cls, top: Ints) -> "RaschDesign":
+        """The partial credit model."""
+        return cls("pcm", top, np.arange(len(top)), np.arange(len(top)))
+
+    def take(self, items: Sequence[int]) -> "RaschDesign":
+        """The design of some of the items."""
+        keep = list(items)
+        return RaschDesign(self.model, self.top[keep], self.tie[keep], self.block[keep])
+
+    @property
+    def title(self) -> str:
+        return _TITLES["rasch" if self.top.max() == 1 else self.model]
+
+    @cached_property
+    def above_zero(self) -> Flags:
+        """Picks a vector out of a table [item, category]."""
+        category = np.arange(self.top.max() + 1)
+        return (category > 0) & (category <= self.top[:, None])
+
+    @property
+    def item(self) -> Ints:
+        return np.nonzero(self.above_zero)[0]
+
+    @property
+    def category(self) -> Ints:
+        return np.nonzero(self.above_zero)[1]
+
+    @cached_property
+    def _coefficients(self) -> dict[tuple[str, int, int], list[int]]:
+        """The thresholds that each coefficient adds to."""
+        columns: dict[tuple[str, int, int], list[int]] = {}
+        for row, (i, h) in enumerate(zip(self.item, self.category, strict=True)):
+            if self.model != "rsm":
+                columns.setdefault(("threshold", self.tie[i], h), []).append(row)
+                continue
+            columns.setdefault(("location", self.tie[i], 0), []).append(row)
+            if h > 1:
+                columns.setdefault(("step", self.block[i], h), []).append(row)
+        return columns
+
+    @cached_property
+    def threshold_basis(self) -> Floats:
+        """Thresholds = threshold_basis @ coefficients."""
+        basis = np.zeros((self.top.sum(), len(self._coefficients)))
+        for k, rows in enumerate(self._coefficients.values()):
+            basis[rows, k] = 1
+        return basis
+
+    def coefficient_names(self, names: Sequence[Hashable]) -> list[str]:
+        """Each coefficient, named after the first item that has it."""
+        item = self.item
+        return [
+            f"{names[item[rows[0]]]} {kind}{h or ''}"
+            for (kind, _, h), rows in self._coefficients.items()
+        ]
+
+    def intercepts(self, thresholds: Floats) -> Floats:
+        """η_h = −(threshold_1 + ... + threshold_h), for a vector or for each column."""
+        return -np.concatenate([part.cumsum(axis=0) for part in self._by_item(thresholds)])
+
+    def centred_basis(self, weights: Floats) -> Floats:
+        """Intercepts = centred_basis @ x, where the thresholds' weighted mean is zero."""
+        free = self.threshold_basis[:, 1:]
+        return self.intercepts(free - np.average(free, axis=0, weights=weights))
+
+    def start(self, counts: Floats) -> Floats:
+        """A first x, from the log odds of adjacent categories."""
+        log_odds = -np.diff(np.log(counts + 0.5), prepend=0)[self.above_zero]
+        log_odds -= log_odds[0]
+        free = self.threshold_basis[:, 1:]
+        return np.linalg.solve(free.T @ free, log_odds @ free)
+
+    def table(self, intercepts: Floats) -> Floats:
+        """The kernels' eta."""
+        eta = np.full(self.above_zero.shape, -np.inf)
+        eta[:, 0], eta[self.above_zero] = 0, intercepts
+        return eta
+
+    def bank(self, responses: Responses, intercepts: Floats) -> Bank:
+        """The fitted items."""
+        parts = zip(responses.names, responses.codings, self._by_item(intercepts), strict=True)
+        return Bank(
+            tuple(
+                Item(name, self.model if len(eta) > 1 else "rasch", coding, (1.0, *eta.tolist()))
+                for name, coding, eta in parts
+            )
+        )
+
+    def own_parameters(self) -> list[int]:
+        """How many parameters each item shares with no other."""
+        tied = np.bincount(self.tie)[self.tie] > 1
+        shared_steps = (np.bincount(self.block)[self.block] > 1) & (self.model == "rsm")
+        return np.where(tied, 0, np.where(shared_steps, 1, self.top)).tolist()
+
+    def notes(self, names: Sequence[Hashable]) -> list[str]:
+        """What the items share, for the summary."""
+        ties = [items for items in _members(self.tie, names) if len(items) > 1]
+        notes = [f"Equal parameters: {listing(items)}." for items in ties]
+        if self.model == "rsm" and len(blocks := _members(self.block, names)) > 1:
+            notes += [f"One rating scale: {listing(items)}." for items in blocks]
+        return notes
+
+    def _by_item(self, rows: Floats) -> list[Floats]:
+        return np.split(rows, self.top.cumsum()[:-1])
+
+
+def _members(labels: Ints, names: Sequence[Hashable]) -> list[list[Hashable]]:
+    members: dict[int, list[Hashable]] = {}
+    for label, name in zip(labels.tolist(), names, strict=True):
+        members.setdefault(label, []).append(name)
+    return list(members.values())
+
+
+def read_rasch(
+    data: Any, model: str, equal: Equal, *, levels: Any, reverse: ItemSpec, **selection: Any
+) -> tuple[Responses, RaschDesign]:
+    """The responses, coded so that items which share parameters share categories."""
+    model = choose("model", _ALIASES.get(str(model).lower(), model), _TITLES)
+    table = read_columns(data, **selection)
+    names = table.names
+    if len(names) < 2:
+        raise InputError(f"A Rasch model needs at least two items, and there is only {names[0]!r}.")
+    groups = _equal_groups(names, equal)
+    pools = [list(range(len(names)))] if model == "rsm" else groups
+    responses, blocks = encode(table, levels=levels, reverse=reverse, pools=pools)
+    top, tie = responses.top, np.arange(len(names))
+    for group in groups:
+        if len({blocks[k] if model == "rsm" else top[k] for k in group}) > 1:
+            raise InputError(
+                f"equal: {listing(names[k] for k in group)} do not have the same categories, so "
+                "they cannot share parameters. Give them the same levels=."
+            )
+        tie[group] = group[0]
+    if model == "rasch" and top.max() > 1:
+        longer = listing(names[k] for k in np.flatnonzero(top > 1))
+        raise InputError(
+            f"model='rasch' is for binary items, and there are more than two categories in "
+            f"{longer}. Use model='pcm' or model='rsm'."
+        )
+    return responses, RaschDesign(model, top, tie, np.array(blocks))
+
+
+def _equal_groups(names: Sequence[Hashable], equal: Equal) -> list[list[int]]:
+    finder = Names(names, "equal")
+    if equal is None:
+        return []
+    if isinstance(equal, Mapping) or hasattr(equal, "to_dict"):
+        by_label: dict[Hashable, list[int]] = {}
+        for k, label in finder.per_item(dict(equal)).items():  # type: ignore[arg-type]
+            if label is None or label != label or not isinstance(label, Hashable):
+                raise InputError(
+                    f"equal gives {names[k]!r} the group {label!r}. Map each item to a number or "
+                    "a name, or pass a list of groups such as [['a', 'b']]."
+                )
+            by_label.setdefault(label, []).append(k)
+        return [group for group in by_label.values() if len(group) > 1]
+    listed = isinstance(equal, Iterable) and not isinstance(equal, str)
+    specs: Any = equal if listed else [equal]
+    groups = [finder.select(spec) for spec in specs]
+    if any(len(group) < 2 for group in groups):
+        raise InputError(
+            "equal takes a list of groups with two or more items each, such as "
+            "equal=[['a', 'b'], ['c', 'd']], or a dict from item to group."
+        )
+    finder.refuse_repeats([k for group in groups for k in group])
+    return groups

@@ -1,0 +1,1 @@
+"""Readers for users' files, a module for each format."""

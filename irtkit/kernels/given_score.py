@@ -1,0 +1,120 @@
+"""Rasch responses given their total score, one item at a time from the last.
+
+With γ^(j) the gamma polynomials of the first j items, the j-th item's step is
+
+    P(X_j = h | the first j items sum to s) = exp(η_jh) γ^(j−1)_(s−h) / γ^(j)_s.
+
+The recursion runs on logarithms here, since it is needed once and for every score.
+"""
+
+import math
+
+import numpy as np
+
+from irtkit._arrays import Categories, Flags, Floats, Ints, Seeds
+from irtkit.kernels.gamma import score_reach
+from irtkit.kernels.jit import kernel
+from irtkit.kernels.random import uniform
+from irtkit.kernels.rasch import answered_items
+
+
+@kernel
+def score_steps(eta: Floats, top: Ints, items: Ints) -> tuple[Floats, Floats]:
+    """The table steps[j, s, h] of the probabilities above, and log γ_r of all the items."""
+    reach = score_reach(top, items)
+    steps = np.zeros((len(items), reach[-1] + 1, eta.shape[1]))
+    log_gamma = np.zeros(reach[-1] + 1)
+    for j in range(len(items)):
+        i = items[j]
+        # Downwards, so that log_gamma[s - h] still belongs to the items before this one.
+        for s in range(reach[j + 1], -1, -1):
+            lowest = s - reach[j] if s > reach[j] else 0
+            highest = s if s < top[i] else top[i]
+            largest, total = -np.inf, 0.0
+            for h in range(lowest, highest + 1):
+                if eta[i, h] + log_gamma[s - h] > largest:
+                    largest = eta[i, h] + log_gamma[s - h]
+            for h in range(lowest, highest + 1):
+                steps[j, s, h] = math.exp(eta[i, h] + log_gamma[s - h] - largest)
+                total += steps[j, s, h]
+            for h in range(lowest, highest + 1):
+                steps[j, s, h] /= total
+            log_gamma[s] = largest + math.log(total)
+    return steps, log_gamma
+
+
+@kernel
+def category_probabilities(steps: Floats, scores: Ints) -> Floats:
+    """P(X_j = h | total score), as an array [item, score, category]."""
+    n_items, n_scores, n_categories = steps.shape
+    probabilities = np.zeros((n_items, len(scores), n_categories))
+    remaining = np.empty(n_scores)
+    for t in range(len(scores)):
+        for s in range(scores[t] + 1):
+            remaining[s] = 0.0
+        remaining[scores[t]] = 1.0
+        for j in range(n_items - 1, -1, -1):
+            # Upwards, so that mass moved to a lower score is not moved again.
+            for s in range(scores[t] + 1):
+                mass, remaining[s] = remaining[s], 0.0
+                if mass > 1e-200:
+                    for h in range(s + 1 if s < n_categories else n_categories):
+                        probabilities[j, t, h] += mass * steps[j, s, h]
+                        remaining[s - h] += mass * steps[j, s, h]
+    return probabilities
+
+
+@kernel
+def cumulative_steps(steps: Floats) -> Floats:
+    """Running sums over the categories, infinite from the last possible one on.
+
+    The infinity keeps rounding from ever drawing an impossible category.
+    """
+    cumulative = np.empty(steps.shape)
+    for j in range(steps.shape[0]):
+        for s in range(steps.shape[1]):
+            total, last = 0.0, 0
+            for h in range(steps.shape[2]):
+                total += steps[j, s, h]
+                cumulative[j, s, h] = total
+                if steps[j, s, h] > 0:
+                    last = h
+            for h in range(last, steps.shape[2]):
+                cumulative[j, s, h] = np.inf
+    return cumulative
+
+
+@kernel
+def draw_item(
+    cumulative: Floats, j: int, remaining: Ints, stream: Seeds, drawn: Categories
+) -> None:
+    """Draw everybody's response to the j-th item, and take it off their remaining score."""
+    for person in range(len(remaining)):
+        u, s, category = uniform(stream), np.uint64(remaining[person]), 0
+        for h in range(cumulative.shape[2] - 1):
+            category += u >= cumulative[j, s, h]
+        drawn[person] = category
+        remaining[person] -= category
+
+
+@kernel
+def draw_responses(
+    eta: Floats, top: Ints, answered: Flags, bounds: Ints, scores: Ints, stream: Seeds
+) -> Categories:
+    """Responses [item, person] with the given total scores.
+
+    People bounds[k] to bounds[k + 1] answer the items of the row answered[k].
+    """
+    responses = np.empty((len(top), len(scores)), np.int8)
+    for k in range(len(answered)):
+        start, stop = bounds[k], bounds[k + 1]
+        remaining = np.empty(stop - start, np.int64)
+        for person in range(start, stop):
+            remaining[person - start] = scores[person]
+            for i in range(len(top)):
+                responses[i, person] = -1
+        items = answered_items(answered[k])
+        cumulative = cumulative_steps(score_steps(eta, top, items)[0])
+        for j in range(len(items) - 1, -1, -1):
+            draw_item(cumulative, j, remaining, stream, responses[items[j], start:stop])
+    return responses

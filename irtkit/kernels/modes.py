@@ -1,0 +1,99 @@
+"""The maximum of each person's likelihood, from tables on an evenly spaced grid.
+
+The best grid point finds the highest of several modes. A polynomial through the seven points
+around it then places the mode to about eight digits, whatever the items' family.
+"""
+
+import math
+
+import numpy as np
+
+from irtkit._arrays import Categories, Floats
+from irtkit.kernels.jit import kernel
+
+_REACH = 3
+_POINTS = 2 * _REACH + 1
+# Takes the values at -3, ..., 3 to the coefficients of the polynomial through them.
+_TO_COEFFICIENTS = np.ascontiguousarray(
+    np.linalg.inv(np.vander(np.arange(-_REACH, _REACH + 1.0), increasing=True))
+)
+
+
+@kernel
+def _interpolate(values: Floats, centre: int, coefficients: Floats) -> None:
+    for power in range(_POINTS):
+        coefficients[power] = values[centre] if power == 0 else 0.0
+        for k in range(_POINTS):
+            rise = values[centre - _REACH + k] - values[centre]
+            coefficients[power] += _TO_COEFFICIENTS[power, k] * rise
+
+
+@kernel
+def _evaluate(coefficients: Floats, x: float) -> tuple[float, float, float]:
+    """A polynomial and its first two derivatives, by Horner's rule."""
+    value, slope, curvature = 0.0, 0.0, 0.0
+    for power in range(_POINTS - 1, -1, -1):
+        curvature = curvature * x + 2 * slope
+        slope = slope * x + value
+        value = value * x + coefficients[power]
+    return value, slope, curvature
+
+
+@kernel
+def _peak(coefficients: Floats) -> float:
+    """The maximum between -1 and 1 of a polynomial that is higher at 0 than at both."""
+    x, below, above = np.float64(0.0), -1.0, 1.0
+    for _ in range(60):
+        _, slope, curvature = _evaluate(coefficients, x)
+        if slope > 0:
+            below = x
+        else:
+            above = x
+        if curvature < 0 and abs(slope) < -1e-10 * curvature:
+            break
+        x -= slope / curvature
+        if not below < x < above:
+            x = np.float64(below + above) / 2
+    return x
+
+
+@kernel
+def locate_modes(
+    responses: Categories, log_p: Floats, item_information: Floats, weighted: bool
+) -> tuple[Floats, Floats]:
+    """Each person's mode as a fractional grid position, and the test information there.
+
+    responses is [person, item], log_p is [item, category, point] and item_information is
+    [item, point]. With `weighted` the likelihood is multiplied by √information (Warm 1989).
+    A mode at the grid's end is ±inf, with NaN information.
+    """
+    n, n_points = len(responses), log_p.shape[2]
+    position, information_there = np.empty(n), np.empty(n)
+    objective, information = np.empty(n_points), np.empty(n_points)
+    coefficients = np.empty(_POINTS)
+    for person in range(n):
+        for q in range(n_points):
+            objective[q], information[q] = 0.0, 0.0
+        for i in range(responses.shape[1]):
+            category = responses[person, i]
+            if category >= 0:
+                for q in range(n_points):
+                    objective[q] += log_p[i, category, q]
+                    information[q] += item_information[i, q]
+        best = 0
+        for q in range(n_points):
+            if weighted:
+                objective[q] += 0.5 * math.log(information[q])
+            if objective[q] > objective[best]:
+                best = q
+        # A likelihood that has levelled off may peak early by rounding alone.
+        low_end = best < _REACH or objective[0] >= objective[best] - 1e-12
+        if low_end or best >= n_points - _REACH or objective[-1] >= objective[best] - 1e-12:
+            position[person], information_there[person] = -np.inf if low_end else np.inf, np.nan
+            continue
+        _interpolate(objective, best, coefficients)
+        offset = _peak(coefficients)
+        _interpolate(information, best, coefficients)
+        position[person] = best + offset
+        information_there[person] = _evaluate(coefficients, offset)[0]
+    return position, information_there

@@ -1,0 +1,1 @@
+"""Item families, and the Model that holds their parameters."""

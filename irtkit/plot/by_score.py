@@ -1,0 +1,162 @@
+"""Item fit along the sum score."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._errors import InputError, listing, whole_number
+from irtkit._parallel import Seed, settle_seed
+from irtkit.diagnostics.sum_score_fit import SumScoreFit, counts_by_total
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.source import resolve
+from irtkit.models.model import Model
+from irtkit.plot.style import BLUE, GREY, in_order, panels, whole_breaks
+from irtkit.responses.encoded import Responses
+from irtkit.responses.names import ItemSpec, Names
+from irtkit.simulation import simulated_like
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+_FREQUENCY_COLUMNS = ["item", "category", "code", "score", "n", "observed", "expected"]
+
+
+def category_fit(result: SumScoreFit | pd.DataFrame, *, items: ItemSpec = None) -> "ggplot":
+    """Observed against expected proportions of each response, by sum score.
+
+    The band holds an observed proportion with a probability of at least 95% if the item fits.
+    It comes from the binomial distribution, so it is right for small score groups too.
+
+    Parameters
+    ----------
+    result : SumScoreFit, or its `frequencies` table
+    items : optional
+        The items to draw, with a panel for each response; all by default.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> test = irt.sum_score_fit(irt.fit_cml(irt.datasets.lsat7()))
+    >>> plot = irt.plot.category_fit(test, items="item2")
+    """
+    import plotnine as p9
+    from scipy.stats import binom
+
+    table = _frequencies(result, items)
+    p = (table["expected"] / table["n"]).clip(0, 1)
+    lower, upper = (binom.ppf(q, table["n"], p) / table["n"] for q in (0.025, 0.975))
+    table = table.assign(
+        panel=in_order(f"{row.item} = {row.code}" for row in table.itertuples()),
+        observed=table["observed"] / table["n"],
+        expected=p,
+        lower=lower.where(p < 1, 1),
+        upper=upper.where(p > 0, 0),
+    )
+    widths = table.groupby("item", sort=False)["category"].nunique()
+    item_per_row = len(widths) > 1 and widths.nunique() == 1 and len(widths) <= 12
+    return (
+        p9.ggplot(table, p9.aes("score"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.18)
+        + p9.geom_line(p9.aes(y="expected"), color=BLUE, size=0.9)
+        + p9.geom_point(p9.aes(y="observed"), size=1.2)
+        + p9.scale_x_continuous(breaks=whole_breaks)
+        + p9.labs(
+            x="Total score",
+            y="Proportion",
+            caption="Dots: observed. Line and band: expected, with 95% limits",
+        )
+        + panels("panel", widths.sum(), int(widths.iloc[0]) if item_per_row else None)
+    )
+
+
+def _frequencies(result: object, items: ItemSpec) -> pd.DataFrame:
+    table = result.frequencies if isinstance(result, SumScoreFit) else result
+    if not isinstance(table, pd.DataFrame) or not set(_FREQUENCY_COLUMNS) <= set(table.columns):
+        raise InputError(
+            "category_fit takes the result of sum_score_fit, or its .frequencies with the "
+            f"columns {listing(_FREQUENCY_COLUMNS)}."
+        )
+    item, names = pd.factorize(table["item"])
+    chosen = Names(list(names), "items").select(items)
+    if not chosen:
+        raise InputError("items is empty. Name at least one item, or leave it out.")
+    return pd.concat([table[item == k] for k in chosen], ignore_index=True)
+
+
+def mean_fit(
+    source: Fit | Model,
+    data: Any = None,
+    *,
+    items: ItemSpec = None,
+    replications: int = 30,
+    seed: Seed = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> "ggplot":
+    """Each item's mean by total score, against those of data simulated under the model.
+
+    Uses the people who answered every item; the caption counts the others.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        Responses to draw instead of those that were fitted.
+    items : optional
+        The items to draw; all by default. The total is always that of the whole model.
+    replications : int
+        The number of simulated data sets.
+    seed : int or numpy.random.Generator, optional
+    levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> plot = irt.plot.mean_fit(irt.fit_cml(irt.datasets.lsat7()), seed=1)
+    """
+    import plotnine as p9
+
+    replications = whole_number("replications", replications, 1)
+    resolved = resolve(source, data, levels=levels, missing=missing, reverse=reverse, freq=freq)
+    responses = resolved.responses.complete_cases(
+        "a plot by total score", "Fit items that were answered together."
+    )
+    shown = [responses.names.index(name) for name in resolved.bank.select(items).names]
+    rng = np.random.default_rng(settle_seed(seed))
+    simulated = pd.concat(
+        _item_means(simulated_like(resolved.bank, responses, None, rng), shown).assign(replicate=k)
+        for k in range(replications)
+    )
+    caption = [f"Solid: observed. Dashed: {replications} simulated data sets", *responses.notes]
+    return (
+        p9.ggplot(_item_means(responses, shown), p9.aes("score", "mean"))
+        + p9.geom_line(
+            p9.aes(group="replicate"), simulated, color=GREY, linetype="dashed", size=0.3
+        )
+        + p9.geom_line(size=1)
+        + p9.scale_x_continuous(breaks=whole_breaks)
+        + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
+        + panels("item", len(shown))
+    )
+
+
+def _item_means(responses: Responses, shown: list[int]) -> pd.DataFrame:
+    """Means of the original codes where they are numbers, else of the categories."""
+    scores, counts = counts_by_total(responses)
+    means = []
+    for k in shown:
+        codes = responses.codings[k].codes
+        numeric = all(isinstance(code, int | float) for code in codes)
+        values = np.array(codes if numeric else range(len(codes)), float)
+        means.append(values @ counts[k, : len(codes)] / counts[k].sum(axis=0))
+    return pd.DataFrame(
+        {
+            "item": in_order(responses.names[k] for k in shown).repeat(len(scores)),
+            "score": np.tile(scores, len(shown)),
+            "mean": np.concatenate(means),
+        }
+    )

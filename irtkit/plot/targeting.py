@@ -1,0 +1,116 @@
+"""People and thresholds on one axis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._errors import InputError, counted
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.source import resolve
+from irtkit.models.model import Bank, Model
+from irtkit.plot.style import GREY, Limits, checked_limits, colours, in_order, look, whole_breaks
+from irtkit.responses.names import ItemSpec
+from irtkit.scoring import score_rows, scoring_method
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+_BIN_WIDTH = 0.2
+
+
+def wright_map(
+    source: Fit | Model,
+    data: Any = None,
+    *,
+    method: str | None = None,
+    xlim: Limits = None,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> "ggplot":
+    """The distribution of people above the items' thresholds, on the same axis.
+
+    Each threshold is labelled with the response that it leads to. The caption counts people
+    who have no finite score.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        People to draw instead of those that were fitted.
+    method : str, optional
+        As in `score`.
+    xlim : (float, float), optional
+        The range of theta.
+    items, levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> plot = irt.plot.wright_map(irt.fit_cml(irt.datasets.lsat7()))
+    """
+    import plotnine as p9
+
+    resolved = resolve(
+        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+    )
+    method = scoring_method(resolved.model, method)
+    theta, people = score_rows(resolved, method).theta, resolved.responses.freq
+    finite = np.isfinite(theta) & (people > 0)
+    if not finite.any():
+        raise InputError("Nobody has a finite score to draw. Try method='wle'.")
+    marks = _threshold_marks(resolved.bank)
+    rows = marks.drop_duplicates("y")
+
+    # One panel holds both parts: items at y = -1, -2, ..., and bars scaled to rise from 0.
+    bars, height = _histogram(theta[finite], people[finite]), max(4, len(rows) / 3)
+    per_person = height / bars["people"].max()
+    bars["y"] = bars["people"] * per_person
+    ticks = [n for n in whole_breaks((0, bars["people"].max() * 1.01)) if n > 0]
+    caption = f"Bars: people, by {method.upper()} score. Dots: thresholds"
+    if left_out := people[~finite].sum():
+        caption += f"\nNot shown: {counted(left_out, 'person', 'people')} with no finite score"
+    plot = (
+        p9.ggplot(marks, p9.aes("theta", "y"))
+        + p9.geom_col(data=bars, width=0.9 * _BIN_WIDTH, fill=GREY)
+        + p9.geom_hline(yintercept=0)
+        + p9.scale_y_continuous(
+            breaks=[*rows["y"], *(n * per_person for n in ticks)],
+            labels=[*rows["item"], *(f"{n:,}" for n in ticks)],
+            expand=(0, 0.7),
+        )
+        + p9.coord_cartesian(xlim=checked_limits("xlim", xlim))
+        + p9.labs(x="Theta", y="", color="Threshold to", caption=caption)
+        + look(7, 1.2 + 0.24 * (len(rows) + height + 2))
+    )
+    if len(marks) > len(rows):
+        plot += p9.geom_line(p9.aes(group="y"), color=GREY)
+    return (
+        plot + p9.geom_point(p9.aes(color="code"), size=2.6) + colours(marks["code"].cat.categories)
+    )
+
+
+def _threshold_marks(bank: Bank) -> pd.DataFrame:
+    """A row for each threshold, with the hardest item highest."""
+    thresholds = bank.thresholds()
+    rank = np.argsort(np.argsort(-np.nanmean(thresholds, axis=1), kind="stable"))
+    step, item = np.nonzero(~np.isnan(thresholds.T))
+    codes = [bank.items[i].coding.codes[k + 1] for i, k in zip(item, step, strict=True)]
+    return pd.DataFrame(
+        {
+            "item": [str(bank.items[i].name) for i in item],
+            "code": in_order(codes),
+            "theta": thresholds[item, step],
+            "y": -1.0 - rank[item],
+        }
+    )
+
+
+def _histogram(theta: Floats, people: Floats) -> pd.DataFrame:
+    bins, bin_of_row = np.unique(np.round(theta / _BIN_WIDTH), return_inverse=True)
+    return pd.DataFrame({"theta": bins * _BIN_WIDTH, "people": np.bincount(bin_of_row, people)})

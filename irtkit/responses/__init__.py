@@ -1,0 +1,1 @@
+"""The one place where a user's data become small integer categories."""

@@ -1,0 +1,238 @@
+"""From any table to its item columns, each reduced to the few values that it holds."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from irtkit._arrays import Categories, Flags, Floats
+from irtkit._errors import InputError, counted, listing
+from irtkit.responses.names import ItemSpec, Names
+
+# A response as the user wrote it: a whole number, a flag, a fraction or a word.
+Code = Any
+
+MAX_CATEGORIES = 127
+_MAX_SLOTS = 255
+UNKNOWN = -2
+
+
+def as_code(value: object) -> Code:
+    """One spelling for each response: 2, 2.0 and " 2" are all 2. Missing is None."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, str):
+        text = value.strip()
+        try:
+            # Python reads "1_0" as ten; nobody else does.
+            value = text if "_" in text else float(text)
+        except ValueError:
+            value = text
+        if isinstance(value, str):
+            return value or None
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return None
+    if isinstance(value, Real):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    return value
+
+
+def as_codes(values: object) -> list[Code]:
+    """The codes in one value or in several."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    return [as_code(value) for value in (values if several else [values])]  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One item's responses. Row r holds values[slots[r]], which is None where it is missing."""
+
+    name: Hashable
+    values: Sequence[Code]
+    slots: NDArray[np.uint8]
+    freq: Floats | None
+    order: tuple[Code, ...] | None  # the categories of an ordered categorical
+
+    @cached_property
+    def used(self) -> dict[Code, float]:
+        """How many people gave each code."""
+        people = np.bincount(self.slots, self.freq, len(self.values)).tolist()
+        used: dict[Code, float] = {}
+        for value, n in zip(self.values, people, strict=True):
+            if n > 0 and value is not None:
+                used[value] = used.get(value, 0) + n
+        return used
+
+    def categories(self, codes: Sequence[Code]) -> Categories:
+        """Each row's position in `codes`: -1 if it is missing, UNKNOWN if it is not there."""
+        position = {None: -1} | {code: k for k, code in enumerate(codes)}
+        return np.array([position.get(v, UNKNOWN) for v in self.values], np.int8).take(self.slots)
+
+    def first_row(self, code: Code) -> int:
+        """Where a code first occurs."""
+        return int(np.argmax(self.categories([code]) == 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The item columns of a table, with its index and the people that each row stands for."""
+
+    columns: Sequence[Column]
+    index: pd.Index
+    freq: Floats | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
+
+    def locate(self, column: Column, code: Code) -> str:
+        """'code (first in row r)', for a message."""
+        return f"{code!r} (first in row {self.index[column.first_row(code)]})"
+
+    def complete_cases(self, purpose: str, remedy: str) -> "Columns":
+        """The rows that answer every item, so that only they decide which codes are in use."""
+        complete = np.all([column.categories([]) != -1 for column in self.columns], axis=0)
+        if complete.all():
+            return self
+        people = np.ones(len(complete)) if self.freq is None else self.freq
+        note = complete_cases_note(people, complete, purpose, remedy)
+        freq = people[complete]
+        columns = [replace(c, slots=c.slots[complete], freq=freq) for c in self.columns]
+        return Columns(columns, self.index[complete], freq, (note,))
+
+
+def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: str) -> str:
+    """Count the people with missing responses, or refuse if that is everyone."""
+    if not people[complete].any():
+        raise InputError(f"Nobody answered every item, which {purpose} needs. {remedy}")
+    left_out = counted(people[~complete].sum(), "person", "people")
+    return f"Complete cases only: {left_out} with missing responses left out."
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The data as a DataFrame, with a Series or a flat list as one person's responses."""
+    if hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values())):
+        data = pd.Series(data, dtype=object)
+    if isinstance(data, pd.Series):
+        return data.to_frame().T
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, np.ndarray | list | tuple | Mapping):
+        try:
+            flat = not isinstance(data, Mapping) and np.ndim(data) == 1
+            one_person = flat and len(data) > 0 and pd.api.types.is_scalar(data[0])
+            return pd.DataFrame([list(data)] if one_person else data, copy=False)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"The data do not form a table of people by items ({error})."
+            ) from error
+    raise InputError(
+        f"The data must be a table of people by items, not {type(data).__name__}. Pass a "
+        "DataFrame, an array, or an object with to_pandas(); read a file with pandas first."
+    )
+
+
+def read_columns(
+    data: Any, *, items: ItemSpec = None, missing: Any = None, freq: Any = None
+) -> Columns:
+    """Pick the items out of a table."""
+    frame = as_frame(data)
+    names = list(frame.columns)
+    if len(frame) == 0:
+        raise InputError("The data have no rows.")
+    positions = Names(names, "items", "columns").select(items)
+    counts = freq
+    if freq is not None and ((isinstance(freq, tuple) and freq in names) or np.ndim(freq) == 0):
+        freq_position = Names(names, "freq", "columns").one(freq)
+        counts = frame.iloc[:, freq_position]
+        positions = [k for k in positions if k != freq_position]
+    elif isinstance(freq, pd.Series) and freq.name in names and freq.equals(frame[freq.name]):
+        positions = [k for k in positions if names[k] != freq.name]
+    if not positions:
+        raise InputError("There are no items. Name the item columns with items=.")
+    chosen = [names[k] for k in positions]
+    if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(chosen):
+        raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
+    people = None if counts is None else _frequencies(counts, frame.index)
+    absent = Names(chosen, "missing").per_item(missing)
+    columns = [
+        _read_column(name, frame[name], as_codes(absent.get(k, [])), people)
+        for k, name in enumerate(chosen)
+    ]
+    return Columns(columns, frame.index, people)
+
+
+def _frequencies(counts: Any, index: pd.Index) -> Floats:
+    if np.ndim(counts) != 1 or len(counts) != len(index):
+        raise InputError(
+            f"freq must be a column name, or one number for each of the {len(index)} rows."
+        )
+    if isinstance(counts, pd.Series) and not counts.index.equals(index):
+        raise InputError(
+            "freq has another index than the data. Reindex it, or pass its .to_numpy() to "
+            "match the rows by position."
+        )
+    given = pd.Series(counts)
+    people = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    bad = ~(np.isfinite(people) & (people >= 0) & (people == np.floor(people)))
+    if bad.any():
+        row = int(bad.argmax())
+        raise InputError(
+            f"freq is {given.iloc[row]} in row {index[row]}. It counts the people who gave a "
+            "row's responses, so it must be a whole number, 0 or more. Correct or drop the row."
+        )
+    if not people.any():
+        raise InputError("freq is 0 in every row, which leaves nobody. Check that column.")
+    return people
+
+
+def _read_column(
+    name: Hashable, series: pd.Series, missing: Sequence[Code], freq: Floats | None
+) -> Column:
+    values, slots = _count_off(series) or _factorize(name, series)
+    order = None
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+        declared = dict.fromkeys(as_codes(series.dtype.categories))
+        order = tuple(code for code in declared if code is not None and code not in missing)
+    return Column(name, [None if v in missing else v for v in values], slots, freq, order)
+
+
+def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None:
+    """The quick way for whole numbers in a narrow range: the slot is the offset."""
+    if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iuf":
+        return None
+    numbers = np.ascontiguousarray(series.to_numpy())
+    lowest, highest = float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers))
+    if not (highest - lowest < MAX_CATEGORIES and lowest.is_integer() and abs(lowest) < 1e9):
+        return None
+    values: list[Code] = [*range(int(lowest), int(highest) + 1), None]
+    offsets = numbers - int(lowest) if lowest else numbers
+    if series.dtype.kind != "f":
+        return values, offsets.astype(np.uint8)
+    gaps = np.isnan(offsets)
+    offsets = np.where(gaps, len(values) - 1, offsets)
+    slots = offsets.astype(np.uint8)
+    return (values, slots) if (slots == offsets).all() else None
+
+
+def _factorize(name: Hashable, series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]]:
+    try:
+        slots, distinct = pd.factorize(series, use_na_sentinel=False)
+    except TypeError as error:
+        raise InputError(
+            f"Column {name!r} holds lists or the like, not responses. Leave it out with items=."
+        ) from error
+    if len(distinct) > _MAX_SLOTS:
+        raise InputError(
+            f"Column {name!r} has {len(distinct):,} different values, so it looks like an id or "
+            "a measurement, not an item. Name the item columns with items=."
+        )
+    return as_codes(distinct), slots.astype(np.uint8)

@@ -1,0 +1,186 @@
+"""Responses as categories counted from 0, for a new model or for an existing one."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Categories, Floats, Ints
+from irtkit._errors import InputError, counted, listing
+from irtkit.responses.columns import UNKNOWN, Columns, as_frame, complete_cases_note, read_columns
+from irtkit.responses.levels import (
+    Coding,
+    find_codings,
+    given_levels,
+    refuse_unknown_codes,
+    reversed_items,
+)
+from irtkit.responses.names import ItemSpec, Names, item_index
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """A table of responses. It keeps every row of the user's data, in order."""
+
+    categories: Categories  # [item, row]
+    names: tuple[Hashable, ...]
+    codings: tuple[Coding, ...]
+    index: pd.Index
+    freq: Floats  # the people that each row stands for
+    notes: tuple[str, ...] = ()
+
+    @property
+    def top(self) -> Ints:
+        """Each item's highest category."""
+        return np.array([len(coding.codes) - 1 for coding in self.codings], np.int64)
+
+    def category_counts(self, people: Floats) -> Floats:
+        """People by [item, category], with people[r] of them in row r."""
+        width = int(self.top.max()) + 1
+        # Seen as unsigned, a missing response is 255 and falls off the end.
+        return np.array(
+            [np.bincount(row, people, width)[:width] for row in self.categories.view(np.uint8)]
+        )
+
+    def take(self, items: Sequence[int]) -> "Responses":
+        """The responses to some of the items."""
+        return replace(
+            self,
+            categories=self.categories[list(items)],
+            names=tuple(self.names[k] for k in items),
+            codings=tuple(self.codings[k] for k in items),
+        )
+
+    def complete_cases(self, purpose: str, remedy: str) -> "Responses":
+        """The rows that answer every item, with a note that counts the others."""
+        complete = self.categories.min(axis=0) >= 0
+        if complete.all():
+            return replace(self, notes=())
+        note = complete_cases_note(self.freq, complete, purpose, remedy)
+        return replace(
+            self,
+            categories=np.ascontiguousarray(self.categories[:, complete]),
+            index=self.index[complete],
+            freq=self.freq[complete],
+            notes=(note,),
+        )
+
+
+def encode(
+    table: Columns, *, levels: Any, reverse: ItemSpec, pools: Sequence[Sequence[int]] = ()
+) -> tuple[Responses, list[int]]:
+    """Code the responses for a new model, and give each item's block (see `find_codings`)."""
+    codings, blocks, notes = find_codings(table, levels, reverse, pools)
+    backwards = [name for name, c in zip(table.names, codings, strict=True) if c.reverse]
+    if backwards:
+        notes.append(f"Scored in reverse: {listing(backwards)}.")
+    return _assemble(table, codings, [*table.notes, *notes]), blocks
+
+
+def encode_for_model(
+    data: Any,
+    known: Mapping[Hashable, Coding],
+    *,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> Responses:
+    """Code new responses to the items of a model, under the model's names."""
+    all_names = list(known)
+    names = [all_names[k] for k in Names(all_names, "items", "model's items").select(items)]
+    frame = as_frame(data)
+    if isinstance(data, np.ndarray | list | tuple) and isinstance(frame.columns, pd.RangeIndex):
+        frame = _name_by_position(frame, names, all_names)
+    on_offer = Names(list(frame.columns), "data", "columns")
+    positions = [on_offer.find(name) for name in names]
+    if absent := [name for name, k in zip(names, positions, strict=True) if k is None]:
+        raise InputError(
+            f"The data have no column for {listing(absent)}. Add or rename the columns, or name "
+            "the items that were given with items=."
+        )
+    columns = [frame.columns[k] for k in positions]
+    table = read_columns(frame, items=columns, missing=missing, freq=freq)
+    if len(table.columns) < len(names):
+        raise InputError("freq names one of the model's items. Use another column.")
+    given, backwards = given_levels(all_names, levels), reversed_items(all_names, reverse)
+    changed = {
+        name: _recode(name, known[name], given.get(k), k in backwards)
+        for k, name in enumerate(all_names)
+    }
+    codings = [changed[name] for name in names]
+    for column, coding in zip(table.columns, codings, strict=True):
+        remedy = "Recode it to one of these, give the data's own codes with levels="
+        refuse_unknown_codes(table, column, coding.original_order, "codes in the model", remedy)
+    return replace(_assemble(table, codings, []), names=tuple(names))
+
+
+def _name_by_position(
+    frame: pd.DataFrame, names: Sequence[Hashable], all_names: Sequence[Hashable]
+) -> pd.DataFrame:
+    if all(isinstance(name, int) for name in names) and frame.shape[1] != len(names):
+        return frame  # the model came from an array too, so its names are positions
+    for candidates in (all_names, names):
+        if frame.shape[1] == len(candidates):
+            return frame.set_axis(item_index(candidates), axis="columns")
+    raise InputError(
+        f"The array has {counted(frame.shape[1], 'column')} for {counted(len(names), 'item')}. "
+        "Give one column per item, in the model's order, or a DataFrame with the items' names."
+    )
+
+
+def _recode(name: Hashable, known: Coding, levels: Any, reverse: bool) -> Coding:
+    """The coding of new data. Repeating the keywords of the fit changes nothing."""
+    codes = known.original_order
+    if levels is not None:
+        if set(codes) <= set(levels):
+            levels = tuple(code for code in levels if code in codes)
+        if len(levels) != len(codes):
+            raise InputError(
+                f"levels gives item {name!r} {len(levels)} codes, but it has {len(codes)} "
+                f"categories in the model ({listing(codes)}). Give one code for each."
+            )
+        codes = levels
+    reverse = reverse or known.reverse
+    return Coding(codes[::-1] if reverse else codes, reverse)
+
+
+def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Responses:
+    categories = np.empty((len(codings), len(table.index)), np.int8)
+    for row, column, coding in zip(categories, table.columns, codings, strict=True):
+        row[:] = column.categories(coding.codes)
+    freq = np.ones(len(table.index)) if table.freq is None else table.freq
+    if empty := (categories.max(axis=0) < 0).sum():
+        notes.append(f"Not counted: {counted(empty, 'row')} with no responses.")
+    # Only a row that stands for nobody can still hold a code that is not a category.
+    if not freq.all() and (unreadable := (categories == UNKNOWN).any(axis=0)).any():
+        categories[:, unreadable] = -1
+        rows = counted(unreadable.sum(), "row")
+        notes.append(f"Treated as empty: {rows} with frequency 0 and a code that nobody uses.")
+    return Responses(
+        categories, tuple(table.names), tuple(codings), table.index, freq, tuple(notes)
+    )
+
+
+def decode(
+    categories: Categories, codings: Mapping[Hashable, Coding], index: pd.Index
+) -> pd.DataFrame:
+    """Categories [item, row] as a table in the user's own codes."""
+    columns = [_decode_item(row, c) for row, c in zip(categories, codings.values(), strict=True)]
+    frame = pd.DataFrame(dict(enumerate(columns)), index=index)
+    return frame.set_axis(item_index(codings).rename(None), axis="columns")
+
+
+def _decode_item(categories: Categories, coding: Coding) -> Any:
+    codes, order, gaps = coding.codes, coding.original_order, categories < 0
+    if all(isinstance(code, int) for code in codes) and list(order) == sorted(order):
+        values = np.array(codes).take(categories)
+        if not gaps.any():
+            return values
+        nullable = pd.arrays.BooleanArray if values.dtype == bool else pd.arrays.IntegerArray
+        return nullable(values, gaps)
+    scored = pd.Categorical.from_codes(categories, list(codes), ordered=True)
+    return scored.reorder_categories(list(order))

@@ -1,0 +1,161 @@
+"""Each item's ordered codes: given or inferred, reversed, and without those that nobody uses."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from irtkit._errors import InputError, listing, warn
+from irtkit.responses.columns import MAX_CATEGORIES, Code, Column, Columns, as_codes
+from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.screening import screen
+
+Codes = tuple[Code, ...]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """An item's codes from its lowest category to its highest, after any reversal."""
+
+    codes: Codes
+    reverse: bool = False
+
+    @property
+    def original_order(self) -> Codes:
+        """The codes in the order of the user's data."""
+        return self.codes[::-1] if self.reverse else self.codes
+
+
+def given_levels(names: Sequence[Any], levels: Any) -> dict[int, Codes]:
+    """The `levels` argument, checked, by item position."""
+    given = {}
+    for k, values in Names(names, "levels").per_item(levels).items():
+        ordered = isinstance(values, Iterable) and not isinstance(values, str | set | frozenset)
+        codes = tuple(as_codes(values)) if ordered else ()
+        hashable = not any(isinstance(code, list | tuple) for code in codes)
+        if not (hashable and 2 <= len(set(codes) - {None}) == len(codes) <= MAX_CATEGORIES):
+            raise InputError(
+                f"levels for item {names[k]!r} must list 2 to {MAX_CATEGORIES} different codes "
+                f"from lowest to highest, such as [0, 1, 2, 3], not {values!r}."
+            )
+        given[k] = codes
+    return given
+
+
+def reversed_items(names: Sequence[Any], reverse: ItemSpec) -> set[int]:
+    """The `reverse` argument as item positions."""
+    return set() if reverse is None else set(Names(names, "reverse").select(reverse))
+
+
+def find_codings(
+    table: Columns, levels: Any, reverse: ItemSpec, pools: Sequence[Sequence[int]]
+) -> tuple[list[Coding], list[int], list[str]]:
+    """Each item's coding and block, and notes on what was collapsed or assumed.
+
+    The items of a pool share parameters. Those of them that also have the same levels form a
+    block, and a block keeps a category that any of its items uses.
+    """
+    columns, backwards = table.columns, reversed_items(table.names, reverse)
+    declared = {k: column.order for k, column in enumerate(columns) if column.order is not None}
+    declared |= given_levels(table.names, levels)
+    for k, codes in declared.items():
+        refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
+    undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
+    screen(table, list(undeclared.values()))
+    ladders = declared | _infer_ladders(undeclared, pools)
+
+    pool_of = {k: tuple(pool) for pool in pools for k in pool}
+    blocks: dict[object, list[int]] = {}
+    for k in range(len(columns)):
+        blocks.setdefault((pool_of.get(k, k), ladders[k]), []).append(k)
+    ladders = {k: codes[::-1] if k in backwards else codes for k, codes in ladders.items()}
+    kept: dict[int, Codes] = {}
+    for block in blocks.values():
+        used = {h for k in block for h, code in enumerate(ladders[k]) if code in columns[k].used}
+        kept |= {k: tuple(ladders[k][h] for h in sorted(used)) for k in block}
+
+    block_of = {k: number for number, block in enumerate(blocks.values()) for k in block}
+    everyone = range(len(columns))
+    return (
+        [Coding(kept[k], k in backwards) for k in everyone],
+        [block_of[k] for k in everyone],
+        _report_unused(columns, ladders, kept, undeclared),
+    )
+
+
+def refuse_unknown_codes(
+    table: Columns, column: Column, codes: Codes, owner: str, remedy: str
+) -> None:
+    """Refuse a response that is not among `codes`."""
+    for code in column.used:
+        if code not in codes:
+            raise InputError(
+                f"Item {column.name!r} has the code {table.locate(column, code)}, which is not "
+                f"among its {owner} ({listing(map(repr, codes))}). {remedy}, or pass "
+                f"missing={code!r} if it means no response."
+            )
+
+
+def _infer_ladders(columns: dict[int, Column], pools: Sequence[Sequence[int]]) -> dict[int, Codes]:
+    """Every whole number that each item seems to offer, used or not."""
+    seen = {k: (min(c.used), max(c.used)) for k, c in columns.items() if c.used}
+    tally = Counter(seen.values())
+    usual = next((span for span, n in tally.items() if n > len(seen) / 2), None)
+    spans = {}
+    for k, (low, high) in seen.items():
+        if usual and len(columns[k].used) > 2 and usual[0] <= low and high <= usual[1]:
+            spans[k] = usual
+        else:
+            spans[k] = (min(start for start, end in tally if end == high), high)
+    for pool in pools:
+        if ends := [end for k in pool for end in seen.get(k, ())]:
+            spans |= {k: (min(ends), max(ends)) for k in pool if k in columns}
+    ladders: dict[int, Codes] = dict.fromkeys(columns, ())
+    for k, (low, high) in spans.items():
+        if high - low >= MAX_CATEGORIES:
+            raise InputError(
+                f"The codes of item {columns[k].name!r} would run from {low} to {high}. Give "
+                "its codes with levels=, or those that mean no response with missing=."
+            )
+        # The column's own spelling comes first, so that True and False stay flags.
+        spelling = {code: code for code in columns[k].used}
+        ladders[k] = tuple(spelling.get(code, code) for code in range(low, high + 1))
+    return ladders
+
+
+def _report_unused(
+    columns: Sequence[Column],
+    ladders: dict[int, Codes],
+    kept: dict[int, Codes],
+    undeclared: dict[int, Column],
+) -> list[str]:
+    # An item with a single response is the estimator's to refuse or set aside.
+    varied = [k for k in range(len(columns)) if len(kept[k]) > 1]
+    collapsed = {k: [code for code in ladders[k] if code not in kept[k]] for k in varied}
+    assumed = {
+        k: [code for code in kept[k] if code not in column.used]
+        for k, column in undeclared.items()
+        if len(column.used) > 1
+    }
+    notes = []
+    if described := _describe(columns, collapsed):
+        notes.append(
+            f"Unused categories were collapsed: {described}. The other codes of such an item "
+            "are scored 0, 1, 2 and so on. If it never offered them, give its codes with levels=."
+        )
+    if described := _describe(columns, assumed):
+        notes.append(
+            f"Unused categories were kept, because the items share parameters: {described}. To "
+            "confirm this, or if an item never offered them, give its codes with levels=."
+        )
+    for note in notes:
+        warn(note)
+    return notes
+
+
+def _describe(columns: Sequence[Column], unused: dict[int, list[Code]]) -> str:
+    items_by_codes: dict[str, list[object]] = {}
+    for k, codes in unused.items():
+        if codes:
+            items_by_codes.setdefault(listing(map(repr, codes)), []).append(columns[k].name)
+    return "; ".join(f"{codes} of {listing(names)}" for codes, names in items_by_codes.items())

@@ -1,0 +1,65 @@
+"""People with the same score on the same items, whom a Rasch model cannot tell apart."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Flags, Floats, Ints
+from irtkit.responses.encoded import Responses
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreGroups:
+    """The groups, sorted by booklet (the set of items answered) and then by score."""
+
+    booklets: Flags  # [booklet, item]
+    booklet: Ints  # by group, as are the next three
+    score: Ints
+    highest: Ints
+    people: Floats
+    of_row: Ints
+
+    @property
+    def informative(self) -> Flags:
+        """Groups with people whose score leaves their responses open."""
+        several_items = self.booklets.sum(axis=1)[self.booklet] > 1
+        return self.measurable & several_items
+
+    @property
+    def measurable(self) -> Flags:
+        """Groups with people whose score is neither the lowest nor the highest possible."""
+        return (self.score > 0) & (self.score < self.highest) & (self.people > 0)
+
+    def by_booklet(self, groups: Ints) -> tuple[Flags, Ints]:
+        """The booklets of these sorted groups, and the bounds of each one's run among them."""
+        used, starts = np.unique(self.booklet[groups], return_index=True)
+        return self.booklets[used], np.append(starts, len(groups))
+
+
+def score_groups(responses: Responses) -> ScoreGroups:
+    """Group the rows by the items that they answer and their total score."""
+    categories, top = responses.categories, responses.top
+    answered = categories >= 0
+    booklets, booklet = _booklets(answered)
+    scores = (categories * answered).sum(axis=0, dtype=np.int32)
+    width = int(top.sum()) + 1
+    of_row, keys = pd.factorize(booklet * width + scores, sort=True)
+    booklet, score = np.divmod(keys, width)
+    people = np.bincount(of_row, responses.freq).astype(float)
+    return ScoreGroups(booklets, booklet, score, (booklets @ top)[booklet], people, of_row)
+
+
+def _booklets(answered: Flags) -> tuple[Flags, Ints]:
+    n_items, n_rows = answered.shape
+    label = np.zeros(n_rows, np.int64)
+    if answered.all():
+        return np.ones((1, n_items), bool), label
+    # Each item doubles the labels' range, so renumber before it outgrows 63 bits.
+    for start in range(0, n_items, 30):
+        for item in answered[start : start + 30]:
+            label = 2 * label + item
+        label, distinct = pd.factorize(label)
+    rows = np.empty(len(distinct), np.int64)
+    rows[label] = np.arange(n_rows)
+    return np.ascontiguousarray(answered[:, rows].T), label

@@ -1,0 +1,102 @@
+"""Each plot draws, and holds the right numbers under the user's names and codes."""
+
+from io import BytesIO, StringIO
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from plotnine import ggplot
+from scipy.stats import binom
+from support import assert_close, rasch_data
+
+import irtkit as irt
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def data():
+    return rasch_data(0, 300, [2, 1, 3]).set_axis(["theta", "item", "score"], axis=1) + 1
+
+
+@pytest.fixture
+def fit(data):
+    return irt.fit_cml(data)
+
+
+def labels(plot):
+    assert isinstance(plot, ggplot)
+    figure = plot.draw()
+    figure.savefig(BytesIO(), dpi=30)
+    return {text.get_text() for text in figure.findobj(matplotlib.text.Text)}
+
+
+def test_icc(fit):
+    assert {"theta", "item", "score", "4"} <= labels(irt.plot.icc(fit))
+    plot = irt.plot.icc(fit.model, items="score", xlim=(-5, 5))
+    curve = plot.data[plot.data["code"] == "4"]
+    assert_close(curve["probability"], fit.model.probabilities(curve["theta"])["score", 4], 1e-12)
+    marks = plot.layers[0].geom.data["theta"]
+    assert_close(marks, fit.items.loc["score", "threshold1":"threshold3"], 1e-12)
+
+
+def test_category_fit(fit, data):
+    result = irt.sum_score_fit(fit)
+    plot = irt.plot.category_fit(result, items=["score"])
+    assert {"score = 1", "score = 4"} <= labels(plot)
+    top = plot.data[plot.data["code"] == 4]
+    assert_close(top["observed"], (data["score"] == 4).groupby(data.sum(axis=1)).mean(), 1e-12)
+    n, p = top["n"], top["expected"]
+    inside = binom.cdf((top["upper"] * n).round(), n, p) - binom.cdf(
+        (top["lower"] * n).round() - 1, n, p
+    )
+    assert (inside >= 0.95).all()
+    saved = pd.read_csv(StringIO(result.frequencies.to_csv()))
+    assert_close(
+        irt.plot.category_fit(saved, items="score").data["upper"], plot.data["upper"], 1e-9
+    )
+
+
+def test_mean_fit(fit, data):
+    plot = irt.plot.mean_fit(fit, items="theta", seed=1)
+    assert "theta" in labels(plot)
+    assert_close(plot.data["mean"], data["theta"].groupby(data.sum(axis=1)).mean(), 1e-12)
+    simulated = plot.layers[0].geom.data
+    assert simulated["replicate"].nunique() == 30
+    assert simulated.equals(irt.plot.mean_fit(fit, items="theta", seed=1).layers[0].geom.data)
+
+
+def test_wright_map(fit):
+    plot = irt.plot.wright_map(fit, method="ml")
+    extreme = np.isinf(irt.score(fit, method="ml")["theta"]).sum()
+    assert any(f"Not shown: {extreme} people" in text for text in labels(plot))
+    assert plot.layers[0].geom.data["people"].sum() == 300 - extreme
+    assert_close(np.sort(plot.data["theta"]), np.sort(fit.parameters()["estimate"]), 1e-12)
+
+
+def test_null_distribution(lsat7):
+    test = irt.martin_lof(lsat7, ["item1-item2", "item3-item5"], bootstrap=99, seed=1)
+    plot = irt.plot.null_distribution(test)
+    assert any(f"Observed {test.statistic:.1f}" in text for text in labels(plot))
+    assert len(plot.data) == 99
+
+
+def test_many_categories_and_words():
+    words = list("kjihgfedcba")
+    fit = irt.fit_cml(
+        rasch_data(1, 3000, [10] * 2, spread=0.1).map(words.__getitem__), levels=words
+    )
+    assert set(words) <= labels(irt.plot.icc(fit))
+    assert set(words[1:]) <= labels(irt.plot.wright_map(fit))
+
+
+def test_bad_calls(fit):
+    for call, message in [
+        (lambda: irt.plot.icc(fit, items="nope"), "'nope' is not among"),
+        (lambda: irt.plot.icc(fit, xlim=(2, 1)), "two rising numbers"),
+        (lambda: irt.plot.category_fit(fit), "result of sum_score_fit"),
+        (lambda: irt.plot.null_distribution(fit), "result of martin_lof"),
+    ]:
+        with pytest.raises(irt.InputError, match=message):
+            call()

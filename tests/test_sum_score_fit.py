@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pytest
+import slow_rasch as slow
+from scipy.stats import chi2
+from support import assert_close, etas, rasch_data
+
+import irtkit as irt
+
+
+def merge(expected, minimum):
+    """The manual's rule, on lists of positions."""
+    median = np.flatnonzero(np.cumsum(expected) >= expected.sum() / 2)[0]
+    centre, sides = [median], []
+    for order in (range(len(expected) - 1, median, -1), range(median)):
+        cells, current = [], []
+        for t in order:
+            current.append(t)
+            if expected[current].sum() >= minimum:
+                cells, current = [*cells, current], []
+        centre += current
+        sides.append(cells)
+    neighbours = [cells[-1] for cells in sides if cells]
+    if expected[centre].sum() < minimum and neighbours:
+        min(neighbours, key=lambda cell: expected[cell].sum()).extend(centre)
+        return sides[0] + sides[1]
+    return [*sides[0], centre, *sides[1]]
+
+
+@pytest.mark.parametrize("minimum", [0, 1, 5, 20])
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_enumeration(seed, minimum):
+    tops = [1, 2, 3, 2, 2]
+    data = rasch_data(seed, 250, tops)
+    fit = irt.fit_cml(data)
+    result, total = irt.sum_score_fit(fit, min_expected=minimum), data.sum(axis=1)
+    scores = sorted(set(total) - {0, sum(tops)})
+    given = [slow.given_score(etas(fit), r) for r in scores]
+    for i, item in enumerate(data):
+        x2, g2, df, n_cells = 0, 0, -tops[i], 0
+        for h in range(tops[i] + 1):
+            p = np.array([chance[patterns[:, i] == h].sum() for patterns, chance in given])
+            e = p * [(total == r).sum() for r in scores]
+            o = np.array([((total == r) & (data[item] == h)).sum() for r in scores])
+            p, e, o = p[p > 0], e[p > 0], o[p > 0]
+            for cell in merge(e, minimum):
+                seen, due = o[cell].sum(), e[cell].sum()
+                x2 += (seen - due) ** 2 / due
+                g2 += 2 * seen * np.log(seen / due) if seen else 0
+                df += 1 - (e * p)[cell].sum() / due
+                n_cells += 1
+        expected = [250, n_cells, x2, g2, df, chi2.sf(x2, df), chi2.sf(g2, df)]
+        np.testing.assert_allclose(result.table.iloc[i, :7].astype(float), expected, atol=1e-8)
+
+
+def test_usual_df_without_merging(lsat7):
+    assert (irt.sum_score_fit(irt.fit_cml(lsat7), min_expected=0).table["df"] == 4 - 1).all()
+
+
+def test_df_counts_only_an_items_own_parameters(verbal):
+    def df(**options):
+        return irt.sum_score_fit(irt.fit_cml(verbal, **options), min_expected=0).table["df"]
+
+    assert_close(df(model="rsm") - df(), 1, 1e-9)
+    assert_close(df(equal=[verbal.columns[:2]]) - df(), [2, 2] + [0] * 22, 1e-9)
+
+
+def test_frequencies_satisfy_the_likelihood_equations(verbal):
+    table = irt.sum_score_fit(irt.fit_cml(verbal + 1)).frequencies
+    margins = table.groupby(["item", "code"])[["observed", "expected"]].sum()
+    assert_close(margins["observed"], margins["expected"], 1e-5)
+    assert margins.loc[("S1DoCurse", 3), "observed"] == (verbal["S1DoCurse"] == 2).sum()
+
+
+def test_finds_planted_misfit():
+    data = rasch_data(1, 1000, [2] * 10)
+    noise = np.random.default_rng(0).permutation(data["q4"])
+    data["q4"] = data["q4"].where(data.index % 2 == 0, noise)
+    p = irt.sum_score_fit(irt.fit_cml(data)).table["p_X2"]
+    assert p.idxmin() == "q4"
+    assert p.min() < 1e-6
+
+
+def test_complete_cases_are_counted(neuroticism):
+    fit = irt.fit_cml(neuroticism)
+    result = irt.sum_score_fit(fit)
+    assert "106 people with missing responses" in str(result)
+    pd.testing.assert_frame_equal(
+        result.table, irt.sum_score_fit(fit.model, neuroticism.dropna()).table
+    )
+    with pytest.raises(irt.InputError, match="Nobody answered every item"):
+        irt.sum_score_fit(fit, neuroticism.assign(N1=np.nan))
+
+
+def test_no_test_has_a_note(lsat7):
+    table = irt.sum_score_fit(irt.fit_cml(lsat7.iloc[:, :2])).table
+    assert table["p_X2"].isna().all()
+    assert table["note"].str.contains("too few").all()

@@ -1,0 +1,58 @@
+"""What the benchmarks and studies share: simulated data, timing, and R as a peer."""
+
+import os
+import platform
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+T = TypeVar("T")
+
+
+def partial_credit_data(n: int, n_items: int, n_categories: int, seed: int) -> pd.DataFrame:
+    """Simulated responses: theta N(0, 1), locations N(0, 0.8²), steps evenly over ±1.2."""
+    rng = np.random.default_rng(seed)
+    theta, columns = rng.normal(size=n), {}
+    for k in range(1, n_items + 1):
+        thresholds = rng.normal(0, 0.8) + steps(n_categories)
+        z = np.column_stack([np.zeros(n), np.cumsum(theta[:, None] - thresholds, axis=1)])
+        columns[f"q{k}"] = (z + rng.gumbel(size=z.shape)).argmax(axis=1)
+    return pd.DataFrame(columns)
+
+
+def steps(n_categories: int) -> np.ndarray:
+    """An item's thresholds about its location."""
+    return np.linspace(-1.2, 1.2, n_categories - 1) if n_categories > 2 else np.zeros(1)
+
+
+def timed(job: Callable[[], T], repeats: int = 7) -> tuple[float, T]:
+    """The median seconds of `job`, after one run that compiles, and its result."""
+    result, seconds = job(), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), result
+
+
+def run_r(code: str, **tables: pd.DataFrame) -> list[float]:
+    """Run R code with each table as a matrix of that name, and read the numbers it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            table.to_csv(Path(folder, f"{name}.csv"), index=False)
+        reading = [f'{name} <- as.matrix(read.csv("{name}.csv"))' for name in tables]
+        script = "\n".join(["options(digits = 15)", *reading, code])
+        Path(folder, "peer.R").write_text(script)
+        printed = subprocess.check_output(["Rscript", "peer.R"], cwd=folder, text=True)
+    return [float(word) for word in printed.split()]
+
+
+def machine() -> str:
+    """The hardware and the Python that a figure comes from."""
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
