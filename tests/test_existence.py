@@ -57,6 +57,11 @@ def test_constant_and_empty_items(lsat7):
         irt.fit_cml(lsat7.assign(easy=1, void=np.nan))
 
 
+def test_empty_item_on_a_rating_scale(verbal):
+    with pytest.raises(irt.EstimationError, match="nobody answered 'void'"):
+        irt.fit_cml(verbal.assign(void=np.nan), "rsm")
+
+
 def test_only_extreme_people():
     with pytest.raises(irt.EstimationError, match="cannot be compared"):
         irt.fit_cml([[0, 0, 0], [1, 1, 1]])

@@ -26,8 +26,9 @@ def test_matches_erm(case, engine, request):
     assert np.isnan(test.p_bootstrap)
 
 
-def test_hads_null_distribution(hads):
-    test = irt.martin_lof(hads, {"a": hads.columns[0::2], "d": hads.columns[1::2]}, seed=1)
+def test_hads_null_distribution_of_the_macro(hads):
+    scales = {"a": hads.columns[0::2], "d": hads.columns[1::2]}
+    test = irt.martin_lof(hads, scales, seed=1, resample_scores=True)
     assert list(test.scales["engine"]) == ["glm", "glm", "newton"]
     assert (round(test.p_value, 4), test.p_bootstrap, test.n_failed) == (0.9998, 1 / 1001, 0)
     null = test.history["statistic"]
@@ -55,13 +56,34 @@ def test_null_matches_a_slow_bootstrap(scales):
     given = {r: slow.given_score(weights, r) for r in range(8)}
 
     def replicate():
-        scores = rng.choice(data.sum(axis=1), len(data))
+        scores = data.sum(axis=1)
         rows = np.array([rng.choice(given[r][0], p=given[r][1]) for r in scores])
         return slow.martin_lof(rows, tops, scales)
 
     test = irt.martin_lof(data, [data.columns[s] for s in scales], bootstrap=4000, seed=1)
     assert test.n_failed == 0
     assert ks_2samp(test.history["statistic"], [replicate() for _ in range(150)]).pvalue > 0.001
+
+
+def test_bootstrap_holds_its_level_in_a_sparse_table():
+    p = np.array(
+        [
+            [
+                irt.martin_lof(
+                    rasch_data(seed, 100, [1] * 30, spread=0.4),
+                    ["q1-q15", "q16-q30"],
+                    bootstrap=19,
+                    seed=seed,
+                    resample_scores=resample,
+                ).p_bootstrap
+                for resample in (False, True)
+            ]
+            for seed in range(100)
+        ]
+    )
+    # A valid p has mean 0.525 here; three standard errors are 0.087.
+    assert_close(p[:, 0].mean(), 0.525, 0.087)
+    assert p[:, 1].mean() < 0.525 - 0.087
 
 
 def test_refit_finds_the_supremum_with_empty_categories():

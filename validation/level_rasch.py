@@ -9,7 +9,7 @@ from harness import partial_credit_data
 import irtkit as irt
 
 DATA_SETS = 1000
-DESIGNS = [(300, 6, 2), (300, 8, 4), (3000, 8, 4), (1000, 20, 2), (1000, 20, 5)]
+DESIGNS = [(300, 6, 2), (300, 8, 4), (3000, 8, 4), (1000, 20, 2), (200, 20, 5), (1000, 20, 5)]
 
 
 def rejections(n: int, n_items: int, n_categories: int, seed: int) -> dict[str, float]:
@@ -20,12 +20,16 @@ def rejections(n: int, n_items: int, n_categories: int, seed: int) -> dict[str, 
     except irt.EstimationError:
         return {}
     halves = [data.columns[0::2], data.columns[1::2]]
-    test = irt.martin_lof(data, halves, bootstrap=99, seed=seed, engine="newton", progress=False)
+    options = {"bootstrap": 99, "seed": seed, "engine": "newton", "progress": False}
+    test, macro = (
+        irt.martin_lof(data, halves, resample_scores=r, **options) for r in (False, True)
+    )
     p = {
         "S-X2": cml["p_X2"].dropna(),
         "S-G2": cml["p_G2"].dropna(),
         "S-X2 after JML": jml["p_X2"].dropna(),
         "M-L bootstrap": test.p_bootstrap,
+        "M-L resampled": macro.p_bootstrap,
         "M-L asymptotic": test.p_value,
     }
     return {name: 100 * np.mean(np.asarray(value) <= 0.05) for name, value in p.items()}

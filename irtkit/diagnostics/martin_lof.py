@@ -1,7 +1,7 @@
 """The Martin-Löf test of one Rasch dimension against one for each subscale."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
+from irtkit._arrays import Floats, Ints, Seeds
 from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import (
     ConvergenceWarning,
@@ -101,6 +101,7 @@ def martin_lof(
     *,
     bootstrap: int = 1000,
     seed: Seed = None,
+    resample_scores: bool = False,
     engine: str = "auto",
     progress: bool = True,
     levels: Any = None,
@@ -121,6 +122,10 @@ def martin_lof(
         The number of data sets to simulate under one dimension and refit; 0 for none.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same result on any number of threads.
+    resample_scores : bool
+        Draw each data set's total scores from the observed ones, as the %pml macro does,
+        instead of keeping them. That rejects too often unless the sample is large; use it only
+        to reproduce the macro.
     engine : {"auto", "glm", "newton"}
         For the fits to the observed data, as in `fit_cml`.
     progress : bool
@@ -134,7 +139,7 @@ def martin_lof(
 
     References
     ----------
-    Martin-Löf (1970), with the parametric bootstrap of the %pml macro.
+    Martin-Löf (1970), and the note on the %pml macro. See docs/methods.md for the bootstrap.
 
     Examples
     --------
@@ -181,8 +186,18 @@ def martin_lof(
     maxima = [int(part.top.sum()) for part in parts]
     df = math.prod(r + 1 for r in maxima) - (sum(maxima) + 1) - (len(parts) - 1)
 
-    null = _bootstrap(whole, starts, bounds, bootstrap, seed, progress)
+    null = np.empty(0)
+    if bootstrap:
+        work = _replicator(whole, starts, bounds, bool(resample_scores))
+        size = _RESPONSES_PER_CHUNK // (whole.n * len(names))
+        null = np.concatenate(
+            map_replicates(
+                work, bootstrap, seed=seed, chunk_size=size, label="Martin-Löf", progress=progress
+            )
+        )
     failed, notes = np.isnan(null), list(responses.notes)
+    if resample_scores:
+        notes.append("The total scores were resampled, which makes the bootstrap p too small.")
     if failed.any():
         notes.append(f"Left out of the bootstrap p: {counted(failed.sum(), 'failed replicate')}.")
         warn(notes[-1], ConvergenceWarning)
@@ -260,21 +275,21 @@ def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float,
     return fit.loglik, fit._facts["Engine"]
 
 
-def _bootstrap(
-    whole: Fit, starts: Sequence[_Start], item_bounds: Any, n: int, seed: int, progress: bool
-) -> Floats:
-    if n == 0:
-        return np.empty(0)
+def _replicator(
+    whole: Fit, starts: Sequence[_Start], item_bounds: Ints, resample: bool
+) -> Callable[[Seeds], Floats]:
+    """The function from seeds to the statistics of data simulated under `whole`."""
     responses, eta = whole._responses, whole.model._bank.rasch_eta()
     top, start = responses.top, _Start.of(responses, eta)
     covariances = np.zeros((len(starts), max(part.covariance.size for part in starts)))
     for row, part in zip(covariances, starts, strict=True):
         row[: part.covariance.size] = part.covariance.ravel()
     scores = responses.categories.sum(axis=0, dtype=np.int64)
-    work = partial(
+    return partial(
         replicate_statistics,
         # Sorted, so that neither the order of the rows nor `freq` changes the draws.
         observed_scores=np.sort(scores.repeat(responses.freq.astype(np.int64))),
+        resample=resample,
         cumulative=cumulative_steps(score_steps(eta, top, np.arange(len(top)))[0]),
         top=top,
         item_bounds=item_bounds,
@@ -282,8 +297,4 @@ def _bootstrap(
         intercepts=start.intercepts,
         covariance=start.covariance,
         scale_covariances=covariances,
-    )
-    size = _RESPONSES_PER_CHUNK // (whole.n * len(top))
-    return np.concatenate(
-        map_replicates(work, n, seed=seed, chunk_size=size, label="Martin-Löf", progress=progress)
     )

@@ -14,13 +14,14 @@ _INFORMATIVE = "people with neither the lowest nor the highest possible score"
 
 
 def refuse_constant_items(responses: Responses) -> None:
-    """Refuse items with fewer than two categories."""
+    """Refuse items that nobody answered or that have only one category."""
+    answered = responses.categories.max(axis=1, where=responses.freq > 0, initial=-1) >= 0
     problems = [
         f"everyone who answered {name!r} gave {coding.codes[0]!r}"
-        if coding.codes
+        if given
         else f"nobody answered {name!r}"
-        for name, coding in zip(responses.names, responses.codings, strict=True)
-        if len(coding.codes) < 2
+        for name, coding, given in zip(responses.names, responses.codings, answered, strict=True)
+        if len(coding.codes) < 2 or not given
     ]
     if problems:
         raise EstimationError(

@@ -48,6 +48,7 @@ def _tally(values: Ints, size: int) -> Floats:
 def replicate_statistics(
     seeds: Seeds,
     observed_scores: Ints,
+    resample: bool,
     cumulative: Floats,
     top: Ints,
     item_bounds: Ints,
@@ -60,6 +61,7 @@ def replicate_statistics(
 
     The items are in subscale order: subscale g has item_bounds[g] to item_bounds[g + 1], and
     likewise its intercepts. `scale_covariances` holds each subscale's flattened in a row.
+    Each data set has the observed total scores, or with `resample` a random draw from them.
     """
     n, statistics = len(observed_scores), np.empty(len(seeds))
     remaining, subscore, drawn = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int8)
@@ -67,7 +69,7 @@ def replicate_statistics(
     for b in range(len(seeds)):
         stream[0] = seeds[b]
         for person in range(n):
-            remaining[person] = observed_scores[int(uniform(stream) * n)]
+            remaining[person] = observed_scores[int(uniform(stream) * n) if resample else person]
         people = _tally(remaining, len(intercepts) + 1)
         counts = np.zeros((len(top), cumulative.shape[2]))
         cell, n_cells = np.zeros(n, np.int64), plain_int(1)
