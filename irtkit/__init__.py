@@ -14,36 +14,54 @@ from irtkit._errors import (
     InputError,
     IrtkitWarning,
 )
+from irtkit.diagnostics.compare import Comparison, compare
+from irtkit.diagnostics.grouped_fit import GroupedFit, grouped_fit
+from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.diagnostics.martin_lof import MartinLof, martin_lof
+from irtkit.diagnostics.polychoric import eigenvalues, polychoric
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
 from irtkit.estimation.cml import fit_cml
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.jml import fit_jml
-from irtkit.models.model import Model
-from irtkit.scoring import score, score_table
+from irtkit.estimation.marginal.stopping import Stopping
+from irtkit.estimation.mml import fit_mml
+from irtkit.models.model import Model, load
+from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "ConvergenceWarning",
     "DataWarning",
     "DownloadError",
     "EstimationError",
     "Fit",
+    "GroupedFit",
     "InputError",
     "IrtkitWarning",
     "MartinLof",
     "Model",
     "ResidualFit",
+    "Stopping",
     "SumScoreFit",
     "Summary",
+    "compare",
     "datasets",
+    "eigenvalues",
     "fit_cml",
     "fit_jml",
+    "fit_mml",
+    "grouped_fit",
+    "item_statistics",
+    "load",
+    "marginal_reliability",
     "martin_lof",
+    "plausible_values",
     "plot",
+    "polychoric",
     "residual_fit",
     "score",
     "score_table",

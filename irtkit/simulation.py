@@ -11,7 +11,8 @@ from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.kernels.given_score import draw_responses
-from irtkit.models.model import Bank, Model, theta_points
+from irtkit.models.bank import Bank, Population
+from irtkit.models.model import Model, theta_points
 from irtkit.responses.encoded import Responses, decode
 from irtkit.responses.score_groups import score_groups
 
@@ -21,17 +22,18 @@ def simulate(
 ) -> pd.DataFrame:
     """Simulate responses, in the original codes.
 
-    A Rasch fit assumes no population, so total scores are drawn from their observed
-    distribution, and then responses given the total.
+    People are drawn from the model's population. Conditional and joint fits assume none, so
+    there total scores are drawn from their observed distribution, and then responses given the
+    total.
 
     Parameters
     ----------
     source : Fit or Model
     n : int, optional
         The number of people. Without it the result has a row for each fitted person, with the
-        same responses missing.
+        same responses missing. A Model needs `n` or `theta`.
     theta : sequence of float, optional
-        Simulate one complete row for each of these values instead. A Model needs this.
+        Simulate one complete row for each of these values instead.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -44,7 +46,8 @@ def simulate(
     >>> irt.simulate(irt.fit_cml(irt.datasets.lsat7()), 200, seed=1).shape
     (200, 5)
     """
-    bank = model_of(source)._bank
+    model = model_of(source)
+    bank = model._bank
     rng = np.random.default_rng(settle_seed(seed))
     n = None if n is None else whole_number("n", n, 1)
     if theta is not None:
@@ -55,11 +58,16 @@ def simulate(
         labelled = isinstance(theta, pd.Series) and len(theta) == len(points)
         index = theta.index if labelled else pd.RangeIndex(len(points))
         return decode(_draw_at(bank, points, rng), bank.codings, index)
+    if model._population and n is not None:
+        points = rng.normal(model._population.mean, model._population.sd, n)
+        return decode(_draw_at(bank, points, rng), bank.codings, pd.RangeIndex(n))
     if not isinstance(source, Fit):
         raise InputError(
-            "This Model has no population to draw people from. Give their theta=, or pass the Fit."
+            "Give the number of people as n, or their theta=."
+            if model._population
+            else "This Model has no population to draw from. Give theta=, or pass the Fit."
         )
-    simulated = simulated_like(bank, source._responses, n, rng)
+    simulated = simulated_like(bank, model._population, source._responses, n, rng)
     return decode(simulated.categories, bank.codings, simulated.index)
 
 
@@ -73,9 +81,27 @@ def _draw_at(bank: Bank, theta: Floats, rng: np.random.Generator) -> Categories:
 
 
 def simulated_like(
-    bank: Bank, responses: Responses, n: int | None, rng: np.random.Generator
+    bank: Bank,
+    population: Population | None,
+    responses: Responses,
+    n: int | None,
+    rng: np.random.Generator,
 ) -> Responses:
-    """Rasch responses whose total scores are resampled from `responses`."""
+    """New people with the same responses missing; or, without a population, `n` Rasch people."""
+    if population:
+        answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
+        theta = population.mean + population.sd * rng.standard_normal(len(answered.T))
+        categories = np.where(answered, _draw_at(bank, theta, rng), np.int8(-1))
+    else:
+        categories = _draw_given_totals(bank, responses, n, rng)
+    size = categories.shape[1]
+    index = responses.index if n is None and (responses.freq == 1).all() else pd.RangeIndex(size)
+    return Responses(categories, responses.names, responses.codings, index, np.ones(size))
+
+
+def _draw_given_totals(
+    bank: Bank, responses: Responses, n: int | None, rng: np.random.Generator
+) -> Categories:
     groups = score_groups(responses)
     everyone = np.repeat(groups.of_row, responses.freq.astype(np.int64))
     if n is None:
@@ -89,9 +115,7 @@ def simulated_like(
     categories[:, order] = draw_responses(
         bank.rasch_eta(), bank.top, booklets, bounds, groups.score[drawn[order]], stream
     )
-    same_rows = n is None and (responses.freq == 1).all()
-    index = responses.index if same_rows else pd.RangeIndex(len(drawn))
-    return Responses(categories, responses.names, responses.codings, index, np.ones(len(drawn)))
+    return categories
 
 
 def _resample_within(booklet: Ints, groups: Ints, rng: np.random.Generator) -> Ints:

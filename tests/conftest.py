@@ -53,8 +53,13 @@ def lsat7():
 
 
 @pytest.fixture
-def neuroticism():
-    return pd.read_csv(ROOT / "validation" / "data" / "bfi.csv").loc[:, "N1":"N5"]
+def bfi():
+    return pd.read_csv(ROOT / "validation" / "data" / "bfi.csv")
+
+
+@pytest.fixture
+def neuroticism(bfi):
+    return bfi.loc[:, "N1":"N5"]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -91,6 +91,29 @@ def test_many_categories_and_words():
     assert set(words[1:]) <= labels(irt.plot.wright_map(fit))
 
 
+def test_information(lsat7):
+    fit = irt.fit_mml(lsat7)
+    test = irt.plot.information(fit, xlim=(-3, 2), ylim=(0, 3))
+    assert {"Test information", "Standard error"} <= labels(test)
+    total, error = (rows for _, rows in test.data.groupby("panel", observed=True))
+    assert_close(total["value"], fit.model.information(total["theta"]).sum(axis=1), 1e-12)
+    assert_close(error["value"], total["value"] ** -0.5, 1e-12)
+    assert (test.coordinates.limits.x, test.coordinates.limits.y) == ((-3, 2), (0, 3))
+    assert set(lsat7.columns) <= labels(irt.plot.information(fit, by_item=True))
+    assert set(irt.plot.icc(fit).data["code"]) == {"1"}
+
+
+def test_heatmap_and_scree(lsat7):
+    matrix = irt.polychoric(lsat7)
+    plot = irt.plot.heatmap(matrix, fuzz=0.25, outline=False)
+    assert {"item1", "0.00", "1.00"} <= labels(plot)
+    assert_close(plot.data["correlation"], matrix.where(matrix > 0.25, 0).to_numpy().ravel(), 0)
+    assert {"Eigenvalue", "Variance explained"} <= labels(irt.plot.scree(matrix))
+    alone = irt.plot.scree(matrix, variance=False, xlim=(1, 3))
+    assert "Variance explained" not in labels(alone)
+    assert_close(alone.data["value"], irt.eigenvalues(matrix)["eigenvalue"], 0)
+
+
 def test_bad_calls(fit):
     for call, message in [
         (lambda: irt.plot.icc(fit, items="nope"), "'nope' is not among"),

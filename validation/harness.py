@@ -56,3 +56,13 @@ def run_r(code: str, **tables: pd.DataFrame) -> list[float]:
 def machine() -> str:
     """The hardware and the Python that a figure comes from."""
     return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+
+
+def graded_data(n: int, n_items: int, n_categories: int, seed: int) -> pd.DataFrame:
+    """Simulated graded responses, as `partial_credit_data` with slopes from U(0.8, 2.2)."""
+    rng = np.random.default_rng(seed)
+    theta, columns = rng.normal(size=n), {}
+    for k in range(1, n_items + 1):
+        slope, thresholds = rng.uniform(0.8, 2.2), rng.normal(0, 0.8) + steps(n_categories)
+        columns[f"q{k}"] = np.searchsorted(thresholds, theta + rng.logistic(size=n) / slope)
+    return pd.DataFrame(columns)

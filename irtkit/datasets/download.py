@@ -2,11 +2,11 @@
 
 import hashlib
 import os
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
 from irtkit._errors import DownloadError, warn
+from irtkit._files import write_atomically
 
 _SERVER = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
@@ -68,9 +68,6 @@ def _download(url: str, failure: str, remedy: str) -> bytes:
 def _store(path: Path, content: bytes) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        # Written beside its place and then moved, so that no reader sees half a file.
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as partial:
-            partial.write(content)
-        os.replace(partial.name, path)
+        write_atomically(path, content)
     except OSError as error:
         warn(f"{path.name} was not cached ({error}). Set XDG_CACHE_HOME to a writable folder.")

@@ -20,8 +20,8 @@ from irtkit._errors import (
     warn,
     whole_number,
 )
+from irtkit._p_values import bootstrap_p, chi_square_p
 from irtkit._parallel import Seed, map_replicates, settle_seed
-from irtkit.diagnostics.p_values import bootstrap_p, chi_square_p
 from irtkit.estimation.cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.fit import Fit

@@ -15,7 +15,7 @@ from irtkit.estimation.joint import ModelErrors
 from irtkit.estimation.source import Source, resolve
 from irtkit.models.model import Model
 from irtkit.responses.names import ItemSpec, item_index
-from irtkit.scoring import score_rows
+from irtkit.scoring.methods import score_rows
 
 _MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
 _SUMS = [
@@ -135,7 +135,9 @@ def residual_fit(
         "them as a ranking, not as tests."
     ]
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
-        notes.insert(0, f"Left out: {counted(extreme, 'person', 'people')} with an extreme score.")
+        notes.insert(
+            0, f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score."
+        )
     return ResidualFit(
         with_all_items(item_table, resolved.item_notes),
         person_table,
@@ -219,8 +221,9 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
     """The fit's own errors; WINSTEPS's 1/√Σ variance for se="model" and for new data."""
     if source.fit is None or isinstance(source.fit._uncertainty, ModelErrors):
         return np.where(variance > 0, 1 / np.sqrt(variance), np.nan)
-    table = source.fit.parameters("location").dropna(subset="estimate")
-    return table.loc[table["parameter"] == "location", "se"].to_numpy()
+    table = source.fit.parameters("location")
+    estimated = table["item"].isin(source.bank.names) & (table["parameter"] == "location")
+    return table.loc[estimated, "se"].to_numpy()
 
 
 def _explain_gaps(table: pd.DataFrame, absent: Any, reason: Any) -> Any:

@@ -11,12 +11,13 @@ import pandas as pd
 from irtkit._arrays import Floats, Ints
 from irtkit._display import Summarised, Summary
 from irtkit._errors import InputError, choose
-from irtkit.diagnostics.p_values import chi_square_p
+from irtkit._p_values import chi_square_p
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.models.model import Bank, Model
+from irtkit.models.bank import Bank
+from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, item_index
 
@@ -101,6 +102,8 @@ def sum_score_fit(
         "a test by sum score", "Use residual_fit, or pass items= that were answered together."
     )
     bank = resolved.bank
+    if not bank.is_rasch:
+        raise InputError("sum_score_fit is for Rasch models. Use grouped_fit.")
     scores, observed = counts_by_total(responses)
     people = observed.sum(axis=1, keepdims=True)
     steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))

@@ -8,11 +8,13 @@ import numpy as np
 from irtkit._arrays import Floats
 from irtkit._errors import ConvergenceWarning, InputError, choose, counted, listing, warn
 from irtkit.estimation.conditional import ConditionalLikelihood
+from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import find_maximum, refuse_constant_items
 from irtkit.estimation.fit import Fit
+from irtkit.estimation.forms import Covariance
 from irtkit.estimation.newton import history_table
 from irtkit.estimation.poisson import fit_poisson, table_size
-from irtkit.estimation.rasch_design import Equal, RaschDesign, read_rasch
+from irtkit.estimation.rasch_design import RaschDesign, read_rasch
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
@@ -97,7 +99,7 @@ def estimate_cml(
         likelihood, responses, design, basis, likelihood.counts, likelihood.booklets
     )
     intercepts = basis @ maximum.x
-    n = int(responses.freq[responses.categories.max(axis=0) >= 0].sum())
+    n = responses.n
     notes = design.notes(responses.names)
     if silent := n - likelihood.people.sum():
         notes.append(
@@ -105,7 +107,7 @@ def estimate_cml(
             "which adds nothing to the conditional likelihood."
         )
     fit = Fit(
-        model=Model(design.bank(responses, intercepts), "cml"),
+        model=Model(design.bank(responses, intercepts), None, "cml"),
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1],
@@ -113,7 +115,7 @@ def estimate_cml(
         history=history_table(maximum.steps),
         _title=f"{design.title} by conditional ML",
         _responses=responses,
-        _uncertainty=_InverseInformation(basis, maximum.terms.information),
+        _uncertainty=_InverseInformation(basis, maximum.terms.information, design.top.tolist()),
         _own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
         _item_notes=dict.fromkeys(responses.names, ""),
         _facts={"Engine": "glm" if use_glm else "newton"},
@@ -134,12 +136,12 @@ def estimate_cml(
     ]
     return replace(
         fit,
-        model=Model(design.bank(responses, poisson.intercepts), "cml"),
+        model=Model(design.bank(responses, poisson.intercepts), None, "cml"),
         loglik=poisson.loglik,
         converged=poisson.converged,
         history=history_table(maximum.steps + steps),
         glm=poisson.result,
-        _uncertainty=_Known(poisson.covariance),
+        _uncertainty=_Known(Covariance.of_intercepts(poisson.covariance, design.top.tolist())),
         _notes=tuple(notes),
     )
 
@@ -190,14 +192,16 @@ def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
 class _InverseInformation:
     basis: Floats
     information: Floats
+    top: list[int]
 
-    def covariance(self) -> Floats:
-        return self.basis @ np.linalg.solve(self.information, self.basis.T)
+    def covariance(self) -> Covariance:
+        matrix = self.basis @ np.linalg.solve(self.information, self.basis.T)
+        return Covariance.of_intercepts(matrix, self.top)
 
 
 @dataclass(frozen=True, eq=False)
 class _Known:
-    matrix: Floats
+    known: Covariance
 
-    def covariance(self) -> Floats:
-        return self.matrix
+    def covariance(self) -> Covariance:
+        return self.known

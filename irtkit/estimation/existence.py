@@ -64,7 +64,7 @@ def find_maximum(
 def _refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Flags) -> None:
     if booklets.all(axis=1).any():
         return
-    part = _connected_parts(booklets, design.tie)
+    part = connected_parts(booklets, design.tie)
     if part.any():
         sets = [
             f"{{{listing((responses.names[k] for k in np.flatnonzero(part == label)), 8)}}}"
@@ -77,7 +77,7 @@ def _refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Fl
         )
 
 
-def _connected_parts(booklets: Flags, tie: Ints) -> Ints:
+def connected_parts(booklets: Flags, tie: Ints) -> Ints:
     """Label each item with the first item that it is linked to."""
     part = np.full(len(tie), -1)
     while (part < 0).any():

@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._display import Summarised, Summary
+from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import InputError, choose
-from irtkit.estimation.forms import FORMS, Parameters, in_form
+from irtkit.estimation.forms import FORMS, Covariance, Parameters, in_form
+from irtkit.estimation.marginal.pattern_fit import withheld
+from irtkit.models.bank import Population
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import item_index
@@ -23,8 +24,8 @@ from irtkit.responses.names import item_index
 class Uncertainty(Protocol):
     """An estimator's way to the covariance of its estimates, taken on first use."""
 
-    def covariance(self) -> Floats:
-        """The covariance of all items' intercepts, in item order."""
+    def covariance(self) -> Covariance:
+        """The covariance of the stored parameters."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +37,8 @@ class Fit(Summarised):
     model : Model
         The item parameters and response codes.
     loglik : float
-        The conditional or the joint log-likelihood. Only fits by the same estimator compare.
+        The conditional, joint or marginal log-likelihood, never with a prior. Only fits by the
+        same estimator compare.
     n : int
         The people whom the fit used.
     n_parameters : int
@@ -47,6 +49,8 @@ class Fit(Summarised):
         One row per iteration: `step`, `loglik` and `max_change`. Row 0 is the start.
     glm : statsmodels GLMResults or None
         The Poisson regression, after conditional ML with the GLM engine.
+    start : Model or None
+        The start values, after marginal ML.
     """
 
     model: Model
@@ -64,22 +68,38 @@ class Fit(Summarised):
     _item_notes: Mapping[Hashable, str]
     _facts: Mapping[str, str] = field(default_factory=dict)
     _notes: Sequence[str] = ()
+    # Findings on items that were estimated, for `items`.
+    _item_flags: Mapping[Hashable, str] = field(default_factory=dict)
+    _free_population: Sequence[str] = ()
+    _pattern_fit: pd.Series | None = None
+    _has_priors: bool = False
     glm: Any = None
+    start: Model | None = None
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self.loglik + 2 * self.n_parameters
+        """Akaike's information criterion; NaN with sampling weights."""
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, with `n` people."""
-        return -2 * self.loglik + math.log(self.n) * self.n_parameters
+        """The Bayesian information criterion, with `n` people; NaN with sampling weights."""
+        return self._criterion(math.log(self.n))
+
+    @property
+    def pattern_fit(self) -> pd.Series:
+        """`G2`, `X2`, `df`, `p_G2` and `p_X2` over all response patterns, after marginal ML.
+
+        They are NaN, with the reason in `note`, where the table is sparse or incomplete.
+        """
+        given = self._pattern_fit
+        return withheld("only for marginal ML") if given is None else given.copy()
 
     @property
     def items(self) -> pd.DataFrame:
         """`Model.items` with a `note`. An item that was set aside keeps its row."""
-        return with_all_items(self.model.items.assign(note=""), self._item_notes)
+        notes = [self._item_flags.get(name, "") for name in self.model._bank.names]
+        return with_all_items(self.model.items.assign(note=notes), self._item_notes)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -106,20 +126,22 @@ class Fit(Summarised):
         Returns
         -------
         DataFrame
-            `item`, `parameter`, `estimate`, `se`, `lower`, `upper` and `note`.
+            `item`, `parameter`, `estimate`, `se`, `lower`, `upper` and `note`. An estimated
+            `mean` or `variance` of the population has the item "(population)".
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         parameters = self._in_form(form)
-        errors = np.sqrt(np.maximum(np.diag(parameters.covariance), 0))
+        known = [not note for note in parameters.notes]
+        errors = np.sqrt(np.where(known, parameters.covariance.diagonal(), np.nan))
         rows: dict[Hashable, list[tuple[Hashable, str, float, float, str]]] = {
             item: [(item, FORMS[form.lower()], np.nan, np.nan, note)] if note else []
             for item, note in self._item_notes.items()
         }
-        for (item, name), value, se in zip(
-            parameters.labels, parameters.estimates, errors, strict=True
+        for (item, name), value, se, note in zip(
+            parameters.labels, parameters.estimates, errors, parameters.notes, strict=True
         ):
-            rows[item].append((item, name, value, se, ""))
+            rows.setdefault(item, []).append((item, name, value, se, note))
         table = pd.DataFrame(
             [row for of_item in rows.values() for row in of_item],
             columns=["item", "parameter", "estimate", "se", "note"],
@@ -136,30 +158,53 @@ class Fit(Summarised):
             "Items": f"{len(self._responses.names):,}",
             "Parameters": f"{self.n_parameters:,}",
             "Log-likelihood": f"{self.loglik:.3f}",
-            "AIC, BIC": f"{self.aic:.1f}, {self.bic:.1f}",
+            "AIC, BIC": "-" if math.isnan(self.aic) else f"{self.aic:.1f}, {self.bic:.1f}",
             "Converged": "yes" if self.converged else "NO",
             **self._facts,
         }
+        if (test := self._pattern_fit) is not None:
+            facts["Pattern fit"] = (
+                f"withheld: {test['note']}"
+                if test["note"]
+                else f"G2 {test['G2']:.2f} (p {format_p(test['p_G2'])}), "
+                f"X2 {test['X2']:.2f} (p {format_p(test['p_X2'])}) on {test['df']} df"
+            )
         tables = {"Estimates (standard errors)": self._wide_table()}
-        return Summary(self._title, facts, tables, [*self._responses.notes, *self._notes])
+        notes = [*self._covariance.notes, *self._notes, *self._responses.notes]
+        return Summary(self._title, facts, tables, notes)
 
     @cached_property
-    def _covariance(self) -> Floats:
+    def _covariance(self) -> Covariance:
         return self._uncertainty.covariance()
 
+    @cached_property
+    def _population(self) -> Population:
+        # Imported here because the marginal engine takes Fits as anchors and start values.
+        from irtkit.estimation.marginal.population import fit_population
+
+        return self.model._population or fit_population(self.model._bank, self._responses)
+
+    def _criterion(self, penalty: float) -> float:
+        weighted = self._responses.weights is not None
+        return math.nan if weighted else -2 * self.loglik + penalty * self.n_parameters
+
     def _in_form(self, form: str) -> Parameters:
-        return in_form(self.model._bank, self._covariance, choose("form", form, FORMS))
+        form = choose("form", form, FORMS)
+        return in_form(self.model, self._free_population, self._covariance, form)
 
     def _wide_table(self) -> pd.DataFrame:
         cells: dict[Hashable, dict[str, str]] = {item: {} for item in self._item_notes}
         for row in self.parameters().dropna(subset="estimate").itertuples():
-            cells[row.item][row.parameter] = f"{row.estimate:z.3f} ({row.se:.3f})"
+            se = "fixed" if row.note == "fixed" else "-" if row.note else f"{row.se:.3f}"
+            if row.item in cells:
+                cells[row.item][row.parameter] = f"{row.estimate:z.3f} ({se})"
         table = pd.DataFrame(list(cells.values()), index=item_index(cells)).fillna("")
-        codings = self.model._bank.codings
-        table["codes"] = [
-            " ".join(map(str, codings[item].codes)) if item in codings else "" for item in cells
-        ]
-        return table.assign(note=list(self._item_notes.values()))
+        table = table[sorted(table, key=lambda name: "stgc".index(name[0]))]
+        items = self.items
+        if items["model"].nunique() > 1:
+            table.insert(0, "model", items["model"].fillna(""))
+        codes = [" ".join(map(str, c)) if isinstance(c, tuple) else "" for c in items["codes"]]
+        return table.assign(codes=codes, note=items["note"])
 
 
 def with_all_items(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> pd.DataFrame:

@@ -1,51 +1,98 @@
-"""A fit's estimates and their covariance, as thresholds, intercepts or locations."""
+"""A fit's estimates and their covariance as thresholds, intercepts or locations (delta method)."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.models.model import Bank
+from irtkit.models.bank import Item
+from irtkit.models.catalogue import UNIT_SLOPE
+from irtkit.models.model import Model
 
-# Each form with the name of an item's first parameter.
+# Each form with the name of an item's first parameter after the slope.
 FORMS = {"threshold": "threshold1", "intercept": "intercept1", "location": "location"}
+POPULATION_LABEL = "(population)"
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Of each item's slopes, intercepts and asymptotes, then of the mean and the variance."""
+
+    matrix: Floats
+    unknown: Mapping[int, str] = field(default_factory=dict)  # rows without an error, and why
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of_intercepts(cls, matrix: Floats, top: Sequence[int]) -> "Covariance":
+        """For Rasch items, whose slopes are fixed."""
+        rows = np.arange(len(matrix)) + np.repeat(np.arange(1, len(top) + 1), top)
+        full = np.zeros((len(matrix) + len(top) + 2,) * 2)
+        full[np.ix_(rows, rows)] = matrix
+        return cls(full)
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Estimates labelled by (item, parameter)."""
+    """Estimates labelled by (item, parameter). A note says why one has no error."""
 
     labels: list[tuple[Hashable, str]]
     estimates: Floats
     covariance: Floats
+    notes: list[str]
 
 
-@cache
-def _from_intercepts(form: str, top: int) -> tuple[list[str], Floats]:
-    steps = range(1, top + 1)
-    if form == "intercept":
-        return [f"intercept{k}" for k in steps], np.eye(top)
-    thresholds = np.eye(top, k=-1) - np.eye(top)
-    if form == "threshold":
-        return [f"threshold{k}" for k in steps], thresholds
-    location = thresholds.mean(axis=0, keepdims=True)
-    if top == 1:
-        return ["location"], location
-    names = ["location", *(f"category{k}" for k in steps)]
-    return names, np.vstack([location, location - thresholds])
+def _item_in_form(item: Item, form: str) -> tuple[list[str], Floats, Floats]:
+    """The names, the values and their derivatives by the item's stored parameters."""
+    family, steps = item.family, range(1, item.top + 1)
+    stored = np.array([*item.slopes, *item.intercepts, *item.asymptotes])
+    first, last = len(item.slopes), len(item.slopes) + item.top
+    identity = np.eye(len(stored))
+    names, values, rates = (
+        [f"intercept{k}" for k in steps],
+        stored[first:last],
+        identity[first:last],
+    )
+    if form != "intercept":
+        by_slope = family.steps @ family.slope_map[: item.top] @ identity[:first]
+        rise = np.where(by_slope @ stored == 0, np.nan, by_slope @ stored)
+        names, values = [f"threshold{k}" for k in steps], -family.steps @ values / rise
+        rates = np.nan_to_num(-(family.steps @ rates + values[:, None] * by_slope) / rise[:, None])
+    if form == "location":
+        mean = np.full((1, item.top), 1 / item.top)
+        matrix = np.vstack([mean, mean - np.eye(item.top)]) if item.top > 1 else mean
+        names = ["location", *(f"category{k}" for k in steps)][: len(matrix)]
+        values, rates = matrix @ values, matrix @ rates
+    shown = 0 if item.model in UNIT_SLOPE and item.slopes == (1.0,) else first
+    return (
+        [*family.slope_names[:shown], *names, *family.asymptotes],
+        np.concatenate([stored[:shown], values, stored[last:]]),
+        np.concatenate([identity[:shown], rates, identity[last:]]),
+    )
 
 
-def in_form(bank: Bank, covariance: Floats, form: str) -> Parameters:
-    """Transform the intercepts and their covariance."""
-    labels, estimates, blocks, start = [], [], [], 0
-    for item in bank.items:
-        names, matrix = _from_intercepts(form, item.top)
-        labels += [(item.name, name) for name in names]
-        estimates.append(matrix @ item.parameters[1:])
-        blocks.append((matrix, slice(start, start + item.top)))
-        start += item.top
-    for _ in range(2):
-        covariance = np.vstack([matrix @ covariance[rows] for matrix, rows in blocks]).T
-    return Parameters(labels, np.concatenate(estimates), covariance)
+def in_form(
+    model: Model, free_population: Sequence[str], stored: Covariance, form: str
+) -> Parameters:
+    """Every item's parameters, and those of the population that were estimated."""
+    from scipy.sparse import block_diag
+
+    parts = [(item.name, *_item_in_form(item, form)) for item in model._bank.items]
+    free = [name in free_population for name in ("mean", "sd")]
+    mean, sd = (model._population.mean, model._population.sd) if model._population else (0, 1)
+    names = np.array(["mean", "variance"])[free].tolist()
+    parts.append((POPULATION_LABEL, names, np.array([mean, sd**2])[free], np.eye(2)[free]))
+    jacobian = block_diag([rates for *_, rates in parts], format="csr")
+    covariance = jacobian @ (jacobian @ stored.matrix).T
+    estimates = np.concatenate([values for _, _, values, _ in parts])
+
+    # A fixed threshold is a difference of terms that vary, so its variance is zero up to rounding.
+    scale = abs(jacobian) @ np.sqrt(np.maximum(stored.matrix.diagonal(), 0))
+    notes = np.where(covariance.diagonal() <= 1e-12 * scale**2, "fixed", "").astype(object)
+    for reason in set(stored.unknown.values()):
+        rows = [k for k, why in stored.unknown.items() if why == reason]
+        touched = abs(jacobian) @ np.isin(np.arange(jacobian.shape[1]), rows) > 0
+        notes[touched], covariance[touched], covariance[:, touched] = reason, np.nan, np.nan
+    notes[np.isnan(estimates)] = "undefined with a slope of 0"
+    labels = [(item, name) for item, names, _, _ in parts for name in names]
+    return Parameters(labels, estimates, covariance, notes.tolist())

@@ -6,11 +6,12 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats
 from irtkit._errors import EstimationError, choose, counted, listing, warn
+from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import find_maximum
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.joint import JointErrors, JointLikelihood, ModelErrors
 from irtkit.estimation.newton import history_table
-from irtkit.estimation.rasch_design import Equal, RaschDesign, read_rasch
+from irtkit.estimation.rasch_design import RaschDesign, read_rasch
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
@@ -87,7 +88,7 @@ def fit_jml(
     information = maximum.terms.information
     joint = JointErrors(likelihood, intercepts, basis, information, position[groups.of_row])
     notes = design.notes(responses.names)
-    if extreme := everything.freq[everything.categories.max(axis=0) >= 0].sum() - n:
+    if extreme := everything.n - n:
         notes.append(
             f"Set aside: {counted(extreme, 'person', 'people')} with the lowest or the highest "
             "possible score."
@@ -96,7 +97,7 @@ def fit_jml(
         notes.append(f"Items set aside, with no finite estimate: {listing(aside)}.")
         warn(f"{notes[-1]} Their rows in .items give the reason.")
     return Fit(
-        model=Model(design.bank(responses, intercepts), "jml"),
+        model=Model(design.bank(responses, intercepts), None, "jml"),
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1] + n,

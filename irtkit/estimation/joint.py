@@ -7,6 +7,7 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats, Ints
 from irtkit._parallel import split
+from irtkit.estimation.forms import Covariance
 from irtkit.estimation.newton import Terms
 from irtkit.estimation.rasch_design import RaschDesign
 from irtkit.kernels.rasch import solve_thetas
@@ -87,11 +88,12 @@ class ModelErrors:
     likelihood: JointLikelihood
     intercepts: Floats
 
-    def covariance(self) -> Floats:
+    def covariance(self) -> Covariance:
         design = self.likelihood.design
         basis = design.intercepts(design.threshold_basis)
         information = self.likelihood.terms(self.intercepts, thetas_known=True).along(basis)
-        return basis @ np.linalg.solve(information.information, basis.T)
+        matrix = basis @ np.linalg.solve(information.information, basis.T)
+        return Covariance.of_intercepts(matrix, design.top.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ class JointErrors:
     information: Floats
     group_of_row: Ints  # -1 for a row that is not among the likelihood's groups
 
-    def covariance(self) -> Floats:
+    def covariance(self) -> Covariance:
         """Of η_ih + h × (mean theta): the items, measured from the people's mean."""
         category, n = self.likelihood.design.category, self.likelihood.people.sum()
         mean_pull, noise = np.zeros(len(category)), 0.0
@@ -116,7 +118,8 @@ class JointErrors:
             noise += groups.people @ (1 / groups.variance) / n**2
         basis = self.basis - np.outer(category, mean_pull @ self.basis)
         spread = basis @ np.linalg.solve(self.information, basis.T)
-        return spread + noise * np.outer(category, category)
+        top = self.likelihood.design.top.tolist()
+        return Covariance.of_intercepts(spread + noise * np.outer(category, category), top)
 
     def person_errors(self) -> Floats:
         """By row, of theta measured from the mean difficulty; NaN for a row not fitted."""

@@ -1,6 +1,6 @@
 """The Rasch models as linear constraints on the thresholds, shared by CML and JML."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,15 +9,15 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats, Ints
 from irtkit._errors import InputError, choose, listing
-from irtkit.models.model import Bank, Item
+from irtkit.estimation.equal import Equal, equal_groups
+from irtkit.models.bank import Bank, Item
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses, encode
-from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.levels import Rules
+from irtkit.responses.names import ItemSpec
 
 _TITLES = {"rasch": "Rasch model", "pcm": "Partial credit model", "rsm": "Rating scale model"}
 _ALIASES = {"di1p": "rasch"}
-
-Equal = Iterable[ItemSpec] | Mapping[Hashable, Hashable] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +113,9 @@ class RaschDesign:
         parts = zip(responses.names, responses.codings, self._by_item(intercepts), strict=True)
         return Bank(
             tuple(
-                Item(name, self.model if len(eta) > 1 else "rasch", coding, (1.0, *eta.tolist()))
+                Item(
+                    name, self.model if len(eta) > 1 else "rasch", coding, (1.0,), (*eta.tolist(),)
+                )
                 for name, coding, eta in parts
             )
         )
@@ -152,9 +154,9 @@ def read_rasch(
     names = table.names
     if len(names) < 2:
         raise InputError(f"A Rasch model needs at least two items, and there is only {names[0]!r}.")
-    groups = _equal_groups(names, equal)
+    groups = equal_groups(names, equal)
     pools = [list(range(len(names)))] if model == "rsm" else groups
-    responses, blocks = encode(table, levels=levels, reverse=reverse, pools=pools)
+    responses, blocks = encode(table, levels=levels, reverse=reverse, rules=Rules(pools))
     top, tie = responses.top, np.arange(len(names))
     for group in groups:
         if len({blocks[k] if model == "rsm" else top[k] for k in group}) > 1:
@@ -170,29 +172,3 @@ def read_rasch(
             f"{longer}. Use model='pcm' or model='rsm'."
         )
     return responses, RaschDesign(model, top, tie, np.array(blocks))
-
-
-def _equal_groups(names: Sequence[Hashable], equal: Equal) -> list[list[int]]:
-    finder = Names(names, "equal")
-    if equal is None:
-        return []
-    if isinstance(equal, Mapping) or hasattr(equal, "to_dict"):
-        by_label: dict[Hashable, list[int]] = {}
-        for k, label in finder.per_item(dict(equal)).items():  # type: ignore[arg-type]
-            if label is None or label != label or not isinstance(label, Hashable):
-                raise InputError(
-                    f"equal gives {names[k]!r} the group {label!r}. Map each item to a number or "
-                    "a name, or pass a list of groups such as [['a', 'b']]."
-                )
-            by_label.setdefault(label, []).append(k)
-        return [group for group in by_label.values() if len(group) > 1]
-    listed = isinstance(equal, Iterable) and not isinstance(equal, str)
-    specs: Any = equal if listed else [equal]
-    groups = [finder.select(spec) for spec in specs]
-    if any(len(group) < 2 for group in groups):
-        raise InputError(
-            "equal takes a list of groups with two or more items each, such as "
-            "equal=[['a', 'b'], ['c', 'd']], or a dict from item to group."
-        )
-    finder.refuse_repeats([k for group in groups for k in group])
-    return groups

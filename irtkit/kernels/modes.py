@@ -1,4 +1,4 @@
-"""The maximum of each person's likelihood, from tables on an evenly spaced grid.
+"""The maximum of each person's likelihood, from tables on a smoothly spaced grid.
 
 The best grid point finds the highest of several modes. A polynomial through the seven points
 around it then places the mode to about eight digits, whatever the items' family.
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from irtkit._arrays import Categories, Floats
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import kernel, unsigned
 
 _REACH = 3
 _POINTS = 2 * _REACH + 1
@@ -58,37 +58,50 @@ def _peak(coefficients: Floats) -> float:
 
 
 @kernel
+def add_answered(responses: Categories, table: Floats, total: Floats) -> None:
+    """Add table[item, category] over one person's responses; one category stands for all."""
+    last = table.shape[1] - 1
+    for i in range(len(responses)):
+        if responses[i] >= 0:
+            k = unsigned(responses[i] if responses[i] < last else last)
+            for q in range(len(total)):
+                total[q] += table[i, k, q]
+
+
+@kernel
 def locate_modes(
-    responses: Categories, log_p: Floats, item_information: Floats, weighted: bool
+    responses: Categories, log_p: Floats, log_prior: Floats, item_information: Floats, warm: bool
 ) -> tuple[Floats, Floats]:
     """Each person's mode as a fractional grid position, and the test information there.
 
     responses is [person, item], log_p is [item, category, point] and item_information is
-    [item, point]. With `weighted` the likelihood is multiplied by √information (Warm 1989).
+    [item, 1, point]. With `warm` the likelihood is multiplied by √information (Warm 1989).
     A mode at the grid's end is ±inf, with NaN information.
     """
-    n, n_points = len(responses), log_p.shape[2]
+    n, n_points = len(responses), len(log_prior)
     position, information_there = np.empty(n), np.empty(n)
-    objective, information = np.empty(n_points), np.empty(n_points)
+    objective, base, information = np.empty(n_points), np.empty(n_points), np.empty(n_points)
     coefficients = np.empty(_POINTS)
     for person in range(n):
-        for q in range(n_points):
-            objective[q], information[q] = 0.0, 0.0
+        new_items = person == 0
         for i in range(responses.shape[1]):
-            category = responses[person, i]
-            if category >= 0:
-                for q in range(n_points):
-                    objective[q] += log_p[i, category, q]
-                    information[q] += item_information[i, q]
-        best = 0
+            new_items |= (responses[person, i] < 0) != (responses[person - 1, i] < 0)
+        if new_items:
+            for q in range(n_points):
+                information[q] = 0.0
+            add_answered(responses[person], item_information, information)
+            for q in range(n_points):
+                base[q] = log_prior[q] + (0.5 * math.log(information[q]) if warm else 0.0)
         for q in range(n_points):
-            if weighted:
-                objective[q] += 0.5 * math.log(information[q])
-            if objective[q] > objective[best]:
-                best = q
+            objective[q] = base[q]
+        add_answered(responses[person], log_p, objective)
+        best, highest = 0, -np.inf
+        for q in range(n_points):
+            if objective[q] > highest:
+                best, highest = q, objective[q]
         # A likelihood that has levelled off may peak early by rounding alone.
-        low_end = best < _REACH or objective[0] >= objective[best] - 1e-12
-        if low_end or best >= n_points - _REACH or objective[-1] >= objective[best] - 1e-12:
+        low_end = best < _REACH or objective[0] >= highest - 1e-11
+        if low_end or best >= n_points - _REACH or objective[-1] >= highest - 1e-11:
             position[person], information_there[person] = -np.inf if low_end else np.inf, np.nan
             continue
         _interpolate(objective, best, coefficients)

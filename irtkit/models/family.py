@@ -1,12 +1,14 @@
 """What an item family provides.
 
-A family turns an item's predictors z, which are linear in theta, into category probabilities.
-Its methods take a batch of items with the same number of categories: parameters are
-[item, parameter], and predictors are [item, predictor, point].
+A family turns an item's predictors z = slope_map @ slopes × θ + offsets into category
+probabilities. The offsets are the intercepts, then the logits of any asymptotes. Its methods take
+a batch of items with the same number of categories, and z as [item, predictor, point].
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+
+import numpy as np
 
 from irtkit._arrays import Floats
 
@@ -17,18 +19,47 @@ class Family(ABC):
 
     top: int
 
+    @property
     @abstractmethod
-    def lines(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """The slope and the intercept of each predictor, both [item, predictor]."""
+    def slope_map(self) -> Floats:
+        """How much each slope adds to each predictor, as [predictor, slope]."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> Floats:
+        """Row k picks, from the first `top` predictors, the line that is zero at threshold k."""
+
+    @property
+    def asymptotes(self) -> tuple[str, ...]:
+        """The names of the parameters that follow the intercepts."""
+        return ()
+
+    @property
+    def slope_names(self) -> list[str]:
+        return ["slope"]
 
     @abstractmethod
     def log_probabilities(self, z: Floats) -> Floats:
-        """log P(category), as [item, category, point]."""
+        """log P as [item, category, point]; NaN if the parameters are impossible."""
 
     @abstractmethod
-    def derivative(self, z: Floats, direction: Floats) -> Floats:
-        """The derivative of `log_probabilities` as z moves along `direction` [item, predictor]."""
+    def scores(self, z: Floats, log_p: Floats) -> Floats:
+        """d log P / dz as [item, category, predictor, point]."""
 
     @abstractmethod
-    def describe(self, parameters: Floats) -> dict[str, Floats]:
-        """The columns of `Model.items`."""
+    def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        """Σ_k counts_k (d² P_k / dz dz') / P_k, as [item, predictor, predictor, point]."""
+
+    @abstractmethod
+    def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        """First slopes and offsets for a standard normal population, from [item, category]."""
+
+    def thresholds(self, slopes: Floats, offsets: Floats) -> Floats:
+        """The thresholds [item, step]; NaN where a slope is zero."""
+        rise = slopes @ (self.steps @ self.slope_map[: self.top]).T
+        return -(offsets[:, : self.top] @ self.steps.T) / np.where(rise == 0, np.nan, rise)
+
+
+def weighted_products(scores: Floats, weights: Floats) -> Floats:
+    """Σ_k weights_k s_k s_k', as [item, predictor, predictor, point]."""
+    return np.einsum("ikaq,ikbq->iabq", scores * weights[:, :, None], scores)

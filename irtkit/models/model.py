@@ -1,117 +1,17 @@
 """The Model: item parameters and response codes, with no data."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints
+from irtkit._arrays import Floats
 from irtkit._display import Summarised, Summary
 from irtkit._errors import InputError
-from irtkit.models.family import Family
-from irtkit.models.partial_credit import PartialCredit
-from irtkit.responses.levels import Coding
-from irtkit.responses.names import ItemSpec, Names, item_index
-
-
-@dataclass(frozen=True)
-class Item:
-    """One item. Its family says what the parameters mean."""
-
-    name: Hashable
-    model: str
-    coding: Coding
-    parameters: tuple[float, ...]
-
-    @property
-    def top(self) -> int:
-        return len(self.coding.codes) - 1
-
-    @property
-    def family(self) -> Family:
-        return PartialCredit(self.top)
-
-
-@dataclass(frozen=True)
-class Bank:
-    """Items as the rest of the package computes with them: tables over points of theta."""
-
-    items: tuple[Item, ...]
-
-    @property
-    def names(self) -> list[Hashable]:
-        return [item.name for item in self.items]
-
-    @property
-    def codings(self) -> dict[Hashable, Coding]:
-        return {item.name: item.coding for item in self.items}
-
-    @property
-    def top(self) -> Ints:
-        return np.array([item.top for item in self.items], np.int64)
-
-    def take(self, positions: Sequence[int]) -> "Bank":
-        """Some of the items, by position."""
-        return replace(self, items=tuple(self.items[k] for k in positions))
-
-    def select(self, items: ItemSpec) -> "Bank":
-        """Some of the items, as a user names them."""
-        positions = Names(self.names, "items", "model's items").select(items)
-        if not positions:
-            raise InputError("items is empty. Name at least one item, or leave it out.")
-        return self.take(positions)
-
-    def batches(self) -> Iterator[tuple[Family, list[int], Floats]]:
-        """Each family with its items' positions and parameters."""
-        members: dict[Family, list[int]] = {}
-        for k, item in enumerate(self.items):
-            members.setdefault(item.family, []).append(k)
-        for family, positions in members.items():
-            yield family, positions, np.array([self.items[k].parameters for k in positions])
-
-    def log_probabilities(self, theta: Floats) -> Floats:
-        """log P as [item, category, point]; -inf above an item's top category."""
-        table = np.full((len(self.items), self.top.max() + 1, len(theta)), -np.inf)
-        for family, positions, parameters in self.batches():
-            slope, intercept = family.lines(parameters)
-            z = slope[:, :, None] * theta + intercept[:, :, None]
-            table[positions, : family.top + 1] = family.log_probabilities(z)
-        return table
-
-    def information(self, theta: Floats) -> Floats:
-        """Σ_k P_k (d log P_k / dθ)², as [item, point]."""
-        table = np.empty((len(self.items), len(theta)))
-        for family, positions, parameters in self.batches():
-            slope, intercept = family.lines(parameters)
-            z = slope[:, :, None] * theta + intercept[:, :, None]
-            p = np.exp(family.log_probabilities(z))
-            table[positions] = (p * family.derivative(z, slope) ** 2).sum(axis=1)
-        return table
-
-    def rasch_eta(self) -> Floats:
-        """The category weights [item, category] that the Rasch kernels take."""
-        eta = np.full((len(self.items), self.top.max() + 1), -np.inf)
-        for row, item in zip(eta, self.items, strict=True):
-            row[: item.top + 1] = (0.0, *item.parameters[1:])
-        return eta
-
-    def describe(self) -> dict[str, Floats]:
-        """Slopes, thresholds and asymptotes by item."""
-        n = len(self.items)
-        names = ["slope", *(f"threshold{k}" for k in range(1, self.top.max() + 1))]
-        columns = {name: np.full(n, np.nan) for name in names}
-        columns |= {"guessing": np.zeros(n), "ceiling": np.ones(n)}
-        for family, positions, parameters in self.batches():
-            for name, values in family.describe(parameters).items():
-                columns[name][positions] = values
-        return columns
-
-    def thresholds(self) -> Floats:
-        """The thresholds as [item, step], NaN where an item has none."""
-        columns = self.describe()
-        return np.column_stack([columns[f"threshold{k + 1}"] for k in range(self.top.max())])
+from irtkit.models import storage
+from irtkit.models.bank import Bank, Item, Population
+from irtkit.responses.names import item_index
 
 
 def theta_points(theta: Any) -> Floats:
@@ -133,27 +33,45 @@ def theta_points(theta: Any) -> Floats:
 
 @dataclass(frozen=True, repr=False)
 class Model(Summarised):
-    """Item parameters with each item's original response codes. It holds no data.
+    """Item parameters, each item's original response codes, and a population. It holds no data.
 
-    Get one from `Fit.model`; the constructor is private.
+    Get one from `Fit.model` or `load`; the constructor is private.
     """
 
     _bank: Bank
+    _population: Population | None
     _estimator: str
 
     @property
     def items(self) -> pd.DataFrame:
-        """One row per item: `model`, `slope`, `threshold1`..., `guessing`, `ceiling`, `codes`.
+        """One row per item: `model`, `slope`, `threshold1`..., `guessing`, `ceiling`, and more.
 
-        `codes` lists the item's response codes from its lowest category to its highest.
+        `codes` lists the item's response codes from its lowest category to its highest, and
+        `link` is "logit" or "probit". Nominal items add `slope1`... and `intercept1`....
         """
-        items = self._bank.items
-        return pd.DataFrame(
-            {"model": [item.model for item in items]}
-            | self._bank.describe()
-            | {"codes": [item.coding.codes for item in items]},
-            index=item_index(self._bank.names),
-        )
+        items, index = self._bank.items, item_index(self._bank.names)
+        columns: dict[str, Any] = {
+            "model": [item.model for item in items],
+            "slope": [np.nan if item.model == "nominal" else item.slopes[0] for item in items],
+        }
+        columns |= {f"threshold{k}": b for k, b in enumerate(self._bank.thresholds().T, 1)}
+        columns["guessing"] = [(*item.asymptotes, 0.0)[0] for item in items]
+        columns["ceiling"] = [(*item.asymptotes[1:], 1.0)[0] for item in items]
+        nominal = pd.DataFrame([_nominal_columns(item) for item in items], index)
+        columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
+        columns["codes"] = [item.coding.codes for item in items]
+        return pd.DataFrame(columns | {"link": [item.link for item in items]}, index)
+
+    @property
+    def population(self) -> pd.DataFrame:
+        """The normal population's `mean` and `sd`. Empty after conditional or joint ML."""
+        rows = {"theta": (self._population.mean, self._population.sd)} if self._population else {}
+        table = pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd"])
+        return table.rename_axis("factor")
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the model as JSON, for `load`. An existing file is replaced in one step."""
+        storage.write(path, self._bank, self._population, self._estimator)
 
     def probabilities(self, theta: Any) -> pd.DataFrame:
         """The probability of each response: a row per theta, a column per (item, code)."""
@@ -178,8 +96,29 @@ class Model(Summarised):
     def summary(self) -> Summary:
         """The item table in readable form."""
         table = self.items
-        for column, usual in (("guessing", 0), ("ceiling", 1)):
+        for column, usual in (("guessing", 0), ("ceiling", 1), ("link", "logit")):
             if (table[column] == usual).all():
                 del table[column]
-        facts = {"Items": f"{len(table):,}", "Estimated by": self._estimator.upper()}
+        facts = {"Items": f"{len(table):,}", "Source": self._estimator}
+        if self._population:
+            facts["Population"] = f"mean {self._population.mean:z.3f}, SD {self._population.sd:.3f}"
         return Summary("Item response model", facts, {"Items": table})
+
+
+def _nominal_columns(item: Item) -> dict[str, float]:
+    if item.model != "nominal":
+        return {}
+    slopes = {f"slope{k}": a for k, a in enumerate(item.slopes, 1)}
+    return slopes | {f"intercept{k}": c for k, c in enumerate(item.intercepts, 1)}
+
+
+def load(path: storage.FilePath) -> Model:
+    """Read a model that `Model.save` wrote. It scores and tests new data without refitting.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.fit_mml(irt.datasets.lsat7()).model.save("lsat7.json")  # doctest: +SKIP
+    >>> irt.score(irt.load("lsat7.json"), [1, 0, 1, 1, 0])  # doctest: +SKIP
+    """
+    return Model(*storage.read(path))

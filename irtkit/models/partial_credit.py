@@ -1,27 +1,38 @@
-"""Adjacent categories: log P(k) / P(0) = k a θ + η_k. The parameters are a, η_1, η_2, ..."""
+"""Adjacent categories: log P(k) / P(0) = k a θ + η_k."""
 
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.models.family import Family
+from irtkit.models.family import Family, weighted_products
 
 
 class PartialCredit(Family):
-    """The Rasch, partial credit and rating scale models."""
+    """The Rasch, partial credit and rating scale models, and their generalized forms."""
 
-    def lines(self, parameters: Floats) -> tuple[Floats, Floats]:
-        return parameters[:, :1] * np.arange(1, self.top + 1), parameters[:, 1:]
+    @property
+    def slope_map(self) -> Floats:
+        return np.arange(1.0, self.top + 1)[:, None]
+
+    @property
+    def steps(self) -> Floats:
+        return np.eye(self.top) - np.eye(self.top, k=-1)
 
     def log_probabilities(self, z: Floats) -> Floats:
         z = np.concatenate([np.zeros_like(z[:, :1]), z], axis=1)
         z -= z.max(axis=1, keepdims=True)
         return z - np.log(np.exp(z).sum(axis=1, keepdims=True))
 
-    def derivative(self, z: Floats, direction: Floats) -> Floats:
-        rate = np.pad(direction, ((0, 0), (1, 0)))[:, :, None]
-        return rate - (rate * np.exp(self.log_probabilities(z))).sum(axis=1, keepdims=True)
+    def scores(self, z: Floats, log_p: Floats) -> Floats:
+        return np.eye(self.top + 1)[:, 1:, None] - np.exp(log_p[:, None, 1:])
 
-    def describe(self, parameters: Floats) -> dict[str, Floats]:
-        slope = parameters[:, 0]
-        thresholds = -np.diff(parameters[:, 1:], prepend=0).T / slope
-        return {"slope": slope} | {f"threshold{k}": b for k, b in enumerate(thresholds, 1)}
+    def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        expected = counts.sum(axis=1, keepdims=True) * np.exp(log_p)
+        return weighted_products(self.scores(z, log_p), counts - expected)
+
+    def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        slope = 1.4 / np.sqrt(self.top)
+        # Averaging over theta fills the outer categories, so given theta they are rarer.
+        category = np.arange(self.top + 1)
+        mean = (counts + 0.5) @ category / (counts + 0.5).sum(axis=1)
+        eta = np.log(counts + 0.5) - (slope * (category - mean[:, None])) ** 2 / 4
+        return np.full((len(counts), 1), slope), eta[:, 1:] - eta[:, :1]

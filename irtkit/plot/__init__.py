@@ -2,7 +2,17 @@
 
 from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.by_score import category_fit, mean_fit
-from irtkit.plot.curves import icc
+from irtkit.plot.correlations import heatmap, scree
+from irtkit.plot.curves import icc, information
 from irtkit.plot.targeting import wright_map
 
-__all__ = ["category_fit", "icc", "mean_fit", "null_distribution", "wright_map"]
+__all__ = [
+    "category_fit",
+    "heatmap",
+    "icc",
+    "information",
+    "mean_fit",
+    "null_distribution",
+    "scree",
+    "wright_map",
+]

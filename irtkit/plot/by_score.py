@@ -128,7 +128,9 @@ def mean_fit(
     shown = [responses.names.index(name) for name in resolved.bank.select(items).names]
     rng = np.random.default_rng(settle_seed(seed))
     simulated = pd.concat(
-        _item_means(simulated_like(resolved.bank, responses, None, rng), shown).assign(replicate=k)
+        _item_means(
+            simulated_like(resolved.bank, resolved.model._population, responses, None, rng), shown
+        ).assign(replicate=k)
         for k in range(replications)
     )
     caption = [f"Solid: observed. Dashed: {replications} simulated data sets", *responses.notes]

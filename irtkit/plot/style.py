@@ -63,6 +63,13 @@ def whole_breaks(limits: tuple[float, float]) -> list[int]:
     return list(range(math.ceil(limits[0] / step) * step, math.floor(limits[1]) + 1, step))
 
 
+def view(xlim: Limits, ylim: Limits) -> Any:
+    """Zoom to the user's limits, without dropping any data."""
+    import plotnine as p9
+
+    return p9.coord_cartesian(checked_limits("xlim", xlim), checked_limits("ylim", ylim))
+
+
 def checked_limits(argument: str, limits: Any) -> Limits:
     """Axis limits as two rising numbers, or None."""
     if limits is None:

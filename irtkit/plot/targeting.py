@@ -9,10 +9,11 @@ from irtkit._arrays import Floats
 from irtkit._errors import InputError, counted
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import resolve
-from irtkit.models.model import Bank, Model
+from irtkit.models.bank import Bank
+from irtkit.models.model import Model
 from irtkit.plot.style import GREY, Limits, checked_limits, colours, in_order, look, whole_breaks
 from irtkit.responses.names import ItemSpec
-from irtkit.scoring import score_rows, scoring_method
+from irtkit.scoring.methods import score_rows, scoring_method
 
 if TYPE_CHECKING:
     from plotnine import ggplot

@@ -85,6 +85,7 @@ class Columns:
     columns: Sequence[Column]
     index: pd.Index
     freq: Floats | None
+    weights: Floats | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -104,7 +105,8 @@ class Columns:
         note = complete_cases_note(people, complete, purpose, remedy)
         freq = people[complete]
         columns = [replace(c, slots=c.slots[complete], freq=freq) for c in self.columns]
-        return Columns(columns, self.index[complete], freq, (note,))
+        weights = None if self.weights is None else self.weights[complete]
+        return Columns(columns, self.index[complete], freq, weights, (*self.notes, note))
 
 
 def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: str) -> str:
@@ -141,7 +143,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def read_columns(
-    data: Any, *, items: ItemSpec = None, missing: Any = None, freq: Any = None
+    data: Any, *, items: ItemSpec = None, missing: Any = None, freq: Any = None, weights: Any = None
 ) -> Columns:
     """Pick the items out of a table."""
     frame = as_frame(data)
@@ -149,49 +151,66 @@ def read_columns(
     if len(frame) == 0:
         raise InputError("The data have no rows.")
     positions = Names(names, "items", "columns").select(items)
-    counts = freq
-    if freq is not None and ((isinstance(freq, tuple) and freq in names) or np.ndim(freq) == 0):
-        freq_position = Names(names, "freq", "columns").one(freq)
-        counts = frame.iloc[:, freq_position]
-        positions = [k for k in positions if k != freq_position]
-    elif isinstance(freq, pd.Series) and freq.name in names and freq.equals(frame[freq.name]):
-        positions = [k for k in positions if names[k] != freq.name]
+    people, freq_column = _row_numbers("freq", freq, frame)
+    sampling, weights_column = _row_numbers("weights", weights, frame)
+    positions = [k for k in positions if k not in (freq_column, weights_column)]
+    notes = []
+    if sampling is not None and not sampling.all():
+        people = (sampling > 0) * (np.ones(len(frame)) if people is None else people)
+        notes.append(f"Not counted: {counted((sampling == 0).sum(), 'row')} with weight 0.")
+    if people is not None and not people.any():
+        raise InputError("freq or weights is 0 in every row, which leaves nobody. Check them.")
     if not positions:
         raise InputError("There are no items. Name the item columns with items=.")
     chosen = [names[k] for k in positions]
     if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(chosen):
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
-    people = None if counts is None else _frequencies(counts, frame.index)
     absent = Names(chosen, "missing").per_item(missing)
     columns = [
         _read_column(name, frame[name], as_codes(absent.get(k, [])), people)
         for k, name in enumerate(chosen)
     ]
-    return Columns(columns, frame.index, people)
+    return Columns(columns, frame.index, people, sampling, tuple(notes))
 
 
-def _frequencies(counts: Any, index: pd.Index) -> Floats:
-    if np.ndim(counts) != 1 or len(counts) != len(index):
+def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
+    """A value per row from a column name or an array, and the column that it came from."""
+    names = list(frame.columns)
+    if (isinstance(given, tuple) and given in names) or np.ndim(given) == 0:
+        position = Names(names, argument, "columns").one(given)
+        return frame.iloc[:, position], position
+    if np.ndim(given) != 1 or len(given) != len(frame):
         raise InputError(
-            f"freq must be a column name, or one number for each of the {len(index)} rows."
+            f"{argument} must be a column name, or one value for each of the {len(frame)} rows."
         )
-    if isinstance(counts, pd.Series) and not counts.index.equals(index):
+    if not isinstance(given, pd.Series):
+        return pd.Series(given), None
+    if not given.index.equals(frame.index):
         raise InputError(
-            "freq has another index than the data. Reindex it, or pass its .to_numpy() to "
+            f"{argument} has another index than the data. Reindex it, or pass its .to_numpy() to "
             "match the rows by position."
         )
-    given = pd.Series(counts)
-    people = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-    bad = ~(np.isfinite(people) & (people >= 0) & (people == np.floor(people)))
-    if bad.any():
-        row = int(bad.argmax())
+    own = given.name in names and given.equals(frame[given.name])
+    return given, names.index(given.name) if own else None
+
+
+def _row_numbers(
+    argument: str, given: Any, frame: pd.DataFrame
+) -> tuple[Floats | None, int | None]:
+    if given is None:
+        return None, None
+    values, column = row_values(argument, given, frame)
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    good = np.isfinite(numbers) & (numbers >= 0)
+    if argument == "freq":
+        good &= numbers == np.floor(numbers)
+    if not good.all():
+        row, kind = int(good.argmin()), "whole number" if argument == "freq" else "number"
         raise InputError(
-            f"freq is {given.iloc[row]} in row {index[row]}. It counts the people who gave a "
-            "row's responses, so it must be a whole number, 0 or more. Correct or drop the row."
+            f"{argument} is {values.iloc[row]} in row {frame.index[row]}, and must be a {kind}, 0 "
+            "or more. Correct or drop the row."
         )
-    if not people.any():
-        raise InputError("freq is 0 in every row, which leaves nobody. Check that column.")
-    return people
+    return numbers, column
 
 
 def _read_column(

@@ -12,9 +12,11 @@ from irtkit._errors import InputError, counted, listing
 from irtkit.responses.columns import UNKNOWN, Columns, as_frame, complete_cases_note, read_columns
 from irtkit.responses.levels import (
     Coding,
+    Rules,
     find_codings,
     given_levels,
-    refuse_unknown_codes,
+    recode,
+    refuse_codes_unknown_to_model,
     reversed_items,
 )
 from irtkit.responses.names import ItemSpec, Names, item_index
@@ -30,6 +32,17 @@ class Responses:
     index: pd.Index
     freq: Floats  # the people that each row stands for
     notes: tuple[str, ...] = ()
+    weights: Floats | None = None  # sampling weights, which only some functions take
+
+    @property
+    def weighted(self) -> Floats:
+        """What each row counts for: its people times their sampling weight."""
+        return self.freq if self.weights is None else self.freq * self.weights
+
+    @property
+    def n(self) -> int:
+        """The people who gave any response."""
+        return int(self.freq[self.categories.max(axis=0) >= 0].sum())
 
     @property
     def top(self) -> Ints:
@@ -65,14 +78,21 @@ class Responses:
             index=self.index[complete],
             freq=self.freq[complete],
             notes=(note,),
+            weights=None if self.weights is None else self.weights[complete],
         )
 
 
 def encode(
-    table: Columns, *, levels: Any, reverse: ItemSpec, pools: Sequence[Sequence[int]] = ()
+    table: Columns,
+    *,
+    levels: Any,
+    reverse: ItemSpec,
+    descending: bool = False,
+    rules: Rules | None = None,
 ) -> tuple[Responses, list[int]]:
-    """Code the responses for a new model, and give each item's block (see `find_codings`)."""
-    codings, blocks, notes = find_codings(table, levels, reverse, pools)
+    """Code the responses for a new model, and give each item's block (see `Rules`)."""
+    flipped = reversed_items(table.names, reverse) ^ set(range(len(table.names) * descending))
+    codings, blocks, notes = find_codings(table, levels, flipped, rules or Rules())
     backwards = [name for name, c in zip(table.names, codings, strict=True) if c.reverse]
     if backwards:
         notes.append(f"Scored in reverse: {listing(backwards)}.")
@@ -108,13 +128,12 @@ def encode_for_model(
         raise InputError("freq names one of the model's items. Use another column.")
     given, backwards = given_levels(all_names, levels), reversed_items(all_names, reverse)
     changed = {
-        name: _recode(name, known[name], given.get(k), k in backwards)
+        name: recode(name, known[name], given.get(k), k in backwards)
         for k, name in enumerate(all_names)
     }
     codings = [changed[name] for name in names]
     for column, coding in zip(table.columns, codings, strict=True):
-        remedy = "Recode it to one of these, give the data's own codes with levels="
-        refuse_unknown_codes(table, column, coding.original_order, "codes in the model", remedy)
+        refuse_codes_unknown_to_model(table, column, coding.original_order)
     return replace(_assemble(table, codings, []), names=tuple(names))
 
 
@@ -132,22 +151,6 @@ def _name_by_position(
     )
 
 
-def _recode(name: Hashable, known: Coding, levels: Any, reverse: bool) -> Coding:
-    """The coding of new data. Repeating the keywords of the fit changes nothing."""
-    codes = known.original_order
-    if levels is not None:
-        if set(codes) <= set(levels):
-            levels = tuple(code for code in levels if code in codes)
-        if len(levels) != len(codes):
-            raise InputError(
-                f"levels gives item {name!r} {len(levels)} codes, but it has {len(codes)} "
-                f"categories in the model ({listing(codes)}). Give one code for each."
-            )
-        codes = levels
-    reverse = reverse or known.reverse
-    return Coding(codes[::-1] if reverse else codes, reverse)
-
-
 def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Responses:
     categories = np.empty((len(codings), len(table.index)), np.int8)
     for row, column, coding in zip(categories, table.columns, codings, strict=True):
@@ -161,7 +164,13 @@ def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Re
         rows = counted(unreadable.sum(), "row")
         notes.append(f"Treated as empty: {rows} with frequency 0 and a code that nobody uses.")
     return Responses(
-        categories, tuple(table.names), tuple(codings), table.index, freq, tuple(notes)
+        categories,
+        tuple(table.names),
+        tuple(codings),
+        table.index,
+        freq,
+        tuple(notes),
+        table.weights,
     )
 
 

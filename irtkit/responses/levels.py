@@ -1,8 +1,8 @@
 """Each item's ordered codes: given or inferred, reversed, and without those that nobody uses."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from irtkit._errors import InputError, listing, warn
@@ -11,6 +11,8 @@ from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.screening import screen
 
 Codes = tuple[Code, ...]
+
+ORDERS = ("value", "appearance", "frequency")
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,43 @@ def reversed_items(names: Sequence[Any], reverse: ItemSpec) -> set[int]:
     return set() if reverse is None else set(Names(names, "reverse").select(reverse))
 
 
-def find_codings(
-    table: Columns, levels: Any, reverse: ItemSpec, pools: Sequence[Sequence[int]]
-) -> tuple[list[Coding], list[int], list[str]]:
-    """Each item's coding and block, and notes on what was collapsed or assumed.
+@dataclass(frozen=True)
+class Rules:
+    """What a model asks of the coding. Items are given by position."""
 
-    The items of a pool share parameters. Those of them that also have the same levels form a
-    block, and a block keeps a category that any of its items uses.
-    """
-    columns, backwards = table.columns, reversed_items(table.names, reverse)
+    # The items of a pool share parameters. Those of them that also have the same levels form a
+    # block, and a block keeps a category that any of its items uses.
+    pools: Sequence[Sequence[int]] = ()
+    # Items whose parameters are given: they keep their codes and reversal, used or not.
+    known: Mapping[int, Coding] = field(default_factory=dict)
+    # Items whose codes are sorted by one of ORDERS, unless their levels are given.
+    order: Mapping[int, str] = field(default_factory=dict)
+    # Whether an unused category matters to the result.
+    report_unused: bool = True
+
+
+def find_codings(
+    table: Columns, levels: Any, backwards: set[int], rules: Rules
+) -> tuple[list[Coding], list[int], list[str]]:
+    """Each item's coding and block, and notes on what was collapsed or assumed."""
+    columns, pools, given = table.columns, rules.pools, given_levels(table.names, levels)
     declared = {k: column.order for k, column in enumerate(columns) if column.order is not None}
-    declared |= given_levels(table.names, levels)
+    declared |= given
+    for k, known in rules.known.items():
+        coding = recode(columns[k].name, known, given.get(k), k in backwards)
+        declared[k], backwards = (
+            coding.original_order,
+            backwards | ({k} if coding.reverse else set()),
+        )
     for k, codes in declared.items():
-        refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
+        if k in rules.known:
+            refuse_codes_unknown_to_model(table, columns[k], codes)
+        _refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
     undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
-    screen(table, list(undeclared.values()))
+    sortable = {k: column for k, column in undeclared.items() if k in rules.order}
+    screen(table, list(undeclared.values()), list(sortable.values()))
+    declared |= {k: _sorted_codes(column, rules.order[k]) for k, column in sortable.items()}
+    undeclared = {k: column for k, column in undeclared.items() if k not in sortable}
     ladders = declared | _infer_ladders(undeclared, pools)
 
     pool_of = {k: tuple(pool) for pool in pools for k in pool}
@@ -72,6 +96,8 @@ def find_codings(
     kept: dict[int, Codes] = {}
     for block in blocks.values():
         used = {h for k in block for h, code in enumerate(ladders[k]) if code in columns[k].used}
+        if any(k in rules.known for k in block):
+            used = set(range(len(ladders[block[0]])))
         kept |= {k: tuple(ladders[k][h] for h in sorted(used)) for k in block}
 
     block_of = {k: number for number, block in enumerate(blocks.values()) for k in block}
@@ -79,11 +105,44 @@ def find_codings(
     return (
         [Coding(kept[k], k in backwards) for k in everyone],
         [block_of[k] for k in everyone],
-        _report_unused(columns, ladders, kept, undeclared),
+        _report_unused(columns, ladders, kept, undeclared) if rules.report_unused else [],
     )
 
 
-def refuse_unknown_codes(
+def _sorted_codes(column: Column, order: str) -> Codes:
+    codes = sorted(
+        column.used, key=lambda code: (1, str(code)) if isinstance(code, str) else (0, code)
+    )
+    if order == "appearance":
+        codes.sort(key=column.first_row)
+    elif order == "frequency":
+        codes.sort(key=lambda code: -column.used[code])
+    return tuple(codes)
+
+
+def recode(name: Hashable, known: Coding, levels: Codes | None, reverse: bool) -> Coding:
+    """The coding of new data for a known item. Repeating the fit's keywords changes nothing."""
+    codes = known.original_order
+    if levels is not None:
+        if set(codes) <= set(levels):
+            levels = tuple(code for code in levels if code in codes)
+        if len(levels) != len(codes):
+            raise InputError(
+                f"levels gives item {name!r} {len(levels)} codes, but it has {len(codes)} "
+                f"categories in the model ({listing(codes)}). Give one code for each."
+            )
+        codes = levels
+    reverse = reverse or known.reverse
+    return Coding(codes[::-1] if reverse else codes, reverse)
+
+
+def refuse_codes_unknown_to_model(table: Columns, column: Column, codes: Codes) -> None:
+    """Refuse a response that a known item has no category for."""
+    remedy = "Recode it to one of these, give the data's own codes with levels="
+    _refuse_unknown_codes(table, column, codes, "codes in the model", remedy)
+
+
+def _refuse_unknown_codes(
     table: Columns, column: Column, codes: Codes, owner: str, remedy: str
 ) -> None:
     """Refuse a response that is not among `codes`."""

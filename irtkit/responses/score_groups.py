@@ -7,6 +7,7 @@ import pandas as pd
 
 from irtkit._arrays import Flags, Floats, Ints
 from irtkit.responses.encoded import Responses
+from irtkit.responses.patterns import distinct_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +52,7 @@ def score_groups(responses: Responses) -> ScoreGroups:
 
 
 def _booklets(answered: Flags) -> tuple[Flags, Ints]:
-    n_items, n_rows = answered.shape
-    label = np.zeros(n_rows, np.int64)
     if answered.all():
-        return np.ones((1, n_items), bool), label
-    # Each item doubles the labels' range, so renumber before it outgrows 63 bits.
-    for start in range(0, n_items, 30):
-        for item in answered[start : start + 30]:
-            label = 2 * label + item
-        label, distinct = pd.factorize(label)
-    rows = np.empty(len(distinct), np.int64)
-    rows[label] = np.arange(n_rows)
+        return np.ones((1, len(answered)), bool), np.zeros(answered.shape[1], np.int64)
+    label, rows = distinct_rows(np.packbits(answered, axis=0).T)
     return np.ascontiguousarray(answered[:, rows].T), label

@@ -18,16 +18,17 @@ _FEWEST_ROWS_TO_SPOT_AN_ID = 8
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed.*|)|.*[a-z]I[Dd]")
 
 
-def screen(table: Columns, columns: Sequence[Column]) -> None:
+def screen(table: Columns, columns: Sequence[Column], may_be_text: Sequence[Column]) -> None:
     """Refuse any of these columns whose codes do not look like one item's ordered scores."""
     columns = [column for column in columns if column.used]
-    if not columns:
-        return
-    usual_count = median_low(len(column.used) for column in columns)
+    usual_count = median_low([len(column.used) for column in columns] or [0])
+    text = [c for c in may_be_text if all(isinstance(code, str) for code in c.used)]
     for column in columns:
         _refuse_id(column, usual_count)
-        _refuse_unordered(table, column)
-    usual_top = median_low(max(column.used) for column in columns)
+        if column not in text:
+            _refuse_unordered(table, column)
+    columns = [column for column in columns if column not in text]
+    usual_top = median_low([max(column.used) for column in columns] or [0])
     for column in columns:
         _refuse_stray_codes(table, column, columns)
         if min(column.used) > usual_top + 2:

@@ -22,3 +22,11 @@ def bootstrap_p(statistic: float, replicates: Floats) -> float:
         return np.nan
     # Small samples tie exactly, and iteration error must not break a tie.
     return float((1 + np.count_nonzero(usable >= statistic - 1e-6)) / (1 + len(usable)))
+
+
+def holm_p(p: Floats) -> Floats:
+    """Holm's (1979) adjustment for testing them all, over those that are not NaN."""
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    adjusted = np.full(len(p), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted

@@ -1,0 +1,155 @@
+"""Likelihood-ratio tests and information criteria for fits to the same data."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from irtkit._display import Summarised, Summary
+from irtkit._errors import InputError, listing
+from irtkit._p_values import chi_square_p
+from irtkit.estimation.fit import Fit
+from irtkit.models.bank import Item
+
+# The more general models that each one is a special case of, for items with several categories.
+_ADJACENT = ("rsm", "pcm", "grsm", "gpcm", "nominal")
+_GENERALISATIONS = {
+    "rsm": _ADJACENT,
+    "pcm": ("pcm", "gpcm", "nominal"),
+    "grsm": ("grsm", "gpcm", "nominal"),
+    "gpcm": ("gpcm", "nominal"),
+    "nominal": ("nominal",),
+    "grm": ("grm",),
+}
+# A larger model's maximum may fall this far short through quadrature alone.
+_SLACK = 0.02
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison(Summarised):
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per fit, labelled by its position in the call, from the fewest parameters to the
+        most: `models`, `n_parameters`, `loglik`, `aic`, `bic`; then `statistic`, `df` and
+        `p_value` against the row above, and `note`.
+    statistic, df, p_value : float
+        Those of the last row.
+    """
+
+    table: pd.DataFrame
+    statistic: float
+    df: float
+    p_value: float
+
+    def summary(self) -> Summary:
+        """The table in readable form."""
+        note = "A small p favours a fit over the one above, which must be a special case of it."
+        return Summary("Comparison of fits", tables={"Likelihood ratios": self.table}, notes=[note])
+
+
+def compare(*fits: Fit) -> Comparison:
+    """Test nested fits against each other by their likelihood ratio.
+
+    Fits that are evidently not nested get no test, but still their AIC and BIC. Whether your own
+    `fixed` and `equal` constraints are nested is not checked.
+
+    Parameters
+    ----------
+    *fits : Fit
+        Two or more fits to the same data, all by marginal or all by conditional ML.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> data = irt.datasets.lsat7()
+    >>> test = irt.compare(irt.fit_mml(data, "rasch"), irt.fit_mml(data, "2pl"))
+    >>> round(test.statistic, 2), test.df
+    (12.19, 4)
+    """
+    _check_comparable(fits)
+    order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
+    tests = [(np.nan, np.nan, np.nan, "")] + [_test(fits[a], fits[b]) for a, b in pairwise(order)]
+    rows = [
+        (listing(fit.model.items["model"].unique()), fit.n_parameters, fit.loglik, fit.aic, fit.bic)
+        for fit in (fits[k] for k in order)
+    ]
+    table = pd.DataFrame(
+        [(*row, *test) for row, test in zip(rows, tests, strict=True)],
+        index=pd.Index([k + 1 for k in order], name="fit"),
+        columns=[
+            "models",
+            "n_parameters",
+            "loglik",
+            "aic",
+            "bic",
+            "statistic",
+            "df",
+            "p_value",
+            "note",
+        ],
+    )
+    return Comparison(table, *tests[-1][:3])
+
+
+def _check_comparable(fits: tuple[Fit, ...]) -> None:
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
+    estimators = {fit.model._estimator for fit in fits}
+    if len(estimators) > 1 or estimators == {"jml"}:
+        raise InputError(
+            "Likelihood ratios hold only between marginal fits or between conditional fits, not "
+            f"for {listing(sorted(estimators))}. Fit all by fit_mml, or all by fit_cml."
+        )
+    if any(fit._responses.weights is not None for fit in fits):
+        raise InputError(
+            "Fits with sampling weights have no likelihood ratio. Fit without weights, or judge "
+            "the extra parameters by their confidence limits."
+        )
+    for number, fit in enumerate(fits[1:], 2):
+        if not _same_data(fits[0], fit):
+            raise InputError(
+                f"Fit {number} has other items, people or categories than fit 1, so their "
+                "likelihoods do not compare. Fit the same table with the same keywords."
+            )
+
+
+def _same_data(a: Fit, b: Fit) -> bool:
+    first, second = a._responses, b._responses
+    if set(first.names) != set(second.names) or a.n != b.n:
+        return False
+    second = second.take([second.names.index(name) for name in first.names])
+    tables = []
+    for responses in (first, second):
+        rows = pd.DataFrame(responses.categories.T).assign(people=responses.freq)
+        rows = rows[(responses.freq > 0) & (responses.categories.max(axis=0) >= 0)]
+        tables.append(rows.groupby(list(range(len(first.names))))["people"].sum())
+    return bool(tables[0].equals(tables[1]))
+
+
+def _nests(small: Item, large: Item) -> bool:
+    if small.link != large.link or len(small.asymptotes) > len(large.asymptotes):
+        return False
+    return small.top == 1 or large.model in _GENERALISATIONS[small.model]
+
+
+def _test(small: Fit, large: Fit) -> tuple[float, float, float, str]:
+    statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
+    by_name = {item.name: item for item in large.model._bank.items}
+    pairs = [(item, by_name[item.name]) for item in small.model._bank.items]
+    if not (small.converged and large.converged):
+        return np.nan, np.nan, np.nan, "no test: a fit has not converged"
+    if small._has_priors or large._has_priors:
+        return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
+    if df == 0 or statistic < -_SLACK or not all(_nests(*pair) for pair in pairs):
+        return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
+    boundary = any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
+    note = "p is too large: the smaller model is on a boundary" if boundary else ""
+    return max(statistic, 0.0), df, float(chi_square_p(statistic, df)), note

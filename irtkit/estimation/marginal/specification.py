@@ -1,0 +1,258 @@
+"""The arguments of `fit_mml` as coded responses, items and constraints."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from irtkit._errors import InputError, choose, listing
+from irtkit.estimation.equal import equal_groups
+from irtkit.estimation.marginal.constraints import (
+    ASYMPTOTES,
+    POPULATION,
+    Constraints,
+    FreeParameters,
+    is_parameter,
+    kind_of,
+)
+from irtkit.estimation.marginal.priors import prior_settings
+from irtkit.estimation.source import as_model
+from irtkit.models.bank import Bank, Item
+from irtkit.models.catalogue import BINARY, RATING_SCALE, UNIT_SLOPE, WITH_PROBIT, model_name
+from irtkit.models.links import LINKS
+from irtkit.models.model import Model
+from irtkit.responses.columns import Columns
+from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.levels import ORDERS, Rules
+from irtkit.responses.names import ItemSpec, Names
+
+# The parameter that a tie is on, or None for all, and the items.
+Tie = tuple[str | None, list[int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What the user asked of the items, by their position among the columns."""
+
+    names: Sequence[Hashable]
+    models: dict[int, str]
+    link: str | None
+    anchors: dict[int, Item]
+    earlier: dict[int, Item]  # the items of `start`
+    values: list[tuple[str, dict[int, float], bool]]  # as `prior_settings`
+    ties: list[Tie]
+
+    @classmethod
+    def read(
+        cls, names: Sequence[Hashable], model: Any, link: Any, fixed: Any, equal: Any, start: Any
+    ) -> "Request":
+        anchor_model = as_model(fixed)
+        if start is not None and as_model(start) is None:
+            raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
+        anchors = _shared_items(names, anchor_model, "fixed")
+        earlier = _shared_items(names, as_model(start), "start")
+        asked = {k: model_name(m) for k, m in Names(names, "model").per_item(model).items()}
+        return cls(
+            names,
+            {k: i.model for k, i in earlier.items()}
+            | asked
+            | {k: i.model for k, i in anchors.items()},
+            None if link is None else choose("link", link, LINKS),
+            anchors,
+            earlier,
+            [] if anchor_model or fixed is None else _fixed_values(names, fixed),
+            _ties(names, equal),
+        )
+
+    def code(
+        self,
+        table: Columns,
+        *,
+        levels: Any,
+        reverse: ItemSpec,
+        order: Any,
+        descending: bool,
+        keep_start: bool,
+    ) -> tuple[Responses, list[int]]:
+        """The responses and each item's block. Given items bring their own codes."""
+        known = (self.earlier if keep_start else {}) | self.anchors
+        inherited = {k: item.coding for k, item in self.earlier.items() if k not in known}
+        if reverse is None and not descending:
+            reverse = [self.names[k] for k, coding in inherited.items() if coding.reverse]
+        if levels is None and order is None:
+            levels = {
+                self.names[k]: coding.original_order
+                for k, coding in inherited.items()
+                if table.columns[k].used.keys() <= set(coding.codes)
+            }
+        sorting = {k: "value" for k, model in self.models.items() if model == "nominal"}
+        if order is not None:
+            sorting = dict.fromkeys(range(len(self.names)), choose("order", order, ORDERS))
+        scales = [[k for k in sorted(self.models) if self.models[k] == m] for m in RATING_SCALE]
+        in_scale = {k for scale in scales for k in scale}
+        steps = (None, "threshold", "intercept")
+        tied = [g for parameter, g in self.ties if parameter in steps and in_scale.isdisjoint(g)]
+        rules = Rules([*scales, *tied], {k: item.coding for k, item in known.items()}, sorting)
+        return encode(table, levels=levels, reverse=reverse, descending=descending, rules=rules)
+
+    def bank(self, responses: Responses) -> Bank:
+        """The items, without parameters yet."""
+        items = []
+        for k, (name, coding) in enumerate(zip(self.names, responses.codings, strict=True)):
+            binary = len(coding.codes) == 2
+            model = self.models.get(k, "2pl" if binary else "grm")
+            if model in BINARY and not binary:
+                raise InputError(
+                    f"Item {name!r} has {len(coding.codes)} categories, and {model} is for binary "
+                    "items. Use grm, gpcm or pcm for it: model= takes a dict from item to model."
+                )
+            inherited = k in self.earlier and model in WITH_PROBIT
+            link = self.link or (self.earlier[k].link if inherited else "logit")
+            link = self.anchors[k].link if k in self.anchors else link
+            if link == "probit" and model not in WITH_PROBIT:
+                raise InputError(
+                    f"link='probit' is for binary and graded items, and {name!r} is {model}. Use "
+                    "link='logit', or model='grm'."
+                )
+            items.append(Item(name, model, coding, link=link))
+        return Bank(tuple(items))
+
+    def constrain(
+        self, bank: Bank, blocks: Sequence[int], priors: Any, mean: Any, sd: Any
+    ) -> FreeParameters:
+        """Apply the models' own constraints, then the user's, then identify the scale."""
+        mentions = [(p, items) for p, items, _ in self.values + prior_settings(priors, bank)]
+        by_threshold = {
+            i
+            for parameter, items in [*mentions, *self.ties]
+            if parameter and kind_of(parameter) == "threshold"
+            for i in items
+        }
+        constraints = Constraints(bank, by_threshold - set(self.anchors))
+        _apply_models(constraints, bank, blocks, self.anchors)
+        for i, anchor in self.anchors.items():
+            fix_item(constraints, i, anchor)
+        for parameter, values, named in self.values:
+            holders = [i for i in values if named or constraints.matching(i, parameter)]
+            for i in holders or values:
+                for name in constraints.require("fixed", i, parameter):
+                    constraints.fix((i, name), values[i])
+        for tied, group in self.ties:
+            _apply_tie(constraints, bank, tied, group)
+        identify(constraints, mean, sd)
+        return constraints.resolve()
+
+
+def _shared_items(names: Sequence[Hashable], model: Model | None, argument: str) -> dict[int, Item]:
+    if model is None:
+        return {}
+    finder = Names(names, argument)
+    shared = {k: item for item in model._bank.items if (k := finder.find(item.name)) is not None}
+    if not shared:
+        raise InputError(
+            f"{argument}: none of that model's items ({listing(model._bank.names, 6)}) is among "
+            "the items here. Give the columns the model's names."
+        )
+    return shared
+
+
+def _fixed_values(
+    names: Sequence[Hashable], fixed: Any
+) -> list[tuple[str, dict[int, float], bool]]:
+    if not isinstance(fixed, Mapping) or not all(map(is_parameter, fixed)):
+        raise InputError(
+            "fixed must be a Model of anchor items, or a dict from parameter to value such as "
+            "{'guessing': 0.25} or {'slope': {'q1': 1.2}}."
+        )
+    settings = []
+    for parameter, setting in fixed.items():
+        setting = setting.to_dict() if hasattr(setting, "to_dict") else setting
+        values = Names(names, "fixed").per_item(np.nan if setting is None else setting)
+        low, high = (0, 1) if parameter in ASYMPTOTES else (-1e6, 1e6)
+        for k, value in values.items():
+            if not (isinstance(value, Real) and low <= float(value) <= high):
+                kind = "probability" if parameter in ASYMPTOTES else "finite number"
+                raise InputError(
+                    f"fixed: the {parameter} of {names[k]!r} must be a {kind}, not {value!r}."
+                )
+        settings.append((parameter, values, isinstance(setting, Mapping)))
+    return settings
+
+
+def _ties(names: Sequence[Hashable], equal: Any) -> list[Tie]:
+    by_parameter = isinstance(equal, Mapping) and all(map(is_parameter, equal))
+    if not by_parameter or all(k in names and np.isscalar(v) for k, v in equal.items()):
+        return [(None, group) for group in equal_groups(names, equal)]
+    ties: list[Tie] = []
+    for parameter, groups in equal.items():
+        several = isinstance(groups, list | tuple) and all(
+            isinstance(group, Iterable) and not isinstance(group, str) for group in groups
+        )
+        ties += [(parameter, g) for g in equal_groups(names, groups if several else [groups])]
+    return ties
+
+
+def _apply_models(
+    constraints: Constraints, bank: Bank, blocks: Sequence[int], anchors: Mapping[int, Item]
+) -> None:
+    scales: dict[int, list[int]] = {}
+    for i, item in enumerate(bank.items):
+        if item.model in UNIT_SLOPE and i not in anchors:
+            constraints.fix((i, "slope"), 1.0)
+        if item.model in RATING_SCALE:
+            scales.setdefault(blocks[i], []).append(i)
+    constraints.tie([(i, "slope") for i, item in enumerate(bank.items) if item.model == "1pl"])
+    for members in scales.values():
+        # Anchors keep their own steps, and new items take those of the first anchor.
+        sharing = [i for i in members if i in anchors][:1] + [
+            i for i in members if i not in anchors
+        ]
+        for name in constraints.matching(members[0], "category"):
+            constraints.tie([(i, name) for i in sharing])
+
+
+def fix_item(constraints: Constraints, i: int, item: Item) -> None:
+    """Hold all of an item's parameters."""
+    values = [*item.slopes, *item.intercepts, *item.asymptotes]
+    if item.model in RATING_SCALE:
+        thresholds = Bank((item,)).thresholds()[0]
+        values = [*item.slopes, thresholds.mean(), *(thresholds.mean() - thresholds[:-1])]
+    for name, value in zip(constraints.names[i], values, strict=True):
+        constraints.fix((i, name), float(value))
+
+
+def _apply_tie(
+    constraints: Constraints, bank: Bank, parameter: str | None, group: list[int]
+) -> None:
+    own = [
+        constraints.require("equal", i, parameter) if parameter else constraints.names[i]
+        for i in group
+    ]
+    if any(names != own[0] for names in own):
+        raise InputError(
+            f"equal: {listing(bank.items[i].name for i in group)} do not have the same "
+            "parameters. Give them the same model and the same number of categories."
+        )
+    for name in own[0]:
+        constraints.tie([(i, name) for i in group])
+
+
+def identify(constraints: Constraints, mean: Any, sd: Any) -> None:
+    """Fix the population at N(0, 1), except for what fixed items or the user determine."""
+    held = {
+        kind_of(name) for (_, name), v in constraints.fixed.items() if v or kind_of(name) != "slope"
+    }
+    settings = [
+        ("mean", mean, 0.0, bool(held & {"intercept", "threshold", "location"}), -np.inf),
+        ("sd", sd, 1.0, "slope" in held, 0),
+    ]
+    for name, given, standard, determined, lowest in settings:
+        if given is None:
+            given = "free" if determined else standard
+        if isinstance(given, Real) and lowest < float(given) < np.inf:
+            constraints.fix((POPULATION, name), float(given))
+        elif not (isinstance(given, str) and given == "free"):
+            kind = "positive number" if name == "sd" else "number"
+            raise InputError(f"{name} must be a {kind} or 'free', not {given!r}.")

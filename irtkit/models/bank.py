@@ -1,0 +1,148 @@
+"""Items, as the rest of the package computes with them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from irtkit._arrays import Floats, Ints
+from irtkit._errors import InputError
+from irtkit.models.catalogue import RATING_SCALE, UNIT_SLOPE, family_of
+from irtkit.models.family import Family
+from irtkit.models.layout import Layout
+from irtkit.models.links import expit, logit
+from irtkit.responses.levels import Coding
+from irtkit.responses.names import ItemSpec, Names
+
+
+@dataclass(frozen=True)
+class Item:
+    """One item. Its family says what the parameters mean."""
+
+    name: Hashable
+    model: str
+    coding: Coding
+    slopes: tuple[float, ...] = ()
+    intercepts: tuple[float, ...] = ()
+    asymptotes: tuple[float, ...] = ()  # as probabilities
+    link: str = "logit"
+
+    @property
+    def top(self) -> int:
+        return len(self.coding.codes) - 1
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.model, self.top, self.link)
+
+    @property
+    def is_rasch(self) -> bool:
+        """Whether the item is a partial credit item with slope 1."""
+        adjacent = self.model in (*UNIT_SLOPE, "gpcm", "grsm") or self.top == 1
+        return adjacent and self.slopes == (1.0,) and self.link == "logit" and not self.asymptotes
+
+    @property
+    def n_own_parameters(self) -> int:
+        """The parameters that its model estimates for this item alone."""
+        slopes = 0 if self.model in (*UNIT_SLOPE, "1pl") else len(self.slopes)
+        return slopes + (1 if self.model in RATING_SCALE else self.top) + len(self.asymptotes)
+
+    def vector(self) -> list[float]:
+        """Its part of a `Layout`'s vector."""
+        logits = logit(np.array(self.asymptotes)).tolist() if self.asymptotes else []
+        return [*self.slopes, *self.intercepts, *logits]
+
+    def with_vector(self, vector: Floats) -> "Item":
+        """The item with other parameters."""
+        values, first = vector.tolist(), len(self.family.slope_names)
+        last = first + self.top
+        return replace(
+            self,
+            slopes=tuple(values[:first]),
+            intercepts=tuple(values[first:last]),
+            asymptotes=tuple(expit(vector[last:]).round(15).tolist()) if values[last:] else (),
+        )
+
+
+@dataclass(frozen=True)
+class Bank:
+    """Items in order, with their tables over points of theta."""
+
+    items: tuple[Item, ...]
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [item.name for item in self.items]
+
+    @property
+    def codings(self) -> dict[Hashable, Coding]:
+        return {item.name: item.coding for item in self.items}
+
+    @property
+    def top(self) -> Ints:
+        return self.layout.top
+
+    @property
+    def is_rasch(self) -> bool:
+        """Whether the sum score is sufficient for theta, as the Rasch kernels assume."""
+        return all(item.is_rasch for item in self.items)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout([item.family for item in self.items])
+
+    @cached_property
+    def vector(self) -> Floats:
+        return np.array([value for item in self.items for value in item.vector()])
+
+    def with_vector(self, vector: Floats) -> "Bank":
+        """The items with other parameters."""
+        parts = np.split(vector, self.layout.bounds[1:-1])
+        return Bank(tuple(item.with_vector(p) for item, p in zip(self.items, parts, strict=True)))
+
+    def take(self, positions: Sequence[int]) -> "Bank":
+        """Some of the items, by position."""
+        items = tuple(self.items[k] for k in positions)
+        return self if items == self.items else Bank(items)
+
+    def select(self, items: ItemSpec) -> "Bank":
+        """Some of the items, as a user names them."""
+        positions = Names(self.names, "items", "model's items").select(items)
+        if not positions:
+            raise InputError("items is empty. Name at least one item, or leave it out.")
+        return self.take(positions)
+
+    def log_probabilities(self, theta: Floats) -> Floats:
+        """log P as [item, category, point]; -inf above an item's top category."""
+        return self.layout.log_probabilities(self.layout.batches(self.vector, theta))
+
+    def information(self, theta: Floats) -> Floats:
+        """Fisher information as [item, point]."""
+        return self.layout.information(self.layout.batches(self.vector, theta))
+
+    def thresholds(self) -> Floats:
+        """The thresholds as [item, step], NaN where an item has none."""
+        table = np.full((len(self.items), self.top.max()), np.nan)
+        for family, items, slopes, offsets in self.layout.split(self.vector):
+            table[items, : family.top] = family.thresholds(slopes, offsets)
+        return table
+
+    def rasch_eta(self) -> Floats:
+        """The category weights [item, category] that the Rasch kernels take."""
+        eta = np.full((len(self.items), self.top.max() + 1), -np.inf)
+        for row, item in zip(eta, self.items, strict=True):
+            row[: item.top + 1] = (0.0, *item.intercepts)
+        return eta
+
+
+@dataclass(frozen=True)
+class Population:
+    """A normal distribution of theta."""
+
+    mean: float = 0.0
+    sd: float = 1.0
+
+    def log_density(self, theta: Floats) -> Floats:
+        """Up to a constant."""
+        return -(((theta - self.mean) / self.sd) ** 2) / 2

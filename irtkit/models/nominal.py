@@ -1,0 +1,22 @@
+"""Unordered categories: log P(k) / P(0) = a_k θ + c_k (Bock 1972)."""
+
+import numpy as np
+
+from irtkit._arrays import Floats
+from irtkit.models.partial_credit import PartialCredit
+
+
+class Nominal(PartialCredit):
+    """A slope for each category. Its thresholds are where neighbouring categories cross."""
+
+    @property
+    def slope_map(self) -> Floats:
+        return np.eye(self.top)
+
+    @property
+    def slope_names(self) -> list[str]:
+        return [f"slope{k}" for k in range(1, self.top + 1)]
+
+    def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        slope, intercepts = super().start(counts)
+        return slope * np.arange(1, self.top + 1), intercepts

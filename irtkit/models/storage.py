@@ -1,0 +1,155 @@
+"""Saved models: versioned JSON. docs/saved-models.md describes the format."""
+
+import json
+import os
+from collections.abc import Hashable
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from irtkit._errors import InputError
+from irtkit._files import write_atomically
+from irtkit.models.bank import Bank, Item, Population
+from irtkit.models.catalogue import BINARY, MODELS, WITH_PROBIT, family_of
+from irtkit.models.links import LINKS
+from irtkit.responses.columns import MAX_CATEGORIES
+from irtkit.responses.levels import Coding
+
+FilePath = str | os.PathLike[str]
+
+_FORMAT, _VERSION = "irtkit model", 1
+_ESTIMATORS = ("cml", "jml", "mml", "imported")
+
+
+def write(path: FilePath, bank: Bank, population: Population | None, estimator: str) -> None:
+    """Save a model's parts."""
+    head = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "estimator": estimator,
+        "population": population and {"mean": population.mean, "sd": population.sd},
+    }
+    lines = [f'  "{key}": {json.dumps(value)},' for key, value in head.items()]
+    items = ",\n".join(f"    {_item_line(item)}" for item in bank.items)
+    text = "\n".join(["{", *lines, '  "items": [', items, "  ]", "}\n"])
+    try:
+        write_atomically(Path(path), text.encode())
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Check the folder.") from None
+
+
+def _item_line(item: Item) -> str:
+    record = {
+        "name": item.name,
+        "model": item.model,
+        "link": item.link,
+        "codes": item.coding.codes,
+        "reversed": item.coding.reverse,
+        "slopes": item.slopes,
+        "intercepts": item.intercepts,
+    } | dict(zip(item.family.asymptotes, item.asymptotes, strict=True))
+    try:
+        return json.dumps(record, ensure_ascii=False, allow_nan=False, default=_plain_number)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Item {item.name!r} cannot be saved: its name and its codes must be text or finite "
+            "numbers. Rename or recode it, and fit again."
+        ) from None
+
+
+def _plain_number(value: object) -> object:
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    raise TypeError
+
+
+def read(path: FilePath) -> tuple[Bank, Population | None, str]:
+    """A saved model's parts."""
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged or is not a saved model ({error}). Use a file from Model.save."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise InputError(f"{path} is not an irtkit model. Use a file from Model.save.")
+    if isinstance(version := document.get("version"), int) and version > _VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this irtkit reads up to version "
+            f"{_VERSION}. Install a newer irtkit."
+        )
+    try:
+        return _parse(document)
+    except _Damaged as damage:
+        raise InputError(f"{path} is damaged: {damage}. Restore it or save it again.") from None
+
+
+class _Damaged(Exception):
+    pass
+
+
+def _require(condition: object, problem: str) -> None:
+    if not condition:
+        raise _Damaged(problem)
+
+
+def _require_keys(record: Any, keys: set[str], owner: str) -> None:
+    _require(isinstance(record, dict), f"{owner} is not an object")
+    _require(keys <= set(record), f"{owner} lacks {sorted(keys - set(record))}")
+    _require(set(record) <= keys, f"{owner} has the unknown {sorted(set(record) - keys)}")
+
+
+def _numbers(values: Any, n: int, what: str) -> tuple[float, ...]:
+    _require(isinstance(values, list) and len(values) == n, f"{what} should be {n} in number")
+    numeric = all(type(v) in (int, float) and abs(v) < 1e100 for v in values)
+    _require(numeric, f"{what} should be finite numbers")
+    return tuple(map(float, values))
+
+
+def _parse(document: dict[str, Any]) -> tuple[Bank, Population | None, str]:
+    _require_keys(document, {"format", "version", "estimator", "population", "items"}, "it")
+    _require(document["version"] == _VERSION, "its version is unknown")
+    _require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
+    _require(isinstance(document["items"], list) and document["items"], "it has no items")
+    bank = Bank(tuple(_parse_item(k, record) for k, record in enumerate(document["items"], 1)))
+    _require(len(set(bank.names)) == len(bank.items), "two items have the same name")
+    if document["population"] is None:
+        _require(bank.is_rasch, "it has no population")
+        return bank, None, document["estimator"]
+    _require_keys(normal := document["population"], {"mean", "sd"}, "the population")
+    mean, sd = _numbers([normal["mean"], normal["sd"]], 2, "the population's mean and SD")
+    _require(sd > 0, "the population's SD is not positive")
+    return bank, Population(mean, sd), document["estimator"]
+
+
+def _parse_name(name: Any) -> Hashable:
+    _require(not isinstance(name, dict), f"{name} is not a name")
+    return tuple(map(_parse_name, name)) if isinstance(name, list) else name
+
+
+def _parse_item(number: int, record: Any) -> Item:
+    _require(isinstance(record, dict), f"item {number} is not an object")
+    owner = f"item {record.get('name', number)!r}"
+    model, link, codes = record.get("model"), record.get("link"), record.get("codes")
+    _require(model in MODELS, f"the model of {owner} is unknown")
+    _require(link in (LINKS if model in WITH_PROBIT else LINKS[:1]), f"{owner} has a wrong link")
+    plain = isinstance(codes, list) and all(isinstance(c, str | int | float) for c in codes)
+    most = 2 if model in BINARY else MAX_CATEGORIES
+    _require(plain and 2 <= len(set(codes)) == len(codes) <= most, f"{owner} has wrong codes")
+    family = family_of(model, len(codes) - 1, link)
+    keys = {"name", "model", "link", "codes", "reversed", "slopes", "intercepts"}
+    _require_keys(record, keys | set(family.asymptotes), owner)
+    _require(isinstance(record["reversed"], bool), f"'reversed' of {owner} is not true or false")
+    slopes = _numbers(record["slopes"], len(family.slope_names), f"the slopes of {owner}")
+    intercepts = _numbers(record["intercepts"], family.top, f"the intercepts of {owner}")
+    limits = [record[name] for name in family.asymptotes]
+    asymptotes = _numbers(limits, len(limits), f"the asymptotes of {owner}")
+    _require(all(0 <= p <= 1 for p in asymptotes), f"an asymptote of {owner} is no probability")
+    falling = all(high > low for high, low in pairwise(intercepts))
+    _require(falling or model != "grm", f"the intercepts of graded {owner} do not fall")
+    coding = Coding(tuple(codes), record["reversed"])
+    return Item(_parse_name(record["name"]), model, coding, slopes, intercepts, asymptotes, link)

@@ -1,0 +1,1 @@
+"""Person scores, by row and by sum score."""

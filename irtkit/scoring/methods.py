@@ -1,0 +1,152 @@
+"""The scoring methods, for coded responses [item, person]."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Categories, Flags, Floats, Ints
+from irtkit._errors import choose
+from irtkit._parallel import map_chunks, split
+from irtkit.estimation.joint import JointErrors
+from irtkit.estimation.source import Source
+from irtkit.kernels.modes import locate_modes
+from irtkit.kernels.posterior import posterior_moments, posterior_quantiles
+from irtkit.kernels.sum_scores import score_distribution
+from irtkit.models.bank import Bank, Population
+from irtkit.models.model import Model
+from irtkit.responses.patterns import distinct_rows
+from irtkit.responses.score_groups import score_groups
+from irtkit.scoring.grids import likelihood_grid, posterior_grid
+
+METHODS = ("map", "eap", "ml", "wle", "eap_sum")
+WITHOUT_PRIOR = ("ml", "wle")
+_DEFAULT_METHOD = {"cml": "wle", "jml": "ml"}
+_PEOPLE_PER_CHUNK = 1024
+_NOTES = np.array(
+    ["", "no responses", "lowest possible score", "highest possible score", "no finite estimate"],
+    object,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Theta, its standard error and a note, for each row."""
+
+    theta: Floats
+    se: Floats
+    note: Any
+
+    def take(self, rows: Any) -> "Scores":
+        return Scores(self.theta[rows], self.se[rows], self.note[rows])
+
+    def table(self, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame({"theta": self.theta, "se": self.se, "note": self.note}, index=index)
+
+
+def scoring_method(model: Model, method: str | None) -> str:
+    """The method asked for, or the default after this model's estimator."""
+    default = _DEFAULT_METHOD.get(model._estimator, "map")
+    return choose("method", default if method is None else method, METHODS)
+
+
+def score_rows(source: Source, method: str) -> Scores:
+    """Score every row, once for each group that must share a score."""
+    bank, categories = source.bank, source.responses.categories
+    population = None if method in WITHOUT_PRIOR else source.population(f"method={method!r}")
+    if bank.is_rasch or method == "eap_sum":
+        groups = score_groups(source.responses)
+        patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.top, groups.score)
+        group_of_row = groups.of_row
+    else:
+        group_of_row, examples = distinct_rows(categories.T.view(np.uint8))
+        patterns = categories[:, examples]
+    scores = score_patterns(bank, population, patterns, method).take(group_of_row)
+    if method == "ml" and source.fit and isinstance(source.fit._uncertainty, JointErrors):
+        joint = source.fit._uncertainty.person_errors()
+        return Scores(scores.theta, np.where(np.isnan(joint), scores.se, joint), scores.note)
+    return scores
+
+
+def pattern_with_sum(answered: Flags, top: Ints, sums: Ints) -> Categories:
+    """Where only the sum matters any pattern serves: fill the answered items from the first."""
+    patterns, left = np.empty((len(top), len(sums)), np.int8), sums.copy()
+    for row, given, highest in zip(patterns, answered, top, strict=True):
+        row[:] = np.where(given, np.minimum(left, highest), -1)
+        left -= np.maximum(row, 0)
+    return patterns
+
+
+def score_patterns(
+    bank: Bank, population: Population | None, patterns: Categories, method: str
+) -> Scores:
+    """Score each pattern. One with no responses gets no score."""
+    if population and method == "eap_sum":
+        theta, se = _eap_by_sum(bank, population, patterns)
+    elif population and method == "eap":
+        theta, se = _eap(bank, population, patterns)
+    else:
+        theta, se = _modes(bank, population, patterns, warm=method == "wle")
+    skipped = patterns < 0
+    empty, lowest = skipped.all(axis=0), (patterns <= 0).all(axis=0)
+    highest = (skipped | (patterns == bank.top[:, None])).all(axis=0)
+    note = _NOTES[np.select([empty, lowest, highest, ~np.isfinite(theta)], [1, 2, 3, 4])]
+    return Scores(np.where(empty, np.nan, theta), np.where(empty, np.nan, se), note)
+
+
+def _by_chunk(patterns: Categories, work: Callable[[Categories, slice], Any]) -> list[Any]:
+    def run(chunk: slice) -> Any:
+        return work(np.ascontiguousarray(patterns[:, chunk].T), chunk)
+
+    return list(map_chunks(run, split(patterns.shape[1], _PEOPLE_PER_CHUNK)))
+
+
+def _modes(
+    bank: Bank, population: Population | None, patterns: Categories, warm: bool
+) -> tuple[Floats, Floats]:
+    grid = posterior_grid(bank, population) if population else likelihood_grid(bank)
+    batches = bank.layout.batches(bank.vector, grid.theta)
+    log_p, by_item = bank.layout.log_probabilities(batches), bank.layout.information(batches)
+    log_prior = population.log_density(grid.theta) if population else np.zeros(grid.n_points)
+    tables = log_p, log_prior, by_item.reshape(len(by_item), 1, -1)
+    position, information = np.hstack(
+        _by_chunk(patterns, lambda x, _: locate_modes(x, *tables, warm))
+    )
+    with np.errstate(divide="ignore"):
+        return grid.at(position), (information + (population.sd**-2 if population else 0)) ** -0.5
+
+
+def _eap(bank: Bank, population: Population, patterns: Categories) -> tuple[Floats, Floats]:
+    grid = posterior_grid(bank, population)
+    tables = bank.log_probabilities(grid.theta), grid.log_mass(population), grid.theta
+    mean, sd = np.hstack(_by_chunk(patterns, lambda x, _: posterior_moments(x, *tables)))
+    return mean, sd
+
+
+def _eap_by_sum(bank: Bank, population: Population, patterns: Categories) -> tuple[Floats, Floats]:
+    grid = posterior_grid(bank, population)
+    p, mass = np.exp(bank.log_probabilities(grid.theta)), np.exp(grid.log_mass(population))
+    booklet, examples = distinct_rows(np.packbits(patterns >= 0, axis=0).T)
+    sums, powers = (
+        np.maximum(patterns, 0).sum(axis=0),
+        (grid.theta - population.mean) ** [[0], [1], [2]],
+    )
+    moments = np.empty((3, len(sums)))
+    for k, example in enumerate(examples):
+        answered, own = patterns[:, example] >= 0, booklet == k
+        joint = score_distribution(p[answered], bank.top[answered], mass)
+        moments[:, own] = (powers @ joint.T)[:, sums[own]]
+    first, second = moments[1:] / np.where(moments[0] > 0, moments[0], np.nan)
+    return population.mean + first, np.sqrt(second - first**2)
+
+
+def draw_thetas(bank: Bank, population: Population, patterns: Categories, levels: Floats) -> Floats:
+    """The posterior quantiles at levels[person, draw]."""
+    # Draws are uniform between points, which at this spacing adds 0.1% to the variance at most.
+    grid = posterior_grid(bank, population, per_sd=12)
+    tables = bank.log_probabilities(grid.theta), grid.log_mass(population)
+    return grid.at(
+        np.vstack(_by_chunk(patterns, lambda x, c: posterior_quantiles(x, *tables, levels[c])))
+    )

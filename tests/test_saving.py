@@ -1,0 +1,92 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import slow_irt as slow
+from support import assert_close
+
+import irtkit as irt
+from irtkit.models.catalogue import MODELS
+
+# Never edit this file: every later release must open it.
+VERSION_1 = Path(__file__).parent / "saved" / "version1.json"
+
+
+def test_version_1_opens_whole(tmp_path):
+    model = irt.load(VERSION_1)
+    items = [
+        {"model": "grm", "link": "probit", "slope": 0.9, "intercept1": 0.8, "intercept2": -0.5},
+        {"model": "4pl", "slope": 1.4, "intercept1": -0.3, "guessing": 0.2, "ceiling": 0.95},
+        {"model": "nominal", "slope1": 0.7, "slope2": 1.9, "intercept1": 0.4, "intercept2": -0.6},
+        {"model": "rsm", "intercept1": 0.5, "intercept2": 0.1},
+    ]
+    theta = 0.25 + 1.5 * slow.NODES
+    posterior = slow.likelihoods(items, [[2, 1, 2, 1]], theta)[0] * slow.MASS
+    person = pd.Series(["never", True, 4, 0.5], model.items.index)
+    assert list(model.items.index) == ["sleep", 7, ("Größe", 2), "pain"]
+    assert_close(
+        irt.score(model, person, method="eap")["theta"], posterior @ theta / posterior.sum(), 1e-7
+    )
+    model.save(tmp_path / "again.json")
+    assert irt.load(tmp_path / "again.json") == model
+
+
+@pytest.mark.parametrize("estimator", [irt.fit_mml, irt.fit_cml, irt.fit_jml])
+def test_round_trip(tmp_path, estimator):
+    data, models = slow.simulated(MODELS, 500, 1)
+    data = (data + 1).assign(q7=3 - data["q7"])
+    fit = estimator(data, models if estimator is irt.fit_mml else "pcm", reverse="q7")
+    fit.model.save(path := tmp_path / "model.json")
+    loaded = irt.load(str(path))
+    assert loaded == fit.model
+    pd.testing.assert_frame_equal(irt.score(loaded, data), irt.score(fit, data), check_exact=True)
+
+
+def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "model.json").write_text("old")
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(irt.InputError, match="No space left"):
+        irt.load(VERSION_1).save(path)
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("model.json", "old")]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 2', "version 2.*newer irtkit"),
+        ("irtkit model", "other", "not an irtkit model"),
+        ("  ]\n}", "", "damaged or is not a saved model"),
+        ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be 2"),
+        ("[0.8, -0.5]", "[0.8, 0.9]", "do not fall"),
+        ("[1.4]", "[NaN]", "finite numbers"),
+        ('"sd": 1.5', '"sd": 0', "not positive"),
+        (', "ceiling": 0.95', "", "lacks \\['ceiling'\\]"),
+        ('"pain"', '"sleep"', "same name"),
+    ],
+)
+def test_damaged_or_newer_file(tmp_path, old, new, message):
+    (path := tmp_path / "model.json").write_bytes(
+        VERSION_1.read_bytes().replace(old.encode(), new.encode())
+    )
+    with pytest.raises(irt.InputError, match=message):
+        irt.load(path)
+
+
+def test_any_wrong_value_gets_irtkits_own_error(tmp_path):
+    rng, path, refused = np.random.default_rng(0), tmp_path / "model.json", 0
+    for _ in range(400):
+        document = json.loads(VERSION_1.read_bytes())
+        record = [document, document["population"], *document["items"]][rng.integers(6)]
+        wrong = [None, "x", -1, [], {}, [[]], [None], [1, 1], True, [10**400]]
+        record[rng.choice(list(record))] = wrong[rng.integers(len(wrong))]
+        path.write_text(json.dumps(document))
+        try:
+            str(irt.load(path))
+        except irt.InputError:
+            refused += 1
+    assert refused > 300
