@@ -17,8 +17,10 @@ from irtkit._errors import (
 from irtkit.diagnostics.compare import Comparison, compare
 from irtkit.diagnostics.grouped_fit import GroupedFit, grouped_fit
 from irtkit.diagnostics.item_statistics import item_statistics
+from irtkit.diagnostics.local_dependence import LocalDependence, local_dependence
 from irtkit.diagnostics.martin_lof import MartinLof, martin_lof
 from irtkit.diagnostics.polychoric import eigenvalues, polychoric
+from irtkit.diagnostics.pseudocount_fit import PseudocountFit, pseudocount_fit
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
 from irtkit.estimation.cml import fit_cml
@@ -26,6 +28,7 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.jml import fit_jml
 from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.estimation.mml import fit_mml
+from irtkit.io.parameters import read_parameters, write_parameters
 from irtkit.models.model import Model, load
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
@@ -42,8 +45,10 @@ __all__ = [
     "GroupedFit",
     "InputError",
     "IrtkitWarning",
+    "LocalDependence",
     "MartinLof",
     "Model",
+    "PseudocountFit",
     "ResidualFit",
     "Stopping",
     "SumScoreFit",
@@ -57,14 +62,18 @@ __all__ = [
     "grouped_fit",
     "item_statistics",
     "load",
+    "local_dependence",
     "marginal_reliability",
     "martin_lof",
     "plausible_values",
     "plot",
     "polychoric",
+    "pseudocount_fit",
+    "read_parameters",
     "residual_fit",
     "score",
     "score_table",
     "simulate",
     "sum_score_fit",
+    "write_parameters",
 ]

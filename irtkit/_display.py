@@ -24,9 +24,13 @@ def _format_number(value: float, column: object) -> str:
     name = str(column)
     if name.startswith("p_"):
         return format_p(value)
-    if name == "df" or name.startswith("exact_"):
+    if name.startswith(("df", "exact_")):
         return f"{value:.1f}"
-    return f"{value:z.2f}" if name.endswith("_z") or name in ("X2", "G2") else f"{value:z.3f}"
+    return (
+        f"{value:z.2f}"
+        if name.endswith(("_z", "_raw")) or name in ("X2", "G2")
+        else f"{value:z.3f}"
+    )
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Collection, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -66,3 +66,10 @@ def whole_number(argument: str, value: object, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{argument} must be a whole number, {minimum} or more, not {value!r}.")
     return int(value)
+
+
+def non_negative(argument: str, value: object) -> float:
+    """An argument that must be a finite number, 0 or more."""
+    if not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
+        raise InputError(f"{argument} must be a number, 0 or more, not {value!r}.")
+    return float(value)

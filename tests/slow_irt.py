@@ -8,7 +8,9 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr, softmax
+from scipy.integrate import quad
+from scipy.optimize import minimize_scalar
+from scipy.special import expit, ndtr, ndtri, softmax
 
 NODES = np.linspace(-8, 8, 161)
 MASS = softmax(-(NODES**2) / 2)
@@ -112,3 +114,22 @@ def simulated(models, n, seed, missing=0.0, **options):
     data = draw([random_item(model, rng, **options) for model in models], rng.normal(size=n), rng)
     data = data.mask(rng.random(data.shape) < missing) if missing else data
     return data, dict(zip(data.columns, models, strict=True))
+
+
+def polychoric(table):
+    table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
+    rows, columns = (
+        np.r_[-9, ndtri(table.sum(axis=a).cumsum()[:-1] / table.sum()), 9] for a in (1, 0)
+    )
+
+    def cell(a, b, rho):
+        def strip(x):
+            low, high = ndtr((columns[b : b + 2] - rho * x) / np.sqrt(1 - rho**2))
+            return np.exp(-x * x / 2) * (high - low)
+
+        return max(quad(strip, rows[a], rows[a + 1], epsabs=1e-13)[0], 1e-300)
+
+    def negative(rho):
+        return -sum(n * np.log(cell(a, b, rho)) for (a, b), n in np.ndenumerate(table) if n)
+
+    return minimize_scalar(negative, bounds=(-0.999, 0.999), options={"xatol": 1e-8}).x

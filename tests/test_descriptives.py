@@ -5,9 +5,6 @@ import pandas as pd
 import pytest
 import slow_irt as slow
 from scipy import stats
-from scipy.integrate import quad
-from scipy.optimize import minimize_scalar
-from scipy.special import ndtr, ndtri
 from statsmodels.stats.multitest import multipletests
 from support import assert_close, reference
 
@@ -62,25 +59,6 @@ def test_polychoric_matches_polycor(bfi):
     assert_close(table["cumulative"], table["eigenvalue"].cumsum() / 25, 1e-12)
 
 
-def slow_polychoric(table):
-    table = table[table.sum(axis=1) > 0][:, table.sum(axis=0) > 0]
-    rows, columns = (
-        np.r_[-9, ndtri(table.sum(axis=a).cumsum()[:-1] / table.sum()), 9] for a in (1, 0)
-    )
-
-    def cell(a, b, rho):
-        def strip(x):
-            low, high = ndtr((columns[b : b + 2] - rho * x) / np.sqrt(1 - rho**2))
-            return np.exp(-x * x / 2) * (high - low)
-
-        return max(quad(strip, rows[a], rows[a + 1], epsabs=1e-13)[0], 1e-300)
-
-    def negative(rho):
-        return -sum(n * np.log(cell(a, b, rho)) for (a, b), n in np.ndenumerate(table) if n)
-
-    return minimize_scalar(negative, bounds=(-0.999, 0.999), options={"xatol": 1e-8}).x
-
-
 @pytest.mark.parametrize("rho", [-0.97, -0.5, 0.05, 0.7, 0.98])
 @pytest.mark.parametrize(
     "cuts", [([0.2], [0.1]), ([-1, 0, 1.5], [-0.2, 0.1]), ([0, 0.1, 9, 10], [0.05, 1])]
@@ -90,7 +68,7 @@ def test_polychoric_matches_direct_integration(rho, cuts):
     data = pd.DataFrame({k: np.digitize(xy[:, k], cuts[k]) for k in (0, 1)})
     assert_close(
         irt.polychoric(data).iloc[0, 1],
-        slow_polychoric(pd.crosstab(data[0], data[1]).to_numpy()),
+        slow.polychoric(pd.crosstab(data[0], data[1]).to_numpy()),
         1e-6,
     )
 

@@ -114,6 +114,30 @@ def test_heatmap_and_scree(lsat7):
     assert_close(alone.data["value"], irt.eigenvalues(matrix)["eigenvalue"], 0)
 
 
+def test_fit_plots_from_saved_tables(data):
+    fit = irt.fit_mml(data)
+
+    def saved(table):
+        return pd.read_csv(StringIO(table.to_csv()))
+
+    assert "Sum of the other items" in labels(
+        irt.plot.category_fit(saved(irt.sum_score_fit(fit).frequencies))
+    )
+    stone = irt.pseudocount_fit(fit, replications=0)
+    plot = irt.plot.category_fit(saved(stone.frequencies), items="score")
+    assert {"Theta", "score = 4"} <= labels(plot)
+    top = plot.data[plot.data["code"] == 4]
+    assert_close(top["expected"], fit.model.probabilities(top["theta"])["score", 4], 1e-9)
+    assert_close(
+        plot.data["observed"], irt.plot.category_fit(stone, items="score").data["observed"], 1e-9
+    )
+    pairs = irt.local_dependence(fit)
+    for column, source in (("residual_corr", pairs), ("Q3", saved(pairs.table))):
+        plot = irt.plot.heatmap(source, column=column)
+        assert "theta" in labels(plot)
+        assert_close(plot.data["correlation"].iloc[[1, 2, 5]], pairs.table[column], 1e-9)
+
+
 def test_bad_calls(fit):
     for call, message in [
         (lambda: irt.plot.icc(fit, items="nope"), "'nope' is not among"),

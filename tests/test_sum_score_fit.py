@@ -89,7 +89,7 @@ def test_complete_cases_are_counted(neuroticism):
         result.table, irt.sum_score_fit(fit.model, neuroticism.dropna()).table
     )
     with pytest.raises(irt.InputError, match="Nobody answered every item"):
-        irt.sum_score_fit(fit, neuroticism.assign(N1=np.nan))
+        irt.sum_score_fit(fit, neuroticism[neuroticism.isna().any(axis=1)])
 
 
 def test_no_test_has_a_note(lsat7):

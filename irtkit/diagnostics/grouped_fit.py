@@ -41,7 +41,11 @@ class GroupedFit(Summarised):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = "Item fit by groups of estimated scores (Q1 and G2)"
-        return Summary(title, tables={"A small p signals misfit": self.table}, notes=self._notes)
+        return Summary(
+            title,
+            tables={"A small p signals misfit": self.table.drop(columns="p_G2_holm")},
+            notes=self._notes,
+        )
 
 
 def grouped_fit(
@@ -92,7 +96,7 @@ def grouped_fit(
     groups = whole_number("groups", groups, 2)
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    )
+    ).without_empty_items()
     theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
     if not np.isfinite(theta).any():
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")

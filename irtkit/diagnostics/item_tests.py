@@ -1,25 +1,17 @@
 """What the chi-square tests of items and pairs have in common."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from irtkit._arrays import Floats, Ints
-from irtkit._errors import InputError, warn
+from irtkit._errors import warn
 from irtkit._p_values import chi_square_p, holm_p
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source
 
-_NEARLY_ALL = 0.8
-
-
-def non_negative(argument: str, value: object) -> float:
-    """An argument that must be a finite number, 0 or more."""
-    if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
-        raise InputError(f"{argument} must be a number, 0 or more, not {value!r}.")
-    return float(value)
+_NEARLY_ALL = 0.75
 
 
 def pearson_and_ratio(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
@@ -63,7 +55,9 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
     return np.array([item.n_own_parameters for item in items])
 
 
-def source_notes(source: Source, p_values: Floats | None = None) -> Sequence[str]:
+def source_notes(
+    source: Source, p_values: Floats | None = None, what: str = "items"
+) -> Sequence[str]:
     """Cautions that follow from where the parameters came from."""
     notes = []
     if source.model._estimator == "jml":
@@ -80,13 +74,13 @@ def source_notes(source: Source, p_values: Floats | None = None) -> Sequence[str
     if isinstance(source.given, Fit) and not source.given.converged:
         notes.append("The fit has not converged, so this test may not hold.")
     tested = np.empty(0) if p_values is None else p_values[~np.isnan(p_values)]
-    if len(tested) > 2 and np.mean(tested < 0.01) >= _NEARLY_ALL:
+    if len(tested) > 2 and np.mean(tested < 0.05) >= _NEARLY_ALL:
         notes.insert(
             0,
-            "Nearly all items misfit. The likely cause is a wrong D, population (mean and sd) or "
+            f"Nearly all {what} misfit. The likely cause is a wrong D, population (mean and sd) or "
             "coding (min_code, reverse): check those first."
             if source.fit is None
-            else "Nearly all items misfit. Check the coding, and try a more general model; in a "
+            else f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
             "large sample, go by rmsea.",
         )
     return notes

@@ -1,8 +1,8 @@
 """S-X² and S-G²: observed against expected responses at each sum score."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,20 @@ import pandas as pd
 
 from irtkit._arrays import Floats, Ints
 from irtkit._display import Summarised, Summary
-from irtkit._errors import InputError, choose
-from irtkit._p_values import chi_square_p
+from irtkit._errors import InputError, choose, non_negative
+from irtkit.diagnostics.frequencies import frequency_table
+from irtkit.diagnostics.item_tests import (
+    chi_square_columns,
+    estimated_parameters,
+    pearson_and_ratio,
+    source_notes,
+)
+from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.models.bank import Bank
+from irtkit.kernels.sum_scores import count_by_total, rest_score_table
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, item_index
@@ -29,39 +36,47 @@ class SumScoreFit(Summarised):
     Attributes
     ----------
     table : DataFrame
-        By item: `n`, `n_cells`, `X2`, `G2`, `df`, `p_X2`, `p_G2` and `note`.
-    frequencies : DataFrame
-        By `item`, `category` (with its `code`) and `score`: the `n` people at that score, the
-        `observed` and `expected` counts, and the `cell` that the level was merged into, which
-        is -1 if the test leaves it out.
+        By item: `n`, `n_cells`, `X2`, `G2`, `df`, `p_X2`, `p_G2`, their Holm adjustments
+        `p_X2_holm` and `p_G2_holm`, `rmsea` and `note`.
     scale : str
         The sum score that was used.
     """
 
     table: pd.DataFrame
-    frequencies: pd.DataFrame
     scale: str
+    _frequencies: Callable[[], pd.DataFrame]
     _notes: Sequence[str]
+
+    @cached_property
+    def frequencies(self) -> pd.DataFrame:
+        """By `item`, `category` (with its `code`) and `score`: the `n` people at that score, the
+        `observed` and `expected` counts, the `cell` that the level was merged into, which is -1
+        if the test leaves it out, and the `scale`.
+        """
+        return self._frequencies().astype({"n": np.int64, "observed": np.int64})
 
     def summary(self) -> Summary:
         """The table in readable form."""
         title = f"Item fit by {self.scale} score (S-X2 and S-G2)"
-        return Summary(title, tables={"A small p signals misfit": self.table}, notes=self._notes)
+        table = self.table.drop(columns=["n_cells", "p_G2_holm"])
+        return Summary(title, tables={"A small p signals misfit": table}, notes=self._notes)
 
 
 def sum_score_fit(
     source: Fit | Model,
     data: Any = None,
     *,
-    scale: str = "total",
+    scale: str | None = None,
     min_expected: float = 5,
+    grid: GridSpec | None = None,
+    estimated: bool = True,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
     reverse: ItemSpec = None,
     freq: Any = None,
 ) -> SumScoreFit:
-    """Test each item's responses against those expected at each total score.
+    """Test each item's responses against those expected at each sum score.
 
     Uses the people who answered every item, and counts the others.
 
@@ -70,10 +85,16 @@ def sum_score_fit(
     source : Fit or Model
     data : optional
         Responses to test instead of those that were fitted.
-    scale : {"total"}
-        The sum score. Given the total, a Rasch model needs no population.
+    scale : {"subtotal", "total"}, optional
+        The sum of the other items, which is the default; or of all, which is the default after
+        `fit_cml` and `fit_jml`, because given the total a Rasch model needs no population.
     min_expected : float
         Score levels are merged, within each category, until a cell expects this many people.
+    grid : (lowest, highest, step), optional
+        The points of the integral, in population SDs; IRTFIT's are (-5, 5, 0.1). By default they
+        are as fine as the test needs.
+    estimated : bool
+        Whether the item parameters were estimated from these data, and so come off the df.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -89,105 +110,95 @@ def sum_score_fit(
     Examples
     --------
     >>> import irtkit as irt
-    >>> irt.sum_score_fit(irt.fit_cml(irt.datasets.lsat7())).table["n"].tolist()
-    [1000, 1000, 1000, 1000, 1000]
+    >>> fit = irt.fit_mml(irt.datasets.lsat7())
+    >>> irt.sum_score_fit(fit, scale="total", min_expected=0).table["X2"].round(2).tolist()
+    [4.75, 14.45, 1.27, 5.24, 0.94]
     """
-    scale = choose("scale", scale, ("total",))
-    if not (isinstance(min_expected, Real) and 0 <= min_expected < np.inf):
-        raise InputError(f"min_expected must be a number, 0 or more, not {min_expected!r}.")
+    minimum = non_negative("min_expected", min_expected)
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    )
+    ).without_empty_items()
+    usual = "total" if resolved.model._estimator in ("cml", "jml") else "subtotal"
+    scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
     responses = resolved.responses.complete_cases(
-        "a test by sum score", "Use residual_fit, or pass items= that were answered together."
+        "a test by sum score", "Use pseudocount_fit, which takes every available response."
     )
-    bank = resolved.bank
-    if not bank.is_rasch:
-        raise InputError("sum_score_fit is for Rasch models. Use grouped_fit.")
-    scores, observed = counts_by_total(responses)
+    if len(responses.names) < 2:
+        raise InputError("A test by sum score needs at least two items. Use pseudocount_fit.")
+    observed = counts_by_total(responses)
+    observed = observed if scale == "total" else _shifted(observed, -1)
+    scores = np.flatnonzero(observed.any(axis=(0, 1)))
+    observed, p = observed[:, :, scores], _probabilities(resolved, scale, scores, grid)
     people = observed.sum(axis=1, keepdims=True)
-    steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
-    p = category_probabilities(steps, scores).transpose(0, 2, 1)
     # A level that determines the response has nothing to test.
     expected = np.where((p > 0).sum(axis=1, keepdims=True) > 1, people * p, 0.0)
-    cells = collapse_levels(expected.reshape(-1, len(scores)), float(min_expected))
+    cells = collapse_levels(np.ascontiguousarray(expected).reshape(-1, len(scores)), minimum)
     cells = cells.reshape(p.shape)
 
-    table = _test(observed, expected, p, cells, _estimated(source, resolved), min_expected)
-    table.insert(0, "n", int(responses.freq.sum()))
-    table.index = item_index(bank.names)
-    notes = list(responses.notes)
-    if resolved.model._estimator == "jml":
-        notes.append(
-            "Joint ML spreads the thresholds too widely, which this test takes for misfit on "
-            "short tests. Fit by conditional ML to test."
-        )
-    frequencies = _frequencies(bank, scores, people, observed, people * p, cells)
-    return SumScoreFit(with_all_items(table, resolved.item_notes), frequencies, scale, tuple(notes))
+    n = int(responses.freq.sum())
+    columns = _test(
+        observed, expected, p, cells, estimated_parameters(resolved, estimated), minimum
+    )
+    table = pd.DataFrame({"n": n} | columns, item_index(responses.names))
+    notes = [*source_notes(resolved, columns["p_X2"]), *responses.notes]
+    if ((observed > 0) & (p == 0)).any():
+        notes.append("Some responses are all but impossible under the model, and were left out.")
+    frequencies = partial(
+        frequency_table,
+        resolved.bank,
+        "score",
+        scores,
+        observed,
+        people * p,
+        cell=cells,
+        scale=scale,
+    )
+    return SumScoreFit(with_all_items(table, resolved.item_notes), scale, frequencies, tuple(notes))
 
 
-def counts_by_total(responses: Responses) -> tuple[Ints, Floats]:
-    """The totals that occur in complete responses, and people by [item, category, total]."""
-    totals = responses.categories.sum(axis=0, dtype=np.int64)
-    n_totals, width = int(responses.top.sum()) + 1, int(responses.top.max()) + 1
-    counts = np.array(
-        [
-            np.bincount(totals * width + x, responses.freq, n_totals * width)
-            for x in responses.categories
-        ]
-    ).reshape(-1, n_totals, width)
-    scores = np.flatnonzero(counts[0].sum(axis=1))
-    return scores, counts[:, scores].transpose(0, 2, 1).astype(float)
+def counts_by_total(responses: Responses) -> Floats:
+    """People by [item, category, total score], from complete responses."""
+    top = responses.top
+    return count_by_total(
+        responses.categories, responses.freq, int(top.max()) + 1, int(top.sum()) + 1
+    )
 
 
-def _estimated(source: Fit | Model, resolved: Source) -> Ints:
-    """The parameters estimated for each item alone. A Model's count as estimated, as in IRTFIT."""
-    items = resolved.bank.items
-    if isinstance(source, Fit):
-        return np.array([source._own_parameters[item.name] for item in items])
-    return np.array([1 if item.model == "rsm" else item.top for item in items])
+def _shifted(table: Floats, direction: int) -> Floats:
+    """[item, category, score] from subtotals to totals (1), or back (-1)."""
+    return np.stack([np.roll(table[:, k], direction * k, axis=1) for k in range(table.shape[1])], 1)
+
+
+def _probabilities(source: Source, scale: str, scores: Ints, grid: Any) -> Floats:
+    """P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
+    bank = source.bank
+    if scale == "total" and bank.is_rasch:
+        steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
+        return category_probabilities(steps, scores).transpose(0, 2, 1)
+    points = PopulationGrid.of(bank, source.population("scale='subtotal'"), grid)
+    joint = rest_score_table(np.exp(bank.log_probabilities(points.theta)), bank.top, points.mass)
+    joint = (_shifted(joint, 1) if scale == "total" else joint)[:, :, scores]
+    return joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
 
 
 def _test(
     observed: Floats, expected: Floats, p: Floats, cells: Ints, estimated: Ints, minimum: float
-) -> pd.DataFrame:
-    used = cells >= 0
-    first_of_row = np.arange(0, cells.size, cells.shape[2]).reshape(*cells.shape[:2], 1)
+) -> dict[str, Any]:
+    used, width = cells >= 0, max(int(cells.max()) + 1, 1)
+    first_of_row = width * np.arange(cells.shape[0] * cells.shape[1]).reshape(*cells.shape[:2], 1)
     label = (first_of_row + cells)[used]
     o, e, ep = (
-        np.bincount(label, values[used], cells.size).reshape(len(cells), -1)
+        np.bincount(label, values[used], first_of_row.size * width).reshape(len(cells), -1)
         for values in (observed, expected, expected * p)
     )
     filled = e > 0
-    divisor = np.where(filled, e, 1)
-    x2 = ((o - e) ** 2 / divisor).sum(axis=1)
-    g2 = 2 * (o * np.log(np.where(o > 0, o, 1) / divisor)).sum(axis=1)
     # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
-    df = np.round((filled - ep / divisor).sum(axis=1) - estimated, 10)
+    df = np.round((filled - ep / np.where(filled, e, 1)).sum(axis=1) - estimated, 10)
     note = np.select(
         [df <= 0, (filled & (e < minimum)).any(axis=1)],
         ["too few people or scores for a test", f"a whole category expects under {minimum:g}"],
         "",
     )
-    columns = {"n_cells": filled.sum(axis=1), "X2": x2, "G2": g2, "df": df}
-    p_values = {"p_X2": chi_square_p(x2, df), "p_G2": chi_square_p(g2, df)}
-    return pd.DataFrame(columns | p_values | {"note": note})
-
-
-def _frequencies(
-    bank: Bank, scores: Ints, people: Floats, observed: Floats, expected: Floats, cells: Ints
-) -> pd.DataFrame:
-    item, category = np.nonzero(np.arange(observed.shape[1]) <= bank.top[:, None])
-    codes = pd.Index([code for coding in bank.codings.values() for code in coding.codes])
-    return pd.DataFrame(
-        {
-            "item": item_index(bank.names).take(item.repeat(len(scores))),
-            "category": category.repeat(len(scores)),
-            "code": codes.repeat(len(scores)),
-            "score": np.tile(scores, len(item)),
-            "n": people[item, 0].ravel().astype(np.int64),
-            "observed": observed[item, category].ravel().astype(np.int64),
-            "expected": expected[item, category].ravel(),
-            "cell": cells[item, category].ravel(),
-        }
-    )
+    x2, g2 = pearson_and_ratio(o.astype(float), e.astype(float))
+    statistics = chi_square_columns(x2, g2, df, observed[0].sum())
+    return {"n_cells": filled.sum(axis=1)} | statistics | {"note": note}

@@ -15,7 +15,7 @@ _INFORMATIVE = "people with neither the lowest nor the highest possible score"
 
 def refuse_constant_items(responses: Responses) -> None:
     """Refuse items that nobody answered or that have only one category."""
-    answered = responses.categories.max(axis=1, where=responses.freq > 0, initial=-1) >= 0
+    answered = responses.answered_by_anyone()
     problems = [
         f"everyone who answered {name!r} gave {coding.codes[0]!r}"
         if given

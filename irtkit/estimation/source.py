@@ -1,10 +1,12 @@
 """The `source, data` arguments of scoring and fit tests: a Fit, or a Model followed by data."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from irtkit._errors import InputError, listing
+import numpy as np
+
+from irtkit._errors import InputError, listing, warn
 from irtkit.estimation.fit import Fit
 from irtkit.models.bank import Bank, Population
 from irtkit.models.model import Model
@@ -20,11 +22,23 @@ class Source:
     bank: Bank
     responses: Responses
     fit: Fit | None  # set only if these are the data that were fitted
+    item_notes: Mapping[Hashable, str]  # as `Fit._item_notes`
 
-    @property
-    def item_notes(self) -> Mapping[Hashable, str]:
-        """As `Fit._item_notes`."""
-        return self.fit._item_notes if self.fit else {}
+    def without_empty_items(self) -> "Source":
+        """For tests: items that nobody answered are dropped, with a warning and a note."""
+        responses = self.responses
+        answered = responses.answered_by_anyone()
+        if answered.all():
+            return self
+        if not answered.any():
+            raise InputError("The data hold no responses to the model's items.")
+        empty = [name for name, given in zip(responses.names, answered, strict=True) if not given]
+        warn(f"Dropped, because nobody answered them: {listing(empty)}.")
+        kept = np.flatnonzero(answered).tolist()
+        notes = dict(self.item_notes) | dict.fromkeys(empty, "dropped: no responses")
+        return replace(
+            self, bank=self.bank.take(kept), responses=responses.take(kept), item_notes=notes
+        )
 
     def population(self, purpose: str) -> Population:
         """As `population_of`: never one that was fitted to new data."""
@@ -65,7 +79,10 @@ def resolve(source: Fit | Model, data: Any, **keywords: Any) -> Source:
     model = model_of(source)
     if data is not None:
         responses = encode_for_model(data, model._bank.codings, **keywords)
-        return Source(source, model, model._bank.select(responses.names), responses, None)
+        # The items take the data's own codes, which tables and plots then show.
+        chosen = zip(model._bank.select(responses.names).items, responses.codings, strict=True)
+        bank = Bank(tuple(replace(item, coding=coding) for item, coding in chosen))
+        return Source(source, model, bank, responses, None, dict.fromkeys(responses.names, ""))
     if not isinstance(source, Fit):
         raise InputError("A Model holds no data. Pass the responses after it, or pass the Fit.")
     if given := [f"{name}=" for name, value in keywords.items() if value is not None]:
@@ -73,4 +90,4 @@ def resolve(source: Fit | Model, data: Any, **keywords: Any) -> Source:
             f"{listing(given)} describes data, and a Fit has already read its own. Pass the "
             "data as the second argument too."
         )
-    return Source(source, model, model._bank, source._responses, source)
+    return Source(source, model, model._bank, source._responses, source, source._item_notes)

@@ -1,9 +1,9 @@
-"""Merging sparse score levels into cells for S-X² and S-G²."""
+"""Merging sparse cells: along the scores for S-X², and whole rows and columns for item pairs."""
 
 import numpy as np
 
 from irtkit._arrays import Floats, Ints
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import kernel, plain_int
 
 
 @kernel
@@ -60,3 +60,58 @@ def collapse_levels(expected: Floats, minimum: float) -> Ints:
                 number, label = number + 1, cells[row, t]
             cells[row, t] = number if expected[row, t] > 0 else -1
     return cells
+
+
+@kernel
+def _merge_row(tables: Floats, n_rows: int, n_columns: int, row: int) -> None:
+    """Add a row of both tables to its neighbour that expects fewer, and close the gap."""
+    above, below = np.inf if row == 0 else 0.0, np.inf if row == n_rows - 1 else 0.0
+    for b in range(n_columns):
+        above += tables[1, row - 1, b] if row > 0 else 0.0
+        below += tables[1, row + 1, b] if row < n_rows - 1 else 0.0
+    first = row - 1 if above <= below else row
+    for which in range(2):
+        for b in range(n_columns):
+            tables[which, first, b] += tables[which, first + 1, b]
+            for a in range(first + 1, n_rows - 1):
+                tables[which, a, b] = tables[which, a + 1, b]
+            tables[which, n_rows - 1, b] = 0.0
+
+
+@kernel
+def _transpose(tables: Floats) -> None:
+    for which in range(2):
+        for a in range(tables.shape[1]):
+            for b in range(a):
+                tables[which, a, b], tables[which, b, a] = tables[which, b, a], tables[which, a, b]
+
+
+@kernel
+def collapse_tables(tables: Floats, sizes: Ints, minimum: float) -> None:
+    """Merge whole rows and columns, in place, until every cell expects `minimum` or 2 × 2 is left.
+
+    tables is [pair, observed or expected, row, column], with sizes[pair] rows and columns. Each
+    round takes the emptiest cell, and merges its row or its column, whichever expects fewer.
+    """
+    for pair in range(len(tables)):
+        own, n_rows, n_columns = tables[pair], sizes[pair, 0], sizes[pair, 1]
+        while n_rows > 2 or n_columns > 2:
+            row, column = plain_int(0), plain_int(0)
+            for a in range(n_rows):
+                for b in range(n_columns):
+                    if own[1, a, b] < own[1, row, column]:
+                        row, column = a, b
+            if own[1, row, column] >= minimum:
+                break
+            in_row, in_column = 0.0, 0.0
+            for k in range(own.shape[1]):
+                in_row, in_column = in_row + own[1, row, k], in_column + own[1, k, column]
+            if n_columns == 2 or (n_rows > 2 and in_row <= in_column):
+                _merge_row(own, n_rows, n_columns, row)
+                n_rows -= 1
+            else:
+                _transpose(own)
+                _merge_row(own, n_columns, n_rows, column)
+                _transpose(own)
+                n_columns -= 1
+        sizes[pair, 0], sizes[pair, 1] = n_rows, n_columns

@@ -5,7 +5,7 @@ p is [item, category, point], and top[i] is the highest category of item i.
 
 import numpy as np
 
-from irtkit._arrays import Floats, Ints
+from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.jit import kernel, plain_int, unsigned
 
 # Smaller probabilities become zero, since arithmetic on subnormal floats is very slow.
@@ -69,3 +69,16 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats) -> Floats:
                     total += others[s, q] * p[unsigned(first), k, q]
                 table[first, k, s] = total
     return table
+
+
+@kernel
+def count_by_total(responses: Categories, people: Floats, width: int, n_totals: int) -> Floats:
+    """People by [item, category, total score], from complete responses [item, row]."""
+    totals, counts = np.zeros(len(people), np.int32), np.zeros((len(responses), width, n_totals))
+    for i in range(len(responses)):
+        for r in range(len(people)):
+            totals[r] += responses[i, r]
+    for i in range(len(responses)):
+        for r in range(len(people)):
+            counts[i, unsigned(responses[i, r]), unsigned(totals[r])] += people[r]
+    return counts

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from irtkit._arrays import Floats, Ints
 from irtkit._errors import InputError
@@ -112,6 +113,11 @@ class Bank:
         if not positions:
             raise InputError("items is empty. Name at least one item, or leave it out.")
         return self.take(positions)
+
+    def codes_of(self, items: Ints, categories: Ints) -> pd.Index:
+        """The original code of each (item, category)."""
+        codes = pd.Index([code for item in self.items for code in item.coding.codes])
+        return codes.take((np.cumsum(self.top + 1) - self.top - 1)[items] + categories)
 
     def log_probabilities(self, theta: Floats) -> Floats:
         """log P as [item, category, point]; -inf above an item's top category."""

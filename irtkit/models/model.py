@@ -9,6 +9,7 @@ import pandas as pd
 from irtkit._arrays import Floats
 from irtkit._display import Summarised, Summary
 from irtkit._errors import InputError
+from irtkit._files import FilePath
 from irtkit.models import storage
 from irtkit.models.bank import Bank, Item, Population
 from irtkit.responses.names import item_index
@@ -35,7 +36,7 @@ def theta_points(theta: Any) -> Floats:
 class Model(Summarised):
     """Item parameters, each item's original response codes, and a population. It holds no data.
 
-    Get one from `Fit.model` or `load`; the constructor is private.
+    Get one from `Fit.model`, `load` or `read_parameters`; the constructor is private.
     """
 
     _bank: Bank
@@ -46,8 +47,9 @@ class Model(Summarised):
     def items(self) -> pd.DataFrame:
         """One row per item: `model`, `slope`, `threshold1`..., `guessing`, `ceiling`, and more.
 
-        `codes` lists the item's response codes from its lowest category to its highest, and
-        `link` is "logit" or "probit". Nominal items add `slope1`... and `intercept1`....
+        `codes` lists the item's response codes from its lowest category to its highest, or is
+        None while an imported model has no `min_code`. `link` is "logit" or "probit". Nominal
+        items add `slope1`... and `intercept1`....
         """
         items, index = self._bank.items, item_index(self._bank.names)
         columns: dict[str, Any] = {
@@ -59,7 +61,7 @@ class Model(Summarised):
         columns["ceiling"] = [(*item.asymptotes[1:], 1.0)[0] for item in items]
         nominal = pd.DataFrame([_nominal_columns(item) for item in items], index)
         columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
-        columns["codes"] = [item.coding.codes for item in items]
+        columns["codes"] = [item.coding.codes if item.coding.settled else None for item in items]
         return pd.DataFrame(columns | {"link": [item.link for item in items]}, index)
 
     @property
@@ -69,7 +71,7 @@ class Model(Summarised):
         table = pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd"])
         return table.rename_axis("factor")
 
-    def save(self, path: storage.FilePath) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""
         storage.write(path, self._bank, self._population, self._estimator)
 
@@ -112,7 +114,7 @@ def _nominal_columns(item: Item) -> dict[str, float]:
     return slopes | {f"intercept{k}": c for k, c in enumerate(item.intercepts, 1)}
 
 
-def load(path: storage.FilePath) -> Model:
+def load(path: FilePath) -> Model:
     """Read a model that `Model.save` wrote. It scores and tests new data without refitting.
 
     Examples

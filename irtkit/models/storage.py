@@ -1,7 +1,6 @@
 """Saved models: versioned JSON. docs/saved-models.md describes the format."""
 
 import json
-import os
 from collections.abc import Hashable
 from itertools import pairwise
 from pathlib import Path
@@ -10,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from irtkit._errors import InputError
-from irtkit._files import write_atomically
+from irtkit._files import FilePath, write_for_user
 from irtkit.models.bank import Bank, Item, Population
 from irtkit.models.catalogue import BINARY, MODELS, WITH_PROBIT, family_of
 from irtkit.models.links import LINKS
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
-
-FilePath = str | os.PathLike[str]
 
 _FORMAT, _VERSION = "irtkit model", 1
 _ESTIMATORS = ("cml", "jml", "mml", "imported")
@@ -34,10 +31,7 @@ def write(path: FilePath, bank: Bank, population: Population | None, estimator: 
     lines = [f'  "{key}": {json.dumps(value)},' for key, value in head.items()]
     items = ",\n".join(f"    {_item_line(item)}" for item in bank.items)
     text = "\n".join(["{", *lines, '  "items": [', items, "  ]", "}\n"])
-    try:
-        write_atomically(Path(path), text.encode())
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Check the folder.") from None
+    write_for_user(path, text.encode())
 
 
 def _item_line(item: Item) -> str:
@@ -45,7 +39,7 @@ def _item_line(item: Item) -> str:
         "name": item.name,
         "model": item.model,
         "link": item.link,
-        "codes": item.coding.codes,
+        "codes": item.coding.codes if item.coding.settled else None,
         "reversed": item.coding.reverse,
         "slopes": item.slopes,
         "intercepts": item.intercepts,
@@ -137,6 +131,8 @@ def _parse_item(number: int, record: Any) -> Item:
     model, link, codes = record.get("model"), record.get("link"), record.get("codes")
     _require(model in MODELS, f"the model of {owner} is unknown")
     _require(link in (LINKS if model in WITH_PROBIT else LINKS[:1]), f"{owner} has a wrong link")
+    if codes is None and isinstance(record.get("intercepts"), list):
+        codes = list(range(len(record["intercepts"]) + 1))
     plain = isinstance(codes, list) and all(isinstance(c, str | int | float) for c in codes)
     most = 2 if model in BINARY else MAX_CATEGORIES
     _require(plain and 2 <= len(set(codes)) == len(codes) <= most, f"{owner} has wrong codes")
@@ -151,5 +147,5 @@ def _parse_item(number: int, record: Any) -> Item:
     _require(all(0 <= p <= 1 for p in asymptotes), f"an asymptote of {owner} is no probability")
     falling = all(high > low for high, low in pairwise(intercepts))
     _require(falling or model != "grm", f"the intercepts of graded {owner} do not fall")
-    coding = Coding(tuple(codes), record["reversed"])
+    coding = Coding(tuple(codes), record["reversed"], settled=record["codes"] is not None)
     return Item(_parse_name(record["name"]), model, coding, slopes, intercepts, asymptotes, link)

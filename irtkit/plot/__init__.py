@@ -1,9 +1,9 @@
 """Plots. Each function returns a plotnine ``ggplot``, which is never shown or saved unasked."""
 
 from irtkit.plot.bootstrap import null_distribution
-from irtkit.plot.by_score import category_fit, mean_fit
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
+from irtkit.plot.item_fit import category_fit, mean_fit
 from irtkit.plot.targeting import wright_map
 
 __all__ = [

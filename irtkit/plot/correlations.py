@@ -1,11 +1,12 @@
 """A correlation matrix, cell by cell and by its eigenvalues."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.item_tests import non_negative
+from irtkit._errors import non_negative
+from irtkit.diagnostics.local_dependence import LocalDependence, pair_matrix
 from irtkit.diagnostics.polychoric import correlation_matrix, eigenvalues
 from irtkit.plot.style import (
     BLUE,
@@ -23,23 +24,31 @@ if TYPE_CHECKING:
     from plotnine import ggplot
 
 _MOST_ITEMS_WITH_NUMBERS = 16
+_TITLES = {"residual_corr": "Residual\ncorrelation"}
 
 
 def heatmap(
-    matrix: Any, *, fuzz: float = 0, outline: bool = True, limits: Limits = None
+    matrix: pd.DataFrame | LocalDependence,
+    *,
+    column: str = "residual_corr",
+    fuzz: float = 0,
+    outline: bool = True,
+    limits: Limits = None,
 ) -> "ggplot":
     """A correlation matrix in colour, with the numbers if there are at most 16 items.
 
     Parameters
     ----------
-    matrix : DataFrame
-        From `polychoric`.
+    matrix : DataFrame or LocalDependence
+        From `polychoric`; or the result of `local_dependence`, or its `table`.
+    column : str
+        What to draw of a local dependence table, such as "Q3".
     fuzz : float
         Show correlations that are smaller than this in size as 0.
     outline : bool
         Draw the cells' borders.
     limits : (float, float), optional
-        The range of the colours; -1 to 1 by default.
+        The range of the colours; by default -1 to 1, or what local dependence needs.
 
     Examples
     --------
@@ -48,7 +57,12 @@ def heatmap(
     """
     import plotnine as p9
 
-    table, title, usual = correlation_matrix(matrix), "Correlation", 1.0
+    pairs = matrix.table if isinstance(matrix, LocalDependence) else matrix
+    if isinstance(pairs, pd.DataFrame) and {"item1", "item2", "p_X2"} <= set(pairs.columns):
+        table, title = pair_matrix(pairs, column), _TITLES.get(column, column)
+        usual = float(np.nanmax([0.2, *table.abs().max()]))
+    else:
+        table, title, usual = correlation_matrix(matrix), "Correlation", 1.0
     low, high = checked_limits("limits", limits) or (-usual, usual)
     names, r = in_order(table.index), table.to_numpy(float).ravel()
     r = np.where(np.abs(r) < non_negative("fuzz", fuzz), 0, r)

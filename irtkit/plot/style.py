@@ -51,7 +51,9 @@ def panels(column: str, n: int, n_columns: int | None = None) -> list[Any]:
     """A facet for each of the n values of `column`, and a figure that fits them."""
     import plotnine as p9
 
-    n_columns = n_columns or (n if n <= 3 else 2 if n == 4 else max(4, math.ceil(math.sqrt(n))))
+    n_columns = n_columns or (
+        n if n <= 3 else 2 if n == 4 else 3 if n <= 6 else max(4, math.ceil(math.sqrt(n)))
+    )
     size = (max(6.4, 2.2 * n_columns + 1.2), max(4.2, 1.8 * math.ceil(n / n_columns) + 1))
     return [p9.facet_wrap(column, ncol=n_columns), look(*size)]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Floats, Ints
+from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit._errors import InputError, counted, listing
 from irtkit.responses.columns import UNKNOWN, Columns, as_frame, complete_cases_note, read_columns
 from irtkit.responses.levels import (
@@ -15,8 +15,7 @@ from irtkit.responses.levels import (
     Rules,
     find_codings,
     given_levels,
-    recode,
-    refuse_codes_unknown_to_model,
+    known_codings,
     reversed_items,
 )
 from irtkit.responses.names import ItemSpec, Names, item_index
@@ -48,6 +47,11 @@ class Responses:
     def top(self) -> Ints:
         """Each item's highest category."""
         return np.array([len(coding.codes) - 1 for coding in self.codings], np.int64)
+
+    def answered_by_anyone(self) -> Flags:
+        """By item."""
+        counted = self.categories if self.freq.all() else self.categories[:, self.freq > 0]
+        return counted.max(axis=1, initial=-1) >= 0
 
     def category_counts(self, people: Floats) -> Floats:
         """People by [item, category], with people[r] of them in row r."""
@@ -127,14 +131,14 @@ def encode_for_model(
     if len(table.columns) < len(names):
         raise InputError("freq names one of the model's items. Use another column.")
     given, backwards = given_levels(all_names, levels), reversed_items(all_names, reverse)
-    changed = {
-        name: recode(name, known[name], given.get(k), k in backwards)
-        for k, name in enumerate(all_names)
-    }
-    codings = [changed[name] for name in names]
-    for column, coding in zip(table.columns, codings, strict=True):
-        refuse_codes_unknown_to_model(table, column, coding.original_order)
-    return replace(_assemble(table, codings, []), names=tuple(names))
+    place = [all_names.index(name) for name in names] if names != all_names else range(len(names))
+    codings = known_codings(
+        table,
+        {k: known[name] for k, name in enumerate(names)},
+        {k: given[i] for k, i in enumerate(place) if i in given},
+        {k for k, i in enumerate(place) if i in backwards},
+    )
+    return replace(_assemble(table, list(codings.values()), []), names=tuple(names))
 
 
 def _name_by_position(

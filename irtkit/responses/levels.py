@@ -21,11 +21,24 @@ class Coding:
 
     codes: Codes
     reverse: bool = False
+    # False for imported items with no min_code: the codes count from 0 until data settle them.
+    settled: bool = True
 
     @property
     def original_order(self) -> Codes:
         """The codes in the order of the user's data."""
         return self.codes[::-1] if self.reverse else self.codes
+
+    @property
+    def lowest(self) -> int | None:
+        """The first code, if the codes are known and count up from it in steps of one."""
+        first = self.codes[0]
+        counting = isinstance(first, int) and self.codes == self.starting_at(first).codes
+        return int(first) if counting and self.settled else None
+
+    def starting_at(self, lowest: int) -> "Coding":
+        """As many codes, counting up from `lowest`."""
+        return Coding(tuple(range(lowest, lowest + len(self.codes))))
 
 
 def given_levels(names: Sequence[Any], levels: Any) -> dict[int, Codes]:
@@ -71,15 +84,12 @@ def find_codings(
     columns, pools, given = table.columns, rules.pools, given_levels(table.names, levels)
     declared = {k: column.order for k, column in enumerate(columns) if column.order is not None}
     declared |= given
-    for k, known in rules.known.items():
-        coding = recode(columns[k].name, known, given.get(k), k in backwards)
+    for k, coding in known_codings(table, rules.known, given, backwards).items():
         declared[k], backwards = (
             coding.original_order,
             backwards | ({k} if coding.reverse else set()),
         )
     for k, codes in declared.items():
-        if k in rules.known:
-            refuse_codes_unknown_to_model(table, columns[k], codes)
         _refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
     undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
     sortable = {k: column for k, column in undeclared.items() if k in rules.order}
@@ -120,26 +130,62 @@ def _sorted_codes(column: Column, order: str) -> Codes:
     return tuple(codes)
 
 
-def recode(name: Hashable, known: Coding, levels: Codes | None, reverse: bool) -> Coding:
+def known_codings(
+    table: Columns, known: Mapping[int, Coding], levels: Mapping[int, Codes], backwards: set[int]
+) -> dict[int, Coding]:
+    """How the columns at these positions code the categories of a model's items."""
+    columns = table.columns
+    open_codes = {k: coding for k, coding in known.items() if not coding.settled}
+    ordered = {k: order for k in open_codes if (order := columns[k].order)}
+    levels = ordered | dict(levels)
+    inferred = {columns[k]: len(c.codes) for k, c in open_codes.items() if k not in levels}
+    lowest = _infer_lowest_code(inferred)
+    codings = {}
+    for k, coding in known.items():
+        if not coding.settled and k not in levels:
+            coding = coding.starting_at(lowest)
+        codings[k] = _recode(columns[k].name, coding, levels.get(k), k in backwards)
+        remedy = "Recode it to one of these, give the data's own codes with levels="
+        _refuse_unknown_codes(
+            table, columns[k], codings[k].original_order, "codes in the model", remedy
+        )
+    return codings
+
+
+def _infer_lowest_code(choices: Mapping[Column, int]) -> int:
+    """The one lowest code that puts every response within its item's categories.
+
+    If none does, the one that suits most responses, so that the others can be named as errors.
+    """
+    suited: Counter[int] = Counter()
+    for column, n in choices.items():
+        for code, people in column.used.items():
+            if isinstance(code, int):
+                suited.update(dict.fromkeys(range(code - n + 1, code + 1), int(people)))
+    best = sorted(lowest for lowest, people in suited.items() if people == max(suited.values()))
+    everyone = sum(sum(column.used.values()) for column in choices)
+    if len(best) > 1 and suited[best[0]] == everyone:
+        raise InputError(
+            f"The responses do not show whether the lowest category is coded {listing(best[:-1])} "
+            f"or {best[-1]}. Pass min_code= to read_parameters."
+        )
+    return best[-1] if best else 0
+
+
+def _recode(name: Hashable, known: Coding, levels: Codes | None, reverse: bool) -> Coding:
     """The coding of new data for a known item. Repeating the fit's keywords changes nothing."""
     codes = known.original_order
     if levels is not None:
-        if set(codes) <= set(levels):
+        if known.settled and set(codes) <= set(levels):
             levels = tuple(code for code in levels if code in codes)
         if len(levels) != len(codes):
             raise InputError(
                 f"levels gives item {name!r} {len(levels)} codes, but it has {len(codes)} "
-                f"categories in the model ({listing(codes)}). Give one code for each."
+                f"categories in the model. Give one code for each."
             )
         codes = levels
     reverse = reverse or known.reverse
     return Coding(codes[::-1] if reverse else codes, reverse)
-
-
-def refuse_codes_unknown_to_model(table: Columns, column: Column, codes: Codes) -> None:
-    """Refuse a response that a known item has no category for."""
-    remedy = "Recode it to one of these, give the data's own codes with levels="
-    _refuse_unknown_codes(table, column, codes, "codes in the model", remedy)
 
 
 def _refuse_unknown_codes(

@@ -1,6 +1,5 @@
 """The public scoring functions."""
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of, population_of, resolve
 from irtkit.kernels.given_score import score_steps
 from irtkit.models.model import Model
-from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import posterior_grid
 from irtkit.scoring.methods import (
@@ -119,16 +117,11 @@ def score_table(
     top, sums = bank.top, np.arange(bank.top.sum() + 1)
     patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
     table = score_patterns(bank, population, patterns, chosen).table(pd.Index(sums, name="score"))
-    table.insert(0, "code_sum", sums + sum(map(_lowest_code, bank.codings.values())))
+    lowest = [np.nan if (code := c.lowest) is None else code for c in bank.codings.values()]
+    table.insert(0, "code_sum", sums + sum(lowest))
     if bank.is_rasch:
         table.insert(3, "log_gamma", score_steps(bank.rasch_eta(), top, np.arange(len(top)))[1])
     return table
-
-
-def _lowest_code(coding: Coding) -> float:
-    whole = all(isinstance(code, int) for code in coding.codes)
-    counting = whole and all(high - low == 1 for low, high in pairwise(coding.codes))
-    return int(coding.codes[0]) if counting else np.nan
 
 
 def plausible_values(

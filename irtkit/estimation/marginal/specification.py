@@ -85,7 +85,7 @@ class Request:
             levels = {
                 self.names[k]: coding.original_order
                 for k, coding in inherited.items()
-                if table.columns[k].used.keys() <= set(coding.codes)
+                if coding.settled and table.columns[k].used.keys() <= set(coding.codes)
             }
         sorting = {k: "value" for k, model in self.models.items() if model == "nominal"}
         if order is not None:

@@ -1,9 +1,8 @@
 """When an iteration ends."""
 
 from dataclasses import dataclass, fields
-from numbers import Real
 
-from irtkit._errors import InputError, whole_number
+from irtkit._errors import non_negative, whole_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,5 +51,5 @@ class Stopping:
                 continue
             if name.startswith("max_"):
                 whole_number(name, value, 1)
-            elif not (isinstance(value, Real) and float(value) >= 0):
-                raise InputError(f"{name} must be a number, 0 or more, not {value!r}.")
+            else:
+                non_negative(name, value)

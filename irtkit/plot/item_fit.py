@@ -1,4 +1,4 @@
-"""Item fit along the sum score."""
+"""Item fit along the sum score and along theta."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,11 +7,12 @@ import pandas as pd
 
 from irtkit._errors import InputError, listing, whole_number
 from irtkit._parallel import Seed, settle_seed
+from irtkit.diagnostics.pseudocount_fit import PseudocountFit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, counts_by_total
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import resolve
 from irtkit.models.model import Model
-from irtkit.plot.style import BLUE, GREY, in_order, panels, whole_breaks
+from irtkit.plot.style import BLUE, GREY, Limits, in_order, panels, view, whole_breaks
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.simulation import simulated_like
@@ -19,20 +20,29 @@ from irtkit.simulation import simulated_like
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_FREQUENCY_COLUMNS = ["item", "category", "code", "score", "n", "observed", "expected"]
+_FREQUENCY_COLUMNS = ["item", "category", "code", "n", "observed", "expected"]
 
 
-def category_fit(result: SumScoreFit | pd.DataFrame, *, items: ItemSpec = None) -> "ggplot":
-    """Observed against expected proportions of each response, by sum score.
+def category_fit(
+    result: SumScoreFit | PseudocountFit | pd.DataFrame,
+    *,
+    items: ItemSpec = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
+) -> "ggplot":
+    """Observed against expected proportions of each response, by sum score or along theta.
 
-    The band holds an observed proportion with a probability of at least 95% if the item fits.
-    It comes from the binomial distribution, so it is right for small score groups too.
+    By sum score, the band holds an observed proportion with a probability of at least 95% if the
+    item fits. It comes from the binomial distribution, so it is right for small score groups too.
+    Pseudocounts have no such band.
 
     Parameters
     ----------
-    result : SumScoreFit, or its `frequencies` table
+    result : SumScoreFit or PseudocountFit, or its `frequencies` table
+        The table serves even after it has been saved and read again.
     items : optional
         The items to draw, with a panel for each response; all by default.
+    xlim, ylim : (float, float), optional
 
     Examples
     --------
@@ -41,41 +51,69 @@ def category_fit(result: SumScoreFit | pd.DataFrame, *, items: ItemSpec = None) 
     >>> plot = irt.plot.category_fit(test, items="item2")
     """
     import plotnine as p9
-    from scipy.stats import binom
 
     table = _frequencies(result, items)
-    p = (table["expected"] / table["n"]).clip(0, 1)
-    lower, upper = (binom.ppf(q, table["n"], p) / table["n"] for q in (0.025, 0.975))
     table = table.assign(
         panel=in_order(f"{row.item} = {row.code}" for row in table.itertuples()),
         observed=table["observed"] / table["n"],
-        expected=p,
-        lower=lower.where(p < 1, 1),
-        upper=upper.where(p > 0, 0),
+        expected=(table["expected"] / table["n"]).clip(0, 1),
     )
     widths = table.groupby("item", sort=False)["category"].nunique()
     item_per_row = len(widths) > 1 and widths.nunique() == 1 and len(widths) <= 12
     return (
-        p9.ggplot(table, p9.aes("score"))
-        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.18)
+        (_by_score(table) if "score" in table else _by_theta(table))
         + p9.geom_line(p9.aes(y="expected"), color=BLUE, size=0.9)
-        + p9.geom_point(p9.aes(y="observed"), size=1.2)
-        + p9.scale_x_continuous(breaks=whole_breaks)
-        + p9.labs(
-            x="Total score",
-            y="Proportion",
-            caption="Dots: observed. Line and band: expected, with 95% limits",
-        )
+        + view(xlim, ylim)
+        + p9.labs(y="Proportion")
         + panels("panel", widths.sum(), int(widths.iloc[0]) if item_per_row else None)
     )
 
 
+def _by_score(table: pd.DataFrame) -> "ggplot":
+    import plotnine as p9
+    from scipy.stats import binom
+
+    n, p = table["n"], table["expected"]
+    lower, upper = (binom.ppf(q, n, p) / n for q in (0.025, 0.975))
+    table = table.assign(lower=lower.where(p < 1, 1), upper=upper.where(p > 0, 0))
+    subtotal = "scale" in table and table["scale"].iloc[0] == "subtotal"
+    return (
+        p9.ggplot(table, p9.aes("score"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.18)
+        + p9.geom_point(p9.aes(y="observed"), size=1.2)
+        + p9.scale_x_continuous(breaks=whole_breaks)
+        + p9.labs(
+            x="Sum of the other items" if subtotal else "Total score",
+            caption="Dots: observed. Line and band: expected, with 95% limits",
+        )
+    )
+
+
+def _by_theta(table: pd.DataFrame) -> "ggplot":
+    import plotnine as p9
+
+    # A proportion of less than half a person is noise.
+    table = table[table["n"] >= min(0.5, table["n"].max())]
+    used = table["used"].astype(bool) if "used" in table else np.ones(len(table), bool)
+    return (
+        p9.ggplot(table.assign(fill=np.where(used, "black", "white")), p9.aes("theta"))
+        + p9.geom_point(p9.aes(y="observed", fill="fill"), size=1.6)
+        + p9.scale_fill_identity()
+        + p9.labs(x="Theta", caption="Dots: pseudo-observed, hollow if not tested. Line: expected")
+    )
+
+
 def _frequencies(result: object, items: ItemSpec) -> pd.DataFrame:
-    table = result.frequencies if isinstance(result, SumScoreFit) else result
-    if not isinstance(table, pd.DataFrame) or not set(_FREQUENCY_COLUMNS) <= set(table.columns):
+    table = result.frequencies if isinstance(result, SumScoreFit | PseudocountFit) else result
+    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
+    if not (
+        isinstance(table, pd.DataFrame)
+        and columns > {*_FREQUENCY_COLUMNS}
+        and columns & {"score", "theta"}
+    ):
         raise InputError(
-            "category_fit takes the result of sum_score_fit, or its .frequencies with the "
-            f"columns {listing(_FREQUENCY_COLUMNS)}."
+            "category_fit takes the result of sum_score_fit or pseudocount_fit, or its "
+            f".frequencies with the columns {listing(_FREQUENCY_COLUMNS)} and score or theta."
         )
     item, names = pd.factorize(table["item"])
     chosen = Names(list(names), "items").select(items)
@@ -148,7 +186,9 @@ def mean_fit(
 
 def _item_means(responses: Responses, shown: list[int]) -> pd.DataFrame:
     """Means of the original codes where they are numbers, else of the categories."""
-    scores, counts = counts_by_total(responses)
+    counts = counts_by_total(responses)
+    scores = np.flatnonzero(counts[0].any(axis=0))
+    counts = counts[:, :, scores]
     means = []
     for k in shown:
         codes = responses.codings[k].codes

@@ -1,0 +1,217 @@
+"""Local dependence: each pair of items against the table that the model expects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats, Ints
+from irtkit._display import Summarised, Summary, format_p
+from irtkit._errors import InputError, listing, non_negative
+from irtkit.diagnostics.item_tests import chi_square_columns, pearson_and_ratio, source_notes
+from irtkit.diagnostics.polychoric import count_pairs, table_correlations
+from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
+from irtkit.diagnostics.q3 import residual_correlations
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.source import Source, resolve
+from irtkit.kernels.collapse import collapse_tables
+from irtkit.models.bank import Bank
+from irtkit.models.model import Model
+from irtkit.responses.names import ItemSpec, item_index
+from irtkit.scoring.methods import score_rows, scoring_method
+
+_MOST_ITEMS_IN_A_TRIANGLE = 12
+_PAIRS_SHOWN = 15
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalDependence(Summarised):
+    """The result of `local_dependence`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By pair: `item1`, `item2`, `n`, `X2`, `G2`, `df`, `p_X2`, `p_G2`, their Holm adjustments
+        `p_X2_holm` and `p_G2_holm`, `rmsea`, the polychoric `observed_corr`, `expected_corr` and
+        `residual_corr` (observed minus expected), `Q3` and `note`.
+    """
+
+    table: pd.DataFrame
+    _frequencies: Callable[[], pd.DataFrame]
+    _notes: Sequence[str]
+
+    @cached_property
+    def frequencies(self) -> pd.DataFrame:
+        """By `item1`, `item2`, `code1` and `code2`: `observed` and `expected`, before merging."""
+        return self._frequencies()
+
+    def triangle(self, column: str = "residual_corr") -> pd.DataFrame:
+        """One column of `table` as a lower triangle of items by items, as IRTFIT prints it."""
+        square = pair_matrix(self.table, column)
+        return square.where(np.tri(len(square), k=-1, dtype=bool)).iloc[1:, :-1]
+
+    def summary(self) -> Summary:
+        """The pairs that stand out, and for a short test the triangular tables."""
+        shown = ["n", "X2", "df", "p_X2", "p_X2_holm", "rmsea", "residual_corr", "Q3", "note"]
+        ranked = self.table.sort_values(["rmsea", "X2"], ascending=False).head(_PAIRS_SHOWN)
+        pairs = [f"{a}, {b}" for a, b in zip(ranked["item1"], ranked["item2"], strict=True)]
+        tables = {"The pairs that fit worst": ranked[shown].set_axis(pd.Index(pairs, name="pair"))}
+        if len(residual := self.triangle()) < _MOST_ITEMS_IN_A_TRIANGLE:
+            formats: dict[str, Any] = {
+                "X2": "{:.2f}".format,
+                "df": "{:.0f}".format,
+                "p_X2": format_p,
+            }
+            parts = [_as_text(self.triangle(c), f) for c, f in formats.items()]
+            order = np.arange(3 * len(residual)).reshape(3, -1).T.ravel()
+            labels = [label for name in residual.index for label in (f"{name} X2", "  df", "  p")]
+            tables["Chi-square tests"] = pd.concat(parts).iloc[order].set_axis(labels)
+            tables["Residual correlations"] = _as_text(residual, "{:z.2f}".format)
+        return Summary("Local dependence", tables=tables, notes=self._notes)
+
+
+def _as_text(triangle: pd.DataFrame, write: Callable[[float], str]) -> pd.DataFrame:
+    return triangle.map(lambda value: "" if np.isnan(value) else write(value))
+
+
+def pair_matrix(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """A column of a table by pair, as a symmetric matrix with an empty diagonal."""
+    numeric = list(table.drop(columns=["item1", "item2"]).select_dtypes("number"))
+    if column not in numeric:
+        raise InputError(f"{column!r} is not one of the columns {listing(numeric, 20)}.")
+    position, names = pd.factorize(table[["item1", "item2"]].to_numpy(object).ravel())
+    first, second = position.reshape(-1, 2).T
+    matrix = np.full((len(names), len(names)), np.nan)
+    matrix[first, second] = matrix[second, first] = table[column].to_numpy(float, na_value=np.nan)
+    return pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
+
+
+def local_dependence(
+    source: Fit | Model,
+    data: Any = None,
+    *,
+    min_expected: float = 5,
+    grid: GridSpec | None = None,
+    estimated: bool = True,
+    method: str | None = None,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> LocalDependence:
+    """Test every pair of items for more, or less, association than theta explains.
+
+    Each pair uses the people who answered both items.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        Responses to test instead of those that were fitted.
+    min_expected : float
+        Whole rows and columns are merged until every cell expects this many people.
+    grid : (lowest, highest, step), optional
+        As in `sum_score_fit`.
+    estimated : bool
+        Whether the item parameters were estimated from these data. If not, the table's margins
+        are tested too, and df is its cells less one.
+    method : str, optional
+        The scores for Q3, as in `score`.
+    items, levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Returns
+    -------
+    LocalDependence
+
+    References
+    ----------
+    Chen and Thissen (1997), Journal of Educational and Behavioral Statistics 22, 265-289; Yen
+    (1984), Applied Psychological Measurement 8, 125-145; the IRTFIT manual (2007).
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> result = irt.local_dependence(irt.fit_mml(irt.datasets.lsat7()))
+    >>> round(float(result.triangle("X2").loc["item4", "item1"]), 2)
+    2.58
+    """
+    minimum = non_negative("min_expected", min_expected)
+    resolved = resolve(
+        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+    ).without_empty_items()
+    bank, responses = resolved.bank, resolved.responses
+    if len(bank.items) < 2:
+        raise InputError("local_dependence needs at least two items with responses.")
+    first, second = np.triu_indices(len(bank.items), 1)
+    observed = count_pairs(responses, responses.freq, first, second)
+    n, shares = observed.sum(axis=(1, 2)), _expected_shares(resolved, grid, first, second)
+    expected = n[:, None, None] * shares
+
+    merged, sizes = (
+        np.stack([observed, expected], 1),
+        1 + bank.top[np.column_stack([first, second])],
+    )
+    collapse_tables(merged, sizes, minimum)
+    cells = merged.reshape(len(n), 2, -1)
+    df = np.where(n > 0, (sizes - 1).prod(axis=1) if estimated else sizes.prod(axis=1) - 1, np.nan)
+    x2, g2 = (np.where(n > 0, s, np.nan) for s in pearson_and_ratio(cells[:, 0], cells[:, 1]))
+    seen, due = np.split(table_correlations(np.concatenate([observed, shares])), 2)
+    theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
+    q3 = residual_correlations(resolved, theta)[first, second]
+    reasons = {
+        "nobody answered both": n == 0,
+        "an item does not vary among those who answered both": np.isnan(seen),
+        f"a cell of the 2 x 2 table expects under {minimum:g}": (
+            (cells[:, 1] > 0) & (cells[:, 1] < minimum)
+        ).any(axis=1),
+        "observed_corr is at its boundary": np.abs(seen) == 1,
+        "too few finite scores for Q3": np.isnan(q3),
+    }
+    columns = {"n": n.astype(np.int64)} | chi_square_columns(x2, g2, df, n)
+    columns |= {"observed_corr": seen, "expected_corr": due, "residual_corr": seen - due, "Q3": q3}
+    table = pd.DataFrame(columns | {"note": np.select(list(reasons.values()), list(reasons), "")})
+    notes = [
+        *source_notes(resolved, columns["p_X2"], "pairs"),
+        "A positive residual correlation suggests shared content. Q3 is negative on average "
+        "when the model fits, so compare the pairs with each other.",
+    ]
+    frequencies = partial(_frequencies, bank, first, second, observed, expected)
+    return LocalDependence(_with_all_pairs(table, resolved), frequencies, tuple(notes))
+
+
+def _expected_shares(source: Source, grid: Any, first: Ints, second: Ints) -> Floats:
+    """∫ P(a | θ) P(b | θ) dθ as [pair, a, b]."""
+    points = PopulationGrid.of(source.bank, source.population("local_dependence"), grid)
+    p = np.exp(source.bank.log_probabilities(points.theta))
+    rows = p.reshape(-1, p.shape[2])
+    return ((rows * points.mass) @ rows.T).reshape(*p.shape[:2], *p.shape[:2])[first, :, second]
+
+
+def _with_all_pairs(table: pd.DataFrame, source: Source) -> pd.DataFrame:
+    """Name the pairs, and give a row to those with an item that was set aside."""
+    notes = source.item_notes
+    names, reasons = item_index(notes), np.array(list(notes.values()), object)
+    first, second = np.triu_indices(len(names), 1)
+    aside = np.where(reasons[first] != "", reasons[first], reasons[second])
+    if aside.any():
+        table = table.astype({"n": "Int64"}).set_axis(np.flatnonzero(aside == ""))
+        table = table.reindex(range(len(aside)))
+        table["note"] = table["note"].where(aside == "", aside)
+    return pd.concat([pd.DataFrame({"item1": names[first], "item2": names[second]}), table], axis=1)
+
+
+def _frequencies(
+    bank: Bank, first: Ints, second: Ints, observed: Floats, expected: Floats
+) -> pd.DataFrame:
+    category, top = np.arange(observed.shape[1]), bank.top[:, None, None]
+    where = pair, a, b = np.nonzero((category[:, None] <= top[first]) & (category <= top[second]))
+    names = item_index(bank.names)
+    columns = {"item1": names[first[pair]], "item2": names[second[pair]]}
+    columns |= {"code1": bank.codes_of(first[pair], a), "code2": bank.codes_of(second[pair], b)}
+    counts = {"observed": observed[where].astype(np.int64), "expected": expected[where]}
+    return pd.DataFrame(columns | counts)

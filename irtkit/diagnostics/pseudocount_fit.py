@@ -1,0 +1,264 @@
+"""Stone's X²* and G²*: pseudo-observed against expected responses along theta."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Flags, Floats, Ints, Seeds
+from irtkit._display import Summarised, Summary
+from irtkit._errors import InputError, non_negative, whole_number
+from irtkit._p_values import chi_square_p, holm_p
+from irtkit._parallel import Seed, map_chunks, map_replicates, settle_seed, split
+from irtkit.diagnostics.frequencies import frequency_table
+from irtkit.diagnostics.item_tests import (
+    estimated_parameters,
+    pearson_and_ratio,
+    rmsea,
+    source_notes,
+)
+from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
+from irtkit.estimation.fit import Fit, with_all_items
+from irtkit.estimation.source import Source, resolve
+from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
+from irtkit.models.bank import Population
+from irtkit.models.model import Model
+from irtkit.responses.encoded import Responses
+from irtkit.responses.names import ItemSpec, item_index
+from irtkit.responses.score_groups import score_groups
+
+_RESPONSES_PER_CHUNK = 500_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PseudocountFit(Summarised):
+    """The result of `pseudocount_fit`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By item: `n`; `n_cells` in the sums and `n_cut` below `min_expected`; `X2_raw`, the
+        rescaled `X2`, `df_X2`, `p_X2`, `df_X2_unadjusted`, `p_X2_unadjusted` and `p_X2_holm`; the
+        same for G2; `rmsea` and `note`.
+    replications : int
+    seed : int
+        Repeats the replications.
+    """
+
+    table: pd.DataFrame
+    replications: int
+    seed: int
+    _frequencies: Callable[[], pd.DataFrame]
+    _notes: Sequence[str]
+
+    @cached_property
+    def frequencies(self) -> pd.DataFrame:
+        """By `item`, `category` (with its `code`) and `theta`: the pseudocount `n` there, the
+        pseudo-`observed` and `expected` counts, and whether the cell is `used` in the sums.
+        """
+        return self._frequencies()
+
+    def summary(self) -> Summary:
+        """The rescaled statistics in readable form."""
+        shown = [
+            "X2",
+            "df_X2",
+            "p_X2",
+            "p_X2_unadjusted",
+            "G2",
+            "df_G2",
+            "p_G2",
+            "p_X2_holm",
+            "rmsea",
+        ]
+        table = self.table[["n", *(shown if self.replications else ["X2_raw", "G2_raw"]), "note"]]
+        facts = {"Replications": f"{self.replications:,} (seed {self.seed})"}
+        title = "Item fit along theta (Stone's X2* and G2*)"
+        return Summary(title, facts, {"A small p signals misfit": table}, self._notes)
+
+
+def pseudocount_fit(
+    source: Fit | Model,
+    data: Any = None,
+    *,
+    replications: int = 100,
+    seed: Seed = None,
+    min_expected: float = 0.02,
+    theta_bound: float = 2.02,
+    grid: GridSpec = (-5, 5, 0.5),
+    estimated: bool = True,
+    progress: bool = True,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> PseudocountFit:
+    """Test each item against its curves, with every person spread over theta by their posterior.
+
+    Uses every available response.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        Responses to test instead of those that were fitted.
+    replications : int
+        Data sets to simulate, with the same responses missing, to rescale the statistics. With 0
+        there are only the raw statistics.
+    seed : int or numpy.random.Generator, optional
+    min_expected : float
+        Cells that expect less are left out of the sums.
+    theta_bound : float
+        The sums run over the points within this many population SDs of the mean.
+    grid : (lowest, highest, step)
+        The points of theta, in population SDs.
+    estimated : bool
+        Whether the item parameters were estimated from these data, and so come off the df.
+    progress : bool
+        Show a progress bar if the replications take more than a second.
+    items, levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Returns
+    -------
+    PseudocountFit
+
+    References
+    ----------
+    Stone (2000), Journal of Educational Measurement 37, 58-75, as in the IRTFIT manual (2007).
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> fit = irt.fit_mml(irt.datasets.verbal_aggression().iloc[:, :24])
+    >>> irt.pseudocount_fit(fit, seed=1).table.shape[0]
+    24
+    """
+    replications, seed = whole_number("replications", replications, 0), settle_seed(seed)
+    if replications == 1:
+        raise InputError("One replication has no variance. Use replications=100, or 0 for none.")
+    minimum, bound = (
+        non_negative("min_expected", min_expected),
+        non_negative("theta_bound", theta_bound),
+    )
+    resolved = resolve(
+        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+    ).without_empty_items()
+    bank, responses, population = (
+        resolved.bank,
+        resolved.responses,
+        resolved.population("pseudocount_fit"),
+    )
+    points = PopulationGrid.of(bank, population, grid)
+    if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
+        raise InputError("No point of the grid lies within theta_bound. Raise it, or change grid=.")
+    sums = _Sums(bank.log_probabilities(points.theta), points.log_mass, inside, minimum)
+    observed = sums.counts(responses)
+    expected, used = sums.expected(observed)
+    raw, n = (
+        sums.statistics(observed),
+        ((responses.categories >= 0) @ responses.freq).astype(np.int64),
+    )
+    null = _replicate(resolved, population, sums, replications, seed, progress)
+
+    n_cells = used.sum(axis=(1, 2))
+    columns = {"n": n, "n_cells": n_cells, "n_cut": (bank.top + 1) * inside.sum() - n_cells}
+    for k, name in enumerate(("X2", "G2")):
+        columns |= _rescaled(name, raw[k], null[:, k], estimated_parameters(resolved, estimated))
+    columns["rmsea"] = rmsea(columns["X2"], columns["df_X2"], n)
+    columns["note"] = np.select(
+        [
+            np.full(len(n), not replications),
+            np.isnan(columns["X2"]),
+            np.isnan(columns["p_X2"] + columns["p_G2"]),
+        ],
+        ["raw statistics only", "too few people", "adjusted df not positive: see the unadjusted p"],
+        "",
+    )
+    table = with_all_items(pd.DataFrame(columns, item_index(bank.names)), resolved.item_notes)
+    notes = [
+        *source_notes(resolved, columns["p_X2"]),
+        "The replications are not refitted, so with estimated parameters these p-values are "
+        "rough: the unadjusted ones too large, the adjusted ones often too small.",
+    ]
+    frequencies = partial(
+        frequency_table, bank, "theta", points.theta, observed, expected, used=used
+    )
+    return PseudocountFit(table, replications, seed, frequencies, tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """The items on the grid, and the cells that count."""
+
+    log_p: Floats
+    log_mass: Floats
+    inside: Flags
+    minimum: float
+
+    def counts(self, responses: Responses) -> Floats:
+        def count(chunk: slice) -> Floats:
+            by_person = np.ascontiguousarray(responses.categories[:, chunk].T)
+            return pseudocounts(by_person, responses.freq[chunk], self.log_p, self.log_mass)
+
+        chunks = split(len(responses.freq), _RESPONSES_PER_CHUNK // len(self.log_p))
+        return sum(map_chunks(count, chunks), np.zeros(self.log_p.shape))
+
+    def expected(self, observed: Floats) -> tuple[Floats, Flags]:
+        expected = observed.sum(axis=1, keepdims=True) * np.exp(self.log_p)
+        return expected, self.inside & (expected >= self.minimum) & (expected > 0)
+
+    def statistics(self, observed: Floats) -> Floats:
+        """X² and G² by item."""
+        expected, used = self.expected(observed)
+        rows = len(observed), -1
+        return np.array(pearson_and_ratio(observed.reshape(rows), (expected * used).reshape(rows)))
+
+
+def _replicate(
+    source: Source, population: Population, sums: _Sums, n: int, seed: int, progress: bool
+) -> Floats:
+    """The statistics of simulated data, as [replicate, X² or G², item]."""
+    bank, groups = source.bank, score_groups(source.responses)
+    # Sorted, so that the order of the rows does not change the draws.
+    order = np.lexsort(groups.booklets.T)
+    booklets, sizes = groups.booklets[order], np.bincount(groups.booklet, groups.people)[order]
+    sizes = (sizes * booklets.any(axis=1)).astype(np.int64)
+    # Drawing theta from a grid that integrates these items exactly is as good as a continuum.
+    fine = PopulationGrid.of(bank, population, None)
+    cumulative = np.exp(bank.log_probabilities(fine.theta)).cumsum(axis=1)
+    cumulative[np.arange(cumulative.shape[1]) >= bank.top[:, None]] = np.inf
+    tables = fine.mass.cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
+
+    def work(seeds: Seeds) -> Floats:
+        counts = replicate_pseudocounts(seeds, booklets, sizes, *tables, sums.log_p, sums.log_mass)
+        return np.reshape([sums.statistics(one) for one in counts], (-1, 2, len(bank.items)))
+
+    size = min(_RESPONSES_PER_CHUNK // (int(sizes.sum()) * len(bank.items)), 25)
+    parts = map_replicates(
+        work, n, seed=seed, chunk_size=size, label="Pseudocounts", progress=progress
+    )
+    return np.concatenate(parts)
+
+
+def _rescaled(name: str, raw: Floats, null: Floats, estimated: Ints) -> dict[str, Any]:
+    """Match a scaled chi-square to the replicates' mean m and variance v."""
+    m = v = np.full(len(raw), np.nan)
+    if len(null):
+        m, v = null.mean(axis=0), null.var(axis=0, ddof=1)
+    v = np.where((v > 0) & (m > 0), v, np.nan)
+    statistic, df = raw * 2 * m / v, 2 * m**2 / v
+    p = chi_square_p(statistic, df - estimated)
+    return {
+        f"{name}_raw": raw,
+        name: statistic,
+        f"df_{name}": df - estimated,
+        f"p_{name}": p,
+        f"df_{name}_unadjusted": df,
+        f"p_{name}_unadjusted": chi_square_p(statistic, df),
+        f"p_{name}_holm": holm_p(p),
+    }
