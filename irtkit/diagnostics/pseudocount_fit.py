@@ -180,11 +180,12 @@ def pseudocount_fit(
         "",
     )
     table = with_all_items(pd.DataFrame(columns, item_index(bank.names)), resolved.item_notes)
-    notes = [
-        *source_notes(resolved, columns["p_X2"]),
-        "The replications are not refitted, so with estimated parameters these p-values are "
-        "rough: the unadjusted ones too large, the adjusted ones often too small.",
-    ]
+    notes = list(source_notes(resolved, columns["p_X2"]))
+    if estimated and replications:
+        notes.append(
+            "The replications are not refitted, so with estimated parameters these p-values are "
+            "rough: the unadjusted ones too large, the adjusted ones often too small."
+        )
     frequencies = partial(
         frequency_table, bank, "theta", points.theta, observed, expected, used=used
     )
