@@ -30,6 +30,7 @@ from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.estimation.mml import fit_mml
 from irtkit.io.parameters import read_parameters, write_parameters
 from irtkit.models.model import Model, load
+from irtkit.models.rotation import Rotation
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
 
@@ -50,6 +51,7 @@ __all__ = [
     "Model",
     "PseudocountFit",
     "ResidualFit",
+    "Rotation",
     "Stopping",
     "SumScoreFit",
     "Summary",

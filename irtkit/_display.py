@@ -39,6 +39,8 @@ def _formatted(table: pd.DataFrame) -> pd.DataFrame:
         shown = shown.drop(columns="note")
     for column in shown.select_dtypes("float"):
         shown[column] = [_format_number(value, column) for value in shown[column]]
+    if table.index.nlevels > 1:
+        return shown
     # The index's name goes in the corner instead of on a line of its own.
     return shown.rename_axis(index=None, columns=table.index.name)
 

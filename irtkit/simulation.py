@@ -1,5 +1,6 @@
 """Responses simulated under a fit or a model."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,19 @@ from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.kernels.given_score import draw_responses
-from irtkit.models.bank import Bank, Population
+from irtkit.models.bank import Bank
 from irtkit.models.model import Model, theta_points
+from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses, decode
 from irtkit.responses.score_groups import score_groups
 
 
 def simulate(
-    source: Fit | Model, n: int | None = None, *, theta: Any = None, seed: Seed = None
+    source: Fit | Model,
+    n: int | Mapping[Hashable, int] | None = None,
+    *,
+    theta: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate responses, in the original codes.
 
@@ -29,16 +35,17 @@ def simulate(
     Parameters
     ----------
     source : Fit or Model
-    n : int, optional
+    n : int, or dict from group to int, optional
         The number of people. Without it the result has a row for each fitted person, with the
         same responses missing. A Model needs `n` or `theta`.
     theta : sequence of float, optional
-        Simulate one complete row for each of these values instead.
+        Simulate one complete row for each of these values instead, with a column per factor.
     seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     DataFrame
+        With several groups, its last column holds each row's group.
 
     Examples
     --------
@@ -46,37 +53,76 @@ def simulate(
     >>> irt.simulate(irt.fit_cml(irt.datasets.lsat7()), 200, seed=1).shape
     (200, 5)
     """
-    model = model_of(source)
-    bank = model._bank
-    rng = np.random.default_rng(settle_seed(seed))
-    n = None if n is None else whole_number("n", n, 1)
+    model, rng = model_of(source), np.random.default_rng(settle_seed(seed))
+    if len(model._parts.groups) > 1 and theta is None:
+        return _simulate_groups(source, model, n, rng)
+    bank, population = model._group.bank, model._population
+    size = None if n is None else whole_number("n", n, 1)
     if theta is not None:
-        points = theta_points(theta)
-        if n is not None and len(points) not in (1, n):
-            raise InputError(f"theta has {len(points)} values for n={n} people. Leave out n.")
-        points = np.broadcast_to(points, n or len(points))
-        labelled = isinstance(theta, pd.Series) and len(theta) == len(points)
-        index = theta.index if labelled else pd.RangeIndex(len(points))
+        points = theta_points(theta, model._parts.factors)
+        given = points.shape[-1]
+        if size is not None and given not in (1, size):
+            raise InputError(f"theta has {given} values for n={n} people. Leave out n.")
+        points = np.broadcast_to(points, (*points.shape[:-1], size or given))
+        labelled = isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == points.shape[-1]
+        index = theta.index if labelled else pd.RangeIndex(points.shape[-1])
         return decode(_draw_at(bank, points, rng), bank.codings, index)
-    if model._population and n is not None:
-        points = rng.normal(model._population.mean, model._population.sd, n)
-        return decode(_draw_at(bank, points, rng), bank.codings, pd.RangeIndex(n))
+    if population and size is not None:
+        return decode(_draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
     if not isinstance(source, Fit):
         raise InputError(
             "Give the number of people as n, or their theta=."
-            if model._population
+            if population
             else "This Model has no population to draw from. Give theta=, or pass the Fit."
         )
-    simulated = simulated_like(bank, model._population, source._responses, n, rng)
+    simulated = simulated_like(bank, population, source._responses, size, rng)
     return decode(simulated.categories, bank.codings, simulated.index)
+
+
+def _simulate_groups(
+    source: Fit | Model, model: Model, n: Any, rng: np.random.Generator
+) -> pd.DataFrame:
+    parts, fitted = model._parts, source._responses if isinstance(source, Fit) else None
+    if isinstance(n, Mapping) and n:
+        sizes = {
+            model._group_number(label): whole_number("n", size, 1) for label, size in n.items()
+        }
+        group = np.repeat(list(sizes), list(sizes.values()))
+    elif fitted and fitted.grouping:
+        group = fitted.grouping.of_row.repeat(fitted.freq.astype(np.int64))
+        group = group if n is None else rng.choice(group, whole_number("n", n, 1))
+    else:
+        raise InputError(
+            f"Give n for each group, such as n={dict.fromkeys(parts.labels[:2], 500)}."
+        )
+    codings, index = parts.groups[0].bank.codings, pd.RangeIndex(len(group))
+    categories = np.empty((len(codings), len(group)), np.int8)
+    for g, own in enumerate(parts.groups):
+        assert own.population is not None
+        categories[:, group == g] = _draw_from(
+            own.bank, own.population, int((group == g).sum()), rng
+        )
+    if fitted and n is None:
+        categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
+        index = fitted.index if (fitted.freq == 1).all() else index
+    table = decode(categories, codings, index)
+    column = "group" if parts.group_column is None else parts.group_column
+    labels = pd.Index(parts.labels, tupleize_cols=False).take(group)
+    table.insert(table.shape[1], column, labels, allow_duplicates=True)
+    return table
+
+
+def _draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
+    standard = rng.standard_normal((len(population.means), n))
+    return _draw_at(bank, population.from_standard(standard), rng)
 
 
 def _draw_at(bank: Bank, theta: Floats, rng: np.random.Generator) -> Categories:
     """Responses [item, person] of people at these thetas."""
-    categories = np.empty((len(bank.items), len(theta)), np.int8)
+    categories = np.empty((len(bank.items), theta.shape[-1]), np.int8)
     for k, row in enumerate(categories):
         p = np.exp(bank.take([k]).log_probabilities(theta)[0])
-        row[:] = (rng.random(len(theta)) >= p[:-1].cumsum(axis=0)).sum(axis=0)
+        row[:] = (rng.random(len(row)) >= p[:-1].cumsum(axis=0)).sum(axis=0)
     return categories
 
 
@@ -90,8 +136,9 @@ def simulated_like(
     """New people with the same responses missing; or, without a population, `n` Rasch people."""
     if population:
         answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
-        theta = population.mean + population.sd * rng.standard_normal(len(answered.T))
-        categories = np.where(answered, _draw_at(bank, theta, rng), np.int8(-1))
+        categories = np.where(
+            answered, _draw_from(bank, population, len(answered.T), rng), np.int8(-1)
+        )
     else:
         categories = _draw_given_totals(bank, responses, n, rng)
     size = categories.shape[1]

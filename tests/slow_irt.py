@@ -39,6 +39,14 @@ def information(item, theta, step=1e-5):
     return (slope**2 / np.maximum(probabilities(item, theta), 1e-300)).sum(axis=0)
 
 
+def warm_j(item, theta, step=1e-3):
+    """Σ P' P'' / P."""
+    below, at, above = (probabilities(item, theta + k * step) for k in (-1, 0, 1))
+    return (
+        (above - below) * (above - 2 * at + below) / (2 * step**3 * np.maximum(at, 1e-300))
+    ).sum(axis=0)
+
+
 @lru_cache(maxsize=4)
 def _tables(fit):
     table = fit.parameters("intercept")[["item", "parameter", "estimate"]].to_numpy().T

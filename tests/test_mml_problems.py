@@ -51,7 +51,9 @@ def test_variance_at_its_boundary():
     data = pd.DataFrame(
         [[0, 0], [0, 1], [1, 0], [1, 1]] * 20 + [[0, 1], [1, 0]] * 9, columns=["a", "b"]
     )
-    with pytest.warns(irt.ConvergenceWarning, match="variance is at its boundary.*a, b.*reverse="):
+    with pytest.warns(
+        irt.ConvergenceWarning, match="variance of theta.* is at its boundary.*a, b.*reverse="
+    ):
         fit = irt.fit_mml(data, "rasch")
     assert fit.parameters()["note"].tolist() == ["", "", "at its boundary"]
     assert_close(irt.score(fit, method="eap")["theta"], 0, 1e-3)

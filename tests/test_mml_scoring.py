@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import slow_irt as slow
 from scipy import stats
+from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import minimize
 from scipy.special import softmax
 from support import assert_close, reference
@@ -40,7 +41,9 @@ def test_matches_a_fine_search(mixed, method):
     information = data.notna().to_numpy(float) @ np.array(
         [slow.information(i, theta) for i in items]
     )
-    weight = {"ml": 1, "wle": np.sqrt(information)}.get(method, stats.norm.pdf(theta, mean, sd))
+    j = data.notna().to_numpy(float) @ np.array([slow.warm_j(i, theta) for i in items])
+    warm = np.exp(cumulative_trapezoid(j / (2 * information), theta, initial=0))
+    weight = {"ml": 1, "wle": warm}.get(method, stats.norm.pdf(theta, mean, sd))
     objective = slow.likelihoods(items, data, theta) * weight
     if method == "eap":
         posterior = objective / objective.sum(axis=1, keepdims=True)

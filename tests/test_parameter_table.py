@@ -31,7 +31,7 @@ def twelve():
 def test_all_the_manuals_tables_load():
     models = [
         "3pl",
-        "rasch",
+        "1pl",
         "1pl",
         "grm",
         "grm",
@@ -79,16 +79,19 @@ def test_change_of_scale(raw, standard, mean, sd):
 
 def test_spellings_and_defaults():
     model = read(
-        "Name,choices,model,location,guess,other a,2,,0.5,0.2,x b,2,di1p,1,,y", model="DI3P"
+        "Name,choices,model,location,guess,slope,other a,2,,0.5,0.2,1,x b,2,di1p,1,,,y",
+        model="DI3P",
     )
-    expected = [["3pl", 1, 0.5, 0.2], ["rasch", 1, 1, 0]]
+    expected = [["3pl", 1, 0.5, 0.2], ["1pl", 1, 1, 0]]
     assert model.items[["model", "slope", "threshold1", "guessing"]].to_numpy().tolist() == expected
     generalized = read("NAME,CHOICES,SLOPE,THRESHOLD1 a,2,1,0 b,2,2,0", model="pcm")
     assert list(generalized.items["model"]) == ["gpcm", "gpcm"]
     nominal = table(13, D=1.7).items.loc["IT6", ["slope1", "intercept1"]]
     assert_close(nominal, [1.7 * 4.23, 3.39], 1e-12)
     with pytest.warns(irt.DataWarning, match="guessing of a is ignored"):
-        read("NAME,CHOICES,THRESHOLD1,GUESS a,2,0,0.2", model="2pl")
+        read("NAME,CHOICES,THRESHOLD1,GUESS a,2,0,0.2", model="1pl")
+    with pytest.warns(irt.DataWarning, match="no SLOPE for a"):
+        read("NAME,CHOICES,A,THRESHOLD1 a,2,1.5,0", model="2pl")
 
 
 @pytest.mark.parametrize(

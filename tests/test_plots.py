@@ -147,3 +147,22 @@ def test_bad_calls(fit):
     ]:
         with pytest.raises(irt.InputError, match=message):
             call()
+
+
+def test_loadings_and_curves_by_group():
+    verbal = irt.datasets.verbal_aggression()
+    fit = irt.fit_mml(verbal, items=verbal.columns[:6], group="gender", free="S1DoCurse")
+    plot = irt.plot.icc(fit, items="S1DoCurse")
+    assert {"female", "male"} <= labels(plot)
+    curve = plot.data.query("group == 'male' and code == '2'")
+    expected = fit.model.for_group("male").probabilities(curve["theta"])["S1DoCurse", 2]
+    assert_close(curve["probability"], expected, 1e-12)
+    assert "male: S1DoCurse = 2" in labels(
+        irt.plot.category_fit(irt.sum_score_fit(fit), items="S1DoCurse")
+    )
+    for source in (fit, irt.fit_mml(verbal.iloc[:, :12], factors=2)):
+        plot = irt.plot.loadings(source)
+        assert "S1DoCurse" in labels(plot)
+        assert_close(
+            plot.data["loading"], source.model.loadings.iloc[:, :-1].to_numpy().ravel(), 1e-12
+        )

@@ -64,7 +64,7 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be 2"),
         ("[0.8, -0.5]", "[0.8, 0.9]", "do not fall"),
         ("[1.4]", "[NaN]", "finite numbers"),
-        ('"sd": 1.5', '"sd": 0', "not positive"),
+        ("[[2.25]]", "[[0]]", "not positive"),
         (', "ceiling": 0.95', "", "lacks \\['ceiling'\\]"),
         ('"pain"', '"sleep"', "same name"),
     ],
@@ -81,7 +81,8 @@ def test_any_wrong_value_gets_irtkits_own_error(tmp_path):
     rng, path, refused = np.random.default_rng(0), tmp_path / "model.json", 0
     for _ in range(400):
         document = json.loads(VERSION_1.read_bytes())
-        record = [document, document["population"], *document["items"]][rng.integers(6)]
+        [group] = document["groups"]
+        record = [document, group, group["population"], *group["items"]][rng.integers(7)]
         wrong = [None, "x", -1, [], {}, [[]], [None], [1, 1], True, [10**400]]
         record[rng.choice(list(record))] = wrong[rng.integers(len(wrong))]
         path.write_text(json.dumps(document))

@@ -49,7 +49,8 @@ def test_matches_enumeration(seed, minimum):
                 g2 += 2 * seen * np.log(seen / due) if seen else 0
                 df += 1 - (e * p)[cell].sum() / due
                 n_cells += 1
-        expected = [250, n_cells, x2, g2, df, chi2.sf(x2, df), chi2.sf(g2, df)]
+        p_values = chi2.sf([x2, g2], df) if df >= 0.75 else [np.nan] * 2
+        expected = [250, n_cells, x2, g2, df, *p_values]
         np.testing.assert_allclose(result.table.iloc[i, :7].astype(float), expected, atol=1e-8)
 
 

@@ -55,7 +55,7 @@ def compare(*fits: Fit) -> Comparison:
     """Test nested fits against each other by their likelihood ratio.
 
     Fits that are evidently not nested get no test, but still their AIC and BIC. Whether your own
-    `fixed` and `equal` constraints are nested is not checked.
+    `fixed`, `equal` and `free` are nested is not checked.
 
     Parameters
     ----------
@@ -78,7 +78,7 @@ def compare(*fits: Fit) -> Comparison:
     order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
     tests = [(np.nan, np.nan, np.nan, "")] + [_test(fits[a], fits[b]) for a, b in pairwise(order)]
     rows = [
-        (listing(fit.model.items["model"].unique()), fit.n_parameters, fit.loglik, fit.aic, fit.bic)
+        (_describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic)
         for fit in (fits[k] for k in order)
     ]
     table = pd.DataFrame(
@@ -134,6 +134,33 @@ def _same_data(a: Fit, b: Fit) -> bool:
     return bool(tables[0].equals(tables[1]))
 
 
+def _describe(fit: Fit) -> str:
+    parts, words = fit.model._parts, fit.model.items["model"].unique().tolist()
+    sizes = {"factors": len(parts.factors), "groups": len(parts.groups)}
+    return listing(words + [f"{n} {name}" for name, n in sizes.items() if n > 1])
+
+
+def _structure_nests(small: Fit, large: Fit) -> bool:
+    """Whether the larger fit has the smaller's groups, and a factor to cover each of its own."""
+    if (grouping := small._responses.grouping) is not None:
+        other = large._responses.grouping
+        if other is None or len(other.of_row) != len(grouping.of_row):
+            return other is not None and set(other.labels) == set(grouping.labels)
+        if len(set(zip(grouping.of_row.tolist(), other.of_row.tolist(), strict=True))) > len(
+            other.labels
+        ):
+            return False
+    few, many = (
+        [
+            {item.name for item in group.bank.items if item.slopes[f]}
+            for f in range(len(parts.factors))
+        ]
+        for parts in (small.model._parts, large.model._parts)
+        for group in parts.groups[:1]
+    )
+    return len(few) == 1 or (len(few) <= len(many) and all(any(a <= b for b in many) for a in few))
+
+
 def _nests(small: Item, large: Item) -> bool:
     if small.link != large.link or len(small.asymptotes) > len(large.asymptotes):
         return False
@@ -142,14 +169,17 @@ def _nests(small: Item, large: Item) -> bool:
 
 def _test(small: Fit, large: Fit) -> tuple[float, float, float, str]:
     statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
-    by_name = {item.name: item for item in large.model._bank.items}
-    pairs = [(item, by_name[item.name]) for item in small.model._bank.items]
+    by_name = {item.name: item for item in large.model._parts.groups[0].bank.items}
+    pairs = [(item, by_name[item.name]) for item in small.model._parts.groups[0].bank.items]
     if not (small.converged and large.converged):
         return np.nan, np.nan, np.nan, "no test: a fit has not converged"
     if small._has_priors or large._has_priors:
         return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
-    if df == 0 or statistic < -_SLACK or not all(_nests(*pair) for pair in pairs):
+    nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs)
+    if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
     boundary = any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
     note = "p is too large: the smaller model is on a boundary" if boundary else ""
+    if len(small.model._parts.factors) != len(large.model._parts.factors):
+        note = "p is rough: the chi-square does not hold for the number of factors"
     return max(statistic, 0.0), df, float(chi_square_p(statistic, df)), note

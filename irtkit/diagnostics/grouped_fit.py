@@ -97,6 +97,7 @@ def grouped_fit(
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     ).without_empty_items()
+    resolved.model._refuse_several_factors()
     theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
     if not np.isfinite(theta).any():
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")

@@ -61,7 +61,7 @@ def item_statistics(
     table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
     if table is not everyone:
         warn(table.notes[-1])
-    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(report_unused=False))
+    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(keep_unused=True))
     n, k = responses.n, len(responses.names)
     if n < 2 or k < 2:
         raise InputError("item_statistics needs at least two people and two items.")

@@ -30,9 +30,12 @@ def rmsea(statistic: Floats, df: Floats, n: Any) -> Floats:
     )
 
 
-def chi_square_columns(x2: Floats, g2: Floats, df: Floats, n: Any) -> dict[str, Floats]:
+def chi_square_columns(
+    x2: Floats, g2: Floats, df: Floats, n: Any, least_df: float = 0
+) -> dict[str, Floats]:
     """The statistics with their p-values, Holm's adjustment and the effect size."""
-    p_x2, p_g2 = chi_square_p(x2, df), chi_square_p(g2, df)
+    usable = np.where(df >= least_df, df, 0)
+    p_x2, p_g2 = chi_square_p(x2, usable), chi_square_p(g2, usable)
     return {
         "X2": x2,
         "G2": g2,
@@ -41,18 +44,20 @@ def chi_square_columns(x2: Floats, g2: Floats, df: Floats, n: Any) -> dict[str, 
         "p_G2": p_g2,
         "p_X2_holm": holm_p(p_x2),
         "p_G2_holm": holm_p(p_g2),
-        "rmsea": rmsea(x2, df, n),
+        "rmsea": rmsea(x2, usable, n),
     }
 
 
 def estimated_parameters(source: Source, estimated: bool) -> Ints:
     """The parameters estimated for each item alone. A Model's count as estimated, as in IRTFIT."""
-    items, given = source.bank.items, source.given
+    items, given = source.items.items, source.given
     if not estimated:
         return np.zeros(len(items), np.int64)
     if isinstance(given, Fit):
         return np.array([given._own_parameters[item.name] for item in items])
-    return np.array([item.n_own_parameters for item in items])
+    # An item that differs between the groups has parameters for each.
+    versions = zip(*(group.bank.items for group in source.model._parts.groups), strict=True)
+    return np.array([own[0].n_own_parameters * len(set(own)) for own in versions])
 
 
 def source_notes(

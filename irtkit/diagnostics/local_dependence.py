@@ -97,6 +97,7 @@ def local_dependence(
     grid: GridSpec | None = None,
     estimated: bool = True,
     method: str | None = None,
+    group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -105,7 +106,8 @@ def local_dependence(
 ) -> LocalDependence:
     """Test every pair of items for more, or less, association than theta explains.
 
-    Each pair uses the people who answered both items.
+    Each pair uses the people who answered both items. With groups, the observed and the expected
+    tables are added up over the groups.
 
     Parameters
     ----------
@@ -121,6 +123,8 @@ def local_dependence(
         are tested too, and df is its cells less one.
     method : str, optional
         The scores for Q3, as in `score`.
+    group : column name, array or label, optional
+        With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -142,15 +146,21 @@ def local_dependence(
     """
     minimum = non_negative("min_expected", min_expected)
     resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+        source,
+        data,
+        items=items,
+        levels=levels,
+        missing=missing,
+        reverse=reverse,
+        freq=freq,
+        group=group,
     ).without_empty_items()
-    bank, responses = resolved.bank, resolved.responses
+    bank = resolved.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
     first, second = np.triu_indices(len(bank.items), 1)
-    observed = count_pairs(responses, responses.freq, first, second)
-    n, shares = observed.sum(axis=(1, 2)), _expected_shares(resolved, grid, first, second)
-    expected = n[:, None, None] * shares
+    observed, expected = _pair_tables(resolved, grid, first, second)
+    n = observed.sum(axis=(1, 2))
 
     merged, sizes = (
         np.stack([observed, expected], 1),
@@ -160,7 +170,7 @@ def local_dependence(
     cells = merged.reshape(len(n), 2, -1)
     df = np.where(n > 0, (sizes - 1).prod(axis=1) if estimated else sizes.prod(axis=1) - 1, np.nan)
     x2, g2 = (np.where(n > 0, s, np.nan) for s in pearson_and_ratio(cells[:, 0], cells[:, 1]))
-    seen, due = np.split(table_correlations(np.concatenate([observed, shares])), 2)
+    seen, due = np.split(table_correlations(np.concatenate([observed, expected])), 2)
     theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
     q3 = residual_correlations(resolved, theta)[first, second]
     reasons = {
@@ -184,12 +194,20 @@ def local_dependence(
     return LocalDependence(_with_all_pairs(table, resolved), frequencies, tuple(notes))
 
 
-def _expected_shares(source: Source, grid: Any, first: Ints, second: Ints) -> Floats:
-    """∫ P(a | θ) P(b | θ) dθ as [pair, a, b]."""
-    points = PopulationGrid.of(source.bank, source.population("local_dependence"), grid)
-    p = np.exp(source.bank.log_probabilities(points.theta))
-    rows = p.reshape(-1, p.shape[2])
-    return ((rows * points.mass) @ rows.T).reshape(*p.shape[:2], *p.shape[:2])[first, :, second]
+def _pair_tables(source: Source, grid: Any, first: Ints, second: Ints) -> Floats:
+    """The observed tables, and n ∫ P(a | θ) P(b | θ) dθ, as [2, pair, a, b]."""
+    n_items, width = len(source.items.items), int(source.items.top.max()) + 1
+    tables = np.zeros((2, len(first), width, width))
+    for _, _, own in source.by_group():
+        shares = np.zeros((n_items * width,) * 2)
+        points = PopulationGrid.of(own.items, own.population("local_dependence"), grid)
+        for p, mass in points.tables(own.items):
+            rows = p.reshape(-1, len(mass))
+            shares += (rows * mass) @ rows.T
+        observed = count_pairs(own.responses, own.responses.freq, first, second)
+        shares = shares.reshape(n_items, width, n_items, width)[first, :, second]
+        tables += [observed, observed.sum(axis=(1, 2), keepdims=True) * shares]
+    return tables
 
 
 def _with_all_pairs(table: pd.DataFrame, source: Source) -> pd.DataFrame:

@@ -55,7 +55,7 @@ def polychoric(
     0.17
     """
     table = read_columns(data, items=items, missing=missing, freq=freq, weights=weights)
-    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(report_unused=False))
+    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(keep_unused=True))
     names = responses.names
     if len(names) < 2:
         raise InputError("polychoric needs at least two items.")

@@ -1,6 +1,7 @@
 """The population as points of theta, for expected frequencies."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,20 +9,24 @@ import numpy as np
 
 from irtkit._arrays import Floats
 from irtkit._errors import InputError
-from irtkit.models.bank import Bank, Population
+from irtkit._parallel import split
+from irtkit.models.bank import Bank
+from irtkit.models.population import Population
 
 # The lowest point, the highest and the step, in population SDs about the population's mean.
 GridSpec = tuple[float, float, float]
 
 _REACH = 7.0
 _MOST_POINTS = 2001
+_MOST_FACTORS_ON_A_GRID, _MOST_POINTS_IN_ALL, _QUASI_RANDOM_POINTS = 3, 300_000, 2**15
+_POINTS_PER_CHUNK = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class PopulationGrid:
-    """Evenly spaced points of a normal population."""
+    """Points of a normal population: evenly spaced, or quasi-random beyond three factors."""
 
-    standard: Floats  # in SDs
+    standard: Floats  # in SDs; with several factors [factor, point], as is theta
     theta: Floats
     log_mass: Floats
 
@@ -29,25 +34,73 @@ class PopulationGrid:
     def mass(self) -> Floats:
         return np.exp(self.log_mass)
 
+    def tables(self, bank: Bank) -> Iterator[tuple[Floats, Floats]]:
+        """P as [item, category, point] and the points' mass, some points at a time."""
+        for chunk in split(len(self.log_mass), _POINTS_PER_CHUNK):
+            yield (
+                np.exp(bank.log_probabilities(self.theta[..., chunk])),
+                np.exp(self.log_mass[chunk]),
+            )
+
     @classmethod
     def of(cls, bank: Bank, population: Population, grid: Any) -> "PopulationGrid":
         """The user's grid, or one that is fine enough for these items."""
-        standard = _fine_enough(bank, population) if grid is None else _given(grid)
-        log_mass = -(standard**2) / 2
+        m = len(population.means)
+        if m > _MOST_FACTORS_ON_A_GRID and grid is None:
+            standard = _quasi_random(m)
+            log_mass = -(standard**2).sum(axis=0) * (1 - _widening(m) ** -2) / 2
+        else:
+            standard = _product(_fine_enough(bank, population) if grid is None else _given(grid), m)
+            log_mass = -(np.atleast_2d(standard) ** 2).sum(axis=0) / 2
         log_mass -= np.logaddexp.reduce(log_mass)
-        return cls(standard, population.mean + population.sd * standard, log_mass)
+        return cls(standard, population.from_standard(standard), log_mass)
 
 
 def _fine_enough(bank: Bank, population: Population) -> Floats:
-    probe = population.mean + population.sd * np.linspace(-4, 4, 17)
-    information = bank.information(probe) * population.sd**2
-    slope = np.abs(bank.layout.step_slopes(bank.vector)).max() * population.sd
+    direction: Floats
+    layout, phi, direction = (
+        bank.layout,
+        bank.standardised(population),
+        np.ones((len(bank.items), 1)),
+    )
+    if layout.n_factors > 1:
+        (phi, direction), layout = layout.along_directions(phi), layout.one_factor[0]
+    information = layout.information(layout.batches(phi, np.linspace(-4, 4, 17)))
     sharpest = max(
-        math.sqrt(1 + information.sum(axis=0).max()), 2 * math.sqrt(information.max()), slope
+        math.sqrt(1 + (information.T @ direction**2).max()),
+        2 * math.sqrt(information.max()),
+        np.abs(layout.step_slopes(phi)).max(),
     )
+    m = direction.shape[1]
+    n_points = math.ceil(2 * _REACH * (max(sharpest, 3) if m == 1 else max(0.8 * sharpest, 2))) + 1
     return np.linspace(
-        -_REACH, _REACH, min(math.ceil(2 * _REACH * max(sharpest, 3)) + 1, _MOST_POINTS)
+        -_REACH, _REACH, min(n_points, _MOST_POINTS, int(_MOST_POINTS_IN_ALL ** (1 / m)))
     )
+
+
+def _product(axis: Floats, m: int) -> Floats:
+    """The axis in every dimension, without the corners."""
+    if m == 1:
+        return axis
+    if len(axis) ** m > _MOST_POINTS_IN_ALL:
+        raise InputError(
+            f"That grid has {len(axis) ** m:,} points for {m} factors. Leave grid= out."
+        )
+    points = np.reshape(np.meshgrid(*[axis] * m), (m, -1))
+    return points[:, np.linalg.norm(points, axis=0) <= max(np.abs(axis).max(), _REACH)]
+
+
+def _widening(m: int) -> float:
+    """A wider normal reaches the extreme scores; in many dimensions only a little wider."""
+    return 1 + 1 / m
+
+
+def _quasi_random(m: int) -> Floats:
+    from scipy.special import ndtri
+    from scipy.stats.qmc import Sobol
+
+    uniform = Sobol(m, seed=0).random(_QUASI_RANDOM_POINTS)
+    return ndtri(uniform.T.clip(1e-12, 1 - 1e-12)) * _widening(m)
 
 
 def _given(grid: Any) -> Floats:

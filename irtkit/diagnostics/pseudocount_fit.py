@@ -24,8 +24,8 @@ from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
-from irtkit.models.bank import Population
 from irtkit.models.model import Model
+from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.responses.score_groups import score_groups
@@ -184,7 +184,7 @@ def pseudocount_fit(
     if estimated and replications:
         notes.append(
             "The replications are not refitted, so with estimated parameters these p-values are "
-            "rough: the unadjusted ones too large, the adjusted ones often too small."
+            "rough and mostly too large, the unadjusted ones by far."
         )
     frequencies = partial(
         frequency_table, bank, "theta", points.theta, observed, expected, used=used

@@ -1,29 +1,23 @@
 """Yen's Q3: the correlations of the items' residuals at the estimated scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from irtkit._arrays import Floats
+from irtkit._arrays import Flags, Floats
 from irtkit._parallel import split
 from irtkit.estimation.source import Source
 from irtkit.models.bank import Bank
 
-_CELLS_PER_CHUNK = 2**20
+_CELLS_PER_CHUNK = 2**18
 _LOGITS_PER_KNOT = 0.15
 
 
 def residual_correlations(source: Source, theta: Floats) -> Floats:
     """Q3 as [item, item], over the people with a finite theta who answered both."""
-    responses, n_items = source.responses, len(source.bank.items)
-    rows = np.flatnonzero(np.isfinite(theta))
+    n_items = len(source.responses.names)
     n, sums, squares, products = np.zeros((4, n_items, n_items))
-    if len(rows) == 0:
-        return n * np.nan
-    expected_score = _expected_scores(source.bank, theta[rows])
-    for chunk in split(len(rows), _CELLS_PER_CHUNK // n_items):
-        x, people = responses.categories[:, rows[chunk]].T, responses.freq[rows[chunk], None]
-        residual, answered = x - expected_score(theta[rows[chunk]]), x >= 0
+    for residual, answered, people in _residuals(source, theta.reshape(len(theta), -1)):
         # With nothing missing, every pair has the same people, and one column stands for all.
         partners = people if answered.all() else answered * people
         residual *= answered
@@ -37,12 +31,31 @@ def residual_correlations(source: Source, theta: Floats) -> Floats:
     return (products - sums * sums.T / n) / np.sqrt(spread * spread.T)
 
 
+def _residuals(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, Floats]]:
+    """Runs of rows: their residuals and which are answered, both [row, item], and their people."""
+    for _, in_group, own in source.by_group():
+        responses, scores = own.responses, theta[in_group]
+        if not len(rows := np.flatnonzero(np.isfinite(scores).all(axis=1))):
+            continue
+        expected_score = _expected_scores(own.items, scores[rows])
+        for chunk in split(len(rows), _CELLS_PER_CHUNK // len(responses.names)):
+            x = responses.categories[:, rows[chunk]].T
+            yield x - expected_score(scores[rows[chunk]]), x >= 0, responses.freq[rows[chunk], None]
+
+
 def _expected_scores(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
-    """E(score | theta) as [person, item]: a spline, in place of n × items curves."""
+    """From theta [person, factor] to E(score) [person, item]."""
     from scipy.interpolate import CubicSpline
 
+    def exact(points: Floats) -> Floats:
+        p = np.exp(bank.log_probabilities(points.T))
+        return (np.arange(p.shape[1], dtype=float) @ p).T
+
+    if theta.shape[1] > 1:
+        return exact
+    # With one factor, a spline stands in for a curve per person and item.
     low, high = theta.min() - 0.1, theta.max() + 0.1
     steepest = max(float(np.abs(bank.layout.step_slopes(bank.vector)).max()), 1.0)
     knots = np.linspace(low, high, min(int((high - low) * steepest / _LOGITS_PER_KNOT) + 8, 4001))
-    p = np.exp(bank.log_probabilities(knots))
-    return CubicSpline(knots, (np.arange(p.shape[1]) @ p).T)
+    spline = CubicSpline(knots, exact(knots))
+    return lambda points: spline(points[:, 0])

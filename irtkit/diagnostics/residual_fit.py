@@ -98,6 +98,7 @@ def residual_fit(
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     )
+    difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
     responses, scores = resolved.responses, score_rows(resolved, "ml")
     measured = np.isfinite(scores.theta)
     people = responses.freq[measured]
@@ -106,7 +107,6 @@ def residual_fit(
             "Every row is empty or has an extreme score, so there are no residuals. Add people "
             "or items."
         )
-    difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
     by_item, by_person = _residual_sums(resolved, scores.theta, difficulty)
 
     with np.errstate(divide="ignore"):
@@ -229,8 +229,12 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
 def _explain_gaps(table: pd.DataFrame, absent: Any, reason: Any) -> Any:
     no_z = table[["infit_z", "outfit_z"]].isna().any(axis=1)
     notes = np.select(
-        [no_z, table["point_measure"].isna()],
-        ["the mean squares cannot vary", "no point_measure: responses or measures are all equal"],
+        [no_z, table["point_measure"].isna(), table["se"].isna()],
+        [
+            "the mean squares cannot vary",
+            "no point_measure: responses or measures are all equal",
+            "no error: see parameters()",
+        ],
         "",
     )
     return np.where(absent, reason, notes)

@@ -1,6 +1,6 @@
 """S-X² and S-G²: observed against expected responses at each sum score."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -25,8 +25,12 @@ from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.sum_scores import count_by_total, rest_score_table
 from irtkit.models.model import Model
+from irtkit.models.tables import stack
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, item_index
+
+# In simulation, tests with fewer df rejected 8% to 53% of items that fit.
+_LEAST_DF = 0.75
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,7 +55,7 @@ class SumScoreFit(Summarised):
     def frequencies(self) -> pd.DataFrame:
         """By `item`, `category` (with its `code`) and `score`: the `n` people at that score, the
         `observed` and `expected` counts, the `cell` that the level was merged into, which is -1
-        if the test leaves it out, and the `scale`.
+        if the test leaves it out, and the `scale`. With groups, `group` comes first.
         """
         return self._frequencies().astype({"n": np.int64, "observed": np.int64})
 
@@ -70,6 +74,7 @@ def sum_score_fit(
     min_expected: float = 5,
     grid: GridSpec | None = None,
     estimated: bool = True,
+    group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -78,7 +83,8 @@ def sum_score_fit(
 ) -> SumScoreFit:
     """Test each item's responses against those expected at each sum score.
 
-    Uses the people who answered every item, and counts the others.
+    Uses the people who answered every item, and counts the others. With groups, each has its own
+    sum scores, over the items that it saw, and an item's statistics and df are added up.
 
     Parameters
     ----------
@@ -95,6 +101,8 @@ def sum_score_fit(
         are as fine as the test needs.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
+    group : column name, array or label, optional
+        With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -116,44 +124,89 @@ def sum_score_fit(
     """
     minimum = non_negative("min_expected", min_expected)
     resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+        source,
+        data,
+        items=items,
+        levels=levels,
+        missing=missing,
+        reverse=reverse,
+        freq=freq,
+        group=group,
     ).without_empty_items()
     usual = "total" if resolved.model._estimator in ("cml", "jml") else "subtotal"
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
-    responses = resolved.responses.complete_cases(
-        "a test by sum score", "Use pseudocount_fit, which takes every available response."
+    n_items = len(resolved.responses.names)
+    sums, frequencies, notes = np.zeros((6, n_items)), {}, []
+    for label, _, own in resolved.by_group():
+        # A group's sum is that of the items which it saw.
+        seen = np.flatnonzero(own.responses.answered_by_anyone()).tolist()
+        if seen:
+            part = _OneGroup.of(
+                own if len(seen) == n_items else own.take(seen), scale, minimum, grid
+            )
+            sums[:, seen] += part.sums
+            frequencies[label] = part.frequencies
+            notes += [note if label is None else f"Group {label}: {note}" for note in part.notes]
+    n, n_cells, x2, g2, mean, short = sums
+    df = np.round(mean - estimated_parameters(resolved, estimated), 10)
+    columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
+    reasons = ["too few people or scores for a test", f"a whole category expects under {minimum:g}"]
+    table = pd.DataFrame(
+        {"n": n.astype(np.int64), "n_cells": n_cells.astype(np.int64)}
+        | columns
+        | {"note": np.select([df < _LEAST_DF, short > 0], reasons, "")},
+        item_index(resolved.responses.names),
     )
-    if len(responses.names) < 2:
-        raise InputError("A test by sum score needs at least two items. Use pseudocount_fit.")
-    observed = counts_by_total(responses)
-    observed = observed if scale == "total" else _shifted(observed, -1)
-    scores = np.flatnonzero(observed.any(axis=(0, 1)))
-    observed, p = observed[:, :, scores], _probabilities(resolved, scale, scores, grid)
-    people = observed.sum(axis=1, keepdims=True)
-    # A level that determines the response has nothing to test.
-    expected = np.where((p > 0).sum(axis=1, keepdims=True) > 1, people * p, 0.0)
-    cells = collapse_levels(np.ascontiguousarray(expected).reshape(-1, len(scores)), minimum)
-    cells = cells.reshape(p.shape)
+    notes = [*source_notes(resolved, columns["p_X2"]), *notes]
+    return SumScoreFit(
+        with_all_items(table, resolved.item_notes),
+        scale,
+        partial(_joined, frequencies),
+        tuple(notes),
+    )
 
-    n = int(responses.freq.sum())
-    columns = _test(
-        observed, expected, p, cells, estimated_parameters(resolved, estimated), minimum
+
+def _joined(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFrame:
+    if None in tables:
+        return tables[None]()
+    return (
+        stack([table() for table in tables.values()], list(tables))
+        .reset_index("group")
+        .reset_index(drop=True)
     )
-    table = pd.DataFrame({"n": n} | columns, item_index(responses.names))
-    notes = [*source_notes(resolved, columns["p_X2"]), *responses.notes]
-    if ((observed > 0) & (p == 0)).any():
-        notes.append("Some responses are all but impossible under the model, and were left out.")
-    frequencies = partial(
-        frequency_table,
-        resolved.bank,
-        "score",
-        scores,
-        observed,
-        people * p,
-        cell=cells,
-        scale=scale,
-    )
-    return SumScoreFit(with_all_items(table, resolved.item_notes), scale, frequencies, tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class _OneGroup:
+    """What a group adds to each item's n, cells, X², G², mean of X², and cells that stay short."""
+
+    sums: Floats
+    frequencies: Callable[[], pd.DataFrame]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, source: Source, scale: str, minimum: float, grid: Any) -> "_OneGroup":
+        responses = source.responses.complete_cases(
+            "a test by sum score", "Use pseudocount_fit, which takes every available response."
+        )
+        if len(responses.names) < 2:
+            raise InputError("A test by sum score needs at least two items. Use pseudocount_fit.")
+        observed = counts_by_total(responses)
+        observed = observed if scale == "total" else _shifted(observed, -1)
+        scores = np.flatnonzero(observed.any(axis=(0, 1)))
+        observed, p = observed[:, :, scores], _probabilities(source, scale, scores, grid)
+        people = observed.sum(axis=1, keepdims=True)
+        # A level that determines the response has nothing to test.
+        expected = np.where((p > 0).sum(axis=1, keepdims=True) > 1, people * p, 0.0)
+        cells = collapse_levels(np.ascontiguousarray(expected).reshape(-1, len(scores)), minimum)
+        cells, notes = cells.reshape(p.shape), list(responses.notes)
+        if ((observed > 0) & (p == 0)).any():
+            notes.append(
+                "Some responses are all but impossible under the model, and were left out."
+            )
+        table = partial(frequency_table, source.items, "score", scores, observed, people * p)
+        sums = _sums(observed, expected, p, cells, minimum)
+        return cls(sums, partial(table, cell=cells, scale=scale), notes)
 
 
 def counts_by_total(responses: Responses) -> Floats:
@@ -171,19 +224,18 @@ def _shifted(table: Floats, direction: int) -> Floats:
 
 def _probabilities(source: Source, scale: str, scores: Ints, grid: Any) -> Floats:
     """P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
-    bank = source.bank
+    bank = source.items
     if scale == "total" and bank.is_rasch:
         steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
         return category_probabilities(steps, scores).transpose(0, 2, 1)
     points = PopulationGrid.of(bank, source.population("scale='subtotal'"), grid)
-    joint = rest_score_table(np.exp(bank.log_probabilities(points.theta)), bank.top, points.mass)
+    parts = (rest_score_table(p, bank.top, mass) for p, mass in points.tables(bank))
+    joint = sum(parts, next(parts))
     joint = (_shifted(joint, 1) if scale == "total" else joint)[:, :, scores]
     return joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
 
 
-def _test(
-    observed: Floats, expected: Floats, p: Floats, cells: Ints, estimated: Ints, minimum: float
-) -> dict[str, Any]:
+def _sums(observed: Floats, expected: Floats, p: Floats, cells: Ints, minimum: float) -> Floats:
     used, width = cells >= 0, max(int(cells.max()) + 1, 1)
     first_of_row = width * np.arange(cells.shape[0] * cells.shape[1]).reshape(*cells.shape[:2], 1)
     label = (first_of_row + cells)[used]
@@ -193,12 +245,7 @@ def _test(
     )
     filled = e > 0
     # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
-    df = np.round((filled - ep / np.where(filled, e, 1)).sum(axis=1) - estimated, 10)
-    note = np.select(
-        [df <= 0, (filled & (e < minimum)).any(axis=1)],
-        ["too few people or scores for a test", f"a whole category expects under {minimum:g}"],
-        "",
-    )
+    mean = (filled - ep / np.where(filled, e, 1)).sum(axis=1)
     x2, g2 = pearson_and_ratio(o.astype(float), e.astype(float))
-    statistics = chi_square_columns(x2, g2, df, observed[0].sum())
-    return {"n_cells": filled.sum(axis=1)} | statistics | {"note": note}
+    short = (filled & (e < minimum)).sum(axis=1)
+    return np.array([observed.sum(axis=(1, 2)), filled.sum(axis=1), x2, g2, mean, short])

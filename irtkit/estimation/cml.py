@@ -15,6 +15,7 @@ from irtkit.estimation.forms import Covariance
 from irtkit.estimation.newton import history_table
 from irtkit.estimation.poisson import fit_poisson, table_size
 from irtkit.estimation.rasch_design import RaschDesign, read_rasch
+from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
@@ -107,7 +108,7 @@ def estimate_cml(
             "which adds nothing to the conditional likelihood."
         )
     fit = Fit(
-        model=Model(design.bank(responses, intercepts), None, "cml"),
+        model=Model(Parts.single(design.bank(responses, intercepts), None, "cml")),
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1],
@@ -136,7 +137,7 @@ def estimate_cml(
     ]
     return replace(
         fit,
-        model=Model(design.bank(responses, poisson.intercepts), None, "cml"),
+        model=Model(Parts.single(design.bank(responses, poisson.intercepts), None, "cml")),
         loglik=poisson.loglik,
         converged=poisson.converged,
         history=history_table(maximum.steps + steps),

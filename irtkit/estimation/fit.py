@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
@@ -15,8 +15,11 @@ from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import InputError, choose
 from irtkit.estimation.forms import FORMS, Covariance, Parameters, in_form
 from irtkit.estimation.marginal.pattern_fit import withheld
-from irtkit.models.bank import Population
+from irtkit.estimation.rotated import Rotated, SharedCovariance
 from irtkit.models.model import Model
+from irtkit.models.population import Population
+from irtkit.models.rotation import Rotation, as_rotation
+from irtkit.models.tables import stack
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import item_index
 
@@ -68,9 +71,8 @@ class Fit(Summarised):
     _item_notes: Mapping[Hashable, str]
     _facts: Mapping[str, str] = field(default_factory=dict)
     _notes: Sequence[str] = ()
-    # Findings on items that were estimated, for `items`.
-    _item_flags: Mapping[Hashable, str] = field(default_factory=dict)
-    _free_population: Sequence[str] = ()
+    # Findings on items that were estimated, by (group, item).
+    _item_flags: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
     _pattern_fit: pd.Series | None = None
     _has_priors: bool = False
     glm: Any = None
@@ -98,7 +100,8 @@ class Fit(Summarised):
     @property
     def items(self) -> pd.DataFrame:
         """`Model.items` with a `note`. An item that was set aside keeps its row."""
-        notes = [self._item_flags.get(name, "") for name in self.model._bank.names]
+        groups = self.model._parts.groups
+        notes = [self._item_flags.get((g.label, name), "") for g in groups for name in g.bank.names]
         return with_all_items(self.model.items.assign(note=notes), self._item_notes)
 
     @property
@@ -106,20 +109,22 @@ class Fit(Summarised):
         """The covariance of the estimates of `parameters()`, indexed by (item, parameter)."""
         return self.covariance()
 
-    def covariance(self, form: str = "threshold") -> pd.DataFrame:
+    def covariance(self, form: str | None = None) -> pd.DataFrame:
         """The covariance of the estimates of `parameters(form)`."""
         parameters = self._in_form(form)
-        labels = pd.MultiIndex.from_tuples(parameters.labels, names=["item", "parameter"])
+        labels = pd.MultiIndex.from_tuples(parameters.labels, names=["group", "item", "parameter"])
+        labels = labels if self._has_groups else labels.droplevel("group")
         return pd.DataFrame(parameters.covariance, index=labels, columns=labels, copy=True)
 
-    def parameters(self, form: str = "threshold", *, level: float = 0.95) -> pd.DataFrame:
+    def parameters(self, form: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The estimates with standard errors and Wald confidence limits.
 
         Parameters
         ----------
         form : {"threshold", "intercept", "location"}
             Thresholds; the intercepts, which the Rasch papers call eta; or a `location` with
-            `category1`..., where threshold = location - category.
+            `category1`..., where threshold = location - category. The default is thresholds, but
+            several factors have only intercepts.
         level : float
             The coverage of the limits.
 
@@ -127,29 +132,45 @@ class Fit(Summarised):
         -------
         DataFrame
             `item`, `parameter`, `estimate`, `se`, `lower`, `upper` and `note`. An estimated
-            `mean` or `variance` of the population has the item "(population)".
+            `mean` or `variance` of the population has the item "(population)". With groups,
+            `group` comes first, and a shared parameter has a row in each.
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         parameters = self._in_form(form)
         known = [not note for note in parameters.notes]
         errors = np.sqrt(np.where(known, parameters.covariance.diagonal(), np.nan))
-        rows: dict[Hashable, list[tuple[Hashable, str, float, float, str]]] = {
-            item: [(item, FORMS[form.lower()], np.nan, np.nan, note)] if note else []
-            for item, note in self._item_notes.items()
-        }
-        for (item, name), value, se, note in zip(
-            parameters.labels, parameters.estimates, errors, parameters.notes, strict=True
-        ):
-            rows.setdefault(item, []).append((item, name, value, se, note))
-        table = pd.DataFrame(
-            [row for of_item in rows.values() for row in of_item],
-            columns=["item", "parameter", "estimate", "se", "note"],
+        keys = ["group", "item", "parameter"]
+        table = pd.DataFrame(parameters.labels, columns=keys).assign(
+            estimate=parameters.estimates, se=errors, note=parameters.notes
         )
+        if aside := {item: note for item, note in self._item_notes.items() if note}:
+            name, place = (
+                FORMS[self._form(form)],
+                {item: k for k, item in enumerate(self._item_notes)},
+            )
+            rows = [(None, item, name, np.nan, np.nan, note) for item, note in aside.items()]
+            rows = sorted([*table.itertuples(index=False), *rows], key=lambda row: place[row[1]])
+            table = pd.DataFrame(rows, columns=table.columns)
         margin = NormalDist().inv_cdf((1 + level) / 2) * table["se"]
-        table.insert(4, "lower", table["estimate"] - margin)
-        table.insert(5, "upper", table["estimate"] + margin)
-        return table
+        table.insert(5, "lower", table["estimate"] - margin)
+        table.insert(6, "upper", table["estimate"] + margin)
+        return table if self._has_groups else table.drop(columns="group")
+
+    def rotate(self, rotation: Rotation | str | None) -> "Fit":
+        """An exploratory fit on other factors, without refitting. No probability changes."""
+        if not isinstance(self._uncertainty, Rotated):
+            raise InputError("Only exploratory factors can be rotated. Fit with factors=2 or more.")
+        return self._rotated(as_rotation(rotation))
+
+    def _rotated(self, rotation: Rotation) -> "Fit":
+        if isinstance(self._uncertainty, Rotated):
+            rotated = Rotated(self._uncertainty.unrotated, self._uncertainty.stored, rotation)
+        else:
+            known = SharedCovariance(self._uncertainty, vars(self).get("_covariance"))
+            rotated = Rotated(self.model, known, rotation)
+        facts = {**self._facts, "Rotation": rotation.method}
+        return replace(self, model=rotated.model(), _uncertainty=rotated, _facts=facts)
 
     def summary(self) -> Summary:
         """The fit in readable form, with what was collapsed or set aside."""
@@ -170,6 +191,9 @@ class Fit(Summarised):
                 f"X2 {test['X2']:.2f} (p {format_p(test['p_X2'])}) on {test['df']} df"
             )
         tables = {"Estimates (standard errors)": self._wide_table()}
+        if len(self.model._parts.factors) > 1:
+            tables["Standardised loadings"] = self.model.loadings
+        tables |= self.model._population_tables()
         notes = [*self._covariance.notes, *self._notes, *self._responses.notes]
         return Summary(self._title, facts, tables, notes)
 
@@ -188,23 +212,48 @@ class Fit(Summarised):
         weighted = self._responses.weights is not None
         return math.nan if weighted else -2 * self.loglik + penalty * self.n_parameters
 
-    def _in_form(self, form: str) -> Parameters:
-        form = choose("form", form, FORMS)
-        return in_form(self.model, self._free_population, self._covariance, form)
+    @property
+    def _has_groups(self) -> bool:
+        return len(self.model._parts.groups) > 1
+
+    def _form(self, form: str | None) -> str:
+        several = len(self.model._parts.factors) > 1
+        form = choose(
+            "form", ("intercept" if several else "threshold") if form is None else form, FORMS
+        )
+        if several and form != "intercept":
+            raise InputError(f"Items of several factors have no {form}s. Use form='intercept'.")
+        return form
+
+    def _in_form(self, form: str | None) -> Parameters:
+        return in_form(self.model._parts, self._covariance, self._form(form))
 
     def _wide_table(self) -> pd.DataFrame:
-        cells: dict[Hashable, dict[str, str]] = {item: {} for item in self._item_notes}
-        for row in self.parameters().dropna(subset="estimate").itertuples():
-            se = "fixed" if row.note == "fixed" else "-" if row.note else f"{row.se:.3f}"
-            if row.item in cells:
-                cells[row.item][row.parameter] = f"{row.estimate:z.3f} ({se})"
-        table = pd.DataFrame(list(cells.values()), index=item_index(cells)).fillna("")
-        table = table[sorted(table, key=lambda name: "stgc".index(name[0]))]
-        items = self.items
+        parts, parameters = self.model._parts, self._in_form(None)
+        cells: dict[Hashable, dict[Hashable, dict[str, str]]] = {
+            label: {item: {} for item in self._item_notes} for label in parts.labels
+        }
+        for k, (label, item, name) in enumerate(parameters.labels):
+            note, value = parameters.notes[k], parameters.estimates[k]
+            se = (
+                "fixed"
+                if note == "fixed"
+                else "-"
+                if note
+                else f"{parameters.covariance[k, k] ** 0.5:.3f}"
+            )
+            if item in cells[label] and not np.isnan(value):
+                cells[label][item][name] = f"{value:z.3f} ({se})"
+        each = [pd.DataFrame(list(own.values()), item_index(own)) for own in cells.values()]
+        table, items = (
+            (stack(each, parts.labels) if self._has_groups else each[0]).fillna(""),
+            self.items,
+        )
+        table = table[[name for name in items if name in table]]
         if items["model"].nunique() > 1:
-            table.insert(0, "model", items["model"].fillna(""))
+            table.insert(0, "model", items["model"].fillna("").to_numpy())
         codes = [" ".join(map(str, c)) if isinstance(c, tuple) else "" for c in items["codes"]]
-        return table.assign(codes=codes, note=items["note"])
+        return table.assign(codes=codes, note=items["note"].to_numpy())
 
 
 def with_all_items(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> pd.DataFrame:

@@ -8,7 +8,8 @@ import numpy as np
 from irtkit._arrays import Floats
 from irtkit.models.bank import Item
 from irtkit.models.catalogue import UNIT_SLOPE
-from irtkit.models.model import Model
+from irtkit.models.groups import Parts
+from irtkit.models.population import Population
 
 # Each form with the name of an item's first parameter after the slope.
 FORMS = {"threshold": "threshold1", "intercept": "intercept1", "location": "location"}
@@ -17,11 +18,12 @@ POPULATION_LABEL = "(population)"
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Of each item's slopes, intercepts and asymptotes, then of the mean and the variance."""
+    """Of all groups' items (slopes, intercepts, asymptotes), then of their populations' moments."""
 
     matrix: Floats
     unknown: Mapping[int, str] = field(default_factory=dict)  # rows without an error, and why
     notes: tuple[str, ...] = ()
+    estimated_moments: tuple[bool, ...] = (False, False)
 
     @classmethod
     def of_intercepts(cls, matrix: Floats, top: Sequence[int]) -> "Covariance":
@@ -34,15 +36,17 @@ class Covariance:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Estimates labelled by (item, parameter). A note says why one has no error."""
+    """Estimates labelled by (group, item, parameter). A note says why one has no error."""
 
-    labels: list[tuple[Hashable, str]]
+    labels: list[tuple[Hashable, Hashable, str]]
     estimates: Floats
     covariance: Floats
     notes: list[str]
 
 
-def _item_in_form(item: Item, form: str) -> tuple[list[str], Floats, Floats]:
+def _item_in_form(
+    item: Item, form: str, slope_names: list[str]
+) -> tuple[list[str], Floats, Floats]:
     """The names, the values and their derivatives by the item's stored parameters."""
     family, steps = item.family, range(1, item.top + 1)
     stored = np.array([*item.slopes, *item.intercepts, *item.asymptotes])
@@ -63,25 +67,40 @@ def _item_in_form(item: Item, form: str) -> tuple[list[str], Floats, Floats]:
         matrix = np.vstack([mean, mean - np.eye(item.top)]) if item.top > 1 else mean
         names = ["location", *(f"category{k}" for k in steps)][: len(matrix)]
         values, rates = matrix @ values, matrix @ rates
-    shown = 0 if item.model in UNIT_SLOPE and item.slopes == (1.0,) else first
+    # The unit slope of a Rasch item goes without saying, as does a zero on another factor.
+    unsaid = {0.0 if len(slope_names) > 1 else None, 1.0 if item.model in UNIT_SLOPE else None}
+    shown = [k for k, slope in enumerate(item.slopes) if slope not in unsaid]
+    slope_names = family.slope_names if item.model == "nominal" else slope_names
     return (
-        [*family.slope_names[:shown], *names, *family.asymptotes],
-        np.concatenate([stored[:shown], values, stored[last:]]),
-        np.concatenate([identity[:shown], rates, identity[last:]]),
+        [*(slope_names[k] for k in shown), *names, *family.asymptotes],
+        np.concatenate([stored[shown], values, stored[last:]]),
+        np.concatenate([identity[shown], rates, identity[last:]]),
     )
 
 
-def in_form(
-    model: Model, free_population: Sequence[str], stored: Covariance, form: str
-) -> Parameters:
-    """Every item's parameters, and those of the population that were estimated."""
+def _moment_names(model: Parts) -> list[str]:
+    variances, factors = model.named("variance"), model.factors
+    pairs = zip(*np.tril_indices(len(factors)), strict=True)
+    return model.named("mean") + [
+        variances[a] if a == b else f"covariance_{factors[b]}_{factors[a]}" for a, b in pairs
+    ]
+
+
+def in_form(model: Parts, stored: Covariance, form: str) -> Parameters:
+    """Every item's parameters, and those of the populations that were estimated."""
     from scipy.sparse import block_diag
 
-    parts = [(item.name, *_item_in_form(item, form)) for item in model._bank.items]
-    free = [name in free_population for name in ("mean", "sd")]
-    mean, sd = (model._population.mean, model._population.sd) if model._population else (0, 1)
-    names = np.array(["mean", "variance"])[free].tolist()
-    parts.append((POPULATION_LABEL, names, np.array([mean, sd**2])[free], np.eye(2)[free]))
+    parts = [
+        ((group.label, item.name), *_item_in_form(item, form, model.named("slope")))
+        for group in model.groups
+        for item in group.bank.items
+    ]
+    for group, free in zip(
+        model.groups, np.reshape(stored.estimated_moments, (len(model.groups), -1)), strict=True
+    ):
+        names = [name for name, shown in zip(_moment_names(model), free, strict=True) if shown]
+        values = (group.population or Population()).moments()[free]
+        parts.append(((group.label, POPULATION_LABEL), names, values, np.eye(len(free))[free]))
     jacobian = block_diag([rates for *_, rates in parts], format="csr")
     covariance = jacobian @ (jacobian @ stored.matrix).T
     estimates = np.concatenate([values for _, _, values, _ in parts])
@@ -94,5 +113,5 @@ def in_form(
         touched = abs(jacobian) @ np.isin(np.arange(jacobian.shape[1]), rows) > 0
         notes[touched], covariance[touched], covariance[:, touched] = reason, np.nan, np.nan
     notes[np.isnan(estimates)] = "undefined with a slope of 0"
-    labels = [(item, name) for item, names, _, _ in parts for name in names]
+    labels = [(*owner, name) for owner, names, _, _ in parts for name in names]
     return Parameters(labels, estimates, covariance, notes.tolist())

@@ -12,6 +12,7 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.joint import JointErrors, JointLikelihood, ModelErrors
 from irtkit.estimation.newton import history_table
 from irtkit.estimation.rasch_design import RaschDesign, read_rasch
+from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
@@ -97,7 +98,7 @@ def fit_jml(
         notes.append(f"Items set aside, with no finite estimate: {listing(aside)}.")
         warn(f"{notes[-1]} Their rows in .items give the reason.")
     return Fit(
-        model=Model(design.bank(responses, intercepts), None, "jml"),
+        model=Model(Parts.single(design.bank(responses, intercepts), None, "jml")),
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1] + n,

@@ -1,35 +1,35 @@
 """Marginal maximum likelihood."""
 
-from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
+
+from irtkit._arrays import Floats
 from irtkit._errors import InputError, choose, listing, whole_number
 from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import refuse_constant_items
 from irtkit.estimation.fit import Fit
-from irtkit.estimation.marginal import adaptive, grid
-from irtkit.estimation.marginal.climb import Climb
-from irtkit.estimation.marginal.engine import estimates, margins, orient, prepare
-from irtkit.estimation.marginal.errors import MarginalErrors
-from irtkit.estimation.marginal.health import Health, refuse_unestimable
+from irtkit.estimation.marginal.constraints import Constraints
+from irtkit.estimation.marginal.engine import QUADRATURES, Sample, estimates, orient, prepare
+from irtkit.estimation.marginal.estimable import refuse_unestimable
+from irtkit.estimation.marginal.identification import INVARIANCE, Identification
 from irtkit.estimation.marginal.optimizers import OPTIMIZERS
-from irtkit.estimation.marginal.pattern_fit import pattern_fit
 from irtkit.estimation.marginal.priors import assign_priors
 from irtkit.estimation.marginal.specification import Request
+from irtkit.estimation.marginal.start import first_guess, from_earlier, start_values, to_echelon
 from irtkit.estimation.marginal.stopping import Stopping
-from irtkit.estimation.newton import history_table
+from irtkit.estimation.marginal.structure import Factors, Structure
+from irtkit.estimation.mml_result import finish
 from irtkit.estimation.source import as_model
 from irtkit.models.bank import Bank
+from irtkit.models.catalogue import RATING_SCALE
+from irtkit.models.groups import Parts
 from irtkit.models.model import Model
-from irtkit.responses.columns import read_columns
-from irtkit.responses.encoded import Responses
-from irtkit.responses.names import ItemSpec
-from irtkit.responses.patterns import Patterns, find_patterns
-
-# Below this many responses in distinct patterns, the information costs next to nothing, and is
-# taken at once so that a model which is not identified says so unasked.
-_SMALL_TABLE = 50_000
+from irtkit.models.population import Population
+from irtkit.models.rotation import Rotation, as_rotation
+from irtkit.responses.columns import as_frame, read_columns
+from irtkit.responses.names import ItemSpec, Names
 
 
 def fit_mml(
@@ -37,11 +37,18 @@ def fit_mml(
     model: str | Mapping[Hashable, str] | None = None,
     *,
     link: str | None = None,
+    factors: int | Mapping[str, ItemSpec] = 1,
+    rotation: Rotation | str | None = "varimax",
+    group: Any = None,
+    invariance: str = "scalar",
+    free: ItemSpec = None,
+    reference: Hashable = None,
     fixed: Fit | Model | Mapping[str, Any] | None = None,
     equal: Equal = None,
     priors: Mapping[str, Any] | str | None = "default",
-    mean: float | str | None = None,
-    sd: float | str | None = None,
+    mean: Any = None,
+    sd: Any = None,
+    covariance: Any = None,
     start: Fit | Model | None = None,
     optimizer: str = "accelerated-em",
     stopping: Stopping | None = None,
@@ -67,6 +74,19 @@ def fit_mml(
         The default is "2pl" for binary items and "grm" for the rest.
     link : {"logit", "probit"}, optional
         Logit by default. Probit is for binary and graded items.
+    factors : int, or dict from factor to items
+        A number of exploratory factors, or a confirmatory model. An item may be on several
+        factors. A bifactor pattern is recognised, and its factors are uncorrelated by default.
+    rotation : str or Rotation
+        For exploratory factors; see `Rotation` and `Fit.rotate`.
+    group : column name or array, optional
+        Each row's group. Every group gets its own population.
+    invariance : {"scalar", "metric", "configural"}
+        What the groups share: all item parameters, the slopes, or nothing.
+    free : optional
+        Items that share nothing between the groups.
+    reference : optional
+        The group whose population sets the scale; by default the first in sorted order.
     fixed : Model, Fit or dict, optional
         A model whose items are anchors, or values such as ``{"guessing": 0.25}`` and
         ``{"slope": {"q1": 1.2}}``.
@@ -77,9 +97,11 @@ def fit_mml(
         Frozen SciPy distributions, such as ``{"slope": scipy.stats.lognorm(0.5)}``; a dict
         from items in place of a distribution sets them by item. Guessing has Beta(4, 16) and the
         ceiling Beta(18, 2) unless replaced. None gives pure ML.
-    mean, sd : float or "free", optional
-        The population. By default 0 and 1, but the mean is free if any location is fixed, and
-        the SD if any slope is, as in the Rasch models.
+    mean, sd : float or "free", or a dict of those by factor, optional
+        The (reference) population. By default 0 and 1, but the mean is free if any location is
+        fixed, and the SD if any slope is, as in the Rasch models.
+    covariance : float or "free", or a dict of those by pair of factors, optional
+        Between confirmatory factors, in every group; free by default.
     start : Model or Fit, optional
         Start values. Its items' models, links and codes become the defaults.
     optimizer : str
@@ -87,10 +109,11 @@ def fit_mml(
     stopping : Stopping, optional
         Convergence rules and limits.
     quadrature : {"auto", "fixed", "adaptive"}
-        One evenly spaced grid, which "auto" means for one factor, or Gauss-Hermite points at
-        each person's posterior.
+        One evenly spaced grid, which "auto" means for one factor and for bifactor models, or
+        Gauss-Hermite points at each person's posterior.
     points : int, optional
-        By default, enough to put the log-likelihood within 0.01 of its limit.
+        In each dimension. By default, enough to put the log-likelihood within 0.01 of its limit;
+        with many factors, as many as are practical, and the summary gives the accuracy.
     order : {"value", "appearance", "frequency"}, optional
         Order each item's codes like this, text included, instead of by `levels`. "frequency"
         puts the commonest lowest.
@@ -114,115 +137,143 @@ def fit_mml(
     -2658.81
     """
     optimizer = choose("optimizer", optimizer, (*OPTIMIZERS, "none"))
-    is_adaptive = choose("quadrature", quadrature, ("auto", "fixed", "adaptive")) == "adaptive"
-    most = (adaptive if is_adaptive else grid).MOST_POINTS
-    if points is not None and whole_number("points", points, 3) > most:
-        raise InputError(f"points may be at most {most} for this quadrature, not {points}.")
+    quadrature, turn = choose("quadrature", quadrature, QUADRATURES), as_rotation(rotation)
+    invariance = choose("invariance", invariance, INVARIANCE)
+    points = None if points is None else whole_number("points", points, 3)
     if not isinstance(stopping, Stopping | None):
         raise InputError(
             "stopping must be an irtkit.Stopping, such as Stopping(max_iterations=50)."
         )
+    if group is None and (free is not None or reference is not None or invariance != "scalar"):
+        raise InputError("invariance=, free= and reference= are for several groups. Add group=.")
 
-    table = read_columns(data, items=items, missing=missing, freq=freq, weights=weights)
-    request = Request.read(table.names, model, link, fixed, equal, start)
-    responses, blocks = request.code(
-        table,
-        levels=levels,
-        reverse=reverse,
-        order=order,
-        descending=bool(descending),
-        keep_start=optimizer == "none",
+    frame = as_frame(data)
+    if items is None and isinstance(factors, Mapping):
+        columns = Names(list(frame.columns), "factors", "columns")
+        items = frame.columns[
+            sorted({k for spec in factors.values() for k in columns.select(spec)})
+        ]
+    table = read_columns(
+        frame, items=items, missing=missing, freq=freq, weights=weights, group=group
     )
+    request = Request.read(table.names, model, link, fixed, equal, start)
+    coding = {"levels": levels, "reverse": reverse, "order": order, "descending": descending}
+    responses, blocks = request.code(table, keep_start=optimizer == "none", **coding)
     if responses.top.min() < 1 or responses.n == 0:
         refuse_constant_items(responses)
-    bank = request.bank(responses)
-    free = request.constrain(bank, blocks, priors, mean, sd)
-    assigned, patterns = assign_priors(priors, bank, free), find_patterns(responses)
-    counts = margins(bank, patterns)
+    responses = responses if group is None else responses.with_reference(reference)
+    pattern = Factors.read(factors, table.names)
+    structure = Structure(request.bank(responses, pattern), pattern, responses.group_labels)
+    _refuse_what_does_not_apply(structure, invariance, fixed, equal, priors, start, stopping)
+
+    samples = Sample.each_of(responses)
+    counts = np.array([sample.counts for sample in samples])
+    constraints = request.constrain(structure, blocks, priors)
+    guess = first_guess(structure, responses, counts.sum(axis=0), constraints.fixed)
+    phis, populations = _start(constraints, guess, request, as_model(start))
+    Identification(mean, sd, covariance, invariance, free).apply(
+        constraints, counts.sum(axis=2) > 0
+    )
+    parameters = constraints.resolve()
+    assigned = assign_priors(priors, structure.bank, parameters)
+    x = assigned.inside(start_values(parameters, phis, populations))
     if optimizer != "none":
-        refuse_unestimable(bank, free, assigned, counts)
-    earlier = as_model(start)
-    climb = prepare(
-        responses,
-        patterns,
-        bank,
-        free,
-        counts=counts,
-        priors=assigned,
-        earlier=request.earlier,
-        earlier_population=earlier._population if earlier else None,
-        adaptive=is_adaptive,
-        points=points,
-        stopping=stopping,
-    )
-    first = Model(*estimates(bank, free, climb.point.x), "mml")
-    if climb.run(optimizer).status != "not run":
+        refuse_unestimable(parameters, assigned, np.concatenate(counts), x)
+
+    climb = prepare(samples, parameters, x, assigned, quadrature, points, stopping)
+    column = table.grouping.column if table.grouping else None
+    first = Model(Parts(estimates(parameters, x), "mml", pattern.names, column))
+    if climb.run(optimizer).status != "not run" and not pattern.exploratory:
         orient(climb)
-    anchors = [bank.items[i].name for i in request.anchors]
-    return _finish(responses, patterns, bank, climb, first, anchors, points is not None)
-
-
-def _finish(
-    responses: Responses,
-    patterns: Patterns,
-    bank: Bank,
-    climb: Climb,
-    first: Model,
-    anchors: list[Hashable],
-    points_given: bool,
-) -> Fit:
-    objective, point = climb.objective, climb.point
-    free, weighted = objective.free, responses.weights is not None
-    bank, population = estimates(bank, free, point.x)
-    health = Health()
-    health.check_end(bank, climb)
-    health.check_boundaries(bank, climb)
-    health.check_direction(bank)
-    if not anchors:
-        health.check_links(responses)
-    if points_given:
-        health.check_quadrature(climb)
-
-    notes = [f"Anchors: {listing(anchors)}."] if anchors else []
-    if objective.priors.each:
-        notes.append(
-            f"Priors: {listing(prior.describe() for prior in objective.priors.each)}. The "
-            "estimates are posterior modes; the log-likelihood leaves the priors out. "
-            "priors=None gives pure ML."
-        )
-    if weighted:
-        notes.append(
-            "The weights were scaled to a mean of 1, and the errors are sandwich errors. This is a "
-            "pseudo-likelihood, so there is no AIC or BIC."
-        )
-    models = Counter(item.model + (" probit" * (item.link == "probit")) for item in bank.items)
-    estimated = tuple(name for name in ("mean", "sd") if free.of_kind(name))
-    fit = Fit(
-        model=Model(bank, population, "mml"),
-        loglik=point.expectation.loglik,
-        n=responses.n,
-        n_parameters=len(point.x),
-        converged=climb.status == "converged",
-        history=history_table(climb.steps),
-        start=first,
-        _title=f"Marginal ML: {listing(f'{n} {name}' for name, n in models.items())} items",
-        _responses=responses,
-        _uncertainty=MarginalErrors(bank, objective, point.x, weighted, health.held),
-        _own_parameters=dict(zip(bank.names, free.own_counts(len(bank.items)), strict=True)),
-        _item_notes=dict.fromkeys(bank.names, ""),
-        _item_flags={bank.items[i].name: note for i, note in health.item_notes.items()},
-        _free_population=estimated,
-        _pattern_fit=pattern_fit(
-            responses, patterns, point.expectation.pattern_logliks, len(point.x)
-        ),
-        _has_priors=bool(objective.priors.each),
-        _facts={
-            "Population": f"mean {population.mean:z.3f}, SD {population.sd:.3f}"
-            + (f" ({' and '.join(estimated)} estimated)".replace("sd", "SD") if estimated else ""),
-            "Quadrature": objective.quadrature.description,
-        },
-        _notes=(*health.notes, *notes),
+    notes = _notes(structure, request, blocks, invariance, free, covariance)
+    fit = finish(
+        responses,
+        samples,
+        climb,
+        first,
+        notes,
+        anchored=bool(request.anchors),
+        points_given=bool(points),
     )
-    if fit.converged and len(patterns) * len(bank.items) < _SMALL_TABLE and len(point.x) < 500:
-        fit.covariance()
-    return fit
+    return fit._rotated(turn) if pattern.exploratory else fit
+
+
+def _refuse_what_does_not_apply(
+    structure: Structure,
+    invariance: str,
+    fixed: Any,
+    equal: Any,
+    priors: Any,
+    start: Any,
+    stopping: Any,
+) -> None:
+    factors = structure.factors
+    for argument, given in (("fixed", as_model(fixed)), ("start", as_model(start))):
+        theirs = given._parts.factors if given else factors.names
+        by_name = len(theirs) > 1 and not (factors.exploratory and argument == "start")
+        if len(theirs) != len(factors.names) or (by_name and theirs != factors.names):
+            raise InputError(
+                f"{argument} has the factors {listing(theirs)}, and this model has "
+                f"{listing(factors.names)}. Give the same factors=, in the same order."
+            )
+    named = [key for given in (fixed, equal, priors) if isinstance(given, Mapping) for key in given]
+    on_slopes = any(str(key).startswith(("slope", "threshold")) for key in named)
+    whole_items = as_model(fixed) or not (equal is None or isinstance(equal, Mapping))
+    if factors.exploratory and (on_slopes or whole_items or invariance == "configural"):
+        raise InputError(
+            "Exploratory slopes can be rotated at will, so they cannot be fixed, tied, given "
+            "priors or left to differ between all groups. Name each factor's items in factors=."
+        )
+    if stopping and stopping.max_m_steps > 1 and max(len(factors.names), len(structure.labels)) > 1:
+        raise InputError("max_m_steps is for one factor and one group. Leave it out.")
+
+
+def _start(
+    constraints: Constraints, guess: Floats, request: Request, earlier: Model | None
+) -> tuple[Floats, list[Population | None]]:
+    """Each group's first φ and population. Exploratory factors also get their identifying zeros."""
+    structure, phis, populations = constraints.structure, [], []
+    by_label = {group.label: group for group in earlier._parts.groups} if earlier else {}
+    for label in structure.labels:
+        group = by_label.get(label, next(iter(by_label.values()), None))
+        phis.append(from_earlier(structure, guess, request.earlier, group) if group else guess)
+        populations.append(group.population if group else None)
+    if not structure.factors.exploratory:
+        return np.array(phis), populations
+    phi, markers = to_echelon(structure, phis[0])
+    for k, marker in enumerate(markers.tolist()):
+        for name in structure.factors.named("slope")[k + 1 :]:
+            constraints.fix((marker, name), 0.0)
+    return np.array([phi] * len(phis)), [None] * len(phis)
+
+
+def _notes(
+    structure: Structure,
+    request: Request,
+    blocks: list[int],
+    invariance: str,
+    free: ItemSpec,
+    covariance: Any,
+) -> list[str]:
+    names, notes = structure.bank.names, []
+    notes += _rating_scale_notes(structure.bank, blocks)
+    if request.anchors:
+        notes.append(f"Anchors: {listing(names[i] for i in request.anchors)}.")
+    if structure.factors.is_bifactor and covariance is None:
+        notes.append("This is a bifactor pattern, so the factors are uncorrelated.")
+    if len(structure.labels) > 1:
+        own = [] if free is None else [names[i] for i in Names(names, "free").select(free)]
+        exceptions = f", except for {listing(own)}" if own else ""
+        notes.append(
+            f"The groups have {invariance} invariance{exceptions}. "
+            f"The reference is {structure.labels[0]!r}."
+        )
+    return notes
+
+
+def _rating_scale_notes(bank: Bank, blocks: list[int]) -> list[str]:
+    scales: dict[int, list[Hashable]] = {}
+    for item, block in zip(bank.items, blocks, strict=True):
+        if item.model in RATING_SCALE:
+            scales.setdefault(block, []).append(item.name)
+    return [f"One rating scale: {listing(names)}." for names in scales.values() if len(scales) > 1]

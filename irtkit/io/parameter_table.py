@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from irtkit._errors import InputError, counted, listing, warn
-from irtkit.models.bank import Bank, Item, Population
+from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import BINARY, family_of, model_name
+from irtkit.models.population import Population
 from irtkit.responses.columns import MAX_CATEGORIES, as_code
 from irtkit.responses.levels import Coding
 
@@ -20,6 +21,7 @@ from irtkit.responses.levels import Coding
 SETTINGS = {"mean": "P_MEAN", "sd": "P_STD", "min_code": "MINCODE"}
 _SYNONYMS = {"ASYMPTOTE": "GUESS", "THRESHOLD": "THRESHOLD1"}
 _WITH_OWN_SLOPES = {"rasch": "2pl", "1pl": "2pl", "pcm": "gpcm", "rsm": "grsm"}
+_SLOPED = ("2pl", "3pl", "4pl", "grm", "gpcm", "grsm")
 _LABELS = {"rasch": "DI1P", "1pl": "DI1P", "2pl": "DI2P", "3pl": "DI3P", "nominal": "NOM"}
 
 
@@ -80,6 +82,9 @@ def parse_table(
         warn(
             f"The guessing of {listing(ignored)} is ignored, as in IRTFIT: their model is not DI3P."
         )
+    sloped = [row for row, item in zip(rows, items, strict=True) if item.model in _SLOPED]
+    if unit := [row.name for row in sloped if "SLOPE" not in row.cells]:
+        warn(f"There is no SLOPE for {listing(unit)}, so it is 1, as in IRTFIT. If not, add it.")
     return Bank(tuple(items)), settings
 
 
@@ -146,7 +151,6 @@ def _item(row: _Row, default_model: str | None, D: float) -> Item:
         raise row.error(f"has the asymptotes {listing(asymptotes)}. Give rising probabilities.")
     if absent := [column for column in limits if column not in row.cells]:
         warn(f"Item {row.name!r} is {label} but has no {listing(absent)}, so it gets no asymptote.")
-    model = "rasch" if model == "1pl" and slope == 1 else model
     return Item(row.name, model, coding, (slope,), tuple(intercepts), asymptotes)
 
 

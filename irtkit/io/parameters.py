@@ -14,9 +14,11 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.io.delimited import read_delimited
 from irtkit.io.parameter_table import make_table, parse_table
-from irtkit.models.bank import Bank, Population
+from irtkit.models.bank import Bank
 from irtkit.models.catalogue import model_name
+from irtkit.models.groups import Parts
 from irtkit.models.model import Model
+from irtkit.models.population import Population
 
 
 def read_parameters(
@@ -68,16 +70,16 @@ def read_parameters(
         raise InputError(f"Give a path or a DataFrame, not {type(path_or_frame).__name__}.")
     default = None if model is None else model_name(model)
     bank, in_table = parse_table(path_or_frame, default, _number("D", D, 1, lowest=0))
-    population = Population(
+    population = Population.of(
         _number("mean", mean, in_table.get("mean", 0)),
-        _number("sd", sd, in_table.get("sd", 1), lowest=0),
+        _number("sd", sd, in_table.get("sd", 1), lowest=0) ** 2,
     )
     if min_code is not None or "min_code" in in_table:
         lowest = _number("min_code", min_code, in_table.get("min_code", 0))
         if not lowest.is_integer():
             raise InputError(f"min_code must be a whole number, not {lowest}.")
         bank = Bank(tuple(replace(i, coding=i.coding.starting_at(int(lowest))) for i in bank.items))
-    return Model(bank, population, "imported")
+    return Model(Parts.single(bank, population, "imported"))
 
 
 def _number(argument: str, value: object, default: float, lowest: float = -np.inf) -> float:

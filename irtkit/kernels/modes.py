@@ -69,29 +69,49 @@ def add_answered(responses: Categories, table: Floats, total: Floats) -> None:
 
 
 @kernel
+def _add_warm_weight(information: Floats, excess: Floats, objective: Floats) -> None:
+    """Add ∫ J / 2I = ½ log I + ∫ (J − I') / 2I, by cubics through four points (Warm 1989)."""
+    last, integral = len(objective) - 1, 0.0
+    for q in range(last + 1):
+        excess[q] = excess[q] / (2 * information[q]) if information[q] > 1e-200 else 0.0
+    for q in range(last + 1):
+        objective[q] += 0.5 * math.log(information[q]) + integral
+        if 0 < q < last - 1:
+            integral += (13 * (excess[q] + excess[q + 1]) - excess[q - 1] - excess[q + 2]) / 24
+        else:
+            integral += excess[q]
+
+
+@kernel
 def locate_modes(
-    responses: Categories, log_p: Floats, log_prior: Floats, item_information: Floats, warm: bool
+    responses: Categories,
+    log_p: Floats,
+    log_prior: Floats,
+    item_information: Floats,
+    item_excess: Floats,
+    warm: bool,
 ) -> tuple[Floats, Floats]:
     """Each person's mode as a fractional grid position, and the test information there.
 
     responses is [person, item], log_p is [item, category, point] and item_information is
-    [item, 1, point]. With `warm` the likelihood is multiplied by √information (Warm 1989).
+    [item, 1, point], as is item_excess, J − I' per step of the grid, which `warm` needs.
     A mode at the grid's end is ±inf, with NaN information.
     """
     n, n_points = len(responses), len(log_prior)
     position, information_there = np.empty(n), np.empty(n)
     objective, base, information = np.empty(n_points), np.empty(n_points), np.empty(n_points)
-    coefficients = np.empty(_POINTS)
+    coefficients, excess = np.empty(_POINTS), np.empty(n_points)
     for person in range(n):
         new_items = person == 0
         for i in range(responses.shape[1]):
             new_items |= (responses[person, i] < 0) != (responses[person - 1, i] < 0)
         if new_items:
             for q in range(n_points):
-                information[q] = 0.0
+                information[q], excess[q], base[q] = 0.0, 0.0, log_prior[q]
             add_answered(responses[person], item_information, information)
-            for q in range(n_points):
-                base[q] = log_prior[q] + (0.5 * math.log(information[q]) if warm else 0.0)
+            if warm:
+                add_answered(responses[person], item_excess, excess)
+                _add_warm_weight(information, excess, base)
         for q in range(n_points):
             objective[q] = base[q]
         add_answered(responses[person], log_p, objective)

@@ -13,6 +13,7 @@ from irtkit.models.catalogue import RATING_SCALE, UNIT_SLOPE, family_of
 from irtkit.models.family import Family
 from irtkit.models.layout import Layout
 from irtkit.models.links import expit, logit
+from irtkit.models.population import Population
 from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec, Names
 
@@ -46,8 +47,8 @@ class Item:
     @property
     def n_own_parameters(self) -> int:
         """The parameters that its model estimates for this item alone."""
-        slopes = 0 if self.model in (*UNIT_SLOPE, "1pl") else len(self.slopes)
-        return slopes + (1 if self.model in RATING_SCALE else self.top) + len(self.asymptotes)
+        slopes = 0 if self.model in (*UNIT_SLOPE, "1pl") else np.count_nonzero(self.slopes)
+        return int(slopes) + (1 if self.model in RATING_SCALE else self.top) + len(self.asymptotes)
 
     def vector(self) -> list[float]:
         """Its part of a `Layout`'s vector."""
@@ -56,8 +57,8 @@ class Item:
 
     def with_vector(self, vector: Floats) -> "Item":
         """The item with other parameters."""
-        values, first = vector.tolist(), len(self.family.slope_names)
-        last = first + self.top
+        values, last = vector.tolist(), len(vector) - len(self.family.asymptotes)
+        first = last - self.top
         return replace(
             self,
             slopes=tuple(values[:first]),
@@ -91,7 +92,9 @@ class Bank:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout([item.family for item in self.items])
+        first = self.items[0]
+        n_factors = 1 if first.model == "nominal" else len(first.slopes)
+        return Layout([item.family for item in self.items], n_factors)
 
     @cached_property
     def vector(self) -> Floats:
@@ -101,6 +104,10 @@ class Bank:
         """The items with other parameters."""
         parts = np.split(vector, self.layout.bounds[1:-1])
         return Bank(tuple(item.with_vector(p) for item, p in zip(self.items, parts, strict=True)))
+
+    def standardised(self, population: Population) -> Floats:
+        """The vector for a standard normal population."""
+        return self.layout.rescale(self.vector, np.array(population.means), population.root)
 
     def take(self, positions: Sequence[int]) -> "Bank":
         """Some of the items, by position."""
@@ -140,15 +147,3 @@ class Bank:
         for row, item in zip(eta, self.items, strict=True):
             row[: item.top + 1] = (0.0, *item.intercepts)
         return eta
-
-
-@dataclass(frozen=True)
-class Population:
-    """A normal distribution of theta."""
-
-    mean: float = 0.0
-    sd: float = 1.0
-
-    def log_density(self, theta: Floats) -> Floats:
-        """Up to a constant."""
-        return -(((theta - self.mean) / self.sd) ** 2) / 2

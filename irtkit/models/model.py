@@ -1,6 +1,7 @@
-"""The Model: item parameters and response codes, with no data."""
+"""The Model: item parameters, response codes and populations, with no data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,40 +9,46 @@ import pandas as pd
 
 from irtkit._arrays import Floats
 from irtkit._display import Summarised, Summary
-from irtkit._errors import InputError
+from irtkit._errors import InputError, listing
 from irtkit._files import FilePath
-from irtkit.models import storage
-from irtkit.models.bank import Bank, Item, Population
+from irtkit.models import storage, tables
+from irtkit.models.bank import Bank
+from irtkit.models.groups import Group, Parts
+from irtkit.models.population import Population
 from irtkit.responses.names import item_index
 
 
-def theta_points(theta: Any) -> Floats:
-    """A user's theta as a vector of finite numbers."""
+def theta_points(theta: Any, factors: tuple[str, ...] = ("theta",)) -> Floats:
+    """A user's theta as finite numbers: a vector, or [factor, point] for several factors."""
+    if isinstance(theta, pd.DataFrame) and len(factors) > 1:
+        for names in (list(factors), [f"theta_{factor}" for factor in factors]):
+            theta = theta[names] if set(names) <= set(theta.columns) else theta
     try:
-        points = np.atleast_1d(np.asarray(theta, dtype=float))
+        points = np.array(theta, dtype=float, ndmin=1 if len(factors) == 1 else 2)
     except (TypeError, ValueError) as error:
         raise InputError(f"theta must be a number or a list of numbers ({error}).") from error
-    if points.ndim != 1 or len(points) == 0:
+    if len(factors) > 1 and points.shape[1:] != (len(factors),):
+        raise InputError(f"theta must have a column for each of the factors {listing(factors)}.")
+    if (len(factors) == 1 and points.ndim != 1) or len(points) == 0:
         raise InputError("theta must be a number or a flat list of at least one number.")
     if not np.isfinite(points).all():
-        k = int(np.argmin(np.isfinite(points)))
+        where = tuple(np.argwhere(~np.isfinite(points))[0])
         raise InputError(
-            f"theta is {points[k]} at position {k}. Leave out values that are not finite, or "
-            "score with method='wle', which is finite for extreme scores."
+            f"theta is {points[where]} at position {where[0]}. Leave out values that are not "
+            "finite, or score with a method that is finite for extreme scores."
         )
-    return points
+    return points.T
 
 
 @dataclass(frozen=True, repr=False)
 class Model(Summarised):
     """Item parameters, each item's original response codes, and a population. It holds no data.
 
-    Get one from `Fit.model`, `load` or `read_parameters`; the constructor is private.
+    Get one from `Fit.model`, `load` or `read_parameters`; the constructor is private. With
+    several groups, every table has `group` as its first index level.
     """
 
-    _bank: Bank
-    _population: Population | None
-    _estimator: str
+    _parts: Parts
 
     @property
     def items(self) -> pd.DataFrame:
@@ -49,51 +56,53 @@ class Model(Summarised):
 
         `codes` lists the item's response codes from its lowest category to its highest, or is
         None while an imported model has no `min_code`. `link` is "logit" or "probit". Nominal
-        items add `slope1`... and `intercept1`....
+        items add `slope1`... and `intercept1`.... Several factors have `slope_<factor>` and
+        `intercept1`... in place of the slope and the thresholds.
         """
-        items, index = self._bank.items, item_index(self._bank.names)
-        columns: dict[str, Any] = {
-            "model": [item.model for item in items],
-            "slope": [np.nan if item.model == "nominal" else item.slopes[0] for item in items],
-        }
-        columns |= {f"threshold{k}": b for k, b in enumerate(self._bank.thresholds().T, 1)}
-        columns["guessing"] = [(*item.asymptotes, 0.0)[0] for item in items]
-        columns["ceiling"] = [(*item.asymptotes[1:], 1.0)[0] for item in items]
-        nominal = pd.DataFrame([_nominal_columns(item) for item in items], index)
-        columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
-        columns["codes"] = [item.coding.codes if item.coding.settled else None for item in items]
-        return pd.DataFrame(columns | {"link": [item.link for item in items]}, index)
+        return self._by_group(tables.items)
 
     @property
     def population(self) -> pd.DataFrame:
-        """The normal population's `mean` and `sd`. Empty after conditional or joint ML."""
-        rows = {"theta": (self._population.mean, self._population.sd)} if self._population else {}
-        table = pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd"])
-        return table.rename_axis("factor")
+        """Each factor's `mean` and `sd`. Empty after conditional or joint ML."""
+        return self._by_group(tables.population)
+
+    @property
+    def correlations(self) -> pd.DataFrame:
+        """The correlations of the factors."""
+        return self._by_group(tables.correlations)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Standardised loadings, a column for each factor, and each item's `communality`."""
+        return self._by_group(tables.loadings)
+
+    def for_group(self, label: Hashable) -> "Model":
+        """The model of one group."""
+        group = replace(self._parts.groups[self._group_number(label)], label=None)
+        return Model(replace(self._parts, groups=(group,), group_column=None))
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""
-        storage.write(path, self._bank, self._population, self._estimator)
+        storage.write(path, self._parts)
 
     def probabilities(self, theta: Any) -> pd.DataFrame:
-        """The probability of each response: a row per theta, a column per (item, code)."""
-        points, items = theta_points(theta), self._bank.items
-        p = np.exp(self._bank.log_probabilities(points))
-        labels = [(item.name, code) for item in items for code in item.coding.codes]
-        return pd.DataFrame(
-            np.concatenate([p[k, : item.top + 1] for k, item in enumerate(items)]).T,
-            index=pd.Index(points, name="theta"),
-            columns=pd.MultiIndex.from_tuples(labels, names=["item", "code"]),
-        )
+        """The probability of each response: a row per theta, a column per (item, code).
+
+        With several factors, `theta` has a column for each.
+        """
+        points = theta_points(theta, self._parts.factors)
+        return self._by_group(lambda group, parts: tables.probabilities(group, parts, points))
 
     def information(self, theta: Any) -> pd.DataFrame:
         """Fisher information: a row per theta, a column per item. A row's sum is the test's."""
-        points = theta_points(theta)
-        return pd.DataFrame(
-            self._bank.information(points).T,
-            index=pd.Index(points, name="theta"),
-            columns=item_index(self._bank.names),
-        )
+        self._refuse_several_factors()
+        points = pd.Index(theta_points(theta), name="theta")
+
+        def table(group: Group, _: Parts) -> pd.DataFrame:
+            values = group.bank.information(points.to_numpy())
+            return pd.DataFrame(values.T, points, item_index(group.bank.names))
+
+        return self._by_group(table)
 
     def summary(self) -> Summary:
         """The item table in readable form."""
@@ -101,17 +110,60 @@ class Model(Summarised):
         for column, usual in (("guessing", 0), ("ceiling", 1), ("link", "logit")):
             if (table[column] == usual).all():
                 del table[column]
-        facts = {"Items": f"{len(table):,}", "Source": self._estimator}
-        if self._population:
-            facts["Population"] = f"mean {self._population.mean:z.3f}, SD {self._population.sd:.3f}"
-        return Summary("Item response model", facts, {"Items": table})
+        facts = {"Items": f"{len(self._parts.groups[0].bank.items):,}", "Source": self._estimator}
+        return Summary("Item response model", facts, {"Items": table} | self._population_tables())
 
+    def _population_tables(self) -> dict[str, pd.DataFrame]:
+        if (table := self.population).empty:
+            return {}
+        if len(self._parts.factors) == 1:
+            return {"Population": table}
+        return {"Population, with correlations": pd.concat([table, self.correlations], axis=1)}
 
-def _nominal_columns(item: Item) -> dict[str, float]:
-    if item.model != "nominal":
-        return {}
-    slopes = {f"slope{k}": a for k, a in enumerate(item.slopes, 1)}
-    return slopes | {f"intercept{k}": c for k, c in enumerate(item.intercepts, 1)}
+    def _by_group(self, table: Callable[[Group, Parts], pd.DataFrame]) -> pd.DataFrame:
+        parts = self._parts
+        each = [table(group, parts) for group in parts.groups]
+        return each[0] if len(each) == 1 else tables.stack(each, parts.labels)
+
+    def _group_number(self, label: Hashable) -> int:
+        labels = self._parts.labels
+        if len(labels) == 1:
+            raise InputError("This model has no groups.")
+        if label not in labels:
+            raise InputError(f"There is no group {label!r}, only {listing(map(repr, labels))}.")
+        return labels.index(label)
+
+    def _refuse_several_factors(self) -> None:
+        if len(self._parts.factors) > 1:
+            raise InputError(
+                f"This applies to one factor only, and the model has {listing(self._parts.factors)}"
+                ". Fit each factor's items alone, or see docs/factors-and-groups.md for what "
+                "takes several."
+            )
+
+    @property
+    def _group(self) -> Group:
+        """The only group. Code that asks for it does not apply to several, and so says so."""
+        if len(labels := self._parts.labels) > 1:
+            raise InputError(
+                f"This applies to one group only, and the model has {listing(map(repr, labels))}. "
+                f"Pass .for_group({labels[0]!r}) of the model, with that group's rows as any data."
+            )
+        return self._parts.groups[0]
+
+    @property
+    def _bank(self) -> Bank:
+        """The items of the only group and the only factor."""
+        self._refuse_several_factors()
+        return self._group.bank
+
+    @property
+    def _population(self) -> Population | None:
+        return self._group.population
+
+    @property
+    def _estimator(self) -> str:
+        return self._parts.estimator
 
 
 def load(path: FilePath) -> Model:
@@ -123,4 +175,4 @@ def load(path: FilePath) -> Model:
     >>> irt.fit_mml(irt.datasets.lsat7()).model.save("lsat7.json")  # doctest: +SKIP
     >>> irt.score(irt.load("lsat7.json"), [1, 0, 1, 1, 0])  # doctest: +SKIP
     """
-    return Model(*storage.read(path))
+    return Model(storage.read(path))

@@ -1,4 +1,4 @@
-"""Saved models: versioned JSON. docs/saved-models.md describes the format."""
+"""Saved models: versioned JSON. docs/parameters.md describes the format."""
 
 import json
 from collections.abc import Hashable
@@ -10,9 +10,11 @@ import numpy as np
 
 from irtkit._errors import InputError
 from irtkit._files import FilePath, write_for_user
-from irtkit.models.bank import Bank, Item, Population
+from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import BINARY, MODELS, WITH_PROBIT, family_of
+from irtkit.models.groups import Group, Parts
 from irtkit.models.links import LINKS
+from irtkit.models.population import Population
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 
@@ -20,18 +22,27 @@ _FORMAT, _VERSION = "irtkit model", 1
 _ESTIMATORS = ("cml", "jml", "mml", "imported")
 
 
-def write(path: FilePath, bank: Bank, population: Population | None, estimator: str) -> None:
-    """Save a model's parts."""
+def write(path: FilePath, parts: Parts) -> None:
+    """Save a model's parts, with a line for each item."""
     head = {
         "format": _FORMAT,
         "version": _VERSION,
-        "estimator": estimator,
-        "population": population and {"mean": population.mean, "sd": population.sd},
+        "estimator": parts.estimator,
+        "factors": parts.factors,
+        "group_column": parts.group_column,
     }
-    lines = [f'  "{key}": {json.dumps(value)},' for key, value in head.items()]
-    items = ",\n".join(f"    {_item_line(item)}" for item in bank.items)
-    text = "\n".join(["{", *lines, '  "items": [', items, "  ]", "}\n"])
-    write_for_user(path, text.encode())
+    lines = [f'  "{key}": {_dump(value, f"The {key}")},' for key, value in head.items()]
+    groups = ",\n".join(map(_group_lines, parts.groups))
+    write_for_user(path, "\n".join(["{", *lines, '  "groups": [', groups, "  ]", "}\n"]).encode())
+
+
+def _group_lines(group: Group) -> str:
+    normal = group.population
+    population = normal and {"means": normal.means, "covariance": normal.covariances}
+    owner = f"Group {group.label!r}"
+    head = f'{{"label": {_dump(group.label, owner)}, "population": {_dump(population, owner)}'
+    items = ",\n".join(f"      {_item_line(item)}" for item in group.bank.items)
+    return f'    {head}, "items": [\n{items}\n    ]}}'
 
 
 def _item_line(item: Item) -> str:
@@ -44,12 +55,16 @@ def _item_line(item: Item) -> str:
         "slopes": item.slopes,
         "intercepts": item.intercepts,
     } | dict(zip(item.family.asymptotes, item.asymptotes, strict=True))
+    return _dump(record, f"Item {item.name!r}")
+
+
+def _dump(value: object, owner: str) -> str:
     try:
-        return json.dumps(record, ensure_ascii=False, allow_nan=False, default=_plain_number)
+        return json.dumps(value, ensure_ascii=False, allow_nan=False, default=_plain_number)
     except (TypeError, ValueError):
         raise InputError(
-            f"Item {item.name!r} cannot be saved: its name and its codes must be text or finite "
-            "numbers. Rename or recode it, and fit again."
+            f"{owner} cannot be saved: names, labels and codes must be text or finite numbers. "
+            "Rename or recode it, and fit again."
         ) from None
 
 
@@ -59,7 +74,7 @@ def _plain_number(value: object) -> object:
     raise TypeError
 
 
-def read(path: FilePath) -> tuple[Bank, Population | None, str]:
+def read(path: FilePath) -> Parts:
     """A saved model's parts."""
     try:
         document = json.loads(Path(path).read_bytes())
@@ -104,20 +119,45 @@ def _numbers(values: Any, n: int, what: str) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def _parse(document: dict[str, Any]) -> tuple[Bank, Population | None, str]:
-    _require_keys(document, {"format", "version", "estimator", "population", "items"}, "it")
+def _parse(document: dict[str, Any]) -> Parts:
+    keys = {"format", "version", "estimator", "factors", "group_column", "groups"}
+    _require_keys(document, keys, "it")
     _require(document["version"] == _VERSION, "its version is unknown")
     _require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
-    _require(isinstance(document["items"], list) and document["items"], "it has no items")
-    bank = Bank(tuple(_parse_item(k, record) for k, record in enumerate(document["items"], 1)))
+    factors, records = document["factors"], document["groups"]
+    named = isinstance(factors, list) and factors and all(isinstance(f, str) for f in factors)
+    _require(named and len(set(factors)) == len(factors), "its factors are not different names")
+    _require(isinstance(records, list) and records, "it has no groups")
+    groups = tuple(_parse_group(record, len(factors)) for record in records)
+    _require(
+        len({group.label for group in groups}) == len(groups), "two groups have the same label"
+    )
+    shapes = {tuple((i.name, i.family, i.coding) for i in group.bank.items) for group in groups}
+    _require(len(shapes) == 1, "its groups have different items")
+    simple = len(groups) == 1 and groups[0].bank.is_rasch
+    _require(simple or all(group.population for group in groups), "it lacks a population")
+    return Parts(
+        groups, document["estimator"], tuple(factors), _parse_name(document["group_column"])
+    )
+
+
+def _parse_group(record: Any, n_factors: int) -> Group:
+    _require_keys(record, {"label", "population", "items"}, "a group")
+    _require(isinstance(record["items"], list) and record["items"], "it has no items")
+    bank = Bank(tuple(_parse_item(k, item, n_factors) for k, item in enumerate(record["items"], 1)))
     _require(len(set(bank.names)) == len(bank.items), "two items have the same name")
-    if document["population"] is None:
-        _require(bank.is_rasch, "it has no population")
-        return bank, None, document["estimator"]
-    _require_keys(normal := document["population"], {"mean", "sd"}, "the population")
-    mean, sd = _numbers([normal["mean"], normal["sd"]], 2, "the population's mean and SD")
-    _require(sd > 0, "the population's SD is not positive")
-    return bank, Population(mean, sd), document["estimator"]
+    if (normal := record["population"]) is None:
+        return Group(_parse_name(record["label"]), bank, None)
+    _require_keys(normal, {"means", "covariance"}, "the population")
+    means, rows = _numbers(normal["means"], n_factors, "the means"), normal["covariance"]
+    _require(isinstance(rows, list) and len(rows) == n_factors, "the covariance is not square")
+    population = Population(
+        means, tuple(_numbers(row, n_factors, "the covariances") for row in rows)
+    )
+    matrix = population.covariance
+    definite = (matrix == matrix.T).all() and np.linalg.eigvalsh(matrix)[0] > 0
+    _require(definite, "the covariance is not positive definite")
+    return Group(_parse_name(record["label"]), bank, population)
 
 
 def _parse_name(name: Any) -> Hashable:
@@ -125,7 +165,7 @@ def _parse_name(name: Any) -> Hashable:
     return tuple(map(_parse_name, name)) if isinstance(name, list) else name
 
 
-def _parse_item(number: int, record: Any) -> Item:
+def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(isinstance(record, dict), f"item {number} is not an object")
     owner = f"item {record.get('name', number)!r}"
     model, link, codes = record.get("model"), record.get("link"), record.get("codes")
@@ -140,7 +180,9 @@ def _parse_item(number: int, record: Any) -> Item:
     keys = {"name", "model", "link", "codes", "reversed", "slopes", "intercepts"}
     _require_keys(record, keys | set(family.asymptotes), owner)
     _require(isinstance(record["reversed"], bool), f"'reversed' of {owner} is not true or false")
-    slopes = _numbers(record["slopes"], len(family.slope_names), f"the slopes of {owner}")
+    _require(n_factors == 1 or model != "nominal", f"nominal {owner} has several factors")
+    n_slopes = n_factors * len(family.slope_names)
+    slopes = _numbers(record["slopes"], n_slopes, f"the slopes of {owner}")
     intercepts = _numbers(record["intercepts"], family.top, f"the intercepts of {owner}")
     limits = [record[name] for name in family.asymptotes]
     asymptotes = _numbers(limits, len(limits), f"the asymptotes of {owner}")

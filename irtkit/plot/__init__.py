@@ -4,6 +4,7 @@ from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
 from irtkit.plot.item_fit import category_fit, mean_fit
+from irtkit.plot.loadings import loadings
 from irtkit.plot.targeting import wright_map
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "heatmap",
     "icc",
     "information",
+    "loadings",
     "mean_fit",
     "null_distribution",
     "scree",

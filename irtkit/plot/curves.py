@@ -8,8 +8,9 @@ import pandas as pd
 from irtkit._arrays import Floats
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
-from irtkit.models.bank import Bank, Population
+from irtkit.models.bank import Bank
 from irtkit.models.model import Model
+from irtkit.models.population import Population
 from irtkit.plot.style import (
     BLUE,
     GREY,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from plotnine import ggplot
 
 _POINTS = 201
+_LINE_TYPES = 4
 
 
 def icc(
@@ -34,7 +36,8 @@ def icc(
 ) -> "ggplot":
     """Each category's probability along theta, with the thresholds marked.
 
-    If all the items are binary, only the higher category is drawn.
+    If all the items are binary, only the higher category is drawn. Several groups each get a type
+    of line, in place of the marks.
 
     Parameters
     ----------
@@ -51,36 +54,54 @@ def icc(
     """
     import plotnine as p9
 
-    bank = model_of(source)._bank.select(items)
-    theta = _theta_axis(model_of(source), bank, xlim)
-    p = np.exp(bank.log_probabilities(theta))
-    item, category = np.nonzero(np.arange(p.shape[1]) <= bank.top[:, None])
-    if bank.top.max() == 1:
-        item, category = item[category == 1], category[category == 1]
-    names = in_order(bank.names)
+    model = model_of(source)
+    model._refuse_several_factors()
+    banks = {str(group.label): group.bank.select(items) for group in model._parts.groups}
+    bank, several = next(iter(banks.values())), len(banks) > 1
+    theta, names = _theta_axis(model._parts.groups[0].population, bank, xlim), in_order(bank.names)
+    curves = pd.concat(_curves(own, theta).assign(group=label) for label, own in banks.items())
     legend = [code for coding in bank.codings.values() for code in coding.original_order]
     if all(isinstance(code, int | float) for code in legend):
         legend.sort()
-    codes = [str(bank.items[i].coding.codes[k]) for i, k in zip(item, category, strict=True)]
-    curves = pd.DataFrame(
-        {
-            "item": names.take(item.repeat(len(theta))),
-            "code": np.repeat(codes, len(theta)),
-            "theta": np.tile(theta, len(item)),
-            "probability": p[item, category].ravel(),
-        }
+    drawn = set(curves["code"])
+    plot = (
+        p9.ggplot(
+            curves.assign(group=in_order(curves["group"])),
+            p9.aes("theta", "probability", color="code"),
+        )
+        + colours(code for code in in_order(legend).categories if code in drawn)
+        + view(None, (0, 1) if ylim is None else ylim)
+        + p9.labs(x="Theta", y="Probability", color="Response")
+        + panels("item", len(names))
     )
+    if several and len(banks) > _LINE_TYPES:
+        return plot + p9.geom_line(size=0.9) + p9.facet_grid("item", "group")
+    if several:
+        return plot + p9.geom_line(p9.aes(linetype="group"), size=0.9) + p9.labs(linetype="Group")
     thresholds = bank.thresholds()
     in_view = (thresholds >= theta[0]) & (thresholds <= theta[-1])
     marks = pd.DataFrame({"item": names.take(in_view.nonzero()[0]), "theta": thresholds[in_view]})
     return (
-        p9.ggplot(curves, p9.aes("theta", "probability", color="code"))
+        plot
         + p9.geom_vline(p9.aes(xintercept="theta"), marks, linetype="dashed", color=GREY)
         + p9.geom_line(size=0.9)
-        + colours(code for code in in_order(legend).categories if code in codes)
-        + view(None, (0, 1) if ylim is None else ylim)
-        + p9.labs(x="Theta", y="Probability", color="Response", caption="Dashed: thresholds")
-        + panels("item", len(names))
+        + p9.labs(caption="Dashed: thresholds")
+    )
+
+
+def _curves(bank: Bank, theta: Floats) -> pd.DataFrame:
+    p = np.exp(bank.log_probabilities(theta))
+    item, category = np.nonzero(np.arange(p.shape[1]) <= bank.top[:, None])
+    if bank.top.max() == 1:
+        item, category = item[category == 1], category[category == 1]
+    codes = [str(bank.items[i].coding.codes[k]) for i, k in zip(item, category, strict=True)]
+    return pd.DataFrame(
+        {
+            "item": in_order(bank.names).take(item.repeat(len(theta))),
+            "code": np.repeat(codes, len(theta)),
+            "theta": np.tile(theta, len(item)),
+            "probability": p[item, category].ravel(),
+        }
     )
 
 
@@ -112,7 +133,7 @@ def information(
     import plotnine as p9
 
     bank = model_of(source)._bank.select(items)
-    theta = _theta_axis(model_of(source), bank, xlim)
+    theta = _theta_axis(model_of(source)._population, bank, xlim)
     values, names = bank.information(theta), in_order(bank.names)
     layout, label = panels("panel", len(names)), "Information"
     if not by_item:
@@ -138,13 +159,13 @@ def information(
     )
 
 
-def _theta_axis(model: Model, bank: Bank, xlim: Limits) -> Floats:
+def _theta_axis(known: Population | None, bank: Bank, xlim: Limits) -> Floats:
     """By default the population's bulk, and the thresholds that are anywhere near it."""
-    population = model._population or Population()
+    population = known or Population()
     standard = (
         np.nan_to_num(bank.thresholds(), nan=population.mean) - population.mean
     ) / population.sd
-    reach = 6 if model._population else np.inf
+    reach = 6 if known else np.inf
     ends = np.clip([min(standard.min() - 2, -4), max(standard.max() + 2, 4)], -reach, reach)
     low, high = checked_limits("xlim", xlim) or (population.mean + population.sd * ends).tolist()
     return np.linspace(low, high, _POINTS)

@@ -53,6 +53,8 @@ def category_fit(
     import plotnine as p9
 
     table = _frequencies(result, items)
+    if "group" in table:
+        table = table.assign(item=[f"{row.group}: {row.item}" for row in table.itertuples()])
     table = table.assign(
         panel=in_order(f"{row.item} = {row.code}" for row in table.itertuples()),
         observed=table["observed"] / table["n"],
@@ -129,6 +131,8 @@ def mean_fit(
     items: ItemSpec = None,
     replications: int = 30,
     seed: Seed = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
     levels: Any = None,
     missing: Any = None,
     reverse: ItemSpec = None,
@@ -148,6 +152,7 @@ def mean_fit(
     replications : int
         The number of simulated data sets.
     seed : int or numpy.random.Generator, optional
+    xlim, ylim : (float, float), optional
     levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -179,6 +184,7 @@ def mean_fit(
         )
         + p9.geom_line(size=1)
         + p9.scale_x_continuous(breaks=whole_breaks)
+        + view(xlim, ylim)
         + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
         + panels("item", len(shown))
     )

@@ -60,6 +60,7 @@ def wright_map(
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     )
+    resolved.model._refuse_several_factors()
     method = scoring_method(resolved.model, method)
     theta, people = score_rows(resolved, method).theta, resolved.responses.freq
     finite = np.isfinite(theta) & (people > 0)

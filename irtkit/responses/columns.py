@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from irtkit._arrays import Categories, Flags, Floats
+from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit._errors import InputError, counted, listing
 from irtkit.responses.names import ItemSpec, Names
 
@@ -79,6 +79,20 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
+class Grouping:
+    """Row r is in the group labels[of_row[r]]."""
+
+    labels: tuple[Hashable, ...]
+    of_row: Ints
+    column: Hashable = None
+
+    def in_order(self, labels: Sequence[Hashable]) -> "Grouping":
+        """With the groups numbered as in `labels`, which holds them all."""
+        numbers = np.array([labels.index(label) for label in self.labels], np.int64)
+        return Grouping(tuple(labels), numbers[self.of_row], self.column)
+
+
+@dataclass(frozen=True, eq=False)
 class Columns:
     """The item columns of a table, with its index and the people that each row stands for."""
 
@@ -87,6 +101,7 @@ class Columns:
     freq: Floats | None
     weights: Floats | None = None
     notes: tuple[str, ...] = ()
+    grouping: Grouping | None = None
 
     @property
     def names(self) -> list[Hashable]:
@@ -143,7 +158,13 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def read_columns(
-    data: Any, *, items: ItemSpec = None, missing: Any = None, freq: Any = None, weights: Any = None
+    data: Any,
+    *,
+    items: ItemSpec = None,
+    missing: Any = None,
+    freq: Any = None,
+    weights: Any = None,
+    group: Any = None,
 ) -> Columns:
     """Pick the items out of a table."""
     frame = as_frame(data)
@@ -153,7 +174,8 @@ def read_columns(
     positions = Names(names, "items", "columns").select(items)
     people, freq_column = _row_numbers("freq", freq, frame)
     sampling, weights_column = _row_numbers("weights", weights, frame)
-    positions = [k for k in positions if k not in (freq_column, weights_column)]
+    grouping, group_column = _read_grouping(group, frame)
+    positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
     notes = []
     if sampling is not None and not sampling.all():
         people = (sampling > 0) * (np.ones(len(frame)) if people is None else people)
@@ -170,7 +192,7 @@ def read_columns(
         _read_column(name, frame[name], as_codes(absent.get(k, [])), people)
         for k, name in enumerate(chosen)
     ]
-    return Columns(columns, frame.index, people, sampling, tuple(notes))
+    return Columns(columns, frame.index, people, sampling, tuple(notes), grouping)
 
 
 def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
@@ -192,6 +214,20 @@ def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Serie
         )
     own = given.name in names and given.equals(frame[given.name])
     return given, names.index(given.name) if own else None
+
+
+def _read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+    if given is None:
+        return None, None
+    values, column = row_values("group", given, frame)
+    if values.isna().any():
+        raise InputError(
+            f"group is missing in {counted(values.isna().sum(), 'row')}, first in row "
+            f"{frame.index[values.isna().argmax()]}. Drop those rows, or give them a group."
+        )
+    of_row, labels = pd.factorize(values, sort=True)
+    name = None if column is None else frame.columns[column]
+    return Grouping(tuple(labels.tolist()), of_row, name), column
 
 
 def _row_numbers(

@@ -1,6 +1,6 @@
 """Responses as categories counted from 0, for a new model or for an existing one."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,14 @@ import pandas as pd
 
 from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit._errors import InputError, counted, listing
-from irtkit.responses.columns import UNKNOWN, Columns, as_frame, complete_cases_note, read_columns
+from irtkit.responses.columns import (
+    UNKNOWN,
+    Columns,
+    Grouping,
+    as_frame,
+    complete_cases_note,
+    read_columns,
+)
 from irtkit.responses.levels import (
     Coding,
     Rules,
@@ -19,6 +26,8 @@ from irtkit.responses.levels import (
     reversed_items,
 )
 from irtkit.responses.names import ItemSpec, Names, item_index
+
+_MOST_GROUPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +41,46 @@ class Responses:
     freq: Floats  # the people that each row stands for
     notes: tuple[str, ...] = ()
     weights: Floats | None = None  # sampling weights, which only some functions take
+    grouping: Grouping | None = None
+
+    @property
+    def group_labels(self) -> tuple[Hashable, ...]:
+        return self.grouping.labels if self.grouping else (None,)
+
+    def by_group(self) -> Iterator[tuple[Any, "Responses"]]:
+        """Each group's rows, and its responses."""
+        if self.grouping is None:
+            yield slice(None), self
+            return
+        for g in range(len(self.grouping.labels)):
+            yield (rows := self.grouping.of_row == g), self.rows(rows)
+
+    def rows(self, keep: Flags) -> "Responses":
+        """Some rows, with no notes or groups."""
+        weights = None if self.weights is None else self.weights[keep]
+        categories = np.ascontiguousarray(self.categories[:, keep])
+        return Responses(
+            categories, self.names, self.codings, self.index[keep], self.freq[keep], (), weights
+        )
+
+    def with_reference(self, reference: Hashable) -> "Responses":
+        """For a fit: with this group first, once the groups have been checked."""
+        labels = list(self.group_labels)
+        if self.grouping is None or not 2 <= len(labels) <= _MOST_GROUPS:
+            raise InputError(
+                f"group has {counted(len(labels), 'value')} ({listing(labels, 4)}), and must have "
+                f"2 to {_MOST_GROUPS}. Use another column, or leave it out."
+            )
+        if empty := [
+            label for label, (_, own) in zip(labels, self.by_group(), strict=True) if not own.n
+        ]:
+            raise InputError(
+                f"Nobody in group {listing(empty)} gave any response. Drop those rows."
+            )
+        if reference is not None and reference not in labels:
+            raise InputError(f"reference={reference!r} is not one of the groups {listing(labels)}.")
+        labels.sort(key=lambda label: label != reference)
+        return replace(self, grouping=self.grouping.in_order(labels))
 
     @property
     def weighted(self) -> Floats:
@@ -76,14 +125,7 @@ class Responses:
         if complete.all():
             return replace(self, notes=())
         note = complete_cases_note(self.freq, complete, purpose, remedy)
-        return replace(
-            self,
-            categories=np.ascontiguousarray(self.categories[:, complete]),
-            index=self.index[complete],
-            freq=self.freq[complete],
-            notes=(note,),
-            weights=None if self.weights is None else self.weights[complete],
-        )
+        return replace(self.rows(complete), notes=(note,))
 
 
 def encode(
@@ -95,7 +137,12 @@ def encode(
     rules: Rules | None = None,
 ) -> tuple[Responses, list[int]]:
     """Code the responses for a new model, and give each item's block (see `Rules`)."""
-    flipped = reversed_items(table.names, reverse) ^ set(range(len(table.names) * descending))
+    if not isinstance(descending, bool | np.bool_) or (descending and reverse is not None):
+        raise InputError(
+            "descending is True or False, for all items. To reverse only some, name them in "
+            "reverse= and leave descending out."
+        )
+    flipped = set(range(len(table.names))) if descending else reversed_items(table.names, reverse)
     codings, blocks, notes = find_codings(table, levels, flipped, rules or Rules())
     backwards = [name for name, c in zip(table.names, codings, strict=True) if c.reverse]
     if backwards:
@@ -112,6 +159,7 @@ def encode_for_model(
     missing: Any = None,
     reverse: ItemSpec = None,
     freq: Any = None,
+    group: Any = None,
 ) -> Responses:
     """Code new responses to the items of a model, under the model's names."""
     all_names = list(known)
@@ -127,9 +175,9 @@ def encode_for_model(
             "the items that were given with items=."
         )
     columns = [frame.columns[k] for k in positions]
-    table = read_columns(frame, items=columns, missing=missing, freq=freq)
+    table = read_columns(frame, items=columns, missing=missing, freq=freq, group=group)
     if len(table.columns) < len(names):
-        raise InputError("freq names one of the model's items. Use another column.")
+        raise InputError("freq or group names one of the model's items. Use another column.")
     given, backwards = given_levels(all_names, levels), reversed_items(all_names, reverse)
     place = [all_names.index(name) for name in names] if names != all_names else range(len(names))
     codings = known_codings(
@@ -175,6 +223,7 @@ def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Re
         freq,
         tuple(notes),
         table.weights,
+        table.grouping,
     )
 
 

@@ -73,8 +73,8 @@ class Rules:
     known: Mapping[int, Coding] = field(default_factory=dict)
     # Items whose codes are sorted by one of ORDERS, unless their levels are given.
     order: Mapping[int, str] = field(default_factory=dict)
-    # Whether an unused category matters to the result.
-    report_unused: bool = True
+    # For statistics that an unused category does no harm to.
+    keep_unused: bool = False
 
 
 def find_codings(
@@ -94,9 +94,9 @@ def find_codings(
     undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
     sortable = {k: column for k, column in undeclared.items() if k in rules.order}
     screen(table, list(undeclared.values()), list(sortable.values()))
-    declared |= {k: _sorted_codes(column, rules.order[k]) for k, column in sortable.items()}
-    undeclared = {k: column for k, column in undeclared.items() if k not in sortable}
-    ladders = declared | _infer_ladders(undeclared, pools)
+    ladders = declared | _undeclared_ladders(
+        undeclared, {k: declared[k] for k in rules.known}, rules
+    )
 
     pool_of = {k: tuple(pool) for pool in pools for k in pool}
     blocks: dict[object, list[int]] = {}
@@ -106,7 +106,7 @@ def find_codings(
     kept: dict[int, Codes] = {}
     for block in blocks.values():
         used = {h for k in block for h, code in enumerate(ladders[k]) if code in columns[k].used}
-        if any(k in rules.known for k in block):
+        if rules.keep_unused or any(k in rules.known for k in block):
             used = set(range(len(ladders[block[0]])))
         kept |= {k: tuple(ladders[k][h] for h in sorted(used)) for k in block}
 
@@ -115,19 +115,30 @@ def find_codings(
     return (
         [Coding(kept[k], k in backwards) for k in everyone],
         [block_of[k] for k in everyone],
-        _report_unused(columns, ladders, kept, undeclared) if rules.report_unused else [],
+        _report_unused(columns, ladders, kept, undeclared) if not rules.keep_unused else [],
     )
 
 
-def _sorted_codes(column: Column, order: str) -> Codes:
-    codes = sorted(
-        column.used, key=lambda code: (1, str(code)) if isinstance(code, str) else (0, code)
-    )
-    if order == "appearance":
-        codes.sort(key=column.first_row)
-    elif order == "frequency":
-        codes.sort(key=lambda code: -column.used[code])
-    return tuple(codes)
+def _undeclared_ladders(
+    columns: dict[int, Column], known: dict[int, Codes], rules: Rules
+) -> dict[int, Codes]:
+    """The codes that each item seems to offer, given the others and any known items."""
+    pool_of, ladders = {k: pool for pool in rules.pools for k in pool}, {}
+    for k, column in columns.items():
+        pool, order = pool_of.get(k, [k]), rules.order.get(k)
+        text = any(isinstance(code, str) for code in column.used)
+        if fitting := [known[j] for j in pool if j in known and set(column.used) <= set(known[j])]:
+            ladders[k] = fitting[0]
+        elif order == "value" and text:
+            shared = {code for j in pool if j in columns for code in columns[j].used}
+            ladders[k] = tuple(sorted(shared, key=str))
+        elif order == "appearance":
+            ladders[k] = tuple(sorted(column.used, key=column.first_row))
+        elif order == "frequency":
+            ladders[k] = tuple(sorted(sorted(column.used), key=lambda code: -column.used[code]))
+    numeric = [codes for codes in known.values() if all(isinstance(code, int) for code in codes)]
+    rest = {k: column for k, column in columns.items() if k not in ladders}
+    return ladders | _infer_ladders(rest, rules.pools, [(min(c), max(c)) for c in numeric])
 
 
 def known_codings(
@@ -140,11 +151,19 @@ def known_codings(
     levels = ordered | dict(levels)
     inferred = {columns[k]: len(c.codes) for k, c in open_codes.items() if k not in levels}
     lowest = _infer_lowest_code(inferred)
+    # Levels that suit one item by chance, while others show that they are new codes, are new codes.
+    other_codes = {
+        levels[k]
+        for k, c in known.items()
+        if k in levels and not (c.settled and {*c.codes} <= {*levels[k]})
+    }
     codings = {}
     for k, coding in known.items():
         if not coding.settled and k not in levels:
             coding = coding.starting_at(lowest)
-        codings[k] = _recode(columns[k].name, coding, levels.get(k), k in backwards)
+        codings[k] = _recode(
+            columns[k].name, coding, levels.get(k), k in backwards, levels.get(k) not in other_codes
+        )
         remedy = "Recode it to one of these, give the data's own codes with levels="
         _refuse_unknown_codes(
             table, columns[k], codings[k].original_order, "codes in the model", remedy
@@ -172,11 +191,13 @@ def _infer_lowest_code(choices: Mapping[Column, int]) -> int:
     return best[-1] if best else 0
 
 
-def _recode(name: Hashable, known: Coding, levels: Codes | None, reverse: bool) -> Coding:
+def _recode(
+    name: Hashable, known: Coding, levels: Codes | None, reverse: bool, same_codes: bool
+) -> Coding:
     """The coding of new data for a known item. Repeating the fit's keywords changes nothing."""
     codes = known.original_order
     if levels is not None:
-        if known.settled and set(codes) <= set(levels):
+        if same_codes:
             levels = tuple(code for code in levels if code in codes)
         if len(levels) != len(codes):
             raise InputError(
@@ -201,11 +222,13 @@ def _refuse_unknown_codes(
             )
 
 
-def _infer_ladders(columns: dict[int, Column], pools: Sequence[Sequence[int]]) -> dict[int, Codes]:
+def _infer_ladders(
+    columns: dict[int, Column], pools: Sequence[Sequence[int]], known: list[tuple[int, int]]
+) -> dict[int, Codes]:
     """Every whole number that each item seems to offer, used or not."""
     seen = {k: (min(c.used), max(c.used)) for k, c in columns.items() if c.used}
-    tally = Counter(seen.values())
-    usual = next((span for span, n in tally.items() if n > len(seen) / 2), None)
+    tally = Counter([*seen.values(), *known])
+    usual = next((span for span, n in tally.items() if n > tally.total() / 2), None)
     spans = {}
     for k, (low, high) in seen.items():
         if usual and len(columns[k].used) > 2 and usual[0] <= low and high <= usual[1]:

@@ -52,8 +52,8 @@ def distinct_rows(words: Any) -> tuple[Ints, Ints]:
     return np.asarray(label), example
 
 
-def find_patterns(responses: Responses) -> Patterns:
-    """The patterns of the people who gave any response, with weights that sum to their number."""
+def find_patterns(responses: Responses, scale: float) -> Patterns:
+    """The patterns of the people who gave any response, with their weights times `scale`."""
     categories = responses.categories
     counted = (categories.max(axis=0) >= 0) & (responses.freq > 0)
     rows = np.flatnonzero(counted)
@@ -81,8 +81,7 @@ def find_patterns(responses: Responses) -> Patterns:
         answered = (all_members.max(axis=1) >= 0)[entries]
         entries, lengths = entries[answered], answered.sum(axis=1)
 
-    people, weight = responses.freq[rows], responses.weighted[rows]
-    weight = weight * (people.sum() / weight.sum())
+    people, weight = responses.freq[rows], responses.weighted[rows] * scale
     return Patterns(
         entries.ravel(),
         np.concatenate([[0], lengths.cumsum()]),

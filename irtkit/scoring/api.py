@@ -28,6 +28,7 @@ def score(
     data: Any = None,
     *,
     method: str | None = None,
+    group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -46,6 +47,8 @@ def score(
         The posterior mode or mean; maximum likelihood, which is -inf or inf for an extreme
         pattern; Warm's weighted likelihood; or the posterior mean given only the sum score. The
         default is "map", but "wle" after `fit_cml` and "ml" after `fit_jml`.
+    group : column name, array or label, optional
+        With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -54,7 +57,8 @@ def score(
     DataFrame
         `theta`, `se` and `note`, with the index of the data. `se` is the posterior SD for the two
         means, and otherwise 1/√(test information), to which MAP adds the prior's precision. ML
-        scores of the people in ``fit_jml(se="joint")`` get that fit's errors.
+        scores of the people in ``fit_jml(se="joint")`` get that fit's errors. Several factors have
+        `theta_<factor>` and `se_<factor>`, by "map", "eap" or "ml".
 
     References
     ----------
@@ -69,10 +73,17 @@ def score(
     0   0.73  0.8  highest possible score
     """
     resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+        source,
+        data,
+        items=items,
+        levels=levels,
+        missing=missing,
+        reverse=reverse,
+        freq=freq,
+        group=group,
     )
     scores = score_rows(resolved, scoring_method(resolved.model, method))
-    return scores.table(resolved.responses.index)
+    return scores.table(resolved.responses.index, resolved.model._parts)
 
 
 def score_table(
@@ -116,7 +127,9 @@ def score_table(
     population = None if chosen in WITHOUT_PRIOR else population_of(source, f"method={chosen!r}")
     top, sums = bank.top, np.arange(bank.top.sum() + 1)
     patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
-    table = score_patterns(bank, population, patterns, chosen).table(pd.Index(sums, name="score"))
+    table = score_patterns(bank, population, patterns, chosen).table(
+        pd.Index(sums, name="score"), model._parts
+    )
     lowest = [np.nan if (code := c.lowest) is None else code for c in bank.codings.values()]
     table.insert(0, "code_sum", sums + sum(lowest))
     if bank.is_rasch:
@@ -130,6 +143,7 @@ def plausible_values(
     *,
     draws: int = 5,
     seed: Seed = None,
+    group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -148,6 +162,8 @@ def plausible_values(
         As in `score`.
     draws : int
     seed : int or numpy.random.Generator, optional
+    group : column name, array or label, optional
+        With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md. A row gets one set of draws, whatever its `freq`.
 
@@ -168,11 +184,20 @@ def plausible_values(
     """
     draws = whole_number("draws", draws, 1)
     resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
+        source,
+        data,
+        items=items,
+        levels=levels,
+        missing=missing,
+        reverse=reverse,
+        freq=freq,
+        group=group,
     )
-    responses, population = resolved.responses, resolved.population("plausible_values")
-    uniform = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
-    values = draw_thetas(resolved.bank, population, responses.categories, uniform)
+    responses = resolved.responses
+    values = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
+    for _, rows, own in resolved.by_group():
+        bank, population = own.bank, own.population("plausible_values")
+        values[rows] = draw_thetas(bank, population, own.responses.categories, values[rows])
     return pd.DataFrame(values, responses.index, [f"pv{k}" for k in range(1, draws + 1)])
 
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.models.bank import Bank, Population
+from irtkit.models.bank import Bank
 from irtkit.models.links import LOGITS_PER_UNIT
+from irtkit.models.population import Population
 
 _MOST_POINTS = 4001
 # In logits of the steepest item: seven-point interpolation is then good to about 1e-7.
@@ -45,10 +46,14 @@ class ScoringGrid:
     def theta(self) -> Floats:
         return self.at(np.arange(self.n_points, dtype=float))
 
+    @property
+    def widths(self) -> Floats:
+        """dθ / d(position)."""
+        return self.scale * self.step * np.cosh(self.first + self.step * np.arange(self.n_points))
+
     def log_mass(self, population: Population) -> Floats:
         """The log of the population's share at each point."""
-        width = np.cosh(self.first + self.step * np.arange(self.n_points))
-        mass = population.log_density(self.theta) + np.log(width)
+        mass = population.log_density(self.theta) + np.log(self.widths)
         return mass - np.logaddexp.reduce(mass)
 
 

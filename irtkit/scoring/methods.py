@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Categories, Flags, Floats, Ints
-from irtkit._errors import choose
+from irtkit._errors import InputError, choose
 from irtkit._parallel import map_chunks, split
 from irtkit.estimation.joint import JointErrors
 from irtkit.estimation.source import Source
 from irtkit.kernels.modes import locate_modes
 from irtkit.kernels.posterior import posterior_moments, posterior_quantiles
 from irtkit.kernels.sum_scores import score_distribution
-from irtkit.models.bank import Bank, Population
+from irtkit.models.bank import Bank
+from irtkit.models.groups import Parts
 from irtkit.models.model import Model
+from irtkit.models.population import Population
 from irtkit.responses.patterns import distinct_rows
 from irtkit.responses.score_groups import score_groups
 from irtkit.scoring.grids import likelihood_grid, posterior_grid
+from irtkit.scoring.several_factors import score_factors
 
 METHODS = ("map", "eap", "ml", "wle", "eap_sum")
 WITHOUT_PRIOR = ("ml", "wle")
@@ -33,7 +36,7 @@ _NOTES = np.array(
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Theta, its standard error and a note, for each row."""
+    """Theta, its standard error and a note, for each row. Several factors add a second axis."""
 
     theta: Floats
     se: Floats
@@ -42,8 +45,10 @@ class Scores:
     def take(self, rows: Any) -> "Scores":
         return Scores(self.theta[rows], self.se[rows], self.note[rows])
 
-    def table(self, index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame({"theta": self.theta, "se": self.se, "note": self.note}, index=index)
+    def table(self, index: pd.Index, parts: Parts) -> pd.DataFrame:
+        values = np.column_stack([self.theta, self.se])
+        table = pd.DataFrame(values, index, parts.named("theta") + parts.named("se"))
+        return table.assign(note=self.note)
 
 
 def scoring_method(model: Model, method: str | None) -> str:
@@ -53,9 +58,23 @@ def scoring_method(model: Model, method: str | None) -> str:
 
 
 def score_rows(source: Source, method: str) -> Scores:
-    """Score every row, once for each group that must share a score."""
-    bank, categories = source.bank, source.responses.categories
-    population = None if method in WITHOUT_PRIOR else source.population(f"method={method!r}")
+    """Score every row, under its own group's items and population."""
+    parts = [(rows, _score_group(own, method)) for _, rows, own in source.by_group()]
+    if source.responses.grouping is None:
+        return parts[0][1]
+    back = np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))
+    columns = zip(*((scores.theta, scores.se, scores.note) for _, scores in parts), strict=True)
+    return Scores(*map(np.concatenate, columns)).take(back)
+
+
+def _score_group(source: Source, method: str) -> Scores:
+    """Once for each set of rows that must share a score."""
+    bank, categories = source.items, source.responses.categories
+    several = bank.layout.n_factors > 1
+    if several and method not in ("map", "eap", "ml"):
+        raise InputError(f"method={method!r} is for one factor. Use 'map', 'eap' or 'ml'.")
+    needed = several or method not in WITHOUT_PRIOR
+    population = source.population(f"method={method!r}") if needed else None
     if bank.is_rasch or method == "eap_sum":
         groups = score_groups(source.responses)
         patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.top, groups.score)
@@ -83,7 +102,9 @@ def score_patterns(
     bank: Bank, population: Population | None, patterns: Categories, method: str
 ) -> Scores:
     """Score each pattern. One with no responses gets no score."""
-    if population and method == "eap_sum":
+    if population and bank.layout.n_factors > 1:
+        theta, se = score_factors(bank, population, patterns, method)
+    elif population and method == "eap_sum":
         theta, se = _eap_by_sum(bank, population, patterns)
     elif population and method == "eap":
         theta, se = _eap(bank, population, patterns)
@@ -92,8 +113,10 @@ def score_patterns(
     skipped = patterns < 0
     empty, lowest = skipped.all(axis=0), (patterns <= 0).all(axis=0)
     highest = (skipped | (patterns == bank.top[:, None])).all(axis=0)
-    note = _NOTES[np.select([empty, lowest, highest, ~np.isfinite(theta)], [1, 2, 3, 4])]
-    return Scores(np.where(empty, np.nan, theta), np.where(empty, np.nan, se), note)
+    unbounded = ~np.isfinite(theta.reshape(len(theta), -1)).all(axis=1)
+    note = _NOTES[np.select([empty, lowest, highest, unbounded], [1, 2, 3, 4])]
+    theta[empty] = se[empty] = np.nan
+    return Scores(theta, se, note)
 
 
 def _by_chunk(patterns: Categories, work: Callable[[Categories, slice], Any]) -> list[Any]:
@@ -110,7 +133,13 @@ def _modes(
     batches = bank.layout.batches(bank.vector, grid.theta)
     log_p, by_item = bank.layout.log_probabilities(batches), bank.layout.information(batches)
     log_prior = population.log_density(grid.theta) if population else np.zeros(grid.n_points)
-    tables = log_p, log_prior, by_item.reshape(len(by_item), 1, -1)
+    excess = bank.layout.warm_excess(batches) * grid.widths if warm else np.zeros_like(by_item)
+    tables = (
+        log_p,
+        log_prior,
+        by_item.reshape(len(by_item), 1, -1),
+        excess.reshape(len(excess), 1, -1),
+    )
     position, information = np.hstack(
         _by_chunk(patterns, lambda x, _: locate_modes(x, *tables, warm))
     )

@@ -1,4 +1,4 @@
-"""Adaptive quadrature: Gauss-Hermite points at each pattern's own posterior mean and SD."""
+"""Adaptive quadrature for one factor: Gauss-Hermite at each posterior's mean and SD."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ import numpy as np
 from irtkit._arrays import Categories, Floats
 from irtkit._parallel import split
 from irtkit.estimation.marginal.grid import Grid
-from irtkit.estimation.marginal.integral import Expectation, Table, score_table
-from irtkit.models.layout import Batch
+from irtkit.estimation.marginal.integral import Expectation, OneFactor, Table, gradient, score_table
+from irtkit.models.layout import Batch, Layout
 
 MOST_POINTS = 201
 _FIRST_POINTS = 7
@@ -22,9 +22,10 @@ _MOVE_WHILE_CLIMBING, _MOVE_AT_MAXIMUM = 0.3, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Adaptive:
+class Adaptive(OneFactor):
     """`n_points` for each pattern, placed by its posterior under the parameters `centred_at`."""
 
+    layout: Layout
     grid: Grid
     categories: Categories  # [item, pattern]
     n_points: int
@@ -37,11 +38,15 @@ class Adaptive:
     ) -> "Adaptive":
         """The user's number of points, or a few that `at_maximum` adds to."""
         examples = categories[:, grid.patterns.example]
-        return cls(grid, examples, points or _FIRST_POINTS, points is None, phi)
+        return cls(grid.layout, grid, examples, points or _FIRST_POINTS, points is None, phi)
 
     @property
     def description(self) -> str:
         return f"adaptive, {self.n_points} points per person"
+
+    @property
+    def information_cost(self) -> float:
+        return self.categories.size * self.n_points * self.layout.size
 
     @cached_property
     def _rule(self) -> tuple[Floats, Floats]:
@@ -55,12 +60,12 @@ class Adaptive:
         return nodes, np.log(weights / weights.sum() * sd) + (x**2 - nodes**2) / 2
 
     def _chunks(self) -> list[slice]:
-        cells = self.grid.layout.size * (self.grid.layout.top.max() + 1) * self.n_points
+        cells = self.layout.size * (self.layout.top.max() + 1) * self.n_points
         return split(self.categories.shape[1], int(_CELLS_PER_CHUNK // cells))
 
     def _posterior(self, phi: Floats, chunk: slice) -> tuple[list[Batch], Floats, Floats, Floats]:
         """The items at the chunk's points, the responses there, the posterior and the logliks."""
-        layout, (nodes, log_weights) = self.grid.layout, self._rule
+        layout, (nodes, log_weights) = self.layout, self._rule
         batches = layout.batches(phi, nodes[chunk].ravel())
         log_p = layout.log_probabilities(batches)
         given = self.categories[:, None, chunk].repeat(self.n_points, axis=2)
@@ -84,10 +89,12 @@ class Adaptive:
                 batches, given, posterior, _ = self._posterior(phi, chunk)
                 yield batches, given * (posterior * weight[chunk, None]).ravel()
 
-        return Expectation(float(weight @ logliks), logliks, tables)
+        return Expectation(
+            float(weight @ logliks), logliks, gradient(self.layout, tables()), tables
+        )
 
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
-        layout, patterns = self.grid.layout, self.grid.patterns
+        layout, patterns = self.layout, self.grid.patterns
         spread, meat = np.zeros((layout.size,) * 2), np.zeros((layout.size,) * 2)
         for chunk in self._chunks():
             batches, given, posterior, _ = self._posterior(phi, chunk)

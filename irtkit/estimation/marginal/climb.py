@@ -1,5 +1,6 @@
 """Running an optimizer under the stopping rules, with finer quadrature when it is needed."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +12,7 @@ from irtkit.estimation.marginal.objective import Objective, Point
 from irtkit.estimation.marginal.optimizers import OPTIMIZERS
 from irtkit.estimation.marginal.stopping import Stopping
 
-# g' H⁻¹ g is the squared distance to the maximum, in standard errors.
-_CONVERGED_GAIN = 1e-7
+_MEMORY = 30
 _GAIN_WHEN_STALLED = 1e-3
 # In logits per population SD. Real items stay below 10.
 STEEP_SLOPE, _RUNAWAY_SLOPE = 10.0, 20.0
@@ -30,6 +30,7 @@ class Climb:
         self, objective: Objective, start: Floats, stopping: Stopping, units: Floats
     ) -> None:
         self.objective, self._stopping, self._units = objective, stopping, units
+        self.pairs = deque[tuple[Floats, Floats]](maxlen=_MEMORY)
         self.m_steps, self._evaluations = stopping.max_m_steps, 0
         self.point = self._required(start)
         self.steps = [("start", self.point.expectation.loglik, np.nan)]
@@ -58,6 +59,7 @@ class Climb:
                 return self
             self.objective = replace(self.objective, quadrature=self._finer)
             self.point = self._required(self.point.x)
+            self.steps[-1] = (self.steps[-1][0], self.point.expectation.loglik, self.steps[-1][2])
 
     def move_to(self, x: Floats) -> None:
         """Go to a mirror image of the maximum."""
@@ -68,6 +70,12 @@ class Climb:
     def at(self, x: Floats) -> Point | None:
         self._evaluations += 1
         return self.objective.at(x)
+
+    def already_there(self, gain: float) -> bool:
+        self._gain = gain
+        if not self._rules() and gain < self.objective.quadrature.precision:
+            self.status = "converged"
+        return self.status == "converged"
 
     def report(self, step: str, point: Point, gain: float) -> bool:
         before, self.point, self._gain = self.point, point, gain
@@ -82,7 +90,7 @@ class Climb:
         }
         rules = self._rules()
         if any(measures[rule] <= bound for rule, bound in rules.items()) or (
-            not rules and gain < _CONVERGED_GAIN
+            not rules and gain < self.objective.quadrature.precision
         ):
             self.status = "converged"
         elif len(self.steep_items(_RUNAWAY_SLOPE)):
@@ -98,9 +106,13 @@ class Climb:
     def steep_items(self, bound: float) -> Ints:
         """The items whose slope, in logits per population SD, was free to pass `bound`."""
         free = self.objective.free
-        slopes = np.abs(free.mapping.layout.step_slopes(self.point.phi)).max(axis=1) * self._units
+        layout = free.mapping.layout
+        by_group = [layout.step_slopes(phi) for phi in self.point.phi.reshape(-1, layout.size)]
+        slopes = np.abs(by_group).max(axis=(0, 2)) * self._units
         steep = np.flatnonzero(slopes > bound)
-        if len(steep) == 0 or (free.of_kind("sd") and len(steep) > len(slopes) / 2):
+        if len(steep) == 0 or (
+            free.of_kind("sd") and len(steep) > len(slopes) / (2 * layout.n_factors)
+        ):
             return steep
         return np.intersect1d(steep, free.items_of(free.of_kind("slope"))).astype(np.int64)
 

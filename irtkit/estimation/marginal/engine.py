@@ -1,83 +1,139 @@
-"""From responses and free parameters to a finished climb."""
+"""From responses and free parameters to a climb, and from its end to a model's groups."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.estimation.marginal.adaptive import Adaptive
+from irtkit._errors import InputError
+from irtkit.estimation.marginal import adaptive, bifactor, grid
+from irtkit.estimation.marginal.by_group import ByGroup
 from irtkit.estimation.marginal.climb import Climb
-from irtkit.estimation.marginal.constraints import POPULATION, FreeParameters
-from irtkit.estimation.marginal.grid import Grid
+from irtkit.estimation.marginal.constraints import FreeParameters
 from irtkit.estimation.marginal.integral import Quadrature
 from irtkit.estimation.marginal.objective import Objective
 from irtkit.estimation.marginal.priors import Priors
-from irtkit.estimation.marginal.start import start_values
+from irtkit.estimation.marginal.several_factors import SeveralFactors
 from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.kernels.e_step import unpack_counts
-from irtkit.models.bank import Bank, Item, Population
+from irtkit.models.groups import Group
 from irtkit.models.links import LOGITS_PER_UNIT
+from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses
-from irtkit.responses.patterns import Patterns
+from irtkit.responses.patterns import Patterns, find_patterns
 
-# A population with no spread would break every formula that divides by its SD.
-_SMALLEST_SD = 1e-6
+QUADRATURES = ("auto", "fixed", "adaptive")
 
 
-def margins(bank: Bank, patterns: Patterns) -> Floats:
-    """The weighted people by [item, category]."""
-    weights = patterns.weight.repeat(np.diff(patterns.bounds))
-    by_row = np.bincount(patterns.entries, weights, len(patterns.members)).astype(float)
-    counts = np.zeros((len(bank.items), bank.top.max() + 1, 1))
-    unpack_counts(by_row.reshape(-1, 1), patterns.first_item, patterns.members, counts)
-    return counts[:, :, 0]
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One group's responses."""
+
+    responses: Responses
+    patterns: Patterns
+    counts: Floats  # the weighted people by [item, category]
+
+    @classmethod
+    def each_of(cls, responses: Responses) -> list["Sample"]:
+        """The groups, with weights that average 1 over everybody."""
+        counted = responses.categories.max(axis=0) >= 0
+        scale = (
+            1.0 if responses.weights is None else responses.n / responses.weighted[counted].sum()
+        )
+        return [cls._of(part, find_patterns(part, scale)) for _, part in responses.by_group()]
+
+    @classmethod
+    def _of(cls, responses: Responses, patterns: Patterns) -> "Sample":
+        weights = patterns.weight.repeat(np.diff(patterns.bounds))
+        by_row = np.bincount(patterns.entries, weights, len(patterns.members)).astype(float)
+        counts = np.zeros((len(responses.names), responses.top.max() + 1, 1))
+        unpack_counts(by_row.reshape(-1, 1), patterns.first_item, patterns.members, counts)
+        return cls(responses, patterns, counts[:, :, 0])
 
 
 def prepare(
-    responses: Responses,
-    patterns: Patterns,
-    bank: Bank,
+    samples: list[Sample],
     free: FreeParameters,
-    *,
-    counts: Floats,
+    x: Floats,
     priors: Priors | None = None,
-    earlier: Mapping[int, Item] | None = None,
-    earlier_population: Population | None = None,
-    adaptive: bool = False,
+    quadrature: str = "auto",
     points: int | None = None,
     stopping: Stopping | None = None,
 ) -> Climb:
     """The climb at its start values."""
-    priors = priors or Priors()
-    x = priors.inside(start_values(bank, free, counts, earlier or {}, earlier_population))
-    phi = free.mapping.standard(x)
-    answered = int((responses.categories >= 0).sum(axis=0, dtype=np.int32).max())
-    grid = Grid.plan(bank.layout, patterns, answered, phi, None if adaptive else points)
-    rule: Quadrature = Adaptive.plan(grid, responses.categories, phi, points) if adaptive else grid
-    units = np.array([LOGITS_PER_UNIT[item.link] for item in bank.items])
-    return Climb(Objective(free, priors, rule, responses.n), x, stopping or Stopping(), units)
+    phis = free.mapping.standard(x).reshape(len(samples), -1)
+    rules = [_rule(s, free, phi, quadrature, points) for s, phi in zip(samples, phis, strict=True)]
+    sizes = tuple(float(sample.patterns.weight.sum()) for sample in samples)
+    rule = rules[0] if len(rules) == 1 else ByGroup(tuple(rules))
+    units = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
+    return Climb(Objective(free, priors or Priors(), rule, sizes), x, stopping or Stopping(), units)
 
 
-def estimates(bank: Bank, free: FreeParameters, x: Floats) -> tuple[Bank, Population]:
-    """The items and the population at x."""
-    natural = free.mapping.natural(x)
-    population = Population(float(natural[-2]), max(abs(float(natural[-1])), _SMALLEST_SD))
-    return bank.with_vector(natural[:-2]), population
+def _rule(
+    sample: Sample, free: FreeParameters, phi: Floats, kind: str, points: int | None
+) -> Quadrature:
+    layout, patterns, categories = free.mapping.layout, sample.patterns, sample.responses.categories
+    if layout.n_factors == 1:
+        _refuse_points_above(points, (adaptive if kind == "adaptive" else grid).MOST_POINTS)
+        answered = int(
+            (categories >= 0).sum(axis=0, dtype=np.int16 if len(categories) < 2**15 else int).max()
+        )
+        fixed = grid.Grid.plan(
+            layout, patterns, answered, phi, None if kind == "adaptive" else points
+        )
+        return (
+            adaptive.Adaptive.plan(fixed, categories, phi, points) if kind == "adaptive" else fixed
+        )
+    _refuse_points_above(points, bifactor.MOST_POINTS)
+    responses = np.ascontiguousarray(categories[:, patterns.example].T)
+    weights = patterns.weight, patterns.squared_weight
+    covariances = [
+        value for (_, name), value in free.fixed.items() if name.startswith("covariance")
+    ]
+    uncorrelated = not (free.of_kind("covariance") or any(covariances))
+    columns = bifactor.bifactor_columns(free.structure.factors.loads)
+    if columns is not None and uncorrelated and kind != "adaptive":
+        return bifactor.Bifactor.plan(layout, columns, responses, weights, phi, points)
+    return SeveralFactors.plan(layout, responses, weights, kind != "fixed", phi, points)
+
+
+def _refuse_points_above(points: int | None, most: int) -> None:
+    if points is not None and points > most:
+        raise InputError(f"points may be at most {most} for this quadrature, not {points}.")
+
+
+def estimates(free: FreeParameters, x: Floats) -> tuple[Group, ...]:
+    """Each group's items and population at x."""
+    structure = free.structure
+    parts = zip(structure.labels, *free.mapping.split(free.mapping.natural(x)), strict=True)
+    return tuple(Group(label, structure.bank.with_vector(v), normal) for label, v, normal in parts)
 
 
 def orient(climb: Climb) -> None:
-    """Turn the factor so that its slopes sum to a positive number, if nothing else fixes that."""
-    free, priors, x = climb.objective.free, climb.objective.priors, climb.point.x.copy()
-    x[free.of_kind("sd")] = np.abs(x[free.of_kind("sd")])
-    signed = free.of_kind("slope", "threshold", "location", "category", "mean")
-    layout, natural = free.mapping.layout, free.mapping.natural(x)
-    if (layout.step_slopes(natural).sum(axis=1) / layout.top).sum() < 0:
-        mirrored = x.copy()
-        mirrored[signed] *= -1
-        expected = np.r_[layout.rescale(natural[:-2], 0, -1), -natural[-2], natural[-1]]
-        symmetric = np.isclose(priors.terms(mirrored)[0], priors.terms(x)[0])
-        centred = free.fixed.get((POPULATION, "mean"), 0) == 0
-        if symmetric and centred and np.allclose(free.mapping.natural(mirrored), expected):
+    """Turn each factor so that its slopes sum to a positive number, if nothing else fixes that."""
+    mapping, priors, x = climb.objective.free.mapping, climb.objective.priors, climb.point.x
+    layout, m = mapping.layout, mapping.layout.n_factors
+    for f in range(m):
+        vectors, populations = mapping.split(mapping.natural(x))
+        slopes = (
+            vectors[0, layout.slopes[:, f]]
+            if m > 1
+            else layout.step_slopes(vectors[0]).sum(1) / layout.top
+        )
+        if slopes.sum() >= 0:
+            continue
+        turn = np.diag(np.where(np.arange(m) == f, -1.0, 1.0))
+        vectors = np.array([layout.rescale(vector, np.zeros(m), turn) for vector in vectors])
+        populations = [
+            Population.of(turn @ p.means, turn @ p.covariance @ turn) for p in populations
+        ]
+        mirrored = mapping.nearest(vectors, populations)
+        if np.isnan(natural := mapping.natural(mirrored)).any():
+            continue
+        reached, reached_populations = mapping.split(natural)
+        moments = [[p.moments() for p in each] for each in (populations, reached_populations)]
+        allowed = np.allclose(reached, vectors) and np.allclose(moments[0], moments[1], atol=1e-6)
+        if allowed and np.isclose(priors.terms(mirrored)[0], priors.terms(x)[0]):
             x = mirrored
-    if not np.array_equal(x, climb.point.x):
+    if x is not climb.point.x:
         climb.move_to(x)

@@ -7,9 +7,7 @@ import numpy as np
 from irtkit._arrays import Floats
 from irtkit._errors import ConvergenceWarning, warn
 from irtkit.estimation.forms import Covariance
-from irtkit.estimation.marginal.health import name_items
 from irtkit.estimation.marginal.objective import Objective
-from irtkit.models.bank import Bank
 from irtkit.models.links import expit
 
 
@@ -17,41 +15,63 @@ from irtkit.models.links import expit
 class MarginalErrors:
     """The inverse information at x, or the sandwich with sampling weights."""
 
-    bank: Bank
     objective: Objective
     x: Floats
     sandwich: bool
     held: dict[int, str]  # elements of x at a boundary or running away, with which of the two
 
     def covariance(self) -> Covariance:
-        free, x = self.objective.free, self.x
+        from scipy.sparse import diags_array
+
+        free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
         inverse, flat = self._of_x()
         reasons = dict.fromkeys(flat, "not identified") | self.held
         notes = []
         if flat:
             notes.append(
                 f"Not identified: the likelihood is flat, or has no maximum here, in parameters "
-                f"of {name_items(self.bank, free, flat)}, so they have no standard errors. Use a "
-                "simpler model, fix or tie parameters, or add priors, items or people."
+                f"of {free.name_items(flat)}, so they have no standard errors. Use a simpler "
+                "model, fix or tie parameters, or add priors, items or people."
             )
             warn(notes[0], ConvergenceWarning)
 
-        # From logits to probabilities, and from the SD to the variance.
-        natural, layout = free.mapping.natural(x), self.bank.layout
-        rate = np.r_[np.ones(layout.size + 1), 2 * natural[-1]]
-        for family, _, index in layout.groups:
+        # From logits to probabilities, and from roots to covariances.
+        natural, rate = mapping.natural(x), np.zeros(len(mapping.constant))
+        vectors = natural[: mapping.n_item_parameters].reshape(len(mapping.normals), -1)
+        by_item = np.ones_like(vectors)
+        for family, _, index in mapping.layout.groups:
             if family.asymptotes:
-                p = expit(natural[logits := index[:, -len(family.asymptotes) :]])
-                rate[logits] = p * (1 - p)
-        jacobian = free.mapping.natural_jacobian(x)
-        matrix = jacobian @ inverse @ jacobian.T * np.outer(rate, rate)
-        rows, columns = jacobian.nonzero()
+                p = expit(vectors[:, logits := index[:, -len(family.asymptotes) :]])
+                by_item[:, logits] = p * (1 - p)
+        rate[: by_item.size] = by_item.ravel()
+        pairs = zip(mapping.normals, mapping.populations, strict=True)
+        blocks = [(own, normal.moments_jacobian(natural[own])) for normal, own in pairs]
+        jacobian = (
+            (diags_array(rate) + mapping.on_populations(blocks)) @ mapping.natural_jacobian(x)
+        ).tocoo()
         unknown = {
             i: reasons[j]
-            for i, j in zip(rows.tolist(), columns.tolist(), strict=True)
-            if j in reasons
+            for i, j, value in zip(
+                jacobian.row.tolist(), jacobian.col.tolist(), jacobian.data, strict=True
+            )
+            if j in reasons and value
         }
-        return Covariance(matrix, unknown, tuple(notes))
+        jacobian = jacobian.tocsr()
+        estimated = self._estimated_moments()
+        unknown = {
+            i: why for i, why in unknown.items() if i < by_item.size or estimated[i - by_item.size]
+        }
+        return Covariance(jacobian @ inverse @ jacobian.T, unknown, tuple(notes), estimated)
+
+    def _estimated_moments(self) -> tuple[bool, ...]:
+        """Which of each population's means, variances and covariances are free."""
+        mapping, m = self.objective.free.mapping, self.objective.free.mapping.layout.n_factors
+        free, flags = np.diff(mapping.linear.indptr) > 0, []
+        for own in mapping.populations:
+            matrix = np.diag(free[own][m : 2 * m])
+            matrix[np.tril_indices(m, -1)] = free[own][2 * m :]
+            flags += [*free[own][:m].tolist(), *matrix[np.tril_indices(m)].tolist()]
+        return tuple(flags)
 
     def _of_x(self) -> tuple[Floats, list[int]]:
         """The covariance of x with `held` taken as known, and the elements that it cannot give."""
@@ -61,11 +81,12 @@ class MarginalErrors:
         if len(keep) == 0 or (point := self.objective.at(self.x)) is None:
             return covariance, []
         information, meat = (m[np.ix_(keep, keep)] for m in self.objective.information(point))
-        fisher = self.objective.fisher(self.x, point.gradient, point.expectation.tables())[0]
-        scale = 1 / np.sqrt(fisher.diagonal()[keep])
+        scale = 1 / np.sqrt(self.objective.fisher(point).diagonal()[keep])
         values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
         # Stopping just beside a ridge leaves about this much curvature along it.
-        curved = values > 1e-3 / np.sqrt(self.objective.n)
+        curved = values > 3 * np.sqrt(
+            min(self.objective.quadrature.precision, 1e-5) / sum(self.objective.sizes)
+        )
         root = scale[:, None] * vectors[:, curved] / np.sqrt(values[curved])
         inverse = root @ root.T
         if self.sandwich:

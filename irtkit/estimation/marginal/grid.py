@@ -12,7 +12,13 @@ import numpy as np
 
 from irtkit._arrays import Floats
 from irtkit._parallel import map_chunks, split
-from irtkit.estimation.marginal.integral import Expectation, score_table
+from irtkit.estimation.marginal.integral import (
+    Expectation,
+    OneFactor,
+    distance,
+    gradient,
+    score_table,
+)
 from irtkit.kernels.e_step import aligned_zeros, expect, pack_table, unpack_counts
 from irtkit.kernels.louis import add_score_products, patterns_by_row, posterior_scores
 from irtkit.models.layout import Layout
@@ -29,7 +35,7 @@ _NONE = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(OneFactor):
     """`n_points` from -reach to reach."""
 
     layout: Layout
@@ -52,6 +58,10 @@ class Grid:
     @property
     def description(self) -> str:
         return f"fixed, {self.n_points} points"
+
+    @property
+    def information_cost(self) -> float:
+        return len(self.patterns) * self.most_answered * self.n_points
 
     @cached_property
     def nodes(self) -> Floats:
@@ -79,7 +89,8 @@ class Grid:
         counts = np.zeros_like(log_p)
         unpack_counts(sum(others, first), patterns.first_item, patterns.members, counts)
         loglik = float((patterns.weight * logliks).sum())
-        return Expectation(loglik, logliks, lambda: [(batches, counts)])
+        table = [(batches, counts)]
+        return Expectation(loglik, logliks, gradient(self.layout, table), lambda: table)
 
     def logliks(self, phi: Floats) -> Floats:
         """Each pattern's log-likelihood, without the counts."""
@@ -89,10 +100,8 @@ class Grid:
         return logliks
 
     def distance(self, phi: Floats, expectation: Expectation) -> float:
-        """From another rule's log-likelihood. Errors that merely happen to cancel still count."""
-        errors = self.logliks(phi) - expectation.pattern_logliks
-        weighted = self.patterns.weight * errors
-        return max(abs(float(weighted.sum())), math.sqrt((weighted * errors).sum()))
+        """From another rule's log-likelihood."""
+        return distance(self.patterns.weight, self.logliks(phi), expectation.pattern_logliks)
 
     def blocks(self) -> list[slice]:
         """Runs of patterns whose posteriors fit in memory together."""
@@ -134,7 +143,7 @@ class Grid:
     def at_maximum(self, phi: Floats, expectation: Expectation) -> "Grid":
         if not self.automatic:
             return self
-        [(_, counts)] = expectation.tables()
+        [(_, counts)] = expectation.all_tables()
         if counts[:, :, [0, -1]].sum(axis=(1, 2)).max() > TOLERANCE and self.reach < 30:
             return replace(self, reach=1.25 * self.reach)._with_points(1.25 * self.n_points)
         if self.error(phi, expectation) > TOLERANCE:

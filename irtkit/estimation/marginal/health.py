@@ -1,16 +1,13 @@
 """What can be wrong with a marginal fit, in words, with the items and a remedy."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit._errors import (
     ConvergenceWarning,
     DataWarning,
-    EstimationError,
     IrtkitWarning,
     listing,
     warn,
@@ -18,63 +15,15 @@ from irtkit._errors import (
 from irtkit.estimation.existence import connected_parts
 from irtkit.estimation.marginal.climb import STEEP_SLOPE, Climb
 from irtkit.estimation.marginal.constraints import ASYMPTOTES, POPULATION, FreeParameters, kind_of
-from irtkit.estimation.marginal.priors import Priors
 from irtkit.models.bank import Bank
+from irtkit.models.groups import Group
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 
 _BOUNDARY_LOGIT = 9.0  # a probability of 0.0001
 _BOUNDARY_SLOPE = 0.01  # every slope times the SD is below this
+_BOUNDARY_EIGENVALUE = 1e-3
 _INACCURATE = 0.05  # in log-likelihood
-
-
-def name_items(bank: Bank, free: FreeParameters, elements: Iterable[int]) -> str:
-    """The items that have these elements of x."""
-    items = free.items_of(elements)
-    return listing("the population" if i == POPULATION else bank.items[i].name for i in items)
-
-
-def refuse_unestimable(bank: Bank, free: FreeParameters, priors: Priors, counts: Floats) -> None:
-    """Refuse what can be seen to have no estimate before fitting. `counts` is [item, category]."""
-    with_prior = {j for prior in priors.each for j in prior.elements}
-    unaided = [j for j in range(len(free.names)) if j not in with_prior]
-    problems = {}
-    for j in unaided:
-        items, (_, name) = [i for i, _ in free.names[j]], free.names[j][0]
-        if items[0] == POPULATION:
-            continue
-        seen, item = counts[items].sum(axis=0), bank.items[items[0]]
-        if not seen.any():
-            problems[item.name] = f"nobody answered {item.name!r}"
-        elif (
-            kind_of(name) in ("intercept", "threshold", "location")
-            and seen.sum() in seen[[0, item.top]]
-        ):
-            code = item.coding.codes[seen.argmax()]
-            problems[item.name] = f"everyone who answered {item.name!r} gave {code!r}"
-    if problems:
-        raise EstimationError(
-            f"There is no finite estimate: {listing(problems.values())}. Leave such items out "
-            "with items=, or fix their parameters."
-        )
-    available = math.prod((bank.top + 1).tolist()) - 1
-    if len(unaided) > available:
-        raise EstimationError(
-            f"The model is not identified: it has {len(unaided)} free parameters, and the response "
-            f"patterns of {listing(bank.names)} can determine only {available}. Add items, or use "
-            "a simpler model such as 'rasch' or 'pcm'."
-        )
-    anchored = {kind_of(name) for i, name in free.fixed if i != POPULATION}
-    needs = {
-        "mean": {"intercept", "threshold", "location"},
-        "sd": {"slope", "threshold", "location"},
-    }
-    for name, kinds in needs.items():
-        if free.of_kind(name) and not (anchored & kinds or with_prior & set(free.of_kind(*kinds))):
-            raise EstimationError(
-                f"The model is not identified: with {name}='free', some item parameters must set "
-                f"the scale. Pass anchors as fixed=, or leave out {name}=."
-            )
 
 
 @dataclass
@@ -109,7 +58,7 @@ class Health:
             self.item_notes |= dict.fromkeys(steep, "implausibly steep")
         if climb.status in ("limit", "stalled"):
             step = np.abs(climb.objective.expanded_em(climb.point)(climb.point.gradient))
-            moving = name_items(bank, free, np.flatnonzero(step >= step.max() / 2).tolist())
+            moving = free.name_items(np.flatnonzero(step >= step.max() / 2).tolist())
             cause, cure = {
                 "limit": ("reached its limit", "Raise the limits in stopping="),
                 "stalled": ("could climb no further", "Loosen stopping= or try another optimizer"),
@@ -121,29 +70,55 @@ class Health:
         if climb.status == "not run":
             self.notes.append("Not optimised: these are the start values.")
 
-    def check_boundaries(self, bank: Bank, climb: Climb) -> None:
-        """Asymptotes at 0 or 1, and a variance at 0."""
+    def check_boundaries(self, groups: Sequence[Group], climb: Climb) -> None:
+        """Asymptotes at 0 or 1, and a covariance matrix that is singular."""
         free, x = climb.objective.free, climb.point.x
         for kind in ASYMPTOTES:
             if stuck := [j for j in free.of_kind(kind) if abs(x[j]) > _BOUNDARY_LOGIT]:
                 self.held |= dict.fromkeys(stuck, "at its boundary")
                 self.item_notes |= dict.fromkeys(free.items_of(stuck), f"{kind} at its boundary")
                 self._say(
-                    f"The {kind} of {name_items(bank, free, stuck)} is at its boundary and has no "
+                    f"The {kind} of {free.name_items(stuck)} is at its boundary and has no "
                     "standard error. Use a model without it for those items, or keep the priors."
                 )
-        spread = np.abs(bank.layout.step_slopes(climb.point.phi)).max()
-        if free.of_kind("sd") and spread < _BOUNDARY_SLOPE:
-            self.held[free.of_kind("sd")[0]] = "at its boundary"
+        for g, group in enumerate(groups):
+            self._check_covariance(free, g, group)
+
+    def _check_covariance(self, free: FreeParameters, g: int, group: Group) -> None:
+        structure, normal = free.structure, group.population
+        assert normal is not None
+        own = {
+            name: j for j, [(u, name), *_] in enumerate(free.names) if u == structure.population(g)
+        }
+        where, names = (
+            structure.describe(structure.population(g)),
+            np.array(structure.factors.names),
+        )
+        layout = group.bank.layout
+        spread = np.abs(group.bank.vector[layout.slopes]).max(axis=0) * normal.sds
+        for f, name in enumerate(structure.factors.named("sd")):
+            if name in own and spread[f] < _BOUNDARY_SLOPE:
+                self.held[own[name]] = "at its boundary"
+                items = [group.bank.names[i] for i in np.flatnonzero(structure.factors.loads[:, f])]
+                self._say(
+                    f"The variance of {names[f]} in {where} is at its boundary, 0: "
+                    f"{listing(items)} have nothing in common. Check for any that need reverse=."
+                )
+        values, vectors = np.linalg.eigh(normal.correlations)
+        pairs = [j for name, j in own.items() if kind_of(name) == "covariance"]
+        if pairs and values[0] < _BOUNDARY_EIGENVALUE:
+            self.held |= dict.fromkeys(pairs, "at its boundary")
             self._say(
-                f"The population's variance is at its boundary, 0: {listing(bank.names)} have "
-                "nothing in common. Check for items that need reverse=."
+                f"The covariance matrix of {where} is at its boundary: the factors "
+                f"{listing(names[np.abs(vectors[:, 0]) > 0.1])} are perfectly related. Merge them."
             )
 
     def check_direction(self, bank: Bank) -> None:
         """Items that fall as theta rises."""
         backwards = [
-            i for i, item in enumerate(bank.items) if item.model != "nominal" and item.slopes[0] < 0
+            i
+            for i, item in enumerate(bank.items)
+            if item.model != "nominal" and max(item.slopes) <= 0 > min(item.slopes)
         ]
         crossed = [
             i for i, item in enumerate(bank.items)
@@ -158,13 +133,19 @@ class Health:
                     DataWarning,
                 )
 
-    def check_quadrature(self, climb: Climb) -> None:
-        """A number of points that the user chose."""
+    def check_quadrature(self, climb: Climb, points_given: bool) -> None:
+        """A number of points that the user chose, or that several factors had to stop at."""
         error = climb.objective.quadrature.error(climb.point.phi, climb.point.expectation)
-        if error > _INACCURATE:
+        amount = f"about {error:.2f}" if error < np.inf else "an unknown amount"
+        if points_given and error > _INACCURATE:
             self._say(
-                f"With so few points the log-likelihood is off by {error:.2f}. Raise points=, or "
+                f"With so few points the log-likelihood is off by {amount}. Raise points=, or "
                 "leave it out."
+            )
+        elif error > _INACCURATE:
+            self.notes.append(
+                f"More quadrature points would take long, so the log-likelihood may be off by up "
+                f"to {amount}. Set points= to go further."
             )
 
     def check_links(self, responses: Responses) -> None:

@@ -1,8 +1,10 @@
 """What a quadrature gives, and the derivatives in φ that follow from its expected counts."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -16,34 +18,85 @@ Table = tuple[list[Batch], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """An E-step. Its tables come a part at a time, since adaptive ones are large."""
+    """An E-step."""
 
     loglik: float
     pattern_logliks: Floats
-    tables: Callable[[], Iterable[Table]]
+    gradient: Floats
+    # With one factor and one group. They come a part at a time, since adaptive ones are large.
+    tables: Callable[[], Iterable[Table]] | None = None
+    groups: tuple["Expectation", ...] = ()
+
+    def all_tables(self) -> Iterable[Table]:
+        assert self.tables is not None
+        return self.tables()
 
 
-class Quadrature(Protocol):
+class Quadrature(ABC):
     """A rule for the integral over a standard normal population."""
 
     @property
+    @abstractmethod
     def description(self) -> str:
         """The rule, for the summary."""
 
+    @property
+    def precision(self) -> float:
+        """The g' H⁻¹ g worth reaching on this rule: the squared distance, in standard errors."""
+        return 1e-7
+
+    @property
+    @abstractmethod
+    def information_cost(self) -> float:
+        """About how many item probabilities `information` goes through."""
+
+    @abstractmethod
     def expect(self, phi: Floats) -> Expectation | None:
         """The E-step, or None if the parameters are impossible."""
 
-    def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
-        """Over the patterns: Σ weight Cov(s | pattern), and Σ weight² E(s) E(s)'."""
+    @abstractmethod
+    def fisher(self, phi: Floats, expectation: Expectation) -> Any:
+        """The M-step's information, sparse."""
 
+    @abstractmethod
+    def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
+        """Minus the Hessian, by Louis's identity, and the patterns' Σ weight² g g'."""
+
+    @abstractmethod
     def after_step(self, phi: Floats) -> "Quadrature":
         """A better rule if the parameters have outgrown this one, else itself."""
 
+    @abstractmethod
     def at_maximum(self, phi: Floats, expectation: Expectation) -> "Quadrature":
         """A better rule if this one proves too coarse at the estimates, else itself."""
 
+    @abstractmethod
     def error(self, phi: Floats, expectation: Expectation) -> float:
         """How far the log-likelihood is from its limit."""
+
+
+class OneFactor(Quadrature):
+    """A rule whose E-step gives tables of expected counts."""
+
+    layout: Layout
+
+    @abstractmethod
+    def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
+        """Over the patterns: Σ weight Cov(s | pattern), and Σ weight² E(s) E(s)'."""
+
+    def fisher(self, phi: Floats, expectation: Expectation) -> Any:
+        return complete_information(self.layout, expectation.all_tables(), observed=False)
+
+    def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
+        complete = complete_information(self.layout, expectation.all_tables(), observed=True)
+        missing, meat = self.score_moments(phi)
+        return complete.toarray() - missing, meat
+
+
+def distance(weight: Floats, logliks: Floats, other_logliks: Floats) -> float:
+    """Between two rules' log-likelihoods. Errors that merely happen to cancel still count."""
+    errors = logliks - other_logliks
+    return max(abs(float((weight * errors).sum())), math.sqrt((weight * errors**2).sum()))
 
 
 def _own(batch: Batch, counts: Floats) -> Floats:
@@ -79,12 +132,38 @@ def _observed_blocks(batch: Batch, counts: Floats) -> Floats:
 
 def complete_information(layout: Layout, tables: Iterable[Table], *, observed: bool) -> Any:
     """Minus the Hessian of Q, or its expectation, as a sparse block-diagonal matrix."""
-    from scipy.sparse import csr_array
-
     blocks_of = _observed_blocks if observed else _fisher_blocks
     values: Any = 0.0
     for batches, counts in tables:
         values = values + np.concatenate([blocks_of(b, _own(b, counts)).ravel() for b in batches])
+    return _block_diagonal(layout, values)
+
+
+def population_fisher(layout: Layout, phi: Floats, people: Floats) -> Any:
+    """The M-step's information for several factors, had the people been exactly normal."""
+    single, direction = layout.along_directions(phi)
+    x = np.linspace(-4.5, 4.5, 31)
+    mass, blocks = np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum(), []
+    for batch in layout.one_factor[0].batches(single, x):
+        along = _fisher_blocks(batch, (people[batch.items, None] * mass)[:, None])
+        own, multiples = direction[batch.items], batch.family.slope_map[:, 0]
+        spread = np.zeros((len(own), len(multiples) + layout.n_factors, len(multiples) + 1))
+        spread[:, : layout.n_factors, 0], spread[:, layout.n_factors :, 1:] = (
+            own,
+            np.eye(len(multiples)),
+        )
+        block = spread @ along @ spread.transpose(0, 2, 1)
+        # Across its direction, theta has unit variance wherever it lies along it.
+        across = np.eye(layout.n_factors) - own[:, :, None] * own[:, None]
+        level = along[:, 1:, 1:] @ multiples @ multiples
+        block[:, : layout.n_factors, : layout.n_factors] += level[:, None, None] * across
+        blocks.append(block.ravel())
+    return _block_diagonal(layout, np.concatenate(blocks))
+
+
+def _block_diagonal(layout: Layout, values: Floats) -> Any:
+    from scipy.sparse import csr_array
+
     indices: list[Ints] = [index for _, _, index in layout.groups]
     rows = np.concatenate([index.repeat(index.shape[1], axis=1).ravel() for index in indices])
     columns = np.concatenate([np.tile(index, index.shape[1]).ravel() for index in indices])
@@ -93,7 +172,7 @@ def complete_information(layout: Layout, tables: Iterable[Table], *, observed: b
 
 def score_table(layout: Layout, batches: list[Batch]) -> Floats:
     """d log P / dφ as [parameter, category, point], for the item that has the parameter."""
-    table = np.zeros((layout.size, layout.top.max() + 1, len(batches[0].theta)))
+    table = np.zeros((layout.size, layout.top.max() + 1, batches[0].theta.shape[-1]))
     for batch in batches:
         table[batch.index, : batch.family.top + 1] = batch.scores.transpose(0, 2, 1, 3)
     return table

@@ -1,10 +1,12 @@
 """From the free parameters x to the items' parameters for a standard normal population.
 
-    x  →  ψ    linear: fixed values, ties and rating scales; the population's mean and SD come last
-    ψ  →  the natural parameters: intercept = −slope × threshold, for items held as thresholds
-       →  φ    intercept + slope × mean, and slope × SD
+    x  →  ψ    linear: fixed values, ties and rating scales
+    ψ  →  the natural parameters: intercept = −slope × threshold, for items held as thresholds,
+               and each population as its means and Cholesky root (see `normal`)
+       →  φ    intercept + slopes @ means, and slopes @ root
 
-The last two steps only add products of two parameters, so all derivatives are exact and sparse.
+ψ and the natural parameters hold every group's items, and then every group's population. Apart
+from the roots, the steps only add products of two parameters, so derivatives are exact and sparse.
 """
 
 from collections.abc import Sequence
@@ -14,8 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from irtkit._arrays import Flags, Floats, Ints
+from irtkit._arrays import Floats, Ints
+from irtkit.estimation.marginal.normal import Normal
+from irtkit.models.family import Family
 from irtkit.models.layout import Layout
+from irtkit.models.population import Population
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,58 +68,91 @@ class Products:
 class Mapping:
     """ψ = constant + linear @ x, and the steps after it."""
 
-    layout: Layout
+    layout: Layout  # of one group's items
+    normals: tuple[Normal, ...]
     constant: Floats
     linear: Any
-    as_thresholds: Flags  # by item
+    # For each item held as thresholds: its family, and where its slope and first threshold stand.
+    as_thresholds: list[tuple[Family, int, int]]
+
+    @property
+    def n_item_parameters(self) -> int:
+        return len(self.normals) * self.layout.size
 
     @cached_property
-    def _to_natural(self) -> Products:
-        size = self.layout.size + 2
-        keep, terms = np.ones(size), []
-        for i in np.flatnonzero(self.as_thresholds):
-            family, slope = self.layout.families[i], self.layout.bounds[i]
-            keep[slope + 1 : slope + 1 + family.top] = 0
+    def populations(self) -> list[slice]:
+        """Where each group's population stands."""
+        size = self.normals[0].size
+        return [slice(k, k + size) for k in range(self.n_item_parameters, len(self.constant), size)]
+
+    @cached_property
+    def _curved(self) -> list[tuple[Normal, slice]]:
+        """The populations whose root is not linear in x."""
+        free = np.diff(self.linear.indptr) > 0
+        pairs = zip(self.normals, self.populations, strict=True)
+        return [(normal, own) for normal, own in pairs if normal.n_factors > 1 and free[own].any()]
+
+    @cached_property
+    def _to_intercepts(self) -> Products:
+        keep, terms = np.ones(len(self.constant)), []
+        for family, slope, first in self.as_thresholds:
+            keep[first : first + family.top] = 0
             sums = np.linalg.inv(family.steps)
-            terms += [
-                (slope + 1 + k, slope, slope + 1 + c, -sums[k, c]) for k, c in np.argwhere(sums)
-            ]
-        return _products(keep, size, list(zip(*terms, strict=True)) or [[]] * 4)
+            terms += [(first + k, slope, first + c, -sums[k, c]) for k, c in np.argwhere(sums)]
+        return _products(keep, len(keep), list(zip(*terms, strict=True)) or [[]] * 4)
 
     @cached_property
     def _to_standard(self) -> Products:
-        size, slopes = self.layout.size, self.layout.slopes
-        keep = np.ones(size)
-        keep[slopes] = 0
-        offset, slope, multiple = self.layout.shift
-        columns = (
-            np.concatenate([offset, slopes]),
-            np.concatenate([slope, slopes]),
-            np.repeat([size, size + 1], [len(offset), len(slopes)]),
-            np.concatenate([multiple, np.ones(len(slopes))]),
-        )
-        return _products(keep, size + 2, columns)
+        layout, m = self.layout, self.layout.n_factors
+        keep, terms = np.ones((len(self.normals), layout.size)), []
+        keep[:, layout.slopes] = 0
+        offset, slope, multiple = layout.shift
+        for g, own in enumerate(self.populations):
+            first = g * layout.size
+            terms += [
+                (first + offset, first + slope + f, own.start + f, multiple) for f in range(m)
+            ]
+            for k, (f, h) in enumerate(zip(*np.tril_indices(m), strict=True)):
+                slopes = first + layout.slopes
+                terms.append((slopes[:, h], slopes[:, f], own.start + m + k, np.ones(len(slopes))))
+        columns = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
+        return _products(keep.ravel(), len(self.constant), [np.concatenate(c) for c in columns])
 
     def psi(self, x: Floats) -> Floats:
         return self.constant + self.linear @ x
 
     def natural(self, x: Floats) -> Floats:
-        """The layout's vector, then the population's mean and SD."""
-        return self._to_natural(self.psi(x))
+        natural = self._to_intercepts(self.psi(x))
+        for normal, own in zip(self.normals, self.populations, strict=True):
+            natural[own] = normal.natural(natural[own])
+        return natural
 
     def standard(self, x: Floats) -> Floats:
-        """φ."""
+        """φ; NaN if a covariance matrix is impossible."""
         return self._to_standard(self.natural(x))
+
+    def split(self, natural: Floats) -> tuple[Floats, list[Population]]:
+        """The items' vectors [group, parameter], and the populations."""
+        pairs = zip(self.normals, self.populations, strict=True)
+        vectors = natural[: self.n_item_parameters].reshape(len(self.normals), -1)
+        return vectors, [normal.population(natural[own]) for normal, own in pairs]
 
     def pull_back(self, x: Floats, gradient: Floats) -> Floats:
         """The gradient in x, from that in φ."""
-        by_natural = self._to_standard.pull_back(self.natural(x), gradient)
-        return self._to_natural.pull_back(self.psi(x), by_natural) @ self.linear
+        psi, by_natural = self.psi(x), self._to_standard.pull_back(self.natural(x), gradient)
+        by_psi = self._to_intercepts.pull_back(psi, by_natural)
+        for normal, own in self._curved:
+            by_psi[own] = by_psi[own] @ normal.jacobian(psi[own])
+        return by_psi @ self.linear
 
     def natural_jacobian(self, x: Floats) -> Any:
-        if not self.as_thresholds.any():
+        if not (self.as_thresholds or self._curved):
             return self.linear
-        return self._to_natural.jacobian(self.psi(x)) @ self.linear
+        psi = self.psi(x)
+        blocks = [
+            (own, normal.jacobian(psi[own]) - np.eye(normal.size)) for normal, own in self._curved
+        ]
+        return (self._to_intercepts.jacobian(psi) + self.on_populations(blocks)) @ self.linear
 
     def jacobian(self, x: Floats) -> Any:
         """dφ / dx, sparse."""
@@ -122,20 +160,34 @@ class Mapping:
 
     def bend(self, x: Floats, gradient: Floats) -> Any:
         """Σ_k gradient_k d²φ_k / dx dx', sparse."""
-        inner = self.natural_jacobian(x)
+        psi, inner = self.psi(x), self.natural_jacobian(x)
         by_natural = self._to_standard.pull_back(self.natural(x), gradient)
-        first = self.linear.T @ self._to_natural.bend(by_natural) @ self.linear
-        return first + inner.T @ self._to_standard.bend(gradient) @ inner
+        blocks = [(own, normal.bend(psi[own], by_natural[own])) for normal, own in self._curved]
+        first = self._to_intercepts.bend(by_natural) + self.on_populations(blocks)
+        return (
+            self.linear.T @ first @ self.linear + inner.T @ self._to_standard.bend(gradient) @ inner
+        )
 
-    def nearest(self, natural: Floats) -> Floats:
-        """The x whose ψ is closest to that of these natural parameters."""
+    def on_populations(self, blocks: Sequence[tuple[slice, Floats]]) -> Any:
+        """A sparse matrix of ψ's size with these blocks on its diagonal."""
+        from scipy.sparse import csr_array
+
+        entries = [
+            (b[k, c], own.start + k, own.start + c) for own, b in blocks for k, c in np.argwhere(b)
+        ]
+        values, rows, columns = np.reshape(entries, (-1, 3)).T
+        index = rows.astype(np.int64), columns.astype(np.int64)
+        return csr_array((values, index), shape=(len(self.constant),) * 2)
+
+    def nearest(self, vectors: Floats, populations: Sequence[Population]) -> Floats:
+        """The x whose ψ is closest to that of these items [group, parameter] and populations."""
         from scipy.sparse.linalg import spsolve
 
-        psi = natural.copy()
-        for i in np.flatnonzero(self.as_thresholds):
-            family, slope = self.layout.families[i], self.layout.bounds[i]
-            own = slice(slope + 1, slope + 1 + family.top)
-            psi[own] = -family.steps @ natural[own] / (natural[slope] or 1.0)
+        pairs = zip(self.normals, populations, strict=True)
+        psi = np.concatenate([vectors.ravel(), *(normal.psi_of(p) for normal, p in pairs)])
+        for family, slope, first in self.as_thresholds:
+            own = slice(first, first + family.top)
+            psi[own] = -family.steps @ psi[own] / (psi[slope] or 1.0)
         if self.linear.shape[1] == 0:
             return np.empty(0)
         normal = (self.linear.T @ self.linear).tocsc()

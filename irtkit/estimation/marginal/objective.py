@@ -1,6 +1,6 @@
 """The function to maximise, the marginal log-likelihood plus any log prior, as a function of x."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.estimation.marginal import integral
 from irtkit.estimation.marginal.constraints import ASYMPTOTES, FreeParameters
-from irtkit.estimation.marginal.integral import Expectation, Quadrature, Table
+from irtkit.estimation.marginal.integral import Expectation, Quadrature
 from irtkit.estimation.marginal.priors import Priors
+from irtkit.models.layout import Layout
 
 Solver = Callable[[Floats], Floats]
 
@@ -24,7 +24,6 @@ class Point:
     phi: Floats
     value: float
     gradient: Floats
-    phi_gradient: Floats  # of the log-likelihood alone
     expectation: Expectation
 
 
@@ -35,64 +34,80 @@ class Objective:
     free: FreeParameters
     priors: Priors
     quadrature: Quadrature
-    n: int
+    sizes: tuple[float, ...]  # the people in each group
 
     def at(self, x: Floats) -> Point | None:
         """An E-step, or None where the parameters are impossible."""
         mapping = self.free.mapping
         log_prior, prior_gradient, _ = self.priors.terms(x)
         phi = mapping.standard(x)
-        expectation = self.quadrature.expect(phi) if log_prior > -np.inf else None
+        possible = log_prior > -np.inf and not np.isnan(phi).any()
+        expectation = self.quadrature.expect(phi) if possible else None
         if expectation is None or not np.isfinite(expectation.loglik):
             return None
-        by_phi = integral.gradient(mapping.layout, expectation.tables())
-        gradient = mapping.pull_back(x, by_phi) + prior_gradient
-        return Point(x, phi, expectation.loglik + log_prior, gradient, by_phi, expectation)
+        gradient = mapping.pull_back(x, expectation.gradient) + prior_gradient
+        return Point(x, phi, expectation.loglik + log_prior, gradient, expectation)
 
     def information(self, point: Point) -> tuple[Floats, Floats]:
-        """Minus the Hessian, by Louis's identity, and the patterns' Σ weight² g g'."""
+        """Minus the Hessian, and the patterns' Σ weight² g g'."""
         mapping, x = self.free.mapping, point.x
-        complete = integral.complete_information(
-            mapping.layout, point.expectation.tables(), observed=True
-        )
-        missing, meat = self.quadrature.score_moments(point.phi)
+        by_phi, meat = self.quadrature.information(point.phi, point.expectation)
         jacobian = mapping.jacobian(x)
-        information = jacobian.T @ (complete.toarray() - missing) @ jacobian
-        information -= mapping.bend(x, point.phi_gradient).toarray()
+        information = jacobian.T @ by_phi @ jacobian
+        information -= mapping.bend(x, point.expectation.gradient).toarray()
         return information + np.diag(self.priors.terms(x)[2]), jacobian.T @ meat @ jacobian
 
-    def fisher(self, x: Floats, gradient: Floats, tables: Iterable[Table]) -> tuple[Any, Any, Any]:
-        """The M-step's information in x, with that in φ and dφ / dx; all sparse."""
+    def fisher(self, point: Point) -> Any:
+        """The M-step's information in x, sparse."""
+        by_phi = self.quadrature.fisher(point.phi, point.expectation)
+        return self.in_x(by_phi, self.free.mapping.jacobian(point.x), point.x, point.gradient)
+
+    def in_x(self, by_phi: Any, jacobian: Any, x: Floats, gradient: Floats) -> Any:
+        """An M-step's information, from that in φ."""
         from scipy.sparse import diags_array
 
-        mapping = self.free.mapping
-        complete = integral.complete_information(mapping.layout, tables, observed=False)
-        jacobian = mapping.jacobian(x)
         extra = np.maximum(self.priors.terms(x)[2], 0) + 1e-10
         # Near 0 or 1 an asymptote's curvature comes from its logit, and equals its gradient.
         extra[self._asymptotes] += np.abs(gradient[self._asymptotes])
-        return jacobian.T @ (complete @ jacobian) + diags_array(extra), complete, jacobian
+        return (jacobian.T @ (by_phi @ jacobian) + diags_array(extra)).tocsc()
 
     def expanded_em(self, point: Point) -> Solver:
         """From a gradient to the step of parameter-expanded EM (Liu, Rubin and Wu 1998).
 
-        Plain EM crawls along a shift and a stretch of the scale, because it treats the thetas as
-        known. Estimating a mean and an SD too, and folding them into the items, removes that.
+        Plain EM crawls along shifts and stretches of the scale, because it treats the thetas as
+        known. Estimating their means and covariances too, and folding those into the items,
+        removes that.
         """
+        from scipy.linalg import block_diag
         from scipy.sparse.linalg import splu
 
-        layout, phi = self.free.mapping.layout, point.phi
-        fisher, complete, jacobian = self.fisher(
-            point.x, point.gradient, point.expectation.tables()
-        )
-        moves = np.column_stack([layout.rescale(phi, 1, 1) - phi, layout.rescale(phi, 0, 2) - phi])
-        pulls = complete @ moves
-        own = moves.T @ pulls + np.diag([self.n, 2.0 * self.n])
-        coupling, solve = jacobian.T @ pulls, splu(fisher.tocsc()).solve
+        layout, jacobian = self.free.mapping.layout, self.free.mapping.jacobian(point.x)
+        by_phi = self.quadrature.fisher(point.phi, point.expectation)
+        moves = block_diag(*(_moves(layout, phi) for phi in point.phi.reshape(len(self.sizes), -1)))
+        pulls = by_phi @ moves
+        own = moves.T @ pulls + np.kron(np.diag(self.sizes), _normal_information(layout.n_factors))
+        coupling = jacobian.T @ pulls
+        solve = splu(self.in_x(by_phi, jacobian, point.x, point.gradient)).solve
         solved = solve(coupling)
-        inner = np.linalg.inv(own - coupling.T @ solved)
+        # Where the model can turn its factors freely, the ridge keeps that step finite.
+        inner = np.linalg.inv(own - coupling.T @ solved + 1e-4 * max(self.sizes) * np.eye(len(own)))
         return lambda gradient: solve(gradient) + solved @ (inner @ (solved.T @ gradient))
 
     @cached_property
     def _asymptotes(self) -> list[int]:
         return self.free.of_kind(*ASYMPTOTES)
+
+
+def _moves(layout: Layout, phi: Floats) -> Floats:
+    """How φ changes with each mean, and with each element of a linear map of the factors."""
+    m = layout.n_factors
+    changes = [(mean, np.eye(m)) for mean in np.eye(m)]
+    changes += [(np.zeros(m), np.eye(m) + e.reshape(m, m)) for e in np.eye(m * m)]
+    return np.column_stack([layout.rescale(phi, *change) - phi for change in changes])
+
+
+def _normal_information(m: int) -> Floats:
+    """What one known theta says about those changes. It says nothing about a rotation."""
+    information = np.eye(m + m * m)
+    information[m:, m:] += np.eye(m * m)[np.arange(m * m).reshape(m, m).T.ravel()]
+    return information

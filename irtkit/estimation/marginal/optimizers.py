@@ -13,7 +13,6 @@ from irtkit.estimation.marginal.integral import Table
 from irtkit.estimation.marginal.objective import Objective, Point, Solver
 
 _LONGEST_STEP = 2.0
-_MEMORY = 30
 # The expanded EM step is worked out afresh once a parameter has moved this far.
 _STALE = 0.25
 _EM_CYCLES_BEFORE_NEWTON, _MOST_PARAMETERS_FOR_NEWTON = 80, 1000
@@ -27,9 +26,14 @@ class Run(Protocol):
     objective: Objective
     point: Point
     m_steps: int
+    # Steps with the fall in the gradient along each. They outlast a change of quadrature.
+    pairs: deque[tuple[Floats, Floats]]
 
     def at(self, x: Floats) -> Point | None:
         """Evaluate the objective."""
+
+    def already_there(self, gain: float) -> bool:
+        """Whether a new quadrature leaves the last point converged, given its g' H⁻¹ g."""
 
     def report(self, step: str, point: Point, gain: float) -> bool:
         """Accept a point with its g' H⁻¹ g, and learn whether to stop."""
@@ -44,14 +48,14 @@ def _limited(step: Floats) -> Floats:
     return step * (_LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP))
 
 
-def _search(run: Run, point: Point, step: Floats) -> Point | None:
+def _search(run: Run, point: Point, step: Floats, extend: bool = True) -> Point | None:
     """Shorten a step until it rises, or lengthen it while the slope has barely changed."""
     step = _limited(step)
     for halvings in range(30):
         if (trial := run.at(point.x + step)) is None or not _accepts(point, step, trial):
             step = step / 2
             continue
-        while not halvings and step @ trial.gradient > 0.9 * step @ point.gradient > 0:
+        while extend and not halvings and step @ trial.gradient > 0.9 * step @ point.gradient > 0:
             step = 4 * step
             further = run.at(point.x + step) if np.abs(step).max() < _LONGEST_STEP else None
             if further is None or further.value <= trial.value:
@@ -64,8 +68,10 @@ def _search(run: Run, point: Point, step: Floats) -> Point | None:
 def accelerated_em(run: Run) -> None:
     """Parameter-expanded EM with quasi-Newton acceleration (Jamshidian and Jennrich 1997)."""
     point = anchor = run.point
-    em_step, pairs = run.objective.expanded_em(point), deque[tuple[Floats, Floats]](maxlen=_MEMORY)
-    step = em_step(point.gradient)
+    em_step, pairs = run.objective.expanded_em(point), run.pairs
+    step = _two_loops(point.gradient, pairs, em_step)
+    if pairs and run.already_there(float(step @ point.gradient)):
+        return None
     few = len(point.x) <= _MOST_PARAMETERS_FOR_NEWTON
     for cycle in range(10**9):
         if (few and cycle == _EM_CYCLES_BEFORE_NEWTON) or not (new := _search(run, point, step)):
@@ -97,12 +103,23 @@ def _two_loops(gradient: Floats, pairs: deque[tuple[Floats, Floats]], solve: Sol
 def em(run: Run) -> None:
     """Bock and Aitkin's (1981) EM."""
     point = run.point
-    while (new := run.at(_m_step(run.objective, point, run.m_steps))) is not None:
+    while (new := _em_cycle(run, point)) is not None:
         if np.array_equal(new.x, point.x):
             return
         point = new
         if run.report("em", point, _em_gain(run.objective.expanded_em(point), point)):
             return
+
+
+def _em_cycle(run: Run, point: Point) -> Point | None:
+    from scipy.sparse.linalg import splu
+
+    if point.expectation.tables is not None:
+        return run.at(_m_step(run.objective, point, run.m_steps))
+    # Without tables of counts the M-step is one scoring step, checked on the likelihood itself.
+    return _search(
+        run, point, splu(run.objective.fisher(point)).solve(point.gradient), extend=False
+    )
 
 
 def _em_gain(em_step: Solver, point: Point) -> float:
@@ -116,7 +133,7 @@ def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
     mapping, priors = objective.free.mapping, objective.priors
 
     def tables(x: Floats) -> Iterator[Table]:
-        for batches, counts in point.expectation.tables():
+        for batches, counts in point.expectation.all_tables():
             yield mapping.layout.batches(mapping.standard(x), batches[0].theta), counts
 
     def q(x: Floats) -> float:
@@ -126,7 +143,10 @@ def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
     for _ in range(n_steps):
         gradient = mapping.pull_back(x, integral.gradient(mapping.layout, tables(x)))
         gradient = gradient + priors.terms(x)[1]
-        step = _limited(splu(objective.fisher(x, gradient, tables(x))[0].tocsc()).solve(gradient))
+        by_phi = integral.complete_information(mapping.layout, tables(x), observed=False)
+        step = _limited(
+            splu(objective.in_x(by_phi, mapping.jacobian(x), x, gradient)).solve(gradient)
+        )
         while not (trial := q(x + step)) >= value - 1e-14 * abs(value):
             step /= 2
         x, value = x + step, trial
@@ -137,7 +157,7 @@ def newton(run: Run) -> None:
     """Newton-Raphson on the observed information, with a ridge where that would overshoot."""
     point, ridge, first = run.point, 0.0, True
     while True:
-        fisher = run.objective.fisher(point.x, point.gradient, point.expectation.tables())[0]
+        fisher = run.objective.fisher(point)
         scale = 1 / np.sqrt(fisher.diagonal())
         values, vectors = np.linalg.eigh(
             run.objective.information(point)[0] * np.outer(scale, scale)

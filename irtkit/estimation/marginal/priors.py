@@ -92,7 +92,7 @@ def prior_settings(priors: Any, bank: Bank) -> list[tuple[str, dict[int, Any], b
 
 def _is_distribution(value: Any) -> bool:
     frozen = hasattr(value, "logpdf") and hasattr(value, "median") and not callable(value)
-    return frozen and bool(np.isfinite(value.median()))
+    return frozen and np.ndim(value.median()) == 0 and bool(np.isfinite(value.median()))
 
 
 def assign_priors(priors: Any, bank: Bank, free: FreeParameters) -> Priors:
@@ -107,8 +107,12 @@ def assign_priors(priors: Any, bank: Bank, free: FreeParameters) -> Priors:
     for parameter, by_item, named in prior_settings(priors, bank):
         found = set()
         for j, names in enumerate(free.names):
-            for i, name in names:
-                if i in by_item and parameter in (name, kind_of(name)):
+            for unit, name in names:
+                if (
+                    unit >= 0
+                    and (i := unit % len(bank.items)) in by_item
+                    and parameter in (name, kind_of(name))
+                ):
                     chosen[j] = (parameter, by_item[i])
                     found.add(i)
         if absent := [bank.names[i] for i in by_item if i not in found and (named or not found)]:

@@ -1,6 +1,6 @@
 """The arguments of `fit_mml` as coded responses, items and constraints."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,23 +11,29 @@ from irtkit._errors import InputError, choose, listing
 from irtkit.estimation.equal import equal_groups
 from irtkit.estimation.marginal.constraints import (
     ASYMPTOTES,
-    POPULATION,
     Constraints,
-    FreeParameters,
     is_parameter,
     kind_of,
 )
 from irtkit.estimation.marginal.priors import prior_settings
+from irtkit.estimation.marginal.structure import Factors, Structure
 from irtkit.estimation.source import as_model
 from irtkit.models.bank import Bank, Item
-from irtkit.models.catalogue import BINARY, RATING_SCALE, UNIT_SLOPE, WITH_PROBIT, model_name
+from irtkit.models.catalogue import (
+    BINARY,
+    MODELS,
+    RATING_SCALE,
+    UNIT_SLOPE,
+    WITH_PROBIT,
+    model_name,
+)
 from irtkit.models.links import LINKS
-from irtkit.models.model import Model
 from irtkit.responses.columns import Columns
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.levels import ORDERS, Rules
 from irtkit.responses.names import ItemSpec, Names
 
+_EXPLORATORY = ("2pl", "3pl", "4pl", "grm", "gpcm")
 # The parameter that a tie is on, or None for all, and the items.
 Tie = tuple[str | None, list[int]]
 
@@ -48,11 +54,11 @@ class Request:
     def read(
         cls, names: Sequence[Hashable], model: Any, link: Any, fixed: Any, equal: Any, start: Any
     ) -> "Request":
-        anchor_model = as_model(fixed)
-        if start is not None and as_model(start) is None:
+        anchor_model, before = as_model(fixed), as_model(start)
+        if start is not None and before is None:
             raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
-        anchors = _shared_items(names, anchor_model, "fixed")
-        earlier = _shared_items(names, as_model(start), "start")
+        anchors = _shared_items(names, anchor_model._group.bank if anchor_model else None, "fixed")
+        earlier = _shared_items(names, before._parts.groups[0].bank if before else None, "start")
         asked = {k: model_name(m) for k, m in Names(names, "model").per_item(model).items()}
         return cls(
             names,
@@ -85,7 +91,8 @@ class Request:
             levels = {
                 self.names[k]: coding.original_order
                 for k, coding in inherited.items()
-                if coding.settled and table.columns[k].used.keys() <= set(coding.codes)
+                if not _rising_numbers(coding.original_order)
+                and table.columns[k].used.keys() <= set(coding.codes)
             }
         sorting = {k: "value" for k, model in self.models.items() if model == "nominal"}
         if order is not None:
@@ -97,7 +104,7 @@ class Request:
         rules = Rules([*scales, *tied], {k: item.coding for k, item in known.items()}, sorting)
         return encode(table, levels=levels, reverse=reverse, descending=descending, rules=rules)
 
-    def bank(self, responses: Responses) -> Bank:
+    def bank(self, responses: Responses, factors: Factors) -> Bank:
         """The items, without parameters yet."""
         items = []
         for k, (name, coding) in enumerate(zip(self.names, responses.codings, strict=True)):
@@ -116,13 +123,20 @@ class Request:
                     f"link='probit' is for binary and graded items, and {name!r} is {model}. Use "
                     "link='logit', or model='grm'."
                 )
-            items.append(Item(name, model, coding, link=link))
+            if len(factors.names) > 1 and model not in (
+                _EXPLORATORY if factors.exploratory else MODELS[:-1]
+            ):
+                kind = "Exploratory factors" if factors.exploratory else "Several factors"
+                raise InputError(
+                    f"{kind} do not apply to the {model} item {name!r}. "
+                    "Use 2pl, 3pl, 4pl, grm or gpcm."
+                )
+            items.append(Item(name, model, coding, (0.0,) * len(factors.names), link=link))
         return Bank(tuple(items))
 
-    def constrain(
-        self, bank: Bank, blocks: Sequence[int], priors: Any, mean: Any, sd: Any
-    ) -> FreeParameters:
-        """Apply the models' own constraints, then the user's, then identify the scale."""
+    def constrain(self, structure: Structure, blocks: Sequence[int], priors: Any) -> Constraints:
+        """The models' own constraints and then the user's, in every group."""
+        bank = structure.bank
         mentions = [(p, items) for p, items, _ in self.values + prior_settings(priors, bank)]
         by_threshold = {
             i
@@ -130,7 +144,7 @@ class Request:
             if parameter and kind_of(parameter) == "threshold"
             for i in items
         }
-        constraints = Constraints(bank, by_threshold - set(self.anchors))
+        constraints = Constraints(structure, by_threshold - set(self.anchors))
         _apply_models(constraints, bank, blocks, self.anchors)
         for i, anchor in self.anchors.items():
             fix_item(constraints, i, anchor)
@@ -138,21 +152,25 @@ class Request:
             holders = [i for i in values if named or constraints.matching(i, parameter)]
             for i in holders or values:
                 for name in constraints.require("fixed", i, parameter):
-                    constraints.fix((i, name), values[i])
+                    constraints.fix_in_all_groups(i, name, values[i])
         for tied, group in self.ties:
             _apply_tie(constraints, bank, tied, group)
-        identify(constraints, mean, sd)
-        return constraints.resolve()
+        return constraints
 
 
-def _shared_items(names: Sequence[Hashable], model: Model | None, argument: str) -> dict[int, Item]:
-    if model is None:
+def _rising_numbers(codes: Sequence[Any]) -> bool:
+    """Codes that need no levels to be read in this order."""
+    return all(isinstance(code, int) for code in codes) and list(codes) == sorted(codes)
+
+
+def _shared_items(names: Sequence[Hashable], bank: Bank | None, argument: str) -> dict[int, Item]:
+    if bank is None:
         return {}
     finder = Names(names, argument)
-    shared = {k: item for item in model._bank.items if (k := finder.find(item.name)) is not None}
+    shared = {k: item for item in bank.items if (k := finder.find(item.name)) is not None}
     if not shared:
         raise InputError(
-            f"{argument}: none of that model's items ({listing(model._bank.names, 6)}) is among "
+            f"{argument}: none of that model's items ({listing(bank.names, 6)}) is among "
             "the items here. Give the columns the model's names."
         )
     return shared
@@ -170,10 +188,14 @@ def _fixed_values(
     for parameter, setting in fixed.items():
         setting = setting.to_dict() if hasattr(setting, "to_dict") else setting
         values = Names(names, "fixed").per_item(np.nan if setting is None else setting)
-        low, high = (0, 1) if parameter in ASYMPTOTES else (-1e6, 1e6)
+        low, high = {"guessing": (0, 0.999), "ceiling": (0.001, 1)}.get(parameter, (-1e6, 1e6))
         for k, value in values.items():
             if not (isinstance(value, Real) and low <= float(value) <= high):
-                kind = "probability" if parameter in ASYMPTOTES else "finite number"
+                kind = (
+                    "probability that leaves the item a curve"
+                    if parameter in ASYMPTOTES
+                    else "finite number"
+                )
                 raise InputError(
                     f"fixed: the {parameter} of {names[k]!r} must be a {kind}, not {value!r}."
                 )
@@ -188,7 +210,7 @@ def _ties(names: Sequence[Hashable], equal: Any) -> list[Tie]:
     ties: list[Tie] = []
     for parameter, groups in equal.items():
         several = isinstance(groups, list | tuple) and all(
-            isinstance(group, Iterable) and not isinstance(group, str) for group in groups
+            len(Names(names, "equal").select(group)) > 1 for group in groups
         )
         ties += [(parameter, g) for g in equal_groups(names, groups if several else [groups])]
     return ties
@@ -200,27 +222,30 @@ def _apply_models(
     scales: dict[int, list[int]] = {}
     for i, item in enumerate(bank.items):
         if item.model in UNIT_SLOPE and i not in anchors:
-            constraints.fix((i, "slope"), 1.0)
+            for name in constraints.matching(i, "slope"):
+                constraints.fix_in_all_groups(i, name, 1.0)
         if item.model in RATING_SCALE:
             scales.setdefault(blocks[i], []).append(i)
-    constraints.tie([(i, "slope") for i, item in enumerate(bank.items) if item.model == "1pl"])
+    one_slope = [i for i, item in enumerate(bank.items) if item.model == "1pl"]
+    for name in constraints.structure.factors.named("slope"):
+        constraints.tie_in_each_group([i for i in one_slope if constraints.matching(i, name)], name)
     for members in scales.values():
         # Anchors keep their own steps, and new items take those of the first anchor.
         sharing = [i for i in members if i in anchors][:1] + [
             i for i in members if i not in anchors
         ]
         for name in constraints.matching(members[0], "category"):
-            constraints.tie([(i, name) for i in sharing])
+            constraints.tie_in_each_group(sharing, name)
 
 
 def fix_item(constraints: Constraints, i: int, item: Item) -> None:
     """Hold all of an item's parameters."""
     values = [*item.slopes, *item.intercepts, *item.asymptotes]
     if item.model in RATING_SCALE:
-        thresholds = Bank((item,)).thresholds()[0]
+        thresholds = -item.family.steps @ item.intercepts / sum(item.slopes)
         values = [*item.slopes, thresholds.mean(), *(thresholds.mean() - thresholds[:-1])]
     for name, value in zip(constraints.names[i], values, strict=True):
-        constraints.fix((i, name), float(value))
+        constraints.fix_in_all_groups(i, name, float(value))
 
 
 def _apply_tie(
@@ -236,23 +261,4 @@ def _apply_tie(
             "parameters. Give them the same model and the same number of categories."
         )
     for name in own[0]:
-        constraints.tie([(i, name) for i in group])
-
-
-def identify(constraints: Constraints, mean: Any, sd: Any) -> None:
-    """Fix the population at N(0, 1), except for what fixed items or the user determine."""
-    held = {
-        kind_of(name) for (_, name), v in constraints.fixed.items() if v or kind_of(name) != "slope"
-    }
-    settings = [
-        ("mean", mean, 0.0, bool(held & {"intercept", "threshold", "location"}), -np.inf),
-        ("sd", sd, 1.0, "slope" in held, 0),
-    ]
-    for name, given, standard, determined, lowest in settings:
-        if given is None:
-            given = "free" if determined else standard
-        if isinstance(given, Real) and lowest < float(given) < np.inf:
-            constraints.fix((POPULATION, name), float(given))
-        elif not (isinstance(given, str) and given == "free"):
-            kind = "positive number" if name == "sd" else "number"
-            raise InputError(f"{name} must be a {kind} or 'free', not {given!r}.")
+        constraints.tie_in_each_group(group, name)

@@ -1,0 +1,213 @@
+"""Quadrature in several dimensions, with each pattern's own points.
+
+Pattern p has the points ξ = centre[p] + root[p] @ nodes. An item depends on ξ only through its
+position origin + direction[item] @ ξ on a table of cells, in which cubics[item, category, cell]
+gives log P as a cubic in the position's fractional part.
+"""
+
+import math
+
+import numpy as np
+
+from irtkit._arrays import Categories, Floats, Ints
+from irtkit.kernels.jit import kernel, unsigned
+
+
+@kernel
+def _place(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
+    for f in range(len(centre)):
+        for q in range(nodes.shape[1]):
+            xi[f, q] = centre[f]
+        for g in range(len(centre)):
+            if root[f, g] != 0:
+                factor = root[f, g]
+                for q in range(nodes.shape[1]):
+                    xi[f, q] += factor * nodes[g, q]
+
+
+@kernel
+def _posterior(
+    responses: Categories,
+    xi: Floats,
+    log_weights: Floats,
+    direction: Floats,
+    cubics: Floats,
+    position: Floats,
+    posterior: Floats,
+) -> float:
+    """Fill one pattern's positions and posterior, and return the log of its weighted sum."""
+    n_points, origin, last = len(posterior), cubics.shape[2] / 2, cubics.shape[2] - 1e-9
+    for q in range(n_points):
+        posterior[q] = log_weights[q]
+    for f in range(len(xi)):
+        for q in range(n_points):
+            posterior[q] -= 0.5 * xi[f, q] * xi[f, q]
+    for i in range(len(responses)):
+        if responses[i] < 0:
+            continue
+        for q in range(n_points):
+            position[i, q] = origin
+        for f in range(len(xi)):
+            if direction[i, f] != 0:
+                factor = direction[i, f]
+                for q in range(n_points):
+                    position[i, q] += factor * xi[f, q]
+        for q in range(n_points):
+            inside = position[i, q] if position[i, q] < last else last
+            position[i, q] = inside if inside > 0 else 0.0
+        k = unsigned(responses[i])
+        for q in range(n_points):
+            whole = np.int32(position[i, q])
+            cell, t = np.uint32(whole), position[i, q] - whole
+            posterior[q] += cubics[i, k, cell, 0] + t * (
+                cubics[i, k, cell, 1] + t * (cubics[i, k, cell, 2] + t * cubics[i, k, cell, 3])
+            )
+    largest, total = -np.inf, 0.0
+    for q in range(n_points):
+        largest = posterior[q] if posterior[q] > largest else largest
+    for q in range(n_points):
+        posterior[q] = math.exp(posterior[q] - largest) if posterior[q] > largest - 28 else 0.0
+        total += posterior[q]
+    for q in range(n_points):
+        posterior[q] /= total
+    return largest + math.log(total)
+
+
+@kernel
+def expect(
+    responses: Categories,
+    weight: Floats,
+    centre: Floats,
+    root: Floats,
+    nodes: Floats,
+    log_weights: Floats,
+    direction: Floats,
+    cubics: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction."""
+    n_points, n_items = len(log_weights), len(direction)
+    log_sums, by_cubic = np.empty(len(weight)), np.zeros(cubics.shape)
+    by_direction = np.zeros(direction.shape)
+    xi, position = np.empty(nodes.shape), np.empty((n_items, n_points))
+    posterior, pull = np.empty(n_points), np.empty(n_points)
+    for p in range(len(weight)):
+        _place(centre[p], root[p], nodes, xi)
+        log_sums[p] = _posterior(
+            responses[p], xi, log_weights, direction, cubics, position, posterior
+        )
+        for q in range(n_points):
+            posterior[q] *= weight[p]
+        for i in range(n_items):
+            if responses[p, i] < 0:
+                continue
+            k = unsigned(responses[p, i])
+            for q in range(n_points):
+                whole, w = np.int32(position[i, q]), posterior[q]
+                cell, t = np.uint32(whole), position[i, q] - whole
+                pull[q] = w * (
+                    cubics[i, k, cell, 1]
+                    + t * (2 * cubics[i, k, cell, 2] + 3 * t * cubics[i, k, cell, 3])
+                )
+                by_cubic[i, k, cell, 0] += w
+                by_cubic[i, k, cell, 1] += w * t
+                by_cubic[i, k, cell, 2] += w * t * t
+                by_cubic[i, k, cell, 3] += w * t * t * t
+            for f in range(len(xi)):
+                total = 0.0
+                for q in range(n_points):
+                    total += pull[q] * xi[f, q]
+                by_direction[i, f] += total
+    return log_sums, by_cubic, by_direction
+
+
+@kernel
+def posteriors(
+    responses: Categories,
+    centre: Floats,
+    root: Floats,
+    nodes: Floats,
+    log_weights: Floats,
+    direction: Floats,
+    cubics: Floats,
+) -> Floats:
+    """P(point | pattern)."""
+    posterior = np.empty((len(responses), len(log_weights)))
+    xi, position = np.empty(nodes.shape), np.empty((len(direction), len(log_weights)))
+    for p in range(len(responses)):
+        _place(centre[p], root[p], nodes, xi)
+        _posterior(responses[p], xi, log_weights, direction, cubics, position, posterior[p])
+    return posterior
+
+
+@kernel
+def score_deviations(
+    responses: Categories,
+    weight: Floats,
+    centre: Floats,
+    root: Floats,
+    nodes: Floats,
+    log_weights: Floats,
+    direction: Floats,
+    cubics: Floats,
+    score_cubics: Floats,
+    multiples: Floats,
+    bounds: Ints,
+) -> tuple[Floats, Floats, Floats]:
+    """What the observed information needs, for the parameters bounds[i] to bounds[i + 1] of item i.
+
+    score_cubics[item, category, offset, cell] gives d log P / d(offset), and a slope acts like
+    multiples[item, offset] × ξ on each offset. Returns √(weight × posterior) (s − E s) as
+    [parameter, pattern, point]; E s as [pattern, parameter]; and Σ weight E(ξ ds / d(position))
+    as [parameter, factor].
+    """
+    n_factors, n_points = nodes.shape
+    deviations = np.zeros((bounds[-1], len(weight), n_points))
+    means, bends = np.zeros((len(weight), bounds[-1])), np.zeros((bounds[-1], n_factors))
+    xi, position = np.empty(nodes.shape), np.empty((len(direction), n_points))
+    posterior, rates = np.empty(n_points), np.empty((n_factors + multiples.shape[1], n_points))
+    score = np.empty(n_points)
+    for p in range(len(weight)):
+        _place(centre[p], root[p], nodes, xi)
+        _posterior(responses[p], xi, log_weights, direction, cubics, position, posterior)
+        for i in range(len(direction)):
+            if responses[p, i] < 0:
+                continue
+            first, width = bounds[i], bounds[i + 1] - bounds[i]
+            k = unsigned(responses[p, i])
+            for q in range(n_points):
+                score[q], rates[0, q] = 0.0, 0.0
+            for m in range(width - n_factors):
+                row, middle = unsigned(first + n_factors + m), cubics.shape[2] // 2
+                # Most of a graded item's intercepts have no bearing on a given response.
+                matters = score_cubics[i, k, m, middle, 0] != 0 or score_cubics[i, k, m, 0, 0] != 0
+                for q in range(n_points):
+                    rates[n_factors + m, q] = 0.0
+                for q in range(n_points if matters else 0):
+                    whole = np.int32(position[i, q])
+                    cell, t = np.uint32(whole), position[i, q] - whole
+                    a, b = score_cubics[i, k, m, cell, 0], score_cubics[i, k, m, cell, 1]
+                    c, d = score_cubics[i, k, m, cell, 2], score_cubics[i, k, m, cell, 3]
+                    value, rate = a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
+                    deviations[row, p, q], rates[n_factors + m, q] = value, rate
+                    score[q] += multiples[i, m] * value
+                    rates[0, q] += multiples[i, m] * rate
+            for f in range(n_factors - 1, -1, -1):
+                for q in range(n_points):
+                    deviations[unsigned(first + f), p, q] = score[q] * xi[f, q]
+                    rates[f, q] = rates[0, q] * xi[f, q]
+            for j in range(width):
+                for f in range(n_factors):
+                    total = 0.0
+                    for q in range(n_points):
+                        total += posterior[q] * rates[j, q] * xi[f, q]
+                    bends[first + j, f] += weight[p] * total
+        for q in range(n_points):
+            score[q] = math.sqrt(weight[p] * posterior[q])
+        for j in range(bounds[-1]):
+            mean = 0.0
+            for q in range(n_points):
+                mean += posterior[q] * deviations[j, p, q]
+            means[p, j] = mean
+            for q in range(n_points):
+                deviations[j, p, q] = (deviations[j, p, q] - mean) * score[q]
+    return deviations, means, bends

@@ -1,0 +1,73 @@
+"""The normal distribution of theta."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Floats
+
+# A population with no spread in some direction would break every formula that divides by it.
+_SMALLEST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Population:
+    """Means and covariances by factor."""
+
+    means: tuple[float, ...] = (0.0,)
+    covariances: tuple[tuple[float, ...], ...] = ((1.0,),)
+
+    @classmethod
+    def of(cls, means: Any, covariance: Any) -> "Population":
+        """From numbers or arrays."""
+        matrix = np.atleast_2d(covariance)
+        matrix = (matrix + matrix.T) / 2
+        floor = _SMALLEST_VARIANCE * max(1, matrix.max())
+        if (lowest := np.linalg.eigvalsh(matrix)[0]) < floor / 2:
+            matrix = matrix + (floor - lowest) * np.eye(len(matrix))
+        return cls(
+            tuple(np.atleast_1d(means).astype(float).tolist()), tuple(map(tuple, matrix.tolist()))
+        )
+
+    @property
+    def covariance(self) -> Floats:
+        return np.array(self.covariances)
+
+    @property
+    def sds(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
+
+    @property
+    def correlations(self) -> Floats:
+        return self.covariance / np.outer(self.sds, self.sds)
+
+    @property
+    def root(self) -> Floats:
+        """θ = means + root @ ξ for standard normal ξ."""
+        return np.linalg.cholesky(self.covariance)
+
+    def moments(self) -> Floats:
+        """The means, and then the covariance's lower triangle by rows."""
+        return np.r_[self.means, self.covariance[np.tril_indices(len(self.means))]]
+
+    def from_standard(self, standard: Floats) -> Floats:
+        """θ at points ξ [factor, point]; for one factor, a flat vector."""
+        theta = np.array(self.means)[:, None] + self.root @ np.atleast_2d(standard)
+        return theta[0] if len(theta) == 1 else theta
+
+    @property
+    def mean(self) -> float:
+        """Of the only factor, as are `sd` and `log_density`."""
+        [mean] = self.means
+        return mean
+
+    @property
+    def sd(self) -> float:
+        [[variance]] = self.covariances
+        return math.sqrt(variance)
+
+    def log_density(self, theta: Floats) -> Floats:
+        """Up to a constant."""
+        return -(((theta - self.mean) / self.sd) ** 2) / 2

@@ -1,0 +1,101 @@
+"""One group of a Model, as the tables that users see."""
+
+from collections.abc import Hashable, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._errors import InputError
+from irtkit.models.bank import Item
+from irtkit.models.groups import Group, Parts
+from irtkit.responses.names import item_index
+
+# The SD of an item's own error, on the scale of its slopes.
+_ERROR_SD = {"logit": 1.702, "probit": 1.0}
+
+
+def stack(tables: Sequence[pd.DataFrame], labels: Sequence[Hashable]) -> pd.DataFrame:
+    """The groups' tables as one, with `group` as the first index level."""
+    stacked = pd.concat(tables)
+    group = pd.Index(labels, name="group", tupleize_cols=False).repeat([len(t) for t in tables])
+    levels = [stacked.index.get_level_values(k) for k in range(stacked.index.nlevels)]
+    return stacked.set_axis(pd.MultiIndex.from_arrays([group, *levels]))
+
+
+def items(group: Group, parts: Parts) -> pd.DataFrame:
+    """`Model.items`."""
+    bank, index = group.bank, item_index(group.bank.names)
+    columns: dict[str, Any] = {"model": [item.model for item in bank.items]}
+    for f, name in enumerate(parts.named("slope")):
+        columns[name] = [np.nan if i.model == "nominal" else i.slopes[f] for i in bank.items]
+    if len(parts.factors) == 1:
+        columns |= {f"threshold{k}": b for k, b in enumerate(bank.thresholds().T, 1)}
+    else:
+        steps = zip_longest(*(item.intercepts for item in bank.items), fillvalue=np.nan)
+        columns |= {f"intercept{k}": d for k, d in enumerate(steps, 1)}
+    columns["guessing"] = [(*item.asymptotes, 0.0)[0] for item in bank.items]
+    columns["ceiling"] = [(*item.asymptotes[1:], 1.0)[0] for item in bank.items]
+    nominal = pd.DataFrame([_nominal_columns(item) for item in bank.items], index)
+    columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
+    columns["codes"] = [item.coding.codes if item.coding.settled else None for item in bank.items]
+    return pd.DataFrame(columns | {"link": [item.link for item in bank.items]}, index)
+
+
+def _nominal_columns(item: Item) -> dict[str, float]:
+    if item.model != "nominal":
+        return {}
+    slopes = {f"slope{k}": a for k, a in enumerate(item.slopes, 1)}
+    return slopes | {f"intercept{k}": c for k, c in enumerate(item.intercepts, 1)}
+
+
+def _factor_index(group: Group, parts: Parts) -> pd.Index:
+    return pd.Index(parts.factors if group.population else [], name="factor")
+
+
+def population(group: Group, parts: Parts) -> pd.DataFrame:
+    """`Model.population`."""
+    normal = group.population
+    values = np.column_stack([normal.means, normal.sds]) if normal else np.empty((0, 2))
+    return pd.DataFrame(values, _factor_index(group, parts), ["mean", "sd"])
+
+
+def correlations(group: Group, parts: Parts) -> pd.DataFrame:
+    """`Model.correlations`."""
+    index = _factor_index(group, parts)
+    return pd.DataFrame(group.population and group.population.correlations, index, list(index))
+
+
+def standardised_loadings(group: Group) -> tuple[Floats, Floats]:
+    """The loadings [item, factor] and the communalities, as in factor analysis."""
+    if group.population is None or any(item.model == "nominal" for item in group.bank.items):
+        raise InputError(
+            "Loadings need a population and ordered items. Fit by fit_mml, not nominal."
+        )
+    slopes = np.array([item.slopes for item in group.bank.items])
+    common = ((slopes @ group.population.covariance) * slopes).sum(axis=1)
+    total = common + np.array([_ERROR_SD[item.link] for item in group.bank.items]) ** 2
+    return slopes * group.population.sds / np.sqrt(total)[:, None], common / total
+
+
+def loadings(group: Group, parts: Parts) -> pd.DataFrame:
+    """`Model.loadings`."""
+    values = np.column_stack(standardised_loadings(group))
+    return pd.DataFrame(values, item_index(group.bank.names), [*parts.factors, "communality"])
+
+
+def probabilities(group: Group, parts: Parts, theta: Floats) -> pd.DataFrame:
+    """`Model.probabilities`."""
+    bank = group.bank
+    p = np.exp(bank.log_probabilities(theta))
+    labels = [(item.name, code) for item in bank.items for code in item.coding.codes]
+    several = theta.ndim > 1
+    return pd.DataFrame(
+        p[np.arange(p.shape[1]) <= bank.top[:, None]].T,
+        pd.MultiIndex.from_arrays(theta, names=parts.factors)
+        if several
+        else pd.Index(theta, name="theta"),
+        pd.MultiIndex.from_tuples(labels, names=["item", "code"]),
+    )

@@ -1,0 +1,353 @@
+"""Exploratory, confirmatory and bifactor models."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import slow_factors as slow
+from scipy import stats
+from scipy.optimize import minimize
+from slow_rasch import numerical_gradient, numerical_hessian
+from support import assert_close, reference
+
+import irtkit as irt
+
+TWO = {"a": "q1-q3", "b": "q4-q6"}
+SLOPES = [[1.6, 0], [1.2, 0], [1.4, 0.8], [0, 1.5], [0, 1.1], [0, 1.8]]
+CORRELATED = [[1, 0.4], [0.4, 1]]
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = slow.draw(SLOPES, 500, 1, covariance=CORRELATED)[0]
+    return frame.mask(np.random.default_rng(0).random(frame.shape) < 0.05)
+
+
+@pytest.fixture(scope="module")
+def crossed(data):
+    return irt.fit_mml(data, factors={"a": "q1-q3", "b": "q3-q6"}, mean={"a": 1}, sd={"b": 2})
+
+
+def bifactor_slopes(n_specific, size=3):
+    rng = np.random.default_rng(0)
+    own = np.eye(n_specific).repeat(size, axis=0) * rng.uniform(0.9, 1.4, (n_specific * size, 1))
+    slopes = np.column_stack([rng.uniform(1.1, 1.8, len(own)), own])
+    return slopes, pattern(slopes)
+
+
+def pattern(slopes):
+    return {
+        f"f{f}": [f"q{k + 1}" for k in np.flatnonzero(column)] for f, column in enumerate(slopes.T)
+    }
+
+
+@pytest.mark.parametrize("case", ["hads_exploratory2", "hads_correlated2"])
+def test_matches_mirt_and_direct_integration(hads, case):
+    factors = 2 if "expl" in case else {"a": hads.columns[0::2], "d": hads.columns[1::2]}
+    fit, answer = irt.fit_mml(hads, factors=factors), reference("mml_loglik", case).iloc[0]
+    assert (fit.converged, fit.n_parameters) == (True, answer["n_parameters"])
+    assert_close(fit.loglik, answer["loglik"], 0.01)
+    assert_close(fit.loglik, slow.loglik(fit, hads, 61), 0.01)
+
+
+def check_maximum_and_errors(fit, data, n_points):
+    """Along a few random directions, since the slow likelihood's whole Hessian takes minutes."""
+    best, covariance = fit.parameters()["estimate"].to_numpy(), fit.cov.to_numpy()
+    assert (fit.converged, fit.n_parameters) == (True, len(best))
+    assert_close(fit.loglik, slow.loglik(fit, data, n_points), 0.01)
+    directions = (
+        np.linalg.cholesky(covariance)
+        @ np.linalg.qr(np.random.default_rng(0).normal(size=(len(best), 4)))[0]
+    )
+
+    def loglik(y):
+        return slow.loglik(fit, data, n_points, best + directions @ y)
+
+    assert_close(numerical_gradient(loglik, np.zeros(4)), 0, 0.01)
+    assert_close(-numerical_hessian(loglik, np.zeros(4), 0.01), np.eye(4), 0.01)
+
+
+def test_cross_loadings_and_a_given_population(data, crossed):
+    check_maximum_and_errors(crossed, data, 41)
+    assert_close(crossed.model.population, [[1, 1], [0, 2]], 1e-12)
+    assert crossed.parameters()["parameter"].iloc[-1] == "covariance_a_b"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": "gpcm"},
+        {"link": "probit"},
+        {"model": "pcm"},
+        {"model": "pcm", "covariance": 0.5},
+        {"covariance": 0},
+        {"quadrature": "fixed"},
+    ],
+    ids=str,
+)
+def test_confirmatory_models_match_a_slow_likelihood(data, options):
+    fit = irt.fit_mml(data, factors=TWO, **options)
+    check_maximum_and_errors(fit, data, 41)
+    if "covariance" in options:
+        sd = fit.model.population["sd"]
+        assert_close(fit.model.correlations.loc["a", "b"] * sd.prod(), options["covariance"], 1e-9)
+
+
+def test_three_factors_with_one_covariance_fixed():
+    slopes = np.eye(3).repeat(3, axis=0) * 1.5
+    data = slow.draw(slopes, 250, 2, covariance=[[1, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1]])[0]
+    data["q1"] = (data["q1"] > 0).astype(int)
+    fit = irt.fit_mml(data, factors=pattern(slopes), covariance={("f2", "f0"): 0})
+    check_maximum_and_errors(fit, data, 23)
+    assert_close(fit.model.correlations.loc["f0", "f2"], 0, 1e-12)
+
+
+def test_marker_items_give_the_same_model(data):
+    plain = irt.fit_mml(data, factors=TWO)
+    with pytest.warns(irt.DataWarning, match="reverse-keyed.*: q5, q6"):
+        marked = irt.fit_mml(
+            data,
+            factors=TWO,
+            fixed={"slope": {"q1": 1, "q4": 1}, "intercept1": {"q1": 0}},
+            reverse="q4",
+        )
+    assert marked.n_parameters == plain.n_parameters
+    assert_close(marked.loglik, plain.loglik, 0.01)
+    assert_close(marked.model.loadings.abs(), plain.model.loadings, 0.002)
+
+
+def test_bifactor_matches_a_slow_likelihood():
+    slopes, factors = bifactor_slopes(2)
+    slopes, factors["f0"] = np.vstack([slopes, [1.5, 0, 0]]), "q1-q7"
+    data = slow.draw(slopes, 300, 3)[0].mask(np.eye(300, 7) > 0)
+    fit = irt.fit_mml(data, factors=factors)
+    assert "bifactor" in fit.summary().facts["Quadrature"]
+    check_maximum_and_errors(fit, data, 25)
+    items, mean, covariance = slow.groups_of(fit)[None]
+    theta, mass = slow.points(mean, covariance, 31)
+    posterior = slow.likelihoods(items, data.head(20), theta) * mass
+    first, second = (posterior @ theta.T**k / posterior.sum(axis=1, keepdims=True) for k in (1, 2))
+    scores = irt.score(fit, method="eap").head(20).drop(columns="note")
+    assert_close(scores, np.hstack([first, np.sqrt(second - first**2)]), 1e-4)
+
+
+def assert_recovered(fit, truth):
+    table = fit.parameters()
+    error = table["estimate"].to_numpy() - truth
+    assert np.abs(error / table["se"]).max() < 4
+    assert 0.001 < stats.chi2.sf(error @ np.linalg.solve(fit.cov, error), len(error)) < 0.999
+
+
+def test_recovers_four_correlated_factors():
+    slopes, covariance = (
+        np.eye(4).repeat(4, axis=0) * np.linspace(1, 2, 16)[:, None],
+        0.4 + 0.6 * np.eye(4),
+    )
+    data, intercepts = slow.draw(slopes, 1500, 4, covariance=covariance)
+    fit = irt.fit_mml(data, factors=pattern(slopes))
+    assert_recovered(
+        fit, np.r_[np.column_stack([slopes.sum(axis=1), intercepts]).ravel(), [0.4] * 6]
+    )
+    assert (irt.sum_score_fit(fit).table["p_X2_holm"] > 0.01).all()
+    pairs = irt.local_dependence(fit)
+    assert (pairs.table["p_X2_holm"] > 0.01).all()
+    # The quasi-random points against one pair's exact two-dimensional table.
+    items = slow.groups_of(fit)[None][0]
+    theta, mass = slow.points(np.zeros(2), fit.model.correlations.to_numpy()[:2, :2], 61)
+    first, second = (slow.curves(items[q], np.vstack([theta, 0 * theta])) for q in ("q1", "q5"))
+    expected = pairs.frequencies.query("item1 == 'q1' and item2 == 'q5'")["expected"]
+    assert_close(expected / 1500, ((first * mass) @ second.T).ravel(), 3e-4)
+
+
+def test_recovers_a_bifactor_model_with_twelve_specific_factors():
+    slopes, factors = bifactor_slopes(12)
+    data, intercepts = slow.draw(slopes, 2000, 5)
+    fit = irt.fit_mml(data, factors=factors)
+    assert_recovered(
+        fit, np.column_stack([slopes[:, 0], slopes[:, 1:].sum(axis=1), intercepts]).ravel()
+    )
+    assert irt.score(fit, data.head(), method="eap").shape == (5, 27)
+
+
+@pytest.mark.parametrize("optimizer", ["em", "newton", "quasi-newton", "conjugate-gradient"])
+def test_every_optimizer(data, crossed, optimizer):
+    other = irt.fit_mml(data, factors={"a": "q1-q3", "b": "q3-q6"}, optimizer=optimizer)
+    assert other.converged
+    assert_close(other.loglik, crossed.loglik, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "link"), [("2pl", "probit"), ("3pl", "logit"), ("gpcm", "logit")]
+)
+def test_exploratory_families(model, link):
+    data = slow.draw(
+        np.repeat(SLOPES, 2, axis=0), 1000, 6, model="gpcm", top=2 if model == "gpcm" else 1
+    )[0]
+    fit = irt.fit_mml(data, model, link=link, factors=2)
+    assert fit.converged
+    assert_close(fit.loglik, slow.loglik(fit, data, 61), 0.01)
+    slopes, sd = fit.items.filter(like="slope_").to_numpy(), {"logit": 1.702, "probit": 1}[link]
+    loadings = slopes / np.sqrt((slopes**2).sum(axis=1, keepdims=True) + sd**2)
+    assert_close(fit.model.loadings, np.column_stack([loadings, (loadings**2).sum(axis=1)]), 1e-9)
+    again = irt.fit_mml(data, factors=2, start=fit.rotate("quartimin"))
+    assert_close(again.start.loadings["communality"], fit.model.loadings["communality"], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["map", "eap", "ml"])
+def test_scores_match_slow_ones(data, crossed, method):
+    (items, mean, covariance), rows = slow.groups_of(crossed)[None], data.head(25)
+    scores = irt.score(crossed, rows, method=method)
+    assert list(scores.columns) == ["theta_a", "theta_b", "se_a", "se_b", "note"]
+    assert_close(
+        irt.score(crossed, rows.iloc[3], method="map").iloc[0, :4],
+        irt.score(crossed).iloc[3, :4],
+        1e-9,
+    )
+    precision = np.linalg.inv(covariance) * (method == "map")
+    for k in np.flatnonzero(scores["note"] == ""):
+        row = rows.iloc[[k]]
+        if method == "eap":
+            theta, mass = slow.points(mean, covariance, 61)
+            posterior = slow.likelihoods(items, row, theta)[0] * mass
+            best, spread = (
+                np.average(theta, 1, posterior),
+                np.cov(theta, aweights=posterior, ddof=0),
+            )
+        else:
+
+            def negative(t, row=row):
+                return (t - mean) @ precision @ (t - mean) / 2 - np.log(
+                    slow.likelihoods(items, row, t[:, None])[0, 0]
+                )
+
+            best, information = minimize(negative, mean, tol=1e-10).x, precision.copy()
+            for name in row.dropna(axis=1):
+                rates = numerical_gradient(
+                    lambda t, q=name: slow.curves(items[q], t[:, None])[:, 0], best
+                )
+                information += rates / slow.curves(items[name], best[:, None])[:, 0] @ rates.T
+            spread = np.linalg.inv(information)
+        assert_close(scores.iloc[k, :4], [*best, *np.sqrt(np.diag(spread))], 0.001)
+
+
+def test_ml_is_infinite_only_on_an_extreme_factor(data):
+    fit = irt.fit_mml(data, factors=TWO)
+    rows = pd.DataFrame(
+        [[0, 0, 0, 1, 2, 0], [None, None, None, 1, 2, 0], [2] * 6, [None] * 6], columns=data.columns
+    )
+    scores = irt.score(fit, rows, method="ml")
+    np.testing.assert_equal(scores["theta_a"].to_numpy(), [-np.inf, np.nan, np.inf, np.nan])
+    assert_close(scores["theta_b"][0], scores["theta_b"][1], 1e-4)
+    assert (scores["note"] != "").all()
+
+
+def test_fit_tests_match_enumeration(data, crossed):
+    items, mean, covariance = slow.groups_of(crossed)[None]
+    patterns = pd.DataFrame(np.indices([3] * 6).reshape(6, -1).T, columns=data.columns)
+    theta, mass = slow.points(mean, covariance, 61)
+    p = slow.likelihoods(items, patterns, theta) @ mass
+    given = pd.crosstab(
+        patterns.sum(axis=1) - patterns["q3"], patterns["q3"], p, aggfunc="sum", normalize="index"
+    )
+    result = irt.sum_score_fit(crossed, min_expected=0)
+    rows = result.frequencies.query("item == 'q3'")
+    assert_close(rows["expected"] / rows["n"], given.to_numpy().T.ravel(), 1e-5)
+    assert result.table.loc["q3", "df"] == 11 * 2 - 4
+    pairs = irt.local_dependence(crossed)
+    expected = pairs.frequencies.query("item1 == 'q1' and item2 == 'q6'")["expected"]
+    assert_close(
+        expected / expected.sum(),
+        pd.crosstab(patterns["q1"], patterns["q6"], p, aggfunc="sum").to_numpy().ravel(),
+        1e-5,
+    )
+    at = irt.score(crossed).filter(like="theta").to_numpy().T
+    q3 = (
+        data - np.array([np.arange(3) @ slow.curves(item, at) for item in items.values()]).T
+    ).corr()
+    assert_close(pairs.triangle("Q3").loc["q6"], q3.loc["q6"].iloc[:-1], 1e-9)
+    seen = (
+        irt.simulate(crossed.model, 400_000, seed=1)
+        .value_counts()
+        .reindex(pd.MultiIndex.from_frame(patterns), fill_value=0)
+    )
+    assert stats.chisquare(seen, 400_000 * p / p.sum()).pvalue > 0.001
+
+
+def test_saves_and_pickles(data, crossed, tmp_path):
+    for fit in (crossed, irt.fit_mml(data, factors=2, rotation="obvarimax")):
+        fit.model.save(tmp_path / "model.json")
+        assert irt.load(tmp_path / "model.json") == fit.model
+        assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
+
+
+def test_factors_that_merge_are_at_a_boundary():
+    data = slow.draw([[1.5]] * 6, 400, 1)[0]
+    # Responses that agree more across the two sets than within them.
+    data["q4"] = data["q4"].where(data.index % 4 > 0, data["q1"])
+    with pytest.warns(irt.ConvergenceWarning, match="covariance matrix.*boundary.*a, b.*Merge"):
+        fit = irt.fit_mml(data, factors=TWO)
+    assert fit.parameters()["note"].iloc[-1] == "at its boundary"
+    one = irt.fit_mml(data)
+    assert_close(fit.loglik, one.loglik, 0.01)
+    assert_close(fit.parameters()["se"].iloc[:-1], one.parameters("intercept")["se"], 0.002)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"factors": 4}, "not identified: 6 items cannot determine 4"),
+        (
+            {"factors": {"a": "q1-q4", "b": "q5-q6"}, "covariance": 0},
+            "not identified: parameters of q5, q6 can",
+        ),
+        (
+            {"factors": {"a": "q1-q5", "b": "q6"}},
+            "not identified: parameters of the population, q6",
+        ),
+        ({"factors": {"a": "q1-q6", "b": "q1-q6"}}, "not identified"),
+        ({"factors": {"a": "q1-q3"}, "items": "q1-q6"}, "No factor has q4, q5, q6"),
+        ({"factors": ["q1"]}, "factors must be a number"),
+        ({"factors": 2, "model": "pcm"}, "Exploratory factors do not apply to the pcm"),
+        ({"factors": TWO, "model": "nominal"}, "Several factors do not apply"),
+        ({"factors": 2, "fixed": {"slope": 1}}, "rotated at will"),
+        ({"factors": 2, "covariance": 0.3}, "Leave out covariance="),
+        ({"factors": 2, "rotation": "promax"}, "rotation='promax' is not one of"),
+        ({"factors": TWO, "covariance": 1.5}, "do not form a covariance matrix"),
+        ({"factors": TWO, "sd": {"c": 1}}, "'c' is not one of a, b"),
+        ({"factors": TWO, "fixed": {"slope_b": {"q1": 1}}}, "'q1' has no slope_b"),
+    ],
+)
+def test_refusals(data, options, message):
+    with pytest.raises(irt.InputError, match=message):
+        irt.fit_mml(data, **options)
+
+
+def test_too_many_factors_are_refused_with_the_cost(bfi):
+    with pytest.raises(
+        irt.InputError, match="12 factors.*531,441 points.* s for each pass.*bifactor"
+    ):
+        irt.fit_mml(bfi, factors=12)
+
+
+def test_what_does_not_apply_says_so(crossed):
+    plots = irt.plot.icc, irt.plot.information, irt.plot.wright_map, irt.plot.mean_fit
+    scoring = irt.score_table, irt.marginal_reliability, irt.plausible_values
+    for function in (
+        irt.residual_fit,
+        irt.pseudocount_fit,
+        irt.grouped_fit,
+        irt.write_parameters,
+        *scoring,
+        *plots,
+    ):
+        with pytest.raises(irt.InputError, match="one factor only.*a, b"):
+            function(crossed)
+    for call, message in [
+        (lambda: irt.score(crossed, method="wle"), "for one factor"),
+        (lambda: crossed.parameters("threshold"), "no thresholds"),
+        (lambda: crossed.rotate("varimax"), "Only exploratory"),
+        (lambda: crossed.model.probabilities([0, 1, 2]), "a column for each"),
+    ]:
+        with pytest.raises(irt.InputError, match=message):
+            call()
