@@ -88,7 +88,9 @@ def finish(
         _facts=facts,
         _notes=(*health.notes, *notes),
     )
-    if fit.converged and objective.quadrature.information_cost < _CHEAP and len(point.x) < 500:
+    cheap = objective.quadrature.information_cost < _CHEAP and len(point.x) < 500
+    # Exploratory models had their identification checked by counting.
+    if fit.converged and cheap and not factors.exploratory:
         _ = fit._covariance
     return fit
 

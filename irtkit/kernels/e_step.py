@@ -60,6 +60,16 @@ def unpack_counts(by_row: Floats, first_item: Ints, members: Categories, counts:
 
 
 @kernel
+def row_weights(entries: Any, bounds: Ints, weight: Floats, n_rows: int) -> Floats:
+    """The weight of the patterns that hold each table row, as [row, 1]."""
+    total = np.zeros((n_rows, 1))
+    for p in range(len(weight)):
+        for at in range(bounds[p], bounds[p + 1]):
+            total[unsigned(entries[unsigned(at)]), 0] += weight[p]
+    return total
+
+
+@kernel
 def _four(entries: Any, at: int, stop: int, spare: int) -> tuple[int, int, int, int]:
     return (
         unsigned(entries[unsigned(at)]),

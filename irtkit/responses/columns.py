@@ -19,6 +19,8 @@ Code = Any
 
 MAX_CATEGORIES = 127
 _MAX_SLOTS = 255
+# Up to this many, comparing a column with each value beats one pass of counting.
+_FEW_VALUES = 12
 UNKNOWN = -2
 
 
@@ -61,7 +63,10 @@ class Column:
     @cached_property
     def used(self) -> dict[Code, float]:
         """How many people gave each code."""
-        people = np.bincount(self.slots, self.freq, len(self.values)).tolist()
+        if self.freq is None and len(self.values) <= _FEW_VALUES:
+            people: Any = [np.count_nonzero(self.slots == k) for k in range(len(self.values))]
+        else:
+            people = np.bincount(self.slots, self.freq, len(self.values)).tolist()
         used: dict[Code, float] = {}
         for value, n in zip(self.values, people, strict=True):
             if n > 0 and value is not None:
@@ -71,7 +76,11 @@ class Column:
     def categories(self, codes: Sequence[Code]) -> Categories:
         """Each row's position in `codes`: -1 if it is missing, UNKNOWN if it is not there."""
         position = {None: -1} | {code: k for k, code in enumerate(codes)}
-        return np.array([position.get(v, UNKNOWN) for v in self.values], np.int8).take(self.slots)
+        lookup = [position.get(value, UNKNOWN) for value in self.values]
+        highest = int(self.slots.max())
+        if lookup[: highest + 1] == list(range(highest + 1)):
+            return self.slots.view(np.int8)
+        return np.array(lookup, np.int8).take(self.slots)
 
     def first_row(self, code: Code) -> int:
         """Where a code first occurs."""

@@ -15,7 +15,7 @@ from irtkit.estimation.marginal.objective import Objective
 from irtkit.estimation.marginal.priors import Priors
 from irtkit.estimation.marginal.several_factors import SeveralFactors
 from irtkit.estimation.marginal.stopping import Stopping
-from irtkit.kernels.e_step import unpack_counts
+from irtkit.kernels.e_step import row_weights, unpack_counts
 from irtkit.models.groups import Group
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
@@ -44,10 +44,11 @@ class Sample:
 
     @classmethod
     def _of(cls, responses: Responses, patterns: Patterns) -> "Sample":
-        weights = patterns.weight.repeat(np.diff(patterns.bounds))
-        by_row = np.bincount(patterns.entries, weights, len(patterns.members)).astype(float)
+        by_row = row_weights(
+            patterns.entries, patterns.bounds, patterns.weight, len(patterns.members)
+        )
         counts = np.zeros((len(responses.names), responses.top.max() + 1, 1))
-        unpack_counts(by_row.reshape(-1, 1), patterns.first_item, patterns.members, counts)
+        unpack_counts(by_row, patterns.first_item, patterns.members, counts)
         return cls(responses, patterns, counts[:, :, 0])
 
 

@@ -6,12 +6,15 @@ has its correlation and a fixed pair its covariance.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from irtkit._arrays import Flags, Floats
 from irtkit.models.population import Population
+
+_lower = cache(np.tril_indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Normal:
         m = self.n_factors
         if m == 1:
             return psi
-        sd, pairs, below = psi[m : 2 * m], psi[2 * m :], np.tril_indices(m, -1)
+        sd, pairs, below = psi[m : 2 * m], psi[2 * m :], _lower(m, -1)
         root = np.zeros((m, m), psi.dtype)
         if self.free_pairs.all():
             root[below] = pairs
@@ -40,12 +43,12 @@ class Normal:
             scale = np.where(self.free_pairs | (pairs == 0), 1, sd[below[0]] * sd[below[1]])
             root[below] = pairs / scale
             root = _cholesky(root + root.T + np.eye(m))
-        return np.concatenate([psi[:m], (sd[:, None] * root)[np.tril_indices(m)]])
+        return np.concatenate([psi[:m], (sd[:, None] * root)[_lower(m)]])
 
     def unpack(self, natural: Any) -> tuple[Any, Any]:
         """The means and the root."""
         root = np.zeros((self.n_factors,) * 2, natural.dtype)
-        root[np.tril_indices(self.n_factors)] = natural[self.n_factors :]
+        root[_lower(self.n_factors)] = natural[self.n_factors :]
         return natural[: self.n_factors], root
 
     def population(self, natural: Floats) -> Population:
@@ -54,7 +57,7 @@ class Normal:
 
     def psi_of(self, population: Population) -> Floats:
         """The inverse of `natural` and `population` together."""
-        below, correlations = np.tril_indices(self.n_factors, -1), population.correlations
+        below, correlations = _lower(self.n_factors, -1), population.correlations
         pairs = np.where(self.free_pairs, correlations[below], population.covariance[below])
         if self.free_pairs.all():
             root = np.linalg.cholesky(correlations)
@@ -78,7 +81,7 @@ class Normal:
 
         def moments(values: Any) -> Any:
             means, root = self.unpack(values)
-            return np.concatenate([means, (root @ root.T)[np.tril_indices(self.n_factors)]])
+            return np.concatenate([means, (root @ root.T)[_lower(self.n_factors)]])
 
         return (
             np.array([moments(step).imag for step in natural + 1e-20j * np.eye(self.size)]).T

@@ -111,7 +111,9 @@ class SeveralFactors(Quadrature):
         phi: Floats, points: int | None,
     ) -> "SeveralFactors":  # fmt: skip
         """The user's number of points, or the first rung."""
-        n_points, n, m = points or _LADDERS[adaptive][0], len(responses), layout.n_factors
+        n, m = len(responses), layout.n_factors
+        # With two factors a first rung costs more in overhead than it saves in points.
+        n_points = points or max(_LADDERS[adaptive][0], 5 if m == 2 else 0)
         refuse_too_costly(m, n_points, int((responses >= 0).sum()))
         standard = Placement(phi, np.zeros((n, m)), np.tile(np.eye(m), (n, 1, 1)))
         rule = cls(layout, responses, *weights, adaptive, n_points, points is None, standard)
