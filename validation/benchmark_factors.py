@@ -48,9 +48,8 @@ if __name__ == "__main__":
     seconds, fit = timed(lambda: irt.fit_mml(bfi.iloc[:, :15], factors=3), repeats=3)
     print(f"bfi, 15 items, three factors: {seconds:.1f} s, loglik {fit.loglik:.2f}")
     for n_points in (15, 31):
-        print(
-            f"  on a grid of {n_points} points a side: {on_a_grid(fit, bfi.iloc[:, :15], n_points):.2f}"
-        )
+        loglik = on_a_grid(fit, bfi.iloc[:, :15], n_points)
+        print(f"  on a grid of {n_points} points a side: {loglik:.2f}")
     for name, factors in (("exploratory", 5), ("correlated", {f: f"{f}1-{f}5" for f in "ACENO"})):
         seconds, fit = timed(lambda f=factors: irt.fit_mml(bfi, factors=f), repeats=1)
         print(f"bfi, 25 items, five {name} factors: {seconds:.1f} s, loglik {fit.loglik:.1f}")

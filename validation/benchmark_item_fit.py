@@ -26,10 +26,14 @@ def against_peers() -> pd.DataFrame:
     data = graded_data(10_000, 30, 5, seed=1)
     fit = irt.fit_mml(data)
     peer_fit = mirt.fit_mirt(data.to_numpy(), "GRM", n_quadpts=61, accelerate="squarem")
-    # Both sides start from the responses. The two merge sparse cells differently.
+    # The two merge sparse cells differently, so their statistics do not compare.
     ours, _ = timed(lambda: irt.sum_score_fit(fit, data), 21)
     peer, _ = timed(lambda: mirt.itemfit(peer_fit, data.to_numpy(), ["S_X2"]), 21)
-    rows = [("S-X2", "mirt", ours, peer)]
+    own, _ = timed(lambda: irt.sum_score_fit(fit), 21)
+    rows = [
+        ("S-X2 of a Fit", "mirt", own, peer),
+        ("S-X2, reading the data again", "mirt", ours, peer),
+    ]
 
     ours, pairs = timed(lambda: irt.local_dependence(fit, data), 21)
     peer, *correlations = run_r(PEER_POLYCHORIC, x=data)

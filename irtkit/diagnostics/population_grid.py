@@ -72,7 +72,7 @@ def _fine_enough(bank: Bank, population: Population) -> Floats:
         np.abs(layout.step_slopes(phi)).max(),
     )
     m = direction.shape[1]
-    n_points = math.ceil(2 * _REACH * (max(sharpest, 3) if m == 1 else max(0.8 * sharpest, 2))) + 1
+    n_points = math.ceil(2 * _REACH * max(0.85 * sharpest, 3 if m == 1 else 2)) + 1
     return np.linspace(
         -_REACH, _REACH, min(n_points, _MOST_POINTS, int(_MOST_POINTS_IN_ALL ** (1 / m)))
     )

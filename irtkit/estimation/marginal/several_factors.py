@@ -16,7 +16,7 @@ from irtkit.estimation.marginal.integral import Expectation, Quadrature
 from irtkit.kernels.adaptive import expect, posteriors, score_deviations
 from irtkit.models.layout import Layout
 
-_LADDERS = {True: (3, 4, 5, 7, 9, 13, 17, 23, 31), False: (9, 13, 18, 25, 35, 49, 69, 97)}
+_LADDERS = {True: (3, 4, 5, 7, 9, 11, 15, 21, 31), False: (9, 13, 18, 25, 35, 49, 69, 97)}
 _TOLERANCE = 0.04  # in log-likelihood between two rungs; the higher is several times nearer
 _INFORMATION_POINTS = 1100
 # In item probabilities for one pass over the data. A hundred million take about half a second.
@@ -171,8 +171,8 @@ class SeveralFactors(Quadrature):
         if not (n_points := self._next_rung):
             return self._placed(phi) if self._moved(phi) > _MOVE_AT_MAXIMUM else self
         finer = replace(self, n_points=n_points)._placed(phi)
-        # Coarse rules can agree by chance, so no rung counts as more than ten times better.
-        before = self.known_error / 10 if self.known_error < math.inf else _TOLERANCE
+        # Coarse rules can agree by chance, so no rung counts as more than 20 times better.
+        before = self.known_error / 20 if self.known_error < math.inf else _TOLERANCE
         return replace(finer, known_error=max(finer._distance(phi, expectation), before))
 
     def error(self, phi: Floats, expectation: Expectation) -> float:
