@@ -307,6 +307,8 @@ def test_factors_that_merge_are_at_a_boundary():
         ),
         ({"factors": {"a": "q1-q6", "b": "q1-q6"}}, "not identified"),
         ({"factors": {"a": "q1-q3"}, "items": "q1-q6"}, "No factor has q4, q5, q6"),
+        ({"factors": {"sd": "q1-q3", "b": "q4-q6"}}, "other than communality, mean, sd"),
+        ({"factors": {"a": "q1-q4", "b": "q4-q6"}, "equal": [["q3", "q4"]]}, "same model, factors"),
         ({"factors": ["q1"]}, "factors must be a number"),
         ({"factors": 2, "model": "pcm"}, "Exploratory factors do not apply to the pcm"),
         ({"factors": TWO, "model": "nominal"}, "Several factors do not apply"),
@@ -351,3 +353,25 @@ def test_what_does_not_apply_says_so(crossed):
     ]:
         with pytest.raises(irt.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("equal", [[["q1", "q4"]], {"slope": ["q1", "q4"]}])
+def test_items_of_different_factors_share_their_slope(data, equal):
+    fit = irt.fit_mml(data, factors=TWO, equal=equal)
+    slope = fit.items.loc["q1", "slope_a"]
+    assert fit.items.loc["q4", "slope_b"] == slope > 1
+    assert_close(fit.loglik, slow.loglik(fit, data, 41), 0.01)
+    if isinstance(equal, dict):
+        profile = [
+            irt.fit_mml(data, factors=TWO, sd=1, fixed={"slope": {"q1": a, "q4": a}}).loglik
+            for a in slope + np.array([-0.05, 0, 0.05])
+        ]
+        assert_close(profile[1], fit.loglik, 0.01)
+        assert np.argmax(profile) == 1
+
+
+def test_theta_is_read_by_its_labels(crossed):
+    probabilities = crossed.model.probabilities
+    assert probabilities(pd.Series({"b": 1, "a": -1})).equals(probabilities([[-1, 1]]))
+    with pytest.raises(irt.InputError, match="labelled B, A"):
+        probabilities(pd.DataFrame({"B": [1], "A": [-1]}))

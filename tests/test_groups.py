@@ -215,3 +215,85 @@ def test_what_does_not_apply_says_so(data, fit, lsat7):
     ]:
         with pytest.raises(irt.InputError, match=message):
             call()
+
+
+def without(data, site, *items):
+    return data.assign(**{item: data[item].where(data["site"] != site) for item in items})
+
+
+def test_anchor_that_the_reference_never_saw_sets_every_groups_scale(data):
+    data, anchor = without(data, "a", "q1"), irt.fit_mml(data, items="q1-q3").items.loc["q1"]
+    fixed = {name: {"q1": anchor[name]} for name in ("slope", "threshold1", "threshold2")}
+    a, b = (irt.fit_mml(data, group="site", fixed=fixed, reference=label) for label in "ab")
+    assert a.n_parameters == b.n_parameters == 19
+    assert_close(a.loglik, b.loglik, 0.001)
+    assert_close(a.model.population, b.model.population.loc[["a", "b"]], 0.002)
+
+
+def test_groups_are_linked_through_other_groups_or_refused(data):
+    data = data.assign(site=np.where(data.index % 500 < 250, data["site"], data["site"] * 2))
+    chain = without(without(data, "a", "q4", "q5", "q6"), "b", "q1", "q2", "q3")
+    assert irt.fit_mml(chain, group="site").n_parameters == 18 + 3 * 2
+    apart = without(without(chain, "aa", "q4", "q5", "q6"), "bb", "q1", "q2", "q3")
+    with pytest.raises(irt.InputError, match="group 'b' shares no item of theta with 'a'"):
+        irt.fit_mml(apart, group="site")
+
+
+@pytest.mark.parametrize("label", "ab")
+def test_factor_that_one_group_never_saw(data, label):
+    with pytest.raises(irt.InputError, match="group 'b' answered no item of y"):
+        irt.fit_mml(
+            without(data, "b", "q4", "q5", "q6"),
+            factors={"x": "q1-q3", "y": "q4-q6"},
+            group="site",
+            reference=label,
+        )
+
+
+@pytest.mark.parametrize("model", ["grm", "grsm"])
+def test_unseen_item_does_not_link_configural_groups(data, model):
+    data = without(data, "a", "q6")
+    options = {"model": model, "equal": {"slope": "q4-q6"}}
+    together = irt.fit_mml(data, group="site", invariance="configural", **options)
+    a = irt.fit_mml(data.query("site == 'a'"), model, items="q1-q5", equal={"slope": "q4-q5"})
+    b = irt.fit_mml(data.query("site == 'b'"), items=ITEMS, **options)
+    assert together.n_parameters == a.n_parameters + b.n_parameters
+    assert_close(together.loglik, a.loglik + b.loglik, 0.005)
+
+
+@pytest.mark.parametrize("invariance", ["metric", "configural"])
+def test_parameters_from_another_scale_are_not_used(data, invariance, tmp_path):
+    seen = without(data, "a", "q6")
+    fit = irt.fit_mml(seen, group="site", invariance=invariance)
+    rows = fit.parameters().query("item == 'q6'").set_index("group")
+    assert rows.loc["a", ["estimate", "se"]].isna().all(axis=None)
+    assert set(rows.loc["a", "note"]) == {"not answered in this group"}
+    assert rows.loc["b", "se"].notna().all()
+    assert set(irt.plot.icc(fit, items="q6").data["group"]) == {"b"}
+    fit.model.save(tmp_path / "model.json")
+    model = irt.load(tmp_path / "model.json")
+    assert_close(irt.score(model, seen)["theta"], irt.score(fit)["theta"], 1e-12)
+    for source, new in ((model, data), (model.for_group("a"), data[ITEMS])):
+        with pytest.raises(irt.InputError, match="did not answer q6 when the model was fitted"):
+            irt.score(source, new)
+    simulated = irt.simulate(model, {"a": 5, "b": 5}, seed=1)
+    assert simulated["q6"].isna().tolist() == [True] * 5 + [False] * 5
+    assert irt.simulate(model.for_group("a"), 5, seed=1)["q6"].isna().all()
+
+
+def test_free_item_that_cannot_differ_is_refused(data):
+    anchors = irt.fit_mml(data, items="q1-q3")
+    for options in ({"fixed": anchors}, {"equal": [["q1", "q2"]]}):
+        with pytest.raises(irt.InputError, match="free: q1 cannot differ"):
+            irt.fit_mml(data, group="site", free="q1", **options)
+    fit = irt.fit_mml(data, group="site", fixed=anchors, invariance="configural")
+    assert "the same in all groups: q1, q2, q3" in str(fit.summary())
+
+
+@pytest.mark.parametrize("options", [{}, {"free": "q2"}])
+def test_exploratory_start_keeps_each_groups_population(options):
+    slopes = np.array([[1.6, 0.1], [0, 1.4]]).repeat(4, axis=0)
+    data = two_groups(slopes, 300, np.array([0.6, -0.4]), [[1.4, 0.3], [0.3, 0.8]])[0]
+    fit = irt.fit_mml(data, factors=2, group="site", rotation="quartimin", **options)
+    again = irt.fit_mml(data, factors=2, group="site", start=fit, optimizer="none", **options)
+    assert_close(again.loglik, fit.loglik, 0.01)

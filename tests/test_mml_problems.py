@@ -70,6 +70,10 @@ def test_ridge_is_not_identified(lsat7):
     assert "parameters of item1, item2, so" in said
     assert fit.parameters().groupby("item")["se"].count()[["item3", "item4", "item5"]].eq(2).all()
     assert fit.parameters()["note"][0] == "not identified"
+    with pytest.warns(irt.DataWarning, match="nobody answered together"):
+        test = irt.compare(irt.fit_mml(data, "1pl"), fit)
+    assert np.isnan(test.p_value)
+    assert "not identified" in test.table["note"].iloc[-1]
 
 
 @pytest.mark.parametrize("n_reversed", [1, 3])

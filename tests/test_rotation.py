@@ -102,4 +102,6 @@ def test_rotated_errors_match_a_confirmatory_fit_of_the_same_model():
 
 def test_too_few_iterations(fit):
     with pytest.warns(irt.ConvergenceWarning, match="quartimin rotation did not converge"):
-        fit.rotate(irt.Rotation("quartimin", max_iterations=2))
+        unfinished = fit.rotate(irt.Rotation("quartimin", max_iterations=2))
+    assert "quartimin, NOT converged" in str(unfinished.summary())
+    assert "NOT" not in str(unfinished.rotate("quartimin").summary())

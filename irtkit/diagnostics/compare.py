@@ -178,6 +178,8 @@ def _test(small: Fit, large: Fit) -> tuple[float, float, float, str]:
     nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs)
     if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
+    if not (small._identified and large._identified):
+        return np.nan, np.nan, np.nan, "no test: a fit is not identified, so the df are unknown"
     boundary = any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
     note = "p is too large: the smaller model is on a boundary" if boundary else ""
     if len(small.model._parts.factors) != len(large.model._parts.factors):

@@ -169,7 +169,7 @@ class Fit(Summarised):
         else:
             known = SharedCovariance(self._uncertainty, vars(self).get("_covariance"))
             rotated = Rotated(self.model, known, rotation)
-        facts = {**self._facts, "Rotation": rotation.method}
+        facts = {**self._facts, "Rotation": rotated.describe()}
         return replace(self, model=rotated.model(), _uncertainty=rotated, _facts=facts)
 
     def summary(self) -> Summary:
@@ -200,6 +200,12 @@ class Fit(Summarised):
     @cached_property
     def _covariance(self) -> Covariance:
         return self._uncertainty.covariance()
+
+    @property
+    def _identified(self) -> bool:
+        # Conditional and exploratory fits were checked beforehand.
+        checked = self.model._estimator != "mml" or isinstance(self._uncertainty, Rotated)
+        return checked or "not identified" not in self._covariance.unknown.values()
 
     @cached_property
     def _population(self) -> Population:

@@ -114,4 +114,8 @@ def in_form(model: Parts, stored: Covariance, form: str) -> Parameters:
         notes[touched], covariance[touched], covariance[:, touched] = reason, np.nan, np.nan
     notes[np.isnan(estimates)] = "undefined with a slope of 0"
     labels = [(*owner, name) for owner, names, _, _ in parts for name in names]
+    if unseen := {(group.label, name) for group in model.groups for name in group.placeholders}:
+        absent = np.array([label[:2] in unseen for label in labels])
+        estimates[absent] = covariance[absent] = covariance[:, absent] = np.nan
+        notes[absent] = "not answered in this group"
     return Parameters(labels, estimates, covariance, notes.tolist())

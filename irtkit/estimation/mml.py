@@ -1,6 +1,8 @@
 """Marginal maximum likelihood."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -171,10 +173,10 @@ def fit_mml(
     constraints = request.constrain(structure, blocks, priors)
     guess = first_guess(structure, responses, counts.sum(axis=0), constraints.fixed)
     phis, populations = _start(constraints, guess, request, as_model(start))
-    Identification(mean, sd, covariance, invariance, free).apply(
-        constraints, counts.sum(axis=2) > 0
-    )
+    identification = Identification(mean, sd, covariance, invariance, free)
+    identification.apply(constraints, seen := counts.sum(axis=2) > 0)
     parameters = constraints.resolve()
+    notes = _notes(structure, request, blocks, covariance) + identification.notes(constraints, seen)
     assigned = assign_priors(priors, structure.bank, parameters)
     x = assigned.inside(start_values(parameters, phis, populations))
     if optimizer != "none":
@@ -182,10 +184,15 @@ def fit_mml(
 
     climb = prepare(samples, parameters, x, assigned, quadrature, points, stopping)
     column = table.grouping.column if table.grouping else None
-    first = Model(Parts(estimates(parameters, x), "mml", pattern.names, column))
+    groups = tuple(
+        replace(own, placeholders=tuple(compress(table.names, flags)))
+        for own, flags in zip(
+            estimates(parameters, x), identification.placeholders(seen), strict=True
+        )
+    )
+    first = Model(Parts(groups, "mml", pattern.names, column))
     if climb.run(optimizer).status != "not run" and not pattern.exploratory:
         orient(climb)
-    notes = _notes(structure, request, blocks, invariance, free, covariance)
     fit = finish(
         responses,
         samples,
@@ -240,34 +247,20 @@ def _start(
         populations.append(group.population if group else None)
     if not structure.factors.exploratory:
         return np.array(phis), populations
-    phi, markers = to_echelon(structure, phis[0])
+    turned, populations, markers = to_echelon(structure, np.array(phis), populations)
     for k, marker in enumerate(markers.tolist()):
         for name in structure.factors.named("slope")[k + 1 :]:
             constraints.fix((marker, name), 0.0)
-    return np.array([phi] * len(phis)), [None] * len(phis)
+    return turned, populations
 
 
-def _notes(
-    structure: Structure,
-    request: Request,
-    blocks: list[int],
-    invariance: str,
-    free: ItemSpec,
-    covariance: Any,
-) -> list[str]:
+def _notes(structure: Structure, request: Request, blocks: list[int], covariance: Any) -> list[str]:
     names, notes = structure.bank.names, []
     notes += _rating_scale_notes(structure.bank, blocks)
     if request.anchors:
         notes.append(f"Anchors: {listing(names[i] for i in request.anchors)}.")
     if structure.factors.is_bifactor and covariance is None:
         notes.append("This is a bifactor pattern, so the factors are uncorrelated.")
-    if len(structure.labels) > 1:
-        own = [] if free is None else [names[i] for i in Names(names, "free").select(free)]
-        exceptions = f", except for {listing(own)}" if own else ""
-        notes.append(
-            f"The groups have {invariance} invariance{exceptions}. "
-            f"The reference is {structure.labels[0]!r}."
-        )
     return notes
 
 

@@ -35,7 +35,13 @@ def finish(
     """The Fit, unrotated. `first` is the model at the start values."""
     objective, point = climb.objective, climb.point
     free, weighted = objective.free, responses.weights is not None
-    groups, factors = estimates(free, point.x), free.structure.factors
+    factors, groups = (
+        free.structure.factors,
+        tuple(
+            replace(end, placeholders=start.placeholders)
+            for start, end in zip(first._parts.groups, estimates(free, point.x), strict=True)
+        ),
+    )
     bank, health = groups[0].bank, Health()
     health.check_end(bank, climb)
     health.check_boundaries(groups, climb)

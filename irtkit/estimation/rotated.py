@@ -40,6 +40,10 @@ class Rotated:
         )
         return Model(replace(parts, groups=groups))
 
+    def describe(self) -> str:
+        _ = self._t
+        return self.rotation.method + ("" if self._criterion.converged else ", NOT converged")
+
     def covariance(self) -> Covariance:
         """By the delta method, with the rotation itself as a function of the slopes."""
         before, groups, m = self.stored.value, self.unrotated._parts.groups, len(self._t)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,7 @@ def resolve(source: Fit | Model, data: Any, **keywords: Any) -> Source:
             raise InputError("This model has no groups. Leave out group=.")
     if data is not None:
         responses = _read(model, data, keywords)
+        _refuse_placeholders(model, responses)
         return Source(
             source, _for(model, responses), responses, None, dict.fromkeys(responses.names, "")
         )
@@ -150,6 +152,20 @@ def _read(model: Model, data: Any, keywords: dict[str, Any]) -> Responses:
     for label in responses.group_labels:
         model._group_number(label)
     return replace(responses, grouping=responses.grouping.in_order(parts.labels))
+
+
+def _refuse_placeholders(model: Model, responses: Responses) -> None:
+    if not any(group.placeholders for group in model._parts.groups):
+        return
+    for group, (_, own) in zip(model._parts.groups, responses.by_group(), strict=True):
+        answered = compress(own.names, own.categories.max(axis=1, initial=-1) >= 0)
+        if names := [name for name in answered if name in group.placeholders]:
+            who = "This group" if group.label is None else f"Group {group.label!r}"
+            raise InputError(
+                f"{who} did not answer {listing(names)} when the model was fitted, and only "
+                "invariance='scalar' carries items from one group to another. Set those responses "
+                "to missing, or fit with that invariance."
+            )
 
 
 def _for(model: Model, responses: Responses) -> Model:

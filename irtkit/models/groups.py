@@ -14,6 +14,8 @@ class Group:
     label: Hashable
     bank: Bank
     population: Population | None
+    # Items that it never saw, whose parameters are those of a group on another scale.
+    placeholders: tuple[Hashable, ...] = ()
 
 
 @dataclass(frozen=True)

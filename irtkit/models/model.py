@@ -20,9 +20,8 @@ from irtkit.responses.names import item_index
 
 def theta_points(theta: Any, factors: tuple[str, ...] = ("theta",)) -> Floats:
     """A user's theta as finite numbers: a vector, or [factor, point] for several factors."""
-    if isinstance(theta, pd.DataFrame) and len(factors) > 1:
-        for names in (list(factors), [f"theta_{factor}" for factor in factors]):
-            theta = theta[names] if set(names) <= set(theta.columns) else theta
+    if len(factors) > 1 and isinstance(theta, pd.DataFrame | pd.Series):
+        theta = _by_factor(theta.to_frame().T if isinstance(theta, pd.Series) else theta, factors)
     try:
         points = np.array(theta, dtype=float, ndmin=1 if len(factors) == 1 else 2)
     except (TypeError, ValueError) as error:
@@ -38,6 +37,19 @@ def theta_points(theta: Any, factors: tuple[str, ...] = ("theta",)) -> Floats:
             "finite, or score with a method that is finite for extreme scores."
         )
     return points.T
+
+
+def _by_factor(theta: pd.DataFrame, factors: tuple[str, ...]) -> pd.DataFrame:
+    """Labels count wherever there are any."""
+    for names in (list(factors), [f"theta_{factor}" for factor in factors]):
+        if set(names) <= set(theta.columns):
+            return theta[names]
+    if not theta.columns.equals(pd.RangeIndex(theta.shape[1])):
+        raise InputError(
+            f"theta is labelled {listing(theta.columns)}. Label it by the factors "
+            f"{listing(factors)}, or pass an array in that order."
+        )
+    return theta
 
 
 @dataclass(frozen=True, repr=False)

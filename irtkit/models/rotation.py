@@ -90,6 +90,7 @@ class Criterion:
 
     def __init__(self, rotation: Rotation, p: int, m: int) -> None:
         self.rotation, name = rotation, rotation.method
+        self.converged = True  # until a `solve` does not
         self.oblique = name in _OBLIMIN or name.startswith("ob")
         self._family = "oblimin" if name in _OBLIMIN else "CF"
         orthomax = _ORTHOMAX.get(name.removeprefix("ob"), lambda p, m: 0)
@@ -171,6 +172,7 @@ class Criterion:
                 f"The {rotation.method} rotation degenerates: its criterion keeps falling as the "
                 "factors merge. Use another, such as 'quartimin', or fewer factors."
             )
+        self.converged = not unfinished
         if unfinished:
             warn(
                 f"The {rotation.method} rotation did not converge. Raise max_iterations in "

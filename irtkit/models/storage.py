@@ -41,6 +41,8 @@ def _group_lines(group: Group) -> str:
     population = normal and {"means": normal.means, "covariance": normal.covariances}
     owner = f"Group {group.label!r}"
     head = f'{{"label": {_dump(group.label, owner)}, "population": {_dump(population, owner)}'
+    if group.placeholders:
+        head += f', "placeholders": {_dump(group.placeholders, owner)}'
     items = ",\n".join(f"      {_item_line(item)}" for item in group.bank.items)
     return f'    {head}, "items": [\n{items}\n    ]}}'
 
@@ -142,12 +144,16 @@ def _parse(document: dict[str, Any]) -> Parts:
 
 
 def _parse_group(record: Any, n_factors: int) -> Group:
+    names = record.pop("placeholders", []) if isinstance(record, dict) else []
     _require_keys(record, {"label", "population", "items"}, "a group")
     _require(isinstance(record["items"], list) and record["items"], "it has no items")
     bank = Bank(tuple(_parse_item(k, item, n_factors) for k, item in enumerate(record["items"], 1)))
     _require(len(set(bank.names)) == len(bank.items), "two items have the same name")
+    known = isinstance(names, list) and all(_parse_name(name) in bank.names for name in names)
+    _require(known, "the placeholders are not among its items")
+    label, placeholders = _parse_name(record["label"]), tuple(map(_parse_name, names))
     if (normal := record["population"]) is None:
-        return Group(_parse_name(record["label"]), bank, None)
+        return Group(label, bank, None, placeholders)
     _require_keys(normal, {"means", "covariance"}, "the population")
     means, rows = _numbers(normal["means"], n_factors, "the means"), normal["covariance"]
     _require(isinstance(rows, list) and len(rows) == n_factors, "the covariance is not square")
@@ -157,7 +163,7 @@ def _parse_group(record: Any, n_factors: int) -> Group:
     matrix = population.covariance
     definite = (matrix == matrix.T).all() and np.linalg.eigvalsh(matrix)[0] > 0
     _require(definite, "the covariance is not positive definite")
-    return Group(_parse_name(record["label"]), bank, population)
+    return Group(label, bank, population, placeholders)
 
 
 def _parse_name(name: Any) -> Hashable:

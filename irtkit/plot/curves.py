@@ -60,6 +60,9 @@ def icc(
     bank, several = next(iter(banks.values())), len(banks) > 1
     theta, names = _theta_axis(model._parts.groups[0].population, bank, xlim), in_order(bank.names)
     curves = pd.concat(_curves(own, theta).assign(group=label) for label, own in banks.items())
+    for group in model._parts.groups:
+        unseen = curves["item"].isin([str(name) for name in group.placeholders])
+        curves = curves[~(unseen & (curves["group"] == str(group.label)))]
     legend = [code for coding in bank.codings.values() for code in coding.original_order]
     if all(isinstance(code, int | float) for code in legend):
         legend.sort()

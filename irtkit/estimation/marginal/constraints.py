@@ -135,17 +135,32 @@ class Constraints:
     def tie(self, names: Sequence[Name]) -> None:
         """Make these one parameter."""
         for name in names[1:]:
-            self._parent[self._root(name)] = self._root(names[0])
+            self._parent[self.root(name)] = self.root(names[0])
 
-    def tie_in_each_group(self, items: Sequence[int], parameter: str) -> None:
-        for units in zip(*map(self.structure.units, items), strict=True):
-            self.tie([(unit, parameter) for unit in units])
+    def tie_in_each_group(self, names: Sequence[Name]) -> None:
+        """As `tie`, for parameters named by item."""
+        for shift in self.structure.units(0):
+            self.tie([(i + shift, parameter) for i, parameter in names])
+
+    def root(self, name: Name) -> Name:
+        """The parameter that stands for all that are tied to this one."""
+        while self._parent.get(name, name) != name:
+            name = self._parent[name]
+        return name
+
+    def alike_in_all_groups(self, i: int) -> bool:
+        """After `resolve`: whether nothing of this item can differ between the groups."""
+        units = self.structure.units(i)
+        return all(
+            len({self.fixed.get((u, name), self.root((u, name))) for u in units}) == 1
+            for name in self.names[i]
+        )
 
     def resolve(self) -> FreeParameters:
         """Number the parameters that remain free."""
         tied: dict[Name, list[Name]] = {}
         for name in ((u, parameter) for u, names in self.names.items() for parameter in names):
-            tied.setdefault(self._root(name), []).append(name)
+            tied.setdefault(self.root(name), []).append(name)
         free: list[list[Name]] = []
         for names in tied.values():
             if values := [self.fixed[name] for name in names if name in self.fixed]:
@@ -184,11 +199,6 @@ class Constraints:
     def _working_value(self, name: Name) -> float:
         value: Floats = np.array(self.fixed[name])
         return float(logit(value) if name[1] in ASYMPTOTES else value)
-
-    def _root(self, name: Name) -> Name:
-        while self._parent.get(name, name) != name:
-            name = self._parent[name]
-        return name
 
 
 def _to_psi(parameters: list[str]) -> list[tuple[int, int, float]]:

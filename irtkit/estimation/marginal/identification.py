@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Flags
-from irtkit._errors import EstimationError, InputError, choose, listing
+from irtkit._errors import EstimationError, InputError, listing
 from irtkit.estimation.marginal.constraints import LOCATIONS, Constraints, kind_of
 from irtkit.estimation.marginal.structure import Structure
 from irtkit.responses.names import ItemSpec, Names
@@ -29,25 +29,14 @@ class Identification:
     def apply(self, constraints: Constraints, seen: Flags) -> None:
         """Tie the groups and fix the populations. `seen` is [group, item]."""
         structure = constraints.structure
-        invariance = choose("invariance", self.invariance, INVARIANCE)
-        shared = self._tie_groups(constraints, invariance, seen)
         factors, settings = structure.factors, self._settings(structure)
+        free_means, free_sds = self._determined(constraints, seen, self._tie(constraints, seen))
         for g in range(len(structure.labels)):
             unit = structure.population(g)
-            # The first group is the reference, and sets the scale for what the others share.
-            linked = (seen[g] & shared) @ factors.loads & (g > 0)
-            located, scaled = _set_by_fixed_items(constraints, g, seen[g])
-            free_mean, free_sd = located | (linked & (invariance == "scalar")), scaled | linked
-            if g > 0 and invariance != "configural" and not (free_sd.all() and shared.any()):
-                raise EstimationError(
-                    f"The model is not identified: group {structure.labels[g]!r} answered no item "
-                    f"of {listing(np.array(factors.names)[~free_sd])} that it shares with another "
-                    "group. Leave fewer items free=, or use invariance='configural'."
-                )
             correlated = g > 0 if factors.exploratory else not factors.is_bifactor
             defaults = [
-                *("free" if free else 0.0 for free in free_mean),
-                *("free" if free else 1.0 for free in free_sd),
+                *("free" if free else 0.0 for free in free_means[g]),
+                *("free" if free else 1.0 for free in free_sds[g]),
                 *["free" if correlated else 0.0] * len(factors.pairs),
             ]
             for name, default, given in zip(
@@ -59,22 +48,84 @@ class Identification:
                 if value != "free":
                     constraints.fix((unit, name), float(value))
 
-    def _tie_groups(self, constraints: Constraints, invariance: str, seen: Flags) -> Flags:
-        """Returns the items that several groups answered and share."""
-        structure = constraints.structure
-        free = [] if self.free is None else Names(structure.bank.names, "free").select(self.free)
-        shared = (
-            seen.sum(axis=0) > 1 if invariance != "configural" else np.zeros(seen.shape[1], bool)
-        )
-        shared[free] = False
-        for i in range(structure.n_items if len(seen) > 1 else 0):
-            units = np.array(structure.units(i))
-            # A group that never saw an item takes it from the first group that did.
-            unseen = [units[seen[:, i].argmax()], *units[~seen[:, i]]]
+    def notes(self, constraints: Constraints, seen: Flags) -> list[str]:
+        """After `resolve`: what the groups share. An item that cannot be free is refused."""
+        structure, names = constraints.structure, constraints.structure.bank.names
+        if len(seen) == 1:
+            return []
+        free, twice = self._free_items(structure), seen.sum(axis=0) > 1
+        alike = [i for i in np.flatnonzero(twice).tolist() if constraints.alike_in_all_groups(i)]
+        if stuck := [names[i] for i in free if i in alike]:
+            raise InputError(
+                f"free: {listing(stuck)} cannot differ between the groups, being fixed or equal to "
+                "an item that they share. Leave them out of fixed= and equal=, or out of free=."
+            )
+        exceptions = f", except for {listing(names[i] for i in free)}" if free else ""
+        notes = [
+            f"The groups have {self.invariance} invariance{exceptions}. "
+            f"The reference is {structure.labels[0]!r}."
+        ]
+        if self.invariance != "scalar" and alike:
+            notes.append(f"Fixed, so the same in all groups: {listing(names[i] for i in alike)}.")
+        return notes
+
+    def placeholders(self, seen: Flags) -> Flags:
+        """[group, item]: where the parameters come from a group that is on another scale."""
+        return ~seen & seen.any(axis=0) & (self.invariance != "scalar")
+
+    def _free_items(self, structure: Structure) -> list[int]:
+        return [] if self.free is None else Names(structure.bank.names, "free").select(self.free)
+
+    def _tie(self, constraints: Constraints, seen: Flags) -> Flags:
+        """Returns the items whose slopes, at least, the groups share."""
+        structure, n = constraints.structure, constraints.structure.n_items
+        shared = np.full(n, self.invariance != "configural")
+        shared[self._free_items(structure)] = False
+        if len(seen) == 1:
+            return shared
+        for i in np.flatnonzero(shared).tolist():
             for name in constraints.names[i]:
-                common = shared[i] and (invariance == "scalar" or kind_of(name) == "slope")
-                constraints.tie([(int(unit), name) for unit in (units if common else unseen)])
+                if self.invariance == "scalar" or kind_of(name) == "slope":
+                    constraints.tie([(unit, name) for unit in structure.units(i)])
+        # What no answered item gives a group, it takes from the first group that saw the item.
+        answered = np.flatnonzero(seen).tolist()
+        known = {constraints.root((u, name)) for u in answered for name in constraints.names[u]}
+        for unit in np.flatnonzero(~seen).tolist():
+            donor = structure.units(unit % n)[seen[:, unit % n].argmax()]
+            for name in constraints.names[unit]:
+                if constraints.root((unit, name)) not in known:
+                    constraints.tie([(donor, name), (unit, name)])
         return shared
+
+    def _determined(
+        self, constraints: Constraints, seen: Flags, shared: Flags
+    ) -> tuple[Flags, Flags]:
+        """[group, factor]: the means, and the SDs, that fixed or shared items determine."""
+        structure, scalar = constraints.structure, self.invariance == "scalar"
+        labels, factors = structure.labels, structure.factors
+        by_group = [_set_by_fixed_items(constraints, g, own) for g, own in enumerate(seen)]
+        located, scaled = (np.array(flags) for flags in zip(*by_group, strict=True))
+        for f, factor in enumerate(factors.names if len(labels) > 1 else ()):
+            if not (present := seen @ factors.loads[:, f]).all():
+                raise EstimationError(
+                    f"The model is not identified: group {labels[present.argmin()]!r} answered no "
+                    f"item of {factor}. Leave out that group's rows, or that factor and its items."
+                )
+            links = seen & shared & factors.loads[:, f]
+            linked = np.linalg.matrix_power(links @ links.T | np.eye(len(seen), dtype=bool), 2**20)
+            scaled[:, f] = linked @ scaled[:, f]
+            located[:, f] = linked @ located[:, f] if scalar else located[:, f]
+            anchored = scaled[:, f] & (located[:, f] | (not scalar))
+            on_one_scale = linked[0] | (anchored & anchored[0])
+            if self.invariance != "configural" and not on_one_scale.all():
+                raise EstimationError(
+                    f"The model is not identified: group {labels[on_one_scale.argmin()]!r} shares "
+                    f"no item of {factor} with {labels[0]!r}, even through other groups. Leave "
+                    "fewer items free=, or use invariance='configural'."
+                )
+            scaled[1:, f] |= linked[0, 1:]
+            located[1:, f] |= linked[0, 1:] & scalar
+        return located, scaled
 
     def _settings(self, structure: Structure) -> list[Any]:
         """What the user gave for each of a population's parameters, or None."""

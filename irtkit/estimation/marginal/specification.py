@@ -228,14 +228,16 @@ def _apply_models(
             scales.setdefault(blocks[i], []).append(i)
     one_slope = [i for i, item in enumerate(bank.items) if item.model == "1pl"]
     for name in constraints.structure.factors.named("slope"):
-        constraints.tie_in_each_group([i for i in one_slope if constraints.matching(i, name)], name)
+        constraints.tie_in_each_group(
+            [(i, name) for i in one_slope if constraints.matching(i, name)]
+        )
     for members in scales.values():
         # Anchors keep their own steps, and new items take those of the first anchor.
         sharing = [i for i in members if i in anchors][:1] + [
             i for i in members if i not in anchors
         ]
         for name in constraints.matching(members[0], "category"):
-            constraints.tie_in_each_group(sharing, name)
+            constraints.tie_in_each_group([(i, name) for i in sharing])
 
 
 def fix_item(constraints: Constraints, i: int, item: Item) -> None:
@@ -252,13 +254,18 @@ def _apply_tie(
     constraints: Constraints, bank: Bank, parameter: str | None, group: list[int]
 ) -> None:
     own = [
-        constraints.require("equal", i, parameter) if parameter else constraints.names[i]
+        constraints.require("equal", i, parameter)
+        if parameter
+        else [name for name in constraints.names[i] if constraints.matching(i, name)]
         for i in group
     ]
-    if any(names != own[0] for names in own):
+    # Items that have one slope each can share it, whichever factor it is on.
+    simple = (constraints.structure.factors.loads[group].sum(axis=1) == 1).all()
+    roles = [[name.partition("_")[0] if simple else name for name in names] for names in own]
+    if any(names != roles[0] for names in roles):
         raise InputError(
             f"equal: {listing(bank.items[i].name for i in group)} do not have the same "
-            "parameters. Give them the same model and the same number of categories."
+            "parameters. Give them the same model, factors and number of categories."
         )
-    for name in own[0]:
-        constraints.tie_in_each_group(group, name)
+    for names in zip(*own, strict=True):
+        constraints.tie_in_each_group(list(zip(group, names, strict=True)))

@@ -96,13 +96,24 @@ def _loadings(structure: Structure, correlations: Floats) -> Floats:
     return loadings
 
 
-def to_echelon(structure: Structure, phi: Floats) -> tuple[Floats, Ints]:
-    """Turn the factors so that marker item k has no slopes beyond the k-th; and the markers."""
+def to_echelon(
+    structure: Structure, phis: Floats, populations: list[Population | None]
+) -> tuple[Floats, list[Population | None], Ints]:
+    """All groups on factors that are standard in the first, where marker item k has no slopes
+    beyond the k-th; and the markers."""
     from scipy.linalg import qr
 
-    layout = structure.bank.layout
-    turn, _, order = qr(phi[layout.slopes].T, pivoting=True)
-    return layout.rescale(phi, np.zeros(layout.n_factors), turn), order[: layout.n_factors]
+    layout, m = structure.bank.layout, structure.bank.layout.n_factors
+    turn, _, order = qr(phis[0, layout.slopes].T, pivoting=True)
+    normals = [given or Population.of(np.zeros(m), np.eye(m)) for given in populations]
+    to_new = turn.T @ np.linalg.inv(normals[0].root)
+    turned, moved = [], []
+    for phi, old in zip(phis, normals, strict=True):
+        root = to_new @ old.root
+        new = Population.of(to_new @ np.subtract(old.means, normals[0].means), root @ root.T)
+        turned.append(layout.rescale(phi, np.zeros(m), np.linalg.solve(root, new.root)))
+        moved.append(new)
+    return np.array(turned), [*moved] if any(populations) else populations, order[:m]
 
 
 def from_earlier(

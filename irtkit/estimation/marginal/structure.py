@@ -14,6 +14,8 @@ from irtkit.models.bank import Bank
 from irtkit.responses.names import Names
 
 _MOST_FACTORS = 100
+# Tables have these columns beside those that are named after the factors.
+_TAKEN = {"communality", "mean", "sd"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +48,10 @@ class Factors:
     @classmethod
     def _confirmatory(cls, factors: Mapping[Any, Any], items: Sequence[Hashable]) -> "Factors":
         names, loads = tuple(map(str, factors)), np.zeros((len(items), len(factors)), bool)
-        if not 0 < len(set(names)) == len(names) <= _MOST_FACTORS or "communality" in names:
+        if not 0 < len(set(names) - _TAKEN) == len(names) <= _MOST_FACTORS:
             raise InputError(
-                f"factors needs 1 to {_MOST_FACTORS} different names, other than 'communality'."
+                f"factors needs 1 to {_MOST_FACTORS} different names, other than "
+                f"{listing(sorted(_TAKEN))}."
             )
         for f, spec in enumerate(factors.values()):
             loads[Names(items, "factors").select(spec), f] = True
