@@ -13,7 +13,6 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.kernels.given_score import draw_responses
 from irtkit.models.bank import Bank
-from irtkit.models.groups import Group
 from irtkit.models.model import Model, theta_points
 from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses, decode
@@ -67,10 +66,9 @@ def simulate(
         points = np.broadcast_to(points, (*points.shape[:-1], size or given))
         labelled = isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == points.shape[-1]
         index = theta.index if labelled else pd.RangeIndex(points.shape[-1])
-        return decode(_known_to(model._group, _draw_at(bank, points, rng)), bank.codings, index)
+        return decode(_draw_at(bank, points, rng), bank.codings, index)
     if population and size is not None:
-        drawn = _known_to(model._group, _draw_from(bank, population, size, rng))
-        return decode(drawn, bank.codings, pd.RangeIndex(size))
+        return decode(_draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
     if not isinstance(source, Fit):
         raise InputError(
             "Give the number of people as n, or their theta=."
@@ -102,7 +100,8 @@ def _simulate_groups(
     for g, own in enumerate(parts.groups):
         assert own.population is not None
         drawn = _draw_from(own.bank, own.population, int((group == g).sum()), rng)
-        categories[:, group == g] = _known_to(own, drawn)
+        drawn[[name in own.placeholders for name in own.bank.names]] = -1
+        categories[:, group == g] = drawn
     if fitted and n is None:
         categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
         index = fitted.index if (fitted.freq == 1).all() else index
@@ -111,12 +110,6 @@ def _simulate_groups(
     labels = pd.Index(parts.labels, tupleize_cols=False).take(group)
     table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
-
-
-def _known_to(group: Group, categories: Categories) -> Categories:
-    """With no responses to items that have no parameters on this group's scale."""
-    categories[[name in group.placeholders for name in group.bank.names]] = -1
-    return categories
 
 
 def _draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:

@@ -53,7 +53,8 @@ def groups_of(fit, values=None):
         kind, *which = name.split("_")
         where = [factors.index(f) for f in which] or [0]
         if item != "(population)":
-            groups[g][0][item][name] = value
+            # An item that the group never saw is not in its model.
+            groups[g][0].get(item, {})[name] = value
         elif kind == "mean":
             groups[g][1][where[0]] = value
         else:

@@ -273,12 +273,11 @@ def test_parameters_from_another_scale_are_not_used(data, invariance, tmp_path):
     fit.model.save(tmp_path / "model.json")
     model = irt.load(tmp_path / "model.json")
     assert_close(irt.score(model, seen)["theta"], irt.score(fit)["theta"], 1e-12)
-    for source, new in ((model, data), (model.for_group("a"), data[ITEMS])):
-        with pytest.raises(irt.InputError, match="did not answer q6 when the model was fitted"):
-            irt.score(source, new)
+    with pytest.raises(irt.InputError, match="'a' did not answer q6 when the model was fitted"):
+        irt.score(model, data)
     simulated = irt.simulate(model, {"a": 5, "b": 5}, seed=1)
     assert simulated["q6"].isna().tolist() == [True] * 5 + [False] * 5
-    assert irt.simulate(model.for_group("a"), 5, seed=1)["q6"].isna().all()
+    assert list(model.for_group("a").items.index) == ITEMS[:5]
 
 
 def test_free_item_that_cannot_differ_is_refused(data):

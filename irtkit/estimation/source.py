@@ -44,16 +44,13 @@ class Source:
 
     def by_group(self) -> Iterator[tuple[Hashable, Any, "Source"]]:
         """Each group that has rows: its label, its rows, and the source for them."""
-        labels = self.responses.group_labels
-        for label, (rows, responses) in zip(labels, self.responses.by_group(), strict=True):
-            if len(labels) == 1:
+        groups = self.model._parts.groups
+        for group, (rows, responses) in zip(groups, self.responses.by_group(), strict=True):
+            if len(groups) == 1:
                 yield None, rows, self
             elif len(responses.index):
-                yield (
-                    label,
-                    rows,
-                    replace(self, model=self.model.for_group(label), responses=responses),
-                )
+                own = replace(self, model=self.model._alone(group), responses=responses)
+                yield group.label, rows, own
 
     def take(self, items: Sequence[int]) -> "Source":
         """Some of the items."""
@@ -160,11 +157,10 @@ def _refuse_placeholders(model: Model, responses: Responses) -> None:
     for group, (_, own) in zip(model._parts.groups, responses.by_group(), strict=True):
         answered = compress(own.names, own.categories.max(axis=1, initial=-1) >= 0)
         if names := [name for name in answered if name in group.placeholders]:
-            who = "This group" if group.label is None else f"Group {group.label!r}"
             raise InputError(
-                f"{who} did not answer {listing(names)} when the model was fitted, and only "
-                "invariance='scalar' carries items from one group to another. Set those responses "
-                "to missing, or fit with that invariance."
+                f"Group {group.label!r} did not answer {listing(names)} when the model was fitted, "
+                "and only invariance='scalar' carries items from one group to another. Set those "
+                "responses to missing, or fit with that invariance."
             )
 
 

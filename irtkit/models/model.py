@@ -89,9 +89,10 @@ class Model(Summarised):
         return self._by_group(tables.loadings)
 
     def for_group(self, label: Hashable) -> "Model":
-        """The model of one group."""
-        group = replace(self._parts.groups[self._group_number(label)], label=None)
-        return Model(replace(self._parts, groups=(group,), group_column=None))
+        """The model of one group, with the items that have parameters on its scale."""
+        group = self._parts.groups[self._group_number(label)]
+        own = tuple(item for item in group.bank.items if item.name not in group.placeholders)
+        return self._alone(replace(group, bank=Bank(own)))
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""
@@ -172,6 +173,10 @@ class Model(Summarised):
     @property
     def _population(self) -> Population | None:
         return self._group.population
+
+    def _alone(self, group: Group) -> "Model":
+        only = replace(group, label=None, placeholders=())
+        return Model(replace(self._parts, groups=(only,), group_column=None))
 
     @property
     def _estimator(self) -> str:
