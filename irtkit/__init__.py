@@ -14,15 +14,21 @@ from irtkit._errors import (
     InputError,
     IrtkitWarning,
 )
+from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
 from irtkit.diagnostics.compare import Comparison, compare
+from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
+from irtkit.diagnostics.dif.api import Dif, dif
 from irtkit.diagnostics.grouped_fit import GroupedFit, grouped_fit
 from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.diagnostics.local_dependence import LocalDependence, local_dependence
 from irtkit.diagnostics.martin_lof import MartinLof, martin_lof
+from irtkit.diagnostics.model_fit import ModelFit, model_fit
+from irtkit.diagnostics.person_fit import person_fit
 from irtkit.diagnostics.polychoric import eigenvalues, polychoric
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit, pseudocount_fit
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
+from irtkit.diagnostics.threshold_order import threshold_order
 from irtkit.estimation.cml import fit_cml
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.jml import fit_jml
@@ -37,9 +43,12 @@ from irtkit.simulation import simulate
 __version__ = "0.1.0"
 
 __all__ = [
+    "AndersenLR",
     "Comparison",
+    "ConditionalFit",
     "ConvergenceWarning",
     "DataWarning",
+    "Dif",
     "DownloadError",
     "EstimationError",
     "Fit",
@@ -49,14 +58,18 @@ __all__ = [
     "LocalDependence",
     "MartinLof",
     "Model",
+    "ModelFit",
     "PseudocountFit",
     "ResidualFit",
     "Rotation",
     "Stopping",
     "SumScoreFit",
     "Summary",
+    "andersen_lr",
     "compare",
+    "conditional_fit",
     "datasets",
+    "dif",
     "eigenvalues",
     "fit_cml",
     "fit_jml",
@@ -67,6 +80,8 @@ __all__ = [
     "local_dependence",
     "marginal_reliability",
     "martin_lof",
+    "model_fit",
+    "person_fit",
     "plausible_values",
     "plot",
     "polychoric",
@@ -77,5 +92,6 @@ __all__ = [
     "score_table",
     "simulate",
     "sum_score_fit",
+    "threshold_order",
     "write_parameters",
 ]

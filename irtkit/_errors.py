@@ -3,10 +3,13 @@
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_silent = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -35,10 +38,22 @@ class ConvergenceWarning(IrtkitWarning):
 
 def warn(message: str, category: type[IrtkitWarning] = DataWarning) -> None:
     """Warn at the user's line, however deep in the package the call is."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For inner fits whose outcome the caller reports itself. Other threads still warn."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def listing(values: Iterable[object], most: int = 12) -> str:

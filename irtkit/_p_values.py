@@ -15,15 +15,6 @@ def chi_square_p(statistic: Any, df: Any) -> Any:
     return chdtrc(np.where(df > 0, df, np.nan), np.maximum(statistic, 0))
 
 
-def bootstrap_p(statistic: float, replicates: Floats) -> float:
-    """(1 + replicates at least as large) / (1 + replicates), over those that did not fail."""
-    usable = replicates[~np.isnan(replicates)]
-    if len(usable) == 0:
-        return np.nan
-    # Small samples tie exactly, and iteration error must not break a tie.
-    return float((1 + np.count_nonzero(usable >= statistic - 1e-6)) / (1 + len(usable)))
-
-
 def holm_p(p: Floats) -> Floats:
     """Holm's (1979) adjustment for testing them all, over those that are not NaN."""
     order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]

@@ -1,4 +1,4 @@
-"""One shared thread pool for the kernels, with seeds and progress for replicates.
+"""One shared thread pool for the kernels, and seeds.
 
 Callers fix their chunks from the size of the job alone and get results back in order, so no
 result depends on the number of threads.
@@ -6,21 +6,23 @@ result depends on the number of threads.
 
 import os
 import secrets
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from irtkit._arrays import Seeds
 from irtkit._errors import InputError, whole_number
 
 T = TypeVar("T")
 Seed = int | np.random.Generator | None
 
-_SECONDS_BEFORE_PROGRESS = 1.0
+# In a thread that works on a chunk, `stop` is the event that calls the work off.
+_worker = threading.local()
 
 
 def thread_count() -> int:
@@ -48,45 +50,55 @@ def split(n: int, size: int) -> list[slice]:
 
 def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[T]:
     """Run `work` on each chunk in parallel, and yield the results in order."""
+    if stop := getattr(_worker, "stop", None):
+        # A worker that waited for its own pool could wait for ever.
+        for chunk in chunks:
+            if stop.is_set():
+                raise CancelledError
+            yield work(chunk)
+        return
     threads = thread_count()
     if threads == 1 or len(chunks) <= 1:
         yield from map(work, chunks)
         return
-    pool = _pool(threads, os.getpid())
-    # A short queue keeps memory flat and leaves little to finish after Ctrl-C.
-    running: deque[Future[T]] = deque()
+    pool, stop = _pool(threads, os.getpid()), threading.Event()
+
+    def run(chunk: slice) -> T:
+        with as_worker(stop):
+            return work(chunk)
+
     try:
-        for chunk in chunks:
-            running.append(pool.submit(work, chunk))
-            if len(running) > 2 * threads:
-                yield running.popleft().result()
+        yield from results_in_order((pool.submit(run, chunk) for chunk in chunks), threads)
+    finally:
+        stop.set()
+
+
+@contextmanager
+def as_worker(stop: threading.Event | None = None) -> Iterator[None]:
+    """Keep any further chunks in this thread, because the others are busy too."""
+    before = getattr(_worker, "stop", None)
+    _worker.stop = stop or before or threading.Event()
+    try:
+        yield
+    finally:
+        _worker.stop = before
+
+
+def results_in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
+    """Draw on lazily submitted futures. A short queue keeps memory flat and Ctrl-C quick."""
+    running: deque[Any] = deque()
+    try:
+        for future in futures:
+            running.append(future)
+            if len(running) > 2 * workers:
+                yield running[0].result()
+                running.popleft()
         while running:
-            yield running.popleft().result()
+            yield running[0].result()
+            running.popleft()
     finally:
         for future in running:
             future.cancel()
-
-
-def map_replicates(
-    work: Callable[[Seeds], T], n: int, *, seed: int, chunk_size: int, label: str, progress: bool
-) -> list[T]:
-    """Run `work` on chunks of `n` replicate seeds, with a progress bar if that takes long."""
-    from tqdm import tqdm
-
-    seeds, chunks = spawn_seeds(seed, n), split(n, chunk_size)
-    results = [work(seeds[:0])]  # compiles, which would spoil the bar's estimate of time
-    with tqdm(
-        total=n,
-        desc=label,
-        unit=" replicates",
-        delay=_SECONDS_BEFORE_PROGRESS,
-        leave=False,
-        disable=not progress,
-    ) as bar:
-        for chunk, result in zip(chunks, map_chunks(lambda c: work(seeds[c]), chunks), strict=True):
-            results.append(result)
-            bar.update(chunk.stop - chunk.start)
-    return results
 
 
 def settle_seed(seed: Seed) -> int:
@@ -96,8 +108,3 @@ def settle_seed(seed: Seed) -> int:
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**63))
     return whole_number("seed", seed, 0)
-
-
-def spawn_seeds(seed: int, n: int) -> Seeds:
-    """One seed per replicate. A longer run starts with the seeds of a shorter one."""
-    return np.asarray(np.random.SeedSequence(seed).generate_state(n, np.uint64), dtype=np.uint64)

@@ -68,7 +68,7 @@ def simulate(
         index = theta.index if labelled else pd.RangeIndex(points.shape[-1])
         return decode(_draw_at(bank, points, rng), bank.codings, index)
     if population and size is not None:
-        return decode(_draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
+        return decode(draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
     if not isinstance(source, Fit):
         raise InputError(
             "Give the number of people as n, or their theta=."
@@ -99,7 +99,7 @@ def _simulate_groups(
     categories = np.empty((len(codings), len(group)), np.int8)
     for g, own in enumerate(parts.groups):
         assert own.population is not None
-        drawn = _draw_from(own.bank, own.population, int((group == g).sum()), rng)
+        drawn = draw_from(own.bank, own.population, int((group == g).sum()), rng)
         drawn[[name in own.placeholders for name in own.bank.names]] = -1
         categories[:, group == g] = drawn
     if fitted and n is None:
@@ -112,7 +112,8 @@ def _simulate_groups(
     return table
 
 
-def _draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
+def draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
+    """Responses [item, person] of n people from the population."""
     standard = rng.standard_normal((len(population.means), n))
     return _draw_at(bank, population.from_standard(standard), rng)
 
@@ -137,7 +138,7 @@ def simulated_like(
     if population:
         answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
         categories = np.where(
-            answered, _draw_from(bank, population, len(answered.T), rng), np.int8(-1)
+            answered, draw_from(bank, population, len(answered.T), rng), np.int8(-1)
         )
     else:
         categories = _draw_given_totals(bank, responses, n, rng)

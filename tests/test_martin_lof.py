@@ -153,7 +153,7 @@ def test_failed_replicates_are_counted(monkeypatch):
     ("delay", "progress", "shown"), [(0, True, True), (0, False, False), (600, True, False)]
 )
 def test_progress_bar(monkeypatch, capsys, delay, progress, shown):
-    monkeypatch.setattr("irtkit._parallel._SECONDS_BEFORE_PROGRESS", delay)
+    monkeypatch.setattr("irtkit._replicates._SECONDS_BEFORE_PROGRESS", delay)
     irt.martin_lof(rasch_data(4, 100, [1] * 4), HALVES, bootstrap=50, progress=progress)
     assert ("/50" in capsys.readouterr().err) == shown
 

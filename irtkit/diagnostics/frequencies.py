@@ -30,4 +30,6 @@ def frequency_table(
         "expected": expected[where],
     }
     others = {name: v[where] if isinstance(v, np.ndarray) else v for name, v in extra.items()}
+    if bank.labels:
+        others["label"] = np.array([own.label for own in bank.items], object)[item]
     return pd.DataFrame(columns | others)

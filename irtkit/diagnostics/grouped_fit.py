@@ -1,22 +1,27 @@
 """Yen's Q1 and the McKinley-Mills G², over groups of estimated scores."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
-from irtkit._display import Summarised, Summary
+from irtkit._display import Summary
 from irtkit._errors import InputError, counted, whole_number
+from irtkit._parallel import Seed
+from irtkit.diagnostics.at_scores import counts_at_scores
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
+from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.item_tests import (
     chi_square_columns,
     estimated_parameters,
     pearson_and_ratio,
     source_notes,
 )
-from irtkit.diagnostics.ranks import rank_groups
+from irtkit.diagnostics.ranks import groups_of_ranks
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.models.model import Model
@@ -25,7 +30,7 @@ from irtkit.scoring.methods import score_rows, scoring_method
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupedFit(Summarised):
+class GroupedFit(TableTest):
     """The result of `grouped_fit`.
 
     Attributes
@@ -33,19 +38,19 @@ class GroupedFit(Summarised):
     table : DataFrame
         By item: `n`, `n_groups`, `X2` (Yen's Q1), `G2`, `df`, `p_X2`, `p_G2`, their Holm
         adjustments `p_X2_holm` and `p_G2_holm`, `rmsea` and `note`.
+    history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md, also for the columns that it adds.
     """
 
     table: pd.DataFrame
-    _notes: Sequence[str]
 
     def summary(self) -> Summary:
         """The table in readable form."""
         title = "Item fit by groups of estimated scores (Q1 and G2)"
-        return Summary(
-            title,
-            tables={"A small p signals misfit": self.table.drop(columns="p_G2_holm")},
-            notes=self._notes,
+        table = self._shown(
+            ["n", "n_groups", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"]
         )
+        return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
 
 
 def grouped_fit(
@@ -55,6 +60,11 @@ def grouped_fit(
     groups: int = 10,
     method: str | None = None,
     estimated: bool = True,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
+    progress: bool = True,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -75,6 +85,10 @@ def grouped_fit(
         As in `score`.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
+    bootstrap : int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.
+    seed, refit, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -93,12 +107,14 @@ def grouped_fit(
     >>> float(irt.grouped_fit(irt.fit_mml(verbal)).table["df"].iloc[0])  # 10 × 2 − 3
     17.0
     """
+    plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     groups = whole_number("groups", groups, 2)
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     ).without_empty_items()
     resolved.model._refuse_several_factors()
-    theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
+    method = scoring_method(resolved.model, method)
+    theta = score_rows(resolved, method).theta
     if not np.isfinite(theta).any():
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")
     observed, expected = _counts(resolved, theta, groups)
@@ -113,29 +129,39 @@ def grouped_fit(
     sparse = ((expected > 0) & (expected < 1)).any(axis=(1, 2))
     reasons = ["too few different scores for a test", "some cells expect under 1"]
     table["note"] = np.select([df <= 0, sparse], reasons, "")
-    notes = [
+    caution = (
         "These statistics treat estimated scores as true, which inflates them on short tests and "
-        "in large samples. Prefer sum_score_fit.",
-        *source_notes(resolved),
-    ]
+        "in large samples. Prefer sum_score_fit, or add bootstrap=1000."
+    )
+    notes = list(source_notes(resolved))
     if infinite := resolved.responses.freq[np.isinf(theta)].sum():
         notes.append(f"Left out: {counted(infinite, 'person', 'people')} with no finite score.")
-    return GroupedFit(with_all_items(table, resolved.item_notes), tuple(notes))
+    result = GroupedFit(
+        with_all_items(table, resolved.item_notes),
+        _notes=notes,
+        _cautions=[caution],
+        _source=resolved,
+        _statistics=Statistics(partial(_statistics, method, groups), ["X2", "G2"], ["X2"]),
+    )
+    return plan.apply(result)
 
 
-def _counts(source: Source, theta: Floats, n_groups: int) -> tuple[Floats, Floats]:
+def _statistics(method: str, n_groups: int, source: Source) -> Floats:
+    observed, expected = _counts(source, score_rows(source, method).theta, n_groups)
+    rows, filled = (len(observed), -1), observed.any(axis=2).sum(axis=1)
+    statistics = np.array(pearson_and_ratio(observed.reshape(rows), expected.reshape(rows)))
+    return chi_square_scale(statistics, filled * source.bank.top.astype(float))
+
+
+def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
     """Observed and expected people by [item, group, category]."""
-    responses, finite = source.responses, np.isfinite(theta)
+    top = source.bank.top
+    tables = np.zeros((2, len(top), top.max() + 1, n_groups))
     # Scores that are equal but for rounding must not fall into different groups.
-    points, point = np.unique(theta[finite].round(6), return_inverse=True)
-    shape = (len(responses.names), n_groups, responses.top.max() + 1)
-    observed, expected = np.zeros(shape), np.zeros(shape)
-    for i, row in enumerate(responses.categories[:, finite]):
-        people = responses.freq[finite] * (row >= 0)
-        at_point = np.bincount(point, people, len(points)).astype(float)
-        group = rank_groups(points, at_point, n_groups)
-        p = np.exp(source.bank.take([i]).log_probabilities(points)[0])
-        for k, chance in enumerate(p):
-            observed[i, :, k] = np.bincount(group[point], people * (row == k), n_groups)
-            expected[i, :, k] = np.bincount(group, at_point * chance, n_groups)
-    return observed, expected
+    for items, counts, p in counts_at_scores(source, theta.round(6)):
+        people, (n, width, _) = counts.sum(axis=1, keepdims=True), counts.shape
+        cell = groups_of_ranks(people, n_groups) + n_groups * np.arange(n * width).reshape(n, -1, 1)
+        for table, values in zip(tables, (counts, people * p), strict=True):
+            sums = np.bincount(cell.ravel(), values.ravel(), n * width * n_groups)
+            table[items, :width] = sums.reshape(n, width, n_groups)
+    return tables.transpose(0, 1, 3, 2)

@@ -60,16 +60,20 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
     return np.array([own[0].n_own_parameters * len(set(own)) for own in versions])
 
 
+def joint_ml_caution(source: Source) -> list[str]:
+    """Why asymptotic p-values fail after joint ML."""
+    caution = (
+        "Joint ML spreads the thresholds too widely, which this test takes for misfit on short "
+        "tests. Fit by conditional ML to test, or add bootstrap=1000."
+    )
+    return [caution] if source.model._estimator == "jml" else []
+
+
 def source_notes(
     source: Source, p_values: Floats | None = None, what: str = "items"
 ) -> Sequence[str]:
     """Cautions that follow from where the parameters came from."""
     notes = []
-    if source.model._estimator == "jml":
-        notes.append(
-            "Joint ML spreads the thresholds too widely, which this test takes for misfit on "
-            "short tests. Fit by conditional ML to test."
-        )
     if source.responses.weights is not None:
         notes.append(
             "This test counts people without their sampling weights, so with a weighted fit its "

@@ -1,6 +1,6 @@
 """Local dependence: each pair of items against the table that the model expects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints
-from irtkit._display import Summarised, Summary, format_p
+from irtkit._display import Summary, format_p
 from irtkit._errors import InputError, listing, non_negative
-from irtkit.diagnostics.item_tests import chi_square_columns, pearson_and_ratio, source_notes
+from irtkit._parallel import Seed
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
+from irtkit.diagnostics.bootstrap.results import TableTest
+from irtkit.diagnostics.item_tests import (
+    chi_square_columns,
+    joint_ml_caution,
+    pearson_and_ratio,
+    source_notes,
+)
 from irtkit.diagnostics.polychoric import count_pairs, table_correlations
 from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
 from irtkit.diagnostics.q3 import residual_correlations
@@ -25,10 +34,11 @@ from irtkit.scoring.methods import score_rows, scoring_method
 
 _MOST_ITEMS_IN_A_TRIANGLE = 12
 _PAIRS_SHOWN = 15
+_TOO_LARGE = "These p-values are too large, by far for binary items. Add bootstrap=1000."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LocalDependence(Summarised):
+class LocalDependence(TableTest):
     """The result of `local_dependence`.
 
     Attributes
@@ -37,11 +47,12 @@ class LocalDependence(Summarised):
         By pair: `item1`, `item2`, `n`, `X2`, `G2`, `df`, `p_X2`, `p_G2`, their Holm adjustments
         `p_X2_holm` and `p_G2_holm`, `rmsea`, the polychoric `observed_corr`, `expected_corr` and
         `residual_corr` (observed minus expected), `Q3` and `note`.
+    critical_ranges, history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md, also for the columns that it adds.
     """
 
     table: pd.DataFrame
     _frequencies: Callable[[], pd.DataFrame]
-    _notes: Sequence[str]
 
     @cached_property
     def frequencies(self) -> pd.DataFrame:
@@ -55,22 +66,34 @@ class LocalDependence(Summarised):
 
     def summary(self) -> Summary:
         """The pairs that stand out, and for a short test the triangular tables."""
-        shown = ["n", "X2", "df", "p_X2", "p_X2_holm", "rmsea", "residual_corr", "Q3", "note"]
+        shown = self._shown(
+            ["n", "X2", "df", "rmsea", "residual_corr", "Q3", "p_familywise_Q3"],
+            ["p_X2", "p_X2_holm"],
+        )
         ranked = self.table.sort_values(["rmsea", "X2"], ascending=False).head(_PAIRS_SHOWN)
         pairs = [f"{a}, {b}" for a, b in zip(ranked["item1"], ranked["item2"], strict=True)]
-        tables = {"The pairs that fit worst": ranked[shown].set_axis(pd.Index(pairs, name="pair"))}
+        tables = {
+            "The pairs that fit worst": shown.loc[ranked.index].set_axis(
+                pd.Index(pairs, name="pair")
+            )
+        }
         if len(residual := self.triangle()) < _MOST_ITEMS_IN_A_TRIANGLE:
             formats: dict[str, Any] = {
                 "X2": "{:.2f}".format,
                 "df": "{:.0f}".format,
-                "p_X2": format_p,
+                "p_X2" if self.history.empty else "p_bootstrap": format_p,
             }
             parts = [_as_text(self.triangle(c), f) for c, f in formats.items()]
             order = np.arange(3 * len(residual)).reshape(3, -1).T.ravel()
             labels = [label for name in residual.index for label in (f"{name} X2", "  df", "  p")]
             tables["Chi-square tests"] = pd.concat(parts).iloc[order].set_axis(labels)
             tables["Residual correlations"] = _as_text(residual, "{:z.2f}".format)
-        return Summary("Local dependence", tables=tables, notes=self._notes)
+        return Summary("Local dependence", self._facts(), tables, self._all_notes)
+
+    def _tested(self) -> Any:
+        tested = super()._tested()
+        first, second = np.triu_indices(len(tested), 1)
+        return tested[first] & tested[second]
 
 
 def _as_text(triangle: pd.DataFrame, write: Callable[[float], str]) -> pd.DataFrame:
@@ -97,6 +120,11 @@ def local_dependence(
     grid: GridSpec | None = None,
     estimated: bool = True,
     method: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
+    progress: bool = True,
     group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
@@ -123,6 +151,10 @@ def local_dependence(
         are tested too, and df is its cells less one.
     method : str, optional
         The scores for Q3, as in `score`.
+    bootstrap : int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.
+    seed, refit, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
     group : column name, array or label, optional
         With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
@@ -144,6 +176,7 @@ def local_dependence(
     >>> round(float(result.triangle("X2").loc["item4", "item1"]), 2)
     2.58
     """
+    plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     resolved = resolve(
         source,
@@ -161,18 +194,11 @@ def local_dependence(
     first, second = np.triu_indices(len(bank.items), 1)
     observed, expected = _pair_tables(resolved, grid, first, second)
     n = observed.sum(axis=(1, 2))
-
-    merged, sizes = (
-        np.stack([observed, expected], 1),
-        1 + bank.top[np.column_stack([first, second])],
-    )
-    collapse_tables(merged, sizes, minimum)
-    cells = merged.reshape(len(n), 2, -1)
+    cells, sizes, (x2, g2) = _chi_squares(bank, observed, expected, minimum)
     df = np.where(n > 0, (sizes - 1).prod(axis=1) if estimated else sizes.prod(axis=1) - 1, np.nan)
-    x2, g2 = (np.where(n > 0, s, np.nan) for s in pearson_and_ratio(cells[:, 0], cells[:, 1]))
     seen, due = np.split(table_correlations(np.concatenate([observed, expected])), 2)
-    theta = score_rows(resolved, scoring_method(resolved.model, method)).theta
-    q3 = residual_correlations(resolved, theta)[first, second]
+    method = scoring_method(resolved.model, method)
+    q3 = residual_correlations(resolved, score_rows(resolved, method).theta)[first, second]
     reasons = {
         "nobody answered both": n == 0,
         "an item does not vary among those who answered both": np.isnan(seen),
@@ -190,8 +216,37 @@ def local_dependence(
         "A positive residual correlation suggests shared content. Q3 is negative on average "
         "when the model fits, so compare the pairs with each other.",
     ]
-    frequencies = partial(_frequencies, bank, first, second, observed, expected)
-    return LocalDependence(_with_all_pairs(table, resolved), frequencies, tuple(notes))
+    statistics = partial(_statistics, grid, minimum, method, first, second)
+    result = LocalDependence(
+        _with_all_pairs(table, resolved),
+        partial(_frequencies, bank, first, second, observed, expected),
+        _notes=notes,
+        _cautions=joint_ml_caution(resolved) + ([_TOO_LARGE] if estimated else []),
+        _source=resolved,
+        _statistics=Statistics(statistics, ["X2", "G2", "Q3"], ["X2"], {"Q3": np.positive}),
+    )
+    return plan.apply(result)
+
+
+def _chi_squares(
+    bank: Bank, observed: Floats, expected: Floats, minimum: float
+) -> tuple[Floats, Ints, Floats]:
+    """The merged cells [pair, observed or expected, cell], their rows and columns, X² and G²."""
+    merged = np.stack([observed, expected], 1)
+    sizes = 1 + bank.top[np.column_stack(np.triu_indices(len(bank.items), 1))]
+    collapse_tables(merged, sizes, minimum)
+    cells = merged.reshape(len(sizes), 2, -1)
+    statistics = pearson_and_ratio(cells[:, 0], cells[:, 1])
+    return cells, sizes, np.where(observed.any(axis=(1, 2)), statistics, np.nan)
+
+
+def _statistics(
+    grid: Any, minimum: float, method: str, first: Ints, second: Ints, source: Source
+) -> Floats:
+    observed, expected = _pair_tables(source, grid, first, second)
+    _, sizes, statistics = _chi_squares(source.items, observed, expected, minimum)
+    q3 = residual_correlations(source, score_rows(source, method).theta)[first, second]
+    return np.vstack([chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)), q3])
 
 
 def _pair_tables(source: Source, grid: Any, first: Ints, second: Ints) -> Floats:

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints, Seeds
-from irtkit._display import Summarised, Summary, format_p
+from irtkit._display import Summary
 from irtkit._errors import (
-    ConvergenceWarning,
     EstimationError,
     InputError,
     choose,
-    counted,
-    warn,
-    whole_number,
 )
-from irtkit._p_values import bootstrap_p, chi_square_p
-from irtkit._parallel import Seed, map_replicates, settle_seed
+from irtkit._p_values import chi_square_p
+from irtkit._parallel import Seed
+from irtkit._replicates import run_replicates
+from irtkit.diagnostics.bootstrap.engine import Bootstrap, failure_notes
+from irtkit.diagnostics.bootstrap.null import history_of
+from irtkit.diagnostics.bootstrap.results import GlobalTest
 from irtkit.estimation.cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.fit import Fit
@@ -37,7 +37,7 @@ _RESPONSES_PER_CHUNK = 250_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MartinLof(Summarised):
+class MartinLof(GlobalTest):
     """The result of `martin_lof`.
 
     Attributes
@@ -60,33 +60,14 @@ class MartinLof(Summarised):
         Repeats the bootstrap.
     """
 
-    statistic: float
-    df: int
-    p_value: float
-    p_bootstrap: float
-    history: pd.DataFrame
-    n_failed: int
     n: int
     scales: pd.DataFrame
-    seed: int
-    _notes: Sequence[str]
+
+    _NAME = "Martin-Löf statistic"
 
     def summary(self) -> Summary:
         """The test in readable form, with the bootstrap first."""
-        facts, null = {}, self.history["statistic"].dropna()
-        if len(null):
-            floor = ", the smallest possible" if null.max() < self.statistic - 1e-6 else ""
-            facts["Bootstrap p"] = (
-                f"{format_p(self.p_bootstrap)}{floor} ({counted(len(self.history), 'replicate')}, "
-                f"{self.n_failed} failed, seed {self.seed})"
-            )
-        facts["Statistic"] = f"{self.statistic:.3f} on {self.df:,} df"
-        if len(null) > 1:
-            facts["Bootstrap null"] = (
-                f"mean {null.mean():.1f}, SD {null.std():.1f}, "
-                f"95th percentile {null.quantile(0.95):.1f}"
-            )
-        facts |= {"Asymptotic p": format_p(self.p_value), "People": f"{self.n:,}"}
+        facts = self._facts() | {"People": f"{self.n:,}"}
         caution = (
             "A small p speaks against one dimension. The asymptotic p is too large unless every "
             "combination of subscores is well filled, so report the bootstrap p."
@@ -103,6 +84,7 @@ def martin_lof(
     seed: Seed = None,
     resample_scores: bool = False,
     engine: str = "auto",
+    executor: Any = None,
     progress: bool = True,
     levels: Any = None,
     missing: Any = None,
@@ -128,8 +110,8 @@ def martin_lof(
         to reproduce the macro.
     engine : {"auto", "glm", "newton"}
         For the fits to the observed data, as in `fit_cml`.
-    progress : bool
-        Show a progress bar if the bootstrap takes more than a second.
+    executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
     levels, missing, reverse, freq : optional
         How to read the data; see docs/responses.md.
 
@@ -150,7 +132,7 @@ def martin_lof(
     >>> round(test.statistic, 2), test.df
     (506.59, 575)
     """
-    bootstrap, seed = whole_number("bootstrap", bootstrap, 0), settle_seed(seed)
+    plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine, frame = choose("engine", engine, ENGINES), as_frame(data)
     named = _name_scales(frame, scales)
     names = [name for scale in named.values() for name in scale]
@@ -186,21 +168,23 @@ def martin_lof(
     maxima = [int(part.top.sum()) for part in parts]
     df = math.prod(r + 1 for r in maxima) - (sum(maxima) + 1) - (len(parts) - 1)
 
-    null = np.empty(0)
-    if bootstrap:
-        work = _replicator(whole, starts, bounds, bool(resample_scores))
-        size = _RESPONSES_PER_CHUNK // (whole.n * len(names))
-        null = np.concatenate(
-            map_replicates(
-                work, bootstrap, seed=seed, chunk_size=size, label="Martin-Löf", progress=progress
-            )
+    replicates = (
+        run_replicates(
+            _replicator(whole, starts, bounds, bool(resample_scores)),
+            plan.n,
+            seed=plan.seed,
+            chunk_size=_RESPONSES_PER_CHUNK // (whole.n * len(names)),
+            label="Martin-Löf",
+            progress=plan.progress,
+            executor=plan.executor,
         )
-    failed, notes = np.isnan(null), list(responses.notes)
+        if plan.n
+        else ()
+    )
+    null, notes = np.concatenate([[], *replicates]), list(responses.notes)
     if resample_scores:
         notes.append("The total scores were resampled, which makes the bootstrap p too small.")
-    if failed.any():
-        notes.append(f"Left out of the bootstrap p: {counted(failed.sum(), 'failed replicate')}.")
-        warn(notes[-1], ConvergenceWarning)
+    notes += failure_notes(int(np.isnan(null).sum()), plan.n)
     notes += [
         f"Subscale {name!r} has no finite estimates, so its likelihood's supremum is used."
         for name, (_, how) in zip(named, fits, strict=False)
@@ -210,16 +194,12 @@ def martin_lof(
         statistic=statistic,
         df=df,
         p_value=float(chi_square_p(statistic, float(df))),
-        p_bootstrap=bootstrap_p(statistic, null),
-        history=pd.DataFrame(
-            {"statistic": null, "converged": ~failed},
-            index=pd.RangeIndex(1, bootstrap + 1, name="replicate"),
-        ),
-        n_failed=int(failed.sum()),
+        history=history_of(null),
         n=whole.n,
         scales=scale_table,
-        seed=seed,
+        seed=plan.seed,
         _notes=tuple(notes),
+        _observed_extreme=statistic,
     )
 
 

@@ -1,6 +1,6 @@
 """Stone's X²* and G²*: pseudo-observed against expected responses along theta."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,13 +9,19 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Flags, Floats, Ints, Seeds
-from irtkit._display import Summarised, Summary
+from irtkit._display import Summary
 from irtkit._errors import InputError, non_negative, whole_number
 from irtkit._p_values import chi_square_p, holm_p
-from irtkit._parallel import Seed, map_chunks, map_replicates, settle_seed, split
+from irtkit._parallel import Seed, map_chunks, split
+from irtkit._replicates import run_replicates
+from irtkit.diagnostics.bootstrap.draws import running_sums
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics
+from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.frequencies import frequency_table
 from irtkit.diagnostics.item_tests import (
     estimated_parameters,
+    joint_ml_caution,
     pearson_and_ratio,
     rmsea,
     source_notes,
@@ -34,7 +40,7 @@ _RESPONSES_PER_CHUNK = 500_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PseudocountFit(Summarised):
+class PseudocountFit(TableTest):
     """The result of `pseudocount_fit`.
 
     Attributes
@@ -44,15 +50,13 @@ class PseudocountFit(Summarised):
         rescaled `X2`, `df_X2`, `p_X2`, `df_X2_unadjusted`, `p_X2_unadjusted` and `p_X2_holm`; the
         same for G2; `rmsea` and `note`.
     replications : int
-    seed : int
-        Repeats the replications.
+    history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md, also for the columns that it adds.
     """
 
     table: pd.DataFrame
     replications: int
-    seed: int
     _frequencies: Callable[[], pd.DataFrame]
-    _notes: Sequence[str]
 
     @cached_property
     def frequencies(self) -> pd.DataFrame:
@@ -63,21 +67,13 @@ class PseudocountFit(Summarised):
 
     def summary(self) -> Summary:
         """The rescaled statistics in readable form."""
-        shown = [
-            "X2",
-            "df_X2",
-            "p_X2",
-            "p_X2_unadjusted",
-            "G2",
-            "df_G2",
-            "p_G2",
-            "p_X2_holm",
-            "rmsea",
-        ]
-        table = self.table[["n", *(shown if self.replications else ["X2_raw", "G2_raw"]), "note"]]
-        facts = {"Replications": f"{self.replications:,} (seed {self.seed})"}
-        title = "Item fit along theta (Stone's X2* and G2*)"
-        return Summary(title, facts, {"A small p signals misfit": table}, self._notes)
+        statistics = ["X2", "df_X2", "G2", "df_G2", "rmsea"]
+        p_values = ["p_X2", "p_X2_unadjusted", "p_G2", "p_X2_holm"]
+        if not self.replications:
+            statistics, p_values = ["X2_raw", "G2_raw"], []
+        facts = {"Replications": f"{self.replications:,} (seed {self.seed})", **self._facts()}
+        tables = {"A small p signals misfit": self._shown(["n", *statistics], p_values)}
+        return Summary("Item fit along theta (Stone's X2* and G2*)", facts, tables, self._all_notes)
 
 
 def pseudocount_fit(
@@ -85,11 +81,14 @@ def pseudocount_fit(
     data: Any = None,
     *,
     replications: int = 100,
-    seed: Seed = None,
     min_expected: float = 0.02,
     theta_bound: float = 2.02,
     grid: GridSpec = (-5, 5, 0.5),
     estimated: bool = True,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
     progress: bool = True,
     items: ItemSpec = None,
     levels: Any = None,
@@ -109,7 +108,6 @@ def pseudocount_fit(
     replications : int
         Data sets to simulate, with the same responses missing, to rescale the statistics. With 0
         there are only the raw statistics.
-    seed : int or numpy.random.Generator, optional
     min_expected : float
         Cells that expect less are left out of the sums.
     theta_bound : float
@@ -118,8 +116,10 @@ def pseudocount_fit(
         The points of theta, in population SDs.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
-    progress : bool
-        Show a progress bar if the replications take more than a second.
+    bootstrap : int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.
+    seed, refit, executor, progress : optional
+        How to run the replications and the bootstrap; see docs/bootstrap.md.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -138,7 +138,8 @@ def pseudocount_fit(
     >>> irt.pseudocount_fit(fit, seed=1).table.shape[0]
     24
     """
-    replications, seed = whole_number("replications", replications, 0), settle_seed(seed)
+    plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
+    replications = whole_number("replications", replications, 0)
     if replications == 1:
         raise InputError("One replication has no variance. Use replications=100, or 0 for none.")
     minimum, bound = (
@@ -148,25 +149,19 @@ def pseudocount_fit(
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     ).without_empty_items()
-    bank, responses, population = (
-        resolved.bank,
-        resolved.responses,
-        resolved.population("pseudocount_fit"),
-    )
-    points = PopulationGrid.of(bank, population, grid)
-    if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
-        raise InputError("No point of the grid lies within theta_bound. Raise it, or change grid=.")
-    sums = _Sums(bank.log_probabilities(points.theta), points.log_mass, inside, minimum)
+    bank, responses = resolved.bank, resolved.responses
+    population = resolved.population("pseudocount_fit")
+    sums = _Sums.of(resolved, grid, bound, minimum)
     observed = sums.counts(responses)
     expected, used = sums.expected(observed)
     raw, n = (
         sums.statistics(observed),
         ((responses.categories >= 0) @ responses.freq).astype(np.int64),
     )
-    null = _replicate(resolved, population, sums, replications, seed, progress)
+    null = _replicate(resolved, population, sums, replications, plan)
 
     n_cells = used.sum(axis=(1, 2))
-    columns = {"n": n, "n_cells": n_cells, "n_cut": (bank.top + 1) * inside.sum() - n_cells}
+    columns = {"n": n, "n_cells": n_cells, "n_cut": (bank.top + 1) * sums.inside.sum() - n_cells}
     for k, name in enumerate(("X2", "G2")):
         columns |= _rescaled(name, raw[k], null[:, k], estimated_parameters(resolved, estimated))
     columns["rmsea"] = rmsea(columns["X2"], columns["df_X2"], n)
@@ -176,30 +171,56 @@ def pseudocount_fit(
             np.isnan(columns["X2"]),
             np.isnan(columns["p_X2"] + columns["p_G2"]),
         ],
-        ["raw statistics only", "too few people", "adjusted df not positive: see the unadjusted p"],
+        [
+            "raw statistics only",
+            "too few people",
+            "adjusted df not positive" + ("" if plan.n else ": use bootstrap="),
+        ],
         "",
     )
     table = with_all_items(pd.DataFrame(columns, item_index(bank.names)), resolved.item_notes)
-    notes = list(source_notes(resolved, columns["p_X2"]))
-    if estimated and replications:
-        notes.append(
-            "The replications are not refitted, so with estimated parameters these p-values are "
-            "rough and mostly too large, the unadjusted ones by far."
-        )
-    frequencies = partial(
-        frequency_table, bank, "theta", points.theta, observed, expected, used=used
+    rough = (
+        "The replications are not refitted, so with estimated parameters these p-values are rough "
+        "and mostly too large, the unadjusted ones by far. Add bootstrap=1000."
     )
-    return PseudocountFit(table, replications, seed, frequencies, tuple(notes))
+    frequencies = partial(frequency_table, bank, "theta", sums.theta, observed, expected, used=used)
+    result = PseudocountFit(
+        table,
+        replications,
+        frequencies,
+        seed=plan.seed,
+        _notes=source_notes(resolved, columns["p_X2"]),
+        _cautions=joint_ml_caution(resolved) + ([rough] if estimated and replications else []),
+        _source=resolved,
+        _statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
+    )
+    return plan.apply(result)
+
+
+def _statistics(grid: Any, bound: float, minimum: float, source: Source) -> Floats:
+    sums = _Sums.of(source, grid, bound, minimum)
+    return np.cbrt(sums.statistics(sums.counts(source.responses)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Sums:
     """The items on the grid, and the cells that count."""
 
+    theta: Floats
     log_p: Floats
     log_mass: Floats
     inside: Flags
     minimum: float
+
+    @classmethod
+    def of(cls, source: Source, grid: Any, bound: float, minimum: float) -> "_Sums":
+        points = PopulationGrid.of(source.bank, source.population("pseudocount_fit"), grid)
+        if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
+            raise InputError(
+                "No point of the grid lies within theta_bound. Raise it, or change grid=."
+            )
+        log_p = source.bank.log_probabilities(points.theta)
+        return cls(points.theta, log_p, points.log_mass, inside, minimum)
 
     def counts(self, responses: Responses) -> Floats:
         def count(chunk: slice) -> Floats:
@@ -221,7 +242,7 @@ class _Sums:
 
 
 def _replicate(
-    source: Source, population: Population, sums: _Sums, n: int, seed: int, progress: bool
+    source: Source, population: Population, sums: _Sums, n: int, plan: Bootstrap
 ) -> Floats:
     """The statistics of simulated data, as [replicate, X² or G², item]."""
     bank, groups = source.bank, score_groups(source.responses)
@@ -229,21 +250,23 @@ def _replicate(
     order = np.lexsort(groups.booklets.T)
     booklets, sizes = groups.booklets[order], np.bincount(groups.booklet, groups.people)[order]
     sizes = (sizes * booklets.any(axis=1)).astype(np.int64)
-    # Drawing theta from a grid that integrates these items exactly is as good as a continuum.
-    fine = PopulationGrid.of(bank, population, None)
-    cumulative = np.exp(bank.log_probabilities(fine.theta)).cumsum(axis=1)
-    cumulative[np.arange(cumulative.shape[1]) >= bank.top[:, None]] = np.inf
-    tables = fine.mass.cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
-
-    def work(seeds: Seeds) -> Floats:
-        counts = replicate_pseudocounts(seeds, booklets, sizes, *tables, sums.log_p, sums.log_mass)
-        return np.reshape([sums.statistics(one) for one in counts], (-1, 2, len(bank.items)))
-
-    size = min(_RESPONSES_PER_CHUNK // (int(sizes.sum()) * len(bank.items)), 25)
-    parts = map_replicates(
-        work, n, seed=seed, chunk_size=size, label="Pseudocounts", progress=progress
+    parts = run_replicates(
+        partial(_simulated_statistics, sums, (booklets, sizes, *running_sums(bank, population))),
+        n,
+        seed=plan.seed,
+        chunk_size=min(_RESPONSES_PER_CHUNK // (int(sizes.sum()) * len(bank.items)), 25),
+        label="Pseudocounts",
+        progress=plan.progress,
+        executor=plan.executor,
     )
-    return np.concatenate(parts)
+    return np.concatenate([np.empty((0, 2, len(bank.items))), *parts])
+
+
+def _simulated_statistics(
+    sums: _Sums, people: tuple[Flags, Ints, Floats, Floats], seeds: Seeds
+) -> Floats:
+    counts = replicate_pseudocounts(seeds, *people, sums.log_p, sums.log_mass)
+    return np.reshape([sums.statistics(one) for one in counts], (-1, 2, len(sums.log_p)))
 
 
 def _rescaled(name: str, raw: Floats, null: Floats, estimated: Ints) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Infit, outfit and the other columns of WINSTEPS's tables."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +7,13 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
-from irtkit._display import Summarised, Summary
+from irtkit._display import Summary
 from irtkit._errors import InputError, counted
+from irtkit._parallel import Seed
+from irtkit.diagnostics.at_scores import counts_at_scores
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics
+from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.joint import ModelErrors
 from irtkit.estimation.source import Source, resolve
@@ -18,6 +22,7 @@ from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows
 
 _MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
+WITH_RANGES = [name + end for name in ("infit", "outfit") for end in ("", "_lower", "_upper")]
 _SUMS = [
     *("n", "x", "xx", "m", "mm", "xm", "square", "variance", "standardised"),
     *("infit_spread", "outfit_spread", "hit", "p_hit"),
@@ -25,7 +30,7 @@ _SUMS = [
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ResidualFit(Summarised):
+class ResidualFit(TableTest):
     """The result of `residual_fit`.
 
     Attributes
@@ -37,6 +42,8 @@ class ResidualFit(Summarised):
         `n`, `mean`, `sd`, `min` and `max` of the measures, errors and mean squares.
     reliability : DataFrame
         For `persons` and `items`: `observed_sd`, `rmse`, `separation` and `reliability`.
+    critical_ranges, history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md, also for the columns that it adds to `items`.
     """
 
     items: pd.DataFrame
@@ -44,23 +51,30 @@ class ResidualFit(Summarised):
     item_summary: pd.DataFrame
     person_summary: pd.DataFrame
     reliability: pd.DataFrame
-    _notes: Sequence[str]
+
+    _TABLE = "items"
 
     def summary(self) -> Summary:
         """The items' mean squares, the summaries and the reliabilities in readable form."""
+        shown = _MEAN_SQUARES if self.history.empty else WITH_RANGES
         tables = {
-            "Items": self.items[["difficulty", "se", *_MEAN_SQUARES, "point_measure", "note"]],
+            "Items": self._shown(["difficulty", "se", *shown, "point_measure"]),
             "Summary of items": self.item_summary,
             "Summary of people": self.person_summary,
             "Separation": self.reliability,
         }
-        return Summary("Infit and outfit", tables=tables, notes=self._notes)
+        return Summary("Infit and outfit", self._facts(), tables, self._all_notes)
 
 
 def residual_fit(
     source: Fit | Model,
     data: Any = None,
     *,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
+    progress: bool = True,
     items: ItemSpec = None,
     levels: Any = None,
     missing: Any = None,
@@ -77,6 +91,10 @@ def residual_fit(
     source : Fit or Model
     data : optional
         Responses to test instead of those that were fitted.
+    bootstrap : int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.
+    seed, refit, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
@@ -95,6 +113,7 @@ def residual_fit(
     >>> result.items["count"].tolist()
     [699, 699, 699, 699, 699]
     """
+    plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     )
@@ -130,15 +149,15 @@ def residual_fit(
     with_data = item_table[item_table["count"] > 0]
     item_summary = _describe(with_data, "difficulty", np.ones(len(with_data)))
     person_summary = _describe(person_table[measured], "theta", people)
-    notes = [
-        "Mean squares use estimated thetas, so their z values are not standard normal: read "
-        "them as a ranking, not as tests."
-    ]
+    caution = (
+        "Mean squares use estimated thetas, so their z values are not standard normal: read them "
+        "as a ranking, not as tests, or add bootstrap=1000."
+    )
+    notes = []
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
-        notes.insert(
-            0, f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score."
-        )
-    return ResidualFit(
+        notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
+    names = ["infit", "outfit"]
+    result = ResidualFit(
         with_all_items(item_table, resolved.item_notes),
         person_table,
         item_summary,
@@ -146,8 +165,25 @@ def residual_fit(
         pd.DataFrame(
             {"persons": _separation(person_summary), "items": _separation(item_summary)}
         ).T,
-        tuple(notes),
+        _notes=notes,
+        _cautions=[caution],
+        _source=resolved,
+        _statistics=Statistics(_log_mean_squares, names, names, dict.fromkeys(names, np.exp)),
     )
+    return plan.apply(result)
+
+
+def _log_mean_squares(source: Source) -> Floats:
+    """The items' infit and outfit alone, which is all that a bootstrap needs."""
+    logs = np.full((2, len(source.bank.items)), np.nan)
+    for items, counts, p in counts_at_scores(source, score_rows(source, "ml").theta):
+        category = np.arange(p.shape[1], dtype=float)
+        square = (category[:, None] - (category @ p)[:, None]) ** 2
+        n, variance, total = (a.sum(axis=1) for a in (counts, p * square, counts * square))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            infit = total.sum(axis=1) / (n * variance).sum(axis=1)
+            logs[:, items] = np.log([infit, (total / variance).sum(axis=1) / n.sum(axis=1)])
+    return np.where(np.isfinite(logs), logs, np.nan)
 
 
 def _residual_sums(

@@ -1,6 +1,6 @@
 """S-X² and S-G²: observed against expected responses at each sum score."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints
-from irtkit._display import Summarised, Summary
+from irtkit._display import Summary
 from irtkit._errors import InputError, choose, non_negative
+from irtkit._parallel import Seed
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
+from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.frequencies import frequency_table
 from irtkit.diagnostics.item_tests import (
     chi_square_columns,
     estimated_parameters,
+    joint_ml_caution,
     pearson_and_ratio,
     source_notes,
 )
@@ -23,7 +28,7 @@ from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.kernels.sum_scores import count_by_total, rest_score_table
+from irtkit.kernels.sum_scores import count_by_level, rest_score_table
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
 from irtkit.responses.encoded import Responses
@@ -34,7 +39,7 @@ _LEAST_DF = 0.75
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SumScoreFit(Summarised):
+class SumScoreFit(TableTest):
     """The result of `sum_score_fit`.
 
     Attributes
@@ -44,12 +49,13 @@ class SumScoreFit(Summarised):
         `p_X2_holm` and `p_G2_holm`, `rmsea` and `note`.
     scale : str
         The sum score that was used.
+    history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md, also for the columns that it adds.
     """
 
     table: pd.DataFrame
     scale: str
     _frequencies: Callable[[], pd.DataFrame]
-    _notes: Sequence[str]
 
     @cached_property
     def frequencies(self) -> pd.DataFrame:
@@ -62,8 +68,8 @@ class SumScoreFit(Summarised):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = f"Item fit by {self.scale} score (S-X2 and S-G2)"
-        table = self.table.drop(columns=["n_cells", "p_G2_holm"])
-        return Summary(title, tables={"A small p signals misfit": table}, notes=self._notes)
+        table = self._shown(["n", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"])
+        return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
 
 
 def sum_score_fit(
@@ -74,6 +80,11 @@ def sum_score_fit(
     min_expected: float = 5,
     grid: GridSpec | None = None,
     estimated: bool = True,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
+    progress: bool = True,
     group: Any = None,
     items: ItemSpec = None,
     levels: Any = None,
@@ -101,6 +112,10 @@ def sum_score_fit(
         are as fine as the test needs.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
+    bootstrap : int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.
+    seed, refit, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
     group : column name, array or label, optional
         With a model of several groups: each row's, or one for all. By default the fit's column.
     items, levels, missing, reverse, freq : optional
@@ -122,6 +137,7 @@ def sum_score_fit(
     >>> irt.sum_score_fit(fit, scale="total", min_expected=0).table["X2"].round(2).tolist()
     [4.75, 14.45, 1.27, 5.24, 0.94]
     """
+    plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     resolved = resolve(
         source,
@@ -135,18 +151,7 @@ def sum_score_fit(
     ).without_empty_items()
     usual = "total" if resolved.model._estimator in ("cml", "jml") else "subtotal"
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
-    n_items = len(resolved.responses.names)
-    sums, frequencies, notes = np.zeros((6, n_items)), {}, []
-    for label, _, own in resolved.by_group():
-        # A group's sum is that of the items which it saw.
-        seen = np.flatnonzero(own.responses.answered_by_anyone()).tolist()
-        if seen:
-            part = _OneGroup.of(
-                own if len(seen) == n_items else own.take(seen), scale, minimum, grid
-            )
-            sums[:, seen] += part.sums
-            frequencies[label] = part.frequencies
-            notes += [note if label is None else f"Group {label}: {note}" for note in part.notes]
+    sums, frequencies, notes = _over_groups(resolved, scale, minimum, grid)
     n, n_cells, x2, g2, mean, short = sums
     df = np.round(mean - estimated_parameters(resolved, estimated), 10)
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
@@ -157,13 +162,40 @@ def sum_score_fit(
         | {"note": np.select([df < _LEAST_DF, short > 0], reasons, "")},
         item_index(resolved.responses.names),
     )
-    notes = [*source_notes(resolved, columns["p_X2"]), *notes]
-    return SumScoreFit(
+    result = SumScoreFit(
         with_all_items(table, resolved.item_notes),
         scale,
         partial(_joined, frequencies),
-        tuple(notes),
+        _notes=(*source_notes(resolved, columns["p_X2"]), *notes),
+        _cautions=joint_ml_caution(resolved),
+        _source=resolved,
+        _statistics=Statistics(partial(_statistics, scale, minimum, grid), ["X2", "G2"], ["X2"]),
     )
+    return plan.apply(result)
+
+
+def _over_groups(
+    source: Source, scale: str, minimum: float, grid: Any
+) -> tuple[Floats, dict[Hashable, Callable[[], pd.DataFrame]], list[str]]:
+    """As `_OneGroup`, added up."""
+    n_items = len(source.responses.names)
+    sums, frequencies, notes = np.zeros((6, n_items)), {}, []
+    for label, _, own in source.by_group():
+        # A group's sum is that of the items which it saw.
+        seen = np.flatnonzero(own.responses.answered_by_anyone()).tolist()
+        if seen:
+            part = _OneGroup.of(
+                own if len(seen) == n_items else own.take(seen), scale, minimum, grid
+            )
+            sums[:, seen] += part.sums
+            frequencies[label] = part.frequencies
+            notes += [note if label is None else f"Group {label}: {note}" for note in part.notes]
+    return sums, frequencies, notes
+
+
+def _statistics(scale: str, minimum: float, grid: Any, source: Source) -> Floats:
+    sums = _over_groups(source, scale, minimum, grid)[0]
+    return chi_square_scale(sums[2:4], sums[4])
 
 
 def _joined(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFrame:
@@ -211,10 +243,9 @@ class _OneGroup:
 
 def counts_by_total(responses: Responses) -> Floats:
     """People by [item, category, total score], from complete responses."""
-    top = responses.top
-    return count_by_total(
-        responses.categories, responses.freq, int(top.max()) + 1, int(top.sum()) + 1
-    )
+    categories, top = responses.categories, responses.top
+    totals = categories.sum(axis=0, dtype=np.int32).astype(np.int64)
+    return count_by_level(categories, responses.freq, totals, top.max() + 1, top.sum() + 1)
 
 
 def _shifted(table: Floats, direction: int) -> Floats:

@@ -15,6 +15,7 @@ from irtkit.estimation.forms import Covariance
 from irtkit.estimation.newton import history_table
 from irtkit.estimation.poisson import fit_poisson, table_size
 from irtkit.estimation.rasch_design import RaschDesign, read_rasch
+from irtkit.estimation.rasch_estimator import RaschEstimator
 from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
@@ -107,8 +108,9 @@ def estimate_cml(
             f"For {counted(silent, 'person', 'people')} the total score fixes every response, "
             "which adds nothing to the conditional likelihood."
         )
+    model = Model(Parts.single(design.bank(responses, intercepts), None, "cml"))
     fit = Fit(
-        model=Model(Parts.single(design.bank(responses, intercepts), None, "cml")),
+        model=model,
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1],
@@ -117,6 +119,7 @@ def estimate_cml(
         _title=f"{design.title} by conditional ML",
         _responses=responses,
         _uncertainty=_InverseInformation(basis, maximum.terms.information, design.top.tolist()),
+        _estimator=RaschEstimator(design, basis, intercepts, model),
         _own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
         _item_notes=dict.fromkeys(responses.names, ""),
         _facts={"Engine": "glm" if use_glm else "newton"},

@@ -42,6 +42,15 @@ class ConditionalLikelihood:
         n = len(self.booklets)
         return split(n, max(_FEWEST_BOOKLETS_PER_CHUNK, -(-n // _MOST_CHUNKS)))
 
+    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient, which cost far less than the information."""
+        observed, expected = self.counts[self.design.above_zero], np.zeros(len(intercepts))
+        groups = self.booklets, self.bounds, self.scores, self.people
+        log_gammas = sum_score_terms(
+            self.design.table(intercepts), self.design.top, *groups, expected, np.empty((0, 0))
+        )
+        return float(observed @ intercepts - log_gammas), observed - expected
+
     def __call__(self, intercepts: Floats) -> Terms:
         eta, size = self.design.table(intercepts), len(intercepts)
 

@@ -1,7 +1,7 @@
 """The Fit: a Model with its data and its uncertainty."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from irtkit._arrays import Floats
 from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import InputError, choose
 from irtkit.estimation.forms import FORMS, Covariance, Parameters, in_form
@@ -29,6 +30,23 @@ class Uncertainty(Protocol):
 
     def covariance(self) -> Covariance:
         """The covariance of the stored parameters."""
+
+
+class Estimator(Protocol):
+    """The way that a Fit came about, to be repeated on simulated data."""
+
+    @property
+    def estimates(self) -> Floats:
+        """The fit's own free parameters."""
+
+    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+        """A picklable function from data like these to their estimates, or None if that fails."""
+
+    def model(self, x: Floats) -> Model:
+        """The model that has these estimates."""
+
+    def tangent(self, x: Floats) -> Floats:
+        """Columns that span the ways in which the standardised item parameters may move."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,6 +83,7 @@ class Fit(Summarised):
     _title: str
     _responses: Responses
     _uncertainty: Uncertainty
+    _estimator: Estimator
     # The parameters that each item has to itself, which fit tests take off their df.
     _own_parameters: Mapping[Hashable, int]
     # Every item in the user's order, with the reason why it was set aside or "".

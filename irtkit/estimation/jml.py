@@ -12,6 +12,7 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.joint import JointErrors, JointLikelihood, ModelErrors
 from irtkit.estimation.newton import history_table
 from irtkit.estimation.rasch_design import RaschDesign, read_rasch
+from irtkit.estimation.rasch_estimator import RaschEstimator
 from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
@@ -72,13 +73,7 @@ def fit_jml(
     responses, design = everything.take(kept), design.take(kept)
     groups = score_groups(responses)
     fitted = np.flatnonzero(groups.measurable)
-    likelihood = JointLikelihood(
-        design,
-        responses.category_counts(responses.freq * groups.measurable[groups.of_row]),
-        groups.booklets[groups.booklet[fitted]],
-        groups.score[fitted],
-        groups.people[fitted],
-    )
+    likelihood = JointLikelihood.of(responses, design, groups)
     basis = design.centred_basis(1 / design.top[design.item])
     booklets, _ = groups.by_booklet(fitted)
     maximum = find_maximum(likelihood.terms, responses, design, basis, likelihood.counts, booklets)
@@ -97,8 +92,9 @@ def fit_jml(
     if aside := [name for name, reason in zip(everything.names, reasons, strict=True) if reason]:
         notes.append(f"Items set aside, with no finite estimate: {listing(aside)}.")
         warn(f"{notes[-1]} Their rows in .items give the reason.")
+    found = Model(Parts.single(design.bank(responses, intercepts), None, "jml"))
     return Fit(
-        model=Model(Parts.single(design.bank(responses, intercepts), None, "jml")),
+        model=found,
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1] + n,
@@ -107,6 +103,7 @@ def fit_jml(
         _title=f"{design.title} by joint ML",
         _responses=responses,
         _uncertainty=joint if se == "joint" else ModelErrors(likelihood, intercepts),
+        _estimator=RaschEstimator(design, basis, intercepts, found),
         _own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
         _item_notes=dict(zip(everything.names, reasons, strict=True)),
         _facts={"Standard errors": se},

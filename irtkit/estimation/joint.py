@@ -11,6 +11,8 @@ from irtkit.estimation.forms import Covariance
 from irtkit.estimation.newton import Terms
 from irtkit.estimation.rasch_design import RaschDesign
 from irtkit.kernels.rasch import solve_thetas
+from irtkit.responses.encoded import Responses
+from irtkit.responses.score_groups import ScoreGroups
 
 _CELLS_PER_CHUNK = 2**18
 
@@ -35,6 +37,25 @@ class JointLikelihood:
     answered: Flags  # [group, item]
     scores: Ints
     people: Floats
+
+    @classmethod
+    def of(
+        cls, responses: Responses, design: RaschDesign, groups: ScoreGroups
+    ) -> "JointLikelihood":
+        """Over the people whose score is not extreme."""
+        fitted = groups.measurable
+        counts = responses.category_counts(responses.freq * fitted[groups.of_row])
+        answered = groups.booklets[groups.booklet[fitted]]
+        return cls(design, counts, answered, groups.score[fitted], groups.people[fitted])
+
+    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+        """The profile log-likelihood and its gradient."""
+        observed = self.counts[self.design.above_zero]
+        loglik, gradient = float(observed @ intercepts), observed.copy()
+        for groups in self.moments(intercepts):
+            loglik += float(groups.people @ groups.loglik)
+            gradient -= groups.people @ groups.p
+        return loglik, gradient
 
     def moments(self, intercepts: Floats) -> Iterator[GroupMoments]:
         """The groups in order, a chunk at a time."""

@@ -200,7 +200,8 @@ def fit_mml(
         first,
         notes,
         anchored=bool(request.anchors),
-        points_given=bool(points),
+        quadrature=quadrature,
+        points=points,
     )
     return fit._rotated(turn) if pattern.exploratory else fit
 

@@ -11,6 +11,7 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.marginal.climb import Climb
 from irtkit.estimation.marginal.engine import Sample, estimates
 from irtkit.estimation.marginal.errors import MarginalErrors
+from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.health import Health
 from irtkit.estimation.marginal.pattern_fit import pattern_fit, withheld
 from irtkit.estimation.newton import history_table
@@ -30,7 +31,8 @@ def finish(
     notes: list[str],
     *,
     anchored: bool,
-    points_given: bool,
+    quadrature: str,
+    points: int | None,
 ) -> Fit:
     """The Fit, unrotated. `first` is the model at the start values."""
     objective, point = climb.objective, climb.point
@@ -49,8 +51,8 @@ def finish(
         health.check_direction(bank)
     if not anchored:
         health.check_links(responses)
-    if points_given or (len(factors.names) > 1 and climb.status == "converged"):
-        health.check_quadrature(climb, points_given)
+    if points or (len(factors.names) > 1 and climb.status == "converged"):
+        health.check_quadrature(climb, bool(points))
     if objective.priors.each:
         notes.append(
             f"Priors: {listing(prior.describe() for prior in objective.priors.each)}. The "
@@ -86,6 +88,7 @@ def finish(
         _title=f"Marginal ML: {listing(f'{n} {name}' for name, n in models.items())} items",
         _responses=responses,
         _uncertainty=MarginalErrors(objective, point.x, weighted, health.held),
+        _estimator=MarginalEstimator(objective, point.x, first._parts, quadrature, points),
         _own_parameters=dict(zip(bank.names, own, strict=True)),
         _item_notes=dict.fromkeys(bank.names, ""),
         _item_flags=_flags(samples, first, health),

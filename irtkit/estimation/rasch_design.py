@@ -111,14 +111,11 @@ class RaschDesign:
     def bank(self, responses: Responses, intercepts: Floats) -> Bank:
         """The fitted items."""
         parts = zip(responses.names, responses.codings, self._by_item(intercepts), strict=True)
-        return Bank(
-            tuple(
-                Item(
-                    name, self.model if len(eta) > 1 else "rasch", coding, (1.0,), (*eta.tolist(),)
-                )
-                for name, coding, eta in parts
-            )
-        )
+        items = []
+        for name, coding, eta in parts:
+            model, label = self.model if len(eta) > 1 else "rasch", responses.labels.get(name, "")
+            items.append(Item(name, model, coding, (1.0,), tuple(eta.tolist()), label=label))
+        return Bank(tuple(items))
 
     def own_parameters(self) -> list[int]:
         """How many parameters each item shares with no other."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from irtkit._arrays import Floats
 from irtkit._errors import InputError, listing, warn
 from irtkit.estimation.fit import Fit
+from irtkit.estimation.rasch_estimator import refit_population
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
 from irtkit.models.population import Population
@@ -27,6 +30,13 @@ class Source:
     responses: Responses
     fit: Fit | None  # set only if these are the data that were fitted
     item_notes: Mapping[Hashable, str]  # as `Fit._item_notes`
+    # A bootstrap replicate's own estimates, if it was refitted.
+    estimates: Floats | None = None
+
+    @cached_property
+    def scores(self) -> dict[str, Any]:
+        """By method, once they have been computed: several tests need the same."""
+        return {}
 
     @property
     def bank(self) -> Bank:
@@ -40,7 +50,13 @@ class Source:
 
     def population(self, purpose: str) -> Population:
         """As `population_of`: never one that was fitted to new data."""
+        if self.model._population is None and self.estimates is not None:
+            return self._refitted_population
         return self.model._population or population_of(self.given, purpose)
+
+    @cached_property
+    def _refitted_population(self) -> Population:
+        return refit_population(self.bank, self.responses, population_of(self.given, "This test"))
 
     def by_group(self) -> Iterator[tuple[Hashable, Any, "Source"]]:
         """Each group that has rows: its label, its rows, and the source for them."""
@@ -170,6 +186,11 @@ def _for(model: Model, responses: Responses) -> Model:
     for group in model._parts.groups:
         by_name = {item.name: item for item in group.bank.items}
         chosen = zip(responses.names, responses.codings, strict=True)
-        bank = Bank(tuple(replace(by_name[name], coding=coding) for name, coding in chosen))
+        bank = Bank(
+            tuple(
+                replace(by_name[n], coding=coding, label=responses.labels.get(n, by_name[n].label))
+                for n, coding in chosen
+            )
+        )
         groups.append(replace(group, bank=group.bank if bank == group.bank else bank))
     return Model(replace(model._parts, groups=tuple(groups)))

@@ -72,13 +72,13 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats) -> Floats:
 
 
 @kernel
-def count_by_total(responses: Categories, people: Floats, width: int, n_totals: int) -> Floats:
-    """People by [item, category, total score], from complete responses [item, row]."""
-    totals, counts = np.zeros(len(people), np.int32), np.zeros((len(responses), width, n_totals))
+def count_by_level(
+    responses: Categories, people: Floats, level: Ints, width: int, n_levels: int
+) -> Floats:
+    """People by [item, category, level], from responses [item, row] and each row's level."""
+    counts = np.zeros((len(responses), width, n_levels))
     for i in range(len(responses)):
         for r in range(len(people)):
-            totals[r] += responses[i, r]
-    for i in range(len(responses)):
-        for r in range(len(people)):
-            counts[i, unsigned(responses[i, r]), unsigned(totals[r])] += people[r]
+            if responses[i, r] >= 0:
+                counts[i, unsigned(responses[i, r]), unsigned(level[r])] += people[r]
     return counts

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Item:
     intercepts: tuple[float, ...] = ()
     asymptotes: tuple[float, ...] = ()  # as probabilities
     link: str = "logit"
+    label: str = ""
 
     @property
     def top(self) -> int:
@@ -78,6 +80,10 @@ class Bank:
         return [item.name for item in self.items]
 
     @property
+    def labels(self) -> dict[Hashable, str]:
+        return {item.name: item.label for item in self.items if item.label}
+
+    @property
     def codings(self) -> dict[Hashable, Coding]:
         return {item.name: item.coding for item in self.items}
 
@@ -102,8 +108,10 @@ class Bank:
 
     def with_vector(self, vector: Floats) -> "Bank":
         """The items with other parameters."""
-        parts = np.split(vector, self.layout.bounds[1:-1])
-        return Bank(tuple(item.with_vector(p) for item, p in zip(self.items, parts, strict=True)))
+        spans = zip(self.items, pairwise(self.layout.bounds.tolist()), strict=True)
+        bank = Bank(tuple(item.with_vector(vector[start:stop]) for item, (start, stop) in spans))
+        vars(bank)["layout"] = self.layout  # a bootstrap would build it for every replicate
+        return bank
 
     def standardised(self, population: Population) -> Floats:
         """The vector for a standard normal population."""

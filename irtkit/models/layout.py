@@ -44,10 +44,14 @@ class Batch:
         by_slope = (self.family.slope_map.T @ self.z_scores) * self.theta
         return np.concatenate([by_slope, self.z_scores], axis=2)
 
+    def theta_scores(self) -> Floats:
+        """d log P / dθ, as [item, category, point], for one factor."""
+        return np.einsum("ikmq,im->ikq", self.z_scores, self.slopes @ self.family.slope_map.T)
+
     def warm_excess(self) -> Floats:
         """J − I', where Warm's J = Σ P' P'' / P, by [item, point]; 0 for most logit items."""
         lines = self.slopes @ self.family.slope_map.T
-        by_theta = np.einsum("ikmq,im->ikq", self.z_scores, lines)
+        by_theta = self.theta_scores()
         rise = np.exp(self.log_p) * by_theta
         j = np.einsum(
             "iabq,ia,ib->iq", self.family.curvature(self.z, self.log_p, rise), lines, lines
@@ -56,8 +60,7 @@ class Batch:
 
     def information(self) -> Floats:
         """Σ_k P_k (d log P_k / dθ)², as [item, point], for one factor."""
-        by_theta = np.einsum("ikmq,im->ikq", self.z_scores, self.slopes @ self.family.slope_map.T)
-        return (np.exp(self.log_p) * by_theta**2).sum(axis=1)
+        return (np.exp(self.log_p) * self.theta_scores() ** 2).sum(axis=1)
 
 
 class Layout:

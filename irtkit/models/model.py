@@ -69,7 +69,8 @@ class Model(Summarised):
         `codes` lists the item's response codes from its lowest category to its highest, or is
         None while an imported model has no `min_code`. `link` is "logit" or "probit". Nominal
         items add `slope1`... and `intercept1`.... Several factors have `slope_<factor>` and
-        `intercept1`... in place of the slope and the thresholds.
+        `intercept1`... in place of the slope and the thresholds. `label` is there if the data had
+        labels.
         """
         return self._by_group(tables.items)
 

@@ -57,6 +57,7 @@ def _item_line(item: Item) -> str:
         "slopes": item.slopes,
         "intercepts": item.intercepts,
     } | dict(zip(item.family.asymptotes, item.asymptotes, strict=True))
+    record |= {"label": item.label} if item.label else {}
     return _dump(record, f"Item {item.name!r}")
 
 
@@ -184,6 +185,8 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(plain and 2 <= len(set(codes)) == len(codes) <= most, f"{owner} has wrong codes")
     family = family_of(model, len(codes) - 1, link)
     keys = {"name", "model", "link", "codes", "reversed", "slopes", "intercepts"}
+    label = record.pop("label", "")
+    _require(isinstance(label, str), f"the label of {owner} is not text")
     _require_keys(record, keys | set(family.asymptotes), owner)
     _require(isinstance(record["reversed"], bool), f"'reversed' of {owner} is not true or false")
     _require(n_factors == 1 or model != "nominal", f"nominal {owner} has several factors")
@@ -196,4 +199,5 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     falling = all(high > low for high, low in pairwise(intercepts))
     _require(falling or model != "grm", f"the intercepts of graded {owner} do not fall")
     coding = Coding(tuple(codes), record["reversed"], settled=record["codes"] is not None)
-    return Item(_parse_name(record["name"]), model, coding, slopes, intercepts, asymptotes, link)
+    name = _parse_name(record["name"])
+    return Item(name, model, coding, slopes, intercepts, asymptotes, link, label)

@@ -41,7 +41,10 @@ def items(group: Group, parts: Parts) -> pd.DataFrame:
     nominal = pd.DataFrame([_nominal_columns(item) for item in bank.items], index)
     columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
     columns["codes"] = [item.coding.codes if item.coding.settled else None for item in bank.items]
-    return pd.DataFrame(columns | {"link": [item.link for item in bank.items]}, index)
+    columns["link"] = [item.link for item in bank.items]
+    if bank.labels:
+        columns["label"] = [item.label for item in bank.items]
+    return pd.DataFrame(columns, index)
 
 
 def _nominal_columns(item: Item) -> dict[str, float]:

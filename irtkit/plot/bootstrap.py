@@ -2,22 +2,28 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from irtkit._display import format_p
 from irtkit._errors import InputError, counted
-from irtkit.diagnostics.martin_lof import MartinLof
+from irtkit.diagnostics.bootstrap.null import bootstrap_p
+from irtkit.diagnostics.bootstrap.results import Bootstrapped
 from irtkit.plot.style import GREY, VERMILION, look
 
 if TYPE_CHECKING:
     from plotnine import ggplot
 
 
-def null_distribution(result: MartinLof) -> "ggplot":
+def null_distribution(result: Bootstrapped) -> "ggplot":
     """The statistics of the replicates, with the observed one marked.
+
+    For a test of many items or pairs it is the largest standardised statistic, on which the
+    family-wise p rests.
 
     Parameters
     ----------
-    result : MartinLof
-        A test that was run with a bootstrap.
+    result
+        Of any test that was run with a bootstrap.
 
     Examples
     --------
@@ -27,19 +33,24 @@ def null_distribution(result: MartinLof) -> "ggplot":
     """
     import plotnine as p9
 
-    if not isinstance(result, MartinLof):
+    if not isinstance(result, Bootstrapped):
         raise InputError(
-            f"null_distribution takes the result of martin_lof, not {type(result).__name__}."
+            "null_distribution takes the result of martin_lof or of another test with bootstrap=, "
+            f"not {type(result).__name__}."
         )
-    null = result.history.dropna()
+    null, observed = result.history.dropna(), result._observed_extreme
     if len(null) < 2:
         raise InputError("There are no replicates to draw. Run the test with bootstrap=1000.")
-    observed = f"Observed {result.statistic:.1f} (line), bootstrap p {format_p(result.p_bootstrap)}"
-    simulated = f"Bars: {counted(len(null), 'data set')} simulated under one dimension"
+    p = float(bootstrap_p(np.array(observed), null["statistic"].to_numpy()))
     return (
         p9.ggplot(null, p9.aes("statistic"))
         + p9.geom_histogram(binwidth=null["statistic"].std() / 4 or 1, boundary=0, fill=GREY)
-        + p9.geom_vline(xintercept=result.statistic, color=VERMILION, size=1.1)
-        + p9.labs(x="Martin-Löf statistic", y="Replicates", subtitle=observed, caption=simulated)
+        + p9.geom_vline(xintercept=observed, color=VERMILION, size=1.1)
+        + p9.labs(
+            x=result._NAME,
+            y="Replicates",
+            subtitle=f"Observed {observed:.1f} (line), bootstrap p {format_p(p)}",
+            caption=f"Bars: {counted(len(null), 'data set')} simulated under the model",
+        )
         + look()
     )

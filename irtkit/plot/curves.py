@@ -75,7 +75,7 @@ def icc(
         + colours(code for code in in_order(legend).categories if code in drawn)
         + view(None, (0, 1) if ylim is None else ylim)
         + p9.labs(x="Theta", y="Probability", color="Response")
-        + panels("item", len(names))
+        + panels("item", len(names), labels=bank.labels)
     )
     if several and len(banks) > _LINE_TYPES:
         return plot + p9.geom_line(size=0.9) + p9.facet_grid("item", "group")
@@ -138,7 +138,7 @@ def information(
     bank = model_of(source)._bank.select(items)
     theta = _theta_axis(model_of(source)._population, bank, xlim)
     values, names = bank.information(theta), in_order(bank.names)
-    layout, label = panels("panel", len(names)), "Information"
+    layout, label = panels("panel", len(names), labels=bank.labels), "Information"
     if not by_item:
         total = values.sum(axis=0)
         # The error grows without bound at the ends, which would flatten the part that matters.

@@ -12,9 +12,19 @@ from irtkit.diagnostics.sum_score_fit import SumScoreFit, counts_by_total
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import resolve
 from irtkit.models.model import Model
-from irtkit.plot.style import BLUE, GREY, Limits, in_order, panels, view, whole_breaks
+from irtkit.plot.style import (
+    BLUE,
+    GREY,
+    Limits,
+    in_order,
+    labels_in,
+    panels,
+    rows_of,
+    view,
+    whole_breaks,
+)
 from irtkit.responses.encoded import Responses
-from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.names import ItemSpec
 from irtkit.simulation import simulated_like
 
 if TYPE_CHECKING:
@@ -67,7 +77,12 @@ def category_fit(
         + p9.geom_line(p9.aes(y="expected"), color=BLUE, size=0.9)
         + view(xlim, ylim)
         + p9.labs(y="Proportion")
-        + panels("panel", widths.sum(), int(widths.iloc[0]) if item_per_row else None)
+        + panels(
+            "panel",
+            widths.sum(),
+            int(widths.iloc[0]) if item_per_row else None,
+            labels_in(table, "panel"),
+        )
     )
 
 
@@ -117,11 +132,7 @@ def _frequencies(result: object, items: ItemSpec) -> pd.DataFrame:
             "category_fit takes the result of sum_score_fit or pseudocount_fit, or its "
             f".frequencies with the columns {listing(_FREQUENCY_COLUMNS)} and score or theta."
         )
-    item, names = pd.factorize(table["item"])
-    chosen = Names(list(names), "items").select(items)
-    if not chosen:
-        raise InputError("items is empty. Name at least one item, or leave it out.")
-    return pd.concat([table[item == k] for k in chosen], ignore_index=True)
+    return rows_of(table, items)
 
 
 def mean_fit(
@@ -186,7 +197,7 @@ def mean_fit(
         + p9.scale_x_continuous(breaks=whole_breaks)
         + view(xlim, ylim)
         + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
-        + panels("item", len(shown))
+        + panels("item", len(shown), labels=resolved.bank.labels)
     )
 
 

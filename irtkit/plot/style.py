@@ -1,17 +1,21 @@
 """The look that all plots share. plotnine is slow to import, so each function imports it."""
 
 import math
-from collections.abc import Iterable
+import textwrap
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from irtkit._errors import InputError
+from irtkit.plot.fonts import font_files
+from irtkit.responses.names import ItemSpec, Names
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#999999"
 _PALETTE = [BLUE, "#E69F00", GREEN, "#CC79A7", VERMILION, "#56B4E9", "#000000", "#F0E442"]
+_LABEL_WIDTH = 26
 _LARGEST_INCHES = 25  # plotnine refuses to save more
 
 Limits = tuple[float, float] | None
@@ -21,6 +25,15 @@ def in_order(values: Iterable[object]) -> pd.Categorical:
     """Labels that facets and legends keep in their order of appearance."""
     labels = [str(value) for value in values]
     return pd.Categorical(labels, list(dict.fromkeys(labels)))
+
+
+def rows_of(table: pd.DataFrame, items: ItemSpec) -> pd.DataFrame:
+    """The rows of a long table that belong to these items, in their order."""
+    item, names = pd.factorize(table["item"])
+    chosen = Names(list(names), "items").select(items)
+    if not chosen:
+        raise InputError("items is empty. Name at least one item, or leave it out.")
+    return pd.concat([table[item == k] for k in chosen], ignore_index=True)
 
 
 def colours(labels: Iterable[str], aesthetic: str = "color") -> Any:
@@ -40,6 +53,8 @@ def look(width: float = 6.4, height: float = 4.2) -> Any:
 
     return p9.theme_bw() + p9.theme(
         figure_size=(min(width, _LARGEST_INCHES), min(height, _LARGEST_INCHES)),
+        # A dollar sign in a name is no mathematics.
+        text=p9.element_text(family=list(font_files()), parse_math=False),
         panel_grid_minor=p9.element_blank(),
         strip_background=p9.element_rect(fill="#F0F0F0"),
         legend_key=p9.element_blank(),
@@ -47,15 +62,32 @@ def look(width: float = 6.4, height: float = 4.2) -> Any:
     )
 
 
-def panels(column: str, n: int, n_columns: int | None = None) -> list[Any]:
+def panels(
+    column: str, n: int, n_columns: int | None = None, labels: Mapping[Any, Any] | None = None
+) -> list[Any]:
     """A facet for each of the n values of `column`, and a figure that fits them."""
     import plotnine as p9
 
     n_columns = n_columns or (
         n if n <= 3 else 2 if n == 4 else 3 if n <= 6 else max(4, math.ceil(math.sqrt(n)))
     )
-    size = (max(6.4, 2.2 * n_columns + 1.2), max(4.2, 1.8 * math.ceil(n / n_columns) + 1))
-    return [p9.facet_wrap(column, ncol=n_columns), look(*size)]
+    below = {str(k): _wrapped(v) for k, v in (labels or {}).items() if isinstance(v, str) and v}
+    height = (2.1 if below else 1.8) * math.ceil(n / n_columns) + 1
+
+    def title(value: str) -> str:
+        return f"{value}\n{below[value]}" if value in below else value
+
+    facets = p9.facet_wrap(column, ncol=n_columns, labeller=title)
+    return [facets, look(max(6.4, 2.2 * n_columns + 1.2), max(4.2, height))]
+
+
+def labels_in(table: pd.DataFrame, column: str) -> dict[Any, Any]:
+    """For `panels`, from a table that may have the items' labels."""
+    return dict(zip(table[column], table.get("label", ()), strict=False))
+
+
+def _wrapped(label: str) -> str:
+    return textwrap.fill(label, _LABEL_WIDTH, max_lines=2, placeholder=" ...")
 
 
 def whole_breaks(limits: tuple[float, float]) -> list[int]:

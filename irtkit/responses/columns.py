@@ -1,7 +1,7 @@
 """From any table to its item columns, each reduced to the few values that it holds."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -111,6 +111,7 @@ class Columns:
     weights: Floats | None = None
     notes: tuple[str, ...] = ()
     grouping: Grouping | None = None
+    labels: Mapping[Hashable, str] = field(default_factory=dict)
 
     @property
     def names(self) -> list[Hashable]:
@@ -130,7 +131,9 @@ class Columns:
         freq = people[complete]
         columns = [replace(c, slots=c.slots[complete], freq=freq) for c in self.columns]
         weights = None if self.weights is None else self.weights[complete]
-        return Columns(columns, self.index[complete], freq, weights, (*self.notes, note))
+        return Columns(
+            columns, self.index[complete], freq, weights, (*self.notes, note), None, self.labels
+        )
 
 
 def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: str) -> str:
@@ -183,7 +186,7 @@ def read_columns(
     positions = Names(names, "items", "columns").select(items)
     people, freq_column = _row_numbers("freq", freq, frame)
     sampling, weights_column = _row_numbers("weights", weights, frame)
-    grouping, group_column = _read_grouping(group, frame)
+    grouping, group_column = read_grouping(group, frame)
     positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
     notes = []
     if sampling is not None and not sampling.all():
@@ -201,7 +204,9 @@ def read_columns(
         _read_column(name, frame[name], as_codes(absent.get(k, [])), people)
         for k, name in enumerate(chosen)
     ]
-    return Columns(columns, frame.index, people, sampling, tuple(notes), grouping)
+    given = frame.attrs.get("labels")
+    labels = {n: str(given[n]) for n in chosen if n in given} if isinstance(given, Mapping) else {}
+    return Columns(columns, frame.index, people, sampling, tuple(notes), grouping, labels)
 
 
 def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
@@ -225,7 +230,8 @@ def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Serie
     return given, names.index(given.name) if own else None
 
 
-def _read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+def read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+    """The `group` argument, and the column that it came from."""
     if given is None:
         return None, None
     values, column = row_values("group", given, frame)

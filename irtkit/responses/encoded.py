@@ -1,7 +1,7 @@
 """Responses as categories counted from 0, for a new model or for an existing one."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from irtkit.responses.columns import (
     as_frame,
     complete_cases_note,
     read_columns,
+    read_grouping,
 )
 from irtkit.responses.levels import (
     Coding,
@@ -42,6 +43,7 @@ class Responses:
     notes: tuple[str, ...] = ()
     weights: Floats | None = None  # sampling weights, which only some functions take
     grouping: Grouping | None = None
+    labels: Mapping[Hashable, str] = field(default_factory=dict)
 
     @property
     def group_labels(self) -> tuple[Hashable, ...]:
@@ -62,6 +64,10 @@ class Responses:
         return Responses(
             categories, self.names, self.codings, self.index[keep], self.freq[keep], (), weights
         )
+
+    def grouped_by(self, group: Any) -> "Responses":
+        """With each row's group from an array."""
+        return replace(self, grouping=read_grouping(group, pd.DataFrame(index=self.index))[0])
 
     def with_reference(self, reference: Hashable) -> "Responses":
         """For a fit: with this group first, once the groups have been checked."""
@@ -118,6 +124,17 @@ class Responses:
             names=tuple(self.names[k] for k in items),
             codings=tuple(self.codings[k] for k in items),
         )
+
+    def as_data(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """A table, and the keywords that read it as these responses."""
+        codings = dict(zip(self.names, self.codings, strict=True))
+        frame = decode(self.categories, codings, self.index)
+        frame.attrs["labels"] = dict(self.labels)
+        return frame, {
+            "levels": {name: coding.original_order for name, coding in codings.items()},
+            "reverse": [name for name, coding in codings.items() if coding.reverse],
+            "freq": self.freq,
+        }
 
     def complete_cases(self, purpose: str, remedy: str) -> "Responses":
         """The rows that answer every item, with a note that counts the others."""
@@ -186,7 +203,9 @@ def encode_for_model(
         {k: given[i] for k, i in enumerate(place) if i in given},
         {k for k, i in enumerate(place) if i in backwards},
     )
-    return replace(_assemble(table, list(codings.values()), []), names=tuple(names))
+    pairs = zip(names, columns, strict=True)
+    labels = {name: table.labels[column] for name, column in pairs if column in table.labels}
+    return replace(_assemble(table, list(codings.values()), []), names=tuple(names), labels=labels)
 
 
 def _name_by_position(
@@ -224,6 +243,7 @@ def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Re
         tuple(notes),
         table.weights,
         table.grouping,
+        table.labels,
     )
 
 

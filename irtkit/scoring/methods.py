@@ -59,6 +59,12 @@ def scoring_method(model: Model, method: str | None) -> str:
 
 def score_rows(source: Source, method: str) -> Scores:
     """Score every row, under its own group's items and population."""
+    if method not in source.scores:
+        source.scores[method] = _score_groups(source, method)
+    return source.scores[method]
+
+
+def _score_groups(source: Source, method: str) -> Scores:
     parts = [(rows, _score_group(own, method)) for _, rows, own in source.by_group()]
     if source.responses.grouping is None:
         return parts[0][1]

@@ -131,7 +131,8 @@ class Request:
                     f"{kind} do not apply to the {model} item {name!r}. "
                     "Use 2pl, 3pl, 4pl, grm or gpcm."
                 )
-            items.append(Item(name, model, coding, (0.0,) * len(factors.names), link=link))
+            slopes, label = (0.0,) * len(factors.names), responses.labels.get(name, "")
+            items.append(Item(name, model, coding, slopes, link=link, label=label))
         return Bank(tuple(items))
 
     def constrain(self, structure: Structure, blocks: Sequence[int], priors: Any) -> Constraints:

@@ -1,0 +1,112 @@
+"""Running seeded replicates: on the shared threads or on the user's executor, with progress."""
+
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Floats, Seeds
+from irtkit._errors import InputError
+from irtkit._parallel import as_worker, map_chunks, results_in_order, split
+
+# From some seeds, a row of results for each. It must be picklable to go to an executor.
+Work = Callable[[Seeds], Floats]
+
+_SECONDS_BEFORE_PROGRESS = 1.0
+_WORKERS_IF_UNKNOWN = 32
+
+
+def run_replicates(
+    work: Work,
+    n: int,
+    *,
+    seed: int,
+    chunk_size: int,
+    label: str,
+    progress: bool,
+    executor: Any = None,
+    threaded: bool = True,
+) -> Iterator[Floats]:
+    """The results of `n` replicates, in order and a chunk at a time."""
+    from tqdm import tqdm
+
+    # A longer run starts with the seeds of a shorter one.
+    seeds = np.random.SeedSequence(seed).generate_state(n, np.uint64).astype(np.uint64)
+    chunks = split(n, chunk_size)
+    results: Any
+    if executor is not None:
+        results = _remotely(executor, work, [seeds[chunk] for chunk in chunks])
+    else:
+        work(seeds[:0])  # compiles, which would spoil the bar's estimate of time
+        run = map_chunks if threaded else _serially
+        results = run(lambda chunk: work(seeds[chunk]), chunks)
+    bar = tqdm(
+        total=n,
+        desc=label,
+        unit=" replicates",
+        delay=_SECONDS_BEFORE_PROGRESS,
+        leave=False,
+        disable=not progress,
+    )
+    with bar, closing(results), one_blas_thread():
+        for result in results:
+            bar.update(len(result))
+            yield result
+
+
+def check_executor(executor: Any) -> None:
+    """Refuse an argument that cannot run work."""
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise InputError(
+            "executor must be a running concurrent.futures executor or Dask client, such as "
+            f"ProcessPoolExecutor(), not {executor!r}."
+        )
+
+
+def _serially(work: Callable[[slice], Floats], chunks: Sequence[slice]) -> Iterator[Floats]:
+    yield from map(work, chunks)
+
+
+def _remotely(executor: Any, work: Work, seeds: Sequence[Seeds]) -> Iterator[Floats]:
+    job: Any = pickle.dumps(work)
+    options, workers = {}, getattr(executor, "_max_workers", _WORKERS_IF_UNKNOWN)
+    if hasattr(executor, "scatter"):  # Dask, which can hold the job for all chunks
+        workers = sum(executor.nthreads().values()) or _WORKERS_IF_UNKNOWN
+        job, options = executor.scatter(job, hash=False), {"pure": False}
+    futures = (executor.submit(_run_pickled, job, own, **options) for own in seeds)
+    yield from results_in_order(futures, workers)
+
+
+def _run_pickled(job: bytes, seeds: Seeds) -> Floats:
+    with as_worker(), one_blas_thread():
+        return pickle.loads(job)(seeds)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_limits: list[Any] = []  # one for each caller inside `one_blas_thread`
+_limits_lock = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads would compete with the replicates', and could change the last digits."""
+    with _limits_lock:
+        _limits.append(_limits[0] if _limits else _blas().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _limits_lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()

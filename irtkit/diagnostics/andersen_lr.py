@@ -1,0 +1,232 @@
+"""Andersen's likelihood-ratio test that groups of people share their Rasch item parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral, Real
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._display import Summary
+from irtkit._errors import InputError, listing, warn
+from irtkit._p_values import chi_square_p
+from irtkit._parallel import Seed
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics
+from irtkit.diagnostics.bootstrap.results import GlobalTest
+from irtkit.diagnostics.conditional_maximum import ConditionalMaximum, conditional_fit_of
+from irtkit.diagnostics.ranks import rank_groups
+from irtkit.estimation.conditional import ConditionalLikelihood
+from irtkit.estimation.rasch_design import RaschDesign
+from irtkit.estimation.rasch_estimator import RaschEstimator, supremum
+from irtkit.estimation.source import Source
+from irtkit.responses.columns import Grouping
+from irtkit.responses.encoded import Responses
+from irtkit.responses.names import ItemSpec, item_index
+from irtkit.responses.score_groups import score_groups
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class AndersenLR(GlobalTest):
+    """The result of `andersen_lr`.
+
+    Attributes
+    ----------
+    statistic, df, p_value, p_bootstrap
+    n : int
+    groups : DataFrame
+        By group and for all people: `n`, `n_parameters` and the conditional `loglik`.
+    thresholds : DataFrame
+        By `group`, `item` and `parameter`: `estimate`, `se`, `lower`, `upper` and `note`. In each
+        group, the thresholds that all groups determine sum to zero.
+    history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md.
+    """
+
+    n: int
+    groups: pd.DataFrame
+    thresholds: pd.DataFrame
+
+    _NAME = "Andersen's likelihood ratio"
+
+    def summary(self) -> Summary:
+        """The test in readable form."""
+        advice = "A small p says that the items do not work alike in these groups."
+        tables, notes = {"Conditional fits": self.groups}, [*self._all_notes, advice]
+        return Summary("Andersen's likelihood-ratio test", self._facts(), tables, notes)
+
+
+def andersen_lr(
+    data: Any,
+    group: Any = None,
+    *,
+    split: str | int | Sequence[float] | None = None,
+    model: str | None = None,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    executor: Any = None,
+    progress: bool = True,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> AndersenLR:
+    """Test whether a Rasch model's items are the same in groups of people.
+
+    Parameters
+    ----------
+    data : DataFrame, array, an object with ``to_pandas()``, or a Fit of a Rasch model
+    group : column name or array, optional
+        Each row's group. Without it the people are split by their total score.
+    split : {"median", "mean"}, int or list of scores, optional
+        The score groups: up to the median (the default) or the mean against the rest; a number of
+        groups of about equal size; or the highest score of each group but the last. The total of
+        an incomplete row is scaled up to the whole test.
+    model : {"pcm", "rasch", "rsm"}, optional
+        As in `fit_cml`.
+    bootstrap : int
+        The number of data sets to simulate, refit and test.
+    seed, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
+    items, levels, missing, reverse, freq : optional
+        How to read the data; see docs/responses.md.
+
+    Returns
+    -------
+    AndersenLR
+
+    References
+    ----------
+    Andersen (1973), Psychometrika 38, 123-140.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> irt.andersen_lr(verbal, "gender", items="S1WantCurse-S1DoShout").df
+    11
+    """
+    plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
+    if group is not None and split is not None:
+        raise InputError("Give either group=, or split= for groups by total score.")
+    reading = {"items": items, "levels": levels, "missing": missing, "reverse": reverse}
+    fit = conditional_fit_of(data, model, group, reading | {"freq": freq})
+    responses, estimator = fit._responses, fit._estimator
+    assert isinstance(estimator, RaschEstimator)
+    if group is None:
+        grouping = _score_grouping(responses, "median" if split is None else split)
+        responses = replace(responses, grouping=grouping)
+    responses, design, start = responses.with_reference(None), estimator.design, estimator.estimates
+    parts = [own for _, own in responses.by_group()]
+    maxima = [ConditionalMaximum.of(part, design, start) for part in parts]
+    labels = responses.group_labels
+    rows = [(p.n, m.n_parameters, m.loglik) for p, m in zip(parts, maxima, strict=True)]
+    groups = pd.DataFrame(
+        [*rows, (fit.n, fit.n_parameters, fit.loglik)],
+        pd.Index([*labels, "(all people)"], name="group", tupleize_cols=False),
+        ["n", "n_parameters", "loglik"],
+    )
+    statistic = max(2 * (sum(m.loglik for m in maxima) - fit.loglik), 0.0)
+    if (df := sum(m.n_parameters for m in maxima) - fit.n_parameters) <= 0:
+        raise InputError(
+            f"The groups {listing(labels)} determine no parameter twice, so there is nothing to "
+            "test. Choose other groups: extreme scores say nothing about the items."
+        )
+    thresholds, notes, cautions = _thresholds(responses, design, maxima), list(responses.notes), []
+    if (open_ := thresholds[thresholds["estimate"].isna()]).size:
+        where = dict.fromkeys(f"{row.item} in group {row.group}" for row in open_.itertuples())
+        notes.append(f"No finite estimate for some thresholds of {listing(where, 6)}.")
+        cautions.append("With such sparse groups the asymptotic p is rough. Add bootstrap=1000.")
+        if not plan.n:
+            warn(f"{notes[-1]} {cautions[-1]}")
+    covariances = [maximum.start_covariance for maximum in maxima]
+    result = AndersenLR(
+        statistic=statistic,
+        df=df,
+        p_value=float(chi_square_p(statistic, df)),
+        n=fit.n,
+        groups=groups,
+        thresholds=thresholds,
+        _notes=notes,
+        _cautions=cautions,
+        _source=Source(fit, fit.model, responses, fit, fit._item_notes),
+        _statistics=Statistics(partial(_statistic, design, covariances), ["LR"], ["LR"]),
+    )
+    return plan.apply(result)
+
+
+def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -> Floats:
+    start, total = source.bank.rasch_eta()[design.above_zero], 0.0
+    for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
+        likelihood = ConditionalLikelihood.of(part, design)
+        found = supremum(likelihood, start, covariance)
+        total += 2 * (found[1] - likelihood.slope(start)[0]) if found else np.nan
+    return np.array([[total]])
+
+
+def _score_grouping(responses: Responses, split: Any) -> Grouping:
+    groups, highest = score_groups(responses), int(responses.top.sum())
+    scores = np.round(groups.score * highest / np.maximum(groups.highest, 1), 9)
+    people = groups.people * (groups.highest > 0)
+    if isinstance(split, Integral) and int(split) > 1:
+        member = rank_groups(scores, people, int(split))
+    else:
+        member = np.searchsorted(_cuts(scores, people, split), scores)
+    used = np.unique(member[people > 0])
+    if len(used) < 2:
+        raise InputError(
+            f"split={split!r} leaves everybody in one group. Give a score within the range of "
+            f"{scores[people > 0].min():g} to {scores.max():g}, as in split=[{highest // 2}]."
+        )
+    spans = [scores[(member == g) & (people > 0)] for g in used]
+    labels = tuple(f"score {own.min():.4g} to {own.max():.4g}" for own in spans)
+    return Grouping(labels, np.searchsorted(used, member).clip(max=len(used) - 1)[groups.of_row])
+
+
+def _cuts(scores: Floats, people: Floats, split: Any) -> Floats:
+    if isinstance(split, str) and split == "mean":
+        return np.array([np.average(scores, weights=people)])
+    if isinstance(split, str) and split == "median":
+        order = np.argsort(scores)
+        return scores[order][[np.argmax(people[order].cumsum() >= people.sum() / 2)]]
+    cuts = list(split) if isinstance(split, list | tuple | range | np.ndarray) else []
+    if not (cuts and all(isinstance(cut, Real) and np.isfinite(float(cut)) for cut in cuts)):
+        raise InputError(
+            "split must be 'median', 'mean', a number of groups from 2, or a list of scores such "
+            f"as [5, 10], not {split!r}."
+        )
+    return np.unique(cuts).astype(float)
+
+
+def _thresholds(
+    responses: Responses, design: RaschDesign, maxima: list[ConditionalMaximum]
+) -> pd.DataFrame:
+    # The best-filled threshold tells which others are determined, and those set the origin.
+    fewest = np.min([m.likelihood.counts for m in maxima], axis=0)
+    support = np.minimum(
+        fewest[design.item, design.category], fewest[design.item, design.category - 1]
+    )
+    identity = np.eye(len(support))
+    from_best = [m.contrasts(identity - identity[support.argmax()])[0] for m in maxima]
+    common = ~np.isnan(from_best).any(axis=0)
+    tables = []
+    for label, maximum in zip(responses.group_labels, maxima, strict=True):
+        estimate, se = maximum.contrasts(identity - common / common.sum())
+        margin = NormalDist().inv_cdf(0.975) * se
+        columns = {
+            "group": [label] * len(se),
+            "item": item_index(responses.names).take(design.item),
+            "parameter": [f"threshold{k}" for k in design.category],
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+            "note": np.where(np.isnan(se), "no finite estimate in this group", ""),
+        }
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,1 @@
+"""The parametric bootstrap that all tests share: simulate, refit, and test again."""

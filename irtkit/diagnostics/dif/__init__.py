@@ -1,0 +1,1 @@
+"""Differential item functioning, a file for each method."""

@@ -1,0 +1,275 @@
+"""`dif`: choosing the method and the anchors, and the result."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Flags, Floats
+from irtkit._display import Summarised, Summary
+from irtkit._errors import InputError, choose, counted, listing, warn
+from irtkit._p_values import chi_square_p, holm_p
+from irtkit.diagnostics.conditional_maximum import conditional_fit_of, with_groups
+from irtkit.diagnostics.dif.conditional import ConditionalDif
+from irtkit.diagnostics.dif.item_test import ItemTest, Method
+from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
+from irtkit.diagnostics.dif.marginal import MarginalDif
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.mml import fit_mml
+from irtkit.estimation.rasch_estimator import RaschEstimator
+from irtkit.responses.columns import read_columns
+from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.names import ItemSpec, Names, item_index
+
+# Each method's title, and what its effect is.
+_METHODS = {
+    "cml": ("conditional likelihood ratios", "the difference in the mean threshold, in logits"),
+    "mml": ("likelihood ratios", "the mean difference in the expected item score, in points"),
+    "mh": ("Mantel-Haenszel tests", "the log of the common odds ratio"),
+}
+_LEVEL = 0.05
+# ETS's delta is -2.35 times the log odds ratio, and its classes begin at 1 and 1.5.
+_DELTA, _MODERATE, _LARGE = 2.35, 1.0, 1.5
+_FEW_PEOPLE = 30
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Dif(Summarised):
+    """The result of `dif`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By item: `n`, `statistic`, `df`, `p_value`, Holm's adjustment `p_holm`, and the `group`
+        with the largest effect; that `effect`, which is positive if the group scores lower than
+        reference people of the same level, with its `se` or, for "mml", `effect_unsigned`;
+        `ets_class` for binary items under "mh"; whether the item is an `anchor`; and `note`.
+    effects : DataFrame
+        The effects of all groups, by `item` and `group`.
+    curves : DataFrame
+        By `item`, `group`, and `theta` or `score`: the item's `mean` category. `plot.dif` draws it.
+    method : str
+    reference
+        The group that the others are compared with.
+    """
+
+    table: pd.DataFrame
+    effects: pd.DataFrame
+    curves: pd.DataFrame
+    method: str
+    reference: Hashable
+    _facts: Mapping[str, str]
+    _notes: Sequence[str]
+
+    def summary(self) -> Summary:
+        """The table in readable form."""
+        title, effect = _METHODS[self.method]
+        note = (
+            f"The effect is {effect}. It is positive where the group scores lower than people of "
+            f"the same level in group {self.reference}."
+        )
+        tables = {"A small p signals that the item differs between the groups": self.table}
+        return Summary(f"DIF by {title}", self._facts, tables, [*self._notes, note])
+
+
+def dif(
+    data: Any,
+    group: Any,
+    *,
+    method: str | None = None,
+    model: Any = None,
+    anchors: ItemSpec = None,
+    purify: bool = False,
+    reference: Hashable = None,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> Dif:
+    """Test each item for differential functioning between groups of people.
+
+    Parameters
+    ----------
+    data : DataFrame, array, an object with ``to_pandas()``, or a Fit with one factor
+        A Fit brings its responses and item models.
+    group : column name or array
+        Each row's group.
+    method : {"cml", "mml", "mh"}, optional
+        Conditional likelihood ratios for Rasch items; likelihood ratios of marginal fits; or
+        Mantel-Haenszel. The default is "mml" for a marginal Fit or a `model` with slopes, and
+        otherwise "cml".
+    model : optional
+        As in `fit_cml` or `fit_mml`.
+    anchors : optional
+        Items that are taken to be free of DIF, and put the groups on one scale. By default each
+        item is tested against all the others.
+    purify : bool
+        Take the anchor with the clearest DIF out of the anchors and test again, until none is
+        left with an adjusted p of 0.05 or less.
+    reference : optional
+        The group that the others are compared with; by default the first in sorted order.
+    items, levels, missing, reverse, freq : optional
+        How to read the data; see docs/responses.md.
+
+    Returns
+    -------
+    Dif
+
+    References
+    ----------
+    Kelderman (1989), Psychometrika 54, 681-697; Thissen, Steinberg and Wainer (1993) and Dorans and
+    Holland (1993), in Differential Item Functioning.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S4DoShout", method="mh")
+    >>> result.table.shape[0]
+    24
+    """
+    if group is None:
+        raise InputError("dif needs group=, a column name or each row's group.")
+    method = choose("method", _usual_method(data, model) if method is None else method, _METHODS)
+    reading = {"items": items, "levels": levels, "missing": missing, "reverse": reverse}
+    responses, test = _prepare(method, data, group, model, reference, reading | {"freq": freq})
+    names, labels = responses.names, responses.group_labels
+    chosen = np.isin(np.arange(len(names)), Names(names, "anchors").select(anchors))
+    if not chosen.any() or len(names) < 2:
+        raise InputError("dif needs at least one anchor and one other item. Check anchors=.")
+    tests, notes = _test_all(test, chosen), list(responses.notes)
+    removed = []
+    while purify and chosen.sum() > 2:
+        flagged = chosen & (holm_p(p := _p_values(tests)) <= _LEVEL)
+        if not flagged.any():
+            break
+        # A p-value can round to zero, and then the statistic decides.
+        worst = min(np.flatnonzero(flagged), key=lambda i: (p[i], -tests[i].statistic))
+        chosen[worst] = False
+        removed.append(names[worst])
+        tests = _test_all(test, chosen)
+    if purify:
+        notes.append(f"Purification took out of the anchors: {listing(removed, 30) or 'none'}.")
+    table, effects = _tables(responses, tests, chosen, method)
+    if (chosen & (table["p_holm"] <= _LEVEL).to_numpy()).any():
+        notes.append(
+            "Some anchors show DIF, which makes other items seem to differ the opposite way. "
+            + ("Too few are left to purify further." if purify else "Add purify=True.")
+        )
+    sizes = {label: own.n for label, (_, own) in zip(labels, responses.by_group(), strict=True)}
+    if small := [
+        f"{label} ({counted(n, 'person', 'people')})"
+        for label, n in sizes.items()
+        if n < _FEW_PEOPLE
+    ]:
+        notes.append(f"The p-values are rough, because some groups are small: {listing(small)}.")
+        warn(f"{notes[-1]} Merge them with others.")
+    facts = {"Groups": listing(f"{label} ({n:,})" for label, n in sizes.items())}
+    return Dif(table, effects, _curves(responses, tests), method, labels[0], facts, tuple(notes))
+
+
+def _usual_method(data: Any, model: Any) -> str:
+    if isinstance(data, Fit):
+        return "mml" if data.model._estimator == "mml" else "cml"
+    return "cml" if model is None or str(model).lower() in ("rasch", "pcm", "rsm") else "mml"
+
+
+def _prepare(
+    method: str, data: Any, group: Any, model: Any, reference: Hashable, reading: dict[str, Any]
+) -> tuple[Responses, Method]:
+    if method == "cml":
+        fit = conditional_fit_of(data, model, group, reading)
+        assert isinstance(fit._estimator, RaschEstimator)
+        responses = fit._responses.with_reference(reference)
+        return responses, ConditionalDif(
+            responses, fit._estimator.design, fit.model._bank.rasch_eta()
+        )
+    options = {"model": model, "group": group, "reference": reference} | reading
+    if isinstance(data, Fit):
+        data.model._refuse_several_factors()
+        responses = with_groups(data, group, {"model": model} | reading).with_reference(reference)
+        if method == "mh":
+            return responses, MantelHaenszel(responses)
+        own = data.model._parts.groups[0].bank.items
+        options |= {"model": {item.name: item.model for item in own}, "link": own[0].link}
+        data, keywords = responses.as_data()
+        options |= keywords
+    if method == "mml":
+        refit = partial(fit_mml, data, **options)
+        invariant = refit()
+        return invariant._responses, MarginalDif(invariant, refit)
+    if model is not None:
+        raise InputError("Mantel-Haenszel needs no model. Leave out model=.")
+    coding = {name: reading.pop(name) for name in ("levels", "reverse")}
+    responses = encode(read_columns(data, group=group, **reading), **coding)[0]
+    return (responses := responses.with_reference(reference)), MantelHaenszel(responses)
+
+
+def _test_all(test: Method, anchors: Flags) -> list[ItemTest]:
+    others = anchors & ~np.eye(len(anchors), dtype=bool)
+    return [
+        test(i, own) if own.any() else ItemTest(note="the only anchor")
+        for i, own in enumerate(others)
+    ]
+
+
+def _p_values(tests: list[ItemTest]) -> Floats:
+    return chi_square_p([test.statistic for test in tests], [test.df for test in tests])
+
+
+def _tables(
+    responses: Responses, tests: list[ItemTest], anchors: Flags, method: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    names, focal = item_index(responses.names), responses.group_labels[1:]
+    groups, absent = pd.Index(focal, tupleize_cols=False), np.full(len(focal), np.nan)
+    values = {
+        name: np.array([test.effects.get(name, absent) for test in tests])
+        for name in ("effect", "effect_unsigned" if method == "mml" else "se")
+    }
+    keys = {
+        "item": names.repeat(len(focal)),
+        "group": groups.take([*range(len(focal))] * len(names)),
+    }
+    effects = pd.DataFrame(keys | {name: v.ravel() for name, v in values.items()})
+    if method == "mh":
+        binary = (responses.top == 1).repeat(len(focal))
+        effects["ets_class"] = np.where(binary, _ets_class(effects["effect"], effects["se"]), "")
+    largest = np.nan_to_num(np.abs(values.get("effect_unsigned", values["effect"])), nan=-1)
+    rows = effects.iloc[np.arange(len(names)) * len(focal) + largest.argmax(axis=1)]
+    columns = {
+        "n": ((responses.categories >= 0) @ responses.freq).astype(np.int64),
+        "statistic": [test.statistic for test in tests],
+        "df": [float(test.df) for test in tests],
+        "p_value": (p := _p_values(tests)),
+        "p_holm": holm_p(p),
+        **{name: rows[name].to_numpy() for name in rows.columns[1:]},
+        "anchor": anchors,
+        "note": [test.note for test in tests],
+    }
+    return pd.DataFrame(columns, names), effects
+
+
+def _ets_class(effect: pd.Series, se: pd.Series) -> Any:
+    """B is moderate and differs from 0; C is large and exceeds moderate (Zieky 1993)."""
+    size, error = _DELTA * effect.abs(), _DELTA * se
+    large = (size >= _LARGE) & (size - _MODERATE > 1.645 * error)
+    moderate = (size >= _MODERATE) & (size > 1.96 * error)
+    return np.select([se.isna(), large, moderate], ["", "C", "B"], "A")
+
+
+def _curves(responses: Responses, tests: list[ItemTest]) -> pd.DataFrame:
+    drawn = [not test.curves.empty for test in tests]
+    if not any(drawn):
+        return pd.DataFrame(columns=["item", "group", "mean"])
+    parts = [test.curves for test in compress(tests, drawn)]
+    table = pd.concat(parts, ignore_index=True)
+    table["group"] = pd.Index(responses.group_labels, tupleize_cols=False).take(table["group"])
+    table.insert(0, "item", item_index(compress(responses.names, drawn)).repeat([*map(len, parts)]))
+    if responses.labels:
+        table["label"] = [responses.labels.get(name, "") for name in table["item"]]
+    return table

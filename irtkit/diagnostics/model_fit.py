@@ -1,0 +1,203 @@
+"""The limited-information test of the whole model: M2, or C2 for polytomous items."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from irtkit._arrays import Floats
+from irtkit._display import Summary
+from irtkit._errors import InputError, counted
+from irtkit._p_values import chi_square_p
+from irtkit._parallel import Seed
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.diagnostics.bootstrap.null import Statistics
+from irtkit.diagnostics.bootstrap.results import GlobalTest
+from irtkit.diagnostics.item_tests import joint_ml_caution, source_notes
+from irtkit.diagnostics.margins import Margins
+from irtkit.estimation.fit import Fit
+from irtkit.estimation.source import Source, resolve
+
+# Their covariance matrix takes half a gigabyte.
+MOST_MARGINS = 8000
+_INTERVAL = 0.90
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ModelFit(GlobalTest):
+    """The result of `model_fit`.
+
+    Attributes
+    ----------
+    statistic, df, p_value, p_bootstrap
+    name : {"M2", "C2"}
+    rmsea, rmsea_lower, rmsea_upper : float
+        With its 90% interval.
+    srmsr : float
+        The root mean square of the pairs' observed less expected correlations.
+    n : int
+        The people who gave any response.
+    history, n_failed, seed
+        Of a bootstrap; see docs/bootstrap.md.
+    """
+
+    name: str
+    rmsea: float
+    rmsea_lower: float
+    rmsea_upper: float
+    srmsr: float
+    n: int
+
+    _NAME = "Limited-information statistic"
+
+    def summary(self) -> Summary:
+        """The test and the effect sizes in readable form."""
+        interval = f"{_INTERVAL:.0%} interval {self.rmsea_lower:.3f} to {self.rmsea_upper:.3f}"
+        facts = self._facts() | {
+            "RMSEA": f"{self.rmsea:.3f} ({interval})",
+            "SRMSR": f"{self.srmsr:.3f}",
+            "People": f"{self.n:,}",
+        }
+        advice = "A small p speaks against the model. In a large sample, go by RMSEA and SRMSR."
+        return Summary(f"Model fit ({self.name})", facts, notes=[*self._all_notes, advice])
+
+
+def model_fit(
+    fit: Fit,
+    *,
+    bootstrap: int = 0,
+    seed: Seed = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> ModelFit:
+    """Test the whole model on the margins of single items and of pairs.
+
+    Each margin uses the people who answered its items, so responses must be missing by design or
+    by chance. A conditional or joint fit is tested together with a normal population.
+
+    Parameters
+    ----------
+    fit : Fit
+    bootstrap : int
+        The number of data sets to simulate, refit and test.
+    seed, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md.
+
+    Returns
+    -------
+    ModelFit
+
+    References
+    ----------
+    Maydeu-Olivares and Joe (2005), Journal of the American Statistical Association 100,
+    1009-1020; Cai and Monroe (2014), CRESST Report 839.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> test = irt.model_fit(irt.fit_mml(irt.datasets.lsat7()))
+    >>> round(test.statistic, 2), test.df
+    (11.94, 5)
+    """
+    plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"model_fit takes a Fit, not {type(fit).__name__}. To test parameters from elsewhere, "
+            "pass fit_mml(data, fixed=model)."
+        )
+    source = resolve(fit, None, group=None)
+    if (size := Margins(source.items.top).size) > MOST_MARGINS:
+        raise InputError(
+            f"model_fit takes at most {MOST_MARGINS:,} margins, which is about 120 items, and "
+            f"this test has {size:,}. Test parts of it, or use local_dependence."
+        )
+    if len(source.items.items) < 2:
+        raise InputError("model_fit needs at least two items.")
+    statistic, df, residuals, sizes = _test(source)
+    if df <= 0:
+        raise InputError(
+            "The model has as many parameters as there are margins, so nothing is left to test. "
+            "Use more items or a simpler model."
+        )
+    if math.isnan(statistic):
+        raise InputError(
+            "Under this fit some margins cannot vary, so it cannot be tested. See its summary for "
+            "items with extreme parameters."
+        )
+    # With groups this is Steiger's (1998) form, in which a group's size counts.
+    scale = df * (sum(sizes) - 1) / len(sizes)
+    lower, upper = (_noncentrality(statistic, df, (1 + s * _INTERVAL) / 2) for s in (1, -1))
+    notes = list(source_notes(source))
+    if incomplete := source.responses.freq[source.responses.categories.min(axis=0) < 0].sum():
+        notes.append(
+            f"The margins use every available response, also of "
+            f"{counted(incomplete, 'person', 'people')} who did not answer every item."
+        )
+    if fit.model._estimator != "mml":
+        notes.append("This also tests that the population is normal, which the fit did not assume.")
+    result = ModelFit(
+        statistic=statistic,
+        df=df,
+        p_value=float(chi_square_p(statistic, df)),
+        name="M2" if source.items.top.max() == 1 else "C2",
+        rmsea=math.sqrt(max(statistic - df, 0) / scale),
+        rmsea_lower=math.sqrt(lower / scale),
+        rmsea_upper=math.sqrt(upper / scale),
+        srmsr=float(np.sqrt(np.nanmean(residuals**2))),
+        n=source.responses.n,
+        _notes=notes,
+        _cautions=joint_ml_caution(source),
+        _source=source,
+        _statistics=Statistics(_statistic, ["M2"], ["M2"]),
+    )
+    return plan.apply(result)
+
+
+def _statistic(source: Source) -> Floats:
+    return np.array([[_test(source)[0]]])
+
+
+def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
+    """The statistic, its df, the residual correlations, and each group's people per margin."""
+    from scipy.linalg import LinAlgError, cholesky, lstsq, solve_triangular
+
+    assert isinstance(source.given, Fit)
+    estimator, margins = source.given._estimator, Margins(source.items.top)
+    x = estimator.estimates if source.estimates is None else source.estimates
+    if source.estimates is None and len(source.model._parts.factors) > 1:
+        source = replace(source, model=estimator.model(x))  # before any rotation, as is the tangent
+    tangents = np.split(estimator.tangent(x), len(source.model._parts.groups))
+    systems, residuals, sizes = [], [], []
+    for (_, _, own), tangent in zip(source.by_group(), tangents, strict=True):
+        observed, people, correlations = margins.observed(own.responses)
+        mean, covariance, rates = margins.expected(own.items, own.population("model_fit"))
+        covariance *= margins.overlap(own.responses)
+        system = np.column_stack([observed - mean, rates @ tangent]) * people[:, None]
+        if not (seen := people > 0).all():
+            covariance, system = covariance[np.ix_(seen, seen)], system[seen]
+        try:
+            root = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+        except LinAlgError:
+            return math.nan, 1, correlations, []
+        systems.append(solve_triangular(root, system, lower=True, check_finite=False))
+        residuals.append(correlations - margins.correlations(mean))
+        sizes.append(float(people[seen].mean()))
+    # M2 is what is left of the whitened residuals once the parameters' directions are taken out.
+    whitened = np.vstack(systems)
+    left, directions, rank = whitened[:, 0], whitened[:, 1:], 0
+    if directions.size:
+        directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+        weights, _, rank, _ = lstsq(directions, left, 1e-9, lapack_driver="gelsy")
+        left = left - directions @ weights
+    return float(left @ left), len(left) - int(rank), np.concatenate(residuals), sizes
+
+
+def _noncentrality(statistic: float, df: int, below: float) -> float:
+    """The one that leaves this share of the distribution below the statistic, or 0."""
+    from scipy.optimize import brentq
+    from scipy.special import chndtr
+
+    if 1 - chi_square_p(statistic, df) <= below:
+        return 0.0
+    return float(brentq(lambda nc: chndtr(statistic, df, nc) - below, 0, 2 * statistic + 50))

@@ -1,0 +1,80 @@
+"""Thresholds that are out of order, so that a category is nowhere the likeliest response."""
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._p_values import holm_p
+from irtkit.estimation.fit import Fit, with_all_items
+from irtkit.estimation.source import model_of
+from irtkit.models.bank import Item
+from irtkit.models.model import Model
+from irtkit.models.tables import stack
+from irtkit.responses.names import item_index
+
+_COLUMNS = ["disordered", "code", "gap", "se", "note"]
+
+
+def threshold_order(source: Fit | Model) -> pd.DataFrame:
+    """Flag partial credit and rating scale items whose thresholds are disordered.
+
+    Parameters
+    ----------
+    source : Fit or Model
+
+    Returns
+    -------
+    DataFrame
+        By item: `disordered`; the `code` of the category whose two thresholds are closest or most
+        reversed; their `gap` in logits, which is negative if they are reversed; for a Fit its `se`
+        and the lower-tail `p_value`, with Holm's adjustment `p_holm`; and `note`.
+
+    References
+    ----------
+    Andrich (2013), Educational and Psychological Measurement 73, 78-124.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> fit = irt.fit_cml(irt.datasets.verbal_aggression().iloc[:, :24])
+    >>> irt.threshold_order(fit).query("disordered").index.tolist()
+    ['S2DoShout']
+    """
+    from scipy.special import ndtr
+
+    parts, tables, first = model_of(source)._parts, [], 0
+    known = source._covariance if isinstance(source, Fit) else None
+    for group in parts.groups:
+        rows = []
+        for item, size in zip(group.bank.items, np.diff(group.bank.layout.bounds), strict=True):
+            own = first + len(item.slopes) + np.arange(item.top)
+            usable = known and not any(k in known.unknown for k in own)
+            covariance = known.matrix[np.ix_(own, own)] if known and usable else None
+            rows.append(_row(item, covariance, item.name in group.placeholders))
+            first += size
+        tables.append(pd.DataFrame(rows, item_index(group.bank.names), _COLUMNS))
+    table = stack(tables, parts.labels) if len(tables) > 1 else tables[0]
+    table.insert(4, "p_value", ndtr(table["gap"] / table["se"]))
+    table.insert(5, "p_holm", holm_p(table["p_value"].to_numpy()))
+    if not isinstance(source, Fit):
+        return table
+    table = with_all_items(table, source._item_notes)
+    return table.assign(disordered=table["disordered"].eq(True))
+
+
+def _row(item: Item, covariance: Floats | None, unseen: bool) -> tuple[object, ...]:
+    reasons = {
+        "not answered in this group": unseen,
+        "only one threshold": item.top == 1,
+        "graded thresholds are always in order": item.model == "grm",
+        "nominal categories have no order": item.model == "nominal",
+    }
+    if reason := next((reason for reason, holds in reasons.items() if holds), ""):
+        return False, None, np.nan, np.nan, reason
+    # slope × (threshold_(k+1) − threshold_k) = 2 η_k − η_(k−1) − η_(k+1), with η_0 = 0
+    contrasts = -np.diff(np.eye(item.top + 1), 2, axis=0)[:, 1:]
+    gaps = contrasts @ item.intercepts
+    k = int(gaps.argmin())
+    variance = 0.0 if covariance is None else contrasts[k] @ covariance @ contrasts[k]
+    se, note = (np.sqrt(variance), "") if variance > 1e-14 else (np.nan, "no standard error")
+    return bool(gaps[k] < 0), item.coding.codes[k + 1], gaps[k], se, note

@@ -1,0 +1,118 @@
+"""Repeating a marginal fit on other data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from irtkit._arrays import Floats
+from irtkit._errors import EstimationError
+from irtkit.estimation.marginal.by_group import ByGroup
+from irtkit.estimation.marginal.climb import STEEP_SLOPE
+from irtkit.estimation.marginal.engine import Sample, estimates, prepare
+from irtkit.estimation.marginal.grid import Grid
+from irtkit.estimation.marginal.objective import Objective
+from irtkit.estimation.quasi_newton import ascend
+from irtkit.models.groups import Parts
+from irtkit.models.model import Model
+from irtkit.responses.encoded import Responses
+from irtkit.responses.patterns import find_patterns
+
+# The squared distance from the maximum, in standard errors.
+_TOLERANCE = 1e-3
+_MOST_QUICK_EVALUATIONS = 60
+_PEOPLE_IN_AN_EMPTY_CATEGORY = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalEstimator:
+    """The estimates are the objective's x. Exploratory factors stay unrotated."""
+
+    objective: Objective
+    estimates: Floats
+    parts: Parts
+    quadrature: str
+    points: int | None
+
+    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+        """On fixed grids, the fit's information makes a refit a handful of E-steps."""
+        covariance = None
+        if len(self.estimates) and self._grids and (point := self.objective.at(self.estimates)):
+            scale = 1 / np.sqrt(self.objective.fisher(point).diagonal())
+            information = self.objective.information(point)[0] * np.outer(scale, scale)
+            values, vectors = np.linalg.eigh(information)
+            root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-3))
+            covariance = root @ root.T
+        return partial(self._refit, covariance)
+
+    def model(self, x: Floats) -> Model:
+        pairs = zip(estimates(self.objective.free, x), self.parts.groups, strict=True)
+        groups = tuple(replace(new, placeholders=old.placeholders) for new, old in pairs)
+        return Model(replace(self.parts, groups=groups))
+
+    def tangent(self, x: Floats) -> Floats:
+        mapping = self.objective.free.mapping
+        if len(x) == mapping.n_item_parameters:
+            return np.eye(len(x))
+        return mapping.jacobian(x).toarray()
+
+    @property
+    def _grids(self) -> list[Grid]:
+        rule = self.objective.quadrature
+        rules = rule.rules if isinstance(rule, ByGroup) else (rule,)
+        return [rule for rule in rules if isinstance(rule, Grid)]
+
+    def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
+        if covariance is not None and (x := self._quickly(covariance, responses)) is not None:
+            return x
+        # The estimator itself refines its quadrature, and knows a slope that runs away.
+        free, priors = self.objective.free, self.objective.priors
+        samples = Sample.each_of(_without_empty_categories(responses))
+        try:
+            climb = prepare(samples, free, self.estimates, priors, self.quadrature, self.points)
+            converged = climb.run("accelerated-em").status == "converged"
+        except (EstimationError, np.linalg.LinAlgError):
+            return None
+        return climb.point.x if converged else None
+
+    def _quickly(self, covariance: Floats, responses: Responses) -> Floats | None:
+        rules = tuple(
+            replace(grid, patterns=find_patterns(own, 1.0))
+            for grid, (_, own) in zip(self._grids, responses.by_group(), strict=True)
+        )
+        objective = replace(self.objective, quadrature=ByGroup(rules) if rules[1:] else rules[0])
+
+        def slope(x: Floats) -> tuple[float, Floats]:
+            point = objective.at(x)
+            return (point.value, point.gradient) if point else (np.nan, x)
+
+        found = ascend(slope, self.estimates, covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS)
+        if found is None:
+            return None
+        mapping = objective.free.mapping
+        slopes = mapping.standard(found[0]).reshape(len(rules), -1)[:, mapping.layout.slopes]
+        return found[0] if np.abs(slopes).max() < STEEP_SLOPE / 2 else None
+
+
+def _without_empty_categories(responses: Responses) -> Responses:
+    """A sliver of a person in each empty category keeps graded thresholds from colliding."""
+    groups, rows = [], []
+    for g, (_, own) in enumerate(responses.by_group()):
+        counts = own.category_counts(own.freq)
+        exists = np.arange(counts.shape[1]) <= own.top[:, None]
+        for i, k in np.argwhere(exists & (counts == 0) & counts.any(axis=1, keepdims=True)):
+            rows.append(np.where(np.arange(len(counts)) == i, k, -1))
+            groups.append(g)
+    if not rows:
+        return responses
+    freq = np.r_[responses.freq, [_PEOPLE_IN_AN_EMPTY_CATEGORY] * len(rows)]
+    grouping = responses.grouping
+    return replace(
+        responses,
+        categories=np.hstack([responses.categories, np.array(rows, np.int8).T]),
+        index=pd.RangeIndex(len(freq)),
+        freq=freq,
+        grouping=grouping and replace(grouping, of_row=np.r_[grouping.of_row, groups]),
+    )
