@@ -28,7 +28,11 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.jml import fit_jml
 from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.estimation.mml import fit_mml
+from irtkit.io.fixed_width import read_fixed_width
+from irtkit.io.key import apply_key
+from irtkit.io.long_format import long_to_wide
 from irtkit.io.parameters import read_parameters, write_parameters
+from irtkit.io.responses import read_responses
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
@@ -55,6 +59,7 @@ __all__ = [
     "Stopping",
     "SumScoreFit",
     "Summary",
+    "apply_key",
     "compare",
     "datasets",
     "eigenvalues",
@@ -65,13 +70,16 @@ __all__ = [
     "item_statistics",
     "load",
     "local_dependence",
+    "long_to_wide",
     "marginal_reliability",
     "martin_lof",
     "plausible_values",
     "plot",
     "polychoric",
     "pseudocount_fit",
+    "read_fixed_width",
     "read_parameters",
+    "read_responses",
     "residual_fit",
     "score",
     "score_table",

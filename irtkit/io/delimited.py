@@ -2,72 +2,97 @@
 
 import csv
 import re
-from io import StringIO
 from pathlib import Path
 
 import pandas as pd
 
-from irtkit._errors import InputError, counted, listing
+from irtkit._errors import InputError, warn
+from irtkit.io.cells import is_number, tidy
+from irtkit.io.grid import table_from_rows
+from irtkit.io.header import Place
 from irtkit.io.text import read_text
-from irtkit.responses.columns import as_code
 
-_SEPARATORS = ",;\t|"
-_MISSING = {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "#NULL!", "NULL"}
-_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_SEPARATORS = "\t;|,"  # in a tie the comma loses, as it has other uses
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_LINES_TO_STUDY = 200
 
 
-def read_delimited(path: Path) -> pd.DataFrame:
+def read_delimited(
+    path: Path,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_line: int | None = None,
+) -> pd.DataFrame:
     """The table as text, indexed by line number, so that messages point into the file.
 
     pandas' reader would pad a short line, and take the first field of long lines for an index.
     """
-    text = read_text(path)
-    first = next((line for line in text.split("\n") if line.strip()), None)
-    if first is None:
-        raise InputError(f"{path} is empty.")
-    separator = max(_SEPARATORS, key=re.sub(r'"[^"]*"', "", first).count)
-    reader = csv.reader(StringIO(text), delimiter=separator, skipinitialspace=True)
-    lines = {}
+    place, lines = Place(str(path)), read_text(path, encoding).split("\n")
+    if declared := _DECLARATION.fullmatch(lines[0]):
+        separator, lines[0] = separator or declared[1], ""
+    above = min((header_line or 1) - 1, len(lines))
+    lines[:above] = [""] * above
+    separator = separator or _find_separator(lines)
+    if not (isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n\0'):
+        raise InputError(f"separator must be one character, such as ';', not {separator!r}.")
+    return table_from_rows(
+        place,
+        _split(place, lines, separator),
+        header_line=header_line,
+        decimal=decimal,
+        likely_decimal="," if separator == ";" else None,
+    )
+
+
+def _find_separator(lines: list[str]) -> str:
+    """Of the separators in the data lines, the one that leaves the fewest others in the fields."""
+    start = "\n".join([line for line in lines if line.strip()][:_LINES_TO_STUDY])
+    sample = re.sub(r'"[^"]*"', "x", start).split("\n")
+    if re.fullmatch(r'"[^"]*"( "[^"]*")+', start.partition("\n")[0]):  # R's write.table
+        return " "
+    data = sample[len(sample) // 2 :]
+    found = {mark: sum(mark in line for line in data) for mark in _SEPARATORS}
+    most = max(found.values())
+    if most == 0:
+        return next((mark for mark in _SEPARATORS if mark in sample[0]), " ")
+
+    def leftovers(separator: str) -> int:
+        fields = [tidy(field) for line in sample for field in line.split(separator)]
+        return sum(not set(f).isdisjoint(_SEPARATORS) and not is_number(f) for f in fields)
+
+    return min((mark for mark in _SEPARATORS if 2 * found[mark] >= most), key=leftovers)
+
+
+def _split(place: Place, lines: list[str], separator: str) -> dict[int, list[str]]:
+    """Each record's fields, by the line on which it starts."""
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    # A comment may hold a lone quote. The last, empty line shows whether one was left open.
+    source = [
+        (line.replace('"', "") if line.startswith("# ") and line.count('"') % 2 else line) + "\n"
+        for line in [*lines, ""]
+    ]
+    reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
+    rows, start = {}, 1
     try:
         for row in reader:
-            if len(row) > 1 or "".join(row).strip():
-                lines[reader.line_num] = row
+            if reader.line_num > start:
+                _check_long_record(place, lines, start, reader.line_num, separator, len(row))
+            rows[start], start = row, reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
-    header_line = min(lines, default=1)
-    header = [name.strip() for name in lines.pop(header_line, [])]
-    _check_header(f"{path}, line {header_line}", header)
-    for number, row in lines.items():
-        if len(row) != len(header):
-            raise InputError(
-                f"{path}, line {number} has {counted(len(row), 'field')}, but the header on line "
-                f"{header_line} has {len(header)}. Correct or remove the line."
-            )
-    index = pd.Index(list(lines), name="line")
-    frame = pd.DataFrame(list(lines.values()), index, header, dtype=object).apply(_clean)
-    return frame.loc[:, (frame.columns != "") | frame.notna().any().to_numpy()]
+        raise InputError(f"{place.at(start)}: {error}. Check its quotes.") from None
+    return rows
 
 
-def _check_header(place: str, header: list[str]) -> None:
-    names = [name for name in header if name]
-    if len(names) < 2:
-        raise InputError(
-            f"{place} should name the columns, separated by commas, semicolons or tabs. Remove "
-            "anything above the header."
+def _check_long_record(
+    place: Place, lines: list[str], first: int, last: int, separator: str, n_fields: int
+) -> None:
+    if last > len(lines):
+        raise InputError(f"{place.at(first)} opens a quote that is never closed. Check its quotes.")
+    if all(line.count(separator) >= n_fields - 1 > 0 for line in lines[first - 1 : last]):
+        warn(
+            f"{place.at(first)} opens a quote that closes on line {last}, so these lines were "
+            "read as one row. If they are several, remove the quotes."
         )
-    numbers = all(isinstance(as_code(name), int | float) or name in _MISSING for name in names)
-    numbered = any(names == [str(k + first) for k in range(len(names))] for first in (0, 1))
-    if numbers and not numbered:
-        raise InputError(
-            f"{place} holds responses ({listing(names, 5)}), not names. Add a header line."
-        )
-
-
-def _clean(column: pd.Series) -> pd.Series:
-    return column.map({field: _clean_field(field.strip()) for field in column.unique()})
-
-
-def _clean_field(field: str) -> str | None:
-    if field in _MISSING:
-        return None
-    return field.replace(",", ".") if _DECIMAL_COMMA.fullmatch(field) else field

@@ -1,0 +1,155 @@
+"""Responses from a file of any supported format."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit._errors import InputError, counted, listing, warn
+from irtkit._files import FilePath
+from irtkit.io.formats import read_table
+from irtkit.io.values import as_ids, as_values, report_stray_text
+from irtkit.responses.names import Names
+
+# What pandas and readr call an index column that they have read and written again.
+_NO_NAME = re.compile(r"|Unnamed: 0|\.\.\.1")
+
+
+def read_responses(
+    path: FilePath,
+    *,
+    format: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header_line: int | None = None,
+    index: str | None = None,
+    missing: Any = None,
+) -> pd.DataFrame:
+    """Read a table of responses from a CSV, Excel, SPSS, Stata, SAS or Parquet file.
+
+    Parameters
+    ----------
+    path : str or path
+    format : str, optional
+        "csv", "tsv", "xlsx", "xls", "sav", "zsav", "por", "dta", "sas7bdat", "xpt" or "parquet".
+        By default the file's suffix and first bytes tell.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0. By default the first with a table.
+    encoding : str, optional
+        The code page, such as "cp1250". A byte-order mark overrides it.
+    separator : str, optional
+        The character between a text file's fields, if it is not found correctly.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file leaves numbers such as 1,234 open.
+    header_line : int, optional
+        The line or Excel row with the column names, counted from 1.
+    index : str, optional
+        The column of ids. By default an unnamed first column is the index, or else the rows
+        count from 0.
+    missing : code, list of codes, or dict, optional
+        Further codes for no response, in every column but the index, or as {columns: codes}.
+
+    Returns
+    -------
+    DataFrame
+        Codes, never value labels, with NaN where the file declares them missing.
+        ``attrs["labels"]`` maps column names to their labels. See docs/files.md.
+
+    Examples
+    --------
+    >>> import irtkit as irt, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "survey.csv")
+    ...     _ = path.write_text("Wave 1\\nid;q1;q2\\n17;2,0;9\\n18;1;0\\n")
+    ...     irt.read_responses(path, index="id", missing=9).loc[17].tolist()
+    [2.0, nan]
+    """
+    table = read_table(
+        path,
+        format=format,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header_line=header_line,
+    )
+    return as_responses(str(path), table, index=index, missing=missing)
+
+
+def as_responses(
+    place: str,
+    table: pd.DataFrame,
+    *,
+    index: str | None = None,
+    missing: Any = None,
+    by_line: bool = False,
+) -> pd.DataFrame:
+    """Codes from what `read_table` gave. With `by_line`, rows without ids keep their lines."""
+    if table.empty:
+        raise InputError(f"{place} has no rows of data. Check that it was saved whole.")
+    labels, empty_rows = table.attrs.get("labels", {}), table.attrs.get("empty_rows")
+    table, ids = _split_ids(place, table, index)
+    absent = Names(list(table.columns), "missing", "columns").per_item(missing)
+    columns = [as_values(cells, absent.get(k, ())) for k, (_, cells) in enumerate(table.items())]
+    frame = pd.DataFrame({k: c.array for k, c in enumerate(columns)}, table.index)
+    frame.columns = table.columns
+    report_stray_text(place, frame)
+    _report_totals(place, frame)
+    if ids is not None:
+        frame.index = ids
+    elif empty_rows is not None and not by_line:
+        # Line numbers would depend on titles, and misalign with the user's other tables.
+        frame.index = pd.RangeIndex(len(frame))
+        if empty_rows:
+            warn(
+                f"{place}: {counted(len(empty_rows), 'empty row')} between the data left out "
+                f"({table.index.name} {listing(empty_rows, 5)}), so later rows move up. To keep "
+                "a person without responses, give the row an id or NA."
+            )
+    given = {name: labels[name].strip() for name in frame if isinstance(labels.get(name), str)}
+    frame.attrs = {"labels": {name: label for name, label in given.items() if label}}
+    return frame
+
+
+def _split_ids(
+    place: str, table: pd.DataFrame, index: str | None
+) -> tuple[pd.DataFrame, pd.Index | None]:
+    names, first = list(table.columns), table.iloc[:, 0]
+    if repeated := dict.fromkeys(n for n in table.columns[table.columns.duplicated()] if n != ""):
+        raise InputError(f"{place}: several columns are called {listing(repeated)}. Rename them.")
+    stored = "empty_rows" not in table.attrs and index is not None and index == table.index.name
+    row_names = bool(_NO_NAME.fullmatch(str(names[0]))) and first.is_unique and not first.hasnans
+    ids, taken = None, set()
+    if index is not None and not stored:
+        k = Names(names, "index", "columns").one(index)
+        ids, taken = as_ids(place, table.iloc[:, k], names[k]), {k}
+        if row_names and as_values(first).dtype.kind == "i":
+            taken.add(0)
+    elif row_names:
+        ids, taken = as_ids(place, first, None), {0}
+    kept = [k for k in range(len(names)) if k not in taken]
+    if unnamed := {k: f"unnamed{k + 1}" for k in kept if names[k] == ""}:
+        warn(
+            f"{place} has values in columns without a name, now called "
+            f"{listing(unnamed.values())}. Name them in the header."
+        )
+    return table.iloc[:, kept].set_axis([unnamed.get(k, names[k]) for k in kept], axis=1), ids
+
+
+def _report_totals(place: str, frame: pd.DataFrame) -> None:
+    """A last row that holds column sums, although nothing labels it so."""
+    sums = []
+    for name, column in frame.items():
+        if column.dtype.kind in "if" and len(column) > 3:
+            above, last = column.to_numpy(float)[:-1], column.iloc[-1]
+            above = above[np.abs(above) < 1e100]
+            if last > above.max(initial=1) and np.isclose(last, above.sum()):
+                sums.append(name)
+    if len(sums) >= max(2, frame.shape[1] / 2):
+        warn(
+            f"{place}, {frame.index.name or 'row'} {frame.index[-1]} holds the sums of "
+            f"{listing(sums, 5)}. It was kept; if it is a row of totals, delete it."
+        )
