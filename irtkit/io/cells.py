@@ -67,7 +67,9 @@ def clean_cells(
         spelled = {text: _respell(text, thousands, decimal) for text in marked[k]}
         cells = [None if text in MISSING else spelled.get(text, text) for text in texts[k]]
         columns[k] = np.array(cells, object)[slots]
-    return pd.DataFrame(columns, frame.index, dtype=object).set_axis(frame.columns, axis=1)
+    return pd.DataFrame(columns, frame.index, dtype=object, copy=False).set_axis(
+        frame.columns, axis=1
+    )
 
 
 def _marked_numbers(texts: Iterable[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -65,7 +66,7 @@ def _find_separator(lines: list[str]) -> str:
     return min((mark for mark in _SEPARATORS if 2 * found[mark] >= most), key=leftovers)
 
 
-def _split(place: Place, lines: list[str], separator: str) -> dict[int, list[str]]:
+def _split(place: Place, lines: list[str], separator: str) -> dict[int, tuple[str, ...]]:
     """Each record's fields, by the line on which it starts."""
     if separator == " ":
         lines = [line.strip() for line in lines]
@@ -80,7 +81,8 @@ def _split(place: Place, lines: list[str], separator: str) -> dict[int, list[str
         for row in reader:
             if reader.line_num > start:
                 _check_long_record(place, lines, start, reader.line_num, separator, len(row))
-            rows[start], start = row, reader.line_num + 1
+            # Shared strings in tuples spare the memory and the garbage collector.
+            rows[start], start = tuple(map(sys.intern, row)), reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{place.at(start)}: {error}. Check its quotes.") from None
     return rows

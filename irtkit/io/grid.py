@@ -1,7 +1,8 @@
 """From the rows of a text file or a sheet to the table among them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from irtkit._errors import InputError, counted, listing, warn
 from irtkit.io.cells import clean_cells, is_number, is_word, tidy
 from irtkit.io.header import ID_NAME, Place, Rows, check_header, count_label_rows, find_header
 
+_Fields = Mapping[int, Sequence[str]]
 _ROWS_TO_STUDY = 200
 _SUMMARY = re.compile(
     r"(grand |column |item )?(totals?|totaa?le?|sum|summe|somme|suma|gesamt|mean|average|"
@@ -23,7 +25,7 @@ _NOTE = re.compile(r"# .*|```|[^\W\d][\w ]*: .*", re.DOTALL)
 
 def table_from_rows(
     place: Place,
-    rows: dict[int, list[str]],
+    rows: _Fields,
     *,
     header_line: int | None = None,
     decimal: str | None = None,
@@ -90,7 +92,7 @@ def _split_labels(
     return labels, body[n:]
 
 
-def _without_footer(place: Place, rows: dict[int, list[str]], body: list[int]) -> list[int]:
+def _without_footer(place: Place, rows: _Fields, body: list[int]) -> list[int]:
     end = len(body)
     while end > 1:
         set_apart = body[end - 1] - body[end - 2] > 1
@@ -110,7 +112,7 @@ def _without_footer(place: Place, rows: dict[int, list[str]], body: list[int]) -
     return body[:end]
 
 
-def _first_cell(row: list[str]) -> str:
+def _first_cell(row: Sequence[str]) -> str:
     return next(filter(None, map(tidy, row)))
 
 
@@ -125,7 +127,7 @@ def _is_footer(row: list[str], set_apart: bool) -> bool:
 
 
 def _match_fields(
-    place: Place, header: list[str], header_line: int, rows: dict[int, list[str]], body: list[int]
+    place: Place, header: list[str], header_line: int, rows: _Fields, body: list[int]
 ) -> list[str]:
     """The header for these lines, which may differ from it only by empty fields at the end."""
     if _has_row_names(header, [rows[n] for n in body]):
@@ -142,7 +144,7 @@ def _match_fields(
     return header
 
 
-def _has_row_names(header: list[str], rows: Rows) -> bool:
+def _has_row_names(header: list[str], rows: Sequence[Sequence[str]]) -> bool:
     """R's write.table starts each line but the header with the row's name."""
     if not header[0] or any(len(row) != len(header) + 1 for row in rows):
         return False
@@ -156,11 +158,12 @@ def _has_row_names(header: list[str], rows: Rows) -> bool:
     return len(ids) == len(rows) or (counts_rows and not any(map(is_number, ids)))
 
 
-def _as_frame(header: list[str], rows: Rows, index: pd.Index) -> pd.DataFrame:
+def _as_frame(header: list[str], rows: Sequence[Sequence[str]], index: pd.Index) -> pd.DataFrame:
     width = max(len(header), max(map(len, rows), default=0))
-    padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
-    cells = np.array(padded, object).reshape(len(rows), width)
-    return pd.DataFrame(cells, index, header + [""] * (width - len(header)), dtype=object)
+    padded = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows]
+    cells = np.fromiter(chain.from_iterable(padded), object, len(rows) * width).reshape(-1, width)
+    names = header + [""] * (width - len(header))
+    return pd.DataFrame(np.asfortranarray(cells), index, names, dtype=object, copy=False)
 
 
 def _refuse_repeated_header(place: Place, frame: pd.DataFrame) -> None:

@@ -75,7 +75,9 @@ def _narrowed(numbers: Any) -> Any:
 def as_ids(place: str, column: pd.Series, name: Hashable) -> pd.Index:
     """Ids as whole numbers, unless that would change one such as 007 or 1.10."""
     texts = [tidy(cell) for cell in column.tolist() if isinstance(cell, str)]
-    if all(text in MISSING or _WHOLE.fullmatch(text) for text in texts):
+    if len(texts) == len(column) and all(map(_WHOLE.fullmatch, texts)):
+        ids = pd.Index(np.array(list(map(float, texts)), np.int64), name=name)
+    elif all(text in MISSING or _WHOLE.fullmatch(text) for text in texts):
         ids = pd.Index(as_values(column), name=name)
     else:
         ids = pd.Index([tidy(c) or None if isinstance(c, str) else c for c in column], name=name)
