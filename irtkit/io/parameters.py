@@ -1,9 +1,10 @@
 """Item parameters from other programs, and for them."""
 
 import os
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,11 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.io.delimited import read_delimited
 from irtkit.io.parameter_table import make_table, parse_table
+from irtkit.io.programs import mirt
+from irtkit.io.programs.formats import PRINTOUTS, PROGRAMS, format_of_file, format_of_table
+from irtkit.io.programs.printout import Printout
+from irtkit.io.programs.reading import Hints, Reading
+from irtkit.io.programs.settling import renamed, report_assumptions, scaled_items, starting_at
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import model_name
 from irtkit.models.groups import Parts
@@ -30,23 +36,36 @@ def read_parameters(
     mean: float | None = None,
     sd: float | None = None,
     min_code: int | None = None,
+    structure: FilePath | None = None,
+    names: Iterable[Hashable] | Mapping[Any, Hashable] | None = None,
 ) -> Model:
-    """Read item parameters that were estimated elsewhere, as IRTFIT's parameter table.
+    """Read item parameters that were estimated elsewhere.
+
+    What a file leaves open is asked for, and an argument that contradicts the file's model or D
+    is an error. docs/parameters.md describes each format.
 
     Parameters
     ----------
-    path_or_frame : path of a CSV file, or DataFrame
-        One row per item, with NAME, CHOICES, MODEL and the parameters; see docs/parameters.md.
-    format : {"irtfit"}, optional
+    path_or_frame : path, or DataFrame
+        IRTFIT's parameter table, R mirt's coefficient table, or the path of a file from BILOG-MG,
+        PARSCALE, MULTILOG, WINSTEPS, OPLM or flexMIRT.
+    format : str, optional
+        "irtfit", "bilog", "parscale", "multilog", "winsteps", "oplm", "flexmirt" or "mirt". By
+        default it is detected from the content.
     model : str, optional
-        The model of items whose MODEL is empty or absent.
+        The model of items for which the file does not give one.
     D : float, optional
-        The scaling constant that the slopes are multiplied by: 1 by default, or 1.7.
+        The scaling constant that the slopes are multiplied by, usually 1 or 1.7. BILOG-MG and
+        PARSCALE need it. For IRTFIT's table it is 1 by default, and the other programs use 1.
     mean, sd : float, optional
-        The normal population; by default the table's P_MEAN and P_STD, or else 0 and 1.
+        The normal population; by default the file's, or else 0 and 1.
     min_code : int, optional
-        The code of every item's lowest category. By default it is the table's MINCODE, or else
-        it is inferred from each data set; if the data leave it open, you are asked for it.
+        The code of the lowest category. By default it is the file's, or else it is inferred
+        from each data set; if the data leave it open, you are asked for it.
+    structure : path, optional
+        The structure file (SFILE) that holds the thresholds of a WINSTEPS item file.
+    names : list or dict, optional
+        The items' names in your data: a list in the order of the file, or a dict from old to new.
 
     Returns
     -------
@@ -62,24 +81,58 @@ def read_parameters(
     >>> table = pd.DataFrame({"name": ["a"], "choices": 2, "slope": 1.0, "threshold1": 0.5})
     >>> irt.read_parameters(table, model="2pl", D=1.7).items["slope"].item()
     1.7
+    >>> from_mirt = pd.DataFrame({"a1": 2.0, "d": -1.0, "g": 0, "u": 1}, index=["Item.1"])
+    >>> irt.read_parameters(from_mirt, names=["pain"]).items["threshold1"].to_dict()
+    {'pain': 0.5}
     """
-    choose("format", format or "irtfit", ["irtfit"])
-    if isinstance(path_or_frame, str | os.PathLike):
-        path_or_frame = read_delimited(Path(path_or_frame))
-    if not isinstance(path_or_frame, pd.DataFrame):
-        raise InputError(f"Give a path or a DataFrame, not {type(path_or_frame).__name__}.")
-    default = None if model is None else model_name(model)
-    bank, in_table = parse_table(path_or_frame, default, _number("D", D, 1, lowest=0))
-    population = Population.of(
-        _number("mean", mean, in_table.get("mean", 0)),
-        _number("sd", sd, in_table.get("sd", 1), lowest=0) ** 2,
+    if not isinstance(structure, str | os.PathLike | None):
+        raise InputError(f"structure must be a path, not {type(structure).__name__}.")
+    hints = Hints(
+        None if model is None else model_name(model),
+        None if D is None else _number("D", D, 1, lowest=0),
+        None if structure is None else Path(structure),
     )
-    if min_code is not None or "min_code" in in_table:
-        lowest = _number("min_code", min_code, in_table.get("min_code", 0))
+    format = None if format is None else choose("format", format, PROGRAMS)
+    reading, in_file = _read(path_or_frame, format, hints)
+    population = Population.of(
+        _number("mean", mean, in_file.get("mean", 0)),
+        _number("sd", sd, in_file.get("sd", 1), lowest=0) ** 2,
+    )
+    items = renamed(reading.items, names)
+    if min_code is not None or "min_code" in in_file:
+        lowest = _number("min_code", min_code, in_file.get("min_code", 0))
         if not lowest.is_integer():
             raise InputError(f"min_code must be a whole number, not {lowest}.")
-        bank = Bank(tuple(replace(i, coding=i.coding.starting_at(int(lowest))) for i in bank.items))
-    return Model(Parts.single(bank, population, "imported"))
+        items = starting_at(items, int(lowest))
+    report_assumptions(reading, {"mean": mean, "sd": sd})
+    return Model(Parts.single(Bank(tuple(items)), population, "imported"))
+
+
+def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, dict[str, float]]:
+    """The items with D applied, and the file's values for mean, sd and min_code."""
+    file = None
+    if isinstance(source, str | os.PathLike):
+        file = Printout.read(Path(source))
+        format = format or format_of_file(file)
+    elif isinstance(source, pd.DataFrame):
+        format = format or format_of_table([str(column).strip() for column in source.columns])
+    else:
+        raise InputError(f"Give a path or a DataFrame, not {type(source).__name__}.")
+    if hints.structure and format != "winsteps":
+        raise InputError(f"structure is for WINSTEPS, not for {PROGRAMS[format]}. Leave it out.")
+    if format in PRINTOUTS:
+        if file is None:
+            raise InputError(f"format={format!r} needs the path of the file, not a DataFrame.")
+        reading = PRINTOUTS[format][1](file, hints)
+    else:
+        table = source if file is None else read_delimited(file.path)
+        if format == "irtfit":
+            bank, settings = parse_table(table, hints.model, hints.D or 1)
+            return Reading(list(bank.items)), settings
+        reading = mirt.read(table, file, hints)
+    reading.items = scaled_items(reading, hints, PROGRAMS[format])
+    known = () if reading.population_open else reading.population or ()
+    return reading, dict(zip(("mean", "sd"), known, strict=False))
 
 
 def _number(argument: str, value: object, default: float, lowest: float = -np.inf) -> float:

@@ -1,0 +1,1 @@
+"""Other programs' item parameters, a module for each program."""

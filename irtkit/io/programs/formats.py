@@ -1,0 +1,60 @@
+"""Which program wrote a file, and its reader."""
+
+import re
+
+from irtkit._errors import listing
+from irtkit.io.programs import bilog, flexmirt, mirt, multilog, oplm, parscale, winsteps
+from irtkit.io.programs.printout import Printout
+
+PROGRAMS = {
+    "irtfit": "IRTFIT",
+    "bilog": "BILOG-MG",
+    "parscale": "PARSCALE",
+    "multilog": "MULTILOG",
+    "winsteps": "WINSTEPS",
+    "oplm": "OPLM",
+    "flexmirt": "flexMIRT",
+    "mirt": "mirt",
+}
+# The formats that are not plain tables.
+PRINTOUTS = {
+    "bilog": (bilog.SIGNATURE, bilog.read),
+    "parscale": (parscale.SIGNATURE, parscale.read),
+    "multilog": (multilog.SIGNATURE, multilog.read),
+    "winsteps": (winsteps.SIGNATURE, winsteps.read),
+    "oplm": (oplm.SIGNATURE, oplm.read),
+    "flexmirt": (flexmirt.SIGNATURE, flexmirt.read),
+}
+_HEADER_WITHIN = 30  # lines, which leaves room for a title
+
+
+def format_of_table(columns: list[str]) -> str:
+    own = any(column.upper() == "CHOICES" for column in columns)
+    return "mirt" if not own and mirt.recognises(columns) else "irtfit"
+
+
+def format_of_file(file: Printout) -> str:
+    headers = [
+        [cell.strip(' "') for cell in re.split(r"[,;\t|]", line.text)]
+        for line in file.lines[:_HEADER_WITHIN]
+    ]
+    words = [{word.upper() for word in header} for header in headers]
+    if any({"NAME", "CHOICES"} <= header for header in words):
+        return "irtfit"
+    found = {name: at[0] for name, (mark, _) in PRINTOUTS.items() if (at := file.where(mark))}
+    if len(found) > 1:
+        raise file.lines[max(found.values())].error(
+            f"the file looks like the output of {listing(PROGRAMS[name] for name in found)}",
+            "Keep one program's output, or name it with format=.",
+        )
+    if found:
+        return next(iter(found))
+    if any(map(mirt.recognises, headers)):
+        return "mirt"
+    if words[0] & {"NAME", "CHOICES"}:
+        return "irtfit"  # whose reader names the column that is missing
+    raise file.lines[0].error(
+        f"{file.lines[0].text.strip()[:40]!r} begins no item parameters that irtkit recognises",
+        f"It reads those of {listing(PROGRAMS.values())}; see docs/parameters.md. Check that the "
+        "file is whole, or name its program with format=.",
+    )
