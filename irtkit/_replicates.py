@@ -1,15 +1,14 @@
 """Running seeded replicates: on the shared threads or on the user's executor, with progress."""
 
 import pickle
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from functools import cache
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from irtkit._arrays import Floats, Seeds
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError
 from irtkit._parallel import as_worker, map_chunks, results_in_order, split
 
@@ -52,7 +51,7 @@ def run_replicates(
         leave=False,
         disable=not progress,
     )
-    with bar, closing(results), one_blas_thread():
+    with bar, closing(results):
         for result in results:
             bar.update(len(result))
             yield result
@@ -81,32 +80,7 @@ def _remotely(executor: Any, work: Work, seeds: Sequence[Seeds]) -> Iterator[Flo
     yield from results_in_order(futures, workers)
 
 
+@one_blas_thread
 def _run_pickled(job: bytes, seeds: Seeds) -> Floats:
-    with as_worker(), one_blas_thread():
+    with as_worker():
         return pickle.loads(job)(seeds)
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-_limits: list[Any] = []  # one for each caller inside `one_blas_thread`
-_limits_lock = threading.Lock()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS threads would compete with the replicates', and could change the last digits."""
-    with _limits_lock:
-        _limits.append(_limits[0] if _limits else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _limits_lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()

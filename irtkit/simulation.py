@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Categories, Floats, Ints
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, whole_number
 from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
@@ -19,6 +20,7 @@ from irtkit.responses.encoded import Responses, decode
 from irtkit.responses.score_groups import score_groups
 
 
+@one_blas_thread
 def simulate(
     source: Fit | Model,
     n: int | Mapping[Hashable, int] | None = None,

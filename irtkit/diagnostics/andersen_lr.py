@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, listing, warn
 from irtkit._p_values import chi_square_p
@@ -60,6 +61,7 @@ class AndersenLR(GlobalTest):
         return Summary("Andersen's likelihood-ratio test", self._facts(), tables, notes)
 
 
+@one_blas_thread
 def andersen_lr(
     data: Any,
     group: Any = None,

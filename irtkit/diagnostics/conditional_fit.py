@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, listing
 from irtkit._p_values import chi_square_p, holm_p
@@ -53,6 +54,7 @@ class ConditionalFit(TableTest):
         return Summary("Conditional item fit", self._facts(), {caption: table}, self._all_notes)
 
 
+@one_blas_thread
 def conditional_fit(
     source: Fit | Model,
     data: Any = None,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, counted, whole_number
 from irtkit._parallel import Seed
@@ -53,6 +54,7 @@ class GroupedFit(TableTest):
         return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
 
 
+@one_blas_thread
 def grouped_fit(
     source: Fit | Model,
     data: Any = None,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, choose, warn, whole_number
 from irtkit.diagnostics.ranks import TIES, rank_groups
 from irtkit.responses.columns import read_columns
@@ -15,6 +16,7 @@ from irtkit.responses.levels import Coding, Rules
 from irtkit.responses.names import ItemSpec, item_index
 
 
+@one_blas_thread
 def item_statistics(
     data: Any,
     *,

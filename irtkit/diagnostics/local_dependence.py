@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary, format_p
 from irtkit._errors import InputError, listing, non_negative
 from irtkit._parallel import Seed
@@ -22,7 +23,7 @@ from irtkit.diagnostics.item_tests import (
     source_notes,
 )
 from irtkit.diagnostics.polychoric import count_pairs, table_correlations
-from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
+from irtkit.diagnostics.population_grid import GridSpec, grid_for
 from irtkit.diagnostics.q3 import residual_correlations
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source, resolve
@@ -112,6 +113,7 @@ def pair_matrix(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
 
 
+@one_blas_thread
 def local_dependence(
     source: Fit | Model,
     data: Any = None,
@@ -255,7 +257,7 @@ def _pair_tables(source: Source, grid: Any, first: Ints, second: Ints) -> Floats
     tables = np.zeros((2, len(first), width, width))
     for _, _, own in source.by_group():
         shares = np.zeros((n_items * width,) * 2)
-        points = PopulationGrid.of(own.items, own.population("local_dependence"), grid)
+        points = grid_for(own, grid, "local_dependence")
         for p, mass in points.tables(own.items):
             rows = p.reshape(-1, len(mass))
             shares += (rows * mass) @ rows.T

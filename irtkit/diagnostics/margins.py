@@ -12,10 +12,9 @@ import numpy as np
 from irtkit._arrays import Floats, Ints
 from irtkit._parallel import split
 from irtkit.diagnostics.polychoric import count_pairs
-from irtkit.diagnostics.population_grid import PopulationGrid
+from irtkit.diagnostics.population_grid import grid_for
 from irtkit.estimation.marginal.integral import score_table
-from irtkit.models.bank import Bank
-from irtkit.models.population import Population
+from irtkit.estimation.source import Source
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 
@@ -79,10 +78,10 @@ class Margins:
             total += rows.T @ rows
         return total
 
-    def expected(self, bank: Bank, population: Population) -> tuple[Floats, Floats, Floats]:
+    def expected(self, source: Source) -> tuple[Floats, Floats, Floats]:
         """One person's mean and covariance, and d(mean) / d(standardised item parameters)."""
-        grid, layout = PopulationGrid.of(bank, population, None), bank.layout
-        phi, mass = bank.standardised(population), grid.mass
+        grid, layout = grid_for(source, None, "model_fit"), source.items.layout
+        phi, mass = source.items.standardised(source.population("model_fit")), grid.mass
         mean, second = np.zeros(self.size), np.zeros((self.size, self.size))
         rates = np.zeros((self.size, layout.size))
         for chunk in split(len(mass), _CELLS_PER_CHUNK // self.size):

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints, Seeds
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import (
     EstimationError,
@@ -76,6 +77,7 @@ class MartinLof(GlobalTest):
         return Summary("Martin-Löf test", facts, tables, [*self._notes, caution])
 
 
+@one_blas_thread
 def martin_lof(
     data: Any,
     scales: Mapping[Hashable, ItemSpec] | Iterable[ItemSpec],

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, counted
 from irtkit._p_values import chi_square_p
@@ -63,6 +65,7 @@ class ModelFit(GlobalTest):
         return Summary(f"Model fit ({self.name})", facts, notes=[*self._all_notes, advice])
 
 
+@one_blas_thread
 def model_fit(
     fit: Fit,
     *,
@@ -154,6 +157,12 @@ def model_fit(
     return plan.apply(result)
 
 
+@lru_cache(maxsize=1)
+def _margins(top: tuple[int, ...]) -> Margins:
+    """Every replicate has the same."""
+    return Margins(np.array(top))
+
+
 def _statistic(source: Source) -> Floats:
     return np.array([[_test(source)[0]]])
 
@@ -163,7 +172,7 @@ def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
     from scipy.linalg import LinAlgError, cholesky, lstsq, solve_triangular
 
     assert isinstance(source.given, Fit)
-    estimator, margins = source.given._estimator, Margins(source.items.top)
+    estimator, margins = source.given._estimator, _margins(tuple(source.items.top.tolist()))
     x = estimator.estimates if source.estimates is None else source.estimates
     if source.estimates is None and len(source.model._parts.factors) > 1:
         source = replace(source, model=estimator.model(x))  # before any rotation, as is the tangent
@@ -171,7 +180,7 @@ def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
     systems, residuals, sizes = [], [], []
     for (_, _, own), tangent in zip(source.by_group(), tangents, strict=True):
         observed, people, correlations = margins.observed(own.responses)
-        mean, covariance, rates = margins.expected(own.items, own.population("model_fit"))
+        mean, covariance, rates = margins.expected(own)
         covariance *= margins.overlap(own.responses)
         system = np.column_stack([observed - mean, rates @ tangent]) * people[:, None]
         if not (seen := people > 0).all():

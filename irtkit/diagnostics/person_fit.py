@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Categories, Floats
+from irtkit._blas import one_blas_thread
 from irtkit._errors import choose
 from irtkit._parallel import map_chunks, split
 from irtkit.estimation.fit import Fit
@@ -19,6 +20,7 @@ _CELLS_PER_CHUNK = 2**17
 _LEVEL = 0.05
 
 
+@one_blas_thread
 def person_fit(
     source: Fit | Model,
     data: Any = None,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, listing, warn
 from irtkit._parallel import map_chunks, split
 from irtkit.kernels.polychoric import correlations, pair_tables
@@ -18,6 +19,7 @@ _RESPONSES_PER_CHUNK = 1_000_000
 _PAIRS_PER_CHUNK = 128
 
 
+@one_blas_thread
 def polychoric(
     data: Any,
     *,
@@ -130,6 +132,7 @@ def correlation_matrix(matrix: Any) -> pd.DataFrame:
     return table
 
 
+@one_blas_thread
 def eigenvalues(matrix: pd.DataFrame) -> pd.DataFrame:
     """The eigenvalues of a correlation matrix, from the largest down.
 

@@ -10,6 +10,7 @@ import numpy as np
 from irtkit._arrays import Floats
 from irtkit._errors import InputError
 from irtkit._parallel import split
+from irtkit.estimation.source import Source
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 
@@ -54,6 +55,17 @@ class PopulationGrid:
             log_mass = -(np.atleast_2d(standard) ** 2).sum(axis=0) / 2
         log_mass -= np.logaddexp.reduce(log_mass)
         return cls(standard, population.from_standard(standard), log_mass)
+
+
+def grid_for(source: Source, grid: Any, purpose: str) -> PopulationGrid:
+    """`PopulationGrid.of` one group's items and population."""
+    if grid is not None or len(source.model._parts.factors) > 1:
+        return PopulationGrid.of(source.items, source.population(purpose), grid)
+    if PopulationGrid not in source.memo:
+        source.memo[PopulationGrid] = PopulationGrid.of(
+            source.items, source.population(purpose), None
+        )
+    return source.memo[PopulationGrid]
 
 
 def _fine_enough(bank: Bank, population: Population) -> Floats:

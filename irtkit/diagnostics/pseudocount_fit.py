@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Flags, Floats, Ints, Seeds
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, non_negative, whole_number
 from irtkit._p_values import chi_square_p, holm_p
@@ -26,7 +27,7 @@ from irtkit.diagnostics.item_tests import (
     rmsea,
     source_notes,
 )
-from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
+from irtkit.diagnostics.population_grid import GridSpec, grid_for
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
@@ -76,6 +77,7 @@ class PseudocountFit(TableTest):
         return Summary("Item fit along theta (Stone's X2* and G2*)", facts, tables, self._all_notes)
 
 
+@one_blas_thread
 def pseudocount_fit(
     source: Fit | Model,
     data: Any = None,
@@ -174,7 +176,7 @@ def pseudocount_fit(
         [
             "raw statistics only",
             "too few people",
-            "adjusted df not positive" + ("" if plan.n else ": use bootstrap="),
+            "adjusted df not positive",
         ],
         "",
     )
@@ -214,7 +216,7 @@ class _Sums:
 
     @classmethod
     def of(cls, source: Source, grid: Any, bound: float, minimum: float) -> "_Sums":
-        points = PopulationGrid.of(source.bank, source.population("pseudocount_fit"), grid)
+        points = grid_for(source, grid, "pseudocount_fit")
         if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
             raise InputError(
                 "No point of the grid lies within theta_bound. Raise it, or change grid=."

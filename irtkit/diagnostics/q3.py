@@ -6,11 +6,12 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats
 from irtkit._parallel import split
+from irtkit.estimation.marginal.curves import to_cubics
 from irtkit.estimation.source import Source
 from irtkit.models.bank import Bank
 
 _CELLS_PER_CHUNK = 2**18
-_LOGITS_PER_KNOT = 0.15
+_LOGITS_PER_KNOT = 0.08
 
 
 def residual_correlations(source: Source, theta: Floats) -> Floats:
@@ -45,7 +46,7 @@ def _residuals(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, F
 
 def _expected_scores(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
     """From theta [person, factor] to E(score) [person, item]."""
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import PPoly
 
     def exact(points: Floats) -> Floats:
         p = np.exp(bank.log_probabilities(points.T))
@@ -53,9 +54,13 @@ def _expected_scores(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
 
     if theta.shape[1] > 1:
         return exact
-    # With one factor, a spline stands in for a curve per person and item.
+    # With one factor, piecewise cubics stand in for a curve per person and item.
     low, high = theta.min() - 0.1, theta.max() + 0.1
     steepest = max(float(np.abs(bank.layout.step_slopes(bank.vector)).max()), 1.0)
     knots = np.linspace(low, high, min(int((high - low) * steepest / _LOGITS_PER_KNOT) + 8, 4001))
-    spline = CubicSpline(knots, exact(knots))
-    return lambda points: spline(points[:, 0])
+    if len(theta) <= len(knots):
+        return exact
+    step = knots[1] - knots[0]
+    cubics = to_cubics(exact(np.r_[low - step, knots, high + step]).T) / step ** np.arange(4)
+    curves = PPoly.construct_fast(np.ascontiguousarray(cubics.T[::-1]), knots)
+    return lambda points: curves(points[:, 0])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, counted
 from irtkit._parallel import Seed
@@ -66,6 +67,7 @@ class ResidualFit(TableTest):
         return Summary("Infit and outfit", self._facts(), tables, self._all_notes)
 
 
+@one_blas_thread
 def residual_fit(
     source: Fit | Model,
     data: Any = None,

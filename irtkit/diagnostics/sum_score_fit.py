@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats, Ints
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, choose, non_negative
 from irtkit._parallel import Seed
@@ -23,7 +24,7 @@ from irtkit.diagnostics.item_tests import (
     pearson_and_ratio,
     source_notes,
 )
-from irtkit.diagnostics.population_grid import GridSpec, PopulationGrid
+from irtkit.diagnostics.population_grid import GridSpec, grid_for
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.kernels.collapse import collapse_levels
@@ -72,6 +73,7 @@ class SumScoreFit(TableTest):
         return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
 
 
+@one_blas_thread
 def sum_score_fit(
     source: Fit | Model,
     data: Any = None,
@@ -259,7 +261,7 @@ def _probabilities(source: Source, scale: str, scores: Ints, grid: Any) -> Float
     if scale == "total" and bank.is_rasch:
         steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
         return category_probabilities(steps, scores).transpose(0, 2, 1)
-    points = PopulationGrid.of(bank, source.population("scale='subtotal'"), grid)
+    points = grid_for(source, grid, "scale='subtotal'")
     parts = (rest_score_table(p, bank.top, mass) for p, mass in points.tables(bank))
     joint = sum(parts, next(parts))
     joint = (_shifted(joint, 1) if scale == "total" else joint)[:, :, scores]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._errors import ConvergenceWarning, InputError, choose, counted, listing, warn
 from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.equal import Equal
@@ -26,6 +27,7 @@ _AUTO_GLM_CELLS = 20_000
 _MAX_GLM_CELLS = 2**20
 
 
+@one_blas_thread
 def fit_cml(
     data: Any,
     model: str = "pcm",

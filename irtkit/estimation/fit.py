@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import InputError, choose
 from irtkit.estimation.forms import FORMS, Covariance, Parameters, in_form
@@ -176,6 +177,7 @@ class Fit(Summarised):
         table.insert(6, "upper", table["estimate"] + margin)
         return table if self._has_groups else table.drop(columns="group")
 
+    @one_blas_thread
     def rotate(self, rotation: Rotation | str | None) -> "Fit":
         """An exploratory fit on other factors, without refitting. No probability changes."""
         if not isinstance(self._uncertainty, Rotated):
@@ -217,6 +219,7 @@ class Fit(Summarised):
         return Summary(self._title, facts, tables, notes)
 
     @cached_property
+    @one_blas_thread
     def _covariance(self) -> Covariance:
         return self._uncertainty.covariance()
 
@@ -227,6 +230,7 @@ class Fit(Summarised):
         return checked or "not identified" not in self._covariance.unknown.values()
 
     @cached_property
+    @one_blas_thread
     def _population(self) -> Population:
         # Imported here because the marginal engine takes Fits as anchors and start values.
         from irtkit.estimation.marginal.population import fit_population
@@ -250,6 +254,7 @@ class Fit(Summarised):
             raise InputError(f"Items of several factors have no {form}s. Use form='intercept'.")
         return form
 
+    @one_blas_thread
     def _in_form(self, form: str | None) -> Parameters:
         return in_form(self.model._parts, self._covariance, self._form(form))
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Flags, Floats
+from irtkit._blas import one_blas_thread
 from irtkit._errors import EstimationError, choose, counted, listing, warn
 from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import find_maximum
@@ -20,6 +21,7 @@ from irtkit.responses.names import ItemSpec
 from irtkit.responses.score_groups import score_groups
 
 
+@one_blas_thread
 def fit_jml(
     data: Any,
     model: str = "pcm",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Floats
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, choose, listing, whole_number
 from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import refuse_constant_items
@@ -34,6 +35,7 @@ from irtkit.responses.columns import as_frame, read_columns
 from irtkit.responses.names import ItemSpec, Names
 
 
+@one_blas_thread
 def fit_mml(
     data: Any,
     model: str | Mapping[Hashable, str] | None = None,

@@ -34,8 +34,8 @@ class Source:
     estimates: Floats | None = None
 
     @cached_property
-    def scores(self) -> dict[str, Any]:
-        """By method, once they have been computed: several tests need the same."""
+    def memo(self) -> dict[Hashable, Any]:
+        """What several tests need, once it has been computed."""
         return {}
 
     @property

@@ -14,10 +14,17 @@ plain_int = cast(Callable[[int], int], np.int64)
 unsigned = cast(Callable[[int], int], np.uint64)
 
 
+# Infinities and NaN carry meaning here, so their fastmath flags stay off.
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "no_cfunc_wrapper": True,
+}
+
+
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk, and release the GIL."""
-    # Infinities and NaN carry meaning here, so their fastmath flags stay off.
-    compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-    )
-    return cast(F, compiler(function))
+    try:
+        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder is writable, so each process compiles for itself
+        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))

@@ -1,7 +1,7 @@
 """Items, as the rest of the package computes with them."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -61,12 +61,9 @@ class Item:
         """The item with other parameters."""
         values, last = vector.tolist(), len(vector) - len(self.family.asymptotes)
         first = last - self.top
-        return replace(
-            self,
-            slopes=tuple(values[:first]),
-            intercepts=tuple(values[first:last]),
-            asymptotes=tuple(expit(vector[last:]).round(15).tolist()) if values[last:] else (),
-        )
+        limits = tuple(expit(vector[last:]).round(15).tolist()) if values[last:] else ()
+        parameters = tuple(values[:first]), tuple(values[first:last]), limits
+        return Item(self.name, self.model, self.coding, *parameters, self.link, self.label)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,10 @@ class Family(ABC):
     def scores(self, z: Floats, log_p: Floats) -> Floats:
         """d log P / dz as [item, category, predictor, point]."""
 
+    def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        """Σ_k counts_k d log P_k / dz, as [item, predictor, point]."""
+        return np.einsum("ikmq,ikq->imq", self.scores(z, log_p), counts)
+
     @abstractmethod
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         """Σ_k counts_k (d² P_k / dz dz') / P_k, as [item, predictor, predictor, point]."""

@@ -24,6 +24,8 @@ class Graded(Family):
         return np.eye(self.top)
 
     def log_probabilities(self, z: Floats) -> Floats:
+        if self.link == "logit":
+            return _logistic_log_probabilities(z)
         # F(high) − F(low) = F(−low) − F(−high); the form in the lower tail loses no digits.
         flip = z[:, :-1] + z[:, 1:] > 0
         high = log_cdf(np.where(flip, -z[:, 1:], z[:, :-1]), self.link)
@@ -39,8 +41,13 @@ class Graded(Family):
         scores[:, m, m] = -np.exp(density - log_p[:, :-1])
         return scores
 
+    def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        density = log_pdf(z, self.link)
+        above, below = np.exp(density - log_p[:, 1:]), np.exp(density - log_p[:, :-1])
+        return counts[:, 1:] * above - counts[:, :-1] * below
+
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
-        gradient = np.einsum("ikmq,ikq->imq", self.scores(z, log_p), counts)
+        gradient = self.gradient(z, log_p, counts)
         return (gradient * log_pdf_slope(z, self.link))[:, None] * np.eye(self.top)[:, :, None]
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
@@ -49,3 +56,16 @@ class Graded(Family):
         # Averaging over theta flattens the curve by about this factor.
         intercepts = logit(at_least[:, 1:] / at_least[:, :1]) * np.hypot(1, slope / 1.7)
         return np.full((len(counts), 1), slope / unit), intercepts / unit
+
+
+def _logistic_log_probabilities(z: Floats) -> Floats:
+    """F(high) − F(low) = F(high) F(−low) (1 − exp(low − high)), whose last factor has no θ."""
+    softened = np.log1p(np.exp(-np.abs(z)))
+    log_p = np.zeros((len(z), z.shape[1] + 1, z.shape[2]))
+    log_p[:, 1:] = np.minimum(z, 0) - softened
+    log_p[:, :-1] -= np.maximum(z, 0) + softened
+    if z.shape[1] > 1 and z.shape[2]:
+        # Rounding is least at the point where z is smallest.
+        gaps = np.diff(z[:, :, np.abs(z[0, 0]).argmin(), None], axis=1)
+        log_p[:, 1:-1] += np.log(-np.expm1(np.where(gaps < 0, gaps, np.nan)))
+    return log_p

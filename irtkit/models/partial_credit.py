@@ -25,6 +25,9 @@ class PartialCredit(Family):
     def scores(self, z: Floats, log_p: Floats) -> Floats:
         return np.eye(self.top + 1)[:, 1:, None] - np.exp(log_p[:, None, 1:])
 
+    def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        return counts[:, 1:] - counts.sum(axis=1, keepdims=True) * np.exp(log_p[:, 1:])
+
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         expected = counts.sum(axis=1, keepdims=True) * np.exp(log_p)
         return weighted_products(self.scores(z, log_p), counts - expected)

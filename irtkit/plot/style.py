@@ -77,7 +77,7 @@ def panels(
     def title(value: str) -> str:
         return f"{value}\n{below[value]}" if value in below else value
 
-    facets = p9.facet_wrap(column, ncol=n_columns, labeller=title)
+    facets = p9.facet_wrap(column, ncol=n_columns, labeller=title)  # type: ignore[arg-type]
     return [facets, look(max(6.4, 2.2 * n_columns + 1.2), max(4.2, height))]
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, whole_number
 from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
@@ -23,6 +24,7 @@ from irtkit.scoring.methods import (
 )
 
 
+@one_blas_thread
 def score(
     source: Fit | Model,
     data: Any = None,
@@ -86,6 +88,7 @@ def score(
     return scores.table(resolved.responses.index, resolved.model._parts)
 
 
+@one_blas_thread
 def score_table(
     source: Fit | Model, *, method: str | None = None, items: ItemSpec = None
 ) -> pd.DataFrame:
@@ -137,6 +140,7 @@ def score_table(
     return table
 
 
+@one_blas_thread
 def plausible_values(
     source: Fit | Model,
     data: Any = None,

@@ -59,9 +59,9 @@ def scoring_method(model: Model, method: str | None) -> str:
 
 def score_rows(source: Source, method: str) -> Scores:
     """Score every row, under its own group's items and population."""
-    if method not in source.scores:
-        source.scores[method] = _score_groups(source, method)
-    return source.scores[method]
+    if method not in source.memo:
+        source.memo[method] = _score_groups(source, method)
+    return source.memo[method]
 
 
 def _score_groups(source: Source, method: str) -> Scores:

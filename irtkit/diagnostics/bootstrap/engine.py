@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from irtkit._arrays import Floats, Seeds
+from irtkit._blas import one_blas_thread
 from irtkit._errors import ConvergenceWarning, InputError, counted, warn, whole_number
 from irtkit._parallel import Seed, settle_seed
-from irtkit._replicates import check_executor, one_blas_thread, run_replicates
+from irtkit._replicates import check_executor, run_replicates
 from irtkit.diagnostics.bootstrap.draws import Draw, drawing, one_row_each
 from irtkit.diagnostics.bootstrap.null import Null
 from irtkit.diagnostics.bootstrap.results import Bootstrapped
@@ -49,15 +50,15 @@ class Bootstrap:
         """The result with its bootstrap, if one was asked for."""
         return self.apply_to_all([result])[0]
 
+    @one_blas_thread
     def apply_to_all(self, results: Sequence[R]) -> list[R]:
         """Results of one model and data set. Each is the same as it would be alone."""
         if not (self.n and results):
             return list(results)
         source, tests = results[0]._source, [r._statistics for r in results if r._statistics]
         assert source is not None
-        with one_blas_thread():
-            job, notes = _Job.of(source, [test.compute for test in tests], self.refit)
-            nulls = [Null(test, test.compute(source)) for test in tests]
+        job, notes = _Job.of(source, [test.compute for test in tests], self.refit)
+        nulls = [Null(test, test.compute(source)) for test in tests]
         bounds = np.cumsum([0, *(null.observed.size for null in nulls)]).tolist()
         size, failed = job.source.responses.categories.size, 0
         for chunk in run_replicates(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Flags, Floats
+from irtkit._blas import one_blas_thread
 from irtkit._display import Summarised, Summary
 from irtkit._errors import InputError, choose, counted, listing, warn
 from irtkit._p_values import chi_square_p, holm_p
@@ -76,6 +77,7 @@ class Dif(Summarised):
         return Summary(f"DIF by {title}", self._facts, tables, [*self._notes, note])
 
 
+@one_blas_thread
 def dif(
     data: Any,
     group: Any,

@@ -65,13 +65,15 @@ class MarginalEstimator:
         return [rule for rule in rules if isinstance(rule, Grid)]
 
     def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
-        if covariance is not None and (x := self._quickly(covariance, responses)) is not None:
+        x = None if covariance is None else self._quickly(covariance, responses)
+        if x is not None and not self._is_steep(x):
             return x
         # The estimator itself refines its quadrature, and knows a slope that runs away.
         free, priors = self.objective.free, self.objective.priors
         samples = Sample.each_of(_without_empty_categories(responses))
         try:
-            climb = prepare(samples, free, self.estimates, priors, self.quadrature, self.points)
+            start = self.estimates if x is None else x
+            climb = prepare(samples, free, start, priors, self.quadrature, self.points)
             converged = climb.run("accelerated-em").status == "converged"
         except (EstimationError, np.linalg.LinAlgError):
             return None
@@ -89,11 +91,13 @@ class MarginalEstimator:
             return (point.value, point.gradient) if point else (np.nan, x)
 
         found = ascend(slope, self.estimates, covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS)
-        if found is None:
-            return None
-        mapping = objective.free.mapping
-        slopes = mapping.standard(found[0]).reshape(len(rules), -1)[:, mapping.layout.slopes]
-        return found[0] if np.abs(slopes).max() < STEEP_SLOPE / 2 else None
+        return found[0] if found else None
+
+    def _is_steep(self, x: Floats) -> bool:
+        """Whether the fit's own grid may be too coarse for these slopes."""
+        mapping = self.objective.free.mapping
+        slopes = mapping.standard(x).reshape(-1, mapping.layout.size)[:, mapping.layout.slopes]
+        return bool(np.abs(slopes).max() >= STEEP_SLOPE / 2)
 
 
 def _without_empty_categories(responses: Responses) -> Responses:

@@ -113,7 +113,9 @@ def gradient(layout: Layout, tables: Iterable[Table]) -> Floats:
     total = np.zeros(layout.size)
     for batches, counts in tables:
         for batch in batches:
-            total[batch.index] += np.einsum("ikjq,ikq->ij", batch.scores, _own(batch, counts))
+            by_z = batch.family.gradient(batch.z, batch.log_p, _own(batch, counts))
+            by_slope = batch.family.slope_map.T @ (by_z @ np.atleast_2d(batch.theta).T)
+            total[batch.index] += np.hstack([by_slope.reshape(len(by_z), -1), by_z.sum(axis=2)])
     return total
 
 

@@ -118,17 +118,33 @@ class Mapping:
         columns = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
         return _products(keep.ravel(), len(self.constant), [np.concatenate(c) for c in columns])
 
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.linear.T.tocsr()
+
+    @cached_property
+    def _affine(self) -> tuple[Floats, Any, Any] | None:
+        """φ at 0, dφ / dx and its transpose, if no product has two free factors."""
+        if self.as_thresholds or self.linear.indptr[self.n_item_parameters] < self.linear.nnz:
+            return None
+        natural = self.natural(np.zeros(self.linear.shape[1]))
+        jacobian = self._to_standard.jacobian(natural) @ self.linear
+        return self._to_standard(natural), jacobian, jacobian.T.tocsr()
+
     def psi(self, x: Floats) -> Floats:
         return self.constant + self.linear @ x
 
     def natural(self, x: Floats) -> Floats:
-        natural = self._to_intercepts(self.psi(x))
+        natural = self.psi(x)
+        natural = self._to_intercepts(natural) if self.as_thresholds else natural
         for normal, own in zip(self.normals, self.populations, strict=True):
             natural[own] = normal.natural(natural[own])
         return natural
 
     def standard(self, x: Floats) -> Floats:
         """φ; NaN if a covariance matrix is impossible."""
+        if self._affine:
+            return self._affine[0] + self._affine[1] @ x
         return self._to_standard(self.natural(x))
 
     def split(self, natural: Floats) -> tuple[Floats, list[Population]]:
@@ -139,11 +155,13 @@ class Mapping:
 
     def pull_back(self, x: Floats, gradient: Floats) -> Floats:
         """The gradient in x, from that in φ."""
-        psi, by_natural = self.psi(x), self._to_standard.pull_back(self.natural(x), gradient)
-        by_psi = self._to_intercepts.pull_back(psi, by_natural)
+        if self._affine:
+            return self._affine[2] @ gradient
+        psi, by_psi = self.psi(x), self._to_standard.pull_back(self.natural(x), gradient)
+        by_psi = self._to_intercepts.pull_back(psi, by_psi) if self.as_thresholds else by_psi
         for normal, own in self._curved:
             by_psi[own] = by_psi[own] @ normal.jacobian(psi[own])
-        return by_psi @ self.linear
+        return self._transposed @ by_psi
 
     def natural_jacobian(self, x: Floats) -> Any:
         if not (self.as_thresholds or self._curved):
@@ -156,10 +174,16 @@ class Mapping:
 
     def jacobian(self, x: Floats) -> Any:
         """dφ / dx, sparse."""
+        if self._affine:
+            return self._affine[1]
         return self._to_standard.jacobian(self.natural(x)) @ self.natural_jacobian(x)
 
     def bend(self, x: Floats, gradient: Floats) -> Any:
         """Σ_k gradient_k d²φ_k / dx dx', sparse."""
+        from scipy.sparse import csr_array
+
+        if self._affine:
+            return csr_array((len(x), len(x)))
         psi, inner = self.psi(x), self.natural_jacobian(x)
         by_natural = self._to_standard.pull_back(self.natural(x), gradient)
         blocks = [(own, normal.bend(psi[own], by_natural[own])) for normal, own in self._curved]

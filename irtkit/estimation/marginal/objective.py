@@ -14,6 +14,8 @@ from irtkit.estimation.marginal.priors import Priors
 from irtkit.models.layout import Layout
 
 Solver = Callable[[Floats], Floats]
+# Up to here, building sparse matrices takes longer than multiplying dense ones.
+_MOST_DENSE_PARAMETERS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,8 @@ class Objective:
         extra = np.maximum(self.priors.terms(x)[2], 0) + 1e-10
         # Near 0 or 1 an asymptote's curvature comes from its logit, and equals its gradient.
         extra[self._asymptotes] += np.abs(gradient[self._asymptotes])
+        if isinstance(by_phi, np.ndarray):
+            return jacobian.T @ by_phi @ jacobian + np.diag(extra)
         return (jacobian.T @ (by_phi @ jacobian) + diags_array(extra)).tocsc()
 
     def expanded_em(self, point: Point) -> Solver:
@@ -79,15 +83,17 @@ class Objective:
         removes that.
         """
         from scipy.linalg import block_diag
-        from scipy.sparse.linalg import splu
 
         layout, jacobian = self.free.mapping.layout, self.free.mapping.jacobian(point.x)
         by_phi = self.quadrature.fisher(point.phi, point.expectation)
-        moves = block_diag(*(_moves(layout, phi) for phi in point.phi.reshape(len(self.sizes), -1)))
+        if len(point.phi) <= _MOST_DENSE_PARAMETERS:
+            by_phi, jacobian = by_phi.toarray(), jacobian.toarray()
+        each = [_moves(layout, phi) for phi in point.phi.reshape(len(self.sizes), -1)]
+        moves = block_diag(*each) if each[1:] else each[0]
         pulls = by_phi @ moves
         own = moves.T @ pulls + np.kron(np.diag(self.sizes), _normal_information(layout.n_factors))
         coupling = jacobian.T @ pulls
-        solve = splu(self.in_x(by_phi, jacobian, point.x, point.gradient)).solve
+        solve = _solver(self.in_x(by_phi, jacobian, point.x, point.gradient))
         solved = solve(coupling)
         # Where the model can turn its factors freely, the ridge keeps that step finite.
         inner = np.linalg.inv(own - coupling.T @ solved + 1e-4 * max(self.sizes) * np.eye(len(own)))
@@ -96,6 +102,14 @@ class Objective:
     @cached_property
     def _asymptotes(self) -> list[int]:
         return self.free.of_kind(*ASYMPTOTES)
+
+
+def _solver(matrix: Any) -> Solver:
+    from scipy.sparse.linalg import splu
+
+    return (
+        np.linalg.inv(matrix).__matmul__ if isinstance(matrix, np.ndarray) else splu(matrix).solve
+    )
 
 
 def _moves(layout: Layout, phi: Floats) -> Floats:

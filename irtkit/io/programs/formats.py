@@ -35,7 +35,7 @@ def format_of_table(columns: list[str]) -> str:
 
 def format_of_file(file: Printout) -> str:
     headers = [
-        [cell.strip(' "') for cell in re.split(r"[,;\t|]", line.text)]
+        [cell.strip().strip('"').strip() for cell in re.split(r"[,;\t|]", line.text)]
         for line in file.lines[:_HEADER_WITHIN]
     ]
     words = [{word.upper() for word in header} for header in headers]

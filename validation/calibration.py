@@ -1,0 +1,192 @@
+"""The level and the power of every test, asymptotic beside bootstrap, on simulated data.
+
+The whole study takes about two hours of one core. With --keep, an interrupted run goes on.
+"""
+
+import argparse
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+from harness import graded_data, partial_credit_data, steps
+
+import irtkit as irt
+from irtkit.diagnostics.bootstrap.engine import Bootstrap
+
+REPLICATES, BATCH = 99, 20
+DESIGNS = {
+    "300 × 6 × 2": (300, 6, 2),
+    "200 × 15 × 4": (200, 15, 4),
+    "2,000 × 6 × 4": (2000, 6, 4),
+    "2,000 × 20 × 2": (2000, 20, 2),
+}
+FAULTS = ("Flat item", "Dip", "Dependent pair", "Two factors", "DIF")
+LONGEST_FOR_JML = 6  # where its bias is worst
+# By test: its label, the suffix of its bootstrap columns, and its asymptotic p.
+STATISTICS = {
+    irt.SumScoreFit: [("S-X²", "", "p_X2"), ("S-G²", "_G2", "p_G2")],
+    irt.PseudocountFit: [("X²*", "", "p_X2"), ("G²*", "_G2", "p_G2")],
+    irt.GroupedFit: [("Q1", "", "p_X2")],
+    irt.LocalDependence: [("Pairs' X²", "", "p_X2"), ("Q3", "_Q3", None)],
+    irt.ResidualFit: [("Infit", "_infit", "infit_z"), ("Outfit", "_outfit", "outfit_z")],
+    irt.ConditionalFit: [
+        ("Conditional infit", "_infit", "p_infit"),
+        ("Conditional outfit", "_outfit", "p_outfit"),
+        ("Item-rest gamma", "_gamma_residual", "p_gamma"),
+    ],
+}
+GLOBAL = {irt.ModelFit: "M2, C2", irt.AndersenLR: "Andersen", irt.MartinLof: "Martin-Löf"}
+
+
+def run_tests(data: pd.DataFrame, estimator: str, model: str | None, seed: int) -> list[object]:
+    run = {"seed": seed, "progress": False}
+    if estimator == "MML":
+        fit = irt.fit_mml(data, model)
+        tests = [irt.sum_score_fit, irt.local_dependence, irt.grouped_fit, irt.model_fit]
+        results = [irt.pseudocount_fit(fit, **run), *(test(fit) for test in tests)]
+    elif estimator == "CML":
+        fit = irt.fit_cml(data, engine="newton")
+        results = [irt.sum_score_fit(fit), irt.residual_fit(fit), irt.conditional_fit(fit)]
+    else:
+        fit = irt.fit_jml(data)
+        results = [irt.sum_score_fit(fit), irt.residual_fit(fit)]
+    # The same as bootstrap= on each test, with the refits shared.
+    results = Bootstrap.of(REPLICATES, seed, None, None, False).apply_to_all(results)
+    group = np.arange(len(data)) % 2
+    if estimator == "CML":
+        halves = [data.columns[0::2], data.columns[1::2]]
+        results += [
+            irt.andersen_lr(fit, bootstrap=REPLICATES, **run),
+            irt.martin_lof(data, halves, bootstrap=REPLICATES, engine="newton", **run),
+            irt.dif(fit, group),
+            irt.dif(fit, group, method="mh"),
+        ]
+    if estimator == "MML" and seed % 5 == 0:  # it needs a fit for each item
+        results.append(irt.dif(fit, group))
+    return results if estimator == "JML" else [*results, irt.person_fit(fit)]
+
+
+def p_values(result: object) -> list[tuple[str, str, np.ndarray]]:
+    """(statistic, kind of p, its values by item, pair or person)."""
+    if name := GLOBAL.get(type(result)):
+        return [(name, "asymptotic", [result.p_value]), (name, "bootstrap", [result.p_bootstrap])]
+    if isinstance(result, pd.DataFrame):
+        return [("lz*", "asymptotic", result["p_value"])]
+    if isinstance(result, irt.Dif):
+        name = "Mantel-Haenszel" if result.method == "mh" else "DIF"
+        return [(name, "asymptotic", result.table["p_value"])]
+    table, rows = result.items if isinstance(result, irt.ResidualFit) else result.table, []
+    for name, suffix, column in STATISTICS[type(result)]:
+        if column:
+            p = table[column]
+            p = (p.abs() < 1.96).astype(float).where(p.notna()) if column.endswith("_z") else p
+            rows.append((name, "asymptotic", p))
+        rows.append((name, "bootstrap", table[f"p_bootstrap{suffix}"]))
+        rows.append((name, "family-wise", [table[f"p_familywise{suffix}"].min()]))
+    return rows
+
+
+def with_fault(fault: str, seed: int) -> pd.DataFrame:
+    """Partial credit data, 500 × 10 × 3, with the fault in the first item or pair."""
+    rng, n, n_items = np.random.default_rng([seed, 1]), 500, 10
+    theta = np.tile(rng.normal(size=n), (n_items, 1))
+    locations = np.r_[0, 0, rng.normal(0, 0.8, n_items - 2)]
+    if fault == "Flat item":
+        theta[0] *= 0.65
+    elif fault == "Dip":
+        theta[0] = 1.5 * theta[0] - 2 * theta[0] * np.exp(-(theta[0] ** 2))
+    elif fault == "Two factors":
+        theta[1::2] = 0.7 * theta[0] + np.sqrt(1 - 0.7**2) * rng.normal(size=n)
+    elif fault == "DIF":
+        theta[0, 1::2] -= 0.4
+    rises = (theta - locations[:, None])[:, :, None] - steps(3)
+    z = np.concatenate([np.zeros((n_items, n, 1)), rises.cumsum(axis=2)], axis=2)
+    x = (z + rng.gumbel(size=z.shape)).argmax(axis=2)
+    if fault == "Dependent pair":
+        x[1] = np.where(rng.random(n) < 0.1, x[0], x[1])
+    return pd.DataFrame(x.T, columns=[f"q{k}" for k in range(1, n_items + 1)])
+
+
+def cases(design: str, seed: int) -> list[tuple[str, str | None, pd.DataFrame]]:
+    if design in FAULTS:
+        return [("MML", "gpcm", data := with_fault(design, seed)), ("CML", None, data)]
+    shape = DESIGNS[design]
+    rasch = partial_credit_data(*shape, seed)
+    joint = [("JML", None, rasch)] if shape[1] <= LONGEST_FOR_JML else []
+    return [("MML", None, graded_data(*shape, seed)), ("CML", None, rasch), *joint]
+
+
+def run_batch(folder: Path, design: str, first: int) -> pd.DataFrame:
+    """How many p-values there were, and how many were 0.05 or less."""
+    path = folder / f"{[*DESIGNS, *FAULTS].index(design)}-{first}.csv"
+    if path.exists():
+        return pd.read_csv(path)
+    os.environ["IRTKIT_THREADS"] = "1"
+    warnings.simplefilter("ignore", irt.IrtkitWarning)
+    rows = []
+    for seed in range(first, first + BATCH):
+        for estimator, model, data in cases(design, seed):
+            try:
+                results = run_tests(data, estimator, model, seed)
+            except irt.InputError:  # no finite or no converged estimates
+                rows.append((design, estimator, "Data sets", "left out", 1, 1))
+                continue
+            rows.append((design, estimator, "Data sets", "left out", 1, 0))
+            rows.append(
+                (design, estimator, "Replicates", "left out", REPLICATES, results[0].n_failed)
+            )
+            for name, kind, p in (row for result in results for row in p_values(result)):
+                p = np.asarray(p, float)[: 1 if design in FAULTS and name != "lz*" else None]
+                rows.append(
+                    (design, estimator, name, kind, np.isfinite(p).sum(), (p <= 0.05).sum())
+                )
+    keys = ["design", "estimator", "test", "p"]
+    table = pd.DataFrame(rows, columns=[*keys, "n", "rejected"])
+    table = table.groupby(keys, sort=False).sum().reset_index()
+    table.to_csv(path, index=False)
+    return table
+
+
+def percentages(counts: pd.DataFrame, digits: int) -> str:
+    """A Markdown table whose cells are asymptotic / bootstrap / family-wise."""
+    sums = counts.groupby(["estimator", "test", "design", "p"], sort=False).sum()
+    rates = (100 * sums["rejected"] / sums["n"]).map(f"{{:.{digits}f}}".format).unstack(sort=False)
+    cells = (
+        rates.reindex(columns=["asymptotic", "bootstrap", "family-wise"])
+        .fillna("-")
+        .agg(" / ".join, axis=1)
+    )
+    cells = cells.str.replace(r"( / -)+$", "", regex=True).where(
+        rates["left out"].isna(), rates["left out"]
+    )
+    designs = list(counts["design"].unique())
+    lines = [["Fit", "Test", *designs], ["---"] * (2 + len(designs))]
+    for row in counts[["estimator", "test"]].drop_duplicates().itertuples(index=False):
+        lines.append([*row, *(cells.get((*row, design), "") for design in designs)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data-sets", type=int, default=1000, help="for each design's level")
+    parser.add_argument("--keep", type=Path, help="a folder for the finished batches")
+    options = parser.parse_args()
+    sizes = dict.fromkeys(DESIGNS, options.data_sets) | dict.fromkeys(
+        FAULTS, options.data_sets // 10
+    )
+    with TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
+        (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
+        batches = [
+            pool.submit(run_batch, folder, design, first)
+            for first in range(0, options.data_sets, BATCH)
+            for design, size in sizes.items()
+            if first < size
+        ]
+        counts = pd.concat(batch.result() for batch in batches)
+    planted = counts["design"].isin(FAULTS)
+    print("Level", percentages(counts[~planted], 1), sep="\n\n")
+    print("\nPower", percentages(counts[planted & (counts["p"] != "family-wise")], 0), sep="\n\n")
