@@ -157,6 +157,7 @@ def percentages(counts: pd.DataFrame, digits: int) -> str:
     rates = (100 * sums["rejected"] / sums["n"]).map(f"{{:.{digits}f}}".format).unstack(sort=False)
     cells = (
         rates.reindex(columns=["asymptotic", "bootstrap", "family-wise"])
+        .astype(object)
         .fillna("-")
         .agg(" / ".join, axis=1)
     )

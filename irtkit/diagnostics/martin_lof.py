@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.rasch_design import RaschDesign
 from irtkit.kernels.given_score import cumulative_steps, score_steps
+from irtkit.kernels.jit import bound
 from irtkit.kernels.martin_lof import replicate_statistics
 from irtkit.kernels.refit import supremum
 from irtkit.responses.columns import as_frame, read_columns
@@ -267,7 +267,7 @@ def _replicator(
     for row, part in zip(covariances, starts, strict=True):
         row[: part.covariance.size] = part.covariance.ravel()
     scores = responses.categories.sum(axis=0, dtype=np.int64)
-    return partial(
+    return bound(
         replicate_statistics,
         # Sorted, so that neither the order of the rows nor `freq` changes the draws.
         observed_scores=np.sort(scores.repeat(responses.freq.astype(np.int64))),

@@ -1,11 +1,14 @@
 """The one set of compiler options for all kernels."""
 
 from collections.abc import Callable
+from functools import partial
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Numba compiles a callee once more for each literal that it is given. This hides the literal.
@@ -28,3 +31,12 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def bound(function: Callable[..., T], *args: Any, **keywords: Any) -> Callable[..., T]:
+    """A kernel's `partial` that pickles by name. A pickled kernel would be compiled again."""
+    return partial(_call, function.__module__, function.__name__, *args, **keywords)
+
+
+def _call(module: str, name: str, /, *args: Any, **keywords: Any) -> Any:
+    return getattr(import_module(module), name)(*args, **keywords)

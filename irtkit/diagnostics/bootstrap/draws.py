@@ -10,6 +10,7 @@ import pandas as pd
 from irtkit._arrays import Categories, Flags, Floats, Seeds
 from irtkit.diagnostics.population_grid import PopulationGrid
 from irtkit.kernels.given_score import draw_responses
+from irtkit.kernels.jit import bound
 from irtkit.kernels.pseudocounts import draw_people
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
@@ -63,7 +64,7 @@ def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
 
 def _from_population(bank: Bank, population: Population, answered: Flags) -> Draw:
     if bank.layout.n_factors == 1:
-        return partial(draw_people, answered, *running_sums(bank, population))
+        return bound(draw_people, answered, *running_sums(bank, population))
     return partial(_several_factors, bank, population, answered)
 
 
@@ -82,7 +83,7 @@ def _given_totals(bank: Bank, like: Responses) -> Draw:
     booklet = groups.booklet[groups.of_row]
     starts = np.flatnonzero(np.diff(booklet, prepend=-1))
     runs = groups.booklets[booklet[starts]], np.append(starts, len(booklet))
-    return partial(draw_responses, bank.rasch_eta(), bank.top, *runs, groups.score[groups.of_row])
+    return bound(draw_responses, bank.rasch_eta(), bank.top, *runs, groups.score[groups.of_row])
 
 
 def _side_by_side(draws: list[Draw], stream: Seeds) -> Categories:

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from irtkit._arrays import Flags, Floats
-from irtkit._errors import silenced
+from irtkit._errors import EstimationError, silenced
 from irtkit.diagnostics.dif.item_test import ItemTest, curves_along, remembering
 from irtkit.diagnostics.population_grid import PopulationGrid
 from irtkit.estimation.fit import Fit
@@ -26,7 +26,12 @@ class MarginalDif:
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
         shared = anchors | (np.arange(len(anchors)) == item)
-        null, free = self._fit(shared), self._fit(anchors)
+        try:
+            null, free = self._fit(shared), self._fit(anchors)
+        except EstimationError as error:
+            # The first sentence has the cause; the remedy of a single fit does not apply here.
+            cause = str(error).partition(". ")[0].removeprefix("There is ")
+            return ItemTest(note=f"{cause}: merge rare categories, or use method='mh'")
         if (df := free.n_parameters - null.n_parameters) <= 0:
             return ItemTest(note="only one group answered this item")
         if not (null.converged and free.converged):

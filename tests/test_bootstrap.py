@@ -1,0 +1,296 @@
+"""The one bootstrap: what it simulates, how it refits, and that nothing changes its results."""
+
+import multiprocessing
+import pickle
+import signal
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import assert_close, rasch_data
+
+import irtkit as irt
+from irtkit.diagnostics.bootstrap import null as null_module
+from irtkit.diagnostics.bootstrap.engine import Bootstrap, _Job
+from irtkit.diagnostics.bootstrap.null import Null, Statistics
+
+RUN = {"bootstrap": 19, "seed": 3, "progress": False}
+TABLE_TESTS = [
+    irt.sum_score_fit,
+    irt.pseudocount_fit,
+    irt.local_dependence,
+    irt.grouped_fit,
+    irt.residual_fit,
+    irt.conditional_fit,
+]
+ALL_TESTS = [*TABLE_TESTS, irt.model_fit, irt.andersen_lr]
+
+
+@pytest.fixture(scope="module")
+def data():
+    return rasch_data(1, 300, [2, 2, 1, 2, 1, 2], missing=0.05)
+
+
+def table_of(result):
+    return result.items if isinstance(result, irt.ResidualFit) else result.table
+
+
+def assert_same(first, second):
+    pd.testing.assert_frame_equal(first.history, second.history, check_exact=True)
+    assert str(first) == str(second)
+
+
+def replicates(fit, n, seed=0):
+    """Each simulated table, with the model that the engine refitted to it."""
+    job, _ = _Job.of(irt.sum_score_fit(fit)._source, [], None)
+    for k in range(n):
+        yield job._replicate(np.array([seed + 7919 * k], np.uint64))
+
+
+@pytest.mark.parametrize("estimate", [irt.fit_cml, irt.fit_jml, partial(irt.fit_mml, model="pcm")])
+@pytest.mark.parametrize("test", ALL_TESTS)
+def test_every_test_after_every_estimator(data, estimate, test):
+    result = test(estimate(data), **RUN)
+    assert (len(result.history), result.n_failed) == (19, 0)
+    assert result.history["statistic"].nunique() == 19
+    assert_same(pickle.loads(pickle.dumps(result)), result)
+    if test in TABLE_TESTS:
+        table = table_of(result)
+        assert_close(20 * table["p_bootstrap"], (20 * table["p_bootstrap"]).round(), 1e-9)
+        assert (table["p_familywise"] >= table["p_bootstrap"]).all()
+    else:
+        larger = (result.history["statistic"] >= result.statistic).sum()
+        assert result.p_bootstrap == (1 + larger) / 20
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        irt.fit_cml,
+        partial(irt.fit_cml, equal=[["q1", "q2"]]),
+        irt.fit_jml,
+        irt.fit_mml,
+        partial(irt.fit_mml, model="gpcm", fixed={"slope": {"q1": 1.3}}),
+        partial(irt.fit_mml, priors={"slope": stats.lognorm(0.3)}),
+    ],
+)
+def test_a_refit_is_the_same_estimators_fit(data, estimate):
+    for source in replicates(estimate(data), 3):
+        table, _ = source.responses.as_data()
+        assert sorted(map(tuple, table.isna().to_numpy())) == sorted(
+            map(tuple, data.isna().to_numpy())
+        )
+        cold = estimate(table)
+        columns = ["slope", "threshold1"]
+        assert_close(source.model.items[columns], cold.items[columns], 0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"factors": {"a": "q1-q3", "b": "q4-q6"}}])
+def test_a_refit_with_groups_or_factors(options):
+    first, second = rasch_data(2, 500, [2] * 6), rasch_data(3, 500, [2] * 6)
+    data = pd.concat([first.iloc[:, :3], (second if options else first).iloc[:, 3:]], axis=1)
+    options = options or {"group": np.repeat(["a", "b"], [200, 300])}
+    fit = irt.fit_mml(data, **options)
+    for source in replicates(fit, 2):
+        cold = irt.fit_mml(source.responses.as_data()[0], **options)
+        assert_close(source.model.items.filter(like="slope"), cold.items.filter(like="slope"), 0.03)
+    for test in (irt.sum_score_fit, irt.local_dependence, irt.model_fit):
+        assert test(fit, bootstrap=4, seed=1).history["statistic"].nunique() == 4
+
+
+@pytest.mark.parametrize(
+    ("estimate", "test", "columns"),
+    [
+        (irt.fit_mml, irt.local_dependence, {2: "Q3"}),
+        (irt.fit_mml, partial(irt.pseudocount_fit, replications=0), {0: "X2_raw", 1: "G2_raw"}),
+        (irt.fit_cml, irt.residual_fit, {0: "infit", 1: "outfit"}),
+        (irt.fit_cml, irt.conditional_fit, {0: "infit", 1: "outfit", 2: "gamma_residual"}),
+        (irt.fit_cml, irt.local_dependence, {2: "Q3"}),
+    ],
+)
+def test_a_replicates_statistics_are_those_of_the_public_test(data, estimate, test, columns):
+    fit = estimate(data)
+    statistics = test(fit)._statistics
+    for source in replicates(fit, 2):
+        table = table_of(test(estimate(source.responses.as_data()[0])))
+        for row, column in columns.items():
+            back = statistics.two_sided.get(statistics.names[row], lambda root: root**3)
+            assert_close(back(statistics.compute(source)[row]), table[column], 0.03)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "test"),
+    [(irt.fit_mml, irt.model_fit), (irt.fit_cml, irt.model_fit), (irt.fit_cml, irt.andersen_lr)],
+)
+def test_a_replicates_global_statistic_is_that_of_the_public_test(data, estimate, test):
+    data = data.dropna()
+    result = test(estimate(data))
+    job, _ = _Job.of(result._source, [], None)
+    source = job._replicate(np.array([5], np.uint64))
+    again = test(estimate(source.responses.as_data()[0]))
+    assert_close(result._statistics.compute(source).item(), again.statistic, 0.05)
+
+
+def test_simulated_margins_are_the_models(lsat7):
+    fit = irt.fit_mml(lsat7)
+    means = np.mean(
+        [source.responses.categories.mean(axis=1) for source in replicates(fit, 100)], 0
+    )
+    assert_close(means, lsat7.mean(), 4 * 0.5 / np.sqrt(100 * 1000))
+
+
+@pytest.mark.parametrize("kept", [2000, 300])
+def test_p_values_and_ranges_against_plain_counting(monkeypatch, kept):
+    monkeypatch.setattr(null_module, "_MOST_KEPT", kept)
+    values = np.random.default_rng(1).normal([0, 5, 9], [1, 2, 3], (1000, 1, 3))
+    values[0] += [[2.5, -3, 0]]
+    null = Null(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])
+    for replicate in values[1:]:
+        null.add(replicate)
+    null.close()
+    first = values[: kept + 1, 0]
+    z = np.abs(values[:, 0] - first.mean(axis=0)) / first.std(axis=0)
+    columns = null.columns()
+    assert_close(columns["p_bootstrap"], (z >= z[0]).mean(axis=0), 1e-12)
+    assert_close(columns["p_familywise"], (z.max(axis=1)[:, None] >= z[0]).mean(axis=0), 1e-12)
+    outside = (first[1:] < columns["s_lower"] - 1e-9) | (first[1:] > columns["s_upper"] + 1e-9)
+    assert_close(outside.mean(axis=0), [0.05] * 3, 0.004)
+    lower, upper = null.critical_ranges().loc["s"]
+    assert ((values[1:].min(axis=2) < lower).sum(), (values[1:].max(axis=2) > upper).sum()) == (
+        24,
+        24,
+    )
+
+
+def test_critical_ranges_narrow_with_the_sample():
+    widths = []
+    for n in (200, 3200):
+        result = irt.conditional_fit(irt.fit_cml(rasch_data(1, n, [1] * 8)), bootstrap=199, seed=1)
+        widths.append(result.critical_ranges.loc["infit"].diff().iloc[1])
+    assert 3 < widths[0] / widths[1] < 5.3  # about √16
+
+
+def test_planted_misfit_is_found():
+    data = rasch_data(4, 600, [2] * 8)
+    data["q1"] = data["q1"].where(np.arange(600) % 3 > 0, data["q2"])
+    table = irt.local_dependence(irt.fit_mml(data), bootstrap=99, seed=1).table
+    assert table.loc[0, ["p_familywise", "p_familywise_Q3"]].tolist() == [0.01, 0.01]
+
+
+def test_shared_replicates_give_what_each_test_gives_alone(data):
+    fit, tests = irt.fit_cml(data), [irt.sum_score_fit, irt.conditional_fit, irt.model_fit]
+    together = Bootstrap.of(19, 3, None, None, False).apply_to_all([test(fit) for test in tests])
+    for test, result in zip(tests, together, strict=True):
+        assert_same(result, test(fit, **RUN))
+
+
+@pytest.mark.parametrize("estimate", [irt.fit_cml, irt.fit_mml])
+def test_neither_threads_nor_the_order_of_rows_matter(monkeypatch, estimate):
+    data, results = rasch_data(5, 4000, [1] * 8), []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("IRTKIT_THREADS", threads)
+        results.append(irt.sum_score_fit(estimate(data), **RUN))
+    assert_same(*results)
+    counted = data.value_counts().reset_index()
+    grouped = irt.sum_score_fit(estimate(counted, freq="count"), **RUN)
+    assert_close(grouped.table["p_bootstrap"], results[0].table["p_bootstrap"], 0)
+
+
+def every_kind(data, **options):
+    scales = ["q1-q3", "q4-q6"]
+    return [
+        irt.pseudocount_fit(irt.fit_mml(data), replications=10, **RUN, **options),
+        irt.andersen_lr(data, **RUN, **options),
+        irt.martin_lof(data, scales, engine="newton", **RUN, **options),
+    ]
+
+
+@pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+def test_an_executor_gives_the_local_results(data, kind):
+    if kind == "dask":
+        from dask.distributed import Client
+
+        executor = Client(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+    elif kind == "processes":
+        executor = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+    else:
+        executor = ThreadPoolExecutor(2)
+    with executor:
+        for local, remote in zip(
+            every_kind(data), every_kind(data, executor=executor), strict=True
+        ):
+            assert_same(local, remote)
+
+
+def test_imported_parameters_are_fixed_unless_asked(data):
+    fit = irt.fit_mml(data)
+    model = irt.read_parameters(irt.write_parameters(fit))
+    fixed, refitted = (irt.sum_score_fit(model, data, refit=r, **RUN) for r in (None, True))
+    assert "held the parameters fixed" in str(fixed)
+    assert_close(fixed.history, irt.sum_score_fit(fit, refit=False, **RUN).history, 1e-6)
+    assert_close(refitted.history, irt.sum_score_fit(fit, **RUN).history, 0.05)
+    with pytest.warns(irt.DataWarning, match="short of the highest"):
+        irt.sum_score_fit(model, rasch_data(9, 300, [2, 2, 1, 2, 1, 2]), refit=True, **RUN)
+
+
+@pytest.mark.parametrize("estimate", [irt.fit_cml, irt.fit_mml])
+def test_replicates_with_an_empty_category_count(estimate):
+    data = rasch_data(6, 300, [2] * 6)
+    data["q1"] = data["q1"].clip(upper=1)
+    data.loc[data.iloc[:, 1:].sum(axis=1).eq(8).idxmax(), "q1"] = 2
+    fit = estimate(data)
+    sources = list(replicates(fit, 30))
+    assert None not in sources
+    assert sum(source.responses.categories[0].max() < 2 for source in sources) > 3
+    assert irt.sum_score_fit(fit, **RUN).table["p_bootstrap"].notna().all()
+
+
+def test_failed_replicates_are_counted():
+    fit = irt.fit_mml(irt.datasets.lsat6().iloc[::5])  # weak items, which 200 people barely fix
+    assert fit.converged
+    with pytest.warns(irt.ConvergenceWarning, match=r"\d+ failed replicates of 99"):
+        result = irt.local_dependence(fit, bootstrap=99, seed=1)
+    assert result.n_failed == result.history["statistic"].isna().sum() > 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bootstrap": -1}, "bootstrap must be a whole number"),
+        ({"bootstrap": True}, "bootstrap must be a whole number"),
+        ({"bootstrap": 9, "executor": ThreadPoolExecutor}, "running concurrent.futures executor"),
+        ({"bootstrap": 9, "refit": "yes"}, "refit must be True or False"),
+    ],
+)
+def test_bad_arguments(lsat7, options, message):
+    with pytest.raises(irt.InputError, match=message):
+        irt.sum_score_fit(irt.fit_mml(lsat7), **options)
+
+
+INTERRUPTED = """
+import signal, irtkit as irt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+fit = irt.fit_mml(irt.simulate(irt.fit_mml(irt.datasets.lsat7()), 20_000, seed=1))
+before = str(irt.sum_score_fit(fit, bootstrap=9, seed=1, progress=False))
+try:
+    irt.sum_score_fit(fit, bootstrap=10**6)
+except KeyboardInterrupt:
+    print(before == str(irt.sum_score_fit(fit, bootstrap=9, seed=1)))
+"""
+
+
+def test_progress_shows_and_ctrl_c_leaves_everything_working():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as process:
+        shown = process.stderr.read(12)
+        process.send_signal(signal.SIGINT)
+        out, _ = process.communicate(timeout=120)
+    assert b"Bootstrap" in shown
+    assert out.strip() == b"True"
