@@ -14,6 +14,7 @@ from irtkit._errors import (
     InputError,
     IrtkitWarning,
 )
+from irtkit._version import __version__ as __version__
 from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
 from irtkit.diagnostics.compare import Comparison, compare
 from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
@@ -41,10 +42,9 @@ from irtkit.io.parameters import read_parameters, write_parameters
 from irtkit.io.responses import read_responses
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
+from irtkit.reporting.api import report
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AndersenLR",
@@ -95,6 +95,7 @@ __all__ = [
     "read_fixed_width",
     "read_parameters",
     "read_responses",
+    "report",
     "residual_fit",
     "score",
     "score_table",

@@ -2,7 +2,7 @@
 
 import sys
 
-from irtkit.cli import main
+from irtkit.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

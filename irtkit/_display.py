@@ -24,13 +24,24 @@ def _format_number(value: float, column: object) -> str:
     name = str(column)
     if name.startswith("p_"):
         return format_p(value)
-    if name.startswith(("df", "exact_")):
+    if name.startswith(("df", "exact_", "observed ", "expected ")):
         return f"{value:.1f}"
     return (
         f"{value:z.2f}"
         if name.endswith(("_z", "_raw")) or name in ("X2", "G2")
         else f"{value:z.3f}"
     )
+
+
+def format_cell(value: object, column: object) -> str:
+    """One value of a table."""
+    if isinstance(value, float):
+        return _format_number(value, column)
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, tuple):
+        return " ".join(map(str, value))
+    return "-" if value is None or value is pd.NA else str(value)
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:

@@ -22,9 +22,27 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file, not {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def check_writable(path: Path) -> None:
+    """For a file that will be written only after long work."""
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}: its folder is absent or read-only. Choose another.")
+
+
 def write_for_user(path: FilePath, content: bytes) -> None:
     """As `write_atomically`, to a path that the user gave."""
+    check_writable(target := as_path(path))
     try:
-        write_atomically(Path(path), content)
+        write_atomically(target.resolve(), content)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Check the folder.") from None
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Check the folder, and that no other program "
+            "has the file open."
+        ) from None

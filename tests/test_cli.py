@@ -1,10 +1,15 @@
+import io
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from support import assert_close
 
 import irtkit as irt
-from irtkit.cli import main
+from irtkit.cli.main import main
 
 
 @pytest.fixture
@@ -18,12 +23,21 @@ def analyze(tmp_path, capsys):
     return run
 
 
-def test_example_from_a_new_process():
+def test_example_from_a_new_process(tmp_path):
     command = [sys.executable, "-m", "irtkit", "analyze", "--example", "verbal_aggression"]
+    command += ["--out", str(tmp_path / "report.html")]
     out = subprocess.run(command, capture_output=True, check=True).stdout.decode(errors="replace")
-    for expected in ("-5177.782", "-1.233 (0.158)", "p_X2", "outfit", "506.586 on 575 df", "want"):
+    for expected in (
+        "-5177.782",
+        "-1.233 (0.158)",
+        "p_familywise",
+        "outfit",
+        "506.586 on 575 df",
+        "want",
+    ):
         assert expected in out
     assert "0.0010, the smallest possible (1,000 replicates, 0 failed" in out
+    assert "506.586 on 575 df" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_file_with_options(analyze, verbal):
@@ -58,12 +72,11 @@ def test_saved_another_way(analyze, lsat7, save):
     [
         ("", "is empty"),
         ("0,1,1\n1,0,1\n", "Add a header line"),
-        ("My study\na,b\n0,1\n", "line 1 should name the columns"),
         ("a,b\n0,1\n\n1,0,1\n", "line 4 has 3 fields"),
         ("a,a\n0,1\n1,0\n", "Several columns are called a"),
         ("a,b\n0,1\n1,0\n9,1\n", "--missing=9"),
         ("id,a,b\n1,0,1\n2,1,0\n3,1,1\n", "--items"),
-        (b"PK\x03\x04\x00\x00\xff", "not a text file"),
+        (b"PK\x03\x04\x00\x00\xff", "looks like xlsx"),
     ],
 )
 def test_mistakes_get_a_message(analyze, content, message):
@@ -83,3 +96,134 @@ def test_test_that_does_not_apply_says_why(analyze, verbal):
     status, out, _ = analyze(data.to_csv(index=False))
     assert status == 0
     assert out.count("not done. Nobody answered every item") == 2
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, verbal):
+    """With survey.csv, coded from 1, and the parameters of its items for D = 1.7."""
+    monkeypatch.chdir(tmp_path)
+    data = (verbal.iloc[:, :5] + 1).set_axis([f"IT{k}" for k in range(1, 6)], axis=1)
+    data.assign(id=np.arange(101, 417), sex=np.arange(316) % 2).to_csv("survey.csv", index=False)
+    fit = irt.fit_mml(data, "gpcm")
+    table = irt.write_parameters(fit).iloc[:, :6]
+    table.assign(SLOPE=table["SLOPE"] / 1.7).to_excel("parameters.xlsx", index=False)
+    return data, fit
+
+
+def irtkit(line):
+    return main(line.split())
+
+
+def test_irtfit_options_and_tables(folder):
+    data, fit = folder
+    status = irtkit(
+        "analyze survey.csv --parameters parameters.xlsx --D 1.7 --mean 0.1 --sd 1.2 --min-code 1 "
+        "--tests sum_score_fit,pseudocount_fit,local_dependence --sum-score total --min-expected 2 "
+        "--grid=-5,5,0.1 --theta-grid=-4,4,0.25 --theta-min-expected 0.05 --theta-bound 1.5 "
+        "--replications 30 --seed 7 --bootstrap 0 --out run --quiet"
+    )
+    assert status == 0
+    model = irt.read_parameters(irt.write_parameters(fit), mean=0.1, sd=1.2)
+    shared = {"min_expected": 2, "grid": (-5, 5, 0.1)}
+    by_sum = irt.sum_score_fit(model, data, scale="total", **shared).table
+    options = {"grid": (-4, 4, 0.25), "min_expected": 0.05, "theta_bound": 1.5, "replications": 30}
+    by_theta = irt.pseudocount_fit(model, data, seed=7, **options).table
+    pairs = irt.local_dependence(model, data, **shared).table
+
+    table = pd.read_csv("run_fit.csv")
+    assert " ".join(table) == "item_no name n_cells X2 G2 df Prob_X2 Prob_G2 note"
+    assert_close(table[["X2", "df", "Prob_G2"]], by_sum[["X2", "df", "p_G2"]], 1e-9)
+    table = pd.read_csv("run_theta_fit.csv")
+    assert " ".join(table) == (
+        "item_no name n_zero X2_0 G2_0 n_cells X2 df_X2 Prob_X2 df_X2_NA Prob_X2_NA "
+        "G2 df_G2 Prob_G2 df_G2_NA Prob_G2_NA note"
+    )
+    assert_close(table[["X2_0", "Prob_G2_NA"]], by_theta[["X2_raw", "p_G2_unadjusted"]], 1e-9)
+    table = pd.read_csv("run_ld.csv")
+    assert " ".join(table) == (
+        "Name1 Name2 item_no1 item_no2 pred_corr obs_corr res_corr X2 G2 df Prob_X2 Prob_G2 warning"
+    )
+    assert table.iloc[5, :4].tolist() == ["IT2", "IT4", 2, 4]
+    assert_close(table[["pred_corr", "X2"]], pairs[["expected_corr", "X2"]], 1e-9)
+    assert_close(pd.read_csv("run_theta_freq.csv")["Count"].sum(), 316, 1e-6)
+
+
+@pytest.mark.parametrize("scale", ["total", "subtotal"])
+def test_frequency_table_and_its_plot(folder, scale):
+    data, _ = folder
+    line = f"analyze survey.csv --items it1-it5 --model gpcm --sum-score {scale} --bootstrap 0"
+    assert irtkit(f"{line} --tests sum_score_fit --out run.csv") == 0
+    table, total = pd.read_csv("run_freq.csv", index_col="Scalesco"), (data - 1).sum(axis=1)
+    assert " ".join(table.columns[:9]) == (
+        "Count Percent IT1_O_1 IT1_O_2 IT1_O_3 IT1_E_1 IT1_E_2 IT1_E_3 IT1_n"
+    )
+    assert_close(table["Count"], total.value_counts().sort_index(), 0)
+    observed = pd.crosstab(total - (data["IT2"] - 1) * (scale == "subtotal"), data["IT2"])
+    assert_close(table.filter(like="IT2_O").loc[observed.index], observed, 0)
+    assert_close(table.filter(like="IT2_E").sum(axis=1), table["IT2_n"], 1e-9)
+    assert irtkit("plot run_freq.csv --items IT2 --out it2.svg") == 0
+    drawn = Path("it2.svg").read_text(encoding="utf-8")
+    assert ("Total score" in drawn) == (scale == "total")
+    assert "IT2 = 3" in drawn
+
+
+def test_saving_and_scoring(folder, capsys):
+    data, fit = folder
+    line = "analyze survey.csv --index id --group sex --model gpcm --tests dif --out model.json"
+    assert irtkit(line) == 0
+    assert "DIF by likelihood ratios" in capsys.readouterr().out
+    assert irtkit("score model.json survey.csv --index id --method eap --out scores.csv") == 0
+    scores = pd.read_csv("scores.csv", index_col="id")
+    assert scores.index[0] == 101
+    assert_close(scores["theta"], irt.score(fit, method="eap")["theta"], 1e-9)
+    capsys.readouterr()
+    assert irtkit("score parameters.xlsx survey.csv --D 1.7") == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out), index_col="line")
+    assert printed.index[0] == 2
+    assert_close(printed["theta"], irt.score(fit, data)["theta"], 1e-6)
+
+
+def test_other_layouts_give_the_same_fit(tmp_path, monkeypatch, capsys, lsat7):
+    monkeypatch.chdir(tmp_path)
+    letters = (f"{k:4}" + "".join("BA"[x] for x in row) for k, row in enumerate(lsat7.to_numpy()))
+    Path("wide.txt").write_text("\n".join(letters))
+    lsat7.rename_axis("who").reset_index().melt("who").to_parquet("long.parquet")
+    for line in (
+        "wide.txt --fixed-width 4,5,5 --key AAAAA",
+        "long.parquet --long who,variable,value",
+    ):
+        assert irtkit(f"analyze {line} --estimator jml --tests none") == 0
+        assert f"{irt.fit_jml(lsat7).loglik:.3f}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("analyze survey.csv --out report.docx", "must end in one of"),
+        ("analyze survey.csv --out nowhere/report.html", "folder is absent"),
+        ("analyze survey.csv --D 1.7", "--D: only for --parameters"),
+        (
+            "analyze survey.csv --items IT1-IT5 --estimator cml --link probit",
+            "only for --estimator mml",
+        ),
+        ("analyze survey.csv --items IT1-IT5 --group gender", "'gender' is not among the columns"),
+        (
+            "analyze survey.csv --items IT1-IT5 --model grm --tests conditional_fit",
+            "for Rasch items",
+        ),
+        ("analyze survey.csv --parameters parameters.xlsx --out parameters.xlsx", "being read"),
+        ("score survey.csv survey.csv", "no item parameters"),
+        ("score parameters.xlsx survey.csv --out survey.csv", "being read"),
+        ("plot survey.csv --out a.png", "Give a _freq table"),
+    ],
+)
+def test_wrong_requests(folder, capsys, line, message):
+    assert irtkit(line) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["analyze", "score", "plot"])
+def test_help(capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert "--out" in capsys.readouterr().out

@@ -23,7 +23,7 @@ from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows
 
 _MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
-WITH_RANGES = [name + end for name in ("infit", "outfit") for end in ("", "_lower", "_upper")]
+WITH_RANGES = ["infit", "infit_range", "outfit", "outfit_range"]
 _SUMS = [
     *("n", "x", "xx", "m", "mm", "xm", "square", "variance", "standardised"),
     *("infit_spread", "outfit_spread", "hit", "p_hit"),

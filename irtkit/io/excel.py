@@ -74,7 +74,7 @@ def _has_table(rows: Iterable[Iterable[Any]]) -> bool:
 
 
 def _read_xlsx(path: Path, sheet: object) -> tuple[str, _Values]:
-    openpyxl, content = library("openpyxl", "Excel"), read_bytes(path)
+    openpyxl, content = library("openpyxl", "Reading Excel files"), read_bytes(path)
 
     def sheets(data_only: bool) -> dict[str, Any]:
         book = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=data_only)
@@ -106,7 +106,7 @@ def _read_xlsx(path: Path, sheet: object) -> tuple[str, _Values]:
 
 
 def _read_xls(path: Path, sheet: object) -> tuple[str, _Values]:
-    xlrd = library("xlrd", "Excel (xls)")
+    xlrd = library("xlrd", "Reading Excel (xls) files")
     book = xlrd.open_workbook(file_contents=read_bytes(path), logfile=StringIO())
     pages = {page.name: page for page in book.sheets()}
 

@@ -10,8 +10,7 @@ import pandas as pd
 
 from irtkit._arrays import Ints
 from irtkit._errors import InputError, counted, listing, warn, whole_number
-from irtkit._files import FilePath
-from irtkit.io.formats import as_path
+from irtkit._files import FilePath, as_path
 from irtkit.io.header import Place
 from irtkit.io.text import read_text
 from irtkit.io.values import as_ids, as_values, report_stray_text

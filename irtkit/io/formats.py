@@ -1,6 +1,5 @@
 """Reading any supported file as a table."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from irtkit._errors import InputError, choose, whole_number
-from irtkit._files import FilePath
+from irtkit._files import FilePath, as_path
 from irtkit.io.delimited import read_delimited
 from irtkit.io.excel import read_excel
 from irtkit.io.labelled import read_labelled
@@ -37,12 +36,6 @@ _OPTIONS = {
 }
 
 
-def as_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of a file, not {type(path).__name__}.")
-    return Path(os.path.expanduser(path))
-
-
 def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> pd.DataFrame:
     """The table in a file of any format, with its labels in attrs["labels"].
 
@@ -66,6 +59,12 @@ def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> 
     if format in ("xlsx", "xls"):
         return read_excel(path, format, **options)
     return read_parquet(path) if format == "parquet" else read_labelled(path, format, **options)
+
+
+def is_binary_table(path: Path) -> bool:
+    """Whether the first bytes are those of a workbook or of a statistics program's data."""
+    start = read_bytes(path, 512)
+    return any(re.match(signature, start, re.DOTALL) for signature in _SIGNATURES.values())
 
 
 def detect_format(path: Path) -> str:

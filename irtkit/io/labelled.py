@@ -16,7 +16,10 @@ _BEST_COMPRESSION = 1100  # zlib's limit, in cells to a byte
 
 def read_labelled(path: Path, format: str, *, encoding: str | None = None) -> pd.DataFrame:
     """The codes, with NaN for those declared missing, and the variables' labels."""
-    pyreadstat, content = library("pyreadstat", _PROGRAMS[format]), read_bytes(path)
+    pyreadstat, content = (
+        library("pyreadstat", f"Reading {_PROGRAMS[format]} files"),
+        read_bytes(path),
+    )
     read = getattr(pyreadstat, "read_xport" if format == "xpt" else f"read_{format}")
     kind = f"{_PROGRAMS[format]} ({format})"
     options = {} if encoding is None else {"encoding": encoding}

@@ -10,15 +10,13 @@ from typing import Any
 from irtkit._errors import InputError
 
 
-def library(module: str, kind: str) -> Any:
+def library(module: str, purpose: str, package: str | None = None) -> Any:
     """The module, or an error that says what to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        name = module.partition(".")[0]
-        raise InputError(
-            f"Reading {kind} files needs {name}. Install it with: pip install {name}"
-        ) from error
+        name = package or module.partition(".")[0]
+        raise InputError(f"{purpose} needs {name}. Install it with: pip install {name}") from error
 
 
 def damaged(path: Path, kind: str, reason: object) -> InputError:

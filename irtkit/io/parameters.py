@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from irtkit._errors import InputError, choose
-from irtkit._files import FilePath, write_for_user
+from irtkit._files import FilePath, as_path, write_for_user
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
 from irtkit.io.delimited import read_delimited
+from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.parameter_table import make_table, parse_table
 from irtkit.io.programs import mirt
 from irtkit.io.programs.formats import PRINTOUTS, PROGRAMS, format_of_file, format_of_table
@@ -47,8 +48,8 @@ def read_parameters(
     Parameters
     ----------
     path_or_frame : path, or DataFrame
-        IRTFIT's parameter table, R mirt's coefficient table, or the path of a file from BILOG-MG,
-        PARSCALE, MULTILOG, WINSTEPS, OPLM or flexMIRT.
+        IRTFIT's parameter table or R mirt's coefficient table, in any format of `read_responses`;
+        or the path of a file from BILOG-MG, PARSCALE, MULTILOG, WINSTEPS, OPLM or flexMIRT.
     format : str, optional
         "irtfit", "bilog", "parscale", "multilog", "winsteps", "oplm", "flexmirt" or "mirt". By
         default it is detected from the content.
@@ -111,8 +112,10 @@ def read_parameters(
 def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, dict[str, float]]:
     """The items with D applied, and the file's values for mean, sd and min_code."""
     file = None
+    if isinstance(source, str | os.PathLike) and is_binary_table(as_path(source)):
+        source = read_table(source)
     if isinstance(source, str | os.PathLike):
-        file = Printout.read(Path(source))
+        file = Printout.read(as_path(source))
         format = format or format_of_file(file)
     elif isinstance(source, pd.DataFrame):
         format = format or format_of_table([str(column).strip() for column in source.columns])

@@ -11,7 +11,7 @@ from irtkit.io.text import read_bytes
 
 def read_parquet(path: Path) -> pd.DataFrame:
     """The table, with the index and the labels that pandas stored in it."""
-    arrow = library("pyarrow", "Parquet")
+    arrow = library("pyarrow", "Reading Parquet files")
     with reading(path, "Parquet"):
         frame = pd.read_parquet(arrow.BufferReader(read_bytes(path)), engine="pyarrow")
         for _, column in frame.items():

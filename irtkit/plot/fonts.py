@@ -25,3 +25,24 @@ def font_files() -> dict[str, str]:
         )
     }
     return {family: files[family] for family in _FAMILIES if family in files}
+
+
+def bold_font_file() -> str:
+    """Of the first family."""
+    from matplotlib.font_manager import FontProperties, findfont
+
+    return str(findfont(FontProperties(family=_FAMILIES[0], weight="bold")))
+
+
+def fonts_for(characters: set[str]) -> tuple[dict[str, str], set[str]]:
+    """The first family and those that these characters need, and the characters that none has."""
+    from matplotlib.ft2font import FT2Font
+
+    files: dict[str, str] = {}
+    for family, path in font_files().items():
+        font = FT2Font(path)
+        covered = {c for c in characters if font.get_char_index(ord(c))}
+        if covered or not files:
+            files[family] = path
+        characters = characters - covered
+    return files, characters

@@ -165,7 +165,7 @@ def as_frame(data: Any) -> pd.DataFrame:
             ) from error
     raise InputError(
         f"The data must be a table of people by items, not {type(data).__name__}. Pass a "
-        "DataFrame, an array, or an object with to_pandas(); read a file with pandas first."
+        "DataFrame, an array, or an object with to_pandas(); read a file with read_responses."
     )
 
 

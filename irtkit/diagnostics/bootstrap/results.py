@@ -120,4 +120,8 @@ class TableTest(Bootstrapped):
         """The table for a summary. Bootstrap p-values take the place of the `asymptotic` ones."""
         p_values = asymptotic if self.history.empty else ["p_bootstrap", "p_familywise"]
         table = getattr(self, self._TABLE)
+        for name in self.critical_ranges.index:
+            ends = zip(table[f"{name}_lower"], table[f"{name}_upper"], strict=True)
+            spans = ["-" if np.isnan(low) else f"{low:.2f}-{high:.2f}" for low, high in ends]
+            table = table.assign(**{f"{name}_range": spans})
         return table[[name for name in (*always, *p_values, "note") if name in table]]

@@ -1,0 +1,187 @@
+"""``irtkit analyze``."""
+
+from argparse import Namespace
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import irtkit as irt
+from irtkit._errors import InputError, listing
+from irtkit._files import check_writable, write_for_user
+from irtkit.cli.inputs import (
+    EXAMPLES,
+    PARAMETER_FLAGS,
+    given,
+    read_data,
+    read_model,
+    refuse,
+    refuse_overwriting,
+    response_keywords,
+)
+from irtkit.cli.messages import with_flags
+from irtkit.io.irtfit_tables import SUFFIXES, irtfit_tables
+from irtkit.reporting.analysis import Analysis, analyse
+from irtkit.reporting.api import WRITERS, checked_path, write_reports
+from irtkit.reporting.attention import sentences
+from irtkit.responses.names import Names
+
+# For each test, the flag behind each of its keywords.
+_TEST_FLAGS = {
+    "sum_score_fit": {
+        "scale": "sum_score",
+        "min_expected": "min_expected",
+        "grid": "grid",
+        "estimated": "estimated",
+    },
+    "pseudocount_fit": {
+        "min_expected": "theta_min_expected",
+        "grid": "theta_grid",
+        **{name: name for name in ("theta_bound", "replications", "estimated")},
+    },
+    "local_dependence": {name: name for name in ("min_expected", "grid", "estimated", "method")},
+    "grouped_fit": {name: name for name in ("estimated", "method")},
+    "dif": {"purify": "purify"},
+}
+_MARGINAL_FLAGS = ("link", "factors", "weights")
+
+
+def run(options: Namespace) -> Iterator[str]:
+    """What to print, as it becomes known."""
+    _check_outputs(options)
+    data, reading = read_data(options), response_keywords(options)
+    scales = _scales(options, data)
+    source: irt.Fit | irt.Model
+    if options.parameters:
+        refuse(options, _MARGINAL_FLAGS, "not for --parameters, which fits nothing.")
+        source, tested, group = read_model(options, data), data, options.group
+    else:
+        refuse(options, PARAMETER_FLAGS, "only for --parameters.")
+        source, tested, reading = _fit(options, data, reading, scales), None, {}
+        group = options.group and data.iloc[:, _column(data, options.group)]
+        scales = scales or _halves(options, source)
+    yield str(source)
+    analysis = analyse(
+        source,
+        tested,
+        reading,
+        tests=options.tests,
+        options={
+            test: {
+                key: value for key, flag in flags.items() for value in given(options, flag).values()
+            }
+            for test, flags in _TEST_FLAGS.items()
+        },
+        scales=scales or None,
+        group=group,
+        **{name: getattr(options, name) for name in ("method", "bootstrap", "seed", "refit")},
+        executor=None,
+        progress=not options.quiet,
+    )
+    yield from _printed(analysis)
+    reports = [path for path in options.out if path.suffix.lower() in WRITERS]
+    write_reports(analysis, reports, options.form, options.title)
+    others = (own for path in options.out if path not in reports for own in _write(analysis, path))
+    if written := [*reports, *others]:
+        yield f"Written: {listing(written, 30)}"
+    if options.tests and analysis.skipped:
+        raise InputError(
+            " ".join(f"{name} was not done. {why}" for name, why in analysis.skipped.items())
+        )
+
+
+def _check_outputs(options: Namespace) -> None:
+    paths = []
+    for path in options.out:
+        if _is_stem(path):
+            paths += [_table_path(path, suffix) for suffix in SUFFIXES]
+        else:
+            paths.append(path if path.suffix.lower() == ".json" else checked_path(path))
+    for path in paths:
+        check_writable(path)
+    refuse_overwriting(options, paths)
+
+
+def _is_stem(path: Path) -> bool:
+    return bool(path.name) and path.suffix.lower() in ("", ".csv")
+
+
+def _table_path(stem: Path, suffix: str) -> Path:
+    return stem.with_name(f"{stem.stem}{suffix}.csv")
+
+
+def _column(data: pd.DataFrame, name: str) -> int:
+    return Names(list(data.columns), "--group", "columns").one(name)
+
+
+def _scales(options: Namespace, data: pd.DataFrame) -> dict[Hashable, list[Hashable]]:
+    if not options.scale:
+        usual = EXAMPLES[options.example][1] if options.example and not options.items else {}
+        return {name: list(data.filter(regex=p).columns) for name, p in usual.items()}
+    columns = Names(list(data.columns), "--scale", "columns")
+    positions = {name: columns.select(items) for name, items in options.scale}
+    if len(positions) < max(2, len(options.scale)) or min(map(len, positions.values())) < 2:
+        raise InputError(
+            "Give --scale twice or more, each with its own name and two or more items."
+        )
+    columns.refuse_repeats([k for scale in positions.values() for k in scale])
+    chosen = Names(list(data.columns), "--items", "columns").select(options.items)
+    if outside := [k for scale in positions.values() for k in scale if k not in chosen]:
+        raise InputError(f"--scale names {listing(data.columns[outside])}: add them to --items.")
+    return {name: list(data.columns[scale]) for name, scale in positions.items()}
+
+
+def _fit(
+    options: Namespace,
+    data: pd.DataFrame,
+    reading: dict[str, Any],
+    scales: dict[Hashable, list[Hashable]],
+) -> irt.Fit:
+    if options.items is None:
+        in_scales = {name for scale in scales.values() for name in scale}
+        group = options.group and data.columns[_column(data, options.group)]
+        items = [n for n in data.columns if (n in in_scales or not scales) and n != group]
+        reading = reading | {"items": items}
+    marginal = given(options, *_MARGINAL_FLAGS)
+    rasch = (options.model or "pcm").lower() in ("pcm", "rasch", "rsm", "di1p")
+    estimator = options.estimator or ("cml" if rasch and not marginal else "mml")
+    if estimator == "mml":
+        return irt.fit_mml(data, options.model, **marginal, **reading)
+    refuse(options, _MARGINAL_FLAGS, "only for --estimator mml.")
+    estimate = irt.fit_cml if estimator == "cml" else irt.fit_jml
+    return estimate(data, options.model or "pcm", **reading)
+
+
+def _halves(options: Namespace, fit: irt.Fit) -> dict[Hashable, list[Hashable]]:
+    names, wanted = list(fit._responses.names), "martin_lof" in (options.tests or ())
+    if len(names) < 4 or not (wanted or fit.model._estimator == "cml"):
+        return {}
+    return {"first half": names[: len(names) // 2], "second half": names[len(names) // 2 :]}
+
+
+def _printed(analysis: Analysis) -> Iterator[str]:
+    for name, title in analysis.in_order():
+        if name in analysis.skipped:
+            yield f"{title}: not done. {with_flags(analysis.skipped[name])}"
+        elif not isinstance(result := analysis.results[name], pd.DataFrame):
+            key = [f"{label}: {listing(scale, 6)}" for label, scale in analysis.scales.items()]
+            subscales = ["", "Subscales (choose them with --scale)", *key]
+            yield "\n".join([str(result), *(subscales if name == "martin_lof" else ())])
+    if analysis.options:
+        yield str(irt.Summary("What needs attention", notes=sentences(analysis)))
+
+
+def _write(analysis: Analysis, path: Path) -> list[Path]:
+    """The saved model, or IRTFIT's tables."""
+    if not _is_stem(path):
+        (analysis.source.fit or analysis.source).model.save(path)
+        return [path]
+    if not (tables := irtfit_tables(analysis.results)):
+        raise InputError(
+            f"--out {path} is for the tables of sum_score_fit, pseudocount_fit and "
+            "local_dependence, and none of them was done. Add one to --tests."
+        )
+    for suffix, table in tables.items():
+        write_for_user(_table_path(path, suffix), table.to_csv(index=False).encode())
+    return [_table_path(path, suffix) for suffix in tables]

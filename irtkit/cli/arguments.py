@@ -1,0 +1,248 @@
+"""The commands and their flags. A flag has the name of the library's keyword."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from irtkit._version import __version__
+from irtkit.cli.inputs import EXAMPLES
+from irtkit.reporting.analysis import TESTS
+from irtkit.reporting.api import TITLE
+from irtkit.scoring.methods import METHODS
+
+_LISTS = (
+    "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. CODES are separated by commas "
+    "too. Join a negative value to its flag, as in --missing=-99."
+)
+_FILE = "responses, as CSV, Excel, SPSS, Stata, SAS or Parquet"
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
+    top.add_argument("--version", action="version", version=f"irtkit {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
+
+    def command(name: str, short: str, usage: str, description: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=short,
+            usage=f"irtkit {name} {usage}",
+            description=description,
+            epilog=_LISTS,
+            allow_abbrev=False,
+        )
+
+    analyze = command(
+        "analyze",
+        "fit a model, or read one, and test it",
+        "(FILE | --example NAME) [options]",
+        "Print the estimates, the tests of fit and what needs attention. By default "
+        "the model is a Rasch model by conditional ML.",
+    )
+    _add_analysis(analyze)
+    score = command(
+        "score",
+        "score people under a saved model",
+        "MODEL FILE [options]",
+        "Write each person's theta and its standard error as CSV.",
+    )
+    score.add_argument(
+        "parameters",
+        metavar="MODEL",
+        type=Path,
+        help="a saved model, or another program's parameters",
+    )
+    score.add_argument("file", metavar="FILE", type=Path, help=_FILE)
+    score.add_argument("--out", type=Path, metavar="FILE", help="a CSV file (default: the screen)")
+    score.add_argument(
+        "--method", choices=METHODS, help="default: map; wle after cml, ml after jml"
+    )
+    score.add_argument(
+        "--group", metavar="COLUMN", help="each row's group, if the model has groups"
+    )
+    for own in (analyze, score):
+        _add_parameter_file(own.add_argument_group("another program's parameters").add_argument)
+        _add_responses(own.add_argument_group("the responses").add_argument)
+        _add_response_file(own.add_argument_group("the response file").add_argument)
+    score.add_argument("--model", help="of items for which another program's file gives none")
+
+    plot = command(
+        "plot",
+        "draw the _freq table of an earlier analysis",
+        "FILE --out PICTURE [--items ITEMS]",
+        "Draw observed against expected responses, as IRTFIT's GRAPH_DATA does.",
+    )
+    plot.add_argument("file", metavar="FILE", type=Path, help="a _freq table")
+    plot.add_argument(
+        "--out", type=Path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
+    )
+    plot.add_argument("--items", help="the items to draw (default: all)")
+    return top
+
+
+def _add_analysis(analyze: argparse.ArgumentParser) -> None:
+    source = analyze.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", type=Path, help=_FILE)
+    source.add_argument("--example", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
+
+    add = analyze.add_argument_group("output").add_argument
+    add(
+        "--out",
+        action="append",
+        type=Path,
+        default=[],
+        metavar="FILE",
+        help="a report (.html, .pdf, .rtf, .xlsx), the saved model (.json), or with .csv or no "
+        "suffix IRTFIT's _fit, _freq and _ld tables; may be repeated",
+    )
+    add(
+        "--form",
+        choices=("short", "full"),
+        default="short",
+        help="full adds every frequency table and plot",
+    )
+    add("--title", default=TITLE, help="of the report")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+    model = analyze.add_argument_group("the model")
+    origin, add = model.add_mutually_exclusive_group().add_argument, model.add_argument
+    origin(
+        "--estimator",
+        choices=("cml", "jml", "mml"),
+        help="default: cml for pcm, rasch and rsm, else mml",
+    )
+    origin(
+        "--parameters",
+        type=Path,
+        metavar="FILE",
+        help="test a saved model, or another program's parameters",
+    )
+    add(
+        "--model",
+        help="pcm (the default), rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal",
+    )
+    add("--link", choices=("logit", "probit"), help="for mml")
+    add("--factors", type=_count, metavar="N", help="exploratory factors, for mml")
+    add("--weights", metavar="COLUMN", help="sampling weights, for mml")
+    add("--method", choices=METHODS, help="of scoring")
+
+    add = analyze.add_argument_group("the tests").add_argument
+    add(
+        "--tests",
+        type=_tests,
+        metavar="NAMES",
+        help=f"none, or some of {', '.join(TESTS)} (default: those that apply)",
+    )
+    add(
+        "--scale",
+        action="append",
+        type=_scale,
+        metavar="NAME=ITEMS",
+        help="a subscale for the Martin-Löf test; give two or more (default, after cml: the first "
+        "half of the items against the second)",
+    )
+    add("--group", metavar="COLUMN", help="test for DIF between its values")
+    add(
+        "--purify", action="store_true", default=None, help="take items with DIF out of the anchors"
+    )
+    add(
+        "--bootstrap",
+        type=_count,
+        metavar="N",
+        help="replicates; 0 for none (default: 200, and 1000 for Martin-Löf)",
+    )
+    add("--seed", type=_count, default=1, metavar="N", help="default: 1")
+    add("--refit", action="store_true", default=None, help="refit the replicates of --parameters")
+
+    add = analyze.add_argument_group("IRTFIT's options").add_argument
+    grid: dict[str, Any] = {"type": _values(float, 3), "metavar": "LOW,HIGH,STEP"}
+    add("--sum-score", choices=("subtotal", "total"), help="SCALE")
+    add("--min-expected", type=float, metavar="X", help="MIN_PRE (default: 5)")
+    add("--grid", **grid, help="LOWRNG, HIGHRNG and INTV_SUM (default: as fine as needed)")
+    add("--theta-grid", **grid, help="LOWRNG, HIGHRNG and INTV_THETA (default: -5,5,0.5)")
+    add("--theta-min-expected", type=float, metavar="X", help="CRITCUT (default: 0.02)")
+    add("--theta-bound", type=float, metavar="X", help="FITBOUND (default: 2.02)")
+    add("--replications", type=_count, metavar="N", help="N_REP; 0 is SAMPLETEST=NO (default: 100)")
+    add(
+        "--not-estimated",
+        action="store_false",
+        default=None,
+        dest="estimated",
+        help="the parameters come from other data, so nothing comes off the df",
+    )
+
+
+def _add_parameter_file(add: Callable[..., Any]) -> None:
+    add("--parameter-format", metavar="PROGRAM", help="default: detected")
+    add("--D", type=float, metavar="X", help="the scaling constant, such as 1.7")
+    add("--mean", type=float, metavar="X", help="of the population (P_MEAN)")
+    add("--sd", type=float, metavar="X", help="of the population (P_STD)")
+    add("--min-code", type=int, metavar="N", help="the lowest response (MINCODE)")
+    add("--structure", type=Path, metavar="FILE", help="WINSTEPS's structure file")
+    add("--names", metavar="ITEMS", help="the columns that the file's items stand for, in order")
+
+
+def _add_responses(add: Callable[..., Any]) -> None:
+    add("--items", help="the item columns (default: the model's, those of --scale, or all)")
+    add("--levels", type=_values(str), metavar="CODES", help="the responses from lowest to highest")
+    add("--missing", type=_values(str), metavar="CODES", help="what stands for no response")
+    add("--reverse", metavar="ITEMS", help="items to score in reverse")
+    add("--freq", metavar="COLUMN", help="the number of people in each row")
+    add("--key", help="score multiple-choice answers against this key, such as ACBD")
+    add("--omitted", choices=("missing", "wrong"), help="what no answer counts as, with --key")
+
+
+def _add_response_file(add: Callable[..., Any]) -> None:
+    add("--index", metavar="COLUMN", help="the column of ids")
+    add("--format", help="csv, xlsx, sav, dta, sas7bdat, xpt, parquet and more (default: detected)")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--encoding", help="a code page, such as cp1250")
+    add("--separator", metavar="CHARACTER", help="between the fields (default: detected)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--header-line", type=_count, metavar="N", help="the line with the column names")
+    add(
+        "--fixed-width",
+        type=_values(int, 3),
+        metavar="ID_LENGTH,FIRST_COLUMN,N_ITEMS",
+        help="read lines with a character for each item",
+    )
+    add("--spaced", action="store_true", default=None, help="with a space between the items")
+    add(
+        "--long",
+        type=_values(str, 3),
+        metavar="PERSON,ITEM,RESPONSE",
+        help="the columns of a file with a row for each response",
+    )
+
+
+def _values(kind: Callable[[str], Any], n: int | None = None) -> Callable[[str], list[Any]]:
+    def values(text: str) -> list[Any]:
+        try:
+            if n in (None, len(words := text.split(","))):
+                return [kind(word) for word in words]
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {n} values with commas between them")
+
+    return values
+
+
+def _tests(text: str) -> list[str]:
+    names = [] if text.lower() == "none" else [word.strip().lower() for word in text.split(",")]
+    if unknown := [name for name in names if name not in TESTS]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(TESTS)}")
+    return names
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def _scale(text: str) -> tuple[str, str]:
+    name, _, items = text.partition("=")
+    if not (name and items):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like anxiety=Q1-Q7")
+    return name, items

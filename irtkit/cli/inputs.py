@@ -1,0 +1,92 @@
+"""The responses and the model that the flags name."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import irtkit as irt
+from irtkit._errors import InputError, listing
+from irtkit.io.formats import read_table
+from irtkit.io.responses import as_responses
+from irtkit.io.text import read_bytes
+from irtkit.responses.names import Names
+
+# Each example with the patterns of its subscales, if it has any.
+EXAMPLES: dict[str, tuple[Callable[[], pd.DataFrame], dict[str, str]]] = {
+    "verbal_aggression": (irt.datasets.verbal_aggression, {"want": "Want", "do": "Do"}),
+    "hads": (irt.datasets.hads, {"anxiety": "[13579]$", "depression": "[02468]$"}),
+    "fraction_subtraction": (irt.datasets.fraction_subtraction, {}),
+    "lsat6": (irt.datasets.lsat6, {}),
+    "lsat7": (irt.datasets.lsat7, {}),
+}
+RESPONSE_KEYWORDS = ("items", "levels", "missing", "reverse", "freq")
+PARAMETER_FLAGS = ("parameter_format", "D", "mean", "sd", "min_code", "structure", "names")
+_TABLE_FLAGS = ("format", "sheet", "separator", "decimal", "header_line")
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that the user set."""
+    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+
+
+def refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """A flag that would have no effect is a mistake."""
+    if flags := [f"--{name.replace('_', '-')}" for name in given(options, *names)]:
+        raise InputError(f"{listing(flags)}: {reason}")
+
+
+def read_data(options: Namespace) -> pd.DataFrame:
+    """Rows without ids are named by their line in the file."""
+    if not options.fixed_width:
+        refuse(options, ("spaced",), "only for --fixed-width.")
+    if example := getattr(options, "example", None):
+        refuse(
+            options, (*_TABLE_FLAGS, "encoding", "index", "fixed_width", "long"), "only for a file."
+        )
+        data = EXAMPLES[example][0]()
+    elif options.fixed_width:
+        refuse(options, (*_TABLE_FLAGS, "index", "long"), "not for --fixed-width.")
+        layout = dict(
+            zip(("id_length", "first_column", "n_items"), options.fixed_width, strict=True)
+        )
+        data = irt.read_fixed_width(options.file, **layout, **given(options, "spaced", "encoding"))
+    else:
+        table = read_table(options.file, **given(options, *_TABLE_FLAGS, "encoding"))
+        data = as_responses(str(options.file), table, index=options.index, by_line=True)
+    if options.long:
+        data = irt.long_to_wide(
+            data, **dict(zip(("person", "item", "response"), options.long, strict=True))
+        )
+    if options.key is None:
+        refuse(options, ("omitted",), "only for --key.")
+        return data
+    return irt.apply_key(data, options.key, **given(options, "items", "omitted", "missing"))
+
+
+def response_keywords(options: Namespace) -> dict[str, Any]:
+    """Once a key has been applied, the codes for no answer are gone."""
+    keywords = {name: getattr(options, name) for name in RESPONSE_KEYWORDS}
+    return keywords | ({} if options.key is None else {"missing": None})
+
+
+def read_model(options: Namespace, data: pd.DataFrame) -> irt.Model:
+    path: Path = options.parameters
+    if path.suffix.lower() == ".json" or b"irtkit model" in read_bytes(path, 200):
+        refuse(options, (*PARAMETER_FLAGS, "model"), "a saved model has settled this already.")
+        return irt.load(path)
+    keywords = given(options, "model", *PARAMETER_FLAGS[1:])
+    if "names" in keywords:
+        positions = Names(list(data.columns), "--names", "columns").select(options.names)
+        keywords["names"] = list(data.columns[positions])
+    return irt.read_parameters(path, format=options.parameter_format, **keywords)
+
+
+def refuse_overwriting(options: Namespace, paths: list[Path]) -> None:
+    for own in given(options, "file", "parameters", "structure").values():
+        if any(path.exists() and own.exists() and path.samefile(own) for path in paths):
+            raise InputError(
+                f"--out would replace {own}, which is being read. Choose another name."
+            )

@@ -1,0 +1,37 @@
+"""Running a command, and turning its end into an exit status."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from irtkit._errors import DownloadError, InputError
+from irtkit.cli import analyze, plot, score
+from irtkit.cli.arguments import parser
+from irtkit.cli.messages import plain_notices, say
+
+_COMMANDS = {"analyze": analyze.run, "score": score.run, "plot": plot.run}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        with plain_notices():
+            for k, text in enumerate(_COMMANDS[options.command](options)):
+                if not getattr(options, "quiet", False):
+                    print("\n\n" * bool(k) + text, flush=True)
+    except (InputError, DownloadError) as error:
+        say("error", error)
+        return 1
+    except MemoryError:
+        say("error", "There is not enough memory. Use fewer items, or fewer --tests.")
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python flushes again
+        return 141
+    return 0

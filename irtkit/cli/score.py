@@ -1,0 +1,27 @@
+"""``irtkit score``."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+
+import irtkit as irt
+from irtkit._errors import InputError, counted
+from irtkit._files import write_for_user
+from irtkit.cli.inputs import read_data, read_model, refuse_overwriting, response_keywords
+
+
+def run(options: Namespace) -> Iterator[str]:
+    if options.out:
+        refuse_overwriting(options, [options.out])
+        if options.out.suffix.lower() not in (".csv", ".txt", ""):
+            raise InputError(f"Scores are written as CSV. End the name {options.out} in .csv.")
+    data = read_data(options)
+    model, keywords = read_model(options, data), response_keywords(options)
+    scores = irt.score(model, data, method=options.method, group=options.group, **keywords)
+    text = scores.to_csv(index_label=scores.index.name or "row", lineterminator="\n")
+    if options.out:
+        write_for_user(options.out, text.encode())
+    yield (
+        f"Written: {options.out}, {counted(len(scores), 'row')}"
+        if options.out
+        else text.rstrip("\n")
+    )

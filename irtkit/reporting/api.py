@@ -1,0 +1,148 @@
+"""`report`: checking the request, and writing the file."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from irtkit._blas import one_blas_thread
+from irtkit._errors import InputError, choose, listing, warn
+from irtkit._files import FilePath, as_path, check_writable, write_for_user
+from irtkit._parallel import Seed
+from irtkit.estimation.fit import Fit
+from irtkit.io.libraries import library
+from irtkit.models.model import Model
+from irtkit.plot.fonts import fonts_for
+from irtkit.reporting import excel, html, pdf, rtf
+from irtkit.reporting.analysis import Analysis, analyse
+from irtkit.reporting.contents import Contents
+from irtkit.reporting.document import Document
+from irtkit.responses.names import ItemSpec
+
+TITLE = "Item response analysis"
+WRITERS: dict[str, Callable[[Document], bytes]] = {
+    ".html": html.write,
+    ".htm": html.write,
+    ".pdf": pdf.write,
+    ".rtf": rtf.write,
+    ".xlsx": excel.write,
+}
+
+
+@one_blas_thread
+def report(
+    source: Fit | Model,
+    path: FilePath,
+    data: Any = None,
+    *,
+    form: str = "short",
+    title: str = TITLE,
+    tests: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    scales: Mapping[Hashable, ItemSpec] | Iterable[ItemSpec] | None = None,
+    method: str | None = None,
+    bootstrap: int | None = None,
+    seed: Seed = None,
+    refit: bool | None = None,
+    executor: Any = None,
+    progress: bool = True,
+    group: Any = None,
+    items: ItemSpec = None,
+    levels: Any = None,
+    missing: Any = None,
+    reverse: ItemSpec = None,
+    freq: Any = None,
+) -> Path:
+    """Run the tests that apply, and write the whole analysis to one file.
+
+    A test that the data do not allow is replaced by the reason, with a warning. If anything fails,
+    an existing file stays as it was.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    path : str or path
+        Its suffix picks the format: .html, .pdf, .rtf for Word, or .xlsx for the tables alone.
+    data : optional
+        Responses to report on instead of those that were fitted.
+    form : {"short", "full"}
+        The full form adds every frequency table, every item's plots and every person's score.
+    title : str
+    tests : list of names, or dict from name to options, optional
+        Such as ``["sum_score_fit"]`` or ``{"dif": {"purify": True}}``. By default those that suit
+        the model; see docs/reports.md.
+    scales : dict from name to items, optional
+        Subscales for the Martin-Löf test.
+    method : str, optional
+        As in `score`.
+    bootstrap : int, optional
+        The replicates of every test; by default 200, and 1,000 for the Martin-Löf test.
+    seed, refit, executor, progress : optional
+        How to run the bootstrap; see docs/bootstrap.md. The report states the seed.
+    group : column name or array, optional
+        Each row's group, to test for DIF. With a model of several groups, as in `score`.
+    items, levels, missing, reverse, freq : optional
+        How to read `data`; see docs/responses.md.
+
+    Returns
+    -------
+    pathlib.Path
+
+    References
+    ----------
+    Each test's own function gives its source. The two forms follow the IRTFIT manual (2007).
+
+    Examples
+    --------
+    >>> import irtkit as irt, tempfile
+    >>> fit = irt.fit_mml(irt.datasets.lsat7())
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     irt.report(fit, f"{folder}/lsat7.xlsx", bootstrap=0).name
+    'lsat7.xlsx'
+    """
+    path, form = checked_path(path), choose("form", form, ("short", "full"))
+    analysis = analyse(
+        source,
+        data,
+        {"items": items, "levels": levels, "missing": missing, "reverse": reverse, "freq": freq},
+        tests=tests,
+        group=group,
+        scales=scales,
+        method=method,
+        bootstrap=bootstrap,
+        seed=seed,
+        refit=refit,
+        executor=executor,
+        progress=progress,
+    )
+    for name, reason in analysis.skipped.items():
+        warn(f"The report leaves out {name}. {reason}")
+    write_reports(analysis, [path], form, str(title))
+    return path
+
+
+def checked_path(given: object) -> Path:
+    """Refuse what cannot be written before the analysis, which may take long."""
+    path = as_path(given)
+    if (suffix := path.suffix.lower()) not in WRITERS:
+        raise InputError(
+            f"The name of a report must end in one of {listing(WRITERS)}, unlike {path}."
+        )
+    if suffix == ".pdf":
+        library("fpdf", "Writing PDF", "fpdf2")
+    if suffix == ".xlsx":
+        library("openpyxl", "Writing Excel workbooks")
+    check_writable(path)
+    return path
+
+
+def write_reports(analysis: Analysis, paths: Iterable[Path], form: str, title: str) -> None:
+    """Several formats share their plots."""
+    document = cache(lambda workbook: Contents(analysis, form == "full", workbook).document(title))
+    for path in paths:
+        workbook = (suffix := path.suffix.lower()) == ".xlsx"
+        if not workbook and (lacking := fonts_for(document(workbook).characters())[1]):
+            warn(
+                f"No installed font has {listing(sorted(lacking), 6)}, so plots and PDF pages show "
+                "a sign in their place. Install a font for that script, such as one of Noto Sans."
+            )
+        write_for_user(path, WRITERS[suffix](document(workbook)))

@@ -1,0 +1,251 @@
+import base64
+import os
+import re
+import sys
+import warnings
+from html.parser import HTMLParser
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pypdf
+import pytest
+from support import assert_close, rasch_data
+
+import irtkit as irt
+from irtkit.reporting import contents
+from irtkit.reporting.document import column_runs
+
+NAMES = ["=SUM(A1)", "<script>&amp;", "$a^{$", "Боль {\\par}", "#N/A", "é😀"]
+LABEL = "=πόνος <i>"
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr(contents, "figures", lambda *_: [])
+
+
+@pytest.fixture(scope="module")
+def oddly_named():
+    data = rasch_data(1, 200, [2] * 6).set_axis(NAMES, axis=1)
+    data.attrs["labels"] = {NAMES[1]: LABEL}
+    return irt.fit_cml(data, engine="newton")
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.tags, self.addresses = "", set(), []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.text += "" if tag == "wbr" else "|"
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def rtf_text(path):
+    """By the specification: groups balance, and \\uN? is a signed UTF-16 unit."""
+    source, depth, units = path.read_text(encoding="ascii"), 0, []
+    pattern = r"\\u(-?\d+)\?|\\([\\{}])|\\([a-z]+)-?\d* ?|([{}])|(.)"
+    for number, literal, word, brace, plain in re.findall(pattern, source):
+        depth += {"{": 1, "}": -1}.get(brace, 0)
+        assert depth >= 0
+        text = literal or plain or {"cell": "|", "par": "|", "line": " "}.get(word, "")
+        units += [int(number) % 65536] if number else map(ord, text)
+    assert depth == 0
+    return np.array(units, "<u2").tobytes().decode("utf-16-le")
+
+
+def workbook_text(path):
+    cells = [c for sheet in openpyxl.load_workbook(path) for row in sheet.iter_rows() for c in row]
+    assert {cell.data_type for cell in cells} == {"s", "n", "b"}
+    return "|".join(f"{c.value:.3f}" if isinstance(c.value, float) else str(c.value) for c in cells)
+
+
+TEXT = {
+    "html": lambda path: Page(path).text,
+    "rtf": rtf_text,
+    "pdf": lambda path: " ".join(page.extract_text() for page in pypdf.PdfReader(path).pages),
+    "xlsx": workbook_text,
+}
+
+
+@pytest.mark.parametrize("suffix", TEXT)
+def test_names_stay_text_and_numbers_are_the_tests(tmp_path, no_plots, oddly_named, suffix):
+    path = irt.report(oddly_named, tmp_path / f"r.{suffix}", form="full", bootstrap=19, seed=4242)
+    text, table = TEXT[suffix](path), irt.sum_score_fit(oddly_named).table
+    for expected in (*NAMES, LABEL, "4242", irt.__version__, "Frequencies of pairs"):
+        assert expected in text
+    assert all(f"{x2:.{3 if suffix == 'xlsx' else 2}f}" in text for x2 in table["X2"])
+
+
+def test_html_stands_alone_with_its_plots(tmp_path, oddly_named):
+    scales, group = [NAMES[:3], NAMES[3:]], np.arange(200) % 2
+    page = Page(
+        irt.report(oddly_named, tmp_path / "r.html", scales=scales, group=group, bootstrap=19)
+    )
+    pictures = [address for address in page.addresses if not address.startswith("#")]
+    assert len(pictures) >= 7
+    for address in pictures:
+        assert base64.b64decode(address.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+    assert not page.tags & {"script", "i", "link"}
+    for title in ("Conditional item fit", "Andersen", "Martin-Löf", "DIF", "(C2)", "Person fit"):
+        assert title in page.text
+    assert "Frequencies" not in page.text
+
+
+def test_pdf_and_rtf_hold_the_plots(tmp_path, lsat7):
+    fit = irt.fit_mml(lsat7)
+    pages = pypdf.PdfReader(irt.report(fit, tmp_path / "r.pdf", tests=[])).pages
+    assert sum(len(page.images) for page in pages) == 3
+    rtf = irt.report(fit, tmp_path / "r.rtf", tests=[]).read_text()
+    assert len(re.findall(r"\\pngblip[^ ]* 89504e47", rtf)) == 3
+
+
+def test_workbook_has_the_numbers_of_the_functions_in_full(tmp_path, lsat7):
+    fit, options = irt.fit_mml(lsat7), {"min_expected": 0, "scale": "total"}
+    path = irt.report(
+        fit, tmp_path / "r.xlsx", tests={"sum_score_fit": options}, bootstrap=19, seed=2
+    )
+    sheets = pd.read_excel(path, sheet_name=None, header=None)
+
+    def table(sheet, first):
+        rows = sheets[sheet]
+        start = rows.index[rows[0] == first][0]
+        return rows.iloc[start + 1 :].set_axis(rows.loc[start], axis=1)
+
+    expected = irt.sum_score_fit(fit, bootstrap=19, seed=2, **options).table
+    columns = ["X2", "p_G2", "p_bootstrap", "p_familywise"]
+    assert_close(table("Item fit by sum score", "item")[columns].head(5), expected[columns], 1e-12)
+    assert_close(table("Each person", "row")["theta"], irt.score(fit)["theta"], 1e-12)
+    assert "scale='total'" in sheets["Settings"].to_string()
+
+
+def findings(path):
+    return Page(path).text.rpartition("What needs attention")[2].partition("A finding has")[0]
+
+
+def test_sentences_name_what_was_planted(tmp_path, no_plots):
+    data, rng = rasch_data(2, 1000, [2] * 10), np.random.default_rng(0)
+    group = np.arange(1000) % 2
+    data["q1"] = data["q1"].where(rng.random(1000) < 0.6, rng.permutation(data["q1"]))
+    data["q3"] = data["q3"].where(rng.random(1000) < 0.7, data["q2"])
+    data["q5"] = (data["q5"] - group * (rng.random(1000) < 0.4)).clip(0)
+    path = irt.report(irt.fit_cml(data), tmp_path / "r.html", group=group, bootstrap=39, seed=1)
+    text = findings(path)
+    assert re.search(r"Conditional item fit: q1\b[^;.]* noisier", text)
+    assert "the worst first: q2 with q3 (+" in text
+    assert "answer differently: q5 (effect +" in text
+
+
+def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
+    fit = irt.fit_jml(rasch_data(3, 4000, [2] * 5))
+    assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).any()
+    tests = ["sum_score_fit", "grouped_fit", "model_fit"]
+    text = findings(irt.report(fit, tmp_path / "r.html", tests=tests, bootstrap=0))
+    assert text.strip("|\n") == "No test that can single out items was run."
+
+
+def test_what_was_dropped_is_reported(tmp_path, no_plots):
+    data = rasch_data(4, 200, [1, 1, 2, 2, 2]).assign(easy=1).astype(float)
+    data.loc[:2], data["q3"] = np.nan, data["q3"].replace(1, 2)
+    with pytest.warns(irt.DataWarning):
+        fit = irt.fit_jml(data)
+    text = Page(irt.report(fit, tmp_path / "r.html", bootstrap=0, tests="sum_score_fit")).text
+    about_data = text.rpartition("|Data")[2].partition("|Parameters")[0]
+    for expected in (
+        "3 rows with no responses",
+        "collapsed: 1 of q3",
+        "easy: set aside",
+        "Set aside:",
+    ):
+        assert expected in about_data
+
+
+@pytest.mark.parametrize("kind", ["factors", "groups", "imported", "saved", "weights"])
+def test_every_kind_of_model(tmp_path, kind):
+    verbal = irt.datasets.verbal_aggression()
+    data, gender = verbal.iloc[:, :6], verbal["gender"]
+    source, options, expected = {
+        "factors": lambda: (
+            irt.fit_mml(data, factors={"a": data.columns[::2], "b": data.columns[1::2]}),
+            {},
+            "theta_b",
+        ),
+        "groups": lambda: (irt.fit_mml(data, group=gender), {"form": "full"}, "female"),
+        "imported": lambda: (
+            irt.read_parameters(irt.write_parameters(irt.fit_mml(data))),
+            {"data": verbal, "group": "gender"},
+            "Mantel-Haenszel",
+        ),
+        "saved": lambda: (
+            irt.fit_cml(data).model,
+            {"data": data, "items": data.columns[:4]},
+            "held the parameters fixed",
+        ),
+        "weights": lambda: (irt.fit_mml(data, weights=verbal["anger"]), {}, "No bootstrap."),
+    }[kind]()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This test counts people without")
+        page = Page(irt.report(source, tmp_path / "r.html", bootstrap=3, seed=1, **options))
+    assert expected in page.text
+    assert "nan" not in page.text.split("|")
+
+
+def test_a_test_that_does_not_apply_gives_its_reason(tmp_path, no_plots, lsat7):
+    with pytest.warns(irt.DataWarning, match="leaves out conditional_fit"):
+        path = irt.report(irt.fit_mml(lsat7), tmp_path / "r.html", tests="conditional_fit")
+    assert "Not done. conditional_fit is for Rasch items" in Page(path).text
+
+
+def test_a_character_without_a_font_is_reported(tmp_path, no_plots, lsat7):
+    fit = irt.fit_mml(lsat7.rename(columns={"item1": "a\U0010fffd\x07"}))
+    with pytest.warns(irt.DataWarning, match="No installed font"):
+        assert "a\ufffd\ufffd" in TEXT["pdf"](irt.report(fit, tmp_path / "r.pdf", tests=[]))
+
+
+@pytest.mark.parametrize("suffix", TEXT)
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, no_plots, lsat7, suffix):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / f"r.{suffix}").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(irt.InputError, match="No space left"):
+        irt.report(irt.fit_mml(lsat7), path, tests=[])
+    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("r.docx", {}, "must end in one of .html"),
+        ("absent/r.html", {}, "folder is absent"),
+        ("r.pdf", {}, "pip install fpdf2"),
+        ("r.html", {"form": "long"}, "'short', 'full'"),
+        ("r.html", {"tests": ["sx2"]}, "'sum_score_fit'"),
+        ("r.html", {"tests": {"dif": {"purified": True}}}, "purify"),
+        ("r.html", {"group": "sex"}, "A Fit keeps no other columns"),
+    ],
+)
+def test_wrong_requests(tmp_path, monkeypatch, lsat7, name, options, message):
+    monkeypatch.setitem(sys.modules, "fpdf", None)
+    with pytest.raises(irt.InputError, match=message):
+        irt.report(irt.fit_mml(lsat7), tmp_path / name, **options)
+
+
+def test_a_wide_table_repeats_its_keys_and_loses_no_column():
+    assert column_runs([2, 3, 3, 3, 9], 1, 8) == [[0, 1, 2], [0, 3], [0, 4]]
+
+
+def test_labels_are_kept_saved_and_drawn(tmp_path, oddly_named):
+    oddly_named.model.save(tmp_path / "m.json")
+    model = irt.load(tmp_path / "m.json")
+    assert model.items["label"].tolist() == ["", LABEL, "", "", "", ""]
+    figure = irt.plot.icc(model, items=NAMES[1:3]).draw()
+    texts = [t for t in figure.findobj(lambda artist: hasattr(artist, "get_parse_math"))]
+    assert {f"{NAMES[1]}\n{LABEL}", NAMES[2]} <= {t.get_text() for t in texts}
