@@ -73,7 +73,7 @@ def test_saved_another_way(analyze, lsat7, save):
         ("", "is empty"),
         ("0,1,1\n1,0,1\n", "Add a header line"),
         ("a,b\n0,1\n\n1,0,1\n", "line 4 has 3 fields"),
-        ("a,a\n0,1\n1,0\n", "Several columns are called a"),
+        ("a,a\n0,1\n1,0\n", "several columns are called a"),
         ("a,b\n0,1\n1,0\n9,1\n", "--missing=9"),
         ("id,a,b\n1,0,1\n2,1,0\n3,1,1\n", "--items"),
         (b"PK\x03\x04\x00\x00\xff", "looks like xlsx"),

@@ -152,7 +152,8 @@ def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
 
 def test_what_was_dropped_is_reported(tmp_path, no_plots):
     data = rasch_data(4, 200, [1, 1, 2, 2, 2]).assign(easy=1).astype(float)
-    data.loc[:2], data["q3"] = np.nan, data["q3"].replace(1, 2)
+    data["q3"] = data["q3"].replace(1, 2)
+    data.loc[:2] = np.nan
     with pytest.warns(irt.DataWarning):
         fit = irt.fit_jml(data)
     text = Page(irt.report(fit, tmp_path / "r.html", bootstrap=0, tests="sum_score_fit")).text
@@ -247,5 +248,5 @@ def test_labels_are_kept_saved_and_drawn(tmp_path, oddly_named):
     model = irt.load(tmp_path / "m.json")
     assert model.items["label"].tolist() == ["", LABEL, "", "", "", ""]
     figure = irt.plot.icc(model, items=NAMES[1:3]).draw()
-    texts = [t for t in figure.findobj(lambda artist: hasattr(artist, "get_parse_math"))]
+    texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
     assert {f"{NAMES[1]}\n{LABEL}", NAMES[2]} <= {t.get_text() for t in texts}
