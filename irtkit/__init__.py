@@ -4,6 +4,9 @@ The public API is the names below, with those of `irtkit.plot` and `irtkit.datas
 other module is private.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from irtkit import datasets, plot
 from irtkit._display import Summary
 from irtkit._errors import (
@@ -35,16 +38,39 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.jml import fit_jml
 from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.estimation.mml import fit_mml
-from irtkit.io.fixed_width import read_fixed_width
-from irtkit.io.key import apply_key
-from irtkit.io.long_format import long_to_wide
-from irtkit.io.parameters import read_parameters, write_parameters
-from irtkit.io.responses import read_responses
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
-from irtkit.reporting.api import report
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
+
+# Files and reports are a third of the time that an import would take, so they load on first use.
+_ON_FIRST_USE = {
+    "read_fixed_width": "irtkit.io.fixed_width",
+    "apply_key": "irtkit.io.key",
+    "long_to_wide": "irtkit.io.long_format",
+    "read_parameters": "irtkit.io.parameters",
+    "write_parameters": "irtkit.io.parameters",
+    "read_responses": "irtkit.io.responses",
+    "report": "irtkit.reporting.api",
+}
+if _typing.TYPE_CHECKING:
+    from irtkit.io.fixed_width import read_fixed_width
+    from irtkit.io.key import apply_key
+    from irtkit.io.long_format import long_to_wide
+    from irtkit.io.parameters import read_parameters, write_parameters
+    from irtkit.io.responses import read_responses
+    from irtkit.reporting.api import report
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'irtkit' has no attribute {name!r}")
+        return getattr(_importlib.import_module(_ON_FIRST_USE[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
 
 __all__ = [
     "AndersenLR",

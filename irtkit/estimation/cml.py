@@ -100,7 +100,13 @@ def estimate_cml(
     # Newton's method always runs, since only it can tell a drifting estimate from a large one.
     basis = design.centred_basis(np.ones(design.top.sum()))
     maximum = find_maximum(
-        likelihood, responses, design, basis, likelihood.counts, likelihood.booklets
+        likelihood,
+        responses,
+        design,
+        basis,
+        likelihood.counts,
+        likelihood.booklets,
+        likelihood.head_start,
     )
     intercepts = basis @ maximum.x
     n = responses.n

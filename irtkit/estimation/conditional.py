@@ -8,11 +8,13 @@ import numpy as np
 from irtkit._arrays import Flags, Floats, Ints
 from irtkit._parallel import map_chunks, split
 from irtkit.estimation.newton import Terms
+from irtkit.estimation.quasi_newton import ascend
 from irtkit.estimation.rasch_design import RaschDesign
 from irtkit.kernels.gamma import sum_score_terms
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 
+_COSTLY = 5e8  # thresholds² × items, over the booklets
 _MOST_CHUNKS = 32
 _FEWEST_BOOKLETS_PER_CHUNK = 32
 
@@ -44,25 +46,50 @@ class ConditionalLikelihood:
 
     def slope(self, intercepts: Floats) -> tuple[float, Floats]:
         """The log-likelihood and its gradient, which cost far less than the information."""
-        observed, expected = self.counts[self.design.above_zero], np.zeros(len(intercepts))
-        groups = self.booklets, self.bounds, self.scores, self.people
-        log_gammas = sum_score_terms(
-            self.design.table(intercepts), self.design.top, *groups, expected, np.empty((0, 0))
-        )
-        return float(observed @ intercepts - log_gammas), observed - expected
+        return self._terms(intercepts, 0)[:2]
 
     def __call__(self, intercepts: Floats) -> Terms:
-        eta, size = self.design.table(intercepts), len(intercepts)
+        loglik, gradient, upper = self._terms(intercepts, len(intercepts))
+        information = upper + upper.T
+        expected = self.counts[self.design.above_zero] - gradient
+        np.fill_diagonal(information, expected + upper.diagonal())
+        return Terms(loglik, gradient, information)
+
+    def head_start(self, basis: Floats) -> Floats | None:
+        """Where the information is costly, coefficients of `basis` found by gradients alone."""
+        sizes = self.booklets @ self.design.top.astype(float)
+        if (sizes**2) @ self.booklets.sum(axis=1) < _COSTLY:
+            return None
+        # The information if the items were independent, which is right in its orders of magnitude.
+        counts, item = (self.counts + 0.5)[self.design.above_zero], self.design.item
+        shares = counts / (self.counts + 0.5).sum(axis=1)[item]
+        rough = np.diag(counts) - (item[:, None] == item) * np.outer(counts, shares)
+
+        def slope(x: Floats) -> tuple[float, Floats]:
+            loglik, gradient = self.slope(basis @ x)
+            return loglik, gradient @ basis
+
+        covariance = np.linalg.inv(basis.T @ rough @ basis)
+        found = ascend(slope, self.design.start(self.counts), covariance, 1e-9, 200)
+        return found[0] if found else None
+
+    def _terms(self, intercepts: Floats, size: int) -> tuple[float, Floats, Floats]:
+        """With the kernel's part of the information, unless `size` is 0."""
+        eta = self.design.table(intercepts)
 
         def terms(chunk: slice) -> tuple[float, Floats, Floats]:
-            expected, upper = np.zeros(size), np.zeros((size, size))
+            expected, upper = np.zeros(len(intercepts)), np.zeros((size, size))
             bounds = self.bounds[chunk.start : chunk.stop + 1]
             groups = self.booklets[chunk], bounds, self.scores, self.people
             return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
 
-        log_gammas, expected, upper = 0.0, np.zeros(size), np.zeros((size, size))
-        for part in map_chunks(terms, self._chunks):
+        parts = (
+            map_chunks(terms, self._chunks)
+            if self._chunks[1:]
+            else iter([terms(slice(0, len(self.booklets)))])
+        )
+        log_gammas, expected, upper = next(parts)
+        for part in parts:
             log_gammas, expected, upper = log_gammas + part[0], expected + part[1], upper + part[2]
         observed = self.counts[self.design.above_zero]
-        information = upper + upper.T + np.diag(expected - upper.diagonal())
-        return Terms(float(observed @ intercepts - log_gammas), observed - expected, information)
+        return float(observed @ intercepts - log_gammas), observed - expected, upper

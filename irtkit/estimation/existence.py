@@ -36,6 +36,7 @@ def find_maximum(
     basis: Floats,
     counts: Floats,
     booklets: Flags,
+    head_start: Callable[[Floats], Floats | None] = lambda _: None,
 ) -> Maximum:
     """Maximise over intercepts = basis @ x, or say why that cannot be done.
 
@@ -48,8 +49,9 @@ def find_maximum(
         )
     _refuse_disconnected(responses, design, booklets)
     _refuse_empty_categories(responses, design, counts)
+    start = design.start(counts) if (near := head_start(basis)) is None else near
     try:
-        maximum = maximise(lambda x: evaluate(basis @ x).along(basis), design.start(counts))
+        maximum = maximise(lambda x: evaluate(basis @ x).along(basis), start)
     except NoMaximum as drift:
         raise _explain(responses, design, basis @ drift.direction) from None
     if not maximum.converged:

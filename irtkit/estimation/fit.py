@@ -160,22 +160,26 @@ class Fit(Summarised):
         parameters = self._in_form(form)
         known = [not note for note in parameters.notes]
         errors = np.sqrt(np.where(known, parameters.covariance.diagonal(), np.nan))
-        keys = ["group", "item", "parameter"]
-        table = pd.DataFrame(parameters.labels, columns=keys).assign(
-            estimate=parameters.estimates, se=errors, note=parameters.notes
+        columns = (
+            parameters.labels,
+            parameters.estimates.tolist(),
+            errors.tolist(),
+            parameters.notes,
         )
+        rows = [(*label, *rest) for label, *rest in zip(*columns, strict=True)]
         if aside := {item: note for item, note in self._item_notes.items() if note}:
             name, place = (
                 FORMS[self._form(form)],
                 {item: k for k, item in enumerate(self._item_notes)},
             )
-            rows = [(None, item, name, np.nan, np.nan, note) for item, note in aside.items()]
-            rows = sorted([*table.itertuples(index=False), *rows], key=lambda row: place[row[1]])
-            table = pd.DataFrame(rows, columns=table.columns)
-        margin = NormalDist().inv_cdf((1 + level) / 2) * table["se"]
-        table.insert(5, "lower", table["estimate"] - margin)
-        table.insert(6, "upper", table["estimate"] + margin)
-        return table if self._has_groups else table.drop(columns="group")
+            rows += [(None, item, name, np.nan, np.nan, note) for item, note in aside.items()]
+            rows.sort(key=lambda row: place[row[1]])
+        z, first = NormalDist().inv_cdf((1 + level) / 2), 0 if self._has_groups else 1
+        names = ["group", "item", "parameter", "estimate", "se", "lower", "upper", "note"]
+        return pd.DataFrame(
+            [(*keys[first:], x, se, x - z * se, x + z * se, note) for *keys, x, se, note in rows],
+            columns=names[first:],
+        )
 
     @one_blas_thread
     def rotate(self, rotation: Rotation | str | None) -> "Fit":

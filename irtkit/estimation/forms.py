@@ -61,7 +61,8 @@ def _item_in_form(
         by_slope = family.steps @ family.slope_map[: item.top] @ identity[:first]
         rise = np.where(by_slope @ stored == 0, np.nan, by_slope @ stored)
         names, values = [f"threshold{k}" for k in steps], -family.steps @ values / rise
-        rates = np.nan_to_num(-(family.steps @ rates + values[:, None] * by_slope) / rise[:, None])
+        rates = -(family.steps @ rates + values[:, None] * by_slope) / rise[:, None]
+        rates[np.isnan(rise)] = 0
     if form == "location":
         mean = np.full((1, item.top), 1 / item.top)
         matrix = np.vstack([mean, mean - np.eye(item.top)]) if item.top > 1 else mean

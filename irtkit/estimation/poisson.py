@@ -53,15 +53,12 @@ def fit_poisson(
         basis, names, kept = basis[:, 1:], names[1:], people[scores] > 0
         patterns, counts, scores = patterns[:, kept], counts[kept], scores[kept]
     indicators = (patterns[design.item] == design.category[:, None]).T
-    terms = pd.DataFrame(
-        np.hstack([indicators @ basis, scores[:, None] == with_term]),
-        columns=names + [f"score {r}" for r in with_term],
-        copy=False,
-    )
+    matrix = np.hstack([indicators @ basis, scores[:, None] == with_term])
+    terms = pd.DataFrame(matrix, columns=names + [f"score {r}" for r in with_term], copy=False)
     weights = np.exp(indicators @ start)
     mu = weights * (people + (people == 0))[scores] / np.bincount(scores, weights)[scores]
     regression = GLM(pd.Series(counts, name="people"), terms, Poisson(), hasconst=False)
-    first = np.linalg.solve(terms.T @ terms, terms.T @ np.log(mu))
+    first = np.linalg.solve(matrix.T @ matrix, np.log(mu) @ matrix)
     # For a Poisson model Newton's method is IRLS, without statsmodels' four extra SVDs.
     result = regression.fit(first, method="newton", ridge_factor=0, retall=True, disp=False)
 

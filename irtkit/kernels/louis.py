@@ -41,6 +41,21 @@ def posterior_scores(
 
 
 @kernel
+def add_sparse_products(means: Floats, weight: Floats, products: Floats) -> None:
+    """Add Σ weight g g' over the rows g of `means`, which are mostly zero, to an upper triangle."""
+    places, values = np.empty(means.shape[1], np.uint64), np.empty(means.shape[1])
+    for p in range(len(means)):
+        n = 0
+        for j in range(means.shape[1]):
+            if means[p, j] != 0:
+                places[n], values[n] = j, means[p, j]
+                n += 1
+        for a in range(n):
+            for b in range(a, n):
+                products[places[a], places[b]] += weight[p] * values[a] * values[b]
+
+
+@kernel
 def patterns_by_row(entries: Any, bounds: Ints, n_rows: int) -> tuple[Ints, Ints]:
     """The patterns that hold table row r are patterns[starts[r] : starts[r + 1]]."""
     starts = np.zeros(n_rows + 2, np.int64)

@@ -21,6 +21,7 @@ MAX_CATEGORIES = 127
 _MAX_SLOTS = 255
 # Up to this many, comparing a column with each value beats one pass of counting.
 _FEW_VALUES = 12
+_FEW_ROWS, _FEW_CELLS = 30_000, 2**22
 UNKNOWN = -2
 
 
@@ -201,8 +202,8 @@ def read_columns(
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
     absent = Names(chosen, "missing").per_item(missing)
     columns = [
-        _read_column(name, frame[name], as_codes(absent.get(k, [])), people)
-        for k, name in enumerate(chosen)
+        _read_column(chosen[k], values, as_codes(absent.get(k, [])), people)
+        for k, values in enumerate(_values(frame, positions))
     ]
     given = frame.attrs.get("labels")
     labels = {n: str(given[n]) for n in chosen if n in given} if isinstance(given, Mapping) else {}
@@ -264,8 +265,17 @@ def _row_numbers(
     return numbers, column
 
 
+def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
+    """Each column as a Series, or as a bare array where making Series would take longer."""
+    [dtype, *others] = {*frame.dtypes.tolist()}
+    plain = not others and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+    if plain and len(frame) <= _FEW_ROWS and frame.size <= _FEW_CELLS:
+        return map(frame.to_numpy().T.__getitem__, positions)
+    return (frame.iloc[:, k] for k in positions)
+
+
 def _read_column(
-    name: Hashable, series: pd.Series, missing: Sequence[Code], freq: Floats | None
+    name: Hashable, series: Any, missing: Sequence[Code], freq: Floats | None
 ) -> Column:
     values, slots = _count_off(series) or _factorize(name, series)
     order = None
@@ -275,11 +285,11 @@ def _read_column(
     return Column(name, [None if v in missing else v for v in values], slots, freq, order)
 
 
-def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None:
+def _count_off(series: Any) -> tuple[list[Code], NDArray[np.uint8]] | None:
     """The quick way for whole numbers in a narrow range: the slot is the offset."""
     if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iuf":
         return None
-    numbers = np.ascontiguousarray(series.to_numpy())
+    numbers = np.ascontiguousarray(np.asarray(series))
     lowest, highest = float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers))
     if not (highest - lowest < MAX_CATEGORIES and lowest.is_integer() and abs(lowest) < 1e9):
         return None
@@ -293,7 +303,7 @@ def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None
     return (values, slots) if (slots == offsets).all() else None
 
 
-def _factorize(name: Hashable, series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]]:
+def _factorize(name: Hashable, series: Any) -> tuple[list[Code], NDArray[np.uint8]]:
     try:
         slots, distinct = pd.factorize(series, use_na_sentinel=False)
     except TypeError as error:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit._errors import InputError, counted, listing
+from irtkit.kernels.sum_scores import count_by_level
 from irtkit.responses.columns import (
     UNKNOWN,
     Columns,
@@ -111,10 +112,11 @@ class Responses:
     def category_counts(self, people: Floats) -> Floats:
         """People by [item, category], with people[r] of them in row r."""
         width = int(self.top.max()) + 1
-        # Seen as unsigned, a missing response is 255 and falls off the end.
-        return np.array(
-            [np.bincount(row, people, width)[:width] for row in self.categories.view(np.uint8)]
+        categories, one_level = (
+            np.ascontiguousarray(self.categories),
+            np.zeros(len(people), np.int64),
         )
+        return count_by_level(categories, np.array(people, float), one_level, width, 1)[:, :, 0]
 
     def take(self, items: Sequence[int]) -> "Responses":
         """The responses to some of the items."""

@@ -48,7 +48,8 @@ def score_groups(responses: Responses) -> ScoreGroups:
     of_row, keys = pd.factorize(booklet * width + scores, sort=True)
     booklet, score = np.divmod(keys, width)
     people = np.bincount(of_row, responses.freq).astype(float)
-    return ScoreGroups(booklets, booklet, score, (booklets @ top)[booklet], people, of_row)
+    highest = np.einsum("bi,i->b", booklets, top)  # @ would first copy the flags as integers
+    return ScoreGroups(booklets, booklet, score, highest[booklet], people, of_row)
 
 
 def _booklets(answered: Flags) -> tuple[Flags, Ints]:

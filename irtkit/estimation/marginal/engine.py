@@ -76,9 +76,9 @@ def _rule(
     layout, patterns, categories = free.mapping.layout, sample.patterns, sample.responses.categories
     if layout.n_factors == 1:
         _refuse_points_above(points, (adaptive if kind == "adaptive" else grid).MOST_POINTS)
-        answered = int(
-            (categories >= 0).sum(axis=0, dtype=np.int16 if len(categories) < 2**15 else int).max()
-        )
+        answered = len(categories)
+        if categories.min() < 0:
+            answered = int((categories >= 0).sum(axis=0, dtype=np.int32).max())
         fixed = grid.Grid.plan(
             layout, patterns, answered, phi, None if kind == "adaptive" else points
         )

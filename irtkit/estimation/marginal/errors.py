@@ -1,12 +1,14 @@
 """Standard errors from the full observed information."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from irtkit._arrays import Floats
+from irtkit._arrays import Flags, Floats
 from irtkit._errors import ConvergenceWarning, warn
 from irtkit.estimation.forms import Covariance
+from irtkit.estimation.marginal.integral import mirrored
 from irtkit.estimation.marginal.objective import Objective
 from irtkit.models.links import expit
 
@@ -80,17 +82,33 @@ class MarginalErrors:
         covariance = np.zeros((size, size))
         if len(keep) == 0 or (point := self.objective.at(self.x)) is None:
             return covariance, []
-        information, meat = (m[np.ix_(keep, keep)] for m in self.objective.information(point))
+        own: Any = np.ix_(keep, keep) if self.held else ...
+        information, meat = (matrix[own] for matrix in self.objective.information(point))
         scale = 1 / np.sqrt(self.objective.fisher(point).diagonal()[keep])
-        values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
+        scales = np.outer(scale, scale)
         # Stopping just beside a ridge leaves about this much curvature along it.
-        curved = values > 3 * np.sqrt(
-            min(self.objective.quadrature.precision, 1e-5) / sum(self.objective.sizes)
+        precision = min(self.objective.quadrature.precision, 1e-5)
+        inverse, flat = _inverse(
+            information * scales, 3 * np.sqrt(precision / sum(self.objective.sizes))
         )
-        root = scale[:, None] * vectors[:, curved] / np.sqrt(values[curved])
-        inverse = root @ root.T
+        inverse *= scales
         if self.sandwich:
             prior = np.maximum(self.objective.priors.terms(self.x)[2][keep], 0)
             inverse = inverse @ (meat + np.diag(prior)) @ inverse
-        covariance[np.ix_(keep, keep)] = inverse
-        return covariance, keep[(vectors[:, ~curved] ** 2).sum(axis=1) > 1e-4].tolist()
+        covariance[own] = inverse
+        return covariance, keep[flat].tolist()
+
+
+def _inverse(matrix: Floats, least: float) -> tuple[Floats, Flags]:
+    """Within the directions that curve more than `least`, and the elements in the others."""
+    from scipy.linalg import lapack
+
+    root, failed = lapack.dpotrf(matrix)
+    if not failed:
+        inverse = mirrored(lapack.dpotri(root, overwrite_c=True)[0])
+        # The norm bounds the largest eigenvalue, which spares computing any.
+        if np.linalg.norm(inverse) < 1 / least:
+            return inverse, np.zeros(len(matrix), bool)
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors[:, curved := values > least] / np.sqrt(values[curved])
+    return root @ root.T, (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-4

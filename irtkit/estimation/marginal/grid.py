@@ -17,10 +17,16 @@ from irtkit.estimation.marginal.integral import (
     OneFactor,
     distance,
     gradient,
+    mirrored,
     score_table,
 )
 from irtkit.kernels.e_step import aligned_zeros, expect, pack_table, unpack_counts
-from irtkit.kernels.louis import add_score_products, patterns_by_row, posterior_scores
+from irtkit.kernels.louis import (
+    add_score_products,
+    add_sparse_products,
+    patterns_by_row,
+    posterior_scores,
+)
 from irtkit.models.layout import Layout
 from irtkit.responses.patterns import Patterns
 
@@ -30,6 +36,8 @@ _REACH = 6.0
 _PROBE = np.linspace(-4, 4, 17)
 _MOST_CHUNKS = 8
 _FEWEST_PATTERNS_PER_CHUNK = 4000
+_PATTERNS_PER_PRODUCT = 1000
+_SPARSE = 0.08  # of the items, below which skipping the zeros beats a matrix product
 _POSTERIOR_CELLS = 2**23
 _NONE = np.empty((0, 0))
 
@@ -121,14 +129,16 @@ class Grid(OneFactor):
 
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
         scores = score_table(self.layout, self.layout.batches(phi, self.nodes))
-        products, outer, meat = (np.zeros((self.layout.size,) * 2) for _ in range(3))
+        weights = [self.patterns.weight, self.patterns.squared_weight]
+        weights = weights[:1] if np.array_equal(*weights) else weights
+        products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
         for block in self.blocks():
             posterior = self.posterior(phi, block)
-            self._add_outer_products(posterior, block, scores, outer, meat)
+            self._add_outer_products(posterior, block, scores, [w[block] for w in weights], outers)
             posterior *= self.patterns.weight[block, None]
             self._add_score_products(posterior, block, scores, products)
-        products = np.triu(products) + np.triu(products, 1).T
-        return products - outer, meat
+        products -= outers[0]
+        return mirrored(products), mirrored(outers[-1])
 
     def after_step(self, phi: Floats) -> "Grid":
         if not self.automatic:
@@ -182,22 +192,34 @@ class Grid(OneFactor):
         expect(*tables, self.prior, patterns.entries, bounds, patterns.weight[chunk], *outputs)
 
     def _add_outer_products(
-        self, posterior: Floats, block: slice, scores: Floats, outer: Floats, meat: Floats
+        self,
+        posterior: Floats,
+        block: slice,
+        scores: Floats,
+        weights: list[Floats],
+        outers: list[Floats],
     ) -> None:
-        patterns = self.patterns
-        bounds = patterns.bounds[block.start :]
-        weight, squared = patterns.weight[block], patterns.squared_weight[block]
+        """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
+        patterns, bounds = self.patterns, self.patterns.bounds[block.start :]
 
         def gradients(c: slice) -> Floats:
             packs = patterns.entries, bounds[c.start :], patterns.first_item, patterns.members
             return posterior_scores(posterior[c], *packs, scores, self.layout.bounds)
 
-        chunks = split(len(posterior), _FEWEST_PATTERNS_PER_CHUNK)
-        for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
-            scaled = means * np.sqrt(weight[c, None])
-            outer += (product := scaled.T @ scaled)
-            same = np.array_equal(weight[c], squared[c])
-            meat += product if same else (means.T * squared[c]) @ means
+        def products(c: slice) -> list[Floats]:
+            means = gradients(c)
+            scaled = (means if (w[c] == 1).all() else means * np.sqrt(w[c, None]) for w in weights)
+            return [own.T @ own for own in scaled]
+
+        chunks = split(len(posterior), _PATTERNS_PER_PRODUCT)
+        if self.most_answered < _SPARSE * len(self.layout.top):
+            for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
+                for weight, outer in zip(weights, outers, strict=True):
+                    add_sparse_products(means, weight[c], outer)
+            return
+        for parts in map_chunks(products, chunks):
+            for part, outer in zip(parts, outers, strict=True):
+                outer += part
 
     def _add_score_products(
         self, weighted_posterior: Floats, block: slice, scores: Floats, products: Floats

@@ -99,6 +99,11 @@ def distance(weight: Floats, logliks: Floats, other_logliks: Floats) -> float:
     return max(abs(float((weight * errors).sum())), math.sqrt((weight * errors**2).sum()))
 
 
+def mirrored(upper: Floats) -> Floats:
+    """The symmetric matrix with this upper triangle."""
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+
+
 def _own(batch: Batch, counts: Floats) -> Floats:
     return counts[batch.items, : batch.family.top + 1]
 

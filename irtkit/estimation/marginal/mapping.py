@@ -131,6 +131,16 @@ class Mapping:
         jacobian = self._to_standard.jacobian(natural) @ self.linear
         return self._to_standard(natural), jacobian, jacobian.T.tocsr()
 
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether dφ / dx is, as when nothing is fixed or tied."""
+        if not self._affine or self._affine[1].shape[0] != self._affine[1].shape[1]:
+            return False
+        jacobian = self._affine[1]
+        return bool(
+            jacobian.count_nonzero() == jacobian.shape[0] and (jacobian.diagonal() == 1).all()
+        )
+
     def psi(self, x: Floats) -> Floats:
         return self.constant + self.linear @ x
 

@@ -54,10 +54,12 @@ class Objective:
         """Minus the Hessian, and the patterns' Σ weight² g g'."""
         mapping, x = self.free.mapping, point.x
         by_phi, meat = self.quadrature.information(point.phi, point.expectation)
-        jacobian = mapping.jacobian(x)
-        information = jacobian.T @ by_phi @ jacobian
-        information -= mapping.bend(x, point.expectation.gradient).toarray()
-        return information + np.diag(self.priors.terms(x)[2]), jacobian.T @ meat @ jacobian
+        if not mapping.is_identity:
+            jacobian = mapping.jacobian(x)
+            by_phi, meat = (jacobian.T @ matrix @ jacobian for matrix in (by_phi, meat))
+            by_phi -= mapping.bend(x, point.expectation.gradient).toarray()
+        by_phi[np.diag_indices(len(x))] += self.priors.terms(x)[2]
+        return by_phi, meat
 
     def fisher(self, point: Point) -> Any:
         """The M-step's information in x, sparse."""
