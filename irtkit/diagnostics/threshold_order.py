@@ -12,7 +12,7 @@ from irtkit.models.model import Model
 from irtkit.models.tables import stack
 from irtkit.responses.names import item_index
 
-_COLUMNS = ["disordered", "code", "gap", "se", "note"]
+_COLUMNS = ["disordered", "code", "gap", "se", "p_value", "note"]
 
 
 def threshold_order(source: Fit | Model) -> pd.DataFrame:
@@ -26,8 +26,9 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
     -------
     DataFrame
         By item: `disordered`; the `code` of the category whose two thresholds are closest or most
-        reversed; their `gap` in logits, which is negative if they are reversed; for a Fit its `se`
-        and the lower-tail `p_value`, with Holm's adjustment `p_holm`; and `note`.
+        reversed; their `gap` in logits (times the slope), which is negative if they are reversed;
+        for a Fit its `se` and the lower-tail `p_value`, with `p_holm` adjusted over all gaps of
+        all items; and `note`.
 
     References
     ----------
@@ -40,9 +41,8 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
     >>> irt.threshold_order(fit).query("disordered").index.tolist()
     ['S2DoShout']
     """
-    from scipy.special import ndtr
-
     parts, tables, first = model_of(source)._parts, [], 0
+    other_p: list[float] = []
     known = source._covariance if isinstance(source, Fit) else None
     for group in parts.groups:
         rows = []
@@ -50,19 +50,26 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
             own = first + len(item.slopes) + np.arange(item.top)
             usable = known and not any(k in known.unknown for k in own)
             covariance = known.matrix[np.ix_(own, own)] if known and usable else None
-            rows.append(_row(item, covariance, item.name in group.placeholders))
+            row, others = _row(item, covariance, item.name in group.placeholders)
+            rows.append(row)
+            other_p += others
             first += size
         tables.append(pd.DataFrame(rows, item_index(group.bank.names), _COLUMNS))
     table = stack(tables, parts.labels) if len(tables) > 1 else tables[0]
-    table.insert(4, "p_value", ndtr(table["gap"] / table["se"]))
-    table.insert(5, "p_holm", holm_p(table["p_value"].to_numpy()))
+    # Each row's gap was picked as the smallest, so the others count as tests too.
+    table.insert(5, "p_holm", holm_p(np.append(table["p_value"], other_p))[: len(table)])
     if not isinstance(source, Fit):
         return table
     table = with_all_items(table, source._item_notes)
     return table.assign(disordered=table["disordered"].eq(True))
 
 
-def _row(item: Item, covariance: Floats | None, unseen: bool) -> tuple[object, ...]:
+def _row(
+    item: Item, covariance: Floats | None, unseen: bool
+) -> tuple[tuple[object, ...], list[float]]:
+    """The row of the smallest gap, and the p-values of the item's other gaps."""
+    from scipy.special import ndtr
+
     reasons = {
         "not answered in this group": unseen,
         "only one threshold": item.top == 1,
@@ -70,11 +77,13 @@ def _row(item: Item, covariance: Floats | None, unseen: bool) -> tuple[object, .
         "nominal categories have no order": item.model == "nominal",
     }
     if reason := next((reason for reason, holds in reasons.items() if holds), ""):
-        return False, None, np.nan, np.nan, reason
+        return (False, None, np.nan, np.nan, np.nan, reason), []
     # slope × (threshold_(k+1) − threshold_k) = 2 η_k − η_(k−1) − η_(k+1), with η_0 = 0
     contrasts = -np.diff(np.eye(item.top + 1), 2, axis=0)[:, 1:]
     gaps = contrasts @ item.intercepts
     k = int(gaps.argmin())
-    variance = 0.0 if covariance is None else contrasts[k] @ covariance @ contrasts[k]
-    se, note = (np.sqrt(variance), "") if variance > 1e-14 else (np.nan, "no standard error")
-    return bool(gaps[k] < 0), item.coding.codes[k + 1], gaps[k], se, note
+    variance = 0 * gaps if covariance is None else (contrasts @ covariance * contrasts).sum(axis=1)
+    se = np.sqrt(np.where(variance > 1e-14, variance, np.nan))
+    p, note = ndtr(gaps / se), "no standard error" if np.isnan(se[k]) else ""
+    row = bool(gaps[k] < 0), item.coding.codes[k + 1], gaps[k], se[k], p[k], note
+    return row, np.delete(p, k).tolist()

@@ -20,6 +20,7 @@ from irtkit.diagnostics.dif.item_test import ItemTest, Method
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
 from irtkit.estimation.fit import Fit
+from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.mml import fit_mml
 from irtkit.estimation.rasch_estimator import RaschEstimator
 from irtkit.responses.columns import read_columns
@@ -36,6 +37,7 @@ _LEVEL = 0.05
 # ETS's delta is -2.35 times the log odds ratio, and its classes begin at 1 and 1.5.
 _DELTA, _MODERATE, _LARGE = 2.35, 1.0, 1.5
 _FEW_PEOPLE = 30
+_MANY_UNMATCHED = 0.25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,7 +100,8 @@ def dif(
     Parameters
     ----------
     data : DataFrame, array, an object with ``to_pandas()``, or a Fit with one factor
-        A Fit brings its responses and item models.
+        A Fit brings its responses and item models. A marginal one does not bring its `fixed`,
+        `equal`, `free` or `priors`.
     group : column name or array
         Each row's group.
     method : {"cml", "mml", "mh"}, optional
@@ -163,6 +166,18 @@ def dif(
             "Some anchors show DIF, which makes other items seem to differ the opposite way. "
             + ("Too few are left to purify further." if purify else "Add purify=True.")
         )
+    if isinstance(test, MarginalDif) and _loses_settings(data, test.invariant):
+        notes.append(
+            "The Fit's fixed, equal and free parameters and its priors do not carry over: the "
+            "tests use the defaults of its item models."
+        )
+        warn(f"{notes[-1]} To test one item under them, compare fit_mml with and without free=.")
+    if (unmatched := max(own.unmatched for own in tests)) > _MANY_UNMATCHED:
+        notes.append(
+            f"Up to {unmatched:.0%} of the people outside the largest group have no match in "
+            "another group, with the same sum on the same items, and add nothing to the test."
+        )
+        warn(f"{notes[-1]} Use method='cml' or 'mml', which need no matches.")
     sizes = {label: own.n for label, (_, own) in zip(labels, responses.by_group(), strict=True)}
     if small := [
         f"{label} ({counted(n, 'person', 'people')})"
@@ -210,6 +225,19 @@ def _prepare(
     coding = {name: reading.pop(name) for name in ("levels", "reverse")}
     responses = encode(read_columns(data, group=group, **reading), **coding)[0]
     return (responses := responses.with_reference(reference)), MantelHaenszel(responses)
+
+
+def _loses_settings(data: Any, invariant: Fit) -> bool:
+    """Whether a marginal Fit differs from the model without DIF in more than the populations."""
+    if not (isinstance(data, Fit) and isinstance(data._estimator, MarginalEstimator)):
+        return False
+
+    def settings(fit: Fit) -> tuple[int, set[str]]:
+        assert isinstance(fit._estimator, MarginalEstimator)
+        priors = {prior.describe() for prior in fit._estimator.objective.priors.each}
+        return fit.n_parameters - 2 * len(fit.model._parts.groups), priors
+
+    return settings(data) != settings(invariant)
 
 
 def _test_all(test: Method, anchors: Flags) -> list[ItemTest]:

@@ -45,7 +45,8 @@ class ConditionalDif:
         theta = centre + np.linspace(-4, 4, _POINTS)
         means = np.array([_expected_score(thresholds[row] + shift, theta) for row in own])
         unseen = split.likelihood.counts[origin == item].sum(axis=1) == 0
-        means[unseen] = np.nan
+        # Without an anchor, a group's curve could lie anywhere.
+        means[unseen | ~self._seen[:, anchors].any(axis=1)] = np.nan
         return ItemTest(
             max(2 * (split.loglik - null.loglik), 0.0),
             df,
@@ -53,6 +54,11 @@ class ConditionalDif:
             curves_along(theta, means),
             "a group leaves a threshold undetermined" if np.isnan(effect).any() else "",
         )
+
+    @cached_property
+    def _seen(self) -> Flags:
+        """[group, item]"""
+        return np.array([own.answered_by_anyone() for _, own in self.responses.by_group()])
 
     def _copies(self, shared: Flags) -> tuple[Ints, Ints]:
         """Each column's item, and the group that it belongs to; -1 for all."""

@@ -24,6 +24,8 @@ class ItemTest:
     # `group` (its number), `theta` or `score`, and the item's `mean` category there.
     curves: pd.DataFrame = field(default_factory=pd.DataFrame)
     note: str = ""
+    # Where people are matched: the share, outside the largest group, that found no match.
+    unmatched: float = 0.0
 
 
 # From an item and the anchors, which never include it, to its test.

@@ -1,6 +1,7 @@
 """DIF among people with the same sum on the same items (Holland and Thayer 1988)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ class MantelHaenszel:
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
         responses, grouping = self.responses, self.responses.grouping
         assert grouping is not None
+        # An anchor that one group never had would put that group in strata of its own.
+        common = anchors & self._seen[self._seen[:, item]].all(axis=0)
+        anchors = common if common.any() else anchors
         strata = score_groups(responses.take([*np.flatnonzero(anchors).tolist(), item]))
         shape = len(strata.score), len(grouping.labels), int(responses.top[item]) + 1
         x = responses.categories[item]
@@ -37,13 +41,31 @@ class MantelHaenszel:
         )
         # The plot pools the booklets, with incomplete totals scaled up.
         scores = strata.score * strata.highest.max() / np.maximum(strata.highest, 1)
+        reasons = {
+            "a group has no odds ratio with the reference": np.isnan(effect).any(),
+            "an odds ratio is not finite": np.isinf(effect).any(),
+            "too few people for a standard error": np.isnan(se).any(),
+        }
         return ItemTest(
             statistic,
             df,
             {"effect": effect, "se": se},
             _curves(counts, scores),
-            "an odds ratio is not finite" if np.isnan(se).any() else "",
+            next((reason for reason, holds in reasons.items() if holds), ""),
+            _unmatched(counts.sum(axis=2)),
         )
+
+    @cached_property
+    def _seen(self) -> Flags:
+        """[group, item]"""
+        return np.array([own.answered_by_anyone() for _, own in self.responses.by_group()])
+
+
+def _unmatched(people: Floats) -> float:
+    """From [stratum, group]. The largest group may have people to spare, and does not count."""
+    alone = (people > 0).sum(axis=1) == 1
+    others = np.delete(people, people.sum(axis=0).argmax(), axis=1)
+    return float(others[alone].sum() / others.sum())
 
 
 def _mean_score_statistic(counts: Floats) -> tuple[float, int]:

@@ -48,12 +48,16 @@ class MarginalDif:
         assert groups[0].population is not None
         theta = groups[0].population.from_standard(np.linspace(-4, 4, _POINTS))
         means = np.where(seen[:, None], [_expected_score(bank, theta) for bank in banks], np.nan)
+        reasons = {
+            "a group did not answer this item": not seen.all(),
+            "p is rough: the fits have priors": free._has_priors,
+        }
         return ItemTest(
             max(2 * (free.loglik - null.loglik), 0.0),
             df,
             {"effect": signed, "effect_unsigned": unsigned},
             curves_along(theta, means),
-            "p is rough: the fits have priors" if free._has_priors else "",
+            "; ".join(reason for reason, holds in reasons.items() if holds),
         )
 
     @cached_property
