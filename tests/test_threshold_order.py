@@ -1,0 +1,90 @@
+"""Gaps between thresholds against the fit's own table, its covariance and its curves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import slow_irt as slow
+from scipy.stats import norm
+from slow_groups import simulated_groups
+from statsmodels.stats.multitest import multipletests
+from support import assert_close
+
+import irtkit as irt
+
+
+@pytest.fixture
+def data():
+    """Simulated; q2 has a rare second category, and q4 a rare third."""
+    rng = np.random.default_rng(1)
+    thresholds = [[-1.2, 0, 1.2], [0.2, -0.6, 1], [-1.5, 0, 1.5], [-1, 0.8, 0.2], [0]]
+    items = [
+        {"model": "pcm"} | {f"intercept{k}": -d for k, d in enumerate(np.cumsum(own), 1)}
+        for own in thresholds
+    ]
+    return slow.draw(items, rng.normal(size=800), rng)
+
+
+def gaps(estimates, covariance, item):
+    """Slope × the rise from each threshold to the next, with its error by the delta method."""
+    values = estimates[item]
+    b, a = values.filter(like="threshold"), values.get("slope", 1.0)
+    for low, high in zip(b.index[:-1], b.index[1:], strict=True):
+        rates = pd.Series({low: -a, high: a, "slope": b[high] - b[low]}).reindex(values.index)
+        rates, block = rates.fillna(0), covariance.loc[item, item]
+        yield a * (b[high] - b[low]), np.sqrt(rates @ block @ rates)
+
+
+@pytest.mark.parametrize(
+    "estimator", [irt.fit_cml, irt.fit_jml, lambda data: irt.fit_mml(data, "gpcm")]
+)
+def test_gaps_and_errors(estimator, data):
+    fit = estimator(data)
+    table = irt.threshold_order(fit)
+    estimates = fit.parameters().set_index(["item", "parameter"])["estimate"]
+    every = [np.array(list(gaps(estimates, fit.cov, item))) for item in data.columns[:4]]
+    smallest = [own[:, 0].argmin() for own in every]
+    expected = np.array([own[k] for own, k in zip(every, smallest, strict=True)])
+    assert_close(table[["gap", "se"]].iloc[:4], expected, 1e-9)
+    assert table["code"].iloc[:4].tolist() == [k + 1 for k in smallest]
+    assert_close(table["p_value"].iloc[:4], norm.cdf(expected[:, 0] / expected[:, 1]), 1e-9)
+    # The smallest gap was picked out of several, so all of them count as tests.
+    holm = multipletests(norm.cdf(np.divide(*np.vstack(every).T)), method="holm")[1]
+    first = np.cumsum([0, *map(len, every[:-1])])
+    assert_close(table["p_holm"].iloc[:4], holm[first + smallest], 1e-9)
+    assert table.loc["q5", "note"] == "only one threshold"
+
+
+def test_a_flagged_code_is_nowhere_the_likeliest(data):
+    fit = irt.fit_cml(data.assign(q2=3 - data["q2"]) + 1, reverse="q2")
+    table, p = irt.threshold_order(fit), fit.model.probabilities(np.linspace(-8, 8, 1601))
+    never = {item: set(p[item]) - set(p[item].idxmax(axis=1)) for item in data}
+    assert never == {"q1": set(), "q2": {3}, "q3": set(), "q4": {3}, "q5": set()}
+    assert table.query("disordered")["code"].to_dict() == {"q2": 3, "q4": 3}
+
+
+def test_a_model_has_no_errors(data):
+    fit = irt.fit_cml(data)
+    table = irt.threshold_order(fit.model)
+    assert table["gap"].equals(irt.threshold_order(fit)["gap"])
+    assert table[["se", "p_value", "p_holm"]].isna().all(axis=None)
+
+
+def test_groups_and_other_families():
+    models = {"q1": "grm", "q2": "gpcm", "q3": "nominal", "q4": "gpcm"}
+    data, group = simulated_groups(models.values(), [400, 250], 2)
+    fit = irt.fit_mml(data, models, group=group, free="q4")
+    table = irt.threshold_order(fit)
+    estimates = fit.parameters().set_index(["group", "item", "parameter"])["estimate"]
+    for g in "ab":
+        for item in ("q2", "q4"):
+            expected = next(gaps(estimates[g], fit.cov.xs(g).xs(g, axis=1), item))
+            assert_close(table.loc[(g, item), ["gap", "se"]], expected, 1e-9)
+        assert table.loc[g].loc[["q1", "q3"], "gap"].isna().all()
+
+
+def test_an_item_that_was_set_aside_keeps_its_row(data):
+    with pytest.warns(irt.IrtkitWarning, match="set aside"):
+        fit = irt.fit_jml(data.assign(q1=0))
+    table = irt.threshold_order(fit)
+    assert table["disordered"].tolist()[:2] == [False, True]
+    assert "set aside" in table.loc["q1", "note"]
