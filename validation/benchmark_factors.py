@@ -1,15 +1,12 @@
-"""Times exploratory and confirmatory models, against the Python package mirt on HADS.
-
-Needs the `benchmark` extra, and the HADS data.
-"""
+"""Three and five factors on the 2,800 people of bfi, for which no peer is practical."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
-import mirt
 import numpy as np
 import pandas as pd
-from harness import machine, timed
+from harness import timed
 from scipy.special import expit, logsumexp, softmax
 
 import irtkit as irt
@@ -31,25 +28,19 @@ def on_a_grid(fit: irt.Fit, data: pd.DataFrame, n_points: int) -> float:
     )
 
 
-if __name__ == "__main__":
+def rows() -> list[dict[str, object]]:
+    bfi = pd.read_csv(Path(__file__).parent / "data" / "bfi.csv")
+    jobs = {
+        "Three exploratory factors, 15 items": (bfi.iloc[:, :15], 3),
+        "Five exploratory factors, 25 items": (bfi, 5),
+        "Five correlated factors, 25 items": (bfi, {f: f"{f}1-{f}5" for f in "ACENO"}),
+    }
+    table = []
     warnings.simplefilter("ignore", irt.DataWarning)
-    hads, bfi = irt.datasets.hads(), pd.read_csv(Path(__file__).parent / "data" / "bfi.csv")
-    ours, fit = timed(lambda: irt.fit_mml(hads, factors=2))
-    peer, theirs = timed(lambda: mirt.fit_mirt(hads.to_numpy(), "GRM", n_factors=2), repeats=3)
-    with_errors, _ = timed(lambda: irt.fit_mml(hads, factors=2).parameters())
-    bare, _ = timed(
-        lambda: mirt.fit_mirt(hads.to_numpy(), "GRM", 2, compute_standard_errors=False), 3
-    )
-    print(machine())
-    print(f"HADS, two factors: loglik {fit.loglik:.2f}; mirt {theirs.log_likelihood:.2f}")
-    print(f"  no errors: {ours:.3f} s; mirt {bare:.2f} s; ratio {bare / ours:.1f}")
-    print(f"  with errors: {with_errors:.3f} s; mirt {peer:.2f} s; ratio {peer / with_errors:.1f}")
-
-    seconds, fit = timed(lambda: irt.fit_mml(bfi.iloc[:, :15], factors=3), repeats=3)
-    print(f"bfi, 15 items, three factors: {seconds:.1f} s, loglik {fit.loglik:.2f}")
-    for n_points in (15, 31):
-        loglik = on_a_grid(fit, bfi.iloc[:, :15], n_points)
-        print(f"  on a grid of {n_points} points a side: {loglik:.2f}")
-    for name, factors in (("exploratory", 5), ("correlated", {f: f"{f}1-{f}5" for f in "ACENO"})):
-        seconds, fit = timed(lambda f=factors: irt.fit_mml(bfi, factors=f), repeats=1)
-        print(f"bfi, 25 items, five {name} factors: {seconds:.1f} s, loglik {fit.loglik:.1f}")
+    for name, (data, factors) in jobs.items():
+        seconds, fit = timed(partial(irt.fit_mml, data, factors=factors), repeats=1)
+        row = {"Job": name, "Seconds": seconds, "Log-likelihood": f"{fit.loglik:,.2f}"}
+        if factors == 3:
+            row |= {f"On {n} points a side": f"{on_a_grid(fit, data, n):,.2f}" for n in (15, 31)}
+        table.append(row)
+    return table

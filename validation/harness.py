@@ -1,11 +1,14 @@
 """What the benchmarks and studies share: simulated data, timing, and R as a peer."""
 
+import multiprocessing
 import os
 import platform
+import shutil
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
@@ -51,6 +54,37 @@ def run_r(code: str, **tables: pd.DataFrame) -> list[float]:
         Path(folder, "peer.R").write_text(script)
         printed = subprocess.check_output(["Rscript", "peer.R"], cwd=folder, text=True)
     return [float(word) for word in printed.split()]
+
+
+def peak_megabytes() -> float:
+    """Of this process, where Linux tells."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), np.nan)
+
+
+def in_new_process(job: Callable[..., T], *args: object) -> T:
+    """So that its peak memory, and any threads that it leaves spinning, are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(job, *args).result()
+
+
+def r_version(package: str) -> str | None:
+    code = f'cat(format(packageVersion("{package}")))'
+    if shutil.which("Rscript") is None:
+        return None
+    return subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout or None
+
+
+def markdown(rows: list[dict[str, object]]) -> str:
+    def cell(value: object) -> str:
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        return str(value)
+
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names), *([cell(row.get(n, "")) for n in names] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def machine() -> str:

@@ -1,19 +1,16 @@
 """How often the IRTFIT tests reject at the 5% level, on simulated data with estimated parameters.
 
-Binary items follow the 2PL and the others the graded model. For power, the first item's curve
-gets a dip in the middle, and in other data a fifth of the second item's responses copy the first.
+Binary items follow the 2PL and the others the graded model.
 """
 
 import warnings
 
-import numpy as np
 import pandas as pd
 from harness import graded_data
 
 import irtkit as irt
 
 TESTS_PER_DESIGN = 4000  # data sets × items
-POWER_DATA_SETS = 100
 DESIGNS = [(n, k, m) for m in (2, 5) for k in (5, 10, 40) for n in (300, 3000)]
 
 
@@ -47,26 +44,7 @@ def level(n: int, n_items: int, n_categories: int) -> dict[str, float]:
     return {"fits": len(runs), **rates, "X2* no df": 100 * pooled["X2*"].isna().mean()}
 
 
-def planted(kind: str, n_categories: int, seed: int) -> pd.DataFrame:
-    data, rng = graded_data(1000, 10, n_categories, seed), np.random.default_rng([seed, 1])
-    if kind == "dependence":
-        return data.assign(q2=data["q2"].where(rng.random(1000) > 0.2, data["q1"]))
-    theta = np.random.default_rng(seed).normal(size=1000)  # the first draw of graded_data
-    bent = 1.5 * theta - 2.5 * theta * np.exp(-(theta**2)) + rng.logistic(size=1000)
-    return data.assign(q1=np.searchsorted(np.linspace(-2, 2, n_categories + 1)[1:-1], bent))
-
-
-def power(kind: str, n_categories: int) -> pd.Series:
-    runs = [p_values(planted(kind, n_categories, seed), seed) for seed in range(POWER_DATA_SETS)]
-    first = pd.DataFrame([{name: p.iloc[0] for name, p in run.items()} for run in runs if run])
-    return 100 * (first <= 0.05).mean()
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", irt.IrtkitWarning)
     levels = {" x ".join(map(str, design)): level(*design) for design in DESIGNS}
     print(pd.DataFrame(levels).T.round(1).to_string())
-    powers = {
-        f"{kind}, {m} categories": power(kind, m) for kind in ("dip", "dependence") for m in (2, 5)
-    }
-    print(pd.DataFrame(powers).T.round().to_string())

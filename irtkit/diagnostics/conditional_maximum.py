@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit._errors import EstimationError, InputError, listing
+from irtkit._errors import EstimationError, InputError, listing, warn
 from irtkit.estimation.cml import estimate_cml
 from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.fit import Fit
@@ -90,7 +90,16 @@ def conditional_fit_of(data: Any, model: str | None, group: Any, reading: dict[s
         )
     table, keywords = responses.as_data()
     kind = "rsm" if all(item.model == "rsm" for item in items) else "pcm"
-    return estimate_cml(responses, read_rasch(table, kind, None, **keywords)[1], "newton")
+    fit = estimate_cml(responses, read_rasch(table, kind, None, **keywords)[1], "newton")
+    # A marginal fit has one threshold more, and all but one of its populations' means and SDs.
+    if data._has_priors or data.n_parameters != fit.n_parameters + 2 * len(
+        data.model._parts.groups
+    ):
+        warn(
+            "The Fit's fixed, equal and free parameters and its priors do not carry over to a "
+            "conditional test. To keep ties, pass a Fit from fit_cml with equal=."
+        )
+    return fit
 
 
 def with_groups(fit: Fit, group: Any, keywords: dict[str, Any]) -> Responses:

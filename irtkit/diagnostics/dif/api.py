@@ -228,9 +228,11 @@ def _prepare(
 
 
 def _loses_settings(data: Any, invariant: Fit) -> bool:
-    """Whether a marginal Fit differs from the model without DIF in more than the populations."""
-    if not (isinstance(data, Fit) and isinstance(data._estimator, MarginalEstimator)):
+    """Whether a Fit differs from the model without DIF in more than the populations."""
+    if not isinstance(data, Fit):
         return False
+    if isinstance(data._estimator, RaschEstimator):
+        return len(set(tie := data._estimator.design.tie)) < len(tie)
 
     def settings(fit: Fit) -> tuple[int, set[str]]:
         assert isinstance(fit._estimator, MarginalEstimator)

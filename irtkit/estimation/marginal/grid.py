@@ -5,6 +5,7 @@ the spacing, and unlike Gauss-Hermite it spends no points far out in the tails.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -130,7 +131,7 @@ class Grid(OneFactor):
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
         scores = score_table(self.layout, self.layout.batches(phi, self.nodes))
         weights = [self.patterns.weight, self.patterns.squared_weight]
-        weights = weights[:1] if np.array_equal(*weights) else weights
+        weights = weights[:1] if np.array_equal(weights[0], weights[1]) else weights
         products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
         for block in self.blocks():
             posterior = self.posterior(phi, block)
@@ -197,7 +198,7 @@ class Grid(OneFactor):
         block: slice,
         scores: Floats,
         weights: list[Floats],
-        outers: list[Floats],
+        outers: Sequence[Floats],
     ) -> None:
         """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
         patterns, bounds = self.patterns, self.patterns.bounds[block.start :]
