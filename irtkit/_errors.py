@@ -76,10 +76,12 @@ def choose(argument: str, value: object, choices: Collection[str]) -> str:
     raise InputError(f"{argument}={value!r} is not one of {listing(map(repr, choices), 30)}.")
 
 
-def whole_number(argument: str, value: object, minimum: int) -> int:
+def whole_number(argument: str, value: object, minimum: int, maximum: int | None = None) -> int:
     """An argument that must be a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{argument} must be a whole number, {minimum} or more, not {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{argument} may be at most {maximum:,}, not {value!r}.")
     return int(value)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from irtkit._arrays import Floats, Seeds
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError
+from irtkit._limits import REPLICATES
 from irtkit._parallel import as_worker, map_chunks, results_in_order, split
 
 # From some seeds, a row of results for each. It must be picklable to go to an executor.
@@ -33,6 +34,7 @@ def run_replicates(
     """The results of `n` replicates, in order and a chunk at a time."""
     from tqdm import tqdm
 
+    REPLICATES.check(n)
     # A longer run starts with the seeds of a shorter one.
     seeds = np.random.SeedSequence(seed).generate_state(n, np.uint64).astype(np.uint64)
     chunks = split(n, chunk_size)

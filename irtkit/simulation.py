@@ -9,6 +9,7 @@ import pandas as pd
 from irtkit._arrays import Categories, Floats, Ints
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, whole_number
+from irtkit._limits import DRAWS
 from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of
@@ -56,6 +57,7 @@ def simulate(
     (200, 5)
     """
     model, rng = model_of(source), np.random.default_rng(settle_seed(seed))
+    DRAWS.check(_people(source, n, theta) * len(model._parts.groups[0].bank.items))
     if len(model._parts.groups) > 1 and theta is None:
         return _simulate_groups(source, model, n, rng)
     bank, population = model._group.bank, model._population
@@ -79,6 +81,14 @@ def simulate(
         )
     simulated = simulated_like(bank, population, source._responses, size, rng)
     return decode(simulated.categories, bank.codings, simulated.index)
+
+
+def _people(source: Fit | Model, n: Any, theta: Any) -> float:
+    if n is None:
+        return source._responses.freq.sum() if isinstance(source, Fit) and theta is None else 0
+    return sum(
+        whole_number("n", size, 1) for size in (n.values() if isinstance(n, Mapping) else [n])
+    )
 
 
 def _simulate_groups(
@@ -137,6 +147,7 @@ def simulated_like(
     rng: np.random.Generator,
 ) -> Responses:
     """New people with the same responses missing; or, without a population, `n` Rasch people."""
+    DRAWS.check((n or responses.freq.sum()) * len(bank.items))
     if population:
         answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
         categories = np.where(

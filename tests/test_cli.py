@@ -118,8 +118,8 @@ def test_irtfit_options_and_tables(folder):
     data, fit = folder
     status = irtkit(
         "analyze survey.csv --parameters parameters.xlsx --D 1.7 --mean 0.1 --sd 1.2 --min-code 1 "
-        "--tests sum_score_fit,pseudocount_fit,local_dependence --sum-score total --min-expected 2 "
-        "--grid=-5,5,0.1 --theta-grid=-4,4,0.25 --theta-min-expected 0.05 --theta-bound 1.5 "
+        "--tests sum_score_fit,pseudocount_fit,local_dependence --sum-score TOTAL --min-expected 2 "
+        "--grid -5,5,0.1 --theta-grid=-4,4,0.25 --theta-min-expected 0.05 --theta-bound 1.5 "
         "--replications 30 --seed 7 --bootstrap 0 --out run --quiet"
     )
     assert status == 0
@@ -220,6 +220,15 @@ def test_other_layouts_give_the_same_fit(tmp_path, monkeypatch, capsys, lsat7):
 def test_wrong_requests(folder, capsys, line, message):
     assert irtkit(line) == 1
     assert message in capsys.readouterr().err
+
+
+def test_idle_flags_and_stale_tables_are_pointed_out(folder, capsys):
+    Path("run_ld.csv").write_text("old")
+    line = "analyze survey.csv --items IT1-IT5 --tests sum_score_fit --theta-bound 1 --out run"
+    assert irtkit(f"{line} --bootstrap 0 --empty-scores keep") == 0
+    err = capsys.readouterr().err
+    assert "--theta-bound had no effect" in err
+    assert "not part of this one: run_ld.csv" in err
 
 
 @pytest.mark.parametrize("command", ["analyze", "score", "plot"])

@@ -147,7 +147,10 @@ def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
     assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).any()
     tests = ["sum_score_fit", "grouped_fit", "model_fit"]
     text = findings(irt.report(fit, tmp_path / "r.html", tests=tests, bootstrap=0))
-    assert text.strip("|\n") == "No test that can single out items was run."
+    assert text.strip("|\n") == (
+        "No p-value that can be trusted, so read the table: Item fit by sum score; Item fit by "
+        "groups of scores."
+    )
 
 
 def test_what_was_dropped_is_reported(tmp_path, no_plots):

@@ -90,7 +90,7 @@ def irtkit_martin_lof(data: pd.DataFrame, engine: str, bootstrap: int = 1000) ->
 
 _MARTIN_LOF = """
 n_log_n <- function(n) sum(n[n > 0] * log(n[n > 0]))
-loglik <- function(x) as.numeric(logLik(psychotools::pcmodel(x, hessian = FALSE, nullcats = "ignore")))
+loglik <- function(x) psychotools::pcmodel(x, hessian = FALSE, nullcats = "ignore")$loglik
 statistic <- function(x) {
   a <- x[, c(TRUE, FALSE)]; d <- x[, c(FALSE, TRUE)]
   2 * (n_log_n(table(rowSums(a), rowSums(d))) - n_log_n(table(rowSums(x))) +

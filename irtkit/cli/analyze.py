@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 import irtkit as irt
-from irtkit._errors import InputError, listing
+from irtkit._errors import InputError, listing, warn
 from irtkit._files import check_writable, write_for_user
 from irtkit.cli.inputs import (
     EXAMPLES,
@@ -43,6 +43,7 @@ _TEST_FLAGS = {
     "local_dependence": {name: name for name in ("min_expected", "grid", "estimated", "method")},
     "grouped_fit": {name: name for name in ("estimated", "method")},
     "dif": {"purify": "purify"},
+    "martin_lof": {"resample_scores": "resample_scores"},
 }
 _MARGINAL_FLAGS = ("link", "factors", "weights")
 
@@ -54,7 +55,9 @@ def run(options: Namespace) -> Iterator[str]:
     scales = _scales(options, data)
     source: irt.Fit | irt.Model
     if options.parameters:
-        refuse(options, _MARGINAL_FLAGS, "not for --parameters, which fits nothing.")
+        refuse(
+            options, (*_MARGINAL_FLAGS, "empty_scores"), "not for --parameters, which fits nothing."
+        )
         source, tested, group = read_model(options, data), data, options.group
     else:
         refuse(options, PARAMETER_FLAGS, "only for --parameters.")
@@ -79,6 +82,7 @@ def run(options: Namespace) -> Iterator[str]:
         executor=None,
         progress=not options.quiet,
     )
+    _warn_of_idle_flags(options, analysis)
     yield from _printed(analysis)
     reports = [path for path in options.out if path.suffix.lower() in WRITERS]
     write_reports(analysis, reports, options.form, options.title)
@@ -146,11 +150,13 @@ def _fit(
     marginal = given(options, *_MARGINAL_FLAGS)
     rasch = (options.model or "pcm").lower() in ("pcm", "rasch", "rsm", "di1p")
     estimator = options.estimator or ("cml" if rasch and not marginal else "mml")
+    if estimator != "cml":
+        refuse(options, ("empty_scores",), "only for --estimator cml.")
     if estimator == "mml":
         return irt.fit_mml(data, options.model, **marginal, **reading)
     refuse(options, _MARGINAL_FLAGS, "only for --estimator mml.")
     estimate = irt.fit_cml if estimator == "cml" else irt.fit_jml
-    return estimate(data, options.model or "pcm", **reading)
+    return estimate(data, options.model or "pcm", **given(options, "empty_scores"), **reading)
 
 
 def _halves(options: Namespace, fit: irt.Fit) -> dict[Hashable, list[Hashable]]:
@@ -158,6 +164,17 @@ def _halves(options: Namespace, fit: irt.Fit) -> dict[Hashable, list[Hashable]]:
     if len(names) < 4 or not (wanted or fit.model._estimator == "cml"):
         return {}
     return {"first half": names[: len(names) // 2], "second half": names[len(names) // 2 :]}
+
+
+def _warn_of_idle_flags(options: Namespace, analysis: Analysis) -> None:
+    idle = {flag: test for test, flags in _TEST_FLAGS.items() for flag in flags.values()}
+    idle |= {"group": "dif"} if len(analysis.source.model._parts.groups) == 1 else {}
+    for test in analysis.options:
+        for flag in (*_TEST_FLAGS.get(test, {}).values(), *["group"] * (test == "dif")):
+            idle.pop(flag, None)
+    for flag in given(options, *(flag for flag in idle if flag != "method")):
+        name = "not-estimated" if flag == "estimated" else flag.replace("_", "-")
+        warn(f"--{name} had no effect on the tests. Add {idle[flag]} to --tests.")
 
 
 def _printed(analysis: Analysis) -> Iterator[str]:
@@ -184,4 +201,7 @@ def _write(analysis: Analysis, path: Path) -> list[Path]:
         )
     for suffix, table in tables.items():
         write_for_user(_table_path(path, suffix), table.to_csv(index=False).encode())
+    others = [_table_path(path, suffix) for suffix in SUFFIXES if suffix not in tables]
+    if stale := [own for own in others if own.exists()]:
+        warn(f"From an earlier run, and not part of this one: {listing(stale)}.")
     return [_table_path(path, suffix) for suffix in tables]

@@ -1,7 +1,8 @@
 """The commands and their flags. A flag has the name of the library's keyword."""
 
 import argparse
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,22 @@ from irtkit.reporting.analysis import TESTS
 from irtkit.reporting.api import TITLE
 from irtkit.scoring.methods import METHODS
 
-_LISTS = (
-    "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. CODES are separated by commas "
-    "too. Join a negative value to its flag, as in --missing=-99."
-)
+_LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: 8,9."
 _FILE = "responses, as CSV, Excel, SPSS, Stata, SAS or Parquet"
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:
+        # argparse would take a list such as -5,5,0.1 for a flag.
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return _parser().parse_args(words)
+
+
+def _parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
     top.add_argument("--version", action="version", version=f"irtkit {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
@@ -56,7 +65,10 @@ def parser() -> argparse.ArgumentParser:
     score.add_argument("file", metavar="FILE", type=Path, help=_FILE)
     score.add_argument("--out", type=Path, metavar="FILE", help="a CSV file (default: the screen)")
     score.add_argument(
-        "--method", choices=METHODS, help="default: map; wle after cml, ml after jml"
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        help="default: map; wle after cml, ml after jml",
     )
     score.add_argument(
         "--group", metavar="COLUMN", help="each row's group, if the model has groups"
@@ -98,6 +110,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--form",
+        type=str.lower,
         choices=("short", "full"),
         default="short",
         help="full adds every frequency table and plot",
@@ -109,6 +122,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     origin, add = model.add_mutually_exclusive_group().add_argument, model.add_argument
     origin(
         "--estimator",
+        type=str.lower,
         choices=("cml", "jml", "mml"),
         help="default: cml for pcm, rasch and rsm, else mml",
     )
@@ -122,10 +136,16 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         "--model",
         help="pcm (the default), rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal",
     )
-    add("--link", choices=("logit", "probit"), help="for mml")
+    add("--link", type=str.lower, choices=("logit", "probit"), help="for mml")
     add("--factors", type=_count, metavar="N", help="exploratory factors, for mml")
+    add(
+        "--empty-scores",
+        type=str.lower,
+        choices=("drop", "keep"),
+        help="keep reproduces the %%rasch_cml macro",
+    )
     add("--weights", metavar="COLUMN", help="sampling weights, for mml")
-    add("--method", choices=METHODS, help="of scoring")
+    add("--method", type=str.lower, choices=METHODS, help="of scoring")
 
     add = analyze.add_argument_group("the tests").add_argument
     add(
@@ -152,12 +172,18 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         metavar="N",
         help="replicates; 0 for none (default: 200, and 1000 for Martin-Löf)",
     )
+    add(
+        "--resample-scores",
+        action="store_true",
+        default=None,
+        help="reproduce the %%pml macro's bootstrap",
+    )
     add("--seed", type=_count, default=1, metavar="N", help="default: 1")
     add("--refit", action="store_true", default=None, help="refit the replicates of --parameters")
 
     add = analyze.add_argument_group("IRTFIT's options").add_argument
     grid: dict[str, Any] = {"type": _values(float, 3), "metavar": "LOW,HIGH,STEP"}
-    add("--sum-score", choices=("subtotal", "total"), help="SCALE")
+    add("--sum-score", type=str.lower, choices=("subtotal", "total"), help="SCALE")
     add("--min-expected", type=float, metavar="X", help="MIN_PRE (default: 5)")
     add("--grid", **grid, help="LOWRNG, HIGHRNG and INTV_SUM (default: as fine as needed)")
     add("--theta-grid", **grid, help="LOWRNG, HIGHRNG and INTV_THETA (default: -5,5,0.5)")
@@ -190,7 +216,12 @@ def _add_responses(add: Callable[..., Any]) -> None:
     add("--reverse", metavar="ITEMS", help="items to score in reverse")
     add("--freq", metavar="COLUMN", help="the number of people in each row")
     add("--key", help="score multiple-choice answers against this key, such as ACBD")
-    add("--omitted", choices=("missing", "wrong"), help="what no answer counts as, with --key")
+    add(
+        "--omitted",
+        type=str.lower,
+        choices=("missing", "wrong"),
+        help="what no answer counts as, with --key",
+    )
 
 
 def _add_response_file(add: Callable[..., Any]) -> None:

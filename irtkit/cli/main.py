@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 from irtkit._errors import DownloadError, InputError
 from irtkit.cli import analyze, plot, score
-from irtkit.cli.arguments import parser
+from irtkit.cli.arguments import parse
 from irtkit.cli.messages import plain_notices, say
 
 _COMMANDS = {"analyze": analyze.run, "score": score.run, "plot": plot.run}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(argv)
+    options = parse(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

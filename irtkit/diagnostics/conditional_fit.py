@@ -10,6 +10,7 @@ from irtkit._arrays import Floats
 from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, listing
+from irtkit._limits import SCORE_CELLS
 from irtkit._p_values import chi_square_p, holm_p
 from irtkit._parallel import Seed
 from irtkit.diagnostics.bootstrap.engine import Bootstrap
@@ -112,6 +113,8 @@ def conditional_fit(
             f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "
             "with fit_cml, or use sum_score_fit."
         )
+    top = resolved.bank.top
+    SCORE_CELLS.check(len(top) * (top.max() + 1) ** 2 * (top.sum() + 1))
     values = _values(resolved)
     if not values["n"].any():
         raise InputError(

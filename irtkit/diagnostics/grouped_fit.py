@@ -22,7 +22,7 @@ from irtkit.diagnostics.item_tests import (
     pearson_and_ratio,
     source_notes,
 )
-from irtkit.diagnostics.ranks import groups_of_ranks
+from irtkit.diagnostics.ranks import MOST_GROUPS, groups_of_ranks
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.source import Source, resolve
 from irtkit.models.model import Model
@@ -110,7 +110,7 @@ def grouped_fit(
     17.0
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    groups = whole_number("groups", groups, 2)
+    groups = whole_number("groups", groups, 2, MOST_GROUPS)
     resolved = resolve(
         source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     ).without_empty_items()

@@ -9,7 +9,7 @@ import pandas as pd
 from irtkit._arrays import Floats
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, choose, warn, whole_number
-from irtkit.diagnostics.ranks import TIES, rank_groups
+from irtkit.diagnostics.ranks import MOST_GROUPS, TIES, rank_groups
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import encode
 from irtkit.responses.levels import Coding, Rules
@@ -58,7 +58,7 @@ def item_statistics(
     >>> irt.item_statistics(irt.datasets.lsat6(), groups=2)["mean"].round(3).tolist()
     [0.924, 0.709, 0.553, 0.763, 0.87]
     """
-    groups, ties = whole_number("groups", groups, 2), choose("ties", ties, TIES)
+    groups, ties = whole_number("groups", groups, 2, MOST_GROUPS), choose("ties", ties, TIES)
     everyone = read_columns(data, items=items, missing=missing, freq=freq, weights=weights)
     table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
     if table is not everyone:

@@ -22,7 +22,7 @@ from irtkit.diagnostics.item_tests import (
     pearson_and_ratio,
     source_notes,
 )
-from irtkit.diagnostics.polychoric import count_pairs, table_correlations
+from irtkit.diagnostics.polychoric import all_pairs, count_pairs, table_correlations
 from irtkit.diagnostics.population_grid import GridSpec, grid_for
 from irtkit.diagnostics.q3 import residual_correlations
 from irtkit.estimation.fit import Fit
@@ -193,7 +193,7 @@ def local_dependence(
     bank = resolved.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
-    first, second = np.triu_indices(len(bank.items), 1)
+    first, second = all_pairs(resolved.responses)
     observed, expected = _pair_tables(resolved, grid, first, second)
     n = observed.sum(axis=(1, 2))
     cells, sizes, (x2, g2) = _chi_squares(bank, observed, expected, minimum)

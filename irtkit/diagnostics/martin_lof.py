@@ -16,6 +16,7 @@ from irtkit._errors import (
     InputError,
     choose,
 )
+from irtkit._limits import DRAWS, THRESHOLDS
 from irtkit._p_values import chi_square_p
 from irtkit._parallel import Seed
 from irtkit._replicates import run_replicates
@@ -143,6 +144,7 @@ def martin_lof(
         raise InputError("freq names an item of a subscale. Use another column.")
     table = table.complete_cases("the Martin-Löf test", "Use items that were answered together.")
     responses, _ = encode(table, levels=levels, reverse=reverse)
+    THRESHOLDS.check(responses.top.sum())
     bounds = np.cumsum([0, *map(len, named.values())])
     parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
 
@@ -195,7 +197,7 @@ def martin_lof(
     return MartinLof(
         statistic=statistic,
         df=df,
-        p_value=float(chi_square_p(statistic, float(df))),
+        p_value=float(chi_square_p(statistic, float(min(df, 10**300)))),
         history=history_of(null),
         n=whole.n,
         scales=scale_table,
@@ -262,6 +264,7 @@ def _replicator(
 ) -> Callable[[Seeds], Floats]:
     """The function from seeds to the statistics of data simulated under `whole`."""
     responses, eta = whole._responses, whole.model._bank.rasch_eta()
+    DRAWS.check(responses.n * len(eta))
     top, start = responses.top, _Start.of(responses, eta)
     covariances = np.zeros((len(starts), max(part.covariance.size for part in starts)))
     for row, part in zip(covariances, starts, strict=True):

@@ -8,6 +8,7 @@ import pandas as pd
 from irtkit._arrays import Floats, Ints
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, listing, warn
+from irtkit._limits import CATEGORIES_IN_PAIRS
 from irtkit._parallel import map_chunks, split
 from irtkit.kernels.polychoric import correlations, pair_tables
 from irtkit.responses.columns import read_columns
@@ -61,7 +62,7 @@ def polychoric(
     names = responses.names
     if len(names) < 2:
         raise InputError("polychoric needs at least two items.")
-    first, second = np.triu_indices(len(names), 1)
+    first, second = all_pairs(responses)
     r = table_correlations(count_pairs(responses, responses.weighted, first, second))
     for odd, problem in (
         (np.isnan(r), "are NaN, because an item does not vary among those who answered both"),
@@ -75,6 +76,12 @@ def polychoric(
     matrix = np.eye(len(names))
     matrix[first, second] = matrix[second, first] = r
     return pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
+
+
+def all_pairs(responses: Responses) -> tuple[Ints, Ints]:
+    CATEGORIES_IN_PAIRS.check(len(responses.names) * max(responses.top.max() + 1, 2))
+    first, second = np.triu_indices(len(responses.names), 1)
+    return first, second
 
 
 def count_pairs(responses: Responses, people: Floats, first: Ints, second: Ints) -> Floats:

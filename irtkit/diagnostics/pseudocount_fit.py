@@ -12,6 +12,7 @@ from irtkit._arrays import Flags, Floats, Ints, Seeds
 from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, non_negative, whole_number
+from irtkit._limits import DRAWS
 from irtkit._p_values import chi_square_p, holm_p
 from irtkit._parallel import Seed, map_chunks, split
 from irtkit._replicates import run_replicates
@@ -248,6 +249,7 @@ def _replicate(
 ) -> Floats:
     """The statistics of simulated data, as [replicate, X² or G², item]."""
     bank, groups = source.bank, score_groups(source.responses)
+    DRAWS.check(source.responses.n * len(bank.items) * bool(n))
     # Sorted, so that the order of the rows does not change the draws.
     order = np.lexsort(groups.booklets.T)
     booklets, sizes = groups.booklets[order], np.bincount(groups.booklet, groups.people)[order]

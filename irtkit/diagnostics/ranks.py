@@ -4,6 +4,7 @@ import numpy as np
 
 from irtkit._arrays import Floats, Ints
 
+MOST_GROUPS = 1000
 TIES = ("mean", "low", "high", "dense")
 
 

@@ -12,6 +12,7 @@ from irtkit._arrays import Floats, Ints
 from irtkit._blas import one_blas_thread
 from irtkit._display import Summary
 from irtkit._errors import InputError, choose, non_negative
+from irtkit._limits import SCORE_CELLS
 from irtkit._parallel import Seed
 from irtkit.diagnostics.bootstrap.engine import Bootstrap
 from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
@@ -246,6 +247,7 @@ class _OneGroup:
 def counts_by_total(responses: Responses) -> Floats:
     """People by [item, category, total score], from complete responses."""
     categories, top = responses.categories, responses.top
+    SCORE_CELLS.check(len(top) * (top.max() + 1) * (top.sum() + 1))
     totals = categories.sum(axis=0, dtype=np.int32).astype(np.int64)
     return count_by_level(categories, responses.freq, totals, top.max() + 1, top.sum() + 1)
 

@@ -21,6 +21,7 @@ from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
+from irtkit.responses.suspects import suspect_items
 
 ENGINES = ("auto", "glm", "newton")
 _AUTO_GLM_CELLS = 20_000
@@ -87,7 +88,8 @@ def fit_cml(
     responses, design = read_rasch(
         data, model, equal, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
     )
-    return estimate_cml(responses, design, engine, keep)
+    fit = estimate_cml(responses, design, engine, keep)
+    return replace(fit, _notes=(*suspect_items(responses), *fit._notes))
 
 
 def estimate_cml(

@@ -15,6 +15,7 @@ from irtkit._arrays import Floats
 from irtkit._blas import one_blas_thread
 from irtkit._display import Summarised, Summary, format_p
 from irtkit._errors import InputError, choose
+from irtkit._limits import ERRORS
 from irtkit.estimation.forms import FORMS, Covariance, Parameters, in_form
 from irtkit.estimation.marginal.pattern_fit import withheld
 from irtkit.estimation.rotated import Rotated, SharedCovariance
@@ -177,7 +178,10 @@ class Fit(Summarised):
         z, first = NormalDist().inv_cdf((1 + level) / 2), 0 if self._has_groups else 1
         names = ["group", "item", "parameter", "estimate", "se", "lower", "upper", "note"]
         return pd.DataFrame(
-            [(*keys[first:], x, se, x - z * se, x + z * se, note) for *keys, x, se, note in rows],
+            [
+                (*keys[first:], x, se, *_limits(keys[2], x, z * se), note)
+                for *keys, x, se, note in rows
+            ],
             columns=names[first:],
         )
 
@@ -215,6 +219,13 @@ class Fit(Summarised):
                 else f"G2 {test['G2']:.2f} (p {format_p(test['p_G2'])}), "
                 f"X2 {test['X2']:.2f} (p {format_p(test['p_X2'])}) on {test['df']} df"
             )
+        if sum(len(group.bank.vector) for group in self.model._parts.groups) > ERRORS.most:
+            notes = [
+                "Too many parameters for standard errors.",
+                *self._notes,
+                *self._responses.notes,
+            ]
+            return Summary(self._title, facts, {"Estimates": self.items}, notes)
         tables = {"Estimates (standard errors)": self._wide_table()}
         if len(self.model._parts.factors) > 1:
             tables["Standardised loadings"] = self.model.loadings
@@ -288,6 +299,13 @@ class Fit(Summarised):
             table.insert(0, "model", items["model"].fillna("").to_numpy())
         codes = [" ".join(map(str, c)) if isinstance(c, tuple) else "" for c in items["codes"]]
         return table.assign(codes=codes, note=items["note"].to_numpy())
+
+
+def _limits(parameter: Any, estimate: float, margin: float) -> tuple[float, float]:
+    """Wald limits, cut to the values that a probability or a variance can have."""
+    probability = parameter in ("guessing", "ceiling")
+    lowest = 0.0 if probability or parameter.startswith("variance") else -math.inf
+    return max(estimate - margin, lowest), min(estimate + margin, 1.0 if probability else math.inf)
 
 
 def with_all_items(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec
 from irtkit.responses.score_groups import score_groups
+from irtkit.responses.suspects import suspect_items
 
 
 @one_blas_thread
@@ -85,7 +86,7 @@ def fit_jml(
     position[fitted] = np.arange(len(fitted))
     information = maximum.terms.information
     joint = JointErrors(likelihood, intercepts, basis, information, position[groups.of_row])
-    notes = design.notes(responses.names)
+    notes = suspect_items(responses) + design.notes(responses.names)
     if extreme := everything.n - n:
         notes.append(
             f"Set aside: {counted(extreme, 'person', 'people')} with the lowest or the highest "

@@ -15,8 +15,10 @@ from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.health import Health
 from irtkit.estimation.marginal.pattern_fit import pattern_fit, withheld
 from irtkit.estimation.newton import history_table
+from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.model import Model
 from irtkit.responses.encoded import Responses
+from irtkit.responses.suspects import suspect_items
 
 # Below this cost the information takes next to no time, and is computed at once so that a model
 # which is not identified says so unasked.
@@ -49,6 +51,8 @@ def finish(
     health.check_boundaries(groups, climb)
     if not factors.exploratory:
         health.check_direction(bank)
+    if len(factors.names) == 1 and all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items):
+        health.notes += suspect_items(responses)
     if not anchored:
         health.check_links(responses)
     if points or (len(factors.names) > 1 and climb.status == "converged"):

@@ -9,6 +9,7 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats, Ints
 from irtkit._errors import InputError, choose, listing
+from irtkit._limits import THRESHOLDS
 from irtkit.estimation.equal import Equal, equal_groups
 from irtkit.models.bank import Bank, Item
 from irtkit.responses.columns import read_columns
@@ -155,6 +156,7 @@ def read_rasch(
     pools = [list(range(len(names)))] if model == "rsm" else groups
     responses, blocks = encode(table, levels=levels, reverse=reverse, rules=Rules(pools))
     top, tie = responses.top, np.arange(len(names))
+    THRESHOLDS.check(top.sum())
     for group in groups:
         if len({blocks[k] if model == "rsm" else top[k] for k in group}) > 1:
             raise InputError(

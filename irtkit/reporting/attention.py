@@ -56,6 +56,9 @@ def sentences(analysis: Analysis) -> list[str]:
     ]
     if by_test and not any(by_test.values()):
         found.append("No item misfits clearly, once the number of items is allowed for.")
+    if unread := [name for name in _ITEM_TESTS if name in analysis.results and name not in by_test]:
+        which = "; ".join(titles[name] for name in unread)
+        found.append(f"No p-value that can be trusted, so read the table: {which}.")
     for name, describe in (
         ("local_dependence", _about_pairs),
         ("dif", _about_groups),
@@ -91,6 +94,7 @@ def _about_the_fit(analysis: Analysis) -> list[str]:
     if not _can_reject(analysis, "p_familywise") and analysis.plan.n:
         found.append(f"{counted(analysis.plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
     if fit:
+        found += [note for note in fit._notes if note.startswith(("Possibly reverse", "Identical"))]
         notes = fit.items["note"]
         for note, rows in notes[notes != ""].groupby(notes, sort=False):
             found.append(f"{_names(rows.index)}: {note}.")

@@ -9,8 +9,9 @@ import pandas as pd
 
 from irtkit._arrays import Floats
 from irtkit._display import Summary
-from irtkit._errors import InputError, counted, listing
+from irtkit._errors import InputError, counted, listing, silenced
 from irtkit._version import __version__
+from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.attention import LEVEL, sentences
 from irtkit.reporting.document import Document, Section, Table
@@ -137,10 +138,20 @@ class Contents:
         table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
         notes = [*responses.notes, *(n for n in (fit._notes if fit else ()) if _is_about_data(n))]
         notes += [f"{name}: {note}." for name, note in source.item_notes.items() if note]
-        tables = [Table("People who gave each response", table)]
+        tables = [Table("People who gave each response", table), *self._classical()]
         return Section(
             "Data", [], facts, tables, notes or ["No row, item or category was dropped."]
         )
+
+    def _classical(self) -> list[Table]:
+        data, reading = self.analysis.source.responses.as_data()
+        try:
+            with silenced():  # the caption and n tell who was left out
+                table = item_statistics(data, **reading)
+        except InputError:
+            return []
+        shown = table if self.workbook else table.loc[:, :"alpha_without"]
+        return [Table("Classical statistics, of the people who answered every item", shown)]
 
     def _parameters(self) -> Section:
         source = self.analysis.source

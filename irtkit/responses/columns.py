@@ -1,5 +1,6 @@
 """From any table to its item columns, each reduced to the few values that it holds."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit._errors import InputError, counted, listing
+from irtkit._limits import ITEMS
 from irtkit.responses.names import ItemSpec, Names
 
 # A response as the user wrote it: a whole number, a flag, a fraction or a word.
@@ -197,9 +199,11 @@ def read_columns(
         raise InputError("freq or weights is 0 in every row, which leaves nobody. Check them.")
     if not positions:
         raise InputError("There are no items. Name the item columns with items=.")
+    ITEMS.check(len(positions))
     chosen = [names[k] for k in positions]
     if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(chosen):
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
+    _refuse_unclear_names(chosen)
     absent = Names(chosen, "missing").per_item(missing)
     columns = [
         _read_column(chosen[k], values, as_codes(absent.get(k, [])), people)
@@ -208,6 +212,15 @@ def read_columns(
     given = frame.attrs.get("labels")
     labels = {n: str(given[n]) for n in chosen if n in given} if isinstance(given, Mapping) else {}
     return Columns(columns, frame.index, people, sampling, tuple(notes), grouping, labels)
+
+
+def _refuse_unclear_names(names: Sequence[Hashable]) -> None:
+    """Plots, reports and messages know an item only by its name as text."""
+    if unnamed := [k + 1 for k, n in enumerate(names) if pd.api.types.is_scalar(n) and pd.isna(n)]:
+        raise InputError(f"Item number {listing(unnamed)} has no name. Name the column.")
+    texts = Counter(map(str, names))
+    if alike := [name for name in names if texts[str(name)] > 1]:
+        raise InputError(f"The columns {listing(map(repr, alike))} print alike. Rename them.")
 
 
 def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median_low
 
+import numpy as np
+
 from irtkit._errors import InputError, listing
 from irtkit.responses.columns import Code, Column, Columns
 
@@ -15,6 +17,7 @@ from irtkit.responses.columns import Code, Column, Columns
 _COMMON_CATEGORIES = 11
 _PLAUSIBLE_CATEGORIES = 21
 _FEWEST_ROWS_TO_SPOT_AN_ID = 8
+_ROWS_TO_SPOT_A_SUM = 2000
 _ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed.*|)|.*[a-z]I[Dd]")
 
 
@@ -28,6 +31,8 @@ def screen(table: Columns, columns: Sequence[Column], may_be_text: Sequence[Colu
         if column not in text:
             _refuse_unordered(table, column)
     columns = [column for column in columns if column not in text]
+    if len(columns) > 2 and any(len(column.used) > usual_count for column in columns):
+        _refuse_sums(columns, usual_count)
     usual_top = median_low([max(column.used) for column in columns] or [0])
     for column in columns:
         _refuse_stray_codes(table, column, columns)
@@ -37,6 +42,33 @@ def screen(table: Columns, columns: Sequence[Column], may_be_text: Sequence[Colu
                 f"while most items end at {usual_top}, so it does not look like an item. Name "
                 "the item columns with items=, or give its codes with levels= or missing=."
             )
+
+
+def _refuse_sums(columns: Sequence[Column], usual_count: int) -> None:
+    """A column with more codes than most that is an exact sum of others, reversed or not."""
+    rows = slice(None, None, 1 + len(columns[0].slots) // _ROWS_TO_SPOT_A_SUM)
+    table = np.array(
+        [
+            np.array([v if isinstance(v, int) else np.nan for v in c.values])[c.slots[rows]]
+            for c in columns
+        ]
+    ).T
+    # A sum either skips missing responses, or is missing with them.
+    for x in (np.nan_to_num(table), table[~np.isnan(table).any(axis=1)]):
+        if len(np.unique(x, axis=0)) < 2 * len(columns):
+            continue
+        x = x - x.mean(axis=0)
+        values, vectors = np.linalg.eigh(x.T @ x)
+        flat = vectors[:, values < 1e-9 * values[-1]]
+        together = np.abs(flat @ flat.T) > 1e-6
+        for k in sorted(range(len(columns)), key=lambda k: -len(columns[k].used)):
+            parts = [c for j, c in enumerate(columns) if together[k, j] and j != k]
+            longest = max((len(part.used) for part in parts), default=0)
+            if len(parts) > 1 and len(columns[k].used) > max(usual_count, longest):
+                raise InputError(
+                    f"Column {columns[k].name!r} is a sum of {listing(c.name for c in parts)}, "
+                    "so it is a score and not an item. Name the item columns with items=."
+                )
 
 
 def _refuse_id(column: Column, usual_count: int) -> None:

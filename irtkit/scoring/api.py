@@ -7,6 +7,7 @@ import pandas as pd
 
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError, whole_number
+from irtkit._limits import DRAWS
 from irtkit._parallel import Seed, settle_seed
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import model_of, population_of, resolve
@@ -198,6 +199,7 @@ def plausible_values(
         group=group,
     )
     responses = resolved.responses
+    DRAWS.check(len(responses.index) * draws)
     values = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
     for _, rows, own in resolved.by_group():
         bank, population = own.bank, own.population("plausible_values")

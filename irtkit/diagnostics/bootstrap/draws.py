@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit._arrays import Categories, Flags, Floats, Seeds
+from irtkit._limits import DRAWS
 from irtkit.diagnostics.population_grid import PopulationGrid
 from irtkit.kernels.given_score import draw_responses
 from irtkit.kernels.jit import bound
@@ -25,6 +26,7 @@ Draw = Callable[[Seeds], Categories]
 
 def one_row_each(responses: Responses) -> Responses:
     """A row per person, sorted so that neither the rows' order nor `freq` changes the draws."""
+    DRAWS.check(responses.n * len(responses.names))
     groups, grouping = score_groups(responses), responses.grouping
     rank = np.argsort(np.lexsort(groups.booklets.T))
     keys = [groups.score[groups.of_row], rank[groups.booklet][groups.of_row]]

@@ -100,10 +100,13 @@ class TableTest(Bootstrapped):
     def _additions(self, null: Null) -> dict[str, Any]:
         table, tested = getattr(self, self._TABLE), self._tested()
         columns = pd.DataFrame(null.columns(), np.flatnonzero(tested)).reindex(range(len(table)))
-        unexplained = columns["p_bootstrap"].isna().to_numpy() & (table["note"] == "").to_numpy()
+        unexplained = (
+            columns.filter(like="p_").isna().any(axis=1).to_numpy()
+            & (table["note"] == "").to_numpy()
+        )
         table = table.drop(columns="note").assign(
             **{name: values.to_numpy() for name, values in columns.items()},
-            note=np.where(unexplained, "no replicate differs", table["note"]),
+            note=np.where(unexplained, "a statistic is the same in all replicates", table["note"]),
         )
         return {self._TABLE: table, "critical_ranges": null.critical_ranges()}
 

@@ -19,6 +19,7 @@ from irtkit.diagnostics.dif.conditional import ConditionalDif
 from irtkit.diagnostics.dif.item_test import ItemTest, Method
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
+from irtkit.estimation.existence import refuse_constant_items
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.mml import fit_mml
@@ -224,6 +225,7 @@ def _prepare(
         raise InputError("Mantel-Haenszel needs no model. Leave out model=.")
     coding = {name: reading.pop(name) for name in ("levels", "reverse")}
     responses = encode(read_columns(data, group=group, **reading), **coding)[0]
+    refuse_constant_items(responses.take(np.flatnonzero(responses.top < 0).tolist()))
     return (responses := responses.with_reference(reference)), MantelHaenszel(responses)
 
 

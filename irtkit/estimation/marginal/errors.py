@@ -7,6 +7,7 @@ import numpy as np
 
 from irtkit._arrays import Flags, Floats
 from irtkit._errors import ConvergenceWarning, warn
+from irtkit._limits import ERRORS
 from irtkit.estimation.forms import Covariance
 from irtkit.estimation.marginal.integral import mirrored
 from irtkit.estimation.marginal.objective import Objective
@@ -26,6 +27,7 @@ class MarginalErrors:
         from scipy.sparse import diags_array
 
         free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
+        ERRORS.check(mapping.n_item_parameters)
         inverse, flat = self._of_x()
         reasons = dict.fromkeys(flat, "not identified") | self.held
         notes = []

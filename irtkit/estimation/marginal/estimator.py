@@ -14,6 +14,7 @@ from irtkit.estimation.marginal.climb import STEEP_SLOPE
 from irtkit.estimation.marginal.engine import Sample, estimates, prepare
 from irtkit.estimation.marginal.grid import Grid
 from irtkit.estimation.marginal.objective import Objective
+from irtkit.estimation.marginal.stopping import Stopping
 from irtkit.estimation.quasi_newton import ascend
 from irtkit.models.groups import Parts
 from irtkit.models.model import Model
@@ -23,6 +24,8 @@ from irtkit.responses.patterns import find_patterns
 # The squared distance from the maximum, in standard errors.
 _TOLERANCE = 1e-3
 _MOST_QUICK_EVALUATIONS = 60
+# With a factor too many, a replicate may crawl along a ridge for as long as it is let.
+_MOST_ITERATIONS = 120
 _PEOPLE_IN_AN_EMPTY_CATEGORY = 0.01
 
 
@@ -71,9 +74,10 @@ class MarginalEstimator:
         # The estimator itself refines its quadrature, and knows a slope that runs away.
         free, priors = self.objective.free, self.objective.priors
         samples = Sample.each_of(_without_empty_categories(responses))
+        stopping = Stopping(max_iterations=_MOST_ITERATIONS) if self.parts.factors[1:] else None
         try:
             start = self.estimates if x is None else x
-            climb = prepare(samples, free, start, priors, self.quadrature, self.points)
+            climb = prepare(samples, free, start, priors, self.quadrature, self.points, stopping)
             converged = climb.run("accelerated-em").status == "converged"
         except (EstimationError, np.linalg.LinAlgError):
             return None

@@ -1,0 +1,80 @@
+"""What must change no result, on random simulated tests."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from support import assert_close, rasch_data
+
+import irtkit as irt
+
+ESTIMATORS = {
+    "cml": irt.fit_cml,
+    "jml": irt.fit_jml,
+    "grm": irt.fit_mml,
+    "gpcm": partial(irt.fit_mml, model="gpcm"),
+    "pcm": partial(irt.fit_mml, model="pcm"),
+}
+
+
+@pytest.fixture(params=[(name, seed) for name in ESTIMATORS for seed in range(2)], ids=str)
+def case(request):
+    name, seed = request.param
+    rng = np.random.default_rng([seed, len(name)])
+    data = rasch_data(seed, 500, rng.integers(1, 4, rng.integers(5, 9)), 0.04 * seed, spread=0.4)
+    return ESTIMATORS[name], data, rng
+
+
+def results(fit):
+    """By item, pair or person. The first two of them change their sign in a mirror."""
+    pairs = irt.local_dependence(fit).table
+    pairs.index = [
+        " ".join(sorted(pair)) for pair in zip(pairs["item1"], pairs["item2"], strict=True)
+    ]
+    tables = [
+        irt.score(fit, method="wle")[["theta"]],
+        fit.items.filter(like="threshold").mean(axis=1),
+        fit.parameters("location").query("parameter == 'location'").set_index("item")["se"],
+        fit.items["slope"],
+        irt.score(fit, method="eap")["se"],
+        irt.sum_score_fit(fit, min_expected=0).table[["X2", "df"]],
+        irt.pseudocount_fit(fit, replications=0).table["X2_raw"],
+        irt.residual_fit(fit).items[["infit", "outfit"]],
+        irt.person_fit(fit)["lz_star"],
+        pairs[["residual_corr", "Q3"]],
+    ]
+    return [
+        *(table.sort_index().to_numpy() for table in tables),
+        [fit.loglik, irt.model_fit(fit).statistic],
+    ]
+
+
+def assert_same(first, second):
+    for ours, theirs in zip(first, second, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-4, atol=2e-4)
+
+
+def test_reordering_people_and_items_and_shifting_the_codes(case):
+    estimate, data, rng = case
+    shuffled = data.iloc[rng.permutation(len(data)), rng.permutation(data.shape[1])]
+    assert_same(results(estimate(shuffled + rng.integers(-3, 4))), results(estimate(data)))
+
+
+def test_reversing_every_item_mirrors_the_result(case):
+    estimate, data, _ = case
+    theta, locations, *others = results(estimate(data.max() - data))
+    assert_same([-theta, -locations, *others], results(estimate(data)))
+    assert_same([theta, locations, *others], results(estimate(data, reverse=data.columns)))
+
+
+def test_saving_and_loading(case, tmp_path):
+    estimate, data, _ = case
+    model = estimate(data).model
+    model.save(tmp_path / "model.json")
+    loaded = irt.load(tmp_path / "model.json")
+    assert loaded == model
+    for function in (irt.score, irt.person_fit, lambda *given: irt.sum_score_fit(*given).table):
+        assert function(loaded, data).equals(function(model, data))
+    assert_close(
+        irt.simulate(loaded, theta=[0, 1], seed=1), irt.simulate(model, theta=[0, 1], seed=1), 0
+    )
