@@ -4,7 +4,6 @@ Its own threads would compete with the pool's, keep spinning after each call, an
 digits depend on the machine.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
@@ -22,33 +21,8 @@ def _libraries() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Limit:
-    """Set by the first caller to enter, and lifted by the last to leave."""
-
-    def __init__(self) -> None:
-        self._callers: set[object] = set()
-        self._before: Any = None
-        self.renew_lock()
-
-    def renew_lock(self) -> None:
-        self._lock = threading.Lock()
-
-    def enter(self, caller: object) -> None:
-        with self._lock:
-            self._callers.add(caller)
-            self._before = self._before or _libraries().limit(limits=1)
-
-    def leave(self, caller: object) -> None:
-        with self._lock:
-            self._callers.discard(caller)
-            if self._before and not self._callers:
-                self._before.restore_original_limits()
-                self._before = None
-
-
-_limit = _Limit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_limit.renew_lock)  # another thread may have held it
+# The limit holds for the whole process, and only the thread that set it can lift it.
+_owner = threading.Lock()
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
@@ -56,11 +30,12 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def limited(*args: P.args, **keywords: P.kwargs) -> T:
-        caller = object()
-        try:
-            _limit.enter(caller)
+        if not _owner.acquire(blocking=False):
             return function(*args, **keywords)
+        try:
+            with _libraries().limit(limits=1):
+                return function(*args, **keywords)
         finally:
-            _limit.leave(caller)
+            _owner.release()
 
     return limited

@@ -17,7 +17,8 @@ class Limit:
     def check(self, n: float) -> None:
         if n > self.most:
             raise InputError(
-                f"irtkit takes at most {self.most:,} {self.what}, and this has {n:,.0f}. {self.remedy}"
+                f"irtkit takes at most {self.most:,} {self.what}, and this has {n:,.0f}. "
+                + self.remedy
             )
 
 

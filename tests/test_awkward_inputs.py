@@ -37,7 +37,7 @@ def test_no_crash_and_no_bare_nan(name, tmp_path, monkeypatch):
 def test_plots_take_any_names(name, tmp_path):
     data, _ = load(name)
     fit = irt.fit_cml(data, engine="newton")
-    assert irt.report(fit, tmp_path / "r.html", bootstrap=0).read_text("utf-8").count("<img") == 6
+    assert irt.report(fit, tmp_path / "r.html", bootstrap=2).read_text("utf-8").count("<img") == 6
     assert list(fit.items.index) == list(data.columns)
     assert_close(fit.loglik, irt.fit_cml(ORDERED).loglik, 1e-6)
 

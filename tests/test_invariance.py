@@ -15,6 +15,8 @@ ESTIMATORS = {
     "gpcm": partial(irt.fit_mml, model="gpcm"),
     "pcm": partial(irt.fit_mml, model="pcm"),
 }
+# An item with fewer categories than most is taken to have an unused one, which changes no number.
+pytestmark = pytest.mark.filterwarnings("ignore:Unused categories were collapsed")
 
 
 @pytest.fixture(params=[(name, seed) for name in ESTIMATORS for seed in range(2)], ids=str)

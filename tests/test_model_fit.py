@@ -32,19 +32,21 @@ def pattern_probabilities(values, models, patterns):
     return total.sum(axis=1)
 
 
-def margins(x, tops):
+def margins(x, tops, centre):
     """[row, margin], with NaN where a response is missing."""
     singles = [
         (x[:, i] == h) + 0 * x[:, i] for i, top in enumerate(tops) for h in range(1, top + 1)
     ]
-    return np.column_stack(singles + [a * b for a, b in combinations(x.T, 2)]).astype(float)
+    return np.column_stack(singles + [a * b for a, b in combinations((x - centre).T, 2)]).astype(
+        float
+    )
 
 
 def textbook(table, models, data, group=None, free=(), common_slope=False):
     """The statistic, df, SRMSR and each group's people per margin, from a table of parameters."""
     tops = data.max().astype(int)
     patterns = np.array(list(product(*(range(top + 1) for top in tops))))
-    design, group = margins(patterns, tops), np.zeros(len(data)) if group is None else group
+    group = np.zeros(len(data)) if group is None else group
     table = table if "group" in table else table.assign(group=0)
     owner = table["item"].mask(common_slope & (table["parameter"] == "slope"), "all")
     version = table["group"].astype(str).where(table["item"].isin([*free, "(population)"]), "")
@@ -58,7 +60,8 @@ def textbook(table, models, data, group=None, free=(), common_slope=False):
             return pattern_probabilities(values, models, patterns)
 
         at, own = p(zero := np.zeros(place.max() + 1)), data[group == g].astype(float)
-        x = margins(own.to_numpy(), tops)
+        centre = own.mean().fillna(0).to_numpy()
+        x, design = margins(own.to_numpy(), tops, centre), margins(patterns, tops, centre)
         seen = ~np.isnan(x).all(axis=0)
         x, t = x[:, seen], design[:, seen]
         shares = ~np.isnan(x) / (~np.isnan(x)).sum(axis=0)

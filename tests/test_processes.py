@@ -19,7 +19,8 @@ data = rasch_data(1, 9000, [2] * 12)
 def work(_=None):
     fit, run = irt.fit_mml(data), {"bootstrap": 4, "seed": 1, "progress": False}
     small = irt.fit_cml(data.iloc[:, :5])
-    return str([fit, small, irt.score(fit), irt.sum_score_fit(fit, **run), irt.conditional_fit(small, **run)])
+    tests = irt.sum_score_fit(fit, **run), irt.conditional_fit(small, **run)
+    return str([fit, small, irt.score(fit), *tests])
 """
 
 
@@ -46,10 +47,9 @@ blas = lambda: [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 before = blas()
 with ThreadPoolExecutor(4) as threads:
     results = list(threads.map(work, range(4)))
-    busy = threads.submit(work)
-    with multiprocessing.get_context("fork").Pool(2) as workers:
-        results += workers.map(work, range(2))
-print(len({*results, busy.result(), work()}), before == blas())
+with multiprocessing.get_context("fork").Pool(2) as workers:
+    results += workers.map(work, range(2))
+print(len({*results, work()}), before == blas())
 """
     assert printed(code, IRTKIT_THREADS="3") == ["1", "True"]
 

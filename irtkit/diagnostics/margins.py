@@ -1,7 +1,9 @@
 """The low-order margins of the response table, and their distribution under a model.
 
 The margins are the share of people in each category above zero of each item, and then the mean
-product of each pair's categories. Each is taken over the people who answered its items.
+product of each pair's categories, measured from the items' observed means. Each is taken over the
+people who answered its items. With missing responses, products measured from zero would make the
+result depend on which end of an item is called zero.
 """
 
 from dataclasses import dataclass
@@ -51,8 +53,8 @@ class Margins:
         off = ~np.eye(n, dtype=bool)
         return np.nonzero(off)[1].reshape(n, -1), (place + place.T)[off].reshape(n, -1)
 
-    def observed(self, responses: Responses) -> tuple[Floats, Floats, Floats]:
-        """The margins, the people behind each, and each pair's correlation."""
+    def observed(self, responses: Responses) -> tuple[Floats, Floats, Floats, Floats]:
+        """The margins, the people behind each, each pair's correlation, and the items' means."""
         counts = responses.category_counts(responses.freq)
         tables = count_pairs(responses, responses.freq, *self.pairs)
         x, n = np.arange(tables.shape[1], dtype=float), tables.sum(axis=(1, 2))
@@ -63,7 +65,10 @@ class Margins:
         )
         people = counts.sum(axis=1)[self.singles[0]]
         shares = counts[self.singles] / np.maximum(people, 1)
-        return np.concatenate([shares, products]), np.concatenate([people, n]), correlations
+        centre = counts @ np.arange(counts.shape[1]) / np.maximum(counts.sum(axis=1), 1)
+        first, second = (centre[own] for own in self.pairs)
+        products += first * second - first * (columns @ x) - second * (rows @ x)
+        return np.concatenate([shares, products]), np.concatenate([people, n]), correlations, centre
 
     def overlap(self, responses: Responses) -> Floats | float:
         """The people whom each two margins have in common."""
@@ -78,7 +83,7 @@ class Margins:
             total += rows.T @ rows
         return total
 
-    def expected(self, source: Source) -> tuple[Floats, Floats, Floats]:
+    def expected(self, source: Source, centre: Floats) -> tuple[Floats, Floats, Floats]:
         """One person's mean and covariance, and d(mean) / d(standardised item parameters)."""
         grid, layout = grid_for(source, None, "model_fit"), source.items.layout
         phi, mass = source.items.standardised(source.population("model_fit")), grid.mass
@@ -88,7 +93,7 @@ class Margins:
             batches = layout.batches(phi, grid.standard[..., chunk])
             p, w = np.exp(layout.log_probabilities(batches)), mass[chunk]
             x = np.arange(p.shape[1], dtype=float)
-            score = x @ p
+            score = x @ p - centre[:, None]
             given = np.vstack([p[self.singles], score[self.pairs[0]] * score[self.pairs[1]]])
             mean += given @ w
             given *= np.sqrt(w)
@@ -98,17 +103,19 @@ class Margins:
             self._add_rates(rates, layout.item_of, rise, score * w, w)
         return mean, second - np.outer(mean, mean), rates
 
-    def correlations(self, mean: Floats) -> Floats:
+    def correlations(self, mean: Floats, centre: Floats) -> Floats:
         """Of the pairs, from expected margins."""
         item, category = self.singles
         sums = np.array([np.bincount(item, mean[: len(item)] * category**k) for k in (1, 2)])
+        sums += np.array([-centre, centre**2 - 2 * centre * sums[0]])
         first, second = (sums[:, own] for own in self.pairs)
         return _correlations(mean[len(item) :], (first[0], first[1]), (second[0], second[1]))
 
     def _add_shared_items(self, second: Floats, p: Floats, score: Floats, w: Floats) -> None:
         """Given theta, two margins covary only through an item that is in both."""
         (item, category), (others, places) = self.singles, self._pair_places
-        deviation = np.arange(p.shape[1])[:, None] - score[:, None]
+        x = np.arange(p.shape[1], dtype=float)
+        deviation = x[:, None] - (x @ p)[:, None]
         variance, own, n = (p * deviation**2).sum(axis=1), p[item, category], len(item)
         second[:n, :n] += np.diag(own @ w) - (item[:, None] == item) * ((own * w) @ own.T)
         mixed = np.take_along_axis((own * deviation[item, category] * w) @ score.T, others[item], 1)

@@ -179,8 +179,8 @@ def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
     tangents = np.split(estimator.tangent(x), len(source.model._parts.groups))
     systems, residuals, sizes = [], [], []
     for (_, _, own), tangent in zip(source.by_group(), tangents, strict=True):
-        observed, people, correlations = margins.observed(own.responses)
-        mean, covariance, rates = margins.expected(own)
+        observed, people, correlations, centre = margins.observed(own.responses)
+        mean, covariance, rates = margins.expected(own, centre)
         covariance *= margins.overlap(own.responses)
         system = np.column_stack([observed - mean, rates @ tangent]) * people[:, None]
         if not (seen := people > 0).all():
@@ -190,7 +190,7 @@ def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
         except LinAlgError:
             return math.nan, 1, correlations, []
         systems.append(solve_triangular(root, system, lower=True, check_finite=False))
-        residuals.append(correlations - margins.correlations(mean))
+        residuals.append(correlations - margins.correlations(mean, centre))
         sizes.append(float(people[seen].mean()))
     # M2 is what is left of the whitened residuals once the parameters' directions are taken out.
     whitened = np.vstack(systems)
