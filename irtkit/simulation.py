@@ -50,6 +50,10 @@ def simulate(
     DataFrame
         With several groups, its last column holds each row's group.
 
+    References
+    ----------
+    The note on the %pml macro, for responses given the total score.
+
     Examples
     --------
     >>> import irtkit as irt

@@ -172,3 +172,10 @@ def test_progress_bar(monkeypatch, capsys, delay, progress, shown):
 def test_bad_calls(scales, options, message):
     with pytest.raises(irt.InputError, match=message):
         irt.martin_lof(rasch_data(4, 100, [1] * 4), scales, **options)
+
+
+def test_a_fit_brings_its_responses(verbal):
+    options = {"scales": [verbal.columns[:3], verbal.columns[3:6]], "bootstrap": 9, "seed": 1}
+    reverse = verbal.columns[[0, 9]]
+    fit = irt.fit_mml(verbal.assign(**(2 - verbal[reverse])), reverse=reverse)
+    assert irt.martin_lof(fit, **options).history.equals(irt.martin_lof(verbal, **options).history)

@@ -23,6 +23,20 @@ def hads() -> pd.DataFrame:
     296 people; items AHADS1 to AHADS14, scored 0 to 3. Odd items measure anxiety and even items
     depression. Downloaded on first use from a repository that has no licence and does not
     describe the file: it is identified by reproducing Table 1 of Christensen (2013).
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Pallant and Tennant (2007), British Journal of Clinical Psychology 46, 1-18.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.datasets.hads().shape  # doctest: +SKIP
+    (296, 14)
     """
     return pd.read_csv(BytesIO(fetch(_HADS)))
 
@@ -32,6 +46,20 @@ def fraction_subtraction() -> pd.DataFrame:
 
     536 people, numbered from 1; binary items i01 to i20. Downloaded on first use from the
     repository of the R package edmdata (MIT licence).
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Tatsuoka (1990), in Diagnostic Monitoring of Skill and Knowledge Acquisition.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.datasets.fraction_subtraction().shape  # doctest: +SKIP
+    (536, 20)
     """
     names = [f"i{k:02d}" for k in range(1, 21)]
     frame = pd.read_csv(BytesIO(fetch(_FRACTIONS)), sep=r"\s+", names=names)
@@ -44,6 +72,20 @@ def verbal_aggression() -> pd.DataFrame:
     316 people; 24 items, S1WantCurse to S4DoShout, scored 0 (no), 1 (perhaps) and 2 (yes); then
     `gender` and the trait `anger`. The items cross four frustrating situations with wanting or
     doing, and with cursing, scolding or shouting. The values are those of R's psychotools.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Vansteelandt (2000); De Boeck and Wilson (2004), Explanatory Item Response Models.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.datasets.verbal_aggression().shape
+    (316, 26)
     """
     return _shipped("verbal_aggression.csv")
 
@@ -52,6 +94,20 @@ def lsat6() -> pd.DataFrame:
     """Section 6 of the Law School Admission Test, from Bock and Lieberman (1970).
 
     1,000 people; binary items item1 to item5. The values are those of R's psych.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Bock and Lieberman (1970), Psychometrika 35, 179-197.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.datasets.lsat6().shape
+    (1000, 5)
     """
     return _lsat("section6")
 
@@ -60,6 +116,20 @@ def lsat7() -> pd.DataFrame:
     """Section 7 of the Law School Admission Test, from Bock and Lieberman (1970).
 
     1,000 people; binary items item1 to item5. The values are those of R's psych.
+
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    Bock and Lieberman (1970), Psychometrika 35, 179-197.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> irt.datasets.lsat7().shape
+    (1000, 5)
     """
     return _lsat("section7")
 

@@ -25,9 +25,9 @@ from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.rasch_design import RaschDesign
 from irtkit.estimation.rasch_estimator import RaschEstimator, supremum
 from irtkit.estimation.source import Source
-from irtkit.responses.columns import Grouping
 from irtkit.responses.encoded import Responses
 from irtkit.responses.names import ItemSpec, item_index
+from irtkit.responses.rows import Grouping
 from irtkit.responses.score_groups import score_groups
 
 

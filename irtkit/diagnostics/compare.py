@@ -66,6 +66,10 @@ def compare(*fits: Fit) -> Comparison:
     -------
     Comparison
 
+    References
+    ----------
+    Wilks (1938), Annals of Mathematical Statistics 9, 60-62.
+
     Examples
     --------
     >>> import irtkit as irt

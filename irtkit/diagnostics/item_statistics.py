@@ -52,6 +52,10 @@ def item_statistics(
         (of all items), `alpha_without`; `mean_G1`... and `n_G1`... for the groups from the lowest
         scores up; and `note`.
 
+    References
+    ----------
+    Cronbach (1951), Psychometrika 16, 297-334; the PROC IRT statement.
+
     Examples
     --------
     >>> import irtkit as irt

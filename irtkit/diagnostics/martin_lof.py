@@ -23,6 +23,7 @@ from irtkit._replicates import run_replicates
 from irtkit.diagnostics.bootstrap.engine import Bootstrap, failure_notes
 from irtkit.diagnostics.bootstrap.null import history_of
 from irtkit.diagnostics.bootstrap.results import GlobalTest
+from irtkit.diagnostics.conditional_maximum import with_groups
 from irtkit.estimation.cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional import ConditionalLikelihood
 from irtkit.estimation.fit import Fit
@@ -100,7 +101,8 @@ def martin_lof(
 
     Parameters
     ----------
-    data : DataFrame, array, or an object with ``to_pandas()``
+    data : DataFrame, array, an object with ``to_pandas()``, or a Fit
+        A Fit brings only its responses.
     scales : dict from name to items, or list of items
         Two or more subscales of two or more items, chosen before looking at the data.
     bootstrap : int
@@ -136,9 +138,14 @@ def martin_lof(
     (506.59, 575)
     """
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
-    engine, frame = choose("engine", engine, ENGINES), as_frame(data)
+    engine = choose("engine", engine, ENGINES)
+    frame = data._responses.as_data()[0] if isinstance(data, Fit) else as_frame(data)
     named = _name_scales(frame, scales)
     names = [name for scale in named.values() for name in scale]
+    if isinstance(data, Fit):
+        reading = {"levels": levels, "missing": missing, "reverse": reverse, "freq": freq}
+        reading = with_groups(data, None, reading).as_data(names)[1]
+        levels, reverse, freq = reading["levels"], reading["reverse"], reading["freq"]
     table = read_columns(frame, items=names, missing=missing, freq=freq)
     if len(table.columns) < len(names):
         raise InputError("freq names an item of a subscale. Use another column.")

@@ -156,6 +156,10 @@ def eigenvalues(matrix: pd.DataFrame) -> pd.DataFrame:
         By `factor`, from 1: `eigenvalue`, its `difference` from the next, and its `proportion`
         and the `cumulative` proportion of the variance.
 
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
+
     Examples
     --------
     >>> import irtkit as irt

@@ -43,6 +43,10 @@ def apply_key(
     DataFrame
         A copy with the items scored. Other columns, the index and the labels are kept.
 
+    References
+    ----------
+    See docs/files.md, on answer keys.
+
     Examples
     --------
     >>> import irtkit as irt

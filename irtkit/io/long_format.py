@@ -28,6 +28,10 @@ def long_to_wide(
     DataFrame
         People and items in their order of appearance, with NaN where a pair has no row.
 
+    References
+    ----------
+    See docs/files.md, on the long format.
+
     Examples
     --------
     >>> import irtkit as irt

@@ -158,6 +158,14 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
     path : optional
         Also write the table there as CSV.
 
+    Returns
+    -------
+    DataFrame
+
+    References
+    ----------
+    The IRTFIT macro manual (QualityMetric, 2007).
+
     Examples
     --------
     >>> import irtkit as irt

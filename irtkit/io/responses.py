@@ -58,6 +58,10 @@ def read_responses(
         Codes, never value labels, with NaN where the file declares them missing.
         ``attrs["labels"]`` maps column names to their labels. See docs/files.md.
 
+    References
+    ----------
+    See docs/files.md for the formats.
+
     Examples
     --------
     >>> import irtkit as irt, pathlib, tempfile

@@ -187,10 +187,25 @@ class Model(Summarised):
 def load(path: FilePath) -> Model:
     """Read a model that `Model.save` wrote. It scores and tests new data without refitting.
 
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Model
+
+    References
+    ----------
+    See docs/parameters.md for the format.
+
     Examples
     --------
-    >>> import irtkit as irt
-    >>> irt.fit_mml(irt.datasets.lsat7()).model.save("lsat7.json")  # doctest: +SKIP
-    >>> irt.score(irt.load("lsat7.json"), [1, 0, 1, 1, 0])  # doctest: +SKIP
+    >>> import irtkit as irt, tempfile
+    >>> model = irt.fit_mml(irt.datasets.lsat7()).model
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     model.save(f"{folder}/lsat7.json")
+    ...     irt.load(f"{folder}/lsat7.json") == model
+    True
     """
     return Model(storage.read(path))

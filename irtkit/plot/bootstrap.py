@@ -25,6 +25,14 @@ def null_distribution(result: Bootstrapped) -> "ggplot":
     result
         Of any test that was run with a bootstrap.
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    The note on the %pml macro; see also docs/bootstrap.md.
+
     Examples
     --------
     >>> import irtkit as irt

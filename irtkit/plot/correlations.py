@@ -50,6 +50,14 @@ def heatmap(
     limits : (float, float), optional
         The range of the colours; by default -1 to 1, or what local dependence needs.
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
+
     Examples
     --------
     >>> import irtkit as irt
@@ -106,6 +114,14 @@ def scree(
         Add the panel of variance explained.
     xlim, ylim : (float, float), optional
         The range of factors, and that of the vertical axes.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
 
     Examples
     --------

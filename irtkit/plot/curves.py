@@ -47,6 +47,14 @@ def icc(
     xlim, ylim : (float, float), optional
         The ranges of theta and of the probability.
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
+
     Examples
     --------
     >>> import irtkit as irt
@@ -127,6 +135,14 @@ def information(
         Draw a panel for each item instead.
     xlim, ylim : (float, float), optional
         The range of theta, and that of the vertical axes.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
 
     Examples
     --------

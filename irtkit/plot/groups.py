@@ -36,6 +36,14 @@ def dif(
         The items to draw, a panel for each; by default all that were tested.
     xlim, ylim : (float, float), optional
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    See `irtkit.dif`.
+
     Examples
     --------
     >>> import irtkit as irt
@@ -79,6 +87,14 @@ def group_thresholds(
         The items to draw; all by default.
     xlim : (float, float), optional
         The range of the thresholds.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Andersen (1973), Psychometrika 38, 123-140.
 
     Examples
     --------

@@ -54,6 +54,14 @@ def category_fit(
         The items to draw, with a panel for each response; all by default.
     xlim, ylim : (float, float), optional
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro; the IRTFIT manual (2007).
+
     Examples
     --------
     >>> import irtkit as irt
@@ -166,6 +174,14 @@ def mean_fit(
     xlim, ylim : (float, float), optional
     levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro.
 
     Examples
     --------

@@ -26,6 +26,14 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
     xlim : (float, float), optional
         The range of the loadings.
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    See docs/methods.md, on several factors.
+
     Examples
     --------
     >>> import irtkit as irt

@@ -50,6 +50,14 @@ def wright_map(
     items, levels, missing, reverse, freq : optional
         How to read `data`; see docs/responses.md.
 
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Wright and Stone (1979), Best Test Design.
+
     Examples
     --------
     >>> import irtkit as irt

@@ -25,8 +25,9 @@ from irtkit.diagnostics.threshold_order import threshold_order
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source, resolve
 from irtkit.models.model import Model
-from irtkit.responses.columns import as_frame, row_values
+from irtkit.responses.columns import as_frame
 from irtkit.responses.names import Names
+from irtkit.responses.rows import row_values
 from irtkit.scoring.methods import score_rows, scoring_method
 
 # In the order of a report.
@@ -213,10 +214,9 @@ class _Calls:
     def _martin_lof(self, **options: Any) -> Any:
         if not self.scales:
             raise InputError("It needs subscales. Give them with scales=.")
-        tested = {name for scale in self.scales.values() for name in scale}
-        data, reading = self.source.responses.as_data()
-        reading["levels"] = {k: codes for k, codes in reading["levels"].items() if k in tested}
-        reading["reverse"] = [name for name in reading["reverse"] if name in tested]
+        data, reading = self.source.responses.as_data(
+            [k for own in self.scales.values() for k in own]
+        )
         n = MARTIN_LOF_REPLICATES if self.usual_replicates else self.plan.n
         return martin_lof(data, self.scales, bootstrap=n, **reading, **options)
 

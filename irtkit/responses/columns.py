@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from irtkit._arrays import Categories, Flags, Floats, Ints
+from irtkit._arrays import Categories, Flags, Floats
 from irtkit._errors import InputError, counted, listing
 from irtkit._limits import ITEMS
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.rows import Grouping, read_grouping, row_numbers
 
 # A response as the user wrote it: a whole number, a flag, a fraction or a word.
 Code = Any
@@ -88,20 +89,6 @@ class Column:
     def first_row(self, code: Code) -> int:
         """Where a code first occurs."""
         return int(np.argmax(self.categories([code]) == 0))
-
-
-@dataclass(frozen=True, eq=False)
-class Grouping:
-    """Row r is in the group labels[of_row[r]]."""
-
-    labels: tuple[Hashable, ...]
-    of_row: Ints
-    column: Hashable = None
-
-    def in_order(self, labels: Sequence[Hashable]) -> "Grouping":
-        """With the groups numbered as in `labels`, which holds them all."""
-        numbers = np.array([labels.index(label) for label in self.labels], np.int64)
-        return Grouping(tuple(labels), numbers[self.of_row], self.column)
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,8 +174,8 @@ def read_columns(
     if len(frame) == 0:
         raise InputError("The data have no rows.")
     positions = Names(names, "items", "columns").select(items)
-    people, freq_column = _row_numbers("freq", freq, frame)
-    sampling, weights_column = _row_numbers("weights", weights, frame)
+    people, freq_column = row_numbers("freq", freq, frame)
+    sampling, weights_column = row_numbers("weights", weights, frame)
     grouping, group_column = read_grouping(group, frame)
     positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
     notes = []
@@ -221,61 +208,6 @@ def _refuse_unclear_names(names: Sequence[Hashable]) -> None:
     texts = Counter(map(str, names))
     if alike := [name for name in names if texts[str(name)] > 1]:
         raise InputError(f"The columns {listing(map(repr, alike))} print alike. Rename them.")
-
-
-def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
-    """A value per row from a column name or an array, and the column that it came from."""
-    names = list(frame.columns)
-    if (isinstance(given, tuple) and given in names) or np.ndim(given) == 0:
-        position = Names(names, argument, "columns").one(given)
-        return frame.iloc[:, position], position
-    if np.ndim(given) != 1 or len(given) != len(frame):
-        raise InputError(
-            f"{argument} must be a column name, or one value for each of the {len(frame)} rows."
-        )
-    if not isinstance(given, pd.Series):
-        return pd.Series(given), None
-    if not given.index.equals(frame.index):
-        raise InputError(
-            f"{argument} has another index than the data. Reindex it, or pass its .to_numpy() to "
-            "match the rows by position."
-        )
-    own = given.name in names and given.equals(frame[given.name])
-    return given, names.index(given.name) if own else None
-
-
-def read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
-    """The `group` argument, and the column that it came from."""
-    if given is None:
-        return None, None
-    values, column = row_values("group", given, frame)
-    if values.isna().any():
-        raise InputError(
-            f"group is missing in {counted(values.isna().sum(), 'row')}, first in row "
-            f"{frame.index[values.isna().argmax()]}. Drop those rows, or give them a group."
-        )
-    of_row, labels = pd.factorize(values, sort=True)
-    name = None if column is None else frame.columns[column]
-    return Grouping(tuple(labels.tolist()), of_row, name), column
-
-
-def _row_numbers(
-    argument: str, given: Any, frame: pd.DataFrame
-) -> tuple[Floats | None, int | None]:
-    if given is None:
-        return None, None
-    values, column = row_values(argument, given, frame)
-    numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-    good = np.isfinite(numbers) & (numbers >= 0)
-    if argument == "freq":
-        good &= numbers == np.floor(numbers)
-    if not good.all():
-        row, kind = int(good.argmin()), "whole number" if argument == "freq" else "number"
-        raise InputError(
-            f"{argument} is {values.iloc[row]} in row {frame.index[row]}, and must be a {kind}, 0 "
-            "or more. Correct or drop the row."
-        )
-    return numbers, column
 
 
 def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:

@@ -13,11 +13,9 @@ from irtkit.kernels.sum_scores import count_by_level
 from irtkit.responses.columns import (
     UNKNOWN,
     Columns,
-    Grouping,
     as_frame,
     complete_cases_note,
     read_columns,
-    read_grouping,
 )
 from irtkit.responses.levels import (
     Coding,
@@ -28,6 +26,7 @@ from irtkit.responses.levels import (
     reversed_items,
 )
 from irtkit.responses.names import ItemSpec, Names, item_index
+from irtkit.responses.rows import Grouping, read_grouping
 
 _MOST_GROUPS = 100
 
@@ -127,11 +126,14 @@ class Responses:
             codings=tuple(self.codings[k] for k in items),
         )
 
-    def as_data(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """A table, and the keywords that read it as these responses."""
+    def as_data(
+        self, only: Sequence[Hashable] | None = None
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """A table, and the keywords that read it, or `only` some items, as these responses."""
         codings = dict(zip(self.names, self.codings, strict=True))
         frame = decode(self.categories, codings, self.index)
         frame.attrs["labels"] = dict(self.labels)
+        codings = {name: c for name, c in codings.items() if only is None or name in only}
         return frame, {
             "levels": {name: coding.original_order for name, coding in codings.items()},
             "reverse": [name for name, coding in codings.items() if coding.reverse],

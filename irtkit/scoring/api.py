@@ -112,6 +112,10 @@ def score_table(
         one. Then `theta`, `se` and `note`; Rasch models add `log_gamma`, of the score's gamma
         polynomial, for latent regression.
 
+    References
+    ----------
+    Lord and Wingersky (1984), Applied Psychological Measurement 8, 453-461.
+
     Examples
     --------
     >>> import irtkit as irt
@@ -215,6 +219,10 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
     source : Fit or Model
     items : optional
         Give it for a short form of these items.
+
+    Returns
+    -------
+    float
 
     References
     ----------

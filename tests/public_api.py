@@ -1,0 +1,139 @@
+"""The public API as the text of docs/api.md. Run this file to write that page again."""
+
+import argparse
+import inspect
+import re
+import textwrap
+import warnings
+
+import pandas as pd
+from support import ROOT
+
+import irtkit as irt
+from irtkit.cli.arguments import _parser
+
+PAGE = ROOT / "docs" / "api.md"
+INTRODUCTION = """# API reference
+
+Everything public is on this page, and keeps working in every later release. `help()` on a function
+gives each argument, an example and the reference. `python tests/public_api.py` writes the page
+from the code, and a test holds the code to it.
+"""
+
+
+def functions():
+    for prefix, module in (("", irt), ("plot.", irt.plot), ("datasets.", irt.datasets)):
+        for name in module.__all__:
+            if inspect.isfunction(function := getattr(module, name)):
+                yield prefix + name, function
+
+
+def entry(name, function):
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    call = name + str(signature.replace(parameters=bare, return_annotation=signature.empty))
+    summary = inspect.getdoc(function).partition("\n")[0].replace("``", "`")
+    return (
+        textwrap.fill(f"- `{call}`", 100, subsequent_indent="  ", break_on_hyphens=False)
+        + f"  \n  {summary}"
+    )
+
+
+def names(values):
+    return ", ".join(f"`{value}`" for value in values)
+
+
+def examples():
+    """Each kind of result, by a call that gives all its columns."""
+    verbal = irt.datasets.verbal_aggression()
+    data, gender, run = verbal.iloc[:, :6], verbal["gender"], {"bootstrap": 2, "progress": False}
+    fit, rasch = irt.fit_mml(data), irt.fit_cml(data, engine="newton")
+    yield from (("Fit", fit), ("Model", fit.model), ("Summary", fit.summary()))
+    yield "Comparison", irt.compare(irt.fit_mml(data, "pcm"), irt.fit_mml(data, "gpcm"))
+    for test in (
+        irt.sum_score_fit,
+        irt.pseudocount_fit,
+        irt.grouped_fit,
+        irt.conditional_fit,
+        irt.residual_fit,
+        irt.local_dependence,
+        irt.model_fit,
+        irt.andersen_lr,
+    ):
+        yield type(result := test(rasch, seed=1, **run)).__name__, result
+    yield "MartinLof", irt.martin_lof(data, [data.columns[:3], data.columns[3:]], seed=1, **run)
+    yield "Dif", irt.dif(rasch, gender)
+    yield "Fit.parameters()", fit.parameters()
+    for function in (
+        irt.score,
+        irt.score_table,
+        irt.plausible_values,
+        irt.person_fit,
+        irt.threshold_order,
+        irt.write_parameters,
+    ):
+        yield f"{function.__name__}()", function(rasch)
+    yield "item_statistics()", irt.item_statistics(data, groups=2)
+    yield "eigenvalues()", irt.eigenvalues(irt.polychoric(data))
+    for method in ("mml", "mh"):
+        yield f"dif(method={method!r}).table", irt.dif(data, gender, method=method).table
+
+
+def described(name, result):
+    members = {key: getattr(result, key) for key in dir(result) if not key.startswith("_")}
+    lines = [f"\n### {name}\n"]
+    if plain := [
+        key
+        for key, value in members.items()
+        if not (isinstance(value, pd.DataFrame) or inspect.ismethod(value))
+    ]:
+        lines.append(f"- Attributes: {names(plain)}")
+    for key, value in members.items():
+        if isinstance(value, pd.DataFrame):
+            columns = "by item and parameter" if key == "cov" else names(value.columns)
+            lines.append(textwrap.fill(f"- `.{key}`: {columns}", 100, subsequent_indent="  "))
+    return lines + [
+        entry(f".{key}", value) for key, value in members.items() if inspect.ismethod(value)
+    ]
+
+
+def page():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", irt.IrtkitWarning)
+        results = dict(examples())
+    tables = {name: results.pop(name) for name in list(results) if name[0].islower() or "(" in name}
+    errors = [n for n in irt.__all__ if re.search("Error|Warning", n)]
+    assert {*results, *errors, "Rotation", "Stopping"} == {n for n in irt.__all__ if n[0].isupper()}
+    lines = [INTRODUCTION, "## Functions\n", *(entry(*own) for own in functions())]
+    lines += ["\n## Options\n", entry("Rotation", irt.Rotation), entry("Stopping", irt.Stopping)]
+    lines += [
+        "\n## Results\n",
+        "The columns are those of a run with a bootstrap, on items of three categories.",
+    ]
+    lines += [line for own in results.items() for line in described(*own)]
+    lines += ["\n### Plain tables\n"]
+    lines += [
+        textwrap.fill(f"- `{n}`: {names(t.columns)}", 100, subsequent_indent="  ")
+        for n, t in tables.items()
+    ]
+    lines += ["\n## Errors and warnings\n"]
+    lines += [f"- `{name}({getattr(irt, name).__base__.__name__})`" for name in errors]
+    lines += ["\n## Commands\n"]
+    [commands] = [a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction)]
+    for name, command in commands.choices.items():
+        flags = [action.option_strings[-1] for action in command._actions if action.option_strings]
+        lines.append(
+            textwrap.fill(
+                f"- `irtkit {name}`: {names(flags)}",
+                100,
+                subsequent_indent="  ",
+                break_on_hyphens=False,
+            )
+        )
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
