@@ -40,6 +40,7 @@ def test_example_from_a_new_process(tmp_path):
     assert "506.586 on 575 df" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_file_with_options(analyze, verbal):
     data = (verbal.iloc[:, :6] + 1).set_axis([f"q{k}" for k in range(1, 7)], axis=1)
     data.loc[3, "q2"] = 9
@@ -83,6 +84,13 @@ def test_mistakes_get_a_message(analyze, content, message):
     status, out, err = analyze(content)
     assert (status, out) == (1, "")
     assert message in err
+
+
+def test_an_empty_row_is_counted(analyze, lsat7):
+    lines = lsat7.to_csv(index=False).split("\n")
+    status, _, err = analyze("\n".join([*lines[:3], ",,,,", *lines[3:]]), "--tests", "none")
+    assert status == 0
+    assert "1 empty row left out (line 4)" in err
 
 
 def test_absent_file(tmp_path, capsys):

@@ -140,7 +140,7 @@ def test_complete_cases(neuroticism):
 
 
 def test_failed_replicates_are_counted(monkeypatch):
-    module = importlib.import_module("irtkit.diagnostics.martin_lof")
+    module = importlib.import_module("irtkit.kernels.martin_lof")
     outcomes = np.array([np.nan, 1e6, 0, 0, np.nan])
     monkeypatch.setattr(module, "replicate_statistics", lambda seeds, **_: outcomes[: len(seeds)])
     with pytest.warns(irt.ConvergenceWarning, match="2 failed"):

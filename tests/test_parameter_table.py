@@ -208,3 +208,8 @@ def test_what_the_table_cannot_hold(lsat7):
         irt.write_parameters(irt.fit_mml(lsat7, link="probit"))
     with pytest.warns(irt.DataWarning, match="cannot hold reversed"):
         irt.write_parameters(irt.fit_mml(lsat7, descending=True))
+
+
+def test_a_code_page_can_be_named(tmp_path):
+    (path := tmp_path / "p.csv").write_text("name,choices,threshold1\nБоль,2,0.5\n", "cp1251")
+    assert list(irt.read_parameters(path, model="rasch", encoding="cp1251").items.index) == ["Боль"]

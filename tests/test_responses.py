@@ -136,6 +136,7 @@ def test_items(data, items, expected):
     assert list(fit(named, items=items).items.index) == expected
 
 
+@pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_data_are_left_alone(data):
     before = data.copy()
     result = fit(data, reverse="q1", missing=9)

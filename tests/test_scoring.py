@@ -39,6 +39,7 @@ def test_each_person_is_scored_on_the_items_answered():
             assert_close(scores.loc[person, ["theta", "se"]], expected, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_wle_takes_the_highest_of_several_modes():
     counts = pd.DataFrame({"a": [1, 0, 1, 1, 1], "b": [0, 1, 1, 0, 1], "c": [0, 0, 0, 1, 1]})
     fit = irt.fit_cml(counts, freq=[3000, 3, 40, 30, 1], engine="newton")
@@ -55,6 +56,7 @@ def test_wle_takes_the_highest_of_several_modes():
     assert_close(irt.score_table(fit).loc[1, "theta"], grid[objective.argmax()], 0.005)
 
 
+@pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_new_people(verbal):
     fit = irt.fit_cml(verbal + 1, reverse="S1DoCurse")
     everyone, new = irt.score(fit), (verbal + 1).iloc[5:9]
@@ -82,6 +84,7 @@ def test_default_method_follows_the_estimator(lsat7):
         pd.testing.assert_frame_equal(irt.score(fit), irt.score(fit, method=method))
 
 
+@pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_code_sum_is_withheld_unless_it_fixes_the_score(lsat7):
     assert irt.score_table(irt.fit_cml(lsat7, reverse="item1"))["code_sum"].isna().all()
 

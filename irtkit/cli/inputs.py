@@ -9,7 +9,7 @@ import pandas as pd
 
 import irtkit as irt
 from irtkit._errors import InputError, listing
-from irtkit.io.formats import read_table
+from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
 from irtkit.responses.names import Names
@@ -77,7 +77,9 @@ def read_model(options: Namespace, data: pd.DataFrame) -> irt.Model:
     if path.suffix.lower() == ".json" or b"irtkit model" in read_bytes(path, 200):
         refuse(options, (*PARAMETER_FLAGS, "model"), "a saved model has settled this already.")
         return irt.load(path)
-    keywords = given(options, "model", *PARAMETER_FLAGS[1:])
+    keywords = given(options, "model", "encoding", *PARAMETER_FLAGS[1:])
+    if is_binary_table(path):
+        keywords.pop("encoding", None)  # it was meant for the responses
     if "names" in keywords:
         positions = Names(list(data.columns), "--names", "columns").select(options.names)
         keywords["names"] = list(data.columns[positions])

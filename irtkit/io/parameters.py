@@ -3,7 +3,6 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,6 +38,7 @@ def read_parameters(
     min_code: int | None = None,
     structure: FilePath | None = None,
     names: Iterable[Hashable] | Mapping[Any, Hashable] | None = None,
+    encoding: str | None = None,
 ) -> Model:
     """Read item parameters that were estimated elsewhere.
 
@@ -67,6 +67,8 @@ def read_parameters(
         The structure file (SFILE) that holds the thresholds of a WINSTEPS item file.
     names : list or dict, optional
         The items' names in your data: a list in the order of the file, or a dict from old to new.
+    encoding : str, optional
+        As in `read_responses`.
 
     Returns
     -------
@@ -91,7 +93,8 @@ def read_parameters(
     hints = Hints(
         None if model is None else model_name(model),
         None if D is None else _number("D", D, 1, lowest=0),
-        None if structure is None else Path(structure),
+        None if structure is None else as_path(structure),
+        encoding,
     )
     format = None if format is None else choose("format", format, PROGRAMS)
     reading, in_file = _read(path_or_frame, format, hints)
@@ -113,9 +116,9 @@ def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, di
     """The items with D applied, and the file's values for mean, sd and min_code."""
     file = None
     if isinstance(source, str | os.PathLike) and is_binary_table(as_path(source)):
-        source = read_table(source)
+        source = read_table(source, encoding=hints.encoding)
     if isinstance(source, str | os.PathLike):
-        file = Printout.read(as_path(source))
+        file = Printout.read(as_path(source), hints.encoding)
         format = format or format_of_file(file)
     elif isinstance(source, pd.DataFrame):
         format = format or format_of_table([str(column).strip() for column in source.columns])
@@ -128,7 +131,7 @@ def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, di
             raise InputError(f"format={format!r} needs the path of the file, not a DataFrame.")
         reading = PRINTOUTS[format][1](file, hints)
     else:
-        table = source if file is None else read_delimited(file.path)
+        table = source if file is None else read_delimited(file.path, encoding=hints.encoding)
         if format == "irtfit":
             bank, settings = parse_table(table, hints.model, hints.D or 1)
             return Reading(list(bank.items)), settings

@@ -113,6 +113,9 @@ def as_responses(
                 f"({table.index.name} {listing(empty_rows, 5)}), so later rows move up. To keep "
                 "a person without responses, give the row an id or NA."
             )
+    elif empty_rows:
+        where = f"{table.index.name} {listing(empty_rows, 5)}"
+        warn(f"{place}: {counted(len(empty_rows), 'empty row')} left out ({where}).")
     given = {name: labels[name].strip() for name in frame if isinstance(labels.get(name), str)}
     frame.attrs = {"labels": {name: label for name, label in given.items() if label}}
     return frame

@@ -15,10 +15,12 @@ _FEWEST_TO_BE_TWINS = 10  # people outside the commonest category
 def suspect_items(responses: Responses) -> list[str]:
     """Warn of reverse-keyed and of identical items, and return the notes."""
     names, notes = responses.names, []
-    if (backwards := _run_backwards(responses)).any():
+    if len(backwards := np.flatnonzero(_run_backwards(responses))):
+        named = any(responses.codings[k].reverse for k in backwards)
         notes.append(
             "Possibly reverse-keyed, because they fall as the other items rise: "
-            f"{listing(names[k] for k in np.flatnonzero(backwards))}. If so, name them in reverse=."
+            f"{listing(names[k] for k in backwards)}. If so, name them in reverse="
+            + (", or take them out of it." if named else ".")
         )
     if twins := _twins(responses):
         pairs = listing(f"{names[a]} and {names[b]}" for a, b in twins)

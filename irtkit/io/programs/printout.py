@@ -84,8 +84,8 @@ class Printout:
     lines: tuple[Line, ...]
 
     @classmethod
-    def read(cls, path: Path) -> "Printout":
-        texts = read_text(path).split("\n")
+    def read(cls, path: Path, encoding: str | None) -> "Printout":
+        texts = read_text(path, encoding).split("\n")
         lines = tuple(
             Line(f"{path}, line {k}", text.rstrip(), k == len(texts) and text == text.rstrip())
             for k, text in enumerate(texts, 1)

@@ -22,6 +22,7 @@ class Hints:
     model: str | None = None
     D: float | None = None
     structure: Path | None = None
+    encoding: str | None = None
 
 
 @dataclass

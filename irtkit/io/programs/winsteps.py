@@ -28,7 +28,7 @@ def read(file: Printout, hints: Hints) -> Reading:
     reading = Reading([], population_assumed=no_population("WINSTEPS"))
     entries = read_entries(file, reading.notes) if file.where(HEADER) else []
     if entries and hints.structure:
-        structures = read_saved(Printout.read(hints.structure))
+        structures = read_saved(Printout.read(hints.structure, hints.encoding))
         reading.items = _with_structures(entries, structures, reading.notes)
     elif not hints.structure and file.where(PRINTED):
         reading.items = _from_printed(file, entries)
