@@ -48,7 +48,8 @@ def test_file_with_options(analyze, verbal):
     options = [f"--scale={name}={items}" for name, items in scales.items()]
     status, out, _ = analyze(data.to_csv(), "--missing", "9", "--reverse", "q1", *options)
     assert status == 0
-    assert str(irt.fit_cml(data, missing=9, reverse="q1")) in out
+    assert str(irt.fit_cml(data, missing=9, reverse="q1")).partition("\n- ")[0] in out
+    assert "name them in --reverse" in " ".join(out.split())
     assert str(irt.martin_lof(data, scales, missing=9, reverse="q1", bootstrap=19, seed=1)) in out
 
 
@@ -220,6 +221,10 @@ def test_other_layouts_give_the_same_fit(tmp_path, monkeypatch, capsys, lsat7):
             "for Rasch items",
         ),
         ("analyze survey.csv --parameters parameters.xlsx --out parameters.xlsx", "being read"),
+        (
+            "analyze survey.csv --items IT1-IT5 --model grm --grid 5,-5,1 --bootstrap 0",
+            "grid must be",
+        ),
         ("score survey.csv survey.csv", "no item parameters"),
         ("score parameters.xlsx survey.csv --out survey.csv", "being read"),
         ("plot survey.csv --out a.png", "Give a _freq table"),
@@ -237,6 +242,32 @@ def test_idle_flags_and_stale_tables_are_pointed_out(folder, capsys):
     err = capsys.readouterr().err
     assert "--theta-bound had no effect" in err
     assert "not part of this one: run_ld.csv" in err
+
+
+def test_a_repeated_flag_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        irtkit("score model.json survey.csv --reverse IT1 --reverse=IT2")
+    assert "--reverse is given twice" in capsys.readouterr().err
+
+
+def test_a_report_keeps_the_command_its_warnings_and_who_had_no_group(folder, capsys):
+    data, _ = folder
+    sex = np.where(np.arange(316) < 20, 9, np.arange(316) % 2)
+    data.assign(sex=sex).to_csv("coded.csv", index=False)
+    line = "analyze coded.csv --group sex --missing 9 --tests dif --out r.xlsx"
+    assert irtkit(line) == 0
+    expected = irt.dif(data[20:], sex[20:]).table["statistic"]
+    out = capsys.readouterr().out
+    assert all(f"{value:.3f}" in out for value in expected)
+    sheets = pd.read_excel("r.xlsx", sheet_name=None, header=None).values()
+    text = " ".join(str(cell) for sheet in sheets for cell in sheet.to_numpy().ravel())
+    for said in (
+        line,
+        "In 20 rows, sex has a code of --missing",
+        "20 people with no group",
+        "0 (148), 1 (148)",
+    ):
+        assert said in text
 
 
 @pytest.mark.parametrize("command", ["analyze", "score", "plot"])

@@ -142,6 +142,28 @@ def test_sentences_name_what_was_planted(tmp_path, no_plots):
     assert "answer differently: q5 (effect +" in text
 
 
+@pytest.mark.parametrize("bootstrap", [0, 39])
+def test_the_statistic_that_misfits_gives_the_direction(tmp_path, no_plots, bootstrap):
+    data, rng = rasch_data(5, 1500, [1] * 14, sd=2), np.random.default_rng(1)
+    rest = data.iloc[:, 1:].sum(axis=1)
+    data["q1"] = (rest + 1.2 * rng.logistic(size=1500) > 2.5).astype(int)
+    data.loc[rest.isin([12, 13]) & (rng.random(1500) < 0.08), "q1"] = 0  # careless slips
+    row = irt.conditional_fit(fit := irt.fit_cml(data)).table.loc["q1"]
+    assert row["infit"] < 1 < 1.4 < row["outfit"]
+    path = irt.report(
+        fit, tmp_path / "r.html", tests="conditional_fit", bootstrap=bootstrap, seed=1
+    )
+    assert "q1 is noisier" in findings(path)
+
+
+def test_parameters_from_elsewhere_and_ordered_groups(tmp_path, no_plots, lsat7):
+    model, path = irt.fit_mml(lsat7).model, tmp_path / "r.html"
+    group = pd.Categorical(np.where(np.arange(1000) % 2, "a", "z"), ["z", "a"])
+    irt.report(model, path, lsat7, tests=["sum_score_fit", "dif"], group=group, bootstrap=0)
+    assert "pass estimated=False" in findings(path)
+    assert "same level in group z" in Page(path).text
+
+
 def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
     fit = irt.fit_jml(rasch_data(3, 4000, [2] * 5))
     assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).any()

@@ -2,13 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import irtkit as irt
-from irtkit._errors import InputError, listing, warn
+from irtkit._errors import InputError, counted, listing, warn
 from irtkit._files import check_writable, write_for_user
 from irtkit.cli.inputs import (
     EXAMPLES,
@@ -20,11 +21,12 @@ from irtkit.cli.inputs import (
     refuse_overwriting,
     response_keywords,
 )
-from irtkit.cli.messages import with_flags
+from irtkit.cli.messages import printed, with_flags
 from irtkit.io.irtfit_tables import SUFFIXES, irtfit_tables
 from irtkit.reporting.analysis import Analysis, analyse
-from irtkit.reporting.api import WRITERS, checked_path, write_reports
+from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import sentences
+from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.names import Names
 
 # For each test, the flag behind each of its keywords.
@@ -58,13 +60,12 @@ def run(options: Namespace) -> Iterator[str]:
         refuse(
             options, (*_MARGINAL_FLAGS, "empty_scores"), "not for --parameters, which fits nothing."
         )
-        source, tested, group = read_model(options, data), data, options.group
+        source, tested = read_model(options, data), data
     else:
         refuse(options, PARAMETER_FLAGS, "only for --parameters.")
         source, tested, reading = _fit(options, data, reading, scales), None, {}
-        group = options.group and data.iloc[:, _column(data, options.group)]
         scales = scales or _halves(options, source)
-    yield str(source)
+    yield printed(source)
     analysis = analyse(
         source,
         tested,
@@ -77,22 +78,25 @@ def run(options: Namespace) -> Iterator[str]:
             for test, flags in _TEST_FLAGS.items()
         },
         scales=scales or None,
-        group=group,
+        group=_groups(options, data),
         **{name: getattr(options, name) for name in ("method", "bootstrap", "seed", "refit")},
         executor=None,
         progress=not options.quiet,
     )
     _warn_of_idle_flags(options, analysis)
+    failed = {k: why for k, why in analysis.skipped.items() if options.tests or analysis.options[k]}
+    for name in analysis.skipped.keys() - failed.keys():
+        warn(f"{name} was not done. {analysis.skipped[name]}")
+    settings = {"Command": options.line, **analysis.settings}
+    analysis = replace(analysis, settings=settings, notices=list(map(with_flags, options.notices)))
     yield from _printed(analysis)
     reports = [path for path in options.out if path.suffix.lower() in WRITERS]
     write_reports(analysis, reports, options.form, options.title)
     others = (own for path in options.out if path not in reports for own in _write(analysis, path))
     if written := [*reports, *others]:
         yield f"Written: {listing(written, 30)}"
-    if options.tests and analysis.skipped:
-        raise InputError(
-            " ".join(f"{name} was not done. {why}" for name, why in analysis.skipped.items())
-        )
+    if failed:
+        raise InputError(" ".join(f"{name} was not done. {why}" for name, why in failed.items()))
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -117,6 +121,16 @@ def _table_path(stem: Path, suffix: str) -> Path:
 
 def _column(data: pd.DataFrame, name: str) -> int:
     return Names(list(data.columns), "--group", "columns").one(name)
+
+
+def _groups(options: Namespace, data: pd.DataFrame) -> pd.Series | None:
+    if options.group is None:
+        return None
+    group = data.iloc[:, _column(data, options.group)]
+    if (coded := group.map(as_code).isin(as_codes(options.missing or []))).any():
+        rows = counted(coded.sum(), "row")
+        warn(f"In {rows}, {group.name} has a code of --missing, and so no group.")
+    return group.mask(coded).convert_dtypes() if group.dtype.kind in "if" else group.mask(coded)
 
 
 def _scales(options: Namespace, data: pd.DataFrame) -> dict[Hashable, list[Hashable]]:
@@ -169,6 +183,10 @@ def _halves(options: Namespace, fit: irt.Fit) -> dict[Hashable, list[Hashable]]:
 def _warn_of_idle_flags(options: Namespace, analysis: Analysis) -> None:
     idle = {flag: test for test, flags in _TEST_FLAGS.items() for flag in flags.values()}
     idle |= {"group": "dif"} if len(analysis.source.model._parts.groups) == 1 else {}
+    idle |= {} if "martin_lof" in analysis.options else {"scale": "martin_lof"}
+    pages = [path for path in options.out if path.suffix.lower() in WRITERS]
+    if not pages and (options.form, options.title) != ("short", TITLE):
+        warn("--form and --title had no effect. Add a report, such as --out report.html.")
     for test in analysis.options:
         for flag in (*_TEST_FLAGS.get(test, {}).values(), *["group"] * (test == "dif")):
             idle.pop(flag, None)
@@ -184,9 +202,9 @@ def _printed(analysis: Analysis) -> Iterator[str]:
         elif not isinstance(result := analysis.results[name], pd.DataFrame):
             key = [f"{label}: {listing(scale, 6)}" for label, scale in analysis.scales.items()]
             subscales = ["", "Subscales (choose them with --scale)", *key]
-            yield "\n".join([str(result), *(subscales if name == "martin_lof" else ())])
+            yield "\n".join([printed(result), *(subscales if name == "martin_lof" else ())])
     if analysis.options:
-        yield str(irt.Summary("What needs attention", notes=sentences(analysis)))
+        yield printed(irt.Summary("What needs attention", notes=sentences(analysis)))
 
 
 def _write(analysis: Analysis, path: Path) -> list[Path]:

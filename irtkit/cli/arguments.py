@@ -2,6 +2,8 @@
 
 import argparse
 import re
+import shlex
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +26,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    return _parser().parse_args(words)
+    parser, flags = _parser(), Counter(w.partition("=")[0] for w in words if w.startswith("--"))
+    if repeated := [
+        flag for flag, n in flags.items() if n > 1 and flag not in ("--out", "--scale")
+    ]:
+        parser.error(f"{repeated[0]} is given twice. Give it once, with commas between its values.")
+    if flags["--out"] > 1 and words[0] != "analyze":
+        parser.error("--out is given twice.")
+    return parser.parse_args(words, argparse.Namespace(line=shlex.join(["irtkit", *argv])))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -134,7 +143,8 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--model",
-        help="pcm (the default), rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal",
+        help="pcm, rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal (default: pcm; under "
+        "mml, 2pl and grm)",
     )
     add("--link", type=str.lower, choices=("logit", "probit"), help="for mml")
     add("--factors", type=_count, metavar="N", help="exploratory factors, for mml")
@@ -227,7 +237,7 @@ def _add_responses(add: Callable[..., Any]) -> None:
 def _add_response_file(add: Callable[..., Any]) -> None:
     add("--index", metavar="COLUMN", help="the column of ids")
     add("--format", help="csv, xlsx, sav, dta, sas7bdat, xpt, parquet and more (default: detected)")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", type=_sheet, metavar="NAME", help="of a workbook, or its position from 0")
     add("--encoding", help="a code page, such as cp1250")
     add("--separator", metavar="CHARACTER", help="between the fields (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
@@ -264,6 +274,10 @@ def _tests(text: str) -> list[str]:
     if unknown := [name for name in names if name not in TESTS]:
         raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(TESTS)}")
     return names
+
+
+def _sheet(text: str) -> str | int:
+    return int(text) if text.isdecimal() and len(text) < 3 else text  # 2024 is a name
 
 
 def _count(text: str) -> int:

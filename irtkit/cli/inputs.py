@@ -56,6 +56,12 @@ def read_data(options: Namespace) -> pd.DataFrame:
     else:
         table = read_table(options.file, **given(options, *_TABLE_FLAGS, "encoding"))
         data = as_responses(str(options.file), table, index=options.index, by_line=True)
+        if (
+            data.index.name is None
+            and data.index.equals(pd.RangeIndex(len(data)))
+            and "empty_rows" not in table.attrs
+        ):
+            data.index = pd.RangeIndex(1, len(data) + 1, name="row")  # as SPSS and Stata count
     if options.long:
         data = irt.long_to_wide(
             data, **dict(zip(("person", "item", "response"), options.long, strict=True))
@@ -63,7 +69,10 @@ def read_data(options: Namespace) -> pd.DataFrame:
     if options.key is None:
         refuse(options, ("omitted",), "only for --key.")
         return data
-    return irt.apply_key(data, options.key, **given(options, "items", "omitted", "missing"))
+    columns = Names(list(data.columns), "flags", "columns")
+    others = {columns.find(name) for name in given(options, "group", "freq", "weights").values()}
+    items = options.items or [name for k, name in enumerate(data.columns) if k not in others]
+    return irt.apply_key(data, options.key, items=items, **given(options, "omitted", "missing"))
 
 
 def response_keywords(options: Namespace) -> dict[str, Any]:

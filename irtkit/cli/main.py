@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     try:
-        with plain_notices():
+        with plain_notices() as options.notices:
             for k, text in enumerate(_COMMANDS[options.command](options)):
                 if not getattr(options, "quiet", False):
                     print("\n\n" * bool(k) + text, flush=True)

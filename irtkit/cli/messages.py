@@ -5,10 +5,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from numba.core import event
 
+from irtkit._display import Summarised, Summary
 from irtkit._errors import IrtkitWarning
 
 _FLAGS = {"scales": "scale"} | {
@@ -30,7 +32,13 @@ def with_flags(message: str) -> str:
         value = re.sub(r"[\[\]']|(?<=,) |^True$", "", match[2] or "")
         return f"--{_FLAGS[match[1]]}" + (f"={value}" if value else "")
 
-    return _KEYWORD.sub(flag, message)
+    return _KEYWORD.sub(flag, message.replace("estimated=False", "--not-estimated"))
+
+
+def printed(result: Summary | Summarised) -> str:
+    """A result whose notes give their advice in flags."""
+    summary = result if isinstance(result, Summary) else result.summary()
+    return str(replace(summary, notes=[with_flags(note) for note in summary.notes]))
 
 
 def say(kind: str, message: object) -> None:
@@ -38,19 +46,19 @@ def say(kind: str, message: object) -> None:
 
 
 @contextmanager
-def plain_notices() -> Iterator[None]:
+def plain_notices() -> Iterator[list[str]]:
     """Print each warning once and without a line of source, and say when kernels compile."""
-    shown = set()
+    shown: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
-            shown.add(str(message))
+            shown.append(str(message))
             say("warning", message)
 
     with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
         warnings.simplefilter("always", IrtkitWarning)
         warnings.showwarning = show
-        yield
+        yield shown
 
 
 class _CompileNotice(event.Listener):

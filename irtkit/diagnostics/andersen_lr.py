@@ -140,6 +140,8 @@ def andersen_lr(
             "test. Choose other groups: extreme scores say nothing about the items."
         )
     thresholds, notes, cautions = _thresholds(responses, design, maxima), list(responses.notes), []
+    if group is None and responses.categories[:, responses.categories.max(axis=0) >= 0].min() < 0:
+        notes.append("The totals of incomplete rows were scaled up to the whole test.")
     if (open_ := thresholds[thresholds["estimate"].isna()]).size:
         where = dict.fromkeys(f"{row.item} in group {row.group}" for row in open_.itertuples())
         notes.append(f"No finite estimate for some thresholds of {listing(where, 6)}.")

@@ -12,6 +12,10 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source
 
 _NEARLY_ALL = 0.75
+AS_ESTIMATED = (
+    "The degrees of freedom take the parameters as estimated from these data. If they come from "
+    "other data, the p-values are too small: pass estimated=False."
+)
 
 
 def pearson_and_ratio(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
@@ -58,6 +62,11 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
     # An item that differs between the groups has parameters for each.
     versions = zip(*(group.bank.items for group in source.model._parts.groups), strict=True)
     return np.array([own[0].n_own_parameters * len(set(own)) for own in versions])
+
+
+def df_cautions(source: Source, estimated: bool) -> list[str]:
+    """When the chi-square distribution of a test of items or pairs may not hold."""
+    return joint_ml_caution(source) + [AS_ESTIMATED] * bool(estimated and source.fit is None)
 
 
 def joint_ml_caution(source: Source) -> list[str]:

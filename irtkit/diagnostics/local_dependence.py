@@ -18,7 +18,7 @@ from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
 from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.item_tests import (
     chi_square_columns,
-    joint_ml_caution,
+    df_cautions,
     pearson_and_ratio,
     source_notes,
 )
@@ -223,7 +223,7 @@ def local_dependence(
         _with_all_pairs(table, resolved),
         partial(_frequencies, bank, first, second, observed, expected),
         _notes=notes,
-        _cautions=joint_ml_caution(resolved) + ([_TOO_LARGE] if estimated else []),
+        _cautions=df_cautions(resolved, estimated) + ([_TOO_LARGE] if estimated else []),
         _source=resolved,
         _statistics=Statistics(statistics, ["X2", "G2", "Q3"], ["X2"], {"Q3": np.positive}),
     )

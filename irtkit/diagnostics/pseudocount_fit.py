@@ -22,8 +22,8 @@ from irtkit.diagnostics.bootstrap.null import Statistics
 from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.frequencies import frequency_table
 from irtkit.diagnostics.item_tests import (
+    df_cautions,
     estimated_parameters,
-    joint_ml_caution,
     pearson_and_ratio,
     rmsea,
     source_notes,
@@ -193,7 +193,8 @@ def pseudocount_fit(
         frequencies,
         seed=plan.seed,
         _notes=source_notes(resolved, columns["p_X2"]),
-        _cautions=joint_ml_caution(resolved) + ([rough] if estimated and replications else []),
+        _cautions=df_cautions(resolved, estimated)
+        + ([rough] if estimated and replications else []),
         _source=resolved,
         _statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
     )

@@ -20,8 +20,8 @@ from irtkit.diagnostics.bootstrap.results import TableTest
 from irtkit.diagnostics.frequencies import frequency_table
 from irtkit.diagnostics.item_tests import (
     chi_square_columns,
+    df_cautions,
     estimated_parameters,
-    joint_ml_caution,
     pearson_and_ratio,
     source_notes,
 )
@@ -170,7 +170,7 @@ def sum_score_fit(
         scale,
         partial(_joined, frequencies),
         _notes=(*source_notes(resolved, columns["p_X2"]), *notes),
-        _cautions=joint_ml_caution(resolved),
+        _cautions=df_cautions(resolved, estimated),
         _source=resolved,
         _statistics=Statistics(partial(_statistics, scale, minimum, grid), ["X2", "G2"], ["X2"]),
     )

@@ -1,13 +1,14 @@
 """Running the tests that apply to a model, with their bootstraps sharing one set of refits."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+import reprlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from irtkit._errors import InputError, choose, listing
+from irtkit._errors import InputError, choose, counted, listing
 from irtkit.diagnostics.andersen_lr import andersen_lr
 from irtkit.diagnostics.bootstrap.engine import Bootstrap
 from irtkit.diagnostics.conditional_fit import conditional_fit
@@ -69,7 +70,10 @@ class Analysis:
     skipped: Mapping[str, str]
     options: Mapping[str, Mapping[str, Any]]
     plan: Bootstrap
-    scales: Mapping[Any, list[Any]] = field(default_factory=dict)
+    scales: Mapping[Any, list[Any]]
+    settings: Mapping[str, str]
+    # Warnings from before the analysis, such as those about its files.
+    notices: Sequence[str] = ()
 
     def in_order(self) -> list[tuple[str, str]]:
         """The name and the title of each test that was asked for."""
@@ -103,6 +107,9 @@ def analyse(
     group, named = _rows_groups(resolved, data, group), _subscales(resolved, scales)
     chosen = _options(_usual_tests(resolved, group, named) if tests is None else tests)
     options = {name: {**(options or {}).get(name, {}), **own} for name, own in chosen.items()}
+    settings = {f"{k}=": reprlib.repr(v) for k, v in reading.items() if v is not None}
+    if group is not None and group.name is not None:
+        settings["Groups for DIF"] = str(group.name)
     calls = _Calls(resolved, data, reading, group, named, plan, bootstrap is None)
     results, skipped = {}, {}
     for name, own in options.items():
@@ -111,7 +118,7 @@ def analyse(
         except InputError as error:
             skipped[name] = str(error)
     results |= _bootstrapped(results, plan, Margins(resolved.items.top).size)
-    return Analysis(resolved, method, scores, results, skipped, options, plan, named)
+    return Analysis(resolved, method, scores, results, skipped, options, plan, named, settings)
 
 
 def _usual_tests(source: Source, group: Any, scales: Mapping[Any, Any]) -> list[str]:
@@ -159,7 +166,7 @@ def _rows_groups(source: Source, data: Any, group: Any) -> Any:
             f"A Fit keeps no other columns. Pass each row's group, such as group=data[{group!r}]."
         )
     frame = pd.DataFrame(index=source.responses.index) if data is None else as_frame(data)
-    return row_values("group", group, frame)[0].to_numpy()
+    return row_values("group", group, frame)[0].reset_index(drop=True)
 
 
 def _subscales(source: Source, scales: Any) -> dict[Any, list[Any]]:
@@ -194,12 +201,11 @@ class _Calls:
         if name == "martin_lof":
             return self._martin_lof(**running, **options)
         if name == "andersen_lr":
-            data, reading = self._fit_or_table()
+            fit = self.source.fit
+            data, reading = (fit, {}) if fit else self.source.responses.as_data()
             return test(data, bootstrap=plan.n, **reading, **running, **options)
         if name == "dif":
-            data, reading = self._fit_or_table()
-            usual = {} if self.source.fit or self.source.items.is_rasch else {"method": "mh"}
-            return test(data, self.group, **reading, **(usual | dict(options)))
+            return self._dif(options)
         takes = inspect.signature(test).parameters
         return test(
             given,
@@ -208,8 +214,25 @@ class _Calls:
             **options,
         )
 
-    def _fit_or_table(self) -> tuple[Any, dict[str, Any]]:
-        return (self.source.fit, {}) if self.source.fit else self.source.responses.as_data()
+    def _dif(self, options: Mapping[str, Any]) -> Any:
+        """People without a group count in every test but this one."""
+        if self.group is None:
+            raise InputError("It needs each row's group. Give it with group=.")
+        if not (known := self.group.notna().to_numpy()).any():
+            raise InputError("The group is missing in every row. Check group=.")
+        responses, fit = self.source.responses, self.source.fit
+        responses = replace(responses, freq=responses.freq * known)
+        if left_out := self.source.responses.n - responses.n:
+            note = f"Left out: {counted(left_out, 'person', 'people')} with no group."
+            responses = replace(responses, notes=(*responses.notes, note))
+        group = self.group.fillna(self.group[known].iloc[0]).array
+        if fit:
+            result = dif(replace(fit, _responses=responses), group, **options)
+        else:
+            data, reading = responses.as_data()
+            usual: dict[str, Any] = {} if self.source.items.is_rasch else {"method": "mh"}
+            result = dif(data, group, **reading, **(usual | dict(options)))
+        return replace(result, _notes=tuple(dict.fromkeys([*responses.notes, *result._notes])))
 
     def _martin_lof(self, **options: Any) -> Any:
         if not self.scales:

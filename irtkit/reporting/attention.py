@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from irtkit._arrays import Flags
 from irtkit._display import format_p
 from irtkit._errors import counted, listing
+from irtkit.diagnostics.item_tests import AS_ESTIMATED
 from irtkit.reporting.analysis import Analysis
 
 LEVEL = 0.05
@@ -25,7 +27,7 @@ _ITEM_TESTS = {
 }
 _GLOBAL_FINDINGS = {
     "model_fit": "The model as a whole does not fit",
-    "martin_lof": "The subscales do not measure one and the same thing",
+    "martin_lof": "The sets of items ({}) do not measure one and the same thing",
     "andersen_lr": "The items do not work alike at low and high total scores",
 }
 
@@ -46,17 +48,17 @@ def misfitting_items(analysis: Analysis) -> dict[str, list[Hashable]]:
 
 def sentences(analysis: Analysis) -> list[str]:
     """The findings, the gravest first."""
-    titles, found = dict(analysis.in_order()), _about_the_fit(analysis)
+    titles, results = dict(analysis.in_order()), analysis.results
+    found = _about_the_fit(analysis)
     found += [text for name in _GLOBAL_FINDINGS if (text := _about_the_model(analysis, name))]
     by_test = misfitting_items(analysis)
-    found += [
-        _about_items(analysis, name, items, titles[name])
-        for name, items in by_test.items()
-        if items
-    ]
+    for name, items in by_test.items():
+        found += [_about_items(results[name], items, titles[name])] if items else []
     if by_test and not any(by_test.values()):
         found.append("No item misfits clearly, once the number of items is allowed for.")
-    if unread := [name for name in _ITEM_TESTS if name in analysis.results and name not in by_test]:
+    if untested := _untested_items(analysis, by_test):
+        found.append(f"No test of fit was possible for {_names(untested)}.")
+    if unread := [name for name in _ITEM_TESTS if name in results and name not in by_test]:
         which = "; ".join(titles[name] for name in unread)
         found.append(f"No p-value that can be trusted, so read the table: {which}.")
     for name, describe in (
@@ -65,11 +67,20 @@ def sentences(analysis: Analysis) -> list[str]:
         ("threshold_order", _about_thresholds),
         ("person_fit", _about_people),
     ):
-        if name in analysis.results:
-            found += describe(analysis, analysis.results[name])
+        found += describe(analysis, results[name]) if name in results else []
     if analysis.skipped:
         found.append(f"Not done: {'; '.join(titles[name] for name in analysis.skipped)}.")
-    return found or ["No test that can single out items was run."]
+    return found or ["No test speaks against the model." if results else "No test was run."]
+
+
+def _untested_items(analysis: Analysis, tests: Iterable[str]) -> list[Hashable]:
+    tested = []
+    for name in tests:
+        table = getattr(result := analysis.results[name], result._TABLE)
+        tested.append(table[_adjusted_p(analysis, table, _ITEM_TESTS[name])].notna())
+    in_model = set(analysis.source.responses.names)  # the others have a sentence of their own
+    names = tested[0].index[~np.any(tested, axis=0)] if tested else ()
+    return [name for name in names if name in in_model]
 
 
 def _adjusted_p(analysis: Analysis, table: pd.DataFrame, asymptotic: str | None) -> str | None:
@@ -93,6 +104,10 @@ def _about_the_fit(analysis: Analysis) -> list[str]:
         found.append("The tests ignore the sampling weights, so their p-values do not hold.")
     if not _can_reject(analysis, "p_familywise") and analysis.plan.n:
         found.append(f"{counted(analysis.plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
+    results = [analysis.results.get(name) for name in ("sum_score_fit", "local_dependence")]
+    for result in filter(None, results):
+        found += [n for n in result._all_notes if n == AS_ESTIMATED or "a wrong D" in n]
+    found = list(dict.fromkeys(found))
     if fit:
         found += [note for note in fit._notes if note.startswith(("Possibly reverse", "Identical"))]
         notes = fit.items["note"]
@@ -111,20 +126,17 @@ def _about_the_model(analysis: Analysis, name: str) -> str:
     if p > LEVEL or unfair or analysis.source.responses.weights is not None:
         return ""
     size = f"; RMSEA {test.rmsea:.3f}, SRMSR {test.srmsr:.3f}" if name == "model_fit" else ""
-    return f"{_GLOBAL_FINDINGS[name]} ({kind} {format_p(p)}{size})."
+    return (
+        f"{_GLOBAL_FINDINGS[name].format(listing(analysis.scales))} ({kind} {format_p(p)}{size})."
+    )
 
 
-def _about_items(analysis: Analysis, name: str, items: list[Hashable], title: str) -> str:
-    result = analysis.results[name]
+def _about_items(result: Any, items: list[Hashable], title: str) -> str:
     table = getattr(result, result._TABLE)
     if "infit" not in table:
         return f"{title}: the responses to {_names(items)} depart from the model."
     rows = table[table.index.isin(items)]
-    # Estimated scores pull all mean squares down, so the bootstrap's range sets the middle.
-    middle = (
-        np.sqrt(rows["infit_lower"] * rows["infit_upper"]).fillna(1) if "infit_lower" in rows else 1
-    )
-    noisy = rows["infit"] > middle
+    noisy = _is_noisy(rows)
     kinds = {"noisier": rows.index[noisy], "more predictable": rows.index[~noisy]}
     parts = [
         f"{_names(own)} {'is' if len(own) == 1 else 'are'} {kind} than the model expects"
@@ -134,13 +146,30 @@ def _about_items(analysis: Analysis, name: str, items: list[Hashable], title: st
     return f"{title}: {'; '.join(parts)}."
 
 
+def _is_noisy(rows: pd.DataFrame) -> Flags:
+    """By the statistic that lies furthest from where the model puts it."""
+    distances = []
+    for name, sign in (("infit", 1), ("outfit", 1), ("gamma_residual", -1)):
+        if f"{name}_lower" in rows:
+            columns = rows[[f"{name}_lower", name, f"{name}_upper"]].to_numpy(float).T
+            lower, value, upper = np.log(columns) if sign > 0 else columns
+            distances.append(sign * (2 * value - lower - upper) / (upper - lower))
+        elif name in rows:
+            error = rows[f"{name.removesuffix('_residual')}_se"]
+            distances.append(sign * ((rows[name] - (sign > 0)) / error).to_numpy(float))
+    z = np.nan_to_num(distances)
+    return z[np.abs(z).argmax(axis=0), np.arange(len(rows))] > 0
+
+
 def _about_pairs(analysis: Analysis, result: Any) -> list[str]:
     table = result.table
     if not (column := _adjusted_p(analysis, table, "p_X2_holm")):
-        return []
-    rows = table[table[column] <= LEVEL].sort_values("rmsea", ascending=False)
+        return ["No p-value that can be trusted, so read the table: Local dependence."]
+    p = table[[name for name in (column, "p_familywise_Q3") if name in table]].min(axis=1)
+    rows = table[p <= LEVEL].sort_values("rmsea", ascending=False)
     if rows.empty:
-        return ["No pair of items shows clear local dependence."]
+        weak = "" if column == "p_familywise" else ", but without a bootstrap this test misses much"
+        return [f"No pair of items shows clear local dependence{weak}."]
     pairs = [f"{r.item1} with {r.item2} ({r.residual_corr:+.2f})" for r in rows.itertuples()]
     return [
         f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. With "
@@ -154,13 +183,15 @@ def _about_groups(_: Analysis, result: Any) -> list[str]:
     found = []
     if len(rows):
         items = [
-            f"{name} (effect {effect:+.2f} in group {group})"
+            f"{name} (effect {effect:+.2f} in group {group})" if np.isfinite(effect) else str(name)
             for name, effect, group in zip(rows.index, rows["effect"], rows["group"], strict=True)
         ]
         found.append(
             f"At the same level, the groups answer differently: {listing(items, 6)}. A positive "
             f"effect means lower responses than in group {result.reference}."
         )
+        if rows["anchor"].any() and len(rows) > 1:
+            found.append("Some of these may only mirror the DIF of others; purify=True tells.")
     elif table["p_holm"].notna().any():
         found.append("No item differs clearly between the groups.")
     if (untested := table["p_holm"].isna()).any():
@@ -170,7 +201,7 @@ def _about_groups(_: Analysis, result: Any) -> list[str]:
 
 def _about_thresholds(_: Analysis, table: pd.DataFrame) -> list[str]:
     if (rows := table[table["disordered"]]).empty:
-        return []
+        return ["No thresholds are out of order."] if table["gap"].notna().any() else []
     clear = rows.index[rows["p_holm"] <= LEVEL]
     verdict = f" This is beyond chance for {_names(clear)}." if len(clear) else ""
     if not len(clear) and rows["p_holm"].notna().all():

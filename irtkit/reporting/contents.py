@@ -106,7 +106,8 @@ class Contents:
             f"A finding has a p of {LEVEL} or less, adjusted for the number of items or pairs in "
             "its test, but not for the number of tests. In a large sample, judge its size too."
         )
-        return Section("What needs attention", sentences(self.analysis), notes=[note])
+        notices = [f"Warning: {notice}" for notice in self.analysis.notices]
+        return Section("What needs attention", sentences(self.analysis), notes=[*notices, note])
 
     def _data(self) -> Section:
         source = self.analysis.source
@@ -137,6 +138,9 @@ class Contents:
         totals = {"label": labels, "answered": answered, "missing": responses.n - answered}
         table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
         notes = [*responses.notes, *(n for n in (fit._notes if fit else ()) if _is_about_data(n))]
+        backwards = [item.name for item in source.items.items if item.coding.reverse]
+        if backwards and not fit:
+            notes.append(f"Scored in reverse: {listing(backwards, 60)}.")
         notes += [f"{name}: {note}." for name, note in source.item_notes.items() if note]
         tables = [Table("People who gave each response", table), *self._classical()]
         return Section(
@@ -217,6 +221,7 @@ class Contents:
             "Parameters": f"fitted {fitted} by {_ESTIMATORS[source.model._estimator]}",
             "Replicates": f"{plan.n:,}, unless a test gives its own number",
             "Seed": str(plan.seed),
+            **analysis.settings,
         }
         for name, options in analysis.options.items():
             facts[name] = (
