@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags
+from irtkit._arrays import Floats
 from irtkit._display import format_p
 from irtkit._errors import counted, listing
 from irtkit.diagnostics.item_tests import AS_ESTIMATED
@@ -136,8 +136,13 @@ def _about_items(result: Any, items: list[Hashable], title: str) -> str:
     if "infit" not in table:
         return f"{title}: the responses to {_names(items)} depart from the model."
     rows = table[table.index.isin(items)]
-    noisy = _is_noisy(rows)
-    kinds = {"noisier": rows.index[noisy], "more predictable": rows.index[~noisy]}
+    z = _noisiness(rows)
+    both, noisy = (z.max(axis=0) > 1) & (z.min(axis=0) < -1), z.max(axis=0) > -z.min(axis=0)
+    kinds = {
+        "noisier": rows.index[noisy & ~both],
+        "more predictable": rows.index[~noisy & ~both],
+        "noisier by one statistic and more predictable by another": rows.index[both],
+    }
     parts = [
         f"{_names(own)} {'is' if len(own) == 1 else 'are'} {kind} than the model expects"
         for kind, own in kinds.items()
@@ -146,8 +151,8 @@ def _about_items(result: Any, items: list[Hashable], title: str) -> str:
     return f"{title}: {'; '.join(parts)}."
 
 
-def _is_noisy(rows: pd.DataFrame) -> Flags:
-    """By the statistic that lies furthest from where the model puts it."""
+def _noisiness(rows: pd.DataFrame) -> Floats:
+    """By [statistic, item], in units that put 95% of fitting items between -1 and 1."""
     distances = []
     for name, sign in (("infit", 1), ("outfit", 1), ("gamma_residual", -1)):
         if f"{name}_lower" in rows:
@@ -155,10 +160,9 @@ def _is_noisy(rows: pd.DataFrame) -> Flags:
             lower, value, upper = np.log(columns) if sign > 0 else columns
             distances.append(sign * (2 * value - lower - upper) / (upper - lower))
         elif name in rows:
-            error = rows[f"{name.removesuffix('_residual')}_se"]
+            error = 1.96 * rows[f"{name.removesuffix('_residual')}_se"]
             distances.append(sign * ((rows[name] - (sign > 0)) / error).to_numpy(float))
-    z = np.nan_to_num(distances)
-    return z[np.abs(z).argmax(axis=0), np.arange(len(rows))] > 0
+    return np.nan_to_num(distances)
 
 
 def _about_pairs(analysis: Analysis, result: Any) -> list[str]:
