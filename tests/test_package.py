@@ -25,7 +25,7 @@ def test_signatures_columns_and_flags_are_the_pinned_ones():
     assert public_api.page() == public_api.PAGE.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize(("name", "function"), public_api.functions())
+@pytest.mark.parametrize(("name", "function"), list(public_api.functions()))
 def test_docstrings_are_complete(name, function):
     sections = set(re.findall(r"(\w+)\n *---", function.__doc__))
     assert sections >= {"Returns", "References", "Examples"}
