@@ -1,4 +1,4 @@
-"""All benchmarks, in about ten minutes. Peers that are not installed are left out.
+"""All benchmarks, in about twelve minutes. Peers that are not installed are left out.
 
 The Python peers come with the `benchmark` extra; those in R are psychotools, psych and TAM.
 """
