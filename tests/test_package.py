@@ -51,7 +51,7 @@ def test_results_pickle_and_show_themselves(lsat7):
 def test_bad_thread_setting(monkeypatch, lsat7):
     monkeypatch.setenv("IRTKIT_THREADS", "many")
     with pytest.raises(irt.InputError, match="IRTKIT_THREADS"):
-        irt.fit_mml(lsat7)
+        irt.fit_cml(lsat7)
 
 
 @pytest.mark.parametrize(

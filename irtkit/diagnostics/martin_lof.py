@@ -139,14 +139,14 @@ def martin_lof(
     """
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine = choose("engine", engine, ENGINES)
-    frame = data._responses.as_data()[0] if isinstance(data, Fit) else as_frame(data)
-    named = _name_scales(frame, scales)
+    data = data if isinstance(data, Fit) else as_frame(data)
+    named = _name_scales(data._responses.names if isinstance(data, Fit) else data.columns, scales)
     names = [name for scale in named.values() for name in scale]
     if isinstance(data, Fit):
         reading = {"levels": levels, "missing": missing, "reverse": reverse, "freq": freq}
-        reading = with_groups(data, None, reading).as_data(names)[1]
+        data, reading = with_groups(data, None, reading).as_data(names)
         levels, reverse, freq = reading["levels"], reading["reverse"], reading["freq"]
-    table = read_columns(frame, items=names, missing=missing, freq=freq)
+    table = read_columns(data, items=names, missing=missing, freq=freq)
     if len(table.columns) < len(names):
         raise InputError("freq names an item of a subscale. Use another column.")
     table = table.complete_cases("the Martin-Löf test", "Use items that were answered together.")
@@ -214,19 +214,19 @@ def martin_lof(
     )
 
 
-def _name_scales(frame: pd.DataFrame, scales: Any) -> dict[Hashable, list[Hashable]]:
+def _name_scales(on_offer: Sequence[Hashable], scales: Any) -> dict[Hashable, list[Hashable]]:
     example = "such as {'first': ['a', 'b'], 'second': ['c', 'd']}"
     if isinstance(scales, Iterable) and not isinstance(scales, Mapping | str):
         scales = {f"scale{g}": scale for g, scale in enumerate(scales, 1)}
     if not isinstance(scales, Mapping) or len(scales) < 2:
         raise InputError(f"scales must give two or more subscales, {example}.")
-    columns = Names(list(frame.columns), "scales", "columns")
+    columns = Names(list(on_offer), "scales", "columns")
     positions = {name: columns.select(scale) for name, scale in scales.items()}
     for name, members in positions.items():
         if len(members) < 2:
             raise InputError(f"Subscale {name!r} needs two or more items, {example}.")
     columns.refuse_repeats([k for members in positions.values() for k in members])
-    return {name: [frame.columns[k] for k in members] for name, members in positions.items()}
+    return {name: [on_offer[k] for k in members] for name, members in positions.items()}
 
 
 def _n_log_n(scores: Any, people: Floats) -> float:

@@ -15,6 +15,7 @@ from irtkit.diagnostics.at_scores import counts_at_scores
 from irtkit.diagnostics.bootstrap.engine import Bootstrap
 from irtkit.diagnostics.bootstrap.null import Statistics
 from irtkit.diagnostics.bootstrap.results import TableTest
+from irtkit.diagnostics.describe import describe
 from irtkit.estimation.fit import Fit, with_all_items
 from irtkit.estimation.joint import ModelErrors
 from irtkit.estimation.source import Source, resolve
@@ -149,8 +150,10 @@ def residual_fit(
     person_table["note"] = _explain_gaps(person_table, ~measured, scores.note)
 
     with_data = item_table[item_table["count"] > 0]
-    item_summary = _describe(with_data, "difficulty", np.ones(len(with_data)))
-    person_summary = _describe(person_table[measured], "theta", people)
+    item_summary = describe(
+        with_data[["difficulty", "se", *_MEAN_SQUARES]], np.ones(len(with_data))
+    )
+    person_summary = describe(person_table[measured][["theta", "se", *_MEAN_SQUARES]], people)
     caution = (
         "Mean squares use estimated thetas, so their z values are not standard normal: read them "
         "as a ranking, not as tests, or add bootstrap=1000."
@@ -276,21 +279,6 @@ def _explain_gaps(table: pd.DataFrame, absent: Any, reason: Any) -> Any:
         "",
     )
     return np.where(absent, reason, notes)
-
-
-def _describe(table: pd.DataFrame, measure: str, people: Floats) -> pd.DataFrame:
-    rows = {}
-    for column in (measure, "se", *_MEAN_SQUARES):
-        values = table[column].to_numpy()
-        usable = np.isfinite(values) & (people > 0)
-        x, n = values[usable], people[usable].sum()
-        if n == 0:
-            rows[column] = (0, np.nan, np.nan, np.nan, np.nan)
-            continue
-        mean = people[usable] @ x / n
-        sd = np.sqrt(people[usable] @ (x - mean) ** 2 / (n - 1)) if n > 1 else np.nan
-        rows[column] = (int(n), mean, sd, x.min(), x.max())
-    return pd.DataFrame.from_dict(rows, "index", columns=["n", "mean", "sd", "min", "max"])
 
 
 def _separation(summary: pd.DataFrame) -> dict[str, float]:

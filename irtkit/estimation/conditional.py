@@ -83,11 +83,7 @@ class ConditionalLikelihood:
             groups = self.booklets[chunk], bounds, self.scores, self.people
             return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
 
-        parts = (
-            map_chunks(terms, self._chunks)
-            if self._chunks[1:]
-            else iter([terms(slice(0, len(self.booklets)))])
-        )
+        parts = map_chunks(terms, self._chunks or [slice(0, 0)])
         log_gammas, expected, upper = next(parts)
         for part in parts:
             log_gammas, expected, upper = log_gammas + part[0], expected + part[1], upper + part[2]

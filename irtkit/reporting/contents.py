@@ -7,10 +7,10 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
 from irtkit._display import Summary
 from irtkit._errors import InputError, counted, listing, silenced
 from irtkit._version import __version__
+from irtkit.diagnostics.describe import describe
 from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.attention import LEVEL, sentences
@@ -176,12 +176,8 @@ class Contents:
     def _scores(self) -> Section:
         analysis, source = self.analysis, self.analysis.source
         scores, people = analysis.scores, source.responses.freq
-        rows = {
-            name: _describe(values.to_numpy(), people)
-            for name, values in scores.iloc[:, :-1].items()
-        }
         section = Section("Scores", facts={"Method": analysis.method.upper()})
-        summary = pd.DataFrame.from_dict(rows, "index", columns=["n", "mean", "sd", "min", "max"])
+        summary = describe(scores.drop(columns="note"), people)
         section.tables.append(Table("The finite scores and their standard errors", summary))
         for note, n in pd.Series(people).groupby(scores["note"].to_numpy()).sum().items():
             if note and n:
@@ -246,18 +242,3 @@ def _is_about_data(note: str) -> bool:
 
 def _by_row(table: pd.DataFrame) -> pd.DataFrame:
     return table if any(table.index.names) or table.index.nlevels > 1 else table.rename_axis("row")
-
-
-def _describe(values: Floats, people: Floats) -> tuple[object, ...]:
-    usable = np.isfinite(values) & (people > 0)
-    x, weights = values[usable], people[usable]
-    if (n := int(weights.sum())) == 0:
-        return 0, np.nan, np.nan, np.nan, np.nan
-    mean = weights @ x / n
-    return (
-        n,
-        mean,
-        np.sqrt(weights @ (x - mean) ** 2 / (n - 1)) if n > 1 else np.nan,
-        x.min(),
-        x.max(),
-    )

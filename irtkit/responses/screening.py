@@ -54,7 +54,8 @@ def _refuse_sums(columns: Sequence[Column], usual_count: int) -> None:
         ]
     ).T
     # A sum either skips missing responses, or is missing with them.
-    for x in (np.nan_to_num(table), table[~np.isnan(table).any(axis=1)]):
+    complete = ~np.isnan(table).any(axis=1)
+    for x in [table] if complete.all() else [np.nan_to_num(table), table[complete]]:
         if len(np.unique(x, axis=0)) < 2 * len(columns):
             continue
         x = x - x.mean(axis=0)
