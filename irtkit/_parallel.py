@@ -7,12 +7,11 @@ result depends on the number of threads.
 import os
 import secrets
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -61,16 +60,30 @@ def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[
     if threads == 1 or len(chunks) <= 1:
         yield from map(work, chunks)
         return
-    pool, stop = _pool(threads, os.getpid()), threading.Event()
+    pool, stop = _pool(threads - 1, os.getpid()), threading.Event()
 
     def run(chunk: slice) -> T:
         with as_worker(stop):
             return work(chunk)
 
+    # A short queue keeps memory flat and Ctrl-C quick.
+    queue: dict[int, Future[T]] = {}
     try:
-        yield from results_in_order((pool.submit(run, chunk) for chunk in chunks), threads)
+        for first in range(len(chunks)):
+            for k in range(first + len(queue), min(first + 3 * threads, len(chunks))):
+                queue[k] = pool.submit(run, chunks[k])
+            # This thread works too. If it slept, its processor could be slow to wake.
+            for k, future in queue.items():
+                if queue[first].done():
+                    break
+                if future.cancel():
+                    queue[k] = Future()
+                    queue[k].set_result(run(chunks[k]))
+            yield queue.pop(first).result()
     finally:
         stop.set()
+        for future in queue.values():
+            future.cancel()
 
 
 @contextmanager
@@ -82,23 +95,6 @@ def as_worker(stop: threading.Event | None = None) -> Iterator[None]:
         yield
     finally:
         _worker.stop = before
-
-
-def results_in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
-    """Draw on lazily submitted futures. A short queue keeps memory flat and Ctrl-C quick."""
-    running: deque[Any] = deque()
-    try:
-        for future in futures:
-            running.append(future)
-            if len(running) > 2 * workers:
-                yield running[0].result()
-                running.popleft()
-        while running:
-            yield running[0].result()
-            running.popleft()
-    finally:
-        for future in running:
-            future.cancel()
 
 
 def settle_seed(seed: Seed) -> int:

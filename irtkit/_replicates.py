@@ -1,7 +1,8 @@
 """Running seeded replicates: on the shared threads or on the user's executor, with progress."""
 
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -11,7 +12,7 @@ from irtkit._arrays import Floats, Seeds
 from irtkit._blas import one_blas_thread
 from irtkit._errors import InputError
 from irtkit._limits import REPLICATES
-from irtkit._parallel import as_worker, map_chunks, results_in_order, split
+from irtkit._parallel import as_worker, map_chunks, split
 
 # From some seeds, a row of results for each. It must be picklable to go to an executor.
 Work = Callable[[Seeds], Floats]
@@ -79,7 +80,24 @@ def _remotely(executor: Any, work: Work, seeds: Sequence[Seeds]) -> Iterator[Flo
         workers = sum(executor.nthreads().values()) or _WORKERS_IF_UNKNOWN
         job, options = executor.scatter(job, hash=False), {"pure": False}
     futures = (executor.submit(_run_pickled, job, own, **options) for own in seeds)
-    yield from results_in_order(futures, workers)
+    yield from _in_order(futures, workers)
+
+
+def _in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
+    """Draw on lazily submitted futures. A short queue keeps memory flat and Ctrl-C quick."""
+    running: deque[Any] = deque()
+    try:
+        for future in futures:
+            running.append(future)
+            if len(running) > 2 * workers:
+                yield running[0].result()
+                running.popleft()
+        while running:
+            yield running[0].result()
+            running.popleft()
+    finally:
+        for future in running:
+            future.cancel()
 
 
 @one_blas_thread
