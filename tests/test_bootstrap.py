@@ -47,7 +47,7 @@ def assert_same(first, second):
 
 def replicates(fit, n, seed=0):
     """Each simulated table, with the model that the engine refitted to it."""
-    job, _ = _Job.of(irt.sum_score_fit(fit)._source, [], None)
+    job, _ = _Job.of(irt.sum_score_fit(fit)._source, None)
     for k in range(n):
         yield job._replicate(np.array([seed + 7919 * k], np.uint64))
 
@@ -130,7 +130,7 @@ def test_a_replicates_statistics_are_those_of_the_public_test(data, estimate, te
 def test_a_replicates_global_statistic_is_that_of_the_public_test(data, estimate, test):
     data = data.dropna()
     result = test(estimate(data))
-    job, _ = _Job.of(result._source, [], None)
+    job, _ = _Job.of(result._source, None)
     source = job._replicate(np.array([5], np.uint64))
     again = test(estimate(source.responses.as_data()[0]))
     assert_close(result._statistics.compute(source).item(), again.statistic, 0.05)

@@ -1,6 +1,6 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-The whole study takes about two hours of one core. With --keep, an interrupted run goes on.
+The whole study takes about three hours of one core. With --keep, an interrupted run goes on.
 """
 
 import argparse
@@ -23,9 +23,12 @@ DESIGNS = {
     "200 × 15 × 4": (200, 15, 4),
     "2,000 × 6 × 4": (2000, 6, 4),
     "2,000 × 20 × 2": (2000, 20, 2),
+    "400 × 7 × 3, gaps": (400, 7, 3),
 }
+MISSING = 0.1  # of the responses, in a design with gaps
+ESTIMATORS = ("MML", "CML", "JML")
 FAULTS = ("Flat item", "Dip", "Dependent pair", "Two factors", "DIF")
-LONGEST_FOR_JML = 6  # where its bias is worst
+FOR_JML = ("300 × 6 × 2", "2,000 × 6 × 4")  # where its bias is worst
 # By test: its label, the suffix of its bootstrap columns, and its asymptotic p.
 STATISTICS = {
     irt.SumScoreFit: [("S-X²", "", "p_X2"), ("S-G²", "_G2", "p_G2")],
@@ -46,11 +49,18 @@ def run_tests(data: pd.DataFrame, estimator: str, model: str | None, seed: int) 
     run = {"seed": seed, "progress": False}
     if estimator == "MML":
         fit = irt.fit_mml(data, model)
-        tests = [irt.sum_score_fit, irt.local_dependence, irt.grouped_fit, irt.model_fit]
+        tests = [
+            irt.sum_score_fit,
+            irt.local_dependence,
+            irt.grouped_fit,
+            irt.residual_fit,
+            irt.model_fit,
+        ]
         results = [irt.pseudocount_fit(fit, **run), *(test(fit) for test in tests)]
     elif estimator == "CML":
         fit = irt.fit_cml(data, engine="newton")
-        results = [irt.sum_score_fit(fit), irt.residual_fit(fit), irt.conditional_fit(fit)]
+        tests = [irt.sum_score_fit, irt.local_dependence, irt.grouped_fit, irt.residual_fit]
+        results = [*(test(fit) for test in tests), irt.conditional_fit(fit)]
     else:
         fit = irt.fit_jml(data)
         results = [irt.sum_score_fit(fit), irt.residual_fit(fit)]
@@ -111,39 +121,36 @@ def with_fault(fault: str, seed: int) -> pd.DataFrame:
     return pd.DataFrame(x.T, columns=[f"q{k}" for k in range(1, n_items + 1)])
 
 
-def cases(design: str, seed: int) -> list[tuple[str, str | None, pd.DataFrame]]:
+def case(design: str, estimator: str, seed: int) -> tuple[pd.DataFrame, str | None]:
+    """The data, and the model for a marginal fit."""
     if design in FAULTS:
-        return [("MML", "gpcm", data := with_fault(design, seed)), ("CML", None, data)]
-    shape = DESIGNS[design]
-    rasch = partial_credit_data(*shape, seed)
-    joint = [("JML", None, rasch)] if shape[1] <= LONGEST_FOR_JML else []
-    return [("MML", None, graded_data(*shape, seed)), ("CML", None, rasch), *joint]
+        return with_fault(design, seed), "gpcm"
+    data = (graded_data if estimator == "MML" else partial_credit_data)(*DESIGNS[design], seed)
+    if design.endswith("gaps"):
+        data = data.mask(np.random.default_rng([seed, 2]).random(data.shape) < MISSING)
+    return data, None
 
 
-def run_batch(folder: Path, design: str, first: int) -> pd.DataFrame:
+def run_batch(folder: Path, design: str, estimator: str, first: int) -> pd.DataFrame:
     """How many p-values there were, and how many were 0.05 or less."""
-    path = folder / f"{[*DESIGNS, *FAULTS].index(design)}-{first}.csv"
+    path = folder / f"{[*DESIGNS, *FAULTS].index(design)}-{estimator}-{first}.csv"
     if path.exists():
         return pd.read_csv(path)
     os.environ["IRTKIT_THREADS"] = "1"
     warnings.simplefilter("ignore", irt.IrtkitWarning)
     rows = []
     for seed in range(first, first + BATCH):
-        for estimator, model, data in cases(design, seed):
-            try:
-                results = run_tests(data, estimator, model, seed)
-            except irt.InputError:  # no finite or no converged estimates
-                rows.append((design, estimator, "Data sets", "left out", 1, 1))
-                continue
-            rows.append((design, estimator, "Data sets", "left out", 1, 0))
-            rows.append(
-                (design, estimator, "Replicates", "left out", REPLICATES, results[0].n_failed)
-            )
-            for name, kind, p in (row for result in results for row in p_values(result)):
-                p = np.asarray(p, float)[: 1 if design in FAULTS and name != "lz*" else None]
-                rows.append(
-                    (design, estimator, name, kind, np.isfinite(p).sum(), (p <= 0.05).sum())
-                )
+        data, model = case(design, estimator, seed)
+        try:
+            results = run_tests(data, estimator, model, seed)
+        except irt.InputError:  # no finite or no converged estimates
+            rows.append((design, estimator, "Data sets", "left out", 1, 1))
+            continue
+        rows.append((design, estimator, "Data sets", "left out", 1, 0))
+        rows.append((design, estimator, "Replicates", "left out", REPLICATES, results[0].n_failed))
+        for name, kind, p in (row for result in results for row in p_values(result)):
+            p = np.asarray(p, float)[: 1 if design in FAULTS and name != "lz*" else None]
+            rows.append((design, estimator, name, kind, np.isfinite(p).sum(), (p <= 0.05).sum()))
     keys = ["design", "estimator", "test", "p"]
     table = pd.DataFrame(rows, columns=[*keys, "n", "rejected"])
     table = table.groupby(keys, sort=False).sum().reset_index()
@@ -174,6 +181,7 @@ def percentages(counts: pd.DataFrame, digits: int) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=1000, help="for each design's level")
+    parser.add_argument("--fits", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
     parser.add_argument("--keep", type=Path, help="a folder for the finished batches")
     options = parser.parse_args()
     sizes = dict.fromkeys(DESIGNS, options.data_sets) | dict.fromkeys(
@@ -182,10 +190,11 @@ if __name__ == "__main__":
     with TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
         (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
         batches = [
-            pool.submit(run_batch, folder, design, first)
+            pool.submit(run_batch, folder, design, estimator, first)
+            for estimator in options.fits
             for first in range(0, options.data_sets, BATCH)
             for design, size in sizes.items()
-            if first < size
+            if first < size and (estimator != "JML" or design in FOR_JML)
         ]
         counts = pd.concat(batch.result() for batch in batches)
     planted = counts["design"].isin(FAULTS)

@@ -143,7 +143,9 @@ def grouped_fit(
         _notes=notes,
         _cautions=[caution],
         _source=resolved,
-        _statistics=Statistics(partial(_statistics, method, groups), ["X2", "G2"], ["X2"]),
+        _statistics=Statistics(
+            partial(_statistics, method, groups), ["X2", "G2"], ["X2"], at_scores=["X2", "G2"]
+        ),
     )
     return plan.apply(result)
 

@@ -225,7 +225,14 @@ def local_dependence(
         _notes=notes,
         _cautions=df_cautions(resolved, estimated) + ([_TOO_LARGE] if estimated else []),
         _source=resolved,
-        _statistics=Statistics(statistics, ["X2", "G2", "Q3"], ["X2"], {"Q3": np.positive}),
+        _statistics=Statistics(
+            statistics,
+            ["X2", "G2", "Q3"],
+            ["X2"],
+            {"Q3": np.positive},
+            ["Q3"],
+            np.column_stack([first, second]),
+        ),
     )
     return plan.apply(result)
 

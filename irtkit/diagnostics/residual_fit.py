@@ -173,7 +173,9 @@ def residual_fit(
         _notes=notes,
         _cautions=[caution],
         _source=resolved,
-        _statistics=Statistics(_log_mean_squares, names, names, dict.fromkeys(names, np.exp)),
+        _statistics=Statistics(
+            _log_mean_squares, names, names, dict.fromkeys(names, np.exp), names
+        ),
     )
     return plan.apply(result)
 

@@ -13,7 +13,8 @@ from irtkit._errors import ConvergenceWarning, InputError, counted, warn, whole_
 from irtkit._parallel import Seed, settle_seed
 from irtkit._replicates import check_executor, run_replicates
 from irtkit.diagnostics.bootstrap.draws import Draw, drawing, one_row_each
-from irtkit.diagnostics.bootstrap.null import Null
+from irtkit.diagnostics.bootstrap.drift import Covariates, Drift
+from irtkit.diagnostics.bootstrap.null import Null, Statistics
 from irtkit.diagnostics.bootstrap.results import Bootstrapped
 from irtkit.diagnostics.bootstrap.stand_in import fit_for_refitting
 from irtkit.estimation.fit import Fit
@@ -57,12 +58,18 @@ class Bootstrap:
             return list(results)
         source, tests = results[0]._source, [r._statistics for r in results if r._statistics]
         assert source is not None
-        job, notes = _Job.of(source, [test.compute for test in tests], self.refit)
-        nulls = [Null(test, test.compute(source)) for test in tests]
-        bounds = np.cumsum([0, *(null.observed.size for null in nulls)]).tolist()
+        job, notes = _Job.of(source, self.refit)
+        nulls, bounds = [], [0]
+        computed: list[Callable[[Source], Floats]] = []
+        for test in tests:
+            observed = test.compute(source)
+            covariates, drift = _drift(test, job.source) if job.refit else ([], None)
+            nulls.append(Null(test, observed, drift))
+            computed += [test.compute, *covariates]
+            bounds.append(bounds[-1] + observed.size + (drift.observed.size if drift else 0))
         size, failed = job.source.responses.categories.size, 0
         for chunk in run_replicates(
-            replace(job, width=bounds[-1]),
+            replace(job, tests=computed, width=bounds[-1]),
             self.n,
             seed=self.seed,
             chunk_size=min(_RESPONSES_PER_CHUNK // size, _MOST_PER_CHUNK),
@@ -74,13 +81,26 @@ class Bootstrap:
             for row in chunk:
                 failed += bool(np.isnan(row).all())
                 for null, (start, stop) in zip(nulls, pairwise(bounds), strict=True):
-                    null.add(row[start:stop].reshape(null.observed.shape))
+                    null.add(row[start:stop])
         for null in nulls:
             null.close()
         notes += failure_notes(failed, self.n)
         return [
             r._with_null(null, self.seed, notes) for r, null in zip(results, nulls, strict=True)
         ]
+
+
+def _drift(test: Statistics, source: Source) -> tuple[list[Covariates], Drift | None]:
+    """What else to compute from a replicate, where marginal refits move the test's means."""
+    fit = source.given
+    if not (test.at_scores and isinstance(fit, Fit) and fit.model._estimator == "mml"):
+        return [], None
+    estimator, covariates = fit._estimator, Covariates.of(test.compute, source)
+    # Unrotated, as the replicates are.
+    observed = covariates(replace(source, model=estimator.model(estimator.estimates)))
+    items = np.arange(len(source.responses.names))[:, None] if test.pairs is None else test.pairs
+    rows = [list(test.names).index(name) for name in test.at_scores]
+    return [covariates], Drift(source, rows, items, observed)
 
 
 def failure_notes(failed: int, n: int) -> list[str]:
@@ -101,13 +121,11 @@ class _Job:
     source: Source
     draw: Draw
     refit: Callable[[Responses], Floats | None] | None
-    tests: Sequence[Callable[[Source], Floats]]
+    tests: Sequence[Callable[[Source], Floats]] = ()
     width: int = 0
 
     @classmethod
-    def of(
-        cls, source: Source, tests: Sequence[Callable[[Source], Floats]], refit: bool | None
-    ) -> tuple["_Job", list[str]]:
+    def of(cls, source: Source, refit: bool | None) -> tuple["_Job", list[str]]:
         if source.responses.weights is not None:
             raise InputError(
                 "A bootstrap cannot simulate sampling weights. Fit without weights to test."
@@ -119,7 +137,7 @@ class _Job:
                 "its p-values are too large: pass refit=True."
             )
             own = replace(source, responses=like, fit=None)
-            return cls(own, drawing(source.model, like), None, tests), [note]
+            return cls(own, drawing(source.model, like), None), [note]
         fit, notes = (source.fit, []) if source.fit else fit_for_refitting(source)
         model, estimator = fit.model, fit._estimator
         if not fit.converged:
@@ -130,7 +148,7 @@ class _Job:
         if model._estimator == "jml" and isinstance(estimator, RaschEstimator):
             model = estimator.conditional(source.responses)
         own = Source(fit, fit.model, like, None, source.item_notes)
-        return cls(own, drawing(model, like), estimator.warmed_up(like), tests), notes
+        return cls(own, drawing(model, like), estimator.warmed_up(like)), notes
 
     def __call__(self, seeds: Seeds) -> Floats:
         rows, streams = np.full((len(seeds), self.width), np.nan), seeds.reshape(-1, 1).copy()

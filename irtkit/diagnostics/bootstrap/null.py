@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
+from irtkit._arrays import Floats, Ints
+from irtkit.diagnostics.bootstrap.drift import Drift
 from irtkit.estimation.source import Source
 
 # The first replicates give each statistic's mean and SD and its range; later ones are only counted.
@@ -29,6 +30,10 @@ class Statistics:
     leading: Sequence[str]
     # Statistics that can be too small as well as too large, with the way back to their own scale.
     two_sided: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
+    # The names that rest on estimated scores; see `drift`.
+    at_scores: Sequence[str] = ()
+    # The two items of each column, where the columns are not the items.
+    pairs: Ints | None = None
 
 
 def chi_square_scale(statistic: Floats, mean: Floats) -> Floats:
@@ -40,22 +45,28 @@ def chi_square_scale(statistic: Floats, mean: Floats) -> Floats:
 class Null:
     """One test's replicates. `add` them all, and then `close`."""
 
-    def __init__(self, statistics: Statistics, observed: Floats) -> None:
-        self._statistics, self.observed = statistics, observed
+    def __init__(
+        self, statistics: Statistics, observed: Floats, drift: Drift | None = None
+    ) -> None:
+        self._statistics, self.observed, self._drift = statistics, observed, drift
         names = list(statistics.names)
         self._both_ways = np.array([name in statistics.two_sided for name in names])[:, None]
         self._leading = [names.index(name) for name in statistics.leading]
         self._room = int(np.clip(_VALUES_KEPT // observed.size, _FEWEST_KEPT, _MOST_KEPT))
         self._kept: list[Floats] | None = []
+        self._covariates: list[Floats] = []
         self._exceeding, self._usable = np.zeros((2, len(names) + 1, observed.shape[1]))
         self._extremes: list[Floats] = []
 
     def add(self, replicate: Floats) -> None:
-        """A replicate that failed is all NaN."""
+        """Its statistics, then any covariates of the drift. One that failed is all NaN."""
+        values, covariates = np.split(replicate.ravel(), [self.observed.size])
+        values = values.reshape(self.observed.shape)
         if self._kept is None:
-            self._count(replicate[None])
+            self._count((self._drift.remove(values, covariates) if self._drift else values)[None])
             return
-        self._kept.append(replicate)
+        self._kept.append(values)
+        self._covariates.append(covariates)
         if len(self._kept) == self._room:
             self.close()
 
@@ -64,6 +75,9 @@ class Null:
             return
         # With the observed values among them, no data set is standardised differently.
         values, self._kept = np.array([self.observed, *self._kept]), None
+        if self._drift:
+            values = self._drift.fit(values, self._covariates)
+        self._covariates = []
         n = np.maximum((~np.isnan(values)).sum(axis=0), 1)
         self._mean = np.nansum(values, axis=0) / n
         sd = np.sqrt(np.nansum((values - self._mean) ** 2, axis=0) / n)

@@ -1,0 +1,98 @@
+"""Taking the replicates of Q3, Q1 and the mean squares back to the observed estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import slow_irt
+import statsmodels.api as sm
+from support import assert_close
+
+import irtkit as irt
+from irtkit.diagnostics.bootstrap import engine, null
+from irtkit.diagnostics.bootstrap.drift import Drift, _all_patterns, _expected_data
+
+RUN = {"seed": 1, "progress": False}
+
+
+def binary(n, seed, n_items=5):
+    rng = np.random.default_rng(seed)
+    slopes, thresholds = np.linspace(1, 2, n_items), np.linspace(-1, 1, n_items)
+    return (slopes * (rng.normal(size=(n, 1)) - thresholds) > rng.logistic(size=(n, n_items))) * 1
+
+
+@pytest.mark.parametrize(("replicates", "regressors"), [(60, range(10)), (20, [2, 3])])
+def test_against_studentised_residuals(replicates, regressors):
+    source = irt.grouped_fit(irt.fit_mml(binary(500, 1)))._source
+    rng = np.random.default_rng(2)
+    x = 1 + 0.1 * rng.normal(size=(replicates + 1, 10))
+    values = (x @ rng.normal(size=(10, 10))).reshape(-1, 2, 5) + rng.normal(size=(len(x), 2, 5))
+    values[7], x[7] = np.nan, np.nan
+    steadied = Drift(source, [1], np.arange(5)[:, None], x[0]).fit(values, list(x[1:]))
+    design = np.column_stack([x[:, list(regressors)], x[:, ::2].sum(axis=1)])
+    design = design[:, :-1] if len(regressors) == 10 else design
+    fitted = sm.OLS(values[:, 1, 1], sm.add_constant(design), missing="drop").fit()
+    z = fitted.get_influence().resid_studentized_internal
+    expected = fitted.fittedvalues[0] + z * fitted.resid[0] / z[0]
+    assert_close(np.delete(steadied[:, 1, 1], 7), expected, 1e-9)
+    assert_close(steadied[0], values[0], 1e-9)
+    np.testing.assert_array_equal(steadied[:, 0], values[:, 0])
+
+
+def test_expected_patterns_with_groups_and_missing_responses():
+    data = slow_irt.simulated(["2pl", "grm", "grm", "2pl"], 900, 1, missing=0.1)[0]
+    group = np.arange(900) % 2
+    fit = irt.fit_mml(data, group=group)
+    source = irt.local_dependence(fit)._source
+    source = replace(source, responses=engine.one_row_each(source.responses))
+    expected = _expected_data(source, _all_patterns(source.responses)).responses
+    table = fit.model.items.loc[0]
+    for g, (_, own) in enumerate(expected.by_group()):
+        patterns, observed = own.as_data()[0].astype(float), data[group == g]
+        mean, sd = fit.model.population.iloc[g]
+        items = [
+            {"model": "grm", "slope": row["slope"]}
+            | {
+                f"intercept{k}": -row["slope"] * b
+                for k, b in enumerate(row.filter(like="threshold").dropna(), 1)
+            }
+            for _, row in table.iterrows()
+        ]
+        people = [(observed.isna() == gaps).all(axis=1).sum() for gaps in patterns.isna().values]
+        shares = np.exp(slow_irt.logliks(items, mean, sd, patterns))
+        assert_close(own.freq, people * shares, 1e-4)
+        assert_close(own.freq.sum(), observed.notna().any(axis=1).sum(), 1e-6)
+
+
+def mean_square_z(n_data_sets):
+    """Of Q3, in the units of its range. It is 1 if the range is right."""
+    squares = []
+    for seed in range(n_data_sets):
+        fit = irt.fit_mml(binary(1000, seed))
+        table = irt.local_dependence(fit, bootstrap=59, seed=seed, progress=False).table
+        middle, half = (table["Q3_upper"] + sign * table["Q3_lower"] for sign in (1, -1))
+        squares.append((1.96 * (2 * table["Q3"] - middle) / half) ** 2)
+    return np.mean(squares)
+
+
+def test_the_range_of_q3_is_as_wide_as_q3_varies(monkeypatch):
+    # 20 data sets with 5 df each give a standard error of 0.14.
+    assert 0.65 < mean_square_z(20) < 1.35
+    monkeypatch.setattr(engine, "_drift", lambda *_: ([], None))
+    assert mean_square_z(20) < 0.65
+
+
+def test_replicates_beyond_those_kept_are_steadied_too(monkeypatch):
+    monkeypatch.setattr(null, "_MOST_KEPT", 200)
+    result = irt.residual_fit(irt.fit_mml(binary(2000, 1)), bootstrap=400, **RUN)
+    kept, later = result.history["statistic"].to_numpy().reshape(2, -1)
+    assert_close(np.median(later), np.median(kept), 0.25)
+
+
+@pytest.mark.parametrize("options", [{"group": np.arange(1200) % 2}, {"factors": 2}])
+def test_groups_and_rotated_factors(options):
+    data = np.hstack([binary(1200, seed) for seed in range(options.get("factors", 1))])
+    fit = irt.fit_mml(data, **options)
+    table = irt.local_dependence(fit, bootstrap=39, **RUN).table
+    assert table["Q3"].between(table["Q3_lower"], table["Q3_upper"]).mean() > 0.7
+    assert (table["Q3_upper"] - table["Q3_lower"]).between(0.01, 0.3).all()
