@@ -40,6 +40,7 @@ def test_lsat7_matches_mirt(lsat7):
 @pytest.mark.parametrize("scale", ["total", "subtotal"])
 def test_recursion_matches_enumeration(mixed, scale):
     data, fit = mixed
+    share = len(data.dropna()) / data.count()
     data, (patterns, p) = data.dropna(), slow.all_patterns(*slow.items_of(fit))
     result = irt.sum_score_fit(fit, scale=scale, min_expected=0)
     for i, (name, n_parameters) in enumerate(zip(data, [2, 3, 4, 4, 6, 4], strict=True)):
@@ -59,14 +60,14 @@ def test_recursion_matches_enumeration(mixed, scale):
         )
         assert_close(rows.pivot(index="score", columns="category", values="observed"), observed, 0)
         o, e = observed.to_numpy(), expected.to_numpy()
-        df = (e > 0).sum() - len(e) - n_parameters
+        df = (e > 0).sum() - len(e) - n_parameters * share[name]
         assert_close(
             result.table.loc[name, ["X2", "df"]], [((o - e)[e > 0] ** 2 / e[e > 0]).sum(), df], 1e-3
         )
         known = irt.sum_score_fit(fit.model, data, scale=scale, min_expected=0, estimated=False)
-        assert known.table.loc[name, "df"] == df + n_parameters
+        assert known.table.loc[name, "df"] == (e > 0).sum() - len(e)
     pd.testing.assert_frame_equal(
-        irt.sum_score_fit(fit.model, data, scale=scale, min_expected=0).table, result.table
+        irt.sum_score_fit(fit.model, mixed[0], scale=scale, min_expected=0).table, result.table
     )
 
 

@@ -86,11 +86,22 @@ def test_complete_cases_are_counted(neuroticism):
     fit = irt.fit_cml(neuroticism)
     result = irt.sum_score_fit(fit)
     assert "106 people with missing responses" in str(result)
-    pd.testing.assert_frame_equal(
-        result.table, irt.sum_score_fit(fit.model, neuroticism.dropna()).table
-    )
+    complete = irt.sum_score_fit(fit.model, neuroticism.dropna()).table
+    pd.testing.assert_frame_equal(result.table.loc[:, :"G2"], complete.loc[:, :"G2"])
+    incomplete = 1 - len(neuroticism.dropna()) / neuroticism.count()
+    assert_close(result.table["df"] - complete["df"], 5 * incomplete, 1e-9)
     with pytest.raises(irt.InputError, match="Nobody answered every item"):
         irt.sum_score_fit(fit, neuroticism[neuroticism.isna().any(axis=1)])
+
+
+def test_df_is_the_mean_of_the_statistic_when_few_rows_are_complete():
+    excess = []
+    for seed in range(40):
+        table = irt.sum_score_fit(irt.fit_cml(rasch_data(seed, 3000, [2] * 5, missing=0.3))).table
+        excess.append((table["X2"] - table["df"]).mean())
+    # Taking both thresholds off the df in full would make this 1.5.
+    assert_close(np.mean(excess), 0, 3 * np.std(excess) / np.sqrt(40))
+    assert np.mean(excess) < 0.75
 
 
 def test_no_test_has_a_note(lsat7):

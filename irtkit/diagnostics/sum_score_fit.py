@@ -156,7 +156,10 @@ def sum_score_fit(
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
     sums, frequencies, notes = _over_groups(resolved, scale, minimum, grid)
     n, n_cells, x2, g2, mean, short = sums
-    df = np.round(mean - estimated_parameters(resolved, estimated), 10)
+    # Estimates take up only as much of the complete rows' error as those rows' share in them.
+    responses = resolved.responses
+    share = n / responses.category_counts(responses.freq).sum(axis=1)
+    df = np.round(mean - share * estimated_parameters(resolved, estimated), 10)
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
     reasons = ["too few people or scores for a test", f"a whole category expects under {minimum:g}"]
     table = pd.DataFrame(
