@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,7 +19,9 @@ def analyze(tmp_path, capsys):
         path = tmp_path / "data.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
         status = main(["analyze", str(path), "--bootstrap", "19", *options])
-        return status, *capsys.readouterr()
+        out, messages = capsys.readouterr()
+        # Whichever test comes first to a kernel compiles it.
+        return status, out, re.sub("irtkit: compiling.*\n", "", messages)
 
     return run
 

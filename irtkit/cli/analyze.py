@@ -28,6 +28,7 @@ from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import sentences
 from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.names import Names
+from irtkit.responses.subscales import read_subscales, refuse_incomparable
 
 # For each test, the flag behind each of its keywords.
 _TEST_FLAGS = {
@@ -137,17 +138,17 @@ def _scales(options: Namespace, data: pd.DataFrame) -> dict[Hashable, list[Hasha
     if not options.scale:
         usual = EXAMPLES[options.example][1] if options.example and not options.items else {}
         return {name: list(data.filter(regex=p).columns) for name, p in usual.items()}
-    columns = Names(list(data.columns), "--scale", "columns")
-    positions = {name: columns.select(items) for name, items in options.scale}
-    if len(positions) < max(2, len(options.scale)) or min(map(len, positions.values())) < 2:
+    columns = list(data.columns)
+    scales = read_subscales(dict(options.scale), columns, "--scale")
+    if len(scales) < max(2, len(options.scale)) or min(map(len, scales.values())) < 2:
         raise InputError(
             "Give --scale twice or more, each with its own name and two or more items."
         )
-    columns.refuse_repeats([k for scale in positions.values() for k in scale])
-    chosen = Names(list(data.columns), "--items", "columns").select(options.items)
-    if outside := [k for scale in positions.values() for k in scale if k not in chosen]:
-        raise InputError(f"--scale names {listing(data.columns[outside])}: add them to --items.")
-    return {name: list(data.columns[scale]) for name, scale in positions.items()}
+    refuse_incomparable(scales, "--scale")
+    chosen = {columns[k] for k in Names(columns, "--items", "columns").select(options.items)}
+    if outside := [name for scale in scales.values() for name in scale if name not in chosen]:
+        raise InputError(f"--scale names {listing(outside)}: add them to --items.")
+    return scales
 
 
 def _fit(

@@ -7,12 +7,13 @@ import numpy as np
 
 from irtkit._arrays import Floats, Ints
 from irtkit._errors import warn
+from irtkit._notes import Finding
 from irtkit._p_values import chi_square_p, holm_p
 from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source
 
 _NEARLY_ALL = 0.75
-AS_ESTIMATED = (
+_AS_ESTIMATED = Finding(
     "The degrees of freedom take the parameters as estimated from these data. If they come from "
     "other data, the p-values are too small: pass estimated=False."
 )
@@ -66,7 +67,7 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
 
 def df_cautions(source: Source, estimated: bool) -> list[str]:
     """When the chi-square distribution of a test of items or pairs may not hold."""
-    return joint_ml_caution(source) + [AS_ESTIMATED] * bool(estimated and source.fit is None)
+    return joint_ml_caution(source) + [_AS_ESTIMATED] * bool(estimated and source.fit is None)
 
 
 def joint_ml_caution(source: Source) -> list[str]:
@@ -82,7 +83,7 @@ def source_notes(
     source: Source, p_values: Floats | None = None, what: str = "items"
 ) -> Sequence[str]:
     """Cautions that follow from where the parameters came from."""
-    notes = []
+    notes: list[str] = []
     if source.responses.weights is not None:
         notes.append(
             "This test counts people without their sampling weights, so with a weighted fit its "
@@ -95,8 +96,10 @@ def source_notes(
     if len(tested) > 2 and np.mean(tested < 0.05) >= _NEARLY_ALL:
         notes.insert(
             0,
-            f"Nearly all {what} misfit. The likely cause is a wrong D, population (mean and sd) or "
-            "coding (min_code, reverse): check those first."
+            Finding(
+                f"Nearly all {what} misfit. The likely cause is a wrong D, population (mean and "
+                "sd) or coding (min_code, reverse): check those first."
+            )
             if source.fit is None
             else f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
             "large sample, go by rmsea.",

@@ -18,7 +18,7 @@ from irtkit._errors import (
 )
 from irtkit._limits import DRAWS, THRESHOLDS
 from irtkit._p_values import chi_square_p
-from irtkit._parallel import Seed
+from irtkit._parallel import Seed, map_chunks, split
 from irtkit._replicates import run_replicates
 from irtkit.diagnostics.bootstrap.engine import Bootstrap, failure_notes
 from irtkit.diagnostics.bootstrap.null import history_of
@@ -34,7 +34,8 @@ from irtkit.kernels.martin_lof import replicate_statistics
 from irtkit.kernels.refit import supremum
 from irtkit.responses.columns import as_frame, read_columns
 from irtkit.responses.encoded import Responses, encode
-from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.names import ItemSpec
+from irtkit.responses.subscales import read_subscales, refuse_incomparable
 
 _RESPONSES_PER_CHUNK = 250_000
 
@@ -140,7 +141,8 @@ def martin_lof(
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine = choose("engine", engine, ENGINES)
     data = data if isinstance(data, Fit) else as_frame(data)
-    named = _name_scales(data._responses.names if isinstance(data, Fit) else data.columns, scales)
+    on_offer = data._responses.names if isinstance(data, Fit) else list(data.columns)
+    refuse_incomparable(named := read_subscales(scales, on_offer))
     names = [name for scale in named.values() for name in scale]
     if isinstance(data, Fit):
         reading = {"levels": levels, "missing": missing, "reverse": reverse, "freq": freq}
@@ -158,7 +160,8 @@ def martin_lof(
     whole = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
     eta = whole.model._bank.rasch_eta()
     starts = [_Start.of(part, eta[bounds[g] : bounds[g + 1]]) for g, part in enumerate(parts)]
-    fits = [_fit_scale(part, start, engine) for part, start in zip(parts, starts, strict=True)]
+    each = split(len(parts), 1)
+    fits = list(map_chunks(lambda g: _fit_scale(parts[g.start], starts[g.start], engine), each))
     fits.append((whole.loglik, whole._facts["Engine"]))
     rows = [
         (len(part.names), int(part.top.sum()), *fit)
@@ -212,21 +215,6 @@ def martin_lof(
         _notes=tuple(notes),
         _observed_extreme=statistic,
     )
-
-
-def _name_scales(on_offer: Sequence[Hashable], scales: Any) -> dict[Hashable, list[Hashable]]:
-    example = "such as {'first': ['a', 'b'], 'second': ['c', 'd']}"
-    if isinstance(scales, Iterable) and not isinstance(scales, Mapping | str):
-        scales = {f"scale{g}": scale for g, scale in enumerate(scales, 1)}
-    if not isinstance(scales, Mapping) or len(scales) < 2:
-        raise InputError(f"scales must give two or more subscales, {example}.")
-    columns = Names(list(on_offer), "scales", "columns")
-    positions = {name: columns.select(scale) for name, scale in scales.items()}
-    for name, members in positions.items():
-        if len(members) < 2:
-            raise InputError(f"Subscale {name!r} needs two or more items, {example}.")
-    columns.refuse_repeats([k for members in positions.values() for k in members])
-    return {name: [on_offer[k] for k in members] for name, members in positions.items()}
 
 
 def _n_log_n(scores: Any, people: Floats) -> float:

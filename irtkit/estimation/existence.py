@@ -66,7 +66,7 @@ def find_maximum(
 def _refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Flags) -> None:
     if booklets.all(axis=1).any():
         return
-    part = connected_parts(booklets, design.tie)
+    part = connected_parts(booklets.T, design.tie)
     if part.any():
         sets = [
             f"{{{listing((responses.names[k] for k in np.flatnonzero(part == label)), 8)}}}"
@@ -79,15 +79,15 @@ def _refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Fl
         )
 
 
-def connected_parts(booklets: Flags, tie: Ints) -> Ints:
-    """Label each item with the first item that it is linked to."""
-    part = np.full(len(tie), -1)
+def connected_parts(answered: Flags, tie: Ints) -> Ints:
+    """Label each item with the first item that it is linked to, from answered[item, row]."""
+    bits, part = np.packbits(answered, axis=1), np.full(len(tie), -1)
     while (part < 0).any():
         first = int(np.argmax(part < 0))
         reached, size = tie == tie[first], 0
         while reached.sum() > size:
             size = reached.sum()
-            reached |= booklets[booklets[:, reached].any(axis=1)].any(axis=0)
+            reached |= (bits & np.bitwise_or.reduce(bits[reached])).any(axis=1)
             reached = np.isin(tie, tie[reached])
         part[reached] = first
     return part
@@ -95,6 +95,8 @@ def connected_parts(booklets: Flags, tie: Ints) -> Ints:
 
 def _refuse_empty_categories(responses: Responses, design: RaschDesign, counts: Floats) -> None:
     sharing = design.block if design.model == "rsm" else design.tie
+    if counts[:, 0].all() and counts[design.above_zero].all():
+        return
     pooled = np.zeros((sharing.max() + 1, counts.shape[1]))
     np.add.at(pooled, sharing, counts)
     empty = [

@@ -7,6 +7,7 @@ import numpy as np
 from irtkit._arrays import Flags, Floats
 from irtkit._blas import one_blas_thread
 from irtkit._errors import EstimationError, choose, counted, listing, warn
+from irtkit._notes import AboutData
 from irtkit.estimation.equal import Equal
 from irtkit.estimation.existence import find_maximum
 from irtkit.estimation.fit import Fit
@@ -89,11 +90,13 @@ def fit_jml(
     notes = suspect_items(responses) + design.notes(responses.names)
     if extreme := everything.n - n:
         notes.append(
-            f"Set aside: {counted(extreme, 'person', 'people')} with the lowest or the highest "
-            "possible score."
+            AboutData(
+                f"Set aside: {counted(extreme, 'person', 'people')} with the lowest or the "
+                "highest possible score."
+            )
         )
     if aside := [name for name, reason in zip(everything.names, reasons, strict=True) if reason]:
-        notes.append(f"Items set aside, with no finite estimate: {listing(aside)}.")
+        notes.append(AboutData(f"Items set aside, with no finite estimate: {listing(aside)}."))
         warn(f"{notes[-1]} Their rows in .items give the reason.")
     found = Model(Parts.single(design.bank(responses, intercepts), None, "jml"))
     return Fit(

@@ -27,8 +27,8 @@ from irtkit.estimation.fit import Fit
 from irtkit.estimation.source import Source, resolve
 from irtkit.models.model import Model
 from irtkit.responses.columns import as_frame
-from irtkit.responses.names import Names
 from irtkit.responses.rows import row_values
+from irtkit.responses.subscales import read_subscales
 from irtkit.scoring.methods import score_rows, scoring_method
 
 # In the order of a report.
@@ -104,7 +104,8 @@ def analyse(
     resolved = resolve(source, data, **reading)
     method = scoring_method(resolved.model, method)
     scores = score_rows(resolved, method).table(resolved.responses.index, resolved.model._parts)
-    group, named = _rows_groups(resolved, data, group), _subscales(resolved, scales)
+    group, names = _rows_groups(resolved, data, group), list(resolved.item_notes)
+    named = {} if scales is None else read_subscales(scales, names, among="model's items")
     chosen = _options(_usual_tests(resolved, group, named) if tests is None else tests)
     options = {name: {**(options or {}).get(name, {}), **own} for name, own in chosen.items()}
     settings = {f"{k}=": reprlib.repr(v) for k, v in reading.items() if v is not None}
@@ -167,18 +168,6 @@ def _rows_groups(source: Source, data: Any, group: Any) -> Any:
         )
     frame = pd.DataFrame(index=source.responses.index) if data is None else as_frame(data)
     return row_values("group", group, frame)[0].reset_index(drop=True)
-
-
-def _subscales(source: Source, scales: Any) -> dict[Any, list[Any]]:
-    if scales is None:
-        return {}
-    if isinstance(scales, Iterable) and not isinstance(scales, Mapping | str):
-        scales = {f"scale{g}": scale for g, scale in enumerate(scales, 1)}
-    if not isinstance(scales, Mapping):
-        raise InputError("scales must give subscales, such as {'a': 'q1-q4', 'b': 'q5-q8'}.")
-    names = list(source.item_notes)
-    picker = Names(names, "scales", "model's items")
-    return {label: [names[k] for k in picker.select(spec)] for label, spec in scales.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import pandas as pd
 from irtkit._arrays import Floats
 from irtkit._display import format_p
 from irtkit._errors import counted, listing
-from irtkit.diagnostics.item_tests import AS_ESTIMATED
+from irtkit._notes import Finding
 from irtkit.reporting.analysis import Analysis
 
 LEVEL = 0.05
@@ -106,10 +106,10 @@ def _about_the_fit(analysis: Analysis) -> list[str]:
         found.append(f"{counted(analysis.plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
     results = [analysis.results.get(name) for name in ("sum_score_fit", "local_dependence")]
     for result in filter(None, results):
-        found += [n for n in result._all_notes if n == AS_ESTIMATED or "a wrong D" in n]
+        found += [n for n in result._all_notes if isinstance(n, Finding)]
     found = list(dict.fromkeys(found))
     if fit:
-        found += [note for note in fit._notes if note.startswith(("Possibly reverse", "Identical"))]
+        found += [note for note in fit._notes if isinstance(note, Finding)]
         notes = fit.items["note"]
         for note, rows in notes[notes != ""].groupby(notes, sort=False):
             found.append(f"{_names(rows.index)}: {note}.")

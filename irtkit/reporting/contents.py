@@ -9,6 +9,7 @@ import pandas as pd
 
 from irtkit._display import Summary
 from irtkit._errors import InputError, counted, listing, silenced
+from irtkit._notes import AboutData
 from irtkit._version import __version__
 from irtkit.diagnostics.describe import describe
 from irtkit.diagnostics.item_statistics import item_statistics
@@ -137,7 +138,10 @@ class Contents:
         labels = [item.label for item in source.items.items]
         totals = {"label": labels, "answered": answered, "missing": responses.n - answered}
         table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
-        notes = [*responses.notes, *(n for n in (fit._notes if fit else ()) if _is_about_data(n))]
+        notes = [
+            *responses.notes,
+            *(n for n in (fit._notes if fit else ()) if isinstance(n, AboutData)),
+        ]
         backwards = [item.name for item in source.items.items if item.coding.reverse]
         if backwards and not fit:
             notes.append(f"Scored in reverse: {listing(backwards, 60)}.")
@@ -164,7 +168,9 @@ class Contents:
         section = _from_summary(summary)
         section.title, section.facts = "Parameters", {"Model": summary.title, **summary.facts}
         section.notes = [
-            n for n in section.notes if n not in source.responses.notes and not _is_about_data(n)
+            n
+            for n in section.notes
+            if n not in source.responses.notes and not isinstance(n, AboutData)
         ]
         if fit and (self.workbook or self.full):
             long = Table("Estimates with 95% limits", fit.parameters())
@@ -234,10 +240,6 @@ class Contents:
 def _from_summary(summary: Summary) -> Section:
     tables = [Table(caption, table) for caption, table in summary.tables.items()]
     return Section(summary.title, [], summary.facts, tables, list(summary.notes))
-
-
-def _is_about_data(note: str) -> bool:
-    return note.startswith(("Set aside", "Items set aside"))
 
 
 def _by_row(table: pd.DataFrame) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import numpy as np
 
 from irtkit._arrays import Flags
 from irtkit._errors import listing, warn
+from irtkit._notes import Finding
 from irtkit.responses.encoded import Responses
 
 _MOST_ROWS = 1500
@@ -27,12 +28,12 @@ def suspect_items(responses: Responses) -> list[str]:
         notes.append(f"Identical responses, which count twice: {pairs}. Leave one out with items=.")
     for note in notes:
         warn(note)
-    return notes
+    return [Finding(note) for note in notes]
 
 
 def _run_backwards(responses: Responses) -> Flags:
     rows = slice(None, None, 1 + len(responses.freq) // _MOST_ROWS)
-    x, people = responses.categories[:, rows], responses.freq[rows]
+    x, people = responses.categories[:, rows].copy(), responses.freq[rows].copy()
     answered = x >= 0
     n = np.maximum(answered @ people, 1)
     centred = (x - (np.maximum(x, 0) @ people / n)[:, None]) * answered

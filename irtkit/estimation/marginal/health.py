@@ -12,13 +12,13 @@ from irtkit._errors import (
     listing,
     warn,
 )
+from irtkit._notes import Finding
 from irtkit.estimation.existence import connected_parts
 from irtkit.estimation.marginal.climb import STEEP_SLOPE, Climb
 from irtkit.estimation.marginal.constraints import ASYMPTOTES, POPULATION, FreeParameters, kind_of
 from irtkit.models.bank import Bank
 from irtkit.models.groups import Group
 from irtkit.responses.encoded import Responses
-from irtkit.responses.score_groups import score_groups
 
 _BOUNDARY_LOGIT = 9.0  # a probability of 0.0001
 _BOUNDARY_SLOPE = 0.01  # every slope times the SD is below this
@@ -127,11 +127,11 @@ class Health:
         for items, finding in ((backwards, "negative slope"), (crossed, "guessing above ceiling")):
             if items:
                 self.item_notes |= dict.fromkeys(items, f"{finding}: possibly reverse-keyed")
-                self._say(
+                note = (
                     f"Possibly reverse-keyed, with a {finding}: "
-                    f"{listing(bank.items[i].name for i in items)}. If so, name them in reverse=.",
-                    DataWarning,
+                    f"{listing(bank.items[i].name for i in items)}. If so, name them in reverse=."
                 )
+                self._say(Finding(note), DataWarning)
 
     def check_quadrature(self, climb: Climb, points_given: bool) -> None:
         """A number of points that the user chose, or that several factors had to stop at."""
@@ -152,10 +152,10 @@ class Health:
         """Booklets with no item in common."""
         if (responses.categories.min(axis=1) >= 0).any():
             return
-        groups = score_groups(responses)
-        booklets = groups.booklets[np.unique(groups.booklet[groups.people > 0])]
-        part = connected_parts(booklets, np.arange(len(responses.names)))
-        firsts = [responses.names[i] for i in np.unique(part[booklets.any(axis=0)])]
+        answered = responses.categories >= 0
+        answered[:, responses.freq == 0] = False
+        part = connected_parts(answered, np.arange(len(responses.names)))
+        firsts = [responses.names[i] for i in np.unique(part[answered.any(axis=1)])]
         if len(firsts) > 1:
             self._say(
                 f"The items fall into {len(firsts)} sets that nobody answered together (those of "
