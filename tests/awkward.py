@@ -140,6 +140,25 @@ OF_FIT = {
 }
 
 
+PLOTS = {
+    "icc": lambda fit, _: irt.plot.icc(fit),
+    "information": lambda fit, _: irt.plot.information(fit, by_item=True),
+    "loadings": lambda fit, _: irt.plot.loadings(fit),
+    "wright_map": lambda fit, _: irt.plot.wright_map(fit),
+    "mean_fit": lambda fit, _: irt.plot.mean_fit(fit, replications=2, seed=1),
+    "by sum score": lambda fit, _: irt.plot.category_fit(irt.sum_score_fit(fit)),
+    "along theta": lambda fit, _: irt.plot.category_fit(irt.pseudocount_fit(fit, replications=0)),
+    "heatmap": lambda fit, _: irt.plot.heatmap(irt.local_dependence(fit)),
+    "null_distribution": lambda fit, _: irt.plot.null_distribution(irt.residual_fit(fit, **RUN)),
+    "group_thresholds": lambda fit, _: irt.plot.group_thresholds(irt.andersen_lr(fit)),
+    "dif": lambda fit, data: irt.plot.dif(irt.dif(fit, alternating(data), method="mh")),
+}
+PLOTS_OF_DATA = {
+    "scree": lambda data, **reading: irt.plot.scree(irt.polychoric(data, **reading)),
+    "correlations": lambda data, **reading: irt.plot.heatmap(irt.polychoric(data, **reading)),
+}
+
+
 def load(name):
     made = INPUTS[name]()
     return made if isinstance(made, tuple) else (made, {})
@@ -152,7 +171,8 @@ def attempt(function, *args, **keywords):
         warnings.simplefilter("always", irt.IrtkitWarning)
         try:
             outcome = function(*args, **keywords)
-            str(outcome), getattr(outcome, "_repr_html_", str)()
+            if not hasattr(outcome, "layers"):  # a plot is drawn only if its test asks
+                str(outcome), getattr(outcome, "_repr_html_", str)()
         except irt.InputError as error:
             outcome = error
     return outcome, [str(w.message) for w in caught if issubclass(w.category, irt.IrtkitWarning)]

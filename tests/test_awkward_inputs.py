@@ -1,9 +1,24 @@
 """Each input gives the right result, or a message with the cause and the remedy."""
 
+import io
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
-from awkward import BINARY, ESTIMATORS, INPUTS, OF_DATA, OF_FIT, ORDERED, attempt, bare_nans, load
+from awkward import (
+    BINARY,
+    ESTIMATORS,
+    INPUTS,
+    OF_DATA,
+    OF_FIT,
+    ORDERED,
+    PLOTS,
+    PLOTS_OF_DATA,
+    attempt,
+    bare_nans,
+    load,
+)
 from support import assert_close
 
 import irtkit as irt
@@ -31,6 +46,21 @@ def test_no_crash_and_no_bare_nan(name, tmp_path, monkeypatch):
             for function in OF_FIT.values():
                 check(function, fit, data)
             assert check(irt.report, fit, tmp_path / "r.html", bootstrap=0, form="full").exists()
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_every_plot_is_made_or_refused(name):
+    """Drawing them all takes minutes, so only with IRTKIT_DRAW=1."""
+    data, reading = load(name)
+    outcomes = [attempt(plot, data, **reading)[0] for plot in PLOTS_OF_DATA.values()]
+    for estimator in ("jml", "mml"):
+        if isinstance(fit := attempt(ESTIMATORS[estimator], data, **reading)[0], irt.Fit):
+            outcomes += [attempt(plot, fit, data)[0] for plot in PLOTS.values()]
+    for outcome in outcomes:
+        if not isinstance(outcome, irt.InputError):
+            assert len(outcome.data)
+            if os.environ.get("IRTKIT_DRAW"):
+                outcome.save(io.BytesIO(), format="png", dpi=30, verbose=False)
 
 
 @pytest.mark.parametrize("name", ["reserved names", "non-text names", "two levels of names"])

@@ -234,3 +234,23 @@ def test_bad_tables(data):
             fit(table)
     with pytest.raises(irt.InputError, match="exact letter case"):
         fit(data.set_axis(["ab", "AB", "c", "d", "e"], axis=1), items=["Ab", "c"])
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "int64", "float32", "float64", "Int16"])
+@pytest.mark.parametrize("lowest", [0, 1, 120, -3])
+def test_every_type_of_number_is_read_alike(dtype, lowest):
+    ranks = np.random.default_rng(1).integers(0, 8, (300, 3)).astype(float)
+    if dtype[0] in "fI":
+        ranks[::7, 1] = np.nan
+    lowest = 248 if dtype == "uint8" and lowest < 0 else lowest
+    data = pd.DataFrame(ranks + lowest).astype(dtype)
+    responses = irt.fit_cml(data)._responses
+    np.testing.assert_array_equal(responses.categories.T, np.nan_to_num(ranks, nan=-1))
+    assert responses.codings[1].codes == tuple(range(lowest, lowest + 8))
+
+
+def test_a_wide_table_is_read_in_parts_and_in_the_order_asked(monkeypatch):
+    data = pd.DataFrame(np.random.default_rng(1).integers(0, 3, (200, 7)), columns=list("abcdefg"))
+    monkeypatch.setattr("irtkit.responses.columns._CELLS_AT_ONCE", 500)
+    responses = irt.fit_cml(data, items=list("gacfb"))._responses
+    np.testing.assert_array_equal(responses.categories.T, data[list("gacfb")])

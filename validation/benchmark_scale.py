@@ -7,11 +7,26 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import numba
 import numpy as np
 import pandas as pd
 from harness import graded_data, in_new_process, partial_credit_data, peak_megabytes, timed
 
 import irtkit as irt
+from irtkit._parallel import map_chunks, split
+
+
+@numba.njit(nogil=True)
+def decay(steps: int) -> float:
+    total = 0.0
+    for _ in range(steps):
+        total = 0.999 * total + 1
+    return total
+
+
+def arithmetic(_: slice) -> float:
+    """With no memory and no Python, it shows the most that this machine's second core can give."""
+    return decay(1_000_000)
 
 
 def thread_rows() -> list[dict[str, object]]:
@@ -20,6 +35,9 @@ def thread_rows() -> list[dict[str, object]]:
     objective, run = irt.fit_mml(large)._estimator, {"seed": 1, "progress": False}
     halves = [rasch.columns[0::2], rasch.columns[1::2]]
     jobs: dict[str, Callable[[], object]] = {
+        "For comparison: plain arithmetic, cut like the E-steps": lambda: [
+            list(map_chunks(arithmetic, split(8, 1))) for _ in range(20)
+        ],
         "20 E-steps, 100,000 × 50": lambda: [
             objective.objective.at(objective.estimates).gradient for _ in range(20)
         ],
@@ -42,7 +60,7 @@ def thread_rows() -> list[dict[str, object]]:
     table, before = [], os.environ.get("IRTKIT_THREADS", "")
     for name, job in jobs.items():
         seconds, results = {"1": [], "2": []}, {}
-        for threads in "12" * 3:  # in turns, since the machine's speed drifts
+        for threads in "12" * 5:  # in turns, since the machine's speed drifts
             os.environ["IRTKIT_THREADS"] = threads
             taken, results[threads] = timed(job, 1)
             seconds[threads].append(taken)

@@ -2,12 +2,15 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from irtkit._arrays import Floats
-from irtkit.models.bank import Item
+from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
+from irtkit.models.family import Family
 from irtkit.models.groups import Parts
 from irtkit.models.population import Population
 
@@ -44,39 +47,62 @@ class Parameters:
     notes: list[str]
 
 
-def _item_in_form(
-    item: Item, form: str, slope_names: list[str]
+def _family_in_form(
+    family: Family, stored: Floats, n_slopes: int, form: str
 ) -> tuple[list[str], Floats, Floats]:
-    """The names, the values and their derivatives by the item's stored parameters."""
-    family, steps = item.family, range(1, item.top + 1)
-    stored = np.array([*item.slopes, *item.intercepts, *item.asymptotes])
-    first, last = len(item.slopes), len(item.slopes) + item.top
-    identity = np.eye(len(stored))
-    names, values, rates = (
-        [f"intercept{k}" for k in steps],
-        stored[first:last],
-        identity[first:last],
-    )
+    """For items alike, from stored[item, parameter]: the names after the slopes, all the values,
+    and their derivatives by the stored parameters."""
+    steps, first, last = range(1, family.top + 1), n_slopes, n_slopes + family.top
+    identity = np.tile(np.eye(stored.shape[1]), (len(stored), 1, 1))
+    names = [f"intercept{k}" for k in steps]
+    values, rates = stored[:, first:last], identity[:, first:last]
     if form != "intercept":
-        by_slope = family.steps @ family.slope_map[: item.top] @ identity[:first]
-        rise = np.where(by_slope @ stored == 0, np.nan, by_slope @ stored)
-        names, values = [f"threshold{k}" for k in steps], -family.steps @ values / rise
-        rates = -(family.steps @ rates + values[:, None] * by_slope) / rise[:, None]
+        by_slope = family.steps @ family.slope_map[: family.top] @ identity[0, :first]
+        rise = np.where(stored @ by_slope.T == 0, np.nan, stored @ by_slope.T)
+        names, values = [f"threshold{k}" for k in steps], values @ -family.steps.T / rise
+        rates = -(family.steps @ rates + values[:, :, None] * by_slope) / rise[:, :, None]
         rates[np.isnan(rise)] = 0
     if form == "location":
-        mean = np.full((1, item.top), 1 / item.top)
-        matrix = np.vstack([mean, mean - np.eye(item.top)]) if item.top > 1 else mean
+        mean = np.full((1, family.top), 1 / family.top)
+        matrix = np.vstack([mean, mean - np.eye(family.top)]) if family.top > 1 else mean
         names = ["location", *(f"category{k}" for k in steps)][: len(matrix)]
-        values, rates = matrix @ values, matrix @ rates
-    # The unit slope of a Rasch item goes without saying, as does a zero on another factor.
-    unsaid = {0.0 if len(slope_names) > 1 else None, 1.0 if item.model in UNIT_SLOPE else None}
-    shown = [k for k, slope in enumerate(item.slopes) if slope not in unsaid]
-    slope_names = family.slope_names if item.model == "nominal" else slope_names
+        values, rates = values @ matrix.T, matrix @ rates
     return (
-        [*(slope_names[k] for k in shown), *names, *family.asymptotes],
-        np.concatenate([stored[shown], values, stored[last:]]),
-        np.concatenate([identity[shown], rates, identity[last:]]),
+        [*names, *family.asymptotes],
+        np.hstack([stored[:, :first], values, stored[:, last:]]),
+        np.hstack([identity[:, :first], rates, identity[:, last:]]),
     )
+
+
+def _items_in_form(
+    bank: Bank, form: str, slope_names: list[str]
+) -> list[tuple[list[str], Floats, Floats]]:
+    """For each item: the names, the values and their derivatives by its stored parameters."""
+    parts = {}
+    for family, places, _ in bank.layout.groups:
+        items, n_slopes = [bank.items[i] for i in places], bank.layout.n_slopes(family)
+        stored = np.array([(*item.slopes, *item.intercepts, *item.asymptotes) for item in items])
+        others, values, rates = _family_in_form(family, stored, n_slopes, form)
+        names = [*(family.slope_names if items[0].model == "nominal" else slope_names), *others]
+        # The unit slope of a Rasch item goes without saying, as does a zero on another factor.
+        unit = np.array([[item.model in UNIT_SLOPE] for item in items])
+        shown, slopes = np.ones(values.shape, bool), stored[:, :n_slopes]
+        shown[:, :n_slopes] = ~((unit & (slopes == 1)) | ((slopes == 0) & (len(slope_names) > 1)))
+        for i, own, value, rate in zip(places.tolist(), shown, values, rates, strict=True):
+            parts[i] = list(compress(names, own.tolist())), value[own], rate[own]
+    return [parts[i] for i in range(len(parts))]
+
+
+def _block_diagonal(blocks: Sequence[Floats]) -> Any:
+    """Sparse, and many times quicker than SciPy's own for small blocks."""
+    from scipy.sparse import csr_array
+
+    heights, widths = np.array([block.shape for block in blocks]).T
+    lengths, firsts = widths.repeat(heights), (widths.cumsum() - widths).repeat(heights)
+    bounds = np.append(0, lengths.cumsum())
+    columns = np.arange(bounds[-1]) + (firsts - bounds[:-1]).repeat(lengths)
+    values = np.concatenate(blocks, axis=None)
+    return csr_array((values, columns, bounds), shape=(heights.sum(), widths.sum()))
 
 
 def _moment_names(model: Parts) -> list[str]:
@@ -89,12 +115,12 @@ def _moment_names(model: Parts) -> list[str]:
 
 def in_form(model: Parts, stored: Covariance, form: str) -> Parameters:
     """Every item's parameters, and those of the populations that were estimated."""
-    from scipy.sparse import block_diag
-
     parts = [
-        ((group.label, item.name), *_item_in_form(item, form, model.named("slope")))
+        ((group.label, name), *own)
         for group in model.groups
-        for item in group.bank.items
+        for name, own in zip(
+            group.bank.names, _items_in_form(group.bank, form, model.named("slope")), strict=True
+        )
     ]
     for group, free in zip(
         model.groups, np.reshape(stored.estimated_moments, (len(model.groups), -1)), strict=True
@@ -102,7 +128,7 @@ def in_form(model: Parts, stored: Covariance, form: str) -> Parameters:
         names = [name for name, shown in zip(_moment_names(model), free, strict=True) if shown]
         values = (group.population or Population()).moments()[free]
         parts.append(((group.label, POPULATION_LABEL), names, values, np.eye(len(free))[free]))
-    jacobian = block_diag([rates for *_, rates in parts], format="csr")
+    jacobian = _block_diagonal([rates for *_, rates in parts])
     covariance = jacobian @ (jacobian @ stored.matrix).T
     estimates = np.concatenate([values for _, _, values, _ in parts])
 

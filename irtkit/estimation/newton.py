@@ -47,7 +47,8 @@ class NoMaximum(Exception):
 
 def history_table(steps: list[tuple[str, float, float]]) -> pd.DataFrame:
     """`Fit.history`."""
-    return pd.DataFrame(steps, columns=["step", "loglik", "max_change"]).rename_axis("iteration")
+    index = pd.RangeIndex(len(steps), name="iteration")
+    return pd.DataFrame(steps, index, ["step", "loglik", "max_change"])
 
 
 def maximise(evaluate: Callable[[Floats], Terms], start: Floats) -> Maximum:

@@ -51,11 +51,11 @@ def fit_poisson(
     else:
         # The score terms absorb a shift of all thresholds, so the first is held at zero.
         basis, names, kept = basis[:, 1:], names[1:], people[scores] > 0
-        patterns, counts, scores = patterns[:, kept], counts[kept], scores[kept]
-    indicators = (patterns[design.item] == design.category[:, None]).T
-    matrix = np.hstack([indicators @ basis, scores[:, None] == with_term])
+        patterns, counts, scores = patterns.compress(kept, axis=1), counts[kept], scores[kept]
+    indicators = (patterns[design.item] == design.category[:, None]).astype(float)
+    matrix = np.vstack([basis.T @ indicators, with_term[:, None] == scores]).T
     terms = pd.DataFrame(matrix, columns=names + [f"score {r}" for r in with_term], copy=False)
-    weights = np.exp(indicators @ start)
+    weights = np.exp(start @ indicators)
     mu = weights * (people + (people == 0))[scores] / np.bincount(scores, weights)[scores]
     regression = GLM(pd.Series(counts, name="people"), terms, Poisson(), hasconst=False)
     first = np.linalg.solve(matrix.T @ matrix, np.log(mu) @ matrix)

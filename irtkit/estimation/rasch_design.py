@@ -89,7 +89,10 @@ class RaschDesign:
 
     def intercepts(self, thresholds: Floats) -> Floats:
         """η_h = −(threshold_1 + ... + threshold_h), for a vector or for each column."""
-        return -np.concatenate([part.cumsum(axis=0) for part in self._by_item(thresholds)])
+        sums, category = thresholds.astype(float), self.category
+        for h in range(2, self.top.max() + 1):
+            sums[category == h] += sums[np.flatnonzero(category == h) - 1]
+        return -sums
 
     def centred_basis(self, weights: Floats) -> Floats:
         """Intercepts = centred_basis @ x, where the thresholds' weighted mean is zero."""

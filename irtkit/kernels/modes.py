@@ -102,10 +102,11 @@ def locate_modes(
     objective, base, information = np.empty(n_points), np.empty(n_points), np.empty(n_points)
     coefficients, excess = np.empty(_POINTS), np.empty(n_points)
     for person in range(n):
-        new_items = person == 0
+        # The two differ in their sign bit where only one of them is missing.
+        changes = 0
         for i in range(responses.shape[1]):
-            new_items |= (responses[person, i] < 0) != (responses[person - 1, i] < 0)
-        if new_items:
+            changes |= responses[person, i] ^ responses[person - 1, i]
+        if person == 0 or changes < 0:
             for q in range(n_points):
                 information[q], excess[q], base[q] = 0.0, 0.0, log_prior[q]
             add_answered(responses[person], item_information, information)

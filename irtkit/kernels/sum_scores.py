@@ -10,6 +10,8 @@ from irtkit.kernels.jit import kernel, plain_int, unsigned
 
 # Smaller probabilities become zero, since arithmetic on subnormal floats is very slow.
 _NEGLIGIBLE = 1e-290
+# A vectorised sum for each of these beats one pass that keeps adding to the same few cells.
+_FEW_CATEGORIES = 8
 
 
 @kernel
@@ -18,21 +20,22 @@ def _add_items(before: Floats, p: Floats, top: Ints, first: int, last: int) -> F
     size, n_points, final = len(before), before.shape[1], len(before)
     for i in range(first, last):
         final += top[i]
-    after, row = np.empty((final, n_points)), np.empty(n_points)
+    after, row = np.zeros((final, n_points)), np.empty(n_points)
     for s in range(size):
         for q in range(n_points):
             after[s, q] = before[s, q]
     for i in range(first, last):
-        # Downwards, so that the lower scores still belong to the items before this one.
-        for s in range(size + top[i] - 1, -1, -1):
+        item = unsigned(i)
+        # Downwards, so that each score is passed on before the lower ones add to it.
+        for s in range(size - 1, -1, -1):
+            source = unsigned(s)
             for q in range(n_points):
-                row[q] = 0.0
-            for k in range(s - size + 1 if s >= size else 0, (s if s < top[i] else top[i]) + 1):
-                source, category, item = unsigned(s - k), unsigned(k), unsigned(i)
+                row[q] = after[source, q] if after[source, q] > _NEGLIGIBLE else 0.0
+                after[source, q] = row[q] * p[item, 0, q]
+            for k in range(1, top[i] + 1):
+                target, category = unsigned(s + k), unsigned(k)
                 for q in range(n_points):
-                    row[q] += after[source, q] * p[item, category, q]
-            for q in range(n_points):
-                after[unsigned(s), q] = row[q] if row[q] > _NEGLIGIBLE else 0.0
+                    after[target, q] += row[q] * p[item, category, q]
         size += top[i]
     return after
 
@@ -78,6 +81,13 @@ def count_by_level(
     """People by [item, category, level], from responses [item, row] and each row's level."""
     counts = np.zeros((len(responses), width, n_levels))
     for i in range(len(responses)):
+        if n_levels == 1 and width <= _FEW_CATEGORIES:
+            for k in range(width):
+                total = 0.0
+                for r in range(len(people)):
+                    total += people[r] * (responses[i, r] == k)
+                counts[i, k, 0] = total
+            continue
         for r in range(len(people)):
             if responses[i, r] >= 0:
                 counts[i, unsigned(responses[i, r]), unsigned(level[r])] += people[r]

@@ -1,6 +1,7 @@
 """Binary items with guessing and a ceiling: P = g + (u − g) F(a θ + d)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -23,11 +24,11 @@ class Asymptotes(Family):
     def asymptotes(self) -> tuple[str, ...]:
         return ("guessing", "ceiling") if self.has_ceiling else ("guessing",)
 
-    @property
+    @cached_property
     def slope_map(self) -> Floats:
         return np.eye(1 + len(self.asymptotes), 1)
 
-    @property
+    @cached_property
     def steps(self) -> Floats:
         return np.eye(1)
 

@@ -1,6 +1,7 @@
 """Cumulative categories: P(X ≥ k) = F(a θ + d_k) (Samejima 1969)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,11 +16,11 @@ class Graded(Family):
 
     link: str
 
-    @property
+    @cached_property
     def slope_map(self) -> Floats:
         return np.ones((self.top, 1))
 
-    @property
+    @cached_property
     def steps(self) -> Floats:
         return np.eye(self.top)
 

@@ -1,5 +1,7 @@
 """Unordered categories: log P(k) / P(0) = a_k θ + c_k (Bock 1972)."""
 
+from functools import cached_property
+
 import numpy as np
 
 from irtkit._arrays import Floats
@@ -9,7 +11,7 @@ from irtkit.models.partial_credit import PartialCredit
 class Nominal(PartialCredit):
     """A slope for each category. Its thresholds are where neighbouring categories cross."""
 
-    @property
+    @cached_property
     def slope_map(self) -> Floats:
         return np.eye(self.top)
 

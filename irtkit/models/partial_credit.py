@@ -1,5 +1,7 @@
 """Adjacent categories: log P(k) / P(0) = k a θ + η_k."""
 
+from functools import cached_property
+
 import numpy as np
 
 from irtkit._arrays import Floats
@@ -9,11 +11,11 @@ from irtkit.models.family import Family, weighted_products
 class PartialCredit(Family):
     """The Rasch, partial credit and rating scale models, and their generalized forms."""
 
-    @property
+    @cached_property
     def slope_map(self) -> Floats:
         return np.arange(1.0, self.top + 1)[:, None]
 
-    @property
+    @cached_property
     def steps(self) -> Floats:
         return np.eye(self.top) - np.eye(self.top, k=-1)
 

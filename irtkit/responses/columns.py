@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from irtkit._arrays import Categories, Flags, Floats
 from irtkit._errors import InputError, counted, listing
 from irtkit._limits import ITEMS
+from irtkit._parallel import split
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.rows import Grouping, read_grouping, row_numbers
 
@@ -24,7 +25,7 @@ MAX_CATEGORIES = 127
 _MAX_SLOTS = 255
 # Up to this many, comparing a column with each value beats one pass of counting.
 _FEW_VALUES = 12
-_FEW_ROWS, _FEW_CELLS = 30_000, 2**22
+_FEW_ROWS, _CELLS_AT_ONCE = 30_000, 2**22
 UNKNOWN = -2
 
 
@@ -68,7 +69,10 @@ class Column:
     def used(self) -> dict[Code, float]:
         """How many people gave each code."""
         if self.freq is None and len(self.values) <= _FEW_VALUES:
-            people: Any = [np.count_nonzero(self.slots == k) for k in range(len(self.values))]
+            people: Any = [
+                value is not None and np.count_nonzero(self.slots == k)
+                for k, value in enumerate(self.values)
+            ]
         else:
             people = np.bincount(self.slots, self.freq, len(self.values)).tolist()
         used: dict[Code, float] = {}
@@ -81,9 +85,8 @@ class Column:
         """Each row's position in `codes`: -1 if it is missing, UNKNOWN if it is not there."""
         position = {None: -1} | {code: k for k, code in enumerate(codes)}
         lookup = [position.get(value, UNKNOWN) for value in self.values]
-        highest = int(self.slots.max())
-        if lookup[: highest + 1] == list(range(highest + 1)):
-            return self.slots.view(np.int8)
+        if lookup == list(range(lookup[0], lookup[0] + len(lookup))):
+            return self.slots.view(np.int8) + np.int8(lookup[0])
         return np.array(lookup, np.int8).take(self.slots)
 
     def first_row(self, code: Code) -> int:
@@ -170,7 +173,7 @@ def read_columns(
 ) -> Columns:
     """Pick the items out of a table."""
     frame = as_frame(data)
-    names = list(frame.columns)
+    names = frame.columns.tolist()
     if len(frame) == 0:
         raise InputError("The data have no rows.")
     positions = Names(names, "items", "columns").select(items)
@@ -188,7 +191,8 @@ def read_columns(
         raise InputError("There are no items. Name the item columns with items=.")
     ITEMS.check(len(positions))
     chosen = [names[k] for k in positions]
-    if repeated := set(frame.columns[frame.columns.duplicated()]).intersection(chosen):
+    duplicates = () if frame.columns.is_unique else frame.columns[frame.columns.duplicated()]
+    if repeated := set(duplicates).intersection(chosen):
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
     _refuse_unclear_names(chosen)
     absent = Names(chosen, "missing").per_item(missing)
@@ -214,9 +218,14 @@ def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
     """Each column as a Series, or as a bare array where making Series would take longer."""
     [dtype, *others] = {*frame.dtypes.tolist()}
     plain = not others and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
-    if plain and len(frame) <= _FEW_ROWS and frame.size <= _FEW_CELLS:
-        return map(frame.to_numpy().T.__getitem__, positions)
-    return (frame.iloc[:, k] for k in positions)
+    if not (plain and len(frame) <= _FEW_ROWS):
+        yield from (frame.iloc[:, k] for k in positions)
+        return
+    if frame.size <= _CELLS_AT_ONCE:
+        yield from map(frame.to_numpy().T.__getitem__, positions)
+        return
+    for chunk in split(len(positions), _CELLS_AT_ONCE // len(frame)):
+        yield from frame.iloc[:, positions[chunk]].to_numpy().T
 
 
 def _read_column(
@@ -235,17 +244,18 @@ def _count_off(series: Any) -> tuple[list[Code], NDArray[np.uint8]] | None:
     if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iuf":
         return None
     numbers = np.ascontiguousarray(np.asarray(series))
+    if numbers.dtype.kind != "f" and 0 <= np.bitwise_or.reduce(numbers) < MAX_CATEGORIES:
+        # They all fit in a byte, where the rest takes an eighth of the time.
+        numbers = numbers.astype(np.uint8)
     lowest, highest = float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers))
     if not (highest - lowest < MAX_CATEGORIES and lowest.is_integer() and abs(lowest) < 1e9):
         return None
-    values: list[Code] = [*range(int(lowest), int(highest) + 1), None]
+    values: list[Code] = [*range(int(lowest), int(highest) + 1)]
     offsets = numbers - int(lowest) if lowest else numbers
     if series.dtype.kind != "f":
-        return values, offsets.astype(np.uint8)
-    gaps = np.isnan(offsets)
-    offsets = np.where(gaps, len(values) - 1, offsets)
-    slots = offsets.astype(np.uint8)
-    return (values, slots) if (slots == offsets).all() else None
+        return values, offsets.astype(np.uint8, copy=False)
+    whole = (offsets := np.fmax(offsets, -1)).astype(np.int8)  # fmax replaces NaN
+    return ([None, *values], (whole + 1).view(np.uint8)) if (whole == offsets).all() else None
 
 
 def _factorize(name: Hashable, series: Any) -> tuple[list[Code], NDArray[np.uint8]]:

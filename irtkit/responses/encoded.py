@@ -188,14 +188,14 @@ def encode_for_model(
     frame = as_frame(data)
     if isinstance(data, np.ndarray | list | tuple) and isinstance(frame.columns, pd.RangeIndex):
         frame = _name_by_position(frame, names, all_names)
-    on_offer = Names(list(frame.columns), "data", "columns")
+    on_offer = Names(labelled := frame.columns.tolist(), "data", "columns")
     positions = [on_offer.find(name) for name in names]
     if absent := [name for name, k in zip(names, positions, strict=True) if k is None]:
         raise InputError(
             f"The data have no column for {listing(absent)}. Add or rename the columns, or name "
             "the items that were given with items=."
         )
-    columns = [frame.columns[k] for k in positions]
+    columns = [labelled[k] for k in positions]
     table = read_columns(frame, items=columns, missing=missing, freq=freq, group=group)
     if len(table.columns) < len(names):
         raise InputError("freq or group names one of the model's items. Use another column.")

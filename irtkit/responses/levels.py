@@ -213,6 +213,8 @@ def _refuse_unknown_codes(
     table: Columns, column: Column, codes: Codes, owner: str, remedy: str
 ) -> None:
     """Refuse a response that is not among `codes`."""
+    if {*column.values} <= {*codes, None}:  # which spares counting them
+        return
     for code in column.used:
         if code not in codes:
             raise InputError(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Floats, Ints
+from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit.responses.encoded import Responses
 
 _MOST_CODES = 128
@@ -79,22 +79,16 @@ def find_patterns(responses: Responses, scale: float) -> Patterns:
     sparse = gaps.all() and np.count_nonzero(categories >= 0) < _SPARSE * categories.size
     packs = _packs(states, 0 if sparse else min(_MOST_CODES, len(rows) // _PEOPLE_PER_CODE))
 
-    codes = np.zeros((len(packs), len(rows)), np.uint8)
-    members, width = [], max(map(len, packs))
-    for code, pack in zip(codes, packs, strict=True):
-        for i in pack:
-            code *= np.uint8(states[i])
-            code += (categories[i] + np.int8(gaps[i])).view(np.uint8)
-        members.append(_members(tuple(states[pack].tolist()), tuple(gaps[pack].tolist()), width))
-    label, example = distinct_rows(codes.T)
+    width = max(map(len, packs))
+    members = [
+        _members(tuple(states[pack].tolist()), tuple(gaps[pack].tolist()), width) for pack in packs
+    ]
     sizes = [len(table) for table in members]
-    own = np.ascontiguousarray(codes.T if len(example) == len(rows) else codes.T[example])
     first_rows = np.cumsum([0, *sizes[:-1]]).astype(np.int32)
-    if any(may_be_empty := [gaps[pack].all() for pack in packs]):
-        pattern, place = np.nonzero((own > 0) | np.logical_not(may_be_empty))
-        entries, lengths = own[pattern, place] + first_rows[place], np.bincount(pattern)
+    if sparse:
+        label, example, entries, lengths = _of_answers(categories, first_rows)
     else:
-        entries, lengths = own + first_rows, np.full(len(example), len(packs))
+        label, example, entries, lengths = _of_packs(categories, packs, states, gaps, first_rows)
 
     people, weight = responses.freq[rows], responses.weighted[rows] * scale
     return Patterns(
@@ -106,6 +100,38 @@ def find_patterns(responses: Responses, scale: float) -> Patterns:
         np.bincount(label, weight).astype(float),
         np.bincount(label, weight**2 / people).astype(float),
     )
+
+
+def _of_packs(
+    categories: Categories, packs: list[list[int]], states: Ints, gaps: Flags, first_rows: Any
+) -> tuple[Ints, Ints, Any, Ints]:
+    """Each row's pattern, a row for each pattern, the patterns' entries, and how many each has."""
+    codes = np.zeros((len(packs), categories.shape[1]), np.uint8)
+    for code, pack in zip(codes, packs, strict=True):
+        for i in pack:
+            code *= np.uint8(states[i])
+            code += (categories[i] + np.int8(1) if gaps[i] else categories[i]).view(np.uint8)
+    label, example = distinct_rows(codes.T)
+    own = np.ascontiguousarray(codes.T) if len(example) == len(label) else codes.take(example, 1).T
+    if any(may_be_empty := [gaps[pack].all() for pack in packs]):
+        given = (own > 0) | np.logical_not(may_be_empty)
+        return label, example, (own + first_rows)[given], given.sum(axis=1)
+    return label, example, own + first_rows, np.full(len(example), len(packs))
+
+
+def _of_answers(categories: Categories, first_rows: Any) -> tuple[Ints, Ints, Any, Ints]:
+    """As `_of_packs` with an item in each pack, but with one pass over the empty cells."""
+    from scipy.sparse import csr_array
+
+    item, row = np.divmod(given := np.flatnonzero(categories >= 0), categories.shape[1])
+    entries = first_rows[item] + categories.take(given) + 1
+    by_row = csr_array((entries, (row, item)), shape=categories.shape[::-1])
+    lengths = np.diff(by_row.indptr).astype(np.int64)
+    filled = np.arange(lengths.max()) < lengths[:, None]
+    table = np.zeros(filled.shape, np.min_scalar_type(entries.max()))
+    table[filled] = by_row.data
+    label, example = distinct_rows(table.view(np.uint8))
+    return label, example, table[example][filled[example]].astype(np.int32), lengths[example]
 
 
 @lru_cache(maxsize=256)

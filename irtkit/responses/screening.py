@@ -47,6 +47,8 @@ def screen(table: Columns, columns: Sequence[Column], may_be_text: Sequence[Colu
 def _refuse_sums(columns: Sequence[Column], usual_count: int) -> None:
     """A column with more codes than most that is an exact sum of others, reversed or not."""
     rows = slice(None, None, 1 + len(columns[0].slots) // _ROWS_TO_SPOT_A_SUM)
+    if len(columns[0].slots[rows]) < 2 * len(columns):
+        return
     table = np.array(
         [
             np.array([v if isinstance(v, int) else np.nan for v in c.values])[c.slots[rows]]

@@ -86,8 +86,11 @@ def likelihood_grid(bank: Bank) -> ScoringGrid:
     return ScoringGrid.spanning(_core(thresholds, slopes), ends, _spacing(bank, slopes))
 
 
-def posterior_grid(bank: Bank, population: Population, per_sd: float = 2.0) -> ScoringGrid:
-    """For anything with a prior: `per_sd` points within the narrowest posterior's SD."""
+def posterior_grid(bank: Bank, population: Population, per_sd: float | None = 2.0) -> ScoringGrid:
+    """For anything with a prior: `per_sd` points within the narrowest posterior's SD.
+
+    A mode is interpolated, so it passes None and gets no more points than an ML estimate.
+    """
     thresholds, slopes = _steps(bank)
     mean, sd = population.mean, population.sd
     # The items can pull a posterior mode no further than their slopes × the variance.
@@ -97,4 +100,6 @@ def posterior_grid(bank: Bank, population: Population, per_sd: float = 2.0) -> S
     ends = min(low, mean) - _POPULATION_REACH * sd, max(high, mean) + _POPULATION_REACH * sd
     information = bank.information(np.linspace(*core, 41)).sum(axis=0).max()
     narrowest = 1 / math.sqrt(information + sd**-2)
-    return ScoringGrid.spanning(core, ends, min(2 * _spacing(bank, slopes), narrowest / per_sd))
+    usual = _spacing(bank, slopes)
+    needed = narrowest / per_sd if per_sd else max(narrowest / 2, min(usual, sd / 2))
+    return ScoringGrid.spanning(core, ends, min(2 * usual, needed))

@@ -87,7 +87,7 @@ def _score_group(source: Source, method: str) -> Scores:
         group_of_row = groups.of_row
     else:
         group_of_row, examples = distinct_rows(categories.T.view(np.uint8))
-        patterns = categories[:, examples]
+        patterns = categories if len(examples) == len(group_of_row) else categories[:, examples]
     scores = score_patterns(bank, population, patterns, method).take(group_of_row)
     if method == "ml" and source.fit and isinstance(source.fit._uncertainty, JointErrors):
         joint = source.fit._uncertainty.person_errors()
@@ -116,9 +116,9 @@ def score_patterns(
         theta, se = _eap(bank, population, patterns)
     else:
         theta, se = _modes(bank, population, patterns, warm=method == "wle")
-    skipped = patterns < 0
-    empty, lowest = skipped.all(axis=0), (patterns <= 0).all(axis=0)
-    highest = (skipped | (patterns == bank.top[:, None])).all(axis=0)
+    empty, lowest = (largest := patterns.max(axis=0)) < 0, largest == 0
+    # As an unsigned number, no response is above every category.
+    highest = (patterns.view(np.uint8) >= bank.top.astype(np.uint8)[:, None]).all(axis=0)
     unbounded = ~np.isfinite(theta.reshape(len(theta), -1)).all(axis=1)
     note = _NOTES[np.select([empty, lowest, highest, unbounded], [1, 2, 3, 4])]
     theta[empty] = se[empty] = np.nan
@@ -135,7 +135,7 @@ def _by_chunk(patterns: Categories, work: Callable[[Categories, slice], Any]) ->
 def _modes(
     bank: Bank, population: Population | None, patterns: Categories, warm: bool
 ) -> tuple[Floats, Floats]:
-    grid = posterior_grid(bank, population) if population else likelihood_grid(bank)
+    grid = posterior_grid(bank, population, None) if population else likelihood_grid(bank)
     batches = bank.layout.batches(bank.vector, grid.theta)
     log_p, by_item = bank.layout.log_probabilities(batches), bank.layout.information(batches)
     log_prior = population.log_density(grid.theta) if population else np.zeros(grid.n_points)

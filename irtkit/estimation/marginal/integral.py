@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from irtkit._arrays import Floats, Ints
+from irtkit._parallel import split
 from irtkit.models.family import weighted_products
 from irtkit.models.layout import Batch, Layout
 
@@ -100,8 +101,13 @@ def distance(weight: Floats, logliks: Floats, other_logliks: Floats) -> float:
 
 
 def mirrored(upper: Floats) -> Floats:
-    """The symmetric matrix with this upper triangle."""
-    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
+    """Copy the upper triangle into the lower, in place."""
+    # A strip at a time, since transposing a large matrix at once misses the cache.
+    for strip in split(len(upper), 64):
+        upper[strip.stop :, strip] = upper[strip, strip.stop :].T
+        corner = upper[strip, strip]
+        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner.T, corner)
+    return upper
 
 
 def _own(batch: Batch, counts: Floats) -> Floats:
