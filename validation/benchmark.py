@@ -9,12 +9,13 @@ import benchmark_factors
 import benchmark_first_use
 import benchmark_peers
 import benchmark_scale
+import benchmark_threads
 from harness import machine, markdown
 
 PARTS = {
     "peers": benchmark_peers.rows,
     "first-use": benchmark_first_use.rows,
-    "threads": benchmark_scale.thread_rows,
+    "threads": benchmark_threads.rows,
     "growth": benchmark_scale.growth_rows,
     "large": benchmark_scale.large_rows,
     "factors": benchmark_factors.rows,

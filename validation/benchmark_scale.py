@@ -1,82 +1,16 @@
-"""How time and memory change with the threads, the people and the items. Data are simulated."""
+"""How time and memory change with the people and the items. Data are simulated."""
 
-import os
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 
-import numba
 import numpy as np
 import pandas as pd
 from harness import graded_data, in_new_process, partial_credit_data, peak_megabytes, timed
 
 import irtkit as irt
-from irtkit._parallel import map_chunks, split
-
-
-@numba.njit(nogil=True)
-def decay(steps: int) -> float:
-    total = 0.0
-    for _ in range(steps):
-        total = 0.999 * total + 1
-    return total
-
-
-def arithmetic(_: slice) -> float:
-    """With no memory and no Python, it shows the most that this machine's second core can give."""
-    return decay(1_000_000)
-
-
-def thread_rows() -> list[dict[str, object]]:
-    large, rasch = graded_data(100_000, 50, 2, 1), partial_credit_data(20_000, 20, 4, 1)
-    fits = irt.fit_mml(large.head(20_000)), irt.fit_cml(rasch), irt.fit_mml(rasch.iloc[:1000, :12])
-    objective, run = irt.fit_mml(large)._estimator, {"seed": 1, "progress": False}
-    halves = [rasch.columns[0::2], rasch.columns[1::2]]
-    jobs: dict[str, Callable[[], object]] = {
-        "For comparison: plain arithmetic, cut like the E-steps": lambda: [
-            list(map_chunks(arithmetic, split(8, 1))) for _ in range(20)
-        ],
-        "20 E-steps, 100,000 × 50": lambda: [
-            objective.objective.at(objective.estimates).gradient for _ in range(20)
-        ],
-        "Martin-Löf, 20,000 × 20 × 4": lambda: (
-            irt.martin_lof(rasch, halves, bootstrap=200, **run).history
-        ),
-        "Stone's replications, 20,000 × 50": lambda: irt.pseudocount_fit(
-            fits[0], replications=40, **run
-        ).table["X2"],
-        "S-X² bootstrap after MML, 20,000 × 50": lambda: (
-            irt.sum_score_fit(fits[0], bootstrap=40, **run).history
-        ),
-        "Conditional fit bootstrap, 20,000 × 20 × 4": lambda: (
-            irt.conditional_fit(fits[1], bootstrap=100, **run).history
-        ),
-        "S-X² bootstrap after MML, 1,000 × 12 × 4": lambda: (
-            irt.sum_score_fit(fits[2], bootstrap=100, **run).history
-        ),
-    }
-    table, before = [], os.environ.get("IRTKIT_THREADS", "")
-    for name, job in jobs.items():
-        seconds, results = {"1": [], "2": []}, {}
-        for threads in "12" * 5:  # in turns, since the machine's speed drifts
-            os.environ["IRTKIT_THREADS"] = threads
-            taken, results[threads] = timed(job, 1)
-            seconds[threads].append(taken)
-        one, two = min(seconds["1"]), min(seconds["2"])
-        same = "yes" if np.array_equal(results["1"], results["2"]) else "NO"
-        table.append(
-            {
-                "Job": name,
-                "One thread, s": one,
-                "Two, s": two,
-                "Ratio": one / two,
-                "Identical": same,
-            }
-        )
-    os.environ["IRTKIT_THREADS"] = before
-    return table
 
 
 def traced(job: Callable[[], object]) -> tuple[float, float]:
@@ -167,8 +101,12 @@ def large_rows() -> list[dict[str, object]]:
             fit_and_score,
             partial(binary_responses, 20_000, 50, 1),
         ),
-        "50 of 2,000": (fit_and_score, partial(bank, 0.025)),
-        "500 of 2,000": (fit_and_score, partial(bank, 0.25)),
+        "One pass over a table of 20,000 × 2,000, as `count()`": (
+            pd.DataFrame.count,
+            partial(bank, 0.025),
+        ),
+        "2PL and scores, 50 of 2,000": (fit_and_score, partial(bank, 0.025)),
+        "2PL and scores, 500 of 2,000": (fit_and_score, partial(bank, 0.25)),
         "2PL with errors, 50 of 2,000": (fit_with_errors, partial(bank, 0.025)),
         "Graded and IRTFIT's three tests, 10,000 × 100 × 5": (
             irtfit,

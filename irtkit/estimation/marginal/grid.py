@@ -7,7 +7,8 @@ the spacing, and unlike Gauss-Hermite it spends no points far out in the tails.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -94,9 +95,9 @@ class Grid(OneFactor):
             self._run(tables, chunk, logliks[chunk], by_row, _NONE)
             return by_row
 
-        first, *others = map_chunks(count, self._chunks(len(patterns)))
+        by_row = reduce(iadd, map_chunks(count, self._chunks(len(patterns))))
         counts = np.zeros_like(log_p)
-        unpack_counts(sum(others, first), patterns.first_item, patterns.members, counts)
+        unpack_counts(by_row, patterns.first_item, patterns.members, counts)
         loglik = float((patterns.weight * logliks).sum())
         table = [(batches, counts)]
         return Expectation(loglik, logliks, gradient(self.layout, table), lambda: table)

@@ -1,0 +1,85 @@
+"""Two threads against one. Data are simulated."""
+
+import multiprocessing
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+
+import numba
+import numpy as np
+from harness import graded_data, partial_credit_data
+
+import irtkit as irt
+from irtkit._parallel import map_chunks, split
+
+TURNS = 7
+RUN = {"seed": 1, "progress": False}
+
+
+@numba.njit(nogil=True)
+def arithmetic(steps: int) -> float:
+    """With no memory and no Python, it shows the most that the second core can give."""
+    total = 0.0
+    for _ in range(steps):
+        total = 0.999 * total + 1
+    return total
+
+
+def jobs(processes: Executor) -> dict[str, Callable[[], object]]:
+    large, rasch = graded_data(100_000, 50, 2, 1), partial_credit_data(20_000, 20, 4, 1)
+    marginal, conditional = irt.fit_mml(large.head(20_000)), irt.fit_cml(rasch)
+    small, estimator = irt.fit_mml(rasch.iloc[:1000, :12]), irt.fit_mml(large)._estimator
+    halves = [rasch.columns[0::2], rasch.columns[1::2]]
+
+    def history(test: Callable[..., object], *args: object, **options: object) -> object:
+        return test(*args, bootstrap=200, **RUN, **options).history
+
+    return {
+        "Plain arithmetic, for comparison": lambda: [
+            list(map_chunks(lambda _: arithmetic(10**6), split(8, 1))) for _ in range(20)
+        ],
+        "20 E-steps, 100,000 × 50": lambda: [
+            estimator.objective.at(estimator.estimates).gradient for _ in range(20)
+        ],
+        "Martin-Löf, 20,000 × 20 × 4": lambda: history(irt.martin_lof, rasch, halves),
+        "Stone's replications, 20,000 × 50": lambda: irt.pseudocount_fit(
+            marginal, replications=40, **RUN
+        ).table["X2"],
+        "S-X² bootstrap after MML, 20,000 × 50": lambda: history(irt.sum_score_fit, marginal),
+        "Conditional fit bootstrap, 20,000 × 20 × 4": lambda: history(
+            irt.conditional_fit, conditional
+        ),
+        "S-X² bootstrap after MML, 1,000 × 12 × 4": lambda: history(irt.sum_score_fit, small),
+        "The same, with two processes for the two threads": lambda: history(
+            irt.sum_score_fit,
+            small,
+            executor=processes if os.environ["IRTKIT_THREADS"] == "2" else None,
+        ),
+    }
+
+
+def compare(job: Callable[[], object]) -> dict[str, object]:
+    """In turns, since the machine's speed drifts. The first turn only warms up."""
+    seconds, results = np.empty((TURNS + 1, 2)), {}
+    for turn, threads in np.ndindex(seconds.shape):
+        os.environ["IRTKIT_THREADS"] = str(threads + 1)
+        start = time.perf_counter()
+        results[threads] = job()
+        seconds[turn, threads] = time.perf_counter() - start
+    (one, two), ratios = np.median(seconds[1:], axis=0), np.divide(*seconds[1:].T)
+    return {
+        "One thread, s": one,
+        "Two, s": two,
+        "Ratio": np.median(ratios),
+        "Its range": f"{ratios.min():.2f} to {ratios.max():.2f}",
+        "Identical": "yes" if np.array_equal(results[0], results[1]) else "NO",
+    }
+
+
+def rows() -> list[dict[str, object]]:
+    before = os.environ.get("IRTKIT_THREADS", "")
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
+        table = [{"Job": name, **compare(job)} for name, job in jobs(processes).items()]
+    os.environ["IRTKIT_THREADS"] = before
+    return table
