@@ -269,7 +269,13 @@ def test_parameters_from_another_scale_are_not_used(data, invariance, tmp_path):
     assert rows.loc["a", ["estimate", "se"]].isna().all(axis=None)
     assert set(rows.loc["a", "note"]) == {"not answered in this group"}
     assert rows.loc["b", "se"].notna().all()
-    assert set(irt.plot.icc(fit, items="q6").data["group"]) == {"b"}
+    for plot in (irt.plot.icc, irt.plot.loadings):
+        assert set(plot(fit, items="q6").data["group"]) == {"b"}
+    for table in (fit.items.select_dtypes("number"), fit.model.loadings):
+        assert table.index[table.isna().all(axis=1)].tolist() == [("a", "q6")]
+    for table in (fit.model.probabilities(0), fit.model.information(0)):
+        assert table["q6"].isna().to_numpy().reshape(2, -1).all(axis=1).tolist() == [True, False]
+    assert irt.report(fit, tmp_path / "r.html", bootstrap=0, tests=[]).exists()
     fit.model.save(tmp_path / "model.json")
     model = irt.load(tmp_path / "model.json")
     assert_close(irt.score(model, seen)["theta"], irt.score(fit)["theta"], 1e-12)

@@ -3,6 +3,9 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+import numpy as np
+
+from irtkit._arrays import Floats
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 
@@ -16,6 +19,11 @@ class Group:
     population: Population | None
     # Items that it never saw, whose parameters are those of a group on another scale.
     placeholders: tuple[Hashable, ...] = ()
+
+    @property
+    def known(self) -> Floats:
+        """By item, a factor that blanks what follows from a placeholder."""
+        return np.array([np.nan if name in self.placeholders else 1 for name in self.bank.names])
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,8 @@ class Model(Summarised):
     """Item parameters, each item's original response codes, and a population. It holds no data.
 
     Get one from `Fit.model`, `load` or `read_parameters`; the constructor is private. With
-    several groups, every table has `group` as its first index level.
+    several groups, every table has `group` as its first index level, and NaN for an item that
+    has no parameters on that group's scale.
     """
 
     _parts: Parts
@@ -114,7 +115,7 @@ class Model(Summarised):
 
         def table(group: Group, _: Parts) -> pd.DataFrame:
             values = group.bank.information(points.to_numpy())
-            return pd.DataFrame(values.T, points, item_index(group.bank.names))
+            return pd.DataFrame(values.T * group.known, points, item_index(group.bank.names))
 
         return self._by_group(table)
 

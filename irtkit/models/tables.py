@@ -40,6 +40,8 @@ def items(group: Group, parts: Parts) -> pd.DataFrame:
     columns["ceiling"] = [(*item.asymptotes[1:], 1.0)[0] for item in bank.items]
     nominal = pd.DataFrame([_nominal_columns(item) for item in bank.items], index)
     columns |= {name: nominal[name] for name in sorted(nominal, key=lambda n: n[0] != "s")}
+    if group.placeholders:
+        columns |= {name: group.known * own for name, own in columns.items() if name != "model"}
     columns["codes"] = [item.coding.codes if item.coding.settled else None for item in bank.items]
     columns["link"] = [item.link for item in bank.items]
     if bank.labels:
@@ -80,6 +82,7 @@ def standardised_loadings(group: Group) -> tuple[Floats, Floats]:
     slopes = np.array([item.slopes for item in group.bank.items])
     common = ((slopes @ group.population.covariance) * slopes).sum(axis=1)
     total = common + np.array([_ERROR_SD[item.link] for item in group.bank.items]) ** 2
+    total *= group.known
     return slopes * group.population.sds / np.sqrt(total)[:, None], common / total
 
 
@@ -92,7 +95,7 @@ def loadings(group: Group, parts: Parts) -> pd.DataFrame:
 def probabilities(group: Group, parts: Parts, theta: Floats) -> pd.DataFrame:
     """`Model.probabilities`."""
     bank = group.bank
-    p = np.exp(bank.log_probabilities(theta))
+    p = np.exp(bank.log_probabilities(theta)) * group.known[:, None, None]
     labels = [(item.name, code) for item in bank.items for code in item.coding.codes]
     several = theta.ndim > 1
     return pd.DataFrame(

@@ -52,7 +52,7 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
             for factor, value in zip(parts.factors, row, strict=True)
         ],
         columns=["group", "item", "factor", "loading"],
-    )
+    ).dropna()
     table = table.assign(**{name: in_order(table[name]) for name in ("group", "item", "factor")})
     limits = checked_limits("xlim", xlim) or (
         min(0, table["loading"].min()),
