@@ -294,3 +294,13 @@ def test_progress_shows_and_ctrl_c_leaves_everything_working():
         out, _ = process.communicate(timeout=120)
     assert b"Bootstrap" in shown
     assert out.strip() == b"True"
+
+
+@pytest.mark.filterwarnings("ignore:Dropped, because nobody answered")
+@pytest.mark.parametrize("test", [*TABLE_TESTS[:5], irt.model_fit])
+def test_an_anchor_that_nobody_answered_changes_nothing(data, test):
+    anchors = irt.fit_mml(data, items="q1-q3")
+    with_empty = irt.fit_mml(data.assign(q2=np.nan), fixed=anchors)
+    without = irt.fit_mml(data.drop(columns="q2"), fixed=anchors)
+    first, second = (test(fit, **RUN) for fit in (with_empty, without))
+    assert_close(first.history["statistic"], second.history["statistic"], 0.1)

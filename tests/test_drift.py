@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import slow_irt
 import statsmodels.api as sm
@@ -96,3 +97,13 @@ def test_groups_and_rotated_factors(options):
     table = irt.local_dependence(fit, bootstrap=39, **RUN).table
     assert table["Q3"].between(table["Q3_lower"], table["Q3_upper"]).mean() > 0.7
     assert (table["Q3_upper"] - table["Q3_lower"]).between(0.01, 0.3).all()
+
+
+def test_imported_slopes_just_off_the_maximum_are_no_misfit():
+    smallest = []
+    for seed in range(3):
+        table = irt.write_parameters(irt.fit_mml(data := pd.DataFrame(binary(1000, seed, 6))))
+        model = irt.read_parameters(table.assign(SLOPE=0.97 * table["SLOPE"]))
+        result = irt.residual_fit(model, data, refit=True, bootstrap=39, **RUN)
+        smallest.append(result.items["p_familywise"].min())
+    assert min(smallest) > 0.5

@@ -108,3 +108,12 @@ def test_no_test_has_a_note(lsat7):
     table = irt.sum_score_fit(irt.fit_cml(lsat7.iloc[:, :2])).table
     assert table["p_X2"].isna().all()
     assert table["note"].str.contains("too few").all()
+
+
+@pytest.mark.parametrize("model", ["gpcm", "pcm"])
+def test_groups_that_share_nothing_add_up_however_complete_they_are(model):
+    parts = [rasch_data(1, 900, [2] * 5), rasch_data(2, 400, [2] * 5, missing=0.2)]
+    data, group = pd.concat(parts, ignore_index=True), np.repeat(["a", "b"], [900, 400])
+    together = irt.sum_score_fit(irt.fit_mml(data, model, group=group, invariance="configural"))
+    apart = sum(irt.sum_score_fit(irt.fit_mml(own, model)).table[["X2", "df"]] for own in parts)
+    assert_close(together.table[["X2", "df"]], apart, 0.01)

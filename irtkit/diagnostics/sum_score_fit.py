@@ -156,10 +156,7 @@ def sum_score_fit(
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
     sums, frequencies, notes = _over_groups(resolved, scale, minimum, grid)
     n, n_cells, x2, g2, mean, short = sums
-    # Estimates take up only as much of the complete rows' error as those rows' share in them.
-    responses = resolved.responses
-    share = n / responses.category_counts(responses.freq).sum(axis=1)
-    df = np.round(mean - share * estimated_parameters(resolved, estimated), 10)
+    df = np.round(mean - _taken_up(resolved, estimated_parameters(resolved, estimated)), 10)
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
     reasons = ["too few people or scores for a test", f"a whole category expects under {minimum:g}"]
     table = pd.DataFrame(
@@ -197,6 +194,27 @@ def _over_groups(
             frequencies[label] = part.frequencies
             notes += [note if label is None else f"Group {label}: {note}" for note in part.notes]
     return sums, frequencies, notes
+
+
+def _taken_up(source: Source, parameters: Ints) -> Floats:
+    """The df that each item's parameters cost: each the share of its data that is tested."""
+    if source.responses.categories.min() >= 0:
+        return parameters.astype(float)
+    counts, vectors = [], []
+    for _, _, own in source.by_group():
+        responses = own.responses
+        answered = responses.category_counts(responses.freq).sum(axis=1)
+        complete = responses.categories[answered > 0].min(axis=0, initial=0) >= 0
+        counts.append([(answered > 0) * responses.freq[complete].sum(), answered])
+        vectors.append(np.where(answered[own.items.layout.item_of] > 0, own.items.vector, np.nan))
+    tested, answered = np.swapaxes(counts, 0, 1)
+    n_groups, differs = (
+        (answered > 0).sum(axis=0),
+        np.fmax.reduce(vectors) > np.fmin.reduce(vectors),
+    )
+    separate = np.minimum(np.bincount(source.items.layout.item_of, differs) * n_groups, parameters)
+    each = (tested / np.maximum(answered, 1)).sum(axis=0) / n_groups
+    return separate * each + (parameters - separate) * tested.sum(axis=0) / answered.sum(axis=0)
 
 
 def _statistics(scale: str, minimum: float, grid: Any, source: Source) -> Floats:

@@ -63,7 +63,7 @@ class Bootstrap:
         computed: list[Callable[[Source], Floats]] = []
         for test in tests:
             observed = test.compute(source)
-            covariates, drift = _drift(test, job.source) if job.refit else ([], None)
+            covariates, drift = _drift(test, source, job)
             nulls.append(Null(test, observed, drift))
             computed += [test.compute, *covariates]
             bounds.append(bounds[-1] + observed.size + (drift.observed.size if drift else 0))
@@ -90,17 +90,17 @@ class Bootstrap:
         ]
 
 
-def _drift(test: Statistics, source: Source) -> tuple[list[Covariates], Drift | None]:
+def _drift(test: Statistics, given: Source, job: "_Job") -> tuple[list[Covariates], Drift | None]:
     """What else to compute from a replicate, where marginal refits move the test's means."""
-    fit = source.given
-    if not (test.at_scores and isinstance(fit, Fit) and fit.model._estimator == "mml"):
+    # Imported parameters lie a little off the maximum, which a narrower null would take for misfit.
+    if not (test.at_scores and job.refit and given.fit and given.model._estimator == "mml"):
         return [], None
-    estimator, covariates = fit._estimator, Covariates.of(test.compute, source)
     # Unrotated, as the replicates are.
-    observed = covariates(replace(source, model=estimator.model(estimator.estimates)))
+    source = job.tested(job.source.responses, given.fit._estimator.estimates)
+    covariates = Covariates.of(test.compute, source)
     items = np.arange(len(source.responses.names))[:, None] if test.pairs is None else test.pairs
     rows = [list(test.names).index(name) for name in test.at_scores]
-    return [covariates], Drift(source, rows, items, observed)
+    return [covariates], Drift(source, rows, items, covariates(source))
 
 
 def failure_notes(failed: int, n: int) -> list[str]:
@@ -121,6 +121,8 @@ class _Job:
     source: Source
     draw: Draw
     refit: Callable[[Responses], Floats | None] | None
+    # The items to test, if the fit has others that nobody answered.
+    items: list[int] | None = None
     tests: Sequence[Callable[[Source], Floats]] = ()
     width: int = 0
 
@@ -130,13 +132,12 @@ class _Job:
             raise InputError(
                 "A bootstrap cannot simulate sampling weights. Fit without weights to test."
             )
-        like = one_row_each(source.responses)
         if not (source.fit if refit is None else refit):
             note = (
                 "The bootstrap held the parameters fixed. If they were estimated from these data, "
                 "its p-values are too large: pass refit=True."
             )
-            own = replace(source, responses=like, fit=None)
+            own = replace(source, responses=(like := one_row_each(source.responses)), fit=None)
             return cls(own, drawing(source.model, like), None), [note]
         fit, notes = (source.fit, []) if source.fit else fit_for_refitting(source)
         model, estimator = fit.model, fit._estimator
@@ -147,8 +148,22 @@ class _Job:
             )
         if model._estimator == "jml" and isinstance(estimator, RaschEstimator):
             model = estimator.conditional(source.responses)
+        like = one_row_each(fit._responses if source.fit else source.responses)
+        tested = source.responses.names
+        items = None if tested == like.names else [*map(like.names.index, tested)]
         own = Source(fit, fit.model, like, None, source.item_notes)
-        return cls(own, drawing(model, like), estimator.warmed_up(like)), notes
+        return cls(own, drawing(model, like), estimator.warmed_up(like), items), notes
+
+    def tested(self, responses: Responses, x: Floats) -> Source:
+        """A refitted data set, as the tests see it."""
+        assert isinstance(self.source.given, Fit)
+        source = replace(
+            self.source,
+            responses=responses,
+            model=self.source.given._estimator.model(x),
+            estimates=x,
+        )
+        return source if self.items is None else source.take(self.items)
 
     def __call__(self, seeds: Seeds) -> Floats:
         rows, streams = np.full((len(seeds), self.width), np.nan), seeds.reshape(-1, 1).copy()
@@ -159,8 +174,6 @@ class _Job:
 
     def _replicate(self, stream: Seeds) -> Source | None:
         responses = replace(self.source.responses, categories=self.draw(stream))
-        if self.refit is None or not isinstance(fit := self.source.given, Fit):
+        if self.refit is None:
             return replace(self.source, responses=responses)
-        if (x := self.refit(responses)) is None:
-            return None
-        return replace(self.source, responses=responses, model=fit._estimator.model(x), estimates=x)
+        return None if (x := self.refit(responses)) is None else self.tested(responses, x)
