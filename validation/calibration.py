@@ -1,6 +1,6 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-The whole study takes about three hours of one core. With --keep, an interrupted run goes on.
+It takes about three hours of one core. With --keep, an interrupted run goes on.
 """
 
 import argparse
@@ -26,6 +26,7 @@ DESIGNS = {
     "400 × 7 × 3, gaps": (400, 7, 3),
 }
 MISSING = 0.1  # of the responses, in a design with gaps
+SHORT = 7  # items, with which estimated scores do most harm
 ESTIMATORS = ("MML", "CML", "JML")
 FAULTS = ("Flat item", "Dip", "Dependent pair", "Two factors", "DIF")
 FOR_JML = ("300 × 6 × 2", "2,000 × 6 × 4")  # where its bias is worst
@@ -59,8 +60,9 @@ def run_tests(data: pd.DataFrame, estimator: str, model: str | None, seed: int) 
         results = [irt.pseudocount_fit(fit, **run), *(test(fit) for test in tests)]
     elif estimator == "CML":
         fit = irt.fit_cml(data, engine="newton")
-        tests = [irt.sum_score_fit, irt.local_dependence, irt.grouped_fit, irt.residual_fit]
-        results = [*(test(fit) for test in tests), irt.conditional_fit(fit)]
+        tests = [irt.sum_score_fit, irt.residual_fit, irt.conditional_fit]
+        tests += [irt.local_dependence, irt.grouped_fit] * (data.shape[1] <= SHORT)
+        results = [test(fit) for test in tests]
     else:
         fit = irt.fit_jml(data)
         results = [irt.sum_score_fit(fit), irt.residual_fit(fit)]

@@ -161,6 +161,11 @@ def residual_fit(
     notes = []
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
+    if len({item.slopes for item in resolved.bank.items}) > 1:
+        notes.append(
+            "The items' own slopes take up most of what these mean squares test, so a large "
+            "bootstrap p says little. Prefer sum_score_fit, or test a Rasch model."
+        )
     names = ["infit", "outfit"]
     result = ResidualFit(
         with_all_items(item_table, resolved.item_notes),
