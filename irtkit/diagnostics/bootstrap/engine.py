@@ -148,9 +148,10 @@ class _Job:
             )
         if model._estimator == "jml" and isinstance(estimator, RaschEstimator):
             model = estimator.conditional(source.responses)
-        like = one_row_each(fit._responses if source.fit else source.responses)
-        tested = source.responses.names
-        items = None if tested == like.names else [*map(like.names.index, tested)]
+        whole, items = source.responses, None
+        if source.fit and whole.names != fit._responses.names:
+            whole, items = fit._responses, [*map(fit._responses.names.index, whole.names)]
+        like = one_row_each(whole)
         own = Source(fit, fit.model, like, None, source.item_notes)
         return cls(own, drawing(model, like), estimator.warmed_up(like), items), notes
 
