@@ -6,6 +6,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from plotnine import ggplot
 from scipy.stats import binom
 from support import assert_close, rasch_data
@@ -112,6 +113,14 @@ def test_heatmap_and_scree(lsat7):
     alone = irt.plot.scree(matrix, variance=False, xlim=(1, 3))
     assert "Variance explained" not in labels(alone)
     assert_close(alone.data["value"], irt.eigenvalues(matrix)["eigenvalue"], 0)
+
+
+def test_every_label_keeps_every_font(lsat7, monkeypatch):
+    families = ["DejaVu Sans", "DejaVu Serif"]  # as many as the scree plot has panels
+    monkeypatch.setattr("irtkit.plot.style.font_files", lambda: dict.fromkeys(families))
+    texts = irt.plot.scree(irt.polychoric(lsat7)).draw().findobj(Text)
+    strips = [text for text in texts if text.get_text() in ("Eigenvalue", "Variance explained")]
+    assert [list(text.get_fontfamily()) for text in strips] == [families] * 2
 
 
 def test_fit_plots_from_saved_tables(data):

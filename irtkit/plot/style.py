@@ -2,8 +2,9 @@
 
 import math
 import textwrap
+from collections import UserList
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -53,8 +54,11 @@ def look(width: float = 6.4, height: float = 4.2) -> Any:
 
     return p9.theme_bw() + p9.theme(
         figure_size=(min(width, _LARGEST_INCHES), min(height, _LARGEST_INCHES)),
-        # A dollar sign in a name is no mathematics.
-        text=p9.element_text(family=list(font_files()), parse_math=False),
+        # plotnine would deal a plain list out to as many labels, one font each.
+        text=p9.element_text(
+            family=cast(list[str], UserList(font_files())),
+            parse_math=False,  # a dollar sign in a name is no mathematics
+        ),
         panel_grid_minor=p9.element_blank(),
         strip_background=p9.element_rect(fill="#F0F0F0"),
         legend_key=p9.element_blank(),
