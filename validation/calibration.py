@@ -1,6 +1,6 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-It takes about three hours of one core. With --keep, an interrupted run goes on.
+It takes about five hours of one core. With --keep, an interrupted run goes on.
 """
 
 import argparse
