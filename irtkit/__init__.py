@@ -8,16 +8,6 @@ import importlib as _importlib
 import typing as _typing
 
 from irtkit import datasets, plot
-from irtkit._display import Summary
-from irtkit._errors import (
-    ConvergenceWarning,
-    DataWarning,
-    DownloadError,
-    EstimationError,
-    InputError,
-    IrtkitWarning,
-)
-from irtkit._version import __version__ as __version__
 from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
 from irtkit.diagnostics.compare import Comparison, compare
 from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
@@ -33,15 +23,25 @@ from irtkit.diagnostics.pseudocount_fit import PseudocountFit, pseudocount_fit
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
 from irtkit.diagnostics.threshold_order import threshold_order
-from irtkit.estimation.cml import fit_cml
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.jml import fit_jml
-from irtkit.estimation.marginal.stopping import Stopping
-from irtkit.estimation.mml import fit_mml
+from irtkit.estimation.conditional.fit_cml import fit_cml
+from irtkit.estimation.joint.fit_jml import fit_jml
+from irtkit.estimation.marginal.fit_mml import fit_mml
+from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
 from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
 from irtkit.simulation import simulate
+from irtkit.support.display import Summary
+from irtkit.support.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    DownloadError,
+    EstimationError,
+    InputError,
+    IrtkitWarning,
+)
+from irtkit.support.version import __version__ as __version__
 
 # Files and reports are a third of the time that an import would take, so they load on first use.
 _ON_FIRST_USE = {

@@ -1,32 +1,39 @@
 """Responses simulated under a fit or a model."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Floats, Ints
-from irtkit._blas import one_blas_thread
-from irtkit._errors import InputError, whole_number
-from irtkit._limits import DRAWS
-from irtkit._parallel import Seed, settle_seed
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import model_of
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import calibration_of, model_of
 from irtkit.kernels.given_score import draw_responses
 from irtkit.models.bank import Bank
-from irtkit.models.model import Model, theta_points
+from irtkit.models.model import Model
 from irtkit.models.population import Population
+from irtkit.models.record import ModelRecord
+from irtkit.models.theta import Theta, theta_points
 from irtkit.responses.encoded import Responses, decode
 from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Categories, Floats, Ints
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, whole_number
+from irtkit.support.limits import DRAWS
+from irtkit.support.parallel import Seed, settle_seed
+
+# The number of people, in all or by group.
+Sizes = int | Mapping[Hashable, int] | None
 
 
 @one_blas_thread
+@with_shared_keywords
 def simulate(
     source: Fit | Model,
-    n: int | Mapping[Hashable, int] | None = None,
+    n: Sizes = None,
     *,
-    theta: Any = None,
+    theta: Theta | None = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Simulate responses, in the original codes.
@@ -43,7 +50,7 @@ def simulate(
         same responses missing. A Model needs `n` or `theta`.
     theta : sequence of float, optional
         Simulate one complete row for each of these values instead, with a column per factor.
-    seed : int or numpy.random.Generator, optional
+    {seed}
 
     Returns
     -------
@@ -60,60 +67,60 @@ def simulate(
     >>> irt.simulate(irt.fit_cml(irt.datasets.lsat7()), 200, seed=1).shape
     (200, 5)
     """
-    model, rng = model_of(source), np.random.default_rng(settle_seed(seed))
-    DRAWS.check(_people(source, n, theta) * len(model._parts.groups[0].bank.items))
-    if len(model._parts.groups) > 1 and theta is None:
-        return _simulate_groups(source, model, n, rng)
-    bank, population = model._group.bank, model._population
+    given = calibration_of(source)
+    fitted = given.responses if isinstance(given, FitRecord) else None
+    model, rng = model_of(given), np.random.default_rng(settle_seed(seed))
+    DRAWS.check(_people(fitted, n, theta) * len(model.groups[0].bank.items))
+    if len(model.groups) > 1 and theta is None:
+        return _simulate_groups(fitted, model, n, rng)
+    bank, population = model.group.bank, model.population
     size = None if n is None else whole_number("n", n, 1)
     if theta is not None:
-        points = theta_points(theta, model._parts.factors)
-        given = points.shape[-1]
-        if size is not None and given not in (1, size):
-            raise InputError(f"theta has {given} values for n={n} people. Leave out n.")
-        points = np.broadcast_to(points, (*points.shape[:-1], size or given))
-        labelled = isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == points.shape[-1]
-        index = theta.index if labelled else pd.RangeIndex(points.shape[-1])
+        points = theta_points(theta, model.factors)
+        n_points = points.shape[-1]
+        if size is not None and n_points not in (1, size):
+            raise InputError(f"theta has {n_points} values for n={n} people. Leave out n.")
+        points = np.broadcast_to(points, (*points.shape[:-1], size or n_points))
+        index = pd.RangeIndex(points.shape[-1])
+        if isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == len(index):
+            index = theta.index
         return decode(_draw_at(bank, points, rng), bank.codings, index)
     if population and size is not None:
         return decode(draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
-    if not isinstance(source, Fit):
+    if fitted is None:
         raise InputError(
             "Give the number of people as n, or their theta=."
             if population
             else "This Model has no population to draw from. Give theta=, or pass the Fit."
         )
-    simulated = simulated_like(bank, population, source._responses, size, rng)
+    simulated = simulated_like(bank, population, fitted, size, rng)
     return decode(simulated.categories, bank.codings, simulated.index)
 
 
-def _people(source: Fit | Model, n: Any, theta: Any) -> float:
+def _people(fitted: Responses | None, n: Sizes, theta: Theta | None) -> float:
     if n is None:
-        return source._responses.freq.sum() if isinstance(source, Fit) and theta is None else 0
+        return fitted.freq.sum() if fitted and theta is None else 0
     return sum(
         whole_number("n", size, 1) for size in (n.values() if isinstance(n, Mapping) else [n])
     )
 
 
 def _simulate_groups(
-    source: Fit | Model, model: Model, n: Any, rng: np.random.Generator
+    fitted: Responses | None, model: ModelRecord, n: Sizes, rng: np.random.Generator
 ) -> pd.DataFrame:
-    parts, fitted = model._parts, source._responses if isinstance(source, Fit) else None
     if isinstance(n, Mapping) and n:
-        sizes = {
-            model._group_number(label): whole_number("n", size, 1) for label, size in n.items()
-        }
+        sizes = {model.group_number(label): whole_number("n", size, 1) for label, size in n.items()}
         group = np.repeat(list(sizes), list(sizes.values()))
     elif fitted and fitted.grouping:
         group = fitted.grouping.of_row.repeat(fitted.freq.astype(np.int64))
         group = group if n is None else rng.choice(group, whole_number("n", n, 1))
     else:
         raise InputError(
-            f"Give n for each group, such as n={dict.fromkeys(parts.labels[:2], 500)}."
+            f"Give n for each group, such as n={dict.fromkeys(model.labels[:2], 500)}."
         )
-    codings, index = parts.groups[0].bank.codings, pd.RangeIndex(len(group))
+    codings, index = model.groups[0].bank.codings, pd.RangeIndex(len(group))
     categories = np.empty((len(codings), len(group)), np.int8)
-    for g, own in enumerate(parts.groups):
+    for g, own in enumerate(model.groups):
         assert own.population is not None
         drawn = draw_from(own.bank, own.population, int((group == g).sum()), rng)
         drawn[[name in own.placeholders for name in own.bank.names]] = -1
@@ -122,8 +129,8 @@ def _simulate_groups(
         categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
         index = fitted.index if (fitted.freq == 1).all() else index
     table = decode(categories, codings, index)
-    column = "group" if parts.group_column is None else parts.group_column
-    labels = pd.Index(parts.labels, tupleize_cols=False).take(group)
+    column = "group" if model.group_column is None else model.group_column
+    labels = pd.Index(model.labels, tupleize_cols=False).take(group)
     table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
 

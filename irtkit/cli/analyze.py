@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 import irtkit as irt
-from irtkit._errors import InputError, counted, listing, warn
-from irtkit._files import check_writable, write_for_user
+from irtkit.bootstrap.plan import Bootstrap
 from irtkit.cli.inputs import (
     EXAMPLES,
     PARAMETER_FLAGS,
@@ -22,32 +21,21 @@ from irtkit.cli.inputs import (
     response_keywords,
 )
 from irtkit.cli.messages import printed, with_flags
+from irtkit.diagnostics.registry import TESTS
+from irtkit.fits.record import FitRecord
 from irtkit.io.irtfit_tables import SUFFIXES, irtfit_tables
-from irtkit.reporting.analysis import Analysis, analyse
+from irtkit.models import storage
+from irtkit.reporting.analysis import REPLICATES, Analysis, analyse
 from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import sentences
 from irtkit.responses.columns import as_code, as_codes
+from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
 from irtkit.responses.subscales import read_subscales, refuse_incomparable
+from irtkit.support.errors import InputError, counted, listing, warn
+from irtkit.support.faces import unwrap
+from irtkit.support.files import check_writable, write_for_user
 
-# For each test, the flag behind each of its keywords.
-_TEST_FLAGS = {
-    "sum_score_fit": {
-        "scale": "sum_score",
-        "min_expected": "min_expected",
-        "grid": "grid",
-        "estimated": "estimated",
-    },
-    "pseudocount_fit": {
-        "min_expected": "theta_min_expected",
-        "grid": "theta_grid",
-        **{name: name for name in ("theta_bound", "replications", "estimated")},
-    },
-    "local_dependence": {name: name for name in ("min_expected", "grid", "estimated", "method")},
-    "grouped_fit": {name: name for name in ("estimated", "method")},
-    "dif": {"purify": "purify"},
-    "martin_lof": {"resample_scores": "resample_scores"},
-}
 _MARGINAL_FLAGS = ("link", "factors", "weights")
 
 
@@ -65,24 +53,24 @@ def run(options: Namespace) -> Iterator[str]:
     else:
         refuse(options, PARAMETER_FLAGS, "only for --parameters.")
         source, tested, reading = _fit(options, data, reading, scales), None, {}
-        scales = scales or _halves(options, source)
+        scales = scales or _halves(options, unwrap(source))
     yield printed(source)
+    n = REPLICATES if options.bootstrap is None else options.bootstrap
     analysis = analyse(
         source,
         tested,
-        reading,
+        Keywords(**reading, group=_groups(options, data)),
+        Bootstrap.of(n, options.seed, options.refit, None, not options.quiet),
+        usual_replicates=options.bootstrap is None,
         tests=options.tests,
-        options={
-            test: {
-                key: value for key, flag in flags.items() for value in given(options, flag).values()
-            }
-            for test, flags in _TEST_FLAGS.items()
-        },
         scales=scales or None,
-        group=_groups(options, data),
-        **{name: getattr(options, name) for name in ("method", "bootstrap", "seed", "refit")},
-        executor=None,
-        progress=not options.quiet,
+        method=options.method,
+        options={
+            name: {
+                key: v for key, flag in test.flags.items() for v in given(options, flag).values()
+            }
+            for name, test in TESTS.items()
+        },
     )
     _warn_of_idle_flags(options, analysis)
     failed = {k: why for k, why in analysis.skipped.items() if options.tests or analysis.options[k]}
@@ -174,36 +162,39 @@ def _fit(
     return estimate(data, options.model or "pcm", **given(options, "empty_scores"), **reading)
 
 
-def _halves(options: Namespace, fit: irt.Fit) -> dict[Hashable, list[Hashable]]:
-    names, wanted = list(fit._responses.names), "martin_lof" in (options.tests or ())
-    if len(names) < 4 or not (wanted or fit.model._estimator == "cml"):
+def _halves(options: Namespace, fit: FitRecord) -> dict[Hashable, list[Hashable]]:
+    names = list(fit.responses.names)
+    wanted = any(TESTS[name].needs == "scales" for name in options.tests or ())
+    if len(names) < 4 or not (wanted or fit.model.estimator == "cml"):
         return {}
     return {"first half": names[: len(names) // 2], "second half": names[len(names) // 2 :]}
 
 
 def _warn_of_idle_flags(options: Namespace, analysis: Analysis) -> None:
-    idle = {flag: test for test, flags in _TEST_FLAGS.items() for flag in flags.values()}
-    idle |= {"group": "dif"} if len(analysis.source.model._parts.groups) == 1 else {}
-    idle |= {} if "martin_lof" in analysis.options else {"scale": "martin_lof"}
+    flags = {
+        name: [*test.flags.values(), *([test.needs.removesuffix("s")] if test.needs else [])]
+        for name, test in TESTS.items()
+    }
+    idle = {flag: name for name, own in flags.items() for flag in own}
     pages = [path for path in options.out if path.suffix.lower() in WRITERS]
     if not pages and (options.form, options.title) != ("short", TITLE):
         warn("--form and --title had no effect. Add a report, such as --out report.html.")
-    for test in analysis.options:
-        for flag in (*_TEST_FLAGS.get(test, {}).values(), *["group"] * (test == "dif")):
-            idle.pop(flag, None)
-    for flag in given(options, *(flag for flag in idle if flag != "method")):
+    used = {"method", *(flag for name in analysis.options for flag in flags[name])}
+    used |= {"group"} if analysis.source.model.has_groups else set()
+    for flag in given(options, *(flag for flag in idle if flag not in used)):
         name = "not-estimated" if flag == "estimated" else flag.replace("_", "-")
         warn(f"--{name} had no effect on the tests. Add {idle[flag]} to --tests.")
 
 
 def _printed(analysis: Analysis) -> Iterator[str]:
-    for name, title in analysis.in_order():
+    for name in analysis.options:
+        test, scales = TESTS[name], analysis.context.scales
         if name in analysis.skipped:
-            yield f"{title}: not done. {with_flags(analysis.skipped[name])}"
+            yield f"{test.title}: not done. {with_flags(analysis.skipped[name])}"
         elif not isinstance(result := analysis.results[name], pd.DataFrame):
-            key = [f"{label}: {listing(scale, 6)}" for label, scale in analysis.scales.items()]
+            key = [f"{label}: {listing(scale, 6)}" for label, scale in scales.items()]
             subscales = ["", "Subscales (choose them with --scale)", *key]
-            yield "\n".join([printed(result), *(subscales if name == "martin_lof" else ())])
+            yield "\n".join([printed(result), *(subscales if test.needs == "scales" else ())])
     if analysis.options:
         yield printed(irt.Summary("What needs attention", notes=sentences(analysis)))
 
@@ -211,7 +202,7 @@ def _printed(analysis: Analysis) -> Iterator[str]:
 def _write(analysis: Analysis, path: Path) -> list[Path]:
     """The saved model, or IRTFIT's tables."""
     if not _is_stem(path):
-        (analysis.source.fit or analysis.source).model.save(path)
+        storage.write(path, (analysis.source.fit or analysis.source).model)
         return [path]
     if not (tables := irtfit_tables(analysis.results)):
         raise InputError(

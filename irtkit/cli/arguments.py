@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from irtkit._version import __version__
 from irtkit.cli.inputs import EXAMPLES
-from irtkit.reporting.analysis import TESTS
+from irtkit.diagnostics.registry import TESTS
 from irtkit.reporting.api import TITLE
 from irtkit.scoring.methods import METHODS
+from irtkit.support.version import __version__
 
 _LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: 8,9."
 _FILE = "responses, as CSV, Excel, SPSS, Stata, SAS or Parquet"

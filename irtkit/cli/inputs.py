@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 import irtkit as irt
-from irtkit._errors import InputError, listing
 from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
 from irtkit.responses.names import Names
+from irtkit.support.errors import InputError, listing
 
 # Each example with the patterns of its subscales, if it has any.
 EXAMPLES: dict[str, tuple[Callable[[], pd.DataFrame], dict[str, str]]] = {

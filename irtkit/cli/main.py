@@ -5,10 +5,10 @@ import os
 import sys
 from collections.abc import Sequence
 
-from irtkit._errors import DownloadError, InputError
 from irtkit.cli import analyze, plot, score
 from irtkit.cli.arguments import parse
 from irtkit.cli.messages import plain_notices, say
+from irtkit.support.errors import DownloadError, InputError
 
 _COMMANDS = {"analyze": analyze.run, "score": score.run, "plot": plot.run}
 

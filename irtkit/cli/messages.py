@@ -6,12 +6,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 from numba.core import event
 
-from irtkit._display import Summarised, Summary
-from irtkit._errors import IrtkitWarning
+from irtkit.support.display import Summarised, Summary
+from irtkit.support.errors import IrtkitWarning
 
 _FLAGS = {"scales": "scale"} | {
     name: name.replace("_", "-")
@@ -50,7 +49,7 @@ def plain_notices() -> Iterator[list[str]]:
     """Print each warning once and without a line of source, and say when kernels compile."""
     shown: list[str] = []
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in shown:
             shown.append(str(message))
             say("warning", message)

@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import irtkit as irt
-from irtkit._errors import InputError
-from irtkit._files import write_for_user
 from irtkit.io.irtfit_tables import read_frequencies
+from irtkit.support.errors import InputError
+from irtkit.support.files import write_for_user
 
 
 def run(options: Namespace) -> Iterator[str]:

@@ -4,9 +4,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import irtkit as irt
-from irtkit._errors import InputError, counted
-from irtkit._files import write_for_user
 from irtkit.cli.inputs import read_data, read_model, refuse_overwriting, response_keywords
+from irtkit.support.errors import InputError, counted
+from irtkit.support.files import write_for_user
 
 
 def run(options: Namespace) -> Iterator[str]:

@@ -5,8 +5,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from irtkit._errors import DownloadError, warn
-from irtkit._files import write_atomically
+from irtkit.support.errors import DownloadError, warn
+from irtkit.support.files import write_atomically
 
 _SERVER = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30

@@ -1,1 +1,1 @@
-"""Tests of fit, a file for each."""
+"""Tests of fit, a file for each, and the registry that lists them."""

@@ -1,6 +1,6 @@
 """Andersen's likelihood-ratio test that groups of people share their Rasch item parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
@@ -10,25 +10,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, listing, warn
-from irtkit._p_values import chi_square_p
-from irtkit._parallel import Seed
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics
-from irtkit.diagnostics.bootstrap.results import GlobalTest
-from irtkit.diagnostics.conditional_maximum import ConditionalMaximum, conditional_fit_of
-from irtkit.diagnostics.ranks import rank_groups
-from irtkit.estimation.conditional import ConditionalLikelihood
-from irtkit.estimation.rasch_design import RaschDesign
-from irtkit.estimation.rasch_estimator import RaschEstimator, supremum
-from irtkit.estimation.source import Source
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
+from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.ranks import rank_groups
+from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of
+from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
+from irtkit.estimation.conditional.maximum import ConditionalMaximum
+from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.estimation.rasch.estimator import RaschEstimator, supremum
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source
 from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.responses.rows import Grouping
 from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, listing, warn
+from irtkit.support.p_values import chi_square_p
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -52,31 +59,30 @@ class AndersenLR(GlobalTest):
     groups: pd.DataFrame
     thresholds: pd.DataFrame
 
-    _NAME = "Andersen's likelihood ratio"
-
     def summary(self) -> Summary:
         """The test in readable form."""
         advice = "A small p says that the items do not work alike in these groups."
-        tables, notes = {"Conditional fits": self.groups}, [*self._all_notes, advice]
+        tables, notes = {"Conditional fits": self.groups}, [*notes_of(self), advice]
         return Summary("Andersen's likelihood-ratio test", self._facts(), tables, notes)
 
 
 @one_blas_thread
+@with_shared_keywords
 def andersen_lr(
-    data: Any,
-    group: Any = None,
+    data: Data | Fit,
+    group: ByRow = None,
     *,
     split: str | int | Sequence[float] | None = None,
     model: str | None = None,
     bootstrap: int = 0,
     seed: Seed = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> AndersenLR:
     """Test whether a Rasch model's items are the same in groups of people.
 
@@ -91,12 +97,8 @@ def andersen_lr(
         an incomplete row is scaled up to the whole test.
     model : {"pcm", "rasch", "rsm"}, optional
         As in `fit_cml`.
-    bootstrap : int
-        The number of data sets to simulate, refit and test.
-    seed, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    items, levels, missing, reverse, freq : optional
-        How to read the data; see docs/responses.md.
+    {bootstrap, seed, executor, progress}
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -116,9 +118,9 @@ def andersen_lr(
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     if group is not None and split is not None:
         raise InputError("Give either group=, or split= for groups by total score.")
-    reading = {"items": items, "levels": levels, "missing": missing, "reverse": reverse}
-    fit = conditional_fit_of(data, model, group, reading | {"freq": freq})
-    responses, estimator = fit._responses, fit._estimator
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    fit = conditional_fit_of(sample_of(data), model, keywords)
+    responses, estimator = fit.responses, fit.estimator
     assert isinstance(estimator, RaschEstimator)
     if group is None:
         grouping = _score_grouping(responses, "median" if split is None else split)
@@ -156,12 +158,15 @@ def andersen_lr(
         n=fit.n,
         groups=groups,
         thresholds=thresholds,
-        _notes=notes,
-        _cautions=cautions,
-        _source=Source(fit, fit.model, responses, fit, fit._item_notes),
-        _statistics=Statistics(partial(_statistic, design, covariances), ["LR"], ["LR"]),
+        _record=ResultRecord(
+            notes=notes,
+            cautions=cautions,
+            source=Source(fit, fit.model, responses, fit, fit.item_notes),
+            statistics=Statistics(partial(_statistic, design, covariances), ["LR"], ["LR"]),
+            statistic_name="Andersen's likelihood ratio",
+        ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -> Floats:
@@ -173,7 +178,7 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
     return np.array([[total]])
 
 
-def _score_grouping(responses: Responses, split: Any) -> Grouping:
+def _score_grouping(responses: Responses, split: object) -> Grouping:
     groups, highest = score_groups(responses), int(responses.top.sum())
     scores = np.round(groups.score * highest / np.maximum(groups.highest, 1), 9)
     people = groups.people * (groups.highest > 0)
@@ -192,7 +197,7 @@ def _score_grouping(responses: Responses, split: Any) -> Grouping:
     return Grouping(labels, np.searchsorted(used, member).clip(max=len(used) - 1)[groups.of_row])
 
 
-def _cuts(scores: Floats, people: Floats, split: Any) -> Floats:
+def _cuts(scores: Floats, people: Floats, split: object) -> Floats:
     if isinstance(split, str) and split == "mean":
         return np.array([np.average(scores, weights=people)])
     if isinstance(split, str) and split == "median":
@@ -234,3 +239,28 @@ def _thresholds(
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def _call(context: Context, **options: Any) -> AndersenLR:
+    fit = context.source.fit
+    data, reading = (Fit(fit), {}) if fit else context.source.responses.as_data()
+    return andersen_lr(data, bootstrap=context.plan.n, **reading, **context.running, **options)
+
+
+def _plots(result: AndersenLR, view: View) -> Iterator[Plot]:
+    if view.few_items and result.thresholds["estimate"].notna().any():
+        yield Plot("Thresholds by group", "group_thresholds")
+
+
+DIAGNOSTIC = Diagnostic(
+    function=andersen_lr,
+    title="Andersen's test",
+    subject="model",
+    statistics=[Statistic("Andersen")],
+    applies=lambda context: context.rasch and context.source.fit is not None,
+    finding=partial(
+        about_the_model, text="The items do not work alike at low and high total scores"
+    ),
+    plots=_plots,
+    call=_call,
+)

@@ -1,16 +1,19 @@
 """Likelihood-ratio tests and information criteria for fits to the same data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from irtkit._display import Summarised, Summary
-from irtkit._errors import InputError, listing
-from irtkit._p_values import chi_square_p
-from irtkit.estimation.fit import Fit
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
+from irtkit.support.display import Summarised, Summary
+from irtkit.support.errors import InputError, listing
+from irtkit.support.faces import unwrap
+from irtkit.support.p_values import chi_square_p
 
 # The more general models that each one is a special case of, for items with several categories.
 _ADJACENT = ("rsm", "pcm", "grsm", "gpcm", "nominal")
@@ -78,12 +81,15 @@ def compare(*fits: Fit) -> Comparison:
     >>> round(test.statistic, 2), test.df
     (12.19, 4)
     """
-    _check_comparable(fits)
-    order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
-    tests = [(np.nan, np.nan, np.nan, "")] + [_test(fits[a], fits[b]) for a, b in pairwise(order)]
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
+    _check_comparable(records := [unwrap(fit) for fit in fits])
+    order = sorted(range(len(records)), key=lambda k: records[k].n_parameters)
+    tests = [(np.nan, np.nan, np.nan, "")]
+    tests += [_test(records[a], records[b]) for a, b in pairwise(order)]
     rows = [
         (_describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic)
-        for fit in (fits[k] for k in order)
+        for fit in (records[k] for k in order)
     ]
     table = pd.DataFrame(
         [(*row, *test) for row, test in zip(rows, tests, strict=True)],
@@ -103,16 +109,14 @@ def compare(*fits: Fit) -> Comparison:
     return Comparison(table, *tests[-1][:3])
 
 
-def _check_comparable(fits: tuple[Fit, ...]) -> None:
-    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
-        raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
-    estimators = {fit.model._estimator for fit in fits}
+def _check_comparable(fits: Sequence[FitRecord]) -> None:
+    estimators = {fit.model.estimator for fit in fits}
     if len(estimators) > 1 or estimators == {"jml"}:
         raise InputError(
             "Likelihood ratios hold only between marginal fits or between conditional fits, not "
             f"for {listing(sorted(estimators))}. Fit all by fit_mml, or all by fit_cml."
         )
-    if any(fit._responses.weights is not None for fit in fits):
+    if any(fit.responses.weights is not None for fit in fits):
         raise InputError(
             "Fits with sampling weights have no likelihood ratio. Fit without weights, or judge "
             "the extra parameters by their confidence limits."
@@ -125,8 +129,8 @@ def _check_comparable(fits: tuple[Fit, ...]) -> None:
             )
 
 
-def _same_data(a: Fit, b: Fit) -> bool:
-    first, second = a._responses, b._responses
+def _same_data(a: FitRecord, b: FitRecord) -> bool:
+    first, second = a.responses, b.responses
     if set(first.names) != set(second.names) or a.n != b.n:
         return False
     second = second.take([second.names.index(name) for name in first.names])
@@ -138,16 +142,19 @@ def _same_data(a: Fit, b: Fit) -> bool:
     return bool(tables[0].equals(tables[1]))
 
 
-def _describe(fit: Fit) -> str:
-    parts, words = fit.model._parts, fit.model.items["model"].unique().tolist()
-    sizes = {"factors": len(parts.factors), "groups": len(parts.groups)}
+def _describe(fit: FitRecord) -> str:
+    model, words = (
+        fit.model,
+        [*dict.fromkeys(item.model for item in fit.model.groups[0].bank.items)],
+    )
+    sizes = {"factors": len(model.factors), "groups": len(model.groups)}
     return listing(words + [f"{n} {name}" for name, n in sizes.items() if n > 1])
 
 
-def _structure_nests(small: Fit, large: Fit) -> bool:
+def _structure_nests(small: FitRecord, large: FitRecord) -> bool:
     """Whether the larger fit has the smaller's groups, and a factor to cover each of its own."""
-    if (grouping := small._responses.grouping) is not None:
-        other = large._responses.grouping
+    if (grouping := small.responses.grouping) is not None:
+        other = large.responses.grouping
         if other is None or len(other.of_row) != len(grouping.of_row):
             return other is not None and set(other.labels) == set(grouping.labels)
         if len(set(zip(grouping.of_row.tolist(), other.of_row.tolist(), strict=True))) > len(
@@ -157,10 +164,10 @@ def _structure_nests(small: Fit, large: Fit) -> bool:
     few, many = (
         [
             {item.name for item in group.bank.items if item.slopes[f]}
-            for f in range(len(parts.factors))
+            for f in range(len(model.factors))
         ]
-        for parts in (small.model._parts, large.model._parts)
-        for group in parts.groups[:1]
+        for model in (small.model, large.model)
+        for group in model.groups[:1]
     )
     return len(few) == 1 or (len(few) <= len(many) and all(any(a <= b for b in many) for a in few))
 
@@ -171,21 +178,21 @@ def _nests(small: Item, large: Item) -> bool:
     return small.top == 1 or large.model in _GENERALISATIONS[small.model]
 
 
-def _test(small: Fit, large: Fit) -> tuple[float, float, float, str]:
+def _test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]:
     statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
-    by_name = {item.name: item for item in large.model._parts.groups[0].bank.items}
-    pairs = [(item, by_name[item.name]) for item in small.model._parts.groups[0].bank.items]
+    by_name = {item.name: item for item in large.model.groups[0].bank.items}
+    pairs = [(item, by_name[item.name]) for item in small.model.groups[0].bank.items]
     if not (small.converged and large.converged):
         return np.nan, np.nan, np.nan, "no test: a fit has not converged"
-    if small._has_priors or large._has_priors:
+    if small.has_priors or large.has_priors:
         return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
     nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs)
     if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
-    if not (small._identified and large._identified):
+    if not (small.identified and large.identified):
         return np.nan, np.nan, np.nan, "no test: a fit is not identified, so the df are unknown"
     boundary = any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
     note = "p is too large: the smaller model is on a boundary" if boundary else ""
-    if len(small.model._parts.factors) != len(large.model._parts.factors):
+    if len(small.model.factors) != len(large.model.factors):
         note = "p is rough: the chi-square does not hold for the number of factors"
     return max(statistic, 0.0), df, float(chi_square_p(statistic, df)), note

@@ -1,29 +1,40 @@
 """Infit, outfit and item-rest association, given each person's total score."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, listing
-from irtkit._limits import SCORE_CELLS
-from irtkit._p_values import chi_square_p, holm_p
-from irtkit._parallel import Seed
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.item_tests import joint_ml_caution, source_notes
-from irtkit.diagnostics.residual_fit import WITH_RANGES
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.source import Source, resolve
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
+from irtkit.diagnostics.shared.diagnostic import Statistic
+from irtkit.diagnostics.shared.findings import item_test
+from irtkit.diagnostics.shared.results import (
+    WITH_RANGES,
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
+)
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.tables import with_all_items
 from irtkit.kernels.conditional_fit import conditional_sums
 from irtkit.models.model import Model
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, listing
+from irtkit.support.limits import SCORE_CELLS
+from irtkit.support.p_values import chi_square_p, holm_p
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 _NAMES = ["infit", "outfit", "gamma_residual"]
 
@@ -47,29 +58,31 @@ class ConditionalFit(TableTest):
 
     def summary(self) -> Summary:
         """The table in readable form."""
-        table = self._shown(
+        table = shown(
+            self,
             ["n", *WITH_RANGES, "gamma", "gamma_expected"],
             ["p_infit", "p_outfit", "p_gamma", "p_holm"],
         )
         caption = "A noisy item has mean squares above 1 and too low a gamma"
-        return Summary("Conditional item fit", self._facts(), {caption: table}, self._all_notes)
+        return Summary("Conditional item fit", self._facts(), {caption: table}, notes_of(self))
 
 
 @one_blas_thread
+@with_shared_keywords
 def conditional_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> ConditionalFit:
     """Test Rasch items against what each person's total implies, with no estimated scores.
 
@@ -81,12 +94,8 @@ def conditional_fit(
         Of Rasch, partial credit or rating scale items.
     data : optional
         Responses to test instead of those that were fitted.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -105,9 +114,8 @@ def conditional_fit(
     [680, 680, 680, 680, 680]
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    ).without_empty_items()
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords).without_empty_items()
     if others := [item.name for item in resolved.bank.items if not item.is_rasch]:
         raise InputError(
             f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "
@@ -143,12 +151,14 @@ def conditional_fit(
     scales = dict(zip(_NAMES, (np.exp, np.exp, np.positive), strict=True))
     result = ConditionalFit(
         with_all_items(table, resolved.item_notes),
-        _notes=source_notes(resolved, p[0]),
-        _cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
-        _source=resolved,
-        _statistics=Statistics(_statistics, _NAMES, _NAMES, scales),
+        _record=ResultRecord(
+            notes=source_notes(resolved, p[0]),
+            cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
+            source=resolved,
+            statistics=Statistics(_statistics, _NAMES, _NAMES, scales),
+        ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _statistics(source: Source) -> Floats:
@@ -207,3 +217,16 @@ def _gamma(by_total: Floats) -> tuple[Floats, Floats]:
     gamma = (table * net).sum(axis=(1, 2), keepdims=True) / pairs
     rates = 2 * (net - gamma * untied) / pairs
     return gamma.ravel(), rates[:, (total - category) % n_totals, category]
+
+
+DIAGNOSTIC = item_test(
+    conditional_fit,
+    "Conditional item fit",
+    "p_holm",
+    statistics=[
+        Statistic("Conditional infit", "_infit", "p_infit"),
+        Statistic("Conditional outfit", "_outfit", "p_outfit"),
+        Statistic("Item-rest gamma", "_gamma_residual", "p_gamma"),
+    ],
+    applies=lambda context: context.rasch,
+)

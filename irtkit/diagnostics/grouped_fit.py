@@ -2,32 +2,43 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, counted, whole_number
-from irtkit._parallel import Seed
-from irtkit.diagnostics.at_scores import counts_at_scores
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.item_tests import (
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics, chi_square_scale
+from irtkit.diagnostics.shared.at_scores import counts_at_scores
+from irtkit.diagnostics.shared.cautions import source_notes
+from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
     estimated_parameters,
     pearson_and_ratio,
-    source_notes,
 )
-from irtkit.diagnostics.ranks import MOST_GROUPS, groups_of_ranks
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.source import Source, resolve
+from irtkit.diagnostics.shared.diagnostic import Statistic, never
+from irtkit.diagnostics.shared.findings import item_test
+from irtkit.diagnostics.shared.ranks import MOST_GROUPS, groups_of_ranks
+from irtkit.diagnostics.shared.results import (
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
+)
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.tables import with_all_items
 from irtkit.models.model import Model
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows, scoring_method
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, counted, whole_number
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,16 +59,17 @@ class GroupedFit(TableTest):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = "Item fit by groups of estimated scores (Q1 and G2)"
-        table = self._shown(
-            ["n", "n_groups", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"]
+        table = shown(
+            self, ["n", "n_groups", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"]
         )
-        return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
+        return Summary(title, self._facts(), {"A small p signals misfit": table}, notes_of(self))
 
 
 @one_blas_thread
+@with_shared_keywords
 def grouped_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     groups: int = 10,
     method: str | None = None,
@@ -65,13 +77,13 @@ def grouped_fit(
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> GroupedFit:
     """PROC IRT's item fit, for any number of categories. It rejects too often on short tests.
 
@@ -87,12 +99,8 @@ def grouped_fit(
         As in `score`.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -111,10 +119,9 @@ def grouped_fit(
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     groups = whole_number("groups", groups, 2, MOST_GROUPS)
-    resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    ).without_empty_items()
-    resolved.model._refuse_several_factors()
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords).without_empty_items()
+    resolved.model.refuse_several_factors()
     method = scoring_method(resolved.model, method)
     theta = score_rows(resolved, method).theta
     if not np.isfinite(theta).any():
@@ -140,14 +147,16 @@ def grouped_fit(
         notes.append(f"Left out: {counted(infinite, 'person', 'people')} with no finite score.")
     result = GroupedFit(
         with_all_items(table, resolved.item_notes),
-        _notes=notes,
-        _cautions=[caution],
-        _source=resolved,
-        _statistics=Statistics(
-            partial(_statistics, method, groups), ["X2", "G2"], ["X2"], at_scores=["X2", "G2"]
+        _record=ResultRecord(
+            notes=notes,
+            cautions=[caution],
+            source=resolved,
+            statistics=Statistics(
+                partial(_statistics, method, groups), ["X2", "G2"], ["X2"], at_scores=["X2", "G2"]
+            ),
         ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
@@ -169,3 +178,13 @@ def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
             sums = np.bincount(cell.ravel(), values.ravel(), n * width * n_groups)
             table[items, :width] = sums.reshape(n, width, n_groups)
     return tables.transpose(0, 1, 3, 2)
+
+
+DIAGNOSTIC = item_test(
+    grouped_fit,
+    "Item fit by groups of scores",
+    None,
+    statistics=[Statistic("Q1", "", "p_X2")],
+    applies=never,
+    flags={"estimated": "estimated", "method": "method"},
+)

@@ -6,28 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._errors import InputError, choose, warn, whole_number
-from irtkit.diagnostics.ranks import MOST_GROUPS, TIES, rank_groups
+from irtkit.diagnostics.shared.ranks import MOST_GROUPS, TIES, rank_groups
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import encode
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Coding, Rules
 from irtkit.responses.names import ItemSpec, item_index
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, choose, warn, whole_number
 
 
 @one_blas_thread
+@with_shared_keywords
 def item_statistics(
-    data: Any,
+    data: Data,
     *,
     groups: int = 4,
     ties: str = "mean",
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
-    weights: Any = None,
+    freq: ByRow = None,
+    weights: ByRow = None,
 ) -> pd.DataFrame:
     """Item means, item-total correlations and Cronbach's alpha, as PROC IRT's ITEMSTAT.
 
@@ -42,8 +45,8 @@ def item_statistics(
         The number of groups by the rank of the sum score.
     ties : {"mean", "low", "high", "dense"}
         The rank of equal sum scores.
-    items, levels, missing, reverse, freq, weights : optional
-        How to read the data; see docs/responses.md. Ranks and counts ignore `weights`.
+    {items, levels, missing, reverse, freq, weights}
+        Ranks and counts ignore them.
 
     Returns
     -------
@@ -63,11 +66,12 @@ def item_statistics(
     [0.924, 0.709, 0.553, 0.763, 0.87]
     """
     groups, ties = whole_number("groups", groups, 2, MOST_GROUPS), choose("ties", ties, TIES)
-    everyone = read_columns(data, items=items, missing=missing, freq=freq, weights=weights)
+    keywords = Keywords(items, levels, missing, reverse, freq, weights)
+    everyone = read_columns(data, keywords)
     table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
     if table is not everyone:
         warn(table.notes[-1])
-    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(keep_unused=True))
+    responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
     n, k = responses.n, len(responses.names)
     if n < 2 or k < 2:
         raise InputError("item_statistics needs at least two people and two items.")
@@ -113,9 +117,9 @@ def _scores(coding: Coding) -> Floats:
     return codes[0] + codes[-1] - codes if coding.reverse else codes
 
 
-def _ratio(numerator: Any, divisor: Floats) -> Floats:
+def _ratio(numerator: Floats | float, divisor: Floats) -> Floats:
     return numerator / np.where(divisor > 1e-7, divisor, np.nan)
 
 
-def _alpha(k: int, item_variances: Any, total_variance: Floats) -> Floats:
+def _alpha(k: int, item_variances: Floats | float, total_variance: Floats) -> Floats:
     return (k / (k - 1) if k > 1 else np.nan) * (1 - _ratio(item_variances, total_variance))

@@ -1,37 +1,54 @@
 """Local dependence: each pair of items against the table that the model expects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary, format_p
-from irtkit._errors import InputError, listing, non_negative
-from irtkit._parallel import Seed
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.item_tests import (
-    chi_square_columns,
-    df_cautions,
-    pearson_and_ratio,
-    source_notes,
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics, chi_square_scale
+from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
+from irtkit.diagnostics.shared.chi_square import chi_square_columns, pearson_and_ratio
+from irtkit.diagnostics.shared.diagnostic import (
+    Context,
+    Diagnostic,
+    Page,
+    Plot,
+    Statistic,
+    View,
+    always,
+    usual_page,
 )
-from irtkit.diagnostics.polychoric import all_pairs, count_pairs, table_correlations
-from irtkit.diagnostics.population_grid import GridSpec, grid_for
-from irtkit.diagnostics.q3 import residual_correlations
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import Source, resolve
+from irtkit.diagnostics.shared.findings import LEVEL, trusted_column
+from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
+from irtkit.diagnostics.shared.q3 import residual_correlations
+from irtkit.diagnostics.shared.results import (
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
+)
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import Source, resolve
 from irtkit.kernels.collapse import collapse_tables
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
+from irtkit.quadrature.population_grid import GridSpec
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows, scoring_method
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary, format_p
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, counted, listing, non_negative
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 _MOST_ITEMS_IN_A_TRIANGLE = 12
 _PAIRS_SHOWN = 15
@@ -67,14 +84,15 @@ class LocalDependence(TableTest):
 
     def summary(self) -> Summary:
         """The pairs that stand out, and for a short test the triangular tables."""
-        shown = self._shown(
+        columns = shown(
+            self,
             ["n", "X2", "df", "rmsea", "residual_corr", "Q3", "p_familywise_Q3"],
             ["p_X2", "p_X2_holm"],
         )
         ranked = self.table.sort_values(["rmsea", "X2"], ascending=False).head(_PAIRS_SHOWN)
         pairs = [f"{a}, {b}" for a, b in zip(ranked["item1"], ranked["item2"], strict=True)]
         tables = {
-            "The pairs that fit worst": shown.loc[ranked.index].set_axis(
+            "The pairs that fit worst": columns.loc[ranked.index].set_axis(
                 pd.Index(pairs, name="pair")
             )
         }
@@ -89,12 +107,7 @@ class LocalDependence(TableTest):
             labels = [label for name in residual.index for label in (f"{name} X2", "  df", "  p")]
             tables["Chi-square tests"] = pd.concat(parts).iloc[order].set_axis(labels)
             tables["Residual correlations"] = _as_text(residual, "{:z.2f}".format)
-        return Summary("Local dependence", self._facts(), tables, self._all_notes)
-
-    def _tested(self) -> Any:
-        tested = super()._tested()
-        first, second = np.triu_indices(len(tested), 1)
-        return tested[first] & tested[second]
+        return Summary("Local dependence", self._facts(), tables, notes_of(self))
 
 
 def _as_text(triangle: pd.DataFrame, write: Callable[[float], str]) -> pd.DataFrame:
@@ -114,9 +127,10 @@ def pair_matrix(table: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 @one_blas_thread
+@with_shared_keywords
 def local_dependence(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     min_expected: float = 5,
     grid: GridSpec | None = None,
@@ -125,14 +139,14 @@ def local_dependence(
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> LocalDependence:
     """Test every pair of items for more, or less, association than theta explains.
 
@@ -153,14 +167,8 @@ def local_dependence(
         are tested too, and df is its cells less one.
     method : str, optional
         The scores for Q3, as in `score`.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    group : column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -180,16 +188,8 @@ def local_dependence(
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
-    resolved = resolve(
-        source,
-        data,
-        items=items,
-        levels=levels,
-        missing=missing,
-        reverse=reverse,
-        freq=freq,
-        group=group,
-    ).without_empty_items()
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords, groups=True).without_empty_items()
     bank = resolved.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
@@ -222,19 +222,21 @@ def local_dependence(
     result = LocalDependence(
         _with_all_pairs(table, resolved),
         partial(_frequencies, bank, first, second, observed, expected),
-        _notes=notes,
-        _cautions=df_cautions(resolved, estimated) + ([_TOO_LARGE] if estimated else []),
-        _source=resolved,
-        _statistics=Statistics(
-            statistics,
-            ["X2", "G2", "Q3"],
-            ["X2"],
-            {"Q3": np.positive},
-            ["Q3"],
-            np.column_stack([first, second]),
+        _record=ResultRecord(
+            notes=notes,
+            cautions=df_cautions(resolved, estimated) + ([_TOO_LARGE] if estimated else []),
+            source=resolved,
+            statistics=Statistics(
+                statistics,
+                ["X2", "G2", "Q3"],
+                ["X2"],
+                {"Q3": np.positive},
+                ["Q3"],
+                np.column_stack([first, second]),
+            ),
         ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _chi_squares(
@@ -250,7 +252,7 @@ def _chi_squares(
 
 
 def _statistics(
-    grid: Any, minimum: float, method: str, first: Ints, second: Ints, source: Source
+    grid: GridSpec | None, minimum: float, method: str, first: Ints, second: Ints, source: Source
 ) -> Floats:
     observed, expected = _pair_tables(source, grid, first, second)
     _, sizes, statistics = _chi_squares(source.items, observed, expected, minimum)
@@ -258,13 +260,13 @@ def _statistics(
     return np.vstack([chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)), q3])
 
 
-def _pair_tables(source: Source, grid: Any, first: Ints, second: Ints) -> Floats:
+def _pair_tables(source: Source, grid: GridSpec | None, first: Ints, second: Ints) -> Floats:
     """The observed tables, and n ∫ P(a | θ) P(b | θ) dθ, as [2, pair, a, b]."""
     n_items, width = len(source.items.items), int(source.items.top.max()) + 1
     tables = np.zeros((2, len(first), width, width))
     for _, _, own in source.by_group():
         shares = np.zeros((n_items * width,) * 2)
-        points = grid_for(own, grid, "local_dependence")
+        points = own.grid(grid, "local_dependence")
         for p, mass in points.tables(own.items):
             rows = p.reshape(-1, len(mass))
             shares += (rows * mass) @ rows.T
@@ -297,3 +299,49 @@ def _frequencies(
     columns |= {"code1": bank.codes_of(first[pair], a), "code2": bank.codes_of(second[pair], b)}
     counts = {"observed": observed[where].astype(np.int64), "expected": expected[where]}
     return pd.DataFrame(columns | counts)
+
+
+def _finding(result: LocalDependence, context: Context) -> list[str]:
+    table = result.table
+    if not (column := trusted_column(table, context, "p_X2_holm")):
+        return ["No p-value that can be trusted, so read the table: Local dependence."]
+    p = table[[name for name in (column, "p_familywise_Q3") if name in table]].min(axis=1)
+    rows = table[p <= LEVEL].sort_values("rmsea", ascending=False)
+    if rows.empty:
+        weak = "" if column == "p_familywise" else ", but without a bootstrap this test misses much"
+        return [f"No pair of items shows clear local dependence{weak}."]
+    pairs = [f"{r.item1} with {r.item2} ({r.residual_corr:+.2f})" for r in rows.itertuples()]
+    return [
+        f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. With "
+        f"the residual correlation, the worst first: {listing(pairs, 6)}."
+    ]
+
+
+def _page(result: LocalDependence, view: View) -> Page:
+    page = usual_page(result, view)
+    if view.workbook or not view.full:
+        return page
+    columns = ["item1", "item2", "n", "X2", "df", "residual_corr", "Q3"]
+    pairs = view.limited("All pairs", shown(result, columns, ["p_X2", "p_X2_holm"]))
+    return Page(replace(page.summary, tables={**page.summary.tables, **pairs}))
+
+
+def _has_population(context: Context) -> bool:
+    source = context.source
+    return isinstance(source.given, FitRecord) or source.model.groups[0].population is not None
+
+
+DIAGNOSTIC = Diagnostic(
+    function=local_dependence,
+    title="Local dependence",
+    subject="pairs",
+    statistics=[Statistic("Pairs' X²", "", "p_X2"), Statistic("Q3", "_Q3", None)],
+    applies=_has_population,
+    finding=_finding,
+    plots=lambda _, view: [Plot("Residual correlations", "heatmap")] * view.few_items,
+    page=_page,
+    shares_replicates=always,
+    checks_origin=True,
+    frequencies="Frequencies of pairs",
+    flags={name: name for name in ("min_expected", "grid", "estimated", "method")},
+)

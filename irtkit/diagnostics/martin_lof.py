@@ -1,42 +1,57 @@
 """The Martin-Löf test of one Rasch dimension against one for each subscale."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints, Seeds
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import (
-    EstimationError,
-    InputError,
-    choose,
+from irtkit.bootstrap.null import history_of
+from irtkit.bootstrap.plan import Bootstrap, failure_notes
+from irtkit.diagnostics.shared.diagnostic import (
+    Context,
+    Diagnostic,
+    Page,
+    Plot,
+    Statistic,
+    View,
+    usual_page,
 )
-from irtkit._limits import DRAWS, THRESHOLDS
-from irtkit._p_values import chi_square_p
-from irtkit._parallel import Seed, map_chunks, split
-from irtkit._replicates import run_replicates
-from irtkit.diagnostics.bootstrap.engine import Bootstrap, failure_notes
-from irtkit.diagnostics.bootstrap.null import history_of
-from irtkit.diagnostics.bootstrap.results import GlobalTest
-from irtkit.diagnostics.conditional_maximum import with_groups
-from irtkit.estimation.cml import ENGINES, estimate_cml
-from irtkit.estimation.conditional import ConditionalLikelihood
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.rasch_design import RaschDesign
+from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.rasch_sample import sample_of, with_groups
+from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord
+from irtkit.estimation.conditional.fit_cml import ENGINES, estimate_cml
+from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
+from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
 from irtkit.kernels.given_score import cumulative_steps, score_steps
 from irtkit.kernels.jit import bound
 from irtkit.kernels.martin_lof import replicate_statistics
 from irtkit.kernels.refit import supremum
 from irtkit.responses.columns import as_frame, read_columns
 from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.responses.subscales import read_subscales, refuse_incomparable
+from irtkit.responses.subscales import Scales, Subscales, read_subscales, refuse_incomparable
+from irtkit.support.arrays import Floats, Ints, Seeds
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import (
+    EstimationError,
+    InputError,
+    choose,
+    listing,
+)
+from irtkit.support.limits import DRAWS, THRESHOLDS
+from irtkit.support.p_values import chi_square_p
+from irtkit.support.parallel import Seed, map_chunks, split
+from irtkit.support.replicates import Executor, run_replicates
 
+_USUAL_REPLICATES = 1000
 _RESPONSES_PER_CHUNK = 250_000
 
 
@@ -67,8 +82,6 @@ class MartinLof(GlobalTest):
     n: int
     scales: pd.DataFrame
 
-    _NAME = "Martin-Löf statistic"
-
     def summary(self) -> Summary:
         """The test in readable form, with the bootstrap first."""
         facts = self._facts() | {"People": f"{self.n:,}"}
@@ -77,24 +90,25 @@ class MartinLof(GlobalTest):
             "combination of subscores is well filled, so report the bootstrap p."
         )
         tables = {"Conditional fits": self.scales}
-        return Summary("Martin-Löf test", facts, tables, [*self._notes, caution])
+        return Summary("Martin-Löf test", facts, tables, [*self._record.notes, caution])
 
 
 @one_blas_thread
+@with_shared_keywords
 def martin_lof(
-    data: Any,
-    scales: Mapping[Hashable, ItemSpec] | Iterable[ItemSpec],
+    data: Data | Fit,
+    scales: Scales,
     *,
-    bootstrap: int = 1000,
+    bootstrap: int = _USUAL_REPLICATES,
     seed: Seed = None,
     resample_scores: bool = False,
     engine: str = "auto",
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> MartinLof:
     """Test whether subscales measure one dimension, under the partial credit model.
 
@@ -108,18 +122,15 @@ def martin_lof(
         Two or more subscales of two or more items, chosen before looking at the data.
     bootstrap : int
         The number of data sets to simulate under one dimension and refit; 0 for none.
-    seed : int or numpy.random.Generator, optional
-        The same seed gives the same result on any number of threads.
+    {seed}
     resample_scores : bool
         Draw each data set's total scores from the observed ones, as the %pml macro does,
         instead of keeping them. That rejects too often unless the sample is large; use it only
         to reproduce the macro.
     engine : {"auto", "glm", "newton"}
         For the fits to the observed data, as in `fit_cml`.
-    executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    levels, missing, reverse, freq : optional
-        How to read the data; see docs/responses.md.
+    {executor, progress}
+    {levels, missing, reverse, freq}
 
     Returns
     -------
@@ -140,29 +151,18 @@ def martin_lof(
     """
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine = choose("engine", engine, ENGINES)
-    data = data if isinstance(data, Fit) else as_frame(data)
-    on_offer = data._responses.names if isinstance(data, Fit) else list(data.columns)
-    refuse_incomparable(named := read_subscales(scales, on_offer))
-    names = [name for scale in named.values() for name in scale]
-    if isinstance(data, Fit):
-        reading = {"levels": levels, "missing": missing, "reverse": reverse, "freq": freq}
-        data, reading = with_groups(data, None, reading).as_data(names)
-        levels, reverse, freq = reading["levels"], reading["reverse"], reading["freq"]
-    table = read_columns(data, items=names, missing=missing, freq=freq)
-    if len(table.columns) < len(names):
-        raise InputError("freq names an item of a subscale. Use another column.")
-    table = table.complete_cases("the Martin-Löf test", "Use items that were answered together.")
-    responses, _ = encode(table, levels=levels, reverse=reverse)
+    keywords = Keywords(None, levels, missing, reverse, freq)
+    responses, named = _complete_cases(sample_of(data), scales, keywords)
     THRESHOLDS.check(responses.top.sum())
     bounds = np.cumsum([0, *map(len, named.values())])
     parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
 
     whole = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
-    eta = whole.model._bank.rasch_eta()
+    eta = whole.model.bank.rasch_eta()
     starts = [_Start.of(part, eta[bounds[g] : bounds[g + 1]]) for g, part in enumerate(parts)]
     each = split(len(parts), 1)
     fits = list(map_chunks(lambda g: _fit_scale(parts[g.start], starts[g.start], engine), each))
-    fits.append((whole.loglik, whole._facts["Engine"]))
+    fits.append((whole.loglik, whole.facts["Engine"]))
     rows = [
         (len(part.names), int(part.top.sum()), *fit)
         for part, fit in zip([*parts, responses], fits, strict=True)
@@ -187,7 +187,7 @@ def martin_lof(
             _replicator(whole, starts, bounds, bool(resample_scores)),
             plan.n,
             seed=plan.seed,
-            chunk_size=_RESPONSES_PER_CHUNK // (whole.n * len(names)),
+            chunk_size=_RESPONSES_PER_CHUNK // (whole.n * len(responses.names)),
             label="Martin-Löf",
             progress=plan.progress,
             executor=plan.executor,
@@ -212,12 +212,32 @@ def martin_lof(
         n=whole.n,
         scales=scale_table,
         seed=plan.seed,
-        _notes=tuple(notes),
-        _observed_extreme=statistic,
+        _record=ResultRecord(
+            notes=tuple(notes),
+            observed_extreme=statistic,
+            statistic_name="Martin-Löf statistic",
+        ),
     )
 
 
-def _n_log_n(scores: Any, people: Floats) -> float:
+def _complete_cases(
+    data: Data | FitRecord, scales: Scales, keywords: Keywords
+) -> tuple[Responses, Subscales]:
+    """The subscales' items, one subscale after another."""
+    on_offer = data.responses.names if isinstance(data, FitRecord) else list(as_frame(data).columns)
+    refuse_incomparable(named := read_subscales(scales, on_offer))
+    names = [name for scale in named.values() for name in scale]
+    if isinstance(data, FitRecord):
+        data, reading = with_groups(data, keywords).as_data(names)
+        keywords = Keywords(**reading)
+    table = read_columns(data, replace(keywords, items=names))
+    if len(table.columns) < len(names):
+        raise InputError("freq names an item of a subscale. Use another column.")
+    table = table.complete_cases("the Martin-Löf test", "Use items that were answered together.")
+    return encode(table, keywords)[0], named
+
+
+def _n_log_n(scores: Ints, people: Floats) -> float:
     """Σ n log n over the distinct columns of `scores`."""
     n = np.bincount(np.unique(scores, axis=1, return_inverse=True)[1].ravel(), people)
     return float(n[n > 0] @ np.log(n[n > 0]))
@@ -234,7 +254,7 @@ class _Start:
     def of(cls, responses: Responses, eta: Floats) -> "_Start":
         design = RaschDesign.untied(responses.top)
         intercepts = eta[:, : design.top.max() + 1][design.above_zero]
-        information = ConditionalLikelihood.of(responses, design)(intercepts).information
+        information = ConditionalLikelihood.of(responses, design).terms(intercepts).information
         # The likelihood is flat along a shift of all thresholds, and may be elsewhere too.
         shift = np.outer(design.category, design.category)
         return cls(intercepts, np.linalg.inv(information + shift + 0.01 * np.eye(len(shift))))
@@ -251,14 +271,14 @@ def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float,
         if np.isnan(loglik):
             raise
         return loglik, "supremum"
-    return fit.loglik, fit._facts["Engine"]
+    return fit.loglik, fit.facts["Engine"]
 
 
 def _replicator(
-    whole: Fit, starts: Sequence[_Start], item_bounds: Ints, resample: bool
+    whole: FitRecord, starts: Sequence[_Start], item_bounds: Ints, resample: bool
 ) -> Callable[[Seeds], Floats]:
     """The function from seeds to the statistics of data simulated under `whole`."""
-    responses, eta = whole._responses, whole.model._bank.rasch_eta()
+    responses, eta = whole.responses, whole.model.bank.rasch_eta()
     DRAWS.check(responses.n * len(eta))
     top, start = responses.top, _Start.of(responses, eta)
     covariances = np.zeros((len(starts), max(part.covariance.size for part in starts)))
@@ -278,3 +298,42 @@ def _replicator(
         covariance=start.covariance,
         scale_covariances=covariances,
     )
+
+
+def _call(context: Context, **options: Any) -> MartinLof:
+    if not (scales := context.scales):
+        raise InputError("It needs subscales. Give them with scales=.")
+    data, reading = context.source.responses.as_data([k for own in scales.values() for k in own])
+    n = _USUAL_REPLICATES if context.usual_replicates else context.plan.n
+    return martin_lof(data, scales, bootstrap=n, **reading, **context.running, **options)
+
+
+def _finding(test: MartinLof, context: Context) -> list[str]:
+    text = f"The sets of items ({listing(context.scales)}) do not measure one and the same thing"
+    return about_the_model(test, context, text)
+
+
+def _plots(test: MartinLof, view: View) -> Iterator[Plot]:
+    if test.history["converged"].sum() > 1:
+        yield Plot("The bootstrap", "null_distribution")
+
+
+def _page(test: MartinLof, view: View) -> Page:
+    summary = usual_page(test, view).summary
+    key = [f"{label}: {listing(items, 60)}." for label, items in view.context.scales.items()]
+    return Page(replace(summary, notes=[*summary.notes, *key]))
+
+
+DIAGNOSTIC = Diagnostic(
+    function=martin_lof,
+    title="Martin-Löf test",
+    subject="model",
+    statistics=[Statistic("Martin-Löf")],
+    applies=lambda context: bool(context.scales),
+    finding=_finding,
+    plots=_plots,
+    page=_page,
+    call=_call,
+    needs="scales",
+    flags={"resample_scores": "resample_scores"},
+)

@@ -3,26 +3,34 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, counted
-from irtkit._p_values import chi_square_p
-from irtkit._parallel import Seed
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics
-from irtkit.diagnostics.bootstrap.results import GlobalTest
-from irtkit.diagnostics.item_tests import joint_ml_caution, source_notes
-from irtkit.diagnostics.margins import Margins
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import Source, resolve
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
+from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
+from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.margins import Margins
+from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import Source
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, counted
+from irtkit.support.faces import unwrap
+from irtkit.support.p_values import chi_square_p
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 # Their covariance matrix takes half a gigabyte.
 MOST_MARGINS = 8000
+# Beyond this a replicate costs a report more than all its other tests together.
+_MOST_MARGINS_TO_BOOTSTRAP = 600
 _INTERVAL = 0.90
 
 
@@ -51,8 +59,6 @@ class ModelFit(GlobalTest):
     srmsr: float
     n: int
 
-    _NAME = "Limited-information statistic"
-
     def summary(self) -> Summary:
         """The test and the effect sizes in readable form."""
         interval = f"{_INTERVAL:.0%} interval {self.rmsea_lower:.3f} to {self.rmsea_upper:.3f}"
@@ -62,16 +68,17 @@ class ModelFit(GlobalTest):
             "People": f"{self.n:,}",
         }
         advice = "A small p speaks against the model. In a large sample, go by RMSEA and SRMSR."
-        return Summary(f"Model fit ({self.name})", facts, notes=[*self._all_notes, advice])
+        return Summary(f"Model fit ({self.name})", facts, notes=[*notes_of(self), advice])
 
 
 @one_blas_thread
+@with_shared_keywords
 def model_fit(
     fit: Fit,
     *,
     bootstrap: int = 0,
     seed: Seed = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
 ) -> ModelFit:
     """Test the whole model on the margins of single items and of pairs.
@@ -82,10 +89,7 @@ def model_fit(
     Parameters
     ----------
     fit : Fit
-    bootstrap : int
-        The number of data sets to simulate, refit and test.
-    seed, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
+    {bootstrap, seed, executor, progress}
 
     Returns
     -------
@@ -109,7 +113,7 @@ def model_fit(
             f"model_fit takes a Fit, not {type(fit).__name__}. To test parameters from elsewhere, "
             "pass fit_mml(data, fixed=model)."
         )
-    source = resolve(fit, None, group=None)
+    source = Source.of(unwrap(fit))
     if (size := Margins(source.items.top).size) > MOST_MARGINS:
         raise InputError(
             f"model_fit takes at most {MOST_MARGINS:,} margins, which is about 120 items, and "
@@ -137,7 +141,7 @@ def model_fit(
             f"The margins use every available response, also of "
             f"{counted(incomplete, 'person', 'people')} who did not answer every item."
         )
-    if fit.model._estimator != "mml":
+    if source.model.estimator != "mml":
         notes.append("This also tests that the population is normal, which the fit did not assume.")
     result = ModelFit(
         statistic=statistic,
@@ -149,12 +153,15 @@ def model_fit(
         rmsea_upper=math.sqrt(upper / scale),
         srmsr=float(np.sqrt(np.nanmean(residuals**2))),
         n=source.responses.n,
-        _notes=notes,
-        _cautions=joint_ml_caution(source),
-        _source=source,
-        _statistics=Statistics(_statistic, ["M2"], ["M2"]),
+        _record=ResultRecord(
+            notes=notes,
+            cautions=joint_ml_caution(source),
+            source=source,
+            statistics=Statistics(_statistic, ["M2"], ["M2"]),
+            statistic_name="Limited-information statistic",
+        ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 @lru_cache(maxsize=1)
@@ -171,12 +178,12 @@ def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
     """The statistic, its df, the residual correlations, and each group's people per margin."""
     from scipy.linalg import LinAlgError, cholesky, lstsq, solve_triangular
 
-    assert isinstance(source.given, Fit)
-    estimator, margins = source.given._estimator, _margins(tuple(source.items.top.tolist()))
+    assert isinstance(source.given, FitRecord)
+    estimator, margins = source.given.estimator, _margins(tuple(source.items.top.tolist()))
     x = estimator.estimates if source.estimates is None else source.estimates
-    if source.estimates is None and len(source.model._parts.factors) > 1:
+    if source.estimates is None and len(source.model.factors) > 1:
         source = replace(source, model=estimator.model(x))  # before any rotation, as is the tangent
-    tangents = np.split(estimator.tangent(x), len(source.model._parts.groups))
+    tangents = np.split(estimator.tangent(x), len(source.model.groups))
     systems, residuals, sizes = [], [], []
     for (_, _, own), tangent in zip(source.by_group(), tangents, strict=True):
         observed, people, correlations, centre = margins.observed(own.responses)
@@ -210,3 +217,27 @@ def _noncentrality(statistic: float, df: int, below: float) -> float:
     if 1 - chi_square_p(statistic, df) <= below:
         return 0.0
     return float(brentq(lambda nc: chndtr(statistic, df, nc) - below, 0, 2 * statistic + 50))
+
+
+def _finding(test: ModelFit, context: Context) -> list[str]:
+    if np.isnan(test.p_bootstrap) and context.source.model.estimator == "jml":
+        return []
+    size = f"; RMSEA {test.rmsea:.3f}, SRMSR {test.srmsr:.3f}"
+    return about_the_model(test, context, "The model as a whole does not fit", size)
+
+
+def _call(context: Context) -> ModelFit:
+    # A Model gets the public function's own refusal.
+    return model_fit(cast(Fit, context.source.face))
+
+
+DIAGNOSTIC = Diagnostic(
+    function=model_fit,
+    title="Fit of the whole model",
+    subject="model",
+    statistics=[Statistic("M2, C2")],
+    applies=lambda context: context.source.fit is not None,
+    finding=_finding,
+    call=_call,
+    shares_replicates=lambda c: Margins(c.source.items.top).size <= _MOST_MARGINS_TO_BOOTSTRAP,
+)

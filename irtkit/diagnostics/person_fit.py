@@ -1,37 +1,41 @@
 """People whose pattern of responses is unlikely at their own score: lz and lz*."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Floats
-from irtkit._blas import one_blas_thread
-from irtkit._errors import choose
-from irtkit._parallel import map_chunks, split
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import resolve
+from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, Statistic, View
+from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import resolve
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.methods import score_rows
+from irtkit.support.arrays import Categories, Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary, by_row
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import choose, counted
+from irtkit.support.parallel import map_chunks, split
 
 _CELLS_PER_CHUNK = 2**17
-_LEVEL = 0.05
+_ROWS_IN_SHORT = 10
 
 
 @one_blas_thread
+@with_shared_keywords
 def person_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     method: str = "wle",
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> pd.DataFrame:
     """Flag people who answered less consistently than the model expects.
 
@@ -42,10 +46,7 @@ def person_fit(
         As in `score`.
     method : {"wle", "ml", "map"}
         The score at which each pattern is judged.
-    group : column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -68,9 +69,9 @@ def person_fit(
     from scipy.special import ndtr
 
     method = choose("method", method, ("wle", "ml", "map"))
-    reading = {"items": items, "levels": levels, "missing": missing, "reverse": reverse}
-    resolved = resolve(source, data, freq=freq, group=group, **reading)
-    resolved.model._refuse_several_factors()
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords, groups=True)
+    resolved.model.refuse_several_factors()
     scores = score_rows(resolved, method)
     values = np.full((2, len(scores.theta)), np.nan)
     for _, rows, own in resolved.by_group():
@@ -80,7 +81,7 @@ def person_fit(
     p = ndtr(values[1])
     note = np.where(np.isnan(p) & (scores.note == ""), "too few items to tell", scores.note)
     columns = {"theta": scores.theta, "lz": values[0], "lz_star": values[1], "p_value": p}
-    return pd.DataFrame(columns | {"misfit": p <= _LEVEL, "note": note}, resolved.responses.index)
+    return pd.DataFrame(columns | {"misfit": p <= LEVEL, "note": note}, resolved.responses.index)
 
 
 def _statistics(bank: Bank, categories: Categories, theta: Floats) -> Floats:
@@ -107,3 +108,39 @@ def _statistics(bank: Bank, categories: Categories, theta: Floats) -> Floats:
 
     size = _CELLS_PER_CHUNK // (len(categories) * (int(bank.top.max()) + 1))
     return np.hstack(list(map_chunks(work, split(len(theta), size))))
+
+
+def _finding(table: pd.DataFrame, context: Context) -> list[str]:
+    people = context.source.responses.freq
+    flagged, tested = (
+        people[table["misfit"].to_numpy()].sum(),
+        people[table["p_value"].notna().to_numpy()].sum(),
+    )
+    if not tested:
+        return []
+    return [
+        f"{flagged:,.0f} of {counted(tested, 'person', 'people')} ({flagged / tested:.1%}) "
+        "answered less consistently than the model expects. About 5% would by chance."
+    ]
+
+
+def _page(table: pd.DataFrame, view: View) -> Page:
+    table = by_row(table)
+    if view.workbook:
+        return Page(Summary("", tables=view.limited("Each person", table)))
+    flagged = table[table["misfit"]].sort_values("lz_star").drop(columns="misfit")
+    facts = {"Rows flagged by lz*": f"{len(flagged):,} of {table['p_value'].notna().sum():,}"}
+    most = None if view.full else _ROWS_IN_SHORT
+    tables = view.limited("Flagged rows, the worst first", flagged, most) if len(flagged) else {}
+    return Page(Summary("", facts, tables))
+
+
+DIAGNOSTIC = Diagnostic(
+    function=person_fit,
+    title="Person fit",
+    subject="people",
+    statistics=[Statistic("lz*")],
+    applies=lambda context: len(context.source.model.factors) == 1,
+    finding=_finding,
+    page=_page,
+)

@@ -1,35 +1,30 @@
 """Polychoric correlations and their eigenvalues."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints
-from irtkit._blas import one_blas_thread
-from irtkit._errors import InputError, listing, warn
-from irtkit._limits import CATEGORIES_IN_PAIRS
-from irtkit._parallel import map_chunks, split
-from irtkit.kernels.polychoric import correlations, pair_tables
+from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
 from irtkit.responses.columns import read_columns
-from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.encoded import encode
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Rules
 from irtkit.responses.names import ItemSpec, item_index
-
-_RESPONSES_PER_CHUNK = 1_000_000
-_PAIRS_PER_CHUNK = 128
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, listing, warn
 
 
 @one_blas_thread
+@with_shared_keywords
 def polychoric(
-    data: Any,
+    data: Data,
     *,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
-    weights: Any = None,
+    freq: ByRow = None,
+    weights: ByRow = None,
 ) -> pd.DataFrame:
     """The matrix of polychoric correlations, which for binary items are tetrachoric.
 
@@ -39,8 +34,7 @@ def polychoric(
     Parameters
     ----------
     data : DataFrame, array, or an object with ``to_pandas()``
-    items, levels, missing, reverse, freq, weights : optional
-        How to read the data; see docs/responses.md.
+    {items, levels, missing, reverse, freq, weights}
 
     Returns
     -------
@@ -57,8 +51,9 @@ def polychoric(
     >>> round(float(irt.polychoric(irt.datasets.lsat6()).loc["item1", "item2"]), 2)
     0.17
     """
-    table = read_columns(data, items=items, missing=missing, freq=freq, weights=weights)
-    responses, _ = encode(table, levels=levels, reverse=reverse, rules=Rules(keep_unused=True))
+    keywords = Keywords(items, levels, missing, reverse, freq, weights)
+    table = read_columns(data, keywords)
+    responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
     names = responses.names
     if len(names) < 2:
         raise InputError("polychoric needs at least two items.")
@@ -78,56 +73,7 @@ def polychoric(
     return pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
 
 
-def all_pairs(responses: Responses) -> tuple[Ints, Ints]:
-    CATEGORIES_IN_PAIRS.check(len(responses.names) * max(responses.top.max() + 1, 2))
-    first, second = np.triu_indices(len(responses.names), 1)
-    return first, second
-
-
-def count_pairs(responses: Responses, people: Floats, first: Ints, second: Ints) -> Floats:
-    """People by [pair, category of the first item, category of the second]."""
-    width, categories = max(int(responses.top.max()) + 1, 2), responses.categories
-
-    def count(chunk: slice) -> Floats:
-        return pair_tables(categories, people, first[chunk].copy(), second[chunk].copy(), width)
-
-    return np.concatenate(
-        list(map_chunks(count, split(len(first), _RESPONSES_PER_CHUNK // len(people))))
-    )
-
-
-def table_correlations(tables: Floats) -> Floats:
-    """The polychoric correlation of each table; NaN if it has one row or one column."""
-    from scipy.special import ndtri
-
-    # Empty rows and columns move to the end, where the sizes leave them out.
-    for axis in (1, 2):
-        order = np.argsort(tables.sum(axis=3 - axis, keepdims=True) == 0, axis=axis, kind="stable")
-        tables = np.take_along_axis(tables, order, axis)
-    sizes = np.column_stack([(tables.sum(axis=axis) > 0).sum(axis=1) for axis in (2, 1)])
-    r = np.select(
-        [sizes.min(axis=1) < 2, _rising(tables), _rising(tables[:, ::-1])], [np.nan, 1, -1], 0
-    )
-    inside = np.flatnonzero(r == 0)
-
-    def solve(chunk: slice) -> Floats:
-        own = tables[inside[chunk]]
-        shares = np.ascontiguousarray(own / own.sum(axis=(1, 2), keepdims=True))
-        cuts = [ndtri(np.minimum(shares.sum(axis=a).cumsum(axis=1), 1 - 1e-16)) for a in (2, 1)]
-        return correlations(shares, cuts[0], cuts[1], sizes[inside[chunk]])
-
-    r[inside] = np.concatenate([[], *map_chunks(solve, split(len(inside), _PAIRS_PER_CHUNK))])
-    return r
-
-
-def _rising(tables: Floats) -> Any:
-    """Whether no filled cell lies below and to the left of another, so that ρ = 1 fits exactly."""
-    filled = tables > 0
-    below_left = filled[:, :0:-1, :-1].cumsum(axis=1)[:, ::-1].cumsum(axis=2) > 0
-    return ~(filled[:, :-1, 1:] & below_left).any(axis=(1, 2))
-
-
-def correlation_matrix(matrix: Any) -> pd.DataFrame:
+def correlation_matrix(matrix: object) -> pd.DataFrame:
     """An argument that must be a square, symmetric table of correlations."""
     table = (
         pd.DataFrame(matrix) if isinstance(matrix, pd.DataFrame | np.ndarray) else pd.DataFrame()

@@ -8,35 +8,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags, Floats, Ints, Seeds
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, non_negative, whole_number
-from irtkit._limits import DRAWS
-from irtkit._p_values import chi_square_p, holm_p
-from irtkit._parallel import Seed, map_chunks, split
-from irtkit._replicates import run_replicates
-from irtkit.diagnostics.bootstrap.draws import running_sums
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.frequencies import frequency_table
-from irtkit.diagnostics.item_tests import (
-    df_cautions,
-    estimated_parameters,
-    pearson_and_ratio,
-    rmsea,
-    source_notes,
+from irtkit.bootstrap.draws import running_sums
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
+from irtkit.diagnostics.shared.chi_square import estimated_parameters, pearson_and_ratio, rmsea
+from irtkit.diagnostics.shared.diagnostic import Statistic
+from irtkit.diagnostics.shared.findings import category_plots, item_test
+from irtkit.diagnostics.shared.frequencies import frequency_table
+from irtkit.diagnostics.shared.results import (
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
 )
-from irtkit.diagnostics.population_grid import GridSpec, grid_for
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.source import Source, resolve
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.tables import with_all_items
 from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
 from irtkit.models.model import Model
 from irtkit.models.population import Population
+from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Flags, Floats, Ints, Seeds
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, non_negative, whole_number
+from irtkit.support.limits import DRAWS
+from irtkit.support.p_values import chi_square_p, holm_p
+from irtkit.support.parallel import Seed, map_chunks, split
+from irtkit.support.replicates import Executor, run_replicates
 
 _RESPONSES_PER_CHUNK = 500_000
 
@@ -74,14 +80,15 @@ class PseudocountFit(TableTest):
         if not self.replications:
             statistics, p_values = ["X2_raw", "G2_raw"], []
         facts = {"Replications": f"{self.replications:,} (seed {self.seed})", **self._facts()}
-        tables = {"A small p signals misfit": self._shown(["n", *statistics], p_values)}
-        return Summary("Item fit along theta (Stone's X2* and G2*)", facts, tables, self._all_notes)
+        tables = {"A small p signals misfit": shown(self, ["n", *statistics], p_values)}
+        return Summary("Item fit along theta (Stone's X2* and G2*)", facts, tables, notes_of(self))
 
 
 @one_blas_thread
+@with_shared_keywords
 def pseudocount_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     replications: int = 100,
     min_expected: float = 0.02,
@@ -91,13 +98,13 @@ def pseudocount_fit(
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> PseudocountFit:
     """Test each item against its curves, with every person spread over theta by their posterior.
 
@@ -119,12 +126,8 @@ def pseudocount_fit(
         The points of theta, in population SDs.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the replications and the bootstrap; see docs/bootstrap.md.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -149,9 +152,8 @@ def pseudocount_fit(
         non_negative("min_expected", min_expected),
         non_negative("theta_bound", theta_bound),
     )
-    resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    ).without_empty_items()
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords).without_empty_items()
     bank, responses = resolved.bank, resolved.responses
     population = resolved.population("pseudocount_fit")
     sums = _Sums.of(resolved, grid, bound, minimum)
@@ -192,16 +194,18 @@ def pseudocount_fit(
         replications,
         frequencies,
         seed=plan.seed,
-        _notes=source_notes(resolved, columns["p_X2"]),
-        _cautions=df_cautions(resolved, estimated)
-        + ([rough] if estimated and replications else []),
-        _source=resolved,
-        _statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
+        _record=ResultRecord(
+            notes=source_notes(resolved, columns["p_X2"]),
+            cautions=df_cautions(resolved, estimated)
+            + ([rough] if estimated and replications else []),
+            source=resolved,
+            statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
+        ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
-def _statistics(grid: Any, bound: float, minimum: float, source: Source) -> Floats:
+def _statistics(grid: GridSpec | None, bound: float, minimum: float, source: Source) -> Floats:
     sums = _Sums.of(source, grid, bound, minimum)
     return np.cbrt(sums.statistics(sums.counts(source.responses)))
 
@@ -217,8 +221,8 @@ class _Sums:
     minimum: float
 
     @classmethod
-    def of(cls, source: Source, grid: Any, bound: float, minimum: float) -> "_Sums":
-        points = grid_for(source, grid, "pseudocount_fit")
+    def of(cls, source: Source, grid: GridSpec | None, bound: float, minimum: float) -> "_Sums":
+        points = source.grid(grid, "pseudocount_fit")
         if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
             raise InputError(
                 "No point of the grid lies within theta_bound. Raise it, or change grid=."
@@ -291,3 +295,19 @@ def _rescaled(name: str, raw: Floats, null: Floats, estimated: Ints) -> dict[str
         f"p_{name}_unadjusted": chi_square_p(statistic, df),
         f"p_{name}_holm": holm_p(p),
     }
+
+
+DIAGNOSTIC = item_test(
+    pseudocount_fit,
+    "Item fit along theta",
+    "p_X2_holm",
+    statistics=[Statistic("X²*", "", "p_X2"), Statistic("G²*", "_G2", "p_G2")],
+    applies=lambda context: context.plain and context.source.model.population is not None,
+    plots=category_plots,
+    frequencies="Frequencies along theta",
+    flags={
+        "min_expected": "theta_min_expected",
+        "grid": "theta_grid",
+        **{name: name for name in ("theta_bound", "replications", "estimated")},
+    },
+)

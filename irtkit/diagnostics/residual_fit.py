@@ -1,30 +1,40 @@
 """Infit, outfit and the other columns of WINSTEPS's tables."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, counted
-from irtkit._parallel import Seed
-from irtkit.diagnostics.at_scores import counts_at_scores
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.describe import describe
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.joint import ModelErrors
-from irtkit.estimation.source import Source, resolve
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.at_scores import counts_at_scores
+from irtkit.diagnostics.shared.describe import describe
+from irtkit.diagnostics.shared.diagnostic import Statistic
+from irtkit.diagnostics.shared.findings import item_test
+from irtkit.diagnostics.shared.results import (
+    WITH_RANGES,
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
+)
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.tables import parameter_table, with_all_items
 from irtkit.models.model import Model
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows
+from irtkit.support.arrays import Flags, Floats, Texts
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, counted
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 _MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
-WITH_RANGES = ["infit", "infit_range", "outfit", "outfit_range"]
 _SUMS = [
     *("n", "x", "xx", "m", "mm", "xm", "square", "variance", "standardised"),
     *("infit_spread", "outfit_spread", "hit", "p_hit"),
@@ -54,35 +64,34 @@ class ResidualFit(TableTest):
     person_summary: pd.DataFrame
     reliability: pd.DataFrame
 
-    _TABLE = "items"
-
     def summary(self) -> Summary:
         """The items' mean squares, the summaries and the reliabilities in readable form."""
-        shown = _MEAN_SQUARES if self.history.empty else WITH_RANGES
+        mean_squares = _MEAN_SQUARES if self.history.empty else WITH_RANGES
         tables = {
-            "Items": self._shown(["difficulty", "se", *shown, "point_measure"]),
+            "Items": shown(self, ["difficulty", "se", *mean_squares, "point_measure"]),
             "Summary of items": self.item_summary,
             "Summary of people": self.person_summary,
             "Separation": self.reliability,
         }
-        return Summary("Infit and outfit", self._facts(), tables, self._all_notes)
+        return Summary("Infit and outfit", self._facts(), tables, notes_of(self))
 
 
 @one_blas_thread
+@with_shared_keywords
 def residual_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> ResidualFit:
     """Infit and outfit for items and people, from residuals at the people's ML scores.
 
@@ -94,12 +103,8 @@ def residual_fit(
     source : Fit or Model
     data : optional
         Responses to test instead of those that were fitted.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -117,9 +122,8 @@ def residual_fit(
     [699, 699, 699, 699, 699]
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    )
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords)
     difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
     responses, scores = resolved.responses, score_rows(resolved, "ml")
     measured = np.isfinite(scores.theta)
@@ -175,14 +179,17 @@ def residual_fit(
         pd.DataFrame(
             {"persons": _separation(person_summary), "items": _separation(item_summary)}
         ).T,
-        _notes=notes,
-        _cautions=[caution],
-        _source=resolved,
-        _statistics=Statistics(
-            _log_mean_squares, names, names, dict.fromkeys(names, np.exp), names
+        _record=ResultRecord(
+            notes=notes,
+            cautions=[caution],
+            source=resolved,
+            statistics=Statistics(
+                _log_mean_squares, names, names, dict.fromkeys(names, np.exp), names
+            ),
+            table="items",
         ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _log_mean_squares(source: Source) -> Floats:
@@ -219,7 +226,7 @@ def _residual_sums(
     return dict(zip(_SUMS, by_item, strict=True)), dict(zip(_SUMS, all_rows, strict=True))
 
 
-def _terms(p: Floats, m: Any) -> Floats:
+def _terms(p: Floats, m: Floats) -> Floats:
     """What one response adds to each sum, by (category, theta), from p[category, theta]."""
     x = np.arange(len(p), dtype=float)[:, None]
     residual = x - (x * p).sum(axis=0)
@@ -267,14 +274,14 @@ def _wilson_hilferty(mean_square: Floats, variance: Floats) -> Floats:
 
 def _difficulty_errors(source: Source, variance: Floats) -> Floats:
     """The fit's own errors; WINSTEPS's 1/√Σ variance for se="model" and for new data."""
-    if source.fit is None or isinstance(source.fit._uncertainty, ModelErrors):
+    if source.fit is None or source.fit.thetas_known:
         return np.where(variance > 0, 1 / np.sqrt(variance), np.nan)
-    table = source.fit.parameters("location")
+    table = parameter_table(source.fit, "location")
     estimated = table["item"].isin(source.bank.names) & (table["parameter"] == "location")
     return table.loc[estimated, "se"].to_numpy()
 
 
-def _explain_gaps(table: pd.DataFrame, absent: Any, reason: Any) -> Any:
+def _explain_gaps(table: pd.DataFrame, absent: Flags, reason: str | Texts) -> Texts:
     no_z = table[["infit_z", "outfit_z"]].isna().any(axis=1)
     notes = np.select(
         [no_z, table["point_measure"].isna(), table["se"].isna()],
@@ -299,3 +306,15 @@ def _separation(summary: pd.DataFrame) -> dict[str, float]:
         "separation": np.sqrt(true / error),
         "reliability": true / (true + error),
     }
+
+
+DIAGNOSTIC = item_test(
+    residual_fit,
+    "Infit and outfit",
+    None,
+    statistics=[
+        Statistic("Infit", "_infit", "infit_z"),
+        Statistic("Outfit", "_outfit", "outfit_z"),
+    ],
+    applies=lambda context: context.rasch,
+)

@@ -3,38 +3,48 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summary
-from irtkit._errors import InputError, choose, non_negative
-from irtkit._limits import SCORE_CELLS
-from irtkit._parallel import Seed
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
-from irtkit.diagnostics.bootstrap.null import Statistics, chi_square_scale
-from irtkit.diagnostics.bootstrap.results import TableTest
-from irtkit.diagnostics.frequencies import frequency_table
-from irtkit.diagnostics.item_tests import (
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.statistics import Statistics, chi_square_scale
+from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
+from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
-    df_cautions,
     estimated_parameters,
     pearson_and_ratio,
-    source_notes,
 )
-from irtkit.diagnostics.population_grid import GridSpec, grid_for
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.source import Source, resolve
+from irtkit.diagnostics.shared.diagnostic import Statistic, always
+from irtkit.diagnostics.shared.findings import category_plots, item_test
+from irtkit.diagnostics.shared.frequencies import frequency_table
+from irtkit.diagnostics.shared.results import (
+    ResultRecord,
+    TableTest,
+    notes_of,
+    shown,
+    with_bootstrap,
+)
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.tables import with_all_items
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.sum_scores import count_by_level, rest_score_table
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
+from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, choose, non_negative
+from irtkit.support.limits import SCORE_CELLS
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 # In simulation, tests with fewer df rejected 8% to 53% of items that fit.
 _LEAST_DF = 0.75
@@ -70,14 +80,15 @@ class SumScoreFit(TableTest):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = f"Item fit by {self.scale} score (S-X2 and S-G2)"
-        table = self._shown(["n", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"])
-        return Summary(title, self._facts(), {"A small p signals misfit": table}, self._all_notes)
+        table = shown(self, ["n", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"])
+        return Summary(title, self._facts(), {"A small p signals misfit": table}, notes_of(self))
 
 
 @one_blas_thread
+@with_shared_keywords
 def sum_score_fit(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     scale: str | None = None,
     min_expected: float = 5,
@@ -86,14 +97,14 @@ def sum_score_fit(
     bootstrap: int = 0,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> SumScoreFit:
     """Test each item's responses against those expected at each sum score.
 
@@ -115,14 +126,8 @@ def sum_score_fit(
         are as fine as the test needs.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
-    bootstrap : int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md.
-    group : column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {bootstrap, seed, refit, executor, progress}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -142,17 +147,9 @@ def sum_score_fit(
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
-    resolved = resolve(
-        source,
-        data,
-        items=items,
-        levels=levels,
-        missing=missing,
-        reverse=reverse,
-        freq=freq,
-        group=group,
-    ).without_empty_items()
-    usual = "total" if resolved.model._estimator in ("cml", "jml") else "subtotal"
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords, groups=True).without_empty_items()
+    usual = "total" if resolved.model.estimator in ("cml", "jml") else "subtotal"
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
     sums, frequencies, notes = _over_groups(resolved, scale, minimum, grid)
     n, n_cells, x2, g2, mean, short = sums
@@ -169,16 +166,18 @@ def sum_score_fit(
         with_all_items(table, resolved.item_notes),
         scale,
         partial(_joined, frequencies),
-        _notes=(*source_notes(resolved, columns["p_X2"]), *notes),
-        _cautions=df_cautions(resolved, estimated),
-        _source=resolved,
-        _statistics=Statistics(partial(_statistics, scale, minimum, grid), ["X2", "G2"], ["X2"]),
+        _record=ResultRecord(
+            notes=(*source_notes(resolved, columns["p_X2"]), *notes),
+            cautions=df_cautions(resolved, estimated),
+            source=resolved,
+            statistics=Statistics(partial(_statistics, scale, minimum, grid), ["X2", "G2"], ["X2"]),
+        ),
     )
-    return plan.apply(result)
+    return with_bootstrap(result, plan)
 
 
 def _over_groups(
-    source: Source, scale: str, minimum: float, grid: Any
+    source: Source, scale: str, minimum: float, grid: GridSpec | None
 ) -> tuple[Floats, dict[Hashable, Callable[[], pd.DataFrame]], list[str]]:
     """As `_OneGroup`, added up."""
     n_items = len(source.responses.names)
@@ -217,7 +216,7 @@ def _taken_up(source: Source, parameters: Ints) -> Floats:
     return separate * each + (parameters - separate) * tested.sum(axis=0) / answered.sum(axis=0)
 
 
-def _statistics(scale: str, minimum: float, grid: Any, source: Source) -> Floats:
+def _statistics(scale: str, minimum: float, grid: GridSpec | None, source: Source) -> Floats:
     sums = _over_groups(source, scale, minimum, grid)[0]
     return chi_square_scale(sums[2:4], sums[4])
 
@@ -241,7 +240,7 @@ class _OneGroup:
     notes: list[str]
 
     @classmethod
-    def of(cls, source: Source, scale: str, minimum: float, grid: Any) -> "_OneGroup":
+    def of(cls, source: Source, scale: str, minimum: float, grid: GridSpec | None) -> "_OneGroup":
         responses = source.responses.complete_cases(
             "a test by sum score", "Use pseudocount_fit, which takes every available response."
         )
@@ -278,13 +277,13 @@ def _shifted(table: Floats, direction: int) -> Floats:
     return np.stack([np.roll(table[:, k], direction * k, axis=1) for k in range(table.shape[1])], 1)
 
 
-def _probabilities(source: Source, scale: str, scores: Ints, grid: Any) -> Floats:
+def _probabilities(source: Source, scale: str, scores: Ints, grid: GridSpec | None) -> Floats:
     """P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
     bank = source.items
     if scale == "total" and bank.is_rasch:
         steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
         return category_probabilities(steps, scores).transpose(0, 2, 1)
-    points = grid_for(source, grid, "scale='subtotal'")
+    points = source.grid(grid, "scale='subtotal'")
     parts = (rest_score_table(p, bank.top, mass) for p, mass in points.tables(bank))
     joint = sum(parts, next(parts))
     joint = (_shifted(joint, 1) if scale == "total" else joint)[:, :, scores]
@@ -305,3 +304,16 @@ def _sums(observed: Floats, expected: Floats, p: Floats, cells: Ints, minimum: f
     x2, g2 = pearson_and_ratio(o.astype(float), e.astype(float))
     short = (filled & (e < minimum)).sum(axis=1)
     return np.array([observed.sum(axis=(1, 2)), filled.sum(axis=1), x2, g2, mean, short])
+
+
+DIAGNOSTIC = item_test(
+    sum_score_fit,
+    "Item fit by sum score",
+    "p_X2_holm",
+    statistics=[Statistic("S-X²", "", "p_X2"), Statistic("S-G²", "_G2", "p_G2")],
+    applies=always,
+    plots=category_plots,
+    checks_origin=True,
+    frequencies="Frequencies by sum score",
+    flags={"scale": "sum_score", **{name: name for name in ("min_expected", "grid", "estimated")}},
+)

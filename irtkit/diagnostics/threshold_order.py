@@ -3,14 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._p_values import holm_p
-from irtkit.estimation.fit import Fit, with_all_items
-from irtkit.estimation.source import model_of
+from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, View
+from irtkit.diagnostics.shared.findings import LEVEL, named
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import calibration_of, model_of
+from irtkit.fits.tables import with_all_items
 from irtkit.models.bank import Item
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
 from irtkit.responses.names import item_index
+from irtkit.support.arrays import Floats
+from irtkit.support.display import Summary
+from irtkit.support.p_values import holm_p
 
 _COLUMNS = ["disordered", "code", "gap", "se", "p_value", "note"]
 
@@ -41,10 +46,11 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
     >>> irt.threshold_order(fit).query("disordered").index.tolist()
     ['S2DoShout']
     """
-    parts, tables, first = model_of(source)._parts, [], 0
+    given = calibration_of(source)
+    model, tables, first = model_of(given), [], 0
     other_p: list[float] = []
-    known = source._covariance if isinstance(source, Fit) else None
-    for group in parts.groups:
+    known = given.covariance if isinstance(given, FitRecord) else None
+    for group in model.groups:
         rows = []
         for item, size in zip(group.bank.items, np.diff(group.bank.layout.bounds), strict=True):
             own = first + len(item.slopes) + np.arange(item.top)
@@ -55,12 +61,12 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
             other_p += others
             first += size
         tables.append(pd.DataFrame(rows, item_index(group.bank.names), _COLUMNS))
-    table = stack(tables, parts.labels) if len(tables) > 1 else tables[0]
+    table = stack(tables, model.labels) if len(tables) > 1 else tables[0]
     # Each row's gap was picked as the smallest, so the others count as tests too.
     table.insert(5, "p_holm", holm_p(np.append(table["p_value"], other_p))[: len(table)])
-    if not isinstance(source, Fit):
+    if not isinstance(given, FitRecord):
         return table
-    table = with_all_items(table, source._item_notes)
+    table = with_all_items(table, given.item_notes)
     return table.assign(disordered=table["disordered"].eq(True))
 
 
@@ -87,3 +93,39 @@ def _row(
     p, note = ndtr(gaps / se), "no standard error" if np.isnan(se[k]) else ""
     row = bool(gaps[k] < 0), item.coding.codes[k + 1], gaps[k], se[k], p[k], note
     return row, np.delete(p, k).tolist()
+
+
+def _finding(table: pd.DataFrame, context: Context) -> list[str]:
+    if (rows := table[table["disordered"]]).empty:
+        return ["No thresholds are out of order."] if table["gap"].notna().any() else []
+    clear = rows.index[rows["p_holm"] <= LEVEL]
+    verdict = f" This is beyond chance for {named(clear)}." if len(clear) else ""
+    if not len(clear) and rows["p_holm"].notna().all():
+        verdict = " This may be chance."
+    return [
+        f"The thresholds of {named(rows.index)} are out of order, so that a category is nowhere "
+        f"the likeliest response.{verdict}"
+    ]
+
+
+def _page(table: pd.DataFrame, view: View) -> Page:
+    rows = table if view.full or view.workbook else table[table["disordered"]]
+    if rows.empty:
+        return Page(Summary(""), ["All are in order."])
+    return Page(Summary("", tables={"A negative gap is a pair of reversed thresholds": rows}))
+
+
+def _applies(context: Context) -> bool:
+    return any(i.top > 1 and i.model not in ("grm", "nominal") for i in context.source.items.items)
+
+
+DIAGNOSTIC = Diagnostic(
+    function=threshold_order,
+    title="Order of thresholds",
+    subject="thresholds",
+    statistics=[],
+    applies=_applies,
+    finding=_finding,
+    page=_page,
+    call=lambda context: threshold_order(context.source.face),
+)

@@ -1,1 +1,1 @@
-"""The estimators, and the Fit that they all return."""
+"""The estimators: a folder for each, with its public function at the top."""

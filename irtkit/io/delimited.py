@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from irtkit._errors import InputError, warn
 from irtkit.io.cells import is_number, tidy
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
 from irtkit.io.text import read_text
+from irtkit.support.errors import InputError, warn
 
 _SEPARATORS = "\t;|,"  # in a tie the comma loses, as it has other uses
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from irtkit._errors import InputError, listing, warn
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
 from irtkit.io.libraries import library, reading
 from irtkit.io.text import read_bytes
+from irtkit.support.errors import InputError, listing, warn
 
 _Values = list[list[Any]]
 

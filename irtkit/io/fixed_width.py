@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Ints
-from irtkit._errors import InputError, counted, listing, warn, whole_number
-from irtkit._files import FilePath, as_path
 from irtkit.io.header import Place
 from irtkit.io.text import read_text
 from irtkit.io.values import as_ids, as_values, report_stray_text
+from irtkit.responses.keywords import MissingCodes
 from irtkit.responses.names import Names
+from irtkit.support.arrays import Ints
+from irtkit.support.errors import InputError, counted, listing, warn, whole_number
+from irtkit.support.files import FilePath, as_path
 
 _CHECK = "Check first_column, n_items and spaced; columns count from 1."
 
@@ -29,7 +30,7 @@ def read_fixed_width(
     names: Iterable[Hashable] | None = None,
     first_line: int = 1,
     encoding: str | None = None,
-    missing: Any = None,
+    missing: MissingCodes = None,
 ) -> pd.DataFrame:
     """Read a text file with a line for each person: an id, then a character for each item.
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from irtkit._errors import InputError, choose, whole_number
-from irtkit._files import FilePath, as_path
 from irtkit.io.delimited import read_delimited
 from irtkit.io.excel import read_excel
 from irtkit.io.labelled import read_labelled
 from irtkit.io.parquet import read_parquet
 from irtkit.io.text import read_bytes
+from irtkit.support.errors import InputError, choose, whole_number
+from irtkit.support.files import FilePath, as_path
 
 _SIGNATURES = {
     "xlsx": rb"PK\x03\x04",

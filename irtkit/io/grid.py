@@ -7,9 +7,9 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, counted, listing, warn
 from irtkit.io.cells import clean_cells, is_number, is_word, tidy
 from irtkit.io.header import ID_NAME, Place, Rows, check_header, count_label_rows, find_header
+from irtkit.support.errors import InputError, counted, listing, warn
 
 _Fields = Mapping[int, Sequence[str]]
 _ROWS_TO_STUDY = 200

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from irtkit._errors import InputError, listing, warn
 from irtkit.io.cells import MISSING, is_number, is_word
+from irtkit.support.errors import InputError, listing, warn
 
 Rows = Sequence[list[str]]
 ID_NAME = re.compile(r"(.*[\W_])?id|name|person|subject", re.IGNORECASE)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError
-from irtkit._files import FilePath
 from irtkit.io.responses import read_responses
+from irtkit.support.errors import InputError
+from irtkit.support.files import FilePath
 
 SUFFIXES = ("_fit", "_freq", "_theta_fit", "_theta_freq", "_ld")
 _CHI_SQUARES = {"X2": "X2", "G2": "G2", "df": "df", "Prob_X2": "p_X2", "Prob_G2": "p_G2"}

@@ -2,26 +2,32 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, choose, counted, listing, warn
 from irtkit.io.cells import tidy
 from irtkit.responses.columns import Code, as_code, as_codes, as_frame
+from irtkit.responses.keywords import Data, MissingCodes
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.support.arrays import Ints
+from irtkit.support.errors import InputError, choose, counted, listing, warn
 
 _SYNONYMS = {"TRUE": 1, "FALSE": 0, ".": None}
 
 
+# Each item's right answer, or several: by item, or in the order of the columns.
+Key: TypeAlias = str | Iterable[object] | Mapping[Any, object] | pd.Series
+
+
 def apply_key(
-    answers: Any,
-    key: Any,
+    answers: Data,
+    key: Key,
     *,
     items: ItemSpec = None,
     omitted: str = "missing",
-    missing: Any = None,
+    missing: MissingCodes = None,
 ) -> pd.DataFrame:
     """Score multiple-choice answers as 1 for right and 0 for wrong.
 
@@ -88,7 +94,7 @@ def _answer(value: object) -> Code:
     return _SYNONYMS.get(code.upper(), code.upper()) if isinstance(code, str) else code
 
 
-def _entries(key: Any, names: list[Hashable], items: ItemSpec) -> dict[int, Any]:
+def _entries(key: Key, names: list[Hashable], items: ItemSpec) -> dict[int, Any]:
     """The key's entry for each column to score, by position."""
     positions = Names(names, "items", "columns").select(items)
     if isinstance(key, pd.Series):
@@ -113,7 +119,7 @@ def _entries(key: Any, names: list[Hashable], items: ItemSpec) -> dict[int, Any]
     return dict(zip(positions, ordered, strict=True))
 
 
-def _in_order(key: Any, n_items: int) -> list[Any]:
+def _in_order(key: Key, n_items: int) -> list[Any]:
     if isinstance(key, str):
         words = re.split(r"\s*[,;]\s*|\s+", re.sub(r"\s*/\s*", "/", key.strip()))
         if len(words) == n_items > 1 or re.search("[,;]", key):
@@ -126,7 +132,7 @@ def _in_order(key: Any, n_items: int) -> list[Any]:
     return list(key)
 
 
-def _right_answers(name: Hashable, entry: Any, no_answer: set[Code]) -> set[Code]:
+def _right_answers(name: Hashable, entry: object, no_answer: set[Code]) -> set[Code]:
     options = [entry] if isinstance(entry, str) else as_codes(entry)
     if isinstance(entry, str) and re.fullmatch(r"\s*\w\s*(/\s*\w\s*)+", entry):
         options = entry.split("/")
@@ -139,7 +145,7 @@ def _right_answers(name: Hashable, entry: Any, no_answer: set[Code]) -> set[Code
     return right
 
 
-def _distinct_answers(column: pd.Series) -> tuple[Any, list[Code]]:
+def _distinct_answers(column: pd.Series) -> tuple[Ints, list[Code]]:
     try:
         slots, distinct = pd.factorize(column)
     except TypeError:

@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
-from irtkit._errors import InputError
+from irtkit.support.errors import InputError
 
 
-def library(module: str, purpose: str, package: str | None = None) -> Any:
+def library(module: str, purpose: str, package: str | None = None) -> ModuleType:
     """The module, or an error that says what to install."""
     try:
         return importlib.import_module(module)

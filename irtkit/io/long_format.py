@@ -1,19 +1,19 @@
 """From a row for each response to a row for each person."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Ints
-from irtkit._errors import InputError, counted, listing
 from irtkit.responses.columns import as_frame
+from irtkit.responses.keywords import Data
 from irtkit.responses.names import Names
+from irtkit.support.arrays import Ints
+from irtkit.support.errors import InputError, counted, listing
 
 
 def long_to_wide(
-    data: Any, *, person: Hashable, item: Hashable, response: Hashable
+    data: Data, *, person: Hashable, item: Hashable, response: Hashable
 ) -> pd.DataFrame:
     """Turn a table with one response in each row into one of people by items.
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, counted, listing, warn
 from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import BINARY, family_of, model_name
 from irtkit.models.population import Population
 from irtkit.responses.columns import MAX_CATEGORIES, as_code
 from irtkit.responses.levels import Coding
+from irtkit.support.errors import InputError, counted, listing, warn
 
 # IRTFIT takes these as macro options and ignores them as columns, so a table can carry them.
 SETTINGS = {"mean": "P_MEAN", "sd": "P_STD", "min_code": "MINCODE"}

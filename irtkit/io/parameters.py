@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, choose
-from irtkit._files import FilePath, as_path, write_for_user
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import model_of
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import calibration_of, model_of
 from irtkit.io.delimited import read_delimited
 from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.parameter_table import make_table, parse_table
@@ -19,12 +17,14 @@ from irtkit.io.programs import mirt
 from irtkit.io.programs.formats import PRINTOUTS, PROGRAMS, format_of_file, format_of_table
 from irtkit.io.programs.printout import Printout
 from irtkit.io.programs.reading import Hints, Reading
-from irtkit.io.programs.settling import renamed, report_assumptions, scaled_items, starting_at
+from irtkit.io.programs.reconcile import renamed, report_assumptions, scaled_items, starting_at
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import model_name
-from irtkit.models.groups import Parts
 from irtkit.models.model import Model
 from irtkit.models.population import Population
+from irtkit.models.record import ModelRecord
+from irtkit.support.errors import InputError, choose
+from irtkit.support.files import FilePath, as_path, write_for_user
 
 
 def read_parameters(
@@ -109,7 +109,7 @@ def read_parameters(
             raise InputError(f"min_code must be a whole number, not {lowest}.")
         items = starting_at(items, int(lowest))
     report_assumptions(reading, {"mean": mean, "sd": sd})
-    return Model(Parts.single(Bank(tuple(items)), population, "imported"))
+    return Model(ModelRecord.single(Bank(tuple(items)), population, "imported"))
 
 
 def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, dict[str, float]]:
@@ -175,8 +175,8 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
     >>> list(irt.write_parameters(irt.fit_mml(irt.datasets.lsat7())).columns[:5])
     ['NAME', 'CHOICES', 'MODEL', 'SLOPE', 'THRESHOLD1']
     """
-    model = model_of(source)
-    table = make_table(model._bank, (source if isinstance(source, Fit) else model)._population)
+    given = calibration_of(source)
+    table = make_table(model_of(given).bank, given.population)
     if path is not None:
         write_for_user(path, table.to_csv(index=False).encode())
     return table

@@ -1,16 +1,16 @@
 """Responses from a file of any supported format."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, counted, listing, warn
-from irtkit._files import FilePath
 from irtkit.io.formats import read_table
 from irtkit.io.values import as_ids, as_values, report_stray_text
+from irtkit.responses.keywords import MissingCodes
 from irtkit.responses.names import Names
+from irtkit.support.errors import InputError, counted, listing, warn
+from irtkit.support.files import FilePath
 
 # What pandas and readr call an index column that they have read and written again.
 _NO_NAME = re.compile(r"|Unnamed: 0|\.\.\.1")
@@ -26,7 +26,7 @@ def read_responses(
     decimal: str | None = None,
     header_line: int | None = None,
     index: str | None = None,
-    missing: Any = None,
+    missing: MissingCodes = None,
 ) -> pd.DataFrame:
     """Read a table of responses from a CSV, Excel, SPSS, Stata, SAS or Parquet file.
 
@@ -88,7 +88,7 @@ def as_responses(
     table: pd.DataFrame,
     *,
     index: str | None = None,
-    missing: Any = None,
+    missing: MissingCodes = None,
     by_line: bool = False,
 ) -> pd.DataFrame:
     """Codes from what `read_table` gave. With `by_line`, rows without ids keep their lines."""

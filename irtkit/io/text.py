@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from irtkit._errors import InputError, warn
+from irtkit.support.errors import InputError, warn
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with

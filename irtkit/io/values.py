@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import counted, listing, warn
 from irtkit.io.cells import MISSING, NUMBER, tidy
 from irtkit.responses.columns import Code, as_codes
+from irtkit.responses.keywords import MissingCodes
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.errors import counted, listing, warn
 
 _EXACT = 2**53  # a float holds every whole number below this
 _WHOLE = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.0+)?")
@@ -19,7 +21,7 @@ _FLAGS = {"true": 1.0, "false": 0.0}
 _DATE = re.compile(r"\d{1,4}([-./])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[-. ]+[A-Z][a-z]{2}\b.*")
 
 
-def as_values(column: pd.Series, missing: Any = ()) -> pd.Series:
+def as_values(column: pd.Series, missing: MissingCodes = ()) -> pd.Series:
     """Integers or floats if every cell is a number; else the cells, with NaN for missing."""
     codes = as_codes(missing)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
@@ -53,7 +55,7 @@ def _parse_all(cells: Sequence[Any], missing: Sequence[Code]) -> list[Any]:
     return values
 
 
-def _parse(cell: object) -> Any:
+def _parse(cell: object) -> object:
     if isinstance(cell, int | float | Decimal):
         return float(cell) if abs(float(cell)) < _EXACT else cell
     if not isinstance(cell, str):
@@ -67,7 +69,7 @@ def _parse(cell: object) -> Any:
     return text
 
 
-def _narrowed(numbers: Any) -> Any:
+def _narrowed(numbers: Floats) -> Floats | Ints:
     whole = (np.abs(numbers) < _EXACT).all() and (numbers == np.round(numbers)).all()
     return numbers.astype(np.int64) if whole else numbers
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.jit import kernel, unsigned
+from irtkit.support.arrays import Categories, Floats, Ints
 
 
 @kernel

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from irtkit._arrays import Floats, Ints
 from irtkit.kernels.jit import kernel, plain_int
+from irtkit.support.arrays import Floats, Ints
 
 
 @kernel

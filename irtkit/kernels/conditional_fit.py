@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.jit import kernel
 from irtkit.kernels.rasch import answered_items
+from irtkit.support.arrays import Categories, Flags, Floats, Ints
 
 # A response with less variance than this is fixed by the total.
 _NO_VARIANCE = 1e-12

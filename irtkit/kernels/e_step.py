@@ -5,12 +5,11 @@ all ones, stands in where a pattern's rows do not fill a round of four.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 # Four factors this small, times a total of 1e-100, are still an ordinary float.
 _SMALLEST_FACTOR = 1e-36
@@ -60,7 +59,7 @@ def unpack_counts(by_row: Floats, first_item: Ints, members: Categories, counts:
 
 
 @kernel
-def row_weights(entries: Any, bounds: Ints, weight: Floats, n_rows: int) -> Floats:
+def row_weights(entries: Packed, bounds: Ints, weight: Floats, n_rows: int) -> Floats:
     """The weight of the patterns that hold each table row, as [row, 1]."""
     total = np.zeros((n_rows, 1))
     for p in range(len(weight)):
@@ -70,7 +69,7 @@ def row_weights(entries: Any, bounds: Ints, weight: Floats, n_rows: int) -> Floa
 
 
 @kernel
-def _four(entries: Any, at: int, stop: int, spare: int) -> tuple[int, int, int, int]:
+def _four(entries: Packed, at: int, stop: int, spare: int) -> tuple[int, int, int, int]:
     return (
         unsigned(entries[unsigned(at)]),
         unsigned(entries[unsigned(at + 1)] if at + 1 < stop else spare),
@@ -84,7 +83,7 @@ def expect(
     table: Floats,
     log_scale: Floats,
     prior: Floats,
-    entries: Any,
+    entries: Packed,
     bounds: Ints,
     weight: Floats,
     loglik: Floats,

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Flags, Floats, Ints
 from irtkit.kernels.jit import kernel, plain_int, unsigned
 from irtkit.kernels.rasch import answered_items, fill_probabilities, solve_theta
+from irtkit.support.arrays import Flags, Floats, Ints
 
 # Terms lost to underflow (1e-308) are negligible beside this, and count / this is finite.
 _SMALLEST_USABLE = 1e-200

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Categories, Flags, Floats, Ints, Seeds
 from irtkit.kernels.gamma import score_reach
 from irtkit.kernels.jit import kernel
 from irtkit.kernels.random import uniform
 from irtkit.kernels.rasch import answered_items
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 
 
 @kernel

@@ -5,19 +5,17 @@ j. Item i has the parameters item_bounds[i] to item_bounds[i + 1]. The other arg
 of `e_step`.
 """
 
-from typing import Any
-
 import numpy as np
 
-from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.e_step import aligned_zeros
 from irtkit.kernels.jit import kernel, unsigned
+from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 
 @kernel
 def posterior_scores(
     posterior: Floats,
-    entries: Any,
+    entries: Packed,
     bounds: Ints,
     first_item: Ints,
     members: Categories,
@@ -56,7 +54,7 @@ def add_sparse_products(means: Floats, weight: Floats, products: Floats) -> None
 
 
 @kernel
-def patterns_by_row(entries: Any, bounds: Ints, n_rows: int) -> tuple[Ints, Ints]:
+def patterns_by_row(entries: Packed, bounds: Ints, n_rows: int) -> tuple[Ints, Ints]:
     """The patterns that hold table row r are patterns[starts[r] : starts[r + 1]]."""
     starts = np.zeros(n_rows + 2, np.int64)
     for at in range(bounds[0], bounds[-1]):
@@ -78,7 +76,7 @@ def add_score_products(
     patterns: Ints,
     starts: Ints,
     weighted_posterior: Floats,
-    entries: Any,
+    entries: Packed,
     bounds: Ints,
     first_item: Ints,
     members: Categories,

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Floats, Ints, Seeds
 from irtkit.kernels.given_score import draw_item
 from irtkit.kernels.jit import kernel, plain_int
 from irtkit.kernels.random import uniform
 from irtkit.kernels.refit import supremum
+from irtkit.support.arrays import Floats, Ints, Seeds
 
 
 @kernel

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats
 from irtkit.kernels.jit import kernel, unsigned
+from irtkit.support.arrays import Categories, Floats
 
 _REACH = 3
 _POINTS = 2 * _REACH + 1

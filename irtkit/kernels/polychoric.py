@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.jit import kernel, unsigned
+from irtkit.support.arrays import Categories, Floats, Ints
 
 _NODES, _WEIGHTS = (np.ascontiguousarray(a) for a in np.polynomial.legendre.leggauss(8))
 _LARGEST_ANGLE = math.asin(1 - 1e-7)

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats
 from irtkit.kernels.jit import kernel
 from irtkit.kernels.modes import add_answered
+from irtkit.support.arrays import Categories, Floats
 
 
 @kernel

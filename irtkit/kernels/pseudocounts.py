@@ -5,10 +5,10 @@ log_p is [item, category, point], and log_mass is the log of the population's sh
 
 import numpy as np
 
-from irtkit._arrays import Categories, Flags, Floats, Ints, Seeds
 from irtkit.kernels.jit import kernel, unsigned
 from irtkit.kernels.posterior import fill_posterior
 from irtkit.kernels.random import uniform
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 
 
 @kernel

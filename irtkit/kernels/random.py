@@ -6,8 +6,8 @@ Numba's own generator has one state per thread, which the user's code shares. Sp
 
 import numpy as np
 
-from irtkit._arrays import Seeds
 from irtkit.kernels.jit import kernel
+from irtkit.support.arrays import Seeds
 
 
 @kernel

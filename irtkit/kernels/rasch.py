@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Flags, Floats, Ints
 from irtkit.kernels.jit import kernel
+from irtkit.support.arrays import Flags, Floats, Ints
 
 
 @kernel

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from irtkit._arrays import Floats, Ints
 from irtkit.kernels.gamma import add_score_terms
 from irtkit.kernels.jit import kernel
+from irtkit.support.arrays import Floats, Ints
 
 _MAX_EVALUATIONS = 2000
 # Twice the log-likelihood that may still be missing at the end.

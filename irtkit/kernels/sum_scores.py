@@ -5,8 +5,8 @@ p is [item, category, point], and top[i] is the highest category of item i.
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats, Ints
 from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.support.arrays import Categories, Floats, Ints
 
 # Smaller probabilities become zero, since arithmetic on subnormal floats is very slow.
 _NEGLIGIBLE = 1e-290

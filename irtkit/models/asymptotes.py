@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.models.family import Family
 from irtkit.models.graded import Graded
 from irtkit.models.links import expit, log_cdf, log_pdf, log_pdf_slope, logit
+from irtkit.support.arrays import Floats
 
 _START = {"guessing": 0.17, "ceiling": 0.94}
 

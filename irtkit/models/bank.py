@@ -8,8 +8,6 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats, Ints
-from irtkit._errors import InputError
 from irtkit.models.catalogue import RATING_SCALE, UNIT_SLOPE, family_of
 from irtkit.models.family import Family
 from irtkit.models.layout import Layout
@@ -17,6 +15,8 @@ from irtkit.models.links import expit, logit
 from irtkit.models.population import Population
 from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 from functools import cache
 
-from irtkit._errors import choose
 from irtkit.models.asymptotes import Asymptotes
 from irtkit.models.family import Family
 from irtkit.models.graded import Graded
 from irtkit.models.nominal import Nominal
 from irtkit.models.partial_credit import PartialCredit
+from irtkit.support.errors import choose
 
 BINARY = ("rasch", "1pl", "2pl", "3pl", "4pl")
 MODELS = (*BINARY, "grm", "pcm", "gpcm", "rsm", "grsm", "nominal")

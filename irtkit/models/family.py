@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irtkit._arrays import Floats
+from irtkit.support.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.models.family import Family
 from irtkit.models.links import LOGITS_PER_UNIT, log_cdf, log_pdf, log_pdf_slope, logit
+from irtkit.support.arrays import Floats
 
 
 @dataclass(frozen=True)

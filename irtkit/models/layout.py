@@ -7,12 +7,11 @@ has a slope for each, and theta is [factor, point].
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from irtkit._arrays import Floats, Ints
 from irtkit.models.family import Family
+from irtkit.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +157,7 @@ class Layout:
         offsets, slopes, multiples = map(np.concatenate, zip(*parts, strict=True))
         return offsets, slopes, multiples
 
-    def rescale(self, vector: Floats, mean: Any, root: Any) -> Floats:
+    def rescale(self, vector: Floats, mean: Floats, root: Floats) -> Floats:
         """The same items as functions of ξ, where θ = mean + root @ ξ."""
         offset, slope, multiple = self.shift
         rise = vector[slope[:, None] + np.arange(self.n_factors)] @ np.atleast_1d(mean)

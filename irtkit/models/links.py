@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irtkit._arrays import Floats
+from irtkit.support.arrays import Floats
 
 LINKS = ("logit", "probit")
 # A logistic slope over a normal one that gives nearly the same curve.

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.models.partial_credit import PartialCredit
+from irtkit.support.arrays import Floats
 
 
 class Nominal(PartialCredit):

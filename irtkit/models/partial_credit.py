@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.models.family import Family, weighted_products
+from irtkit.support.arrays import Floats
 
 
 class PartialCredit(Family):

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from irtkit._arrays import Floats
+from irtkit.support.arrays import Floats
 
 # A population with no spread in some direction would break every formula that divides by it.
 _SMALLEST_VARIANCE = 1e-12
@@ -20,7 +20,7 @@ class Population:
     covariances: tuple[tuple[float, ...], ...] = ((1.0,),)
 
     @classmethod
-    def of(cls, means: Any, covariance: Any) -> "Population":
+    def of(cls, means: ArrayLike, covariance: ArrayLike) -> "Population":
         """From numbers or arrays."""
         matrix = np.atleast_2d(covariance)
         matrix = (matrix + matrix.T) / 2

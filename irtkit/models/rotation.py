@@ -8,8 +8,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from irtkit._arrays import Floats
-from irtkit._errors import (
+from irtkit.models.population import Population
+from irtkit.models.record import Group
+from irtkit.support.arrays import Floats
+from irtkit.support.errors import (
     ConvergenceWarning,
     EstimationError,
     choose,
@@ -17,8 +19,6 @@ from irtkit._errors import (
     warn,
     whole_number,
 )
-from irtkit.models.groups import Group
-from irtkit.models.population import Population
 
 # The orthomax weight γ for p items and m factors. Crawford and Ferguson's κ is γ / p.
 _ORTHOMAX: dict[str, Callable[[int, int], float]] = {

@@ -8,31 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from irtkit._errors import InputError
-from irtkit._files import FilePath, write_for_user
 from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import BINARY, MODELS, WITH_PROBIT, family_of
-from irtkit.models.groups import Group, Parts
 from irtkit.models.links import LINKS
 from irtkit.models.population import Population
+from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
+from irtkit.support.errors import InputError
+from irtkit.support.files import FilePath, write_for_user
 
 _FORMAT, _VERSION = "irtkit model", 1
 _ESTIMATORS = ("cml", "jml", "mml", "imported")
 
 
-def write(path: FilePath, parts: Parts) -> None:
-    """Save a model's parts, with a line for each item."""
+def write(path: FilePath, model: ModelRecord) -> None:
+    """Save a model, with a line for each item."""
     head = {
         "format": _FORMAT,
         "version": _VERSION,
-        "estimator": parts.estimator,
-        "factors": parts.factors,
-        "group_column": parts.group_column,
+        "estimator": model.estimator,
+        "factors": model.factors,
+        "group_column": model.group_column,
     }
     lines = [f'  "{key}": {_dump(value, f"The {key}")},' for key, value in head.items()]
-    groups = ",\n".join(map(_group_lines, parts.groups))
+    groups = ",\n".join(map(_group_lines, model.groups))
     write_for_user(path, "\n".join(["{", *lines, '  "groups": [', groups, "  ]", "}\n"]).encode())
 
 
@@ -77,8 +77,8 @@ def _plain_number(value: object) -> object:
     raise TypeError
 
 
-def read(path: FilePath) -> Parts:
-    """A saved model's parts."""
+def read(path: FilePath) -> ModelRecord:
+    """A saved model."""
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
@@ -122,7 +122,7 @@ def _numbers(values: Any, n: int, what: str) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def _parse(document: dict[str, Any]) -> Parts:
+def _parse(document: dict[str, Any]) -> ModelRecord:
     keys = {"format", "version", "estimator", "factors", "group_column", "groups"}
     _require_keys(document, keys, "it")
     _require(document["version"] == _VERSION, "its version is unknown")
@@ -139,7 +139,7 @@ def _parse(document: dict[str, Any]) -> Parts:
     _require(len(shapes) == 1, "its groups have different items")
     simple = len(groups) == 1 and groups[0].bank.is_rasch
     _require(simple or all(group.population for group in groups), "it lacks a population")
-    return Parts(
+    return ModelRecord(
         groups, document["estimator"], tuple(factors), _parse_name(document["group_column"])
     )
 

@@ -1,17 +1,17 @@
 """One group of a Model, as the tables that users see."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._errors import InputError
 from irtkit.models.bank import Item
-from irtkit.models.groups import Group, Parts
+from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.names import item_index
+from irtkit.support.arrays import Floats
+from irtkit.support.errors import InputError
 
 # The SD of an item's own error, on the scale of its slopes.
 _ERROR_SD = {"logit": 1.702, "probit": 1.0}
@@ -25,13 +25,31 @@ def stack(tables: Sequence[pd.DataFrame], labels: Sequence[Hashable]) -> pd.Data
     return stacked.set_axis(pd.MultiIndex.from_arrays([group, *levels]))
 
 
-def items(group: Group, parts: Parts) -> pd.DataFrame:
+def by_group(
+    model: ModelRecord, table: Callable[[Group, ModelRecord], pd.DataFrame]
+) -> pd.DataFrame:
+    """One of the tables below, for all of a model's groups."""
+    each = [table(group, model) for group in model.groups]
+    return each[0] if len(each) == 1 else stack(each, model.labels)
+
+
+def of_population(model: ModelRecord) -> dict[str, pd.DataFrame]:
+    """For a summary, by caption."""
+    if (table := by_group(model, population)).empty:
+        return {}
+    if len(model.factors) == 1:
+        return {"Population": table}
+    both = pd.concat([table, by_group(model, correlations)], axis=1)
+    return {"Population, with correlations": both}
+
+
+def items(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.items`."""
     bank, index = group.bank, item_index(group.bank.names)
     columns: dict[str, Any] = {"model": [item.model for item in bank.items]}
-    for f, name in enumerate(parts.named("slope")):
+    for f, name in enumerate(model.named("slope")):
         columns[name] = [np.nan if i.model == "nominal" else i.slopes[f] for i in bank.items]
-    if len(parts.factors) == 1:
+    if len(model.factors) == 1:
         columns |= {f"threshold{k}": b for k, b in enumerate(bank.thresholds().T, 1)}
     else:
         steps = zip_longest(*(item.intercepts for item in bank.items), fillvalue=np.nan)
@@ -56,20 +74,20 @@ def _nominal_columns(item: Item) -> dict[str, float]:
     return slopes | {f"intercept{k}": c for k, c in enumerate(item.intercepts, 1)}
 
 
-def _factor_index(group: Group, parts: Parts) -> pd.Index:
-    return pd.Index(parts.factors if group.population else [], name="factor")
+def _factor_index(group: Group, model: ModelRecord) -> pd.Index:
+    return pd.Index(model.factors if group.population else [], name="factor")
 
 
-def population(group: Group, parts: Parts) -> pd.DataFrame:
+def population(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.population`."""
     normal = group.population
     values = np.column_stack([normal.means, normal.sds]) if normal else np.empty((0, 2))
-    return pd.DataFrame(values, _factor_index(group, parts), ["mean", "sd"])
+    return pd.DataFrame(values, _factor_index(group, model), ["mean", "sd"])
 
 
-def correlations(group: Group, parts: Parts) -> pd.DataFrame:
+def correlations(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.correlations`."""
-    index = _factor_index(group, parts)
+    index = _factor_index(group, model)
     return pd.DataFrame(group.population and group.population.correlations, index, list(index))
 
 
@@ -86,13 +104,13 @@ def standardised_loadings(group: Group) -> tuple[Floats, Floats]:
     return slopes * group.population.sds / np.sqrt(total)[:, None], common / total
 
 
-def loadings(group: Group, parts: Parts) -> pd.DataFrame:
+def loadings(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.loadings`."""
     values = np.column_stack(standardised_loadings(group))
-    return pd.DataFrame(values, item_index(group.bank.names), [*parts.factors, "communality"])
+    return pd.DataFrame(values, item_index(group.bank.names), [*model.factors, "communality"])
 
 
-def probabilities(group: Group, parts: Parts, theta: Floats) -> pd.DataFrame:
+def probabilities(group: Group, model: ModelRecord, theta: Floats) -> pd.DataFrame:
     """`Model.probabilities`."""
     bank = group.bank
     p = np.exp(bank.log_probabilities(theta)) * group.known[:, None, None]
@@ -100,7 +118,7 @@ def probabilities(group: Group, parts: Parts, theta: Floats) -> pd.DataFrame:
     several = theta.ndim > 1
     return pd.DataFrame(
         p[np.arange(p.shape[1]) <= bank.top[:, None]].T,
-        pd.MultiIndex.from_arrays(theta, names=parts.factors)
+        pd.MultiIndex.from_arrays(theta, names=model.factors)
         if several
         else pd.Index(theta, name="theta"),
         pd.MultiIndex.from_tuples(labels, names=["item", "code"]),

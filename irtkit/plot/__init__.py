@@ -4,8 +4,8 @@ from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
 from irtkit.plot.groups import dif, group_thresholds
-from irtkit.plot.item_fit import category_fit, mean_fit
 from irtkit.plot.loadings import loadings
+from irtkit.plot.observed import category_fit, mean_fit
 from irtkit.plot.targeting import wright_map
 
 __all__ = [

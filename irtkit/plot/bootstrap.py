@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from irtkit._display import format_p
-from irtkit._errors import InputError, counted
-from irtkit.diagnostics.bootstrap.null import bootstrap_p
-from irtkit.diagnostics.bootstrap.results import Bootstrapped
+from irtkit.bootstrap.null import bootstrap_p
+from irtkit.diagnostics.shared.results import Bootstrapped
 from irtkit.plot.style import GREY, VERMILION, look
+from irtkit.support.display import format_p
+from irtkit.support.errors import InputError, counted
+from irtkit.support.faces import unwrap
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -46,7 +47,8 @@ def null_distribution(result: Bootstrapped) -> "ggplot":
             "null_distribution takes the result of martin_lof or of another test with bootstrap=, "
             f"not {type(result).__name__}."
         )
-    null, observed = result.history.dropna(), result._observed_extreme
+    record = unwrap(result)
+    null, observed = result.history.dropna(), record.observed_extreme
     if len(null) < 2:
         raise InputError("There are no replicates to draw. Run the test with bootstrap=1000.")
     p = float(bootstrap_p(np.array(observed), null["statistic"].to_numpy()))
@@ -55,7 +57,7 @@ def null_distribution(result: Bootstrapped) -> "ggplot":
         + p9.geom_histogram(binwidth=null["statistic"].std() / 4 or 1, boundary=0, fill=GREY)
         + p9.geom_vline(xintercept=observed, color=VERMILION, size=1.1)
         + p9.labs(
-            x=result._NAME,
+            x=record.statistic_name,
             y="Replicates",
             subtitle=f"Observed {observed:.1f} (line), bootstrap p {format_p(p)}",
             caption=f"Bars: {counted(len(null), 'data set')} simulated under the model",

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import non_negative
 from irtkit.diagnostics.local_dependence import LocalDependence, pair_matrix
 from irtkit.diagnostics.polychoric import correlation_matrix, eigenvalues
 from irtkit.plot.style import (
@@ -19,6 +18,7 @@ from irtkit.plot.style import (
     view,
     whole_breaks,
 )
+from irtkit.support.errors import non_negative
 
 if TYPE_CHECKING:
     from plotnine import ggplot

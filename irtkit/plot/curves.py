@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import model_of
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
 from irtkit.models.population import Population
@@ -23,6 +22,7 @@ from irtkit.plot.style import (
     view,
 )
 from irtkit.responses.names import ItemSpec
+from irtkit.support.arrays import Floats
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -62,13 +62,13 @@ def icc(
     """
     import plotnine as p9
 
-    model = model_of(source)
-    model._refuse_several_factors()
-    banks = {str(group.label): group.bank.select(items) for group in model._parts.groups}
+    model = model_of(calibration_of(source))
+    model.refuse_several_factors()
+    banks = {str(group.label): group.bank.select(items) for group in model.groups}
     bank, several = next(iter(banks.values())), len(banks) > 1
-    theta, names = _theta_axis(model._parts.groups[0].population, bank, xlim), in_order(bank.names)
+    theta, names = _theta_axis(model.groups[0].population, bank, xlim), in_order(bank.names)
     curves = pd.concat(_curves(own, theta).assign(group=label) for label, own in banks.items())
-    for group in model._parts.groups:
+    for group in model.groups:
         unseen = curves["item"].isin([str(name) for name in group.placeholders])
         curves = curves[~(unseen & (curves["group"] == str(group.label)))]
     legend = [code for coding in bank.codings.values() for code in coding.original_order]
@@ -151,8 +151,9 @@ def information(
     """
     import plotnine as p9
 
-    bank = model_of(source)._bank.select(items)
-    theta = _theta_axis(model_of(source)._population, bank, xlim)
+    model = model_of(calibration_of(source))
+    bank = model.bank.select(items)
+    theta = _theta_axis(model.population, bank, xlim)
     values, names = bank.information(theta), in_order(bank.names)
     layout, label = panels("panel", len(names), labels=bank.labels), "Information"
     if not by_item:

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from irtkit._errors import InputError
 from irtkit.diagnostics.andersen_lr import AndersenLR
 from irtkit.diagnostics.dif.api import Dif
 from irtkit.plot.style import (
@@ -19,6 +18,7 @@ from irtkit.plot.style import (
     view,
 )
 from irtkit.responses.names import ItemSpec
+from irtkit.support.errors import InputError
 
 if TYPE_CHECKING:
     from plotnine import ggplot

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import model_of
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.model import Model
 from irtkit.models.tables import standardised_loadings
 from irtkit.plot.style import Limits, checked_limits, colours, in_order, look
@@ -41,15 +41,15 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
     """
     import plotnine as p9
 
-    parts = model_of(source)._parts
-    names = parts.groups[0].bank.select(items).names
-    shown, several = Names(parts.groups[0].bank.names, "items").select(items), len(parts.groups) > 1
+    model = model_of(calibration_of(source))
+    names = model.groups[0].bank.select(items).names
+    shown, several = Names(model.groups[0].bank.names, "items").select(items), len(model.groups) > 1
     table = pd.DataFrame(
         [
             (str(group.label), name, factor, value)
-            for group in parts.groups
+            for group in model.groups
             for name, row in zip(names, standardised_loadings(group)[0][shown], strict=True)
-            for factor, value in zip(parts.factors, row, strict=True)
+            for factor, value in zip(model.factors, row, strict=True)
         ],
         columns=["group", "item", "factor", "loading"],
     ).dropna()
@@ -67,5 +67,5 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
         + p9.coord_flip(ylim=limits)
         + colours(table["group"].cat.categories, "fill")
         + p9.labs(x="", y="Standardised loading", fill="Group")
-        + look(max(5, 1.4 + 2.3 * len(parts.factors)), 1.2 + 0.24 * len(names) * (1 + several / 2))
+        + look(max(5, 1.4 + 2.3 * len(model.factors)), 1.2 + 0.24 * len(names) * (1 + several / 2))
     )

@@ -9,9 +9,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError
 from irtkit.plot.fonts import font_files
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.support.errors import InputError
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#999999"
@@ -108,7 +108,7 @@ def view(xlim: Limits, ylim: Limits) -> Any:
     return p9.coord_cartesian(checked_limits("xlim", xlim), checked_limits("ylim", ylim))
 
 
-def checked_limits(argument: str, limits: Any) -> Limits:
+def checked_limits(argument: str, limits: Limits) -> Limits:
     """Axis limits as two rising numbers, or None."""
     if limits is None:
         return None

@@ -1,19 +1,21 @@
 """People and thresholds on one axis."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._errors import InputError, counted
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import resolve
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import resolve
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
 from irtkit.plot.style import GREY, Limits, checked_limits, colours, in_order, look, whole_breaks
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.methods import score_rows, scoring_method
+from irtkit.support.arrays import Floats
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, counted
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -21,17 +23,18 @@ if TYPE_CHECKING:
 _BIN_WIDTH = 0.2
 
 
+@with_shared_keywords
 def wright_map(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     method: str | None = None,
     xlim: Limits = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> "ggplot":
     """The distribution of people above the items' thresholds, on the same axis.
 
@@ -47,8 +50,7 @@ def wright_map(
         As in `score`.
     xlim : (float, float), optional
         The range of theta.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -65,10 +67,9 @@ def wright_map(
     """
     import plotnine as p9
 
-    resolved = resolve(
-        source, data, items=items, levels=levels, missing=missing, reverse=reverse, freq=freq
-    )
-    resolved.model._refuse_several_factors()
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords)
+    resolved.model.refuse_several_factors()
     method = scoring_method(resolved.model, method)
     theta, people = score_rows(resolved, method).theta, resolved.responses.freq
     finite = np.isfinite(theta) & (people > 0)

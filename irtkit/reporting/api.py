@@ -1,23 +1,27 @@
 """`report`: checking the request, and writing the file."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-from irtkit._blas import one_blas_thread
-from irtkit._errors import InputError, choose, listing, warn
-from irtkit._files import FilePath, as_path, check_writable, write_for_user
-from irtkit._parallel import Seed
-from irtkit.estimation.fit import Fit
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.fits.fit import Fit
 from irtkit.io.libraries import library
 from irtkit.models.model import Model
 from irtkit.plot.fonts import fonts_for
 from irtkit.reporting import excel, html, pdf, rtf
-from irtkit.reporting.analysis import Analysis, analyse
+from irtkit.reporting.analysis import REPLICATES, Analysis, Tests, analyse
 from irtkit.reporting.contents import Contents
 from irtkit.reporting.document import Document
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
+from irtkit.responses.subscales import Scales
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, choose, listing, warn
+from irtkit.support.files import FilePath, as_path, check_writable, write_for_user
+from irtkit.support.parallel import Seed
+from irtkit.support.replicates import Executor
 
 TITLE = "Item response analysis"
 WRITERS: dict[str, Callable[[Document], bytes]] = {
@@ -30,27 +34,28 @@ WRITERS: dict[str, Callable[[Document], bytes]] = {
 
 
 @one_blas_thread
+@with_shared_keywords
 def report(
     source: Fit | Model,
     path: FilePath,
-    data: Any = None,
+    data: Data | None = None,
     *,
     form: str = "short",
     title: str = TITLE,
-    tests: Iterable[str] | Mapping[str, Mapping[str, Any]] | None = None,
-    scales: Mapping[Hashable, ItemSpec] | Iterable[ItemSpec] | None = None,
+    tests: Tests = None,
+    scales: Scales | None = None,
     method: str | None = None,
     bootstrap: int | None = None,
     seed: Seed = None,
     refit: bool | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: bool = True,
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> Path:
     """Run the tests that apply, and write the whole analysis to one file.
 
@@ -76,12 +81,11 @@ def report(
         As in `score`.
     bootstrap : int, optional
         The replicates of every test; by default 200, and 1,000 for the Martin-Löf test.
-    seed, refit, executor, progress : optional
-        How to run the bootstrap; see docs/bootstrap.md. The report states the seed.
+        The report states the seed.
+    {seed, refit, executor, progress}
     group : column name or array, optional
         Each row's group, to test for DIF. With a model of several groups, as in `score`.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -100,19 +104,18 @@ def report(
     'lsat7.xlsx'
     """
     path, form = checked_path(path), choose("form", form, ("short", "full"))
+    plan = Bootstrap.of(
+        REPLICATES if bootstrap is None else bootstrap, seed, refit, executor, progress
+    )
     analysis = analyse(
         source,
         data,
-        {"items": items, "levels": levels, "missing": missing, "reverse": reverse, "freq": freq},
+        Keywords(items, levels, missing, reverse, freq, group=group),
+        plan,
+        usual_replicates=bootstrap is None,
         tests=tests,
-        group=group,
         scales=scales,
         method=method,
-        bootstrap=bootstrap,
-        seed=seed,
-        refit=refit,
-        executor=executor,
-        progress=progress,
     )
     for name, reason in analysis.skipped.items():
         warn(f"The report leaves out {name}. {reason}")

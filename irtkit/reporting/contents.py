@@ -1,36 +1,32 @@
 """What a report says: an analysis as sections."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
 
-from irtkit._display import Summary
-from irtkit._errors import InputError, counted, listing, silenced
-from irtkit._notes import AboutData
-from irtkit._version import __version__
-from irtkit.diagnostics.describe import describe
 from irtkit.diagnostics.item_statistics import item_statistics
+from irtkit.diagnostics.registry import TESTS
+from irtkit.diagnostics.shared.describe import describe
+from irtkit.diagnostics.shared.diagnostic import View
+from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.fits.source import as_face
+from irtkit.fits.tables import parameter_table
 from irtkit.reporting.analysis import Analysis
-from irtkit.reporting.attention import LEVEL, sentences
+from irtkit.reporting.attention import sentences
 from irtkit.reporting.document import Document, Section, Table
 from irtkit.reporting.figures import figures
 from irtkit.reporting.frequencies import frequency_tables
 from irtkit.responses.names import item_index
 from irtkit.scoring.api import marginal_reliability, score_table
+from irtkit.support.display import Summary, by_row
+from irtkit.support.errors import InputError, counted, listing, silenced
+from irtkit.support.notes import AboutData
+from irtkit.support.version import __version__
 
-_ROWS_ON_PAGES, _ROWS_IN_A_SHEET, _PEOPLE_SHOWN = 5000, 1_000_000, 10
-_TABLES_OF_RESULTS = (
-    *("table", "items", "scales", "groups", "thresholds", "effects", "reliability"),
-    *("item_summary", "person_summary", "persons"),
-)
-_FREQUENCIES = {
-    "sum_score_fit": "Frequencies by sum score",
-    "pseudocount_fit": "Frequencies along theta",
-    "local_dependence": "Frequencies of pairs",
-}
+_ROWS_ON_PAGES, _ROWS_IN_A_SHEET = 5000, 1_000_000
 _ESTIMATORS = {
     "cml": "conditional ML",
     "jml": "joint ML",
@@ -53,54 +49,39 @@ class Contents:
             "data": self._data(),
             "parameters": self._parameters(),
             "scores": self._scores(),
-            **{name: self._test(name, heading) for name, heading in self.analysis.in_order()},
+            **{name: self._test(name) for name in self.analysis.options},
             "settings": self._settings(),
         }
         if not self.workbook:
-            for name, figure in figures(self.analysis, self.full):
+            for name, figure in figures(self.analysis, self._view):
                 sections[name].figures.append(figure)
         return Document(title, [*sections.values(), *self._appendices()])
 
-    def _test(self, name: str, title: str) -> Section:
+    @property
+    def _view(self) -> View:
+        most_rows = _ROWS_IN_A_SHEET if self.workbook else _ROWS_ON_PAGES
+        return View(self.analysis.context, self.full, self.workbook, most_rows)
+
+    def _test(self, name: str) -> Section:
+        test = TESTS[name]
         if name in self.analysis.skipped:
-            return Section(title, [f"Not done. {self.analysis.skipped[name]}"])
-        result = self.analysis.results[name]
-        if name == "person_fit":
-            return self._person_fit(title, result)
-        if name == "threshold_order":
-            shown = result if self.full or self.workbook else result[result["disordered"]]
-            tables = [Table("A negative gap is a pair of reversed thresholds", shown)]
-            return (
-                Section(title, tables=tables)
-                if len(shown)
-                else Section(title, ["All are in order."])
-            )
-        section = _from_summary(result.summary())
-        if self.workbook:
-            section.title, section.tables = title, list(self._whole_tables(result))
-        elif self.full and name == "local_dependence":
-            pairs = result._shown(
-                ["item1", "item2", "n", "X2", "df", "residual_corr", "Q3"], ["p_X2", "p_X2_holm"]
-            )
-            section.tables.append(self._limited("All pairs", pairs))
-        if name == "martin_lof":
-            section.notes += [f"{k}: {listing(v, 60)}." for k, v in self.analysis.scales.items()]
-        return section
+            return Section(test.title, [f"Not done. {self.analysis.skipped[name]}"])
+        page = test.page(self.analysis.results[name], self._view)
+        section = _from_summary(page.summary)
+        return replace(section, title=section.title or test.title, sentences=list(page.sentences))
 
     def _appendices(self) -> Iterator[Section]:
-        for name, title in _FREQUENCIES.items():
-            if self.full and name in self.analysis.results:
-                long = self.analysis.results[name].frequencies
-                whole = [self._limited("Observed and expected people", long)]
-                yield Section(title, tables=whole if self.workbook else frequency_tables(long))
+        for name, result in self.analysis.results.items():
+            if self.full and (title := TESTS[name].frequencies):
+                whole = _tables(
+                    self._view.limited("Observed and expected people", result.frequencies)
+                )
+                yield Section(
+                    title, tables=whole if self.workbook else frequency_tables(result.frequencies)
+                )
         if self.full or self.workbook:
-            table = self._limited("Scores", _by_row(self.analysis.scores))
-            yield Section("Each person", tables=[table])
-
-    def _whole_tables(self, result: object) -> Iterator[Table]:
-        for name in _TABLES_OF_RESULTS:
-            if isinstance(table := getattr(result, name, None), pd.DataFrame):
-                yield self._limited(name.replace("_", " ").capitalize(), table)
+            scores = self._view.limited("Scores", by_row(self.analysis.scores))
+            yield Section("Each person", tables=_tables(scores))
 
     def _attention(self) -> Section:
         note = (
@@ -140,7 +121,7 @@ class Contents:
         table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
         notes = [
             *responses.notes,
-            *(n for n in (fit._notes if fit else ()) if isinstance(n, AboutData)),
+            *(n for n in (fit.notes if fit else ()) if isinstance(n, AboutData)),
         ]
         backwards = [item.name for item in source.items.items if item.coding.reverse]
         if backwards and not fit:
@@ -164,7 +145,7 @@ class Contents:
     def _parameters(self) -> Section:
         source = self.analysis.source
         fit = source.fit
-        summary = (fit or source.model).summary()
+        summary = source.face.summary()
         section = _from_summary(summary)
         section.title, section.facts = "Parameters", {"Model": summary.title, **summary.facts}
         section.notes = [
@@ -173,7 +154,7 @@ class Contents:
             if n not in source.responses.notes and not isinstance(n, AboutData)
         ]
         if fit and (self.workbook or self.full):
-            long = Table("Estimates with 95% limits", fit.parameters())
+            long = Table("Estimates with 95% limits", parameter_table(fit))
             section.tables = (
                 [long, *section.tables[1:]] if self.workbook else [*section.tables, long]
             )
@@ -193,34 +174,23 @@ class Contents:
                 list(source.responses.names),
                 analysis.method if source.items.is_rasch else "eap",
             )
-            table = score_table(source.given, method=method, items=names)
+            table = score_table(as_face(source.given), method=method, items=names)
             caption = f"From the sum score to theta ({method.upper()})"
             section.tables.append(Table(caption, table.drop(columns="log_gamma", errors="ignore")))
-            reliability = marginal_reliability(source.given, items=names)
+            reliability = marginal_reliability(as_face(source.given), items=names)
             section.facts = {**section.facts, "Marginal reliability": f"{reliability:.3f}"}
         except InputError:
             pass  # several factors or groups have neither, and a bare Rasch model no population
         return section
 
-    def _person_fit(self, title: str, table: pd.DataFrame) -> Section:
-        table = _by_row(table)
-        if self.workbook:
-            return Section(title, tables=[self._limited("Each person", table)])
-        flagged = table[table["misfit"]].sort_values("lz_star").drop(columns="misfit")
-        facts = {"Rows flagged by lz*": f"{len(flagged):,} of {table['p_value'].notna().sum():,}"}
-        shown = self._limited(
-            "Flagged rows, the worst first", flagged, None if self.full else _PEOPLE_SHOWN
-        )
-        return Section(title, facts=facts, tables=[shown] if len(flagged) else [])
-
     def _settings(self) -> Section:
-        analysis, plan = self.analysis, self.analysis.plan
+        analysis, plan = self.analysis, self.analysis.context.plan
         source, libraries = analysis.source, ("numpy", "scipy", "pandas", "numba")
         fitted = "to these data" if source.fit else "beforehand"
         facts = {
             "irtkit": __version__,
             "Libraries": listing(f"{name} {version(name)}" for name in libraries),
-            "Parameters": f"fitted {fitted} by {_ESTIMATORS[source.model._estimator]}",
+            "Parameters": f"fitted {fitted} by {_ESTIMATORS[source.model.estimator]}",
             "Replicates": f"{plan.n:,}, unless a test gives its own number",
             "Seed": str(plan.seed),
             **analysis.settings,
@@ -231,16 +201,10 @@ class Contents:
             )
         return Section("Settings", facts=facts)
 
-    def _limited(self, caption: str, frame: pd.DataFrame, most: int | None = None) -> Table:
-        most = most or (_ROWS_IN_A_SHEET if self.workbook else _ROWS_ON_PAGES)
-        cut = f" (the first {most:,} of {len(frame):,})" if len(frame) > most else ""
-        return Table(caption + cut, frame.head(most))
+
+def _tables(by_caption: Mapping[str, pd.DataFrame]) -> list[Table]:
+    return [Table(caption, table) for caption, table in by_caption.items()]
 
 
 def _from_summary(summary: Summary) -> Section:
-    tables = [Table(caption, table) for caption, table in summary.tables.items()]
-    return Section(summary.title, [], summary.facts, tables, list(summary.notes))
-
-
-def _by_row(table: pd.DataFrame) -> pd.DataFrame:
-    return table if any(table.index.names) or table.index.nlevels > 1 else table.rename_axis("row")
+    return Section(summary.title, [], summary.facts, _tables(summary.tables), list(summary.notes))

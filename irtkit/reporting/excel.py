@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._display import format_cell
 from irtkit.io.libraries import library
 from irtkit.reporting.document import Document, Section, Table, printable
+from irtkit.support.display import format_cell
 
 _LONGEST_NAME, _LONGEST_TEXT, _LARGEST_EXACT = 31, 32_767, 10**15
 _ROWS_TO_SHARE_A_SHEET = 2000
@@ -62,7 +62,7 @@ def _add_sheet(book: Any, title: str, rows: Iterable[Row]) -> None:
         sheet.column_dimensions[get_column_letter(k)].width = 28 if k == 1 else 15
     bold = Font(name="Calibri", size=11, bold=True)
 
-    def cell(value: Any, is_bold: bool) -> Any:
+    def cell(value: object, is_bold: bool) -> object:
         if not isinstance(value := _stored(value), str):
             return value
         text = WriteOnlyCell(sheet, value)
@@ -75,7 +75,7 @@ def _add_sheet(book: Any, title: str, rows: Iterable[Row]) -> None:
         sheet.append([cell(value, is_bold) for value in values])
 
 
-def _stored(value: Any) -> Any:
+def _stored(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if pd.api.types.is_scalar(value) and pd.isna(value):

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from irtkit._arrays import Categories, Flags, Floats
-from irtkit._errors import InputError, counted, listing
-from irtkit._limits import ITEMS
-from irtkit._parallel import split
-from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.keywords import Data, Keywords
+from irtkit.responses.names import Names
 from irtkit.responses.rows import Grouping, read_grouping, row_numbers
+from irtkit.support.arrays import Categories, Flags, Floats
+from irtkit.support.errors import InputError, counted, listing
+from irtkit.support.limits import ITEMS
+from irtkit.support.parallel import split
 
 # A response as the user wrote it: a whole number, a flag, a fraction or a word.
 Code = Any
@@ -137,7 +138,7 @@ def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: s
     return f"Complete cases only: {left_out} with missing responses left out."
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: object) -> pd.DataFrame:
     """The data as a DataFrame, with a Series or a flat list as one person's responses."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
@@ -162,24 +163,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def read_columns(
-    data: Any,
-    *,
-    items: ItemSpec = None,
-    missing: Any = None,
-    freq: Any = None,
-    weights: Any = None,
-    group: Any = None,
-) -> Columns:
+def read_columns(data: Data, keywords: Keywords) -> Columns:
     """Pick the items out of a table."""
     frame = as_frame(data)
     names = frame.columns.tolist()
     if len(frame) == 0:
         raise InputError("The data have no rows.")
-    positions = Names(names, "items", "columns").select(items)
-    people, freq_column = row_numbers("freq", freq, frame)
-    sampling, weights_column = row_numbers("weights", weights, frame)
-    grouping, group_column = read_grouping(group, frame)
+    positions = Names(names, "items", "columns").select(keywords.items)
+    people, freq_column = row_numbers("freq", keywords.freq, frame)
+    sampling, weights_column = row_numbers("weights", keywords.weights, frame)
+    grouping, group_column = read_grouping(keywords.group, frame)
     positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
     notes = []
     if sampling is not None and not sampling.all():
@@ -195,7 +188,7 @@ def read_columns(
     if repeated := set(duplicates).intersection(chosen):
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
     _refuse_unclear_names(chosen)
-    absent = Names(chosen, "missing").per_item(missing)
+    absent = Names(chosen, "missing").per_item(keywords.missing)
     columns = [
         _read_column(chosen[k], values, as_codes(absent.get(k, [])), people)
         for k, values in enumerate(_values(frame, positions))
@@ -229,7 +222,7 @@ def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
 
 
 def _read_column(
-    name: Hashable, series: Any, missing: Sequence[Code], freq: Floats | None
+    name: Hashable, series: pd.Series, missing: Sequence[Code], freq: Floats | None
 ) -> Column:
     values, slots = _count_off(series) or _factorize(name, series)
     order = None
@@ -239,7 +232,7 @@ def _read_column(
     return Column(name, [None if v in missing else v for v in values], slots, freq, order)
 
 
-def _count_off(series: Any) -> tuple[list[Code], NDArray[np.uint8]] | None:
+def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None:
     """The quick way for whole numbers in a narrow range: the slot is the offset."""
     if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iuf":
         return None
@@ -258,7 +251,7 @@ def _count_off(series: Any) -> tuple[list[Code], NDArray[np.uint8]] | None:
     return ([None, *values], (whole + 1).view(np.uint8)) if (whole == offsets).all() else None
 
 
-def _factorize(name: Hashable, series: Any) -> tuple[list[Code], NDArray[np.uint8]]:
+def _factorize(name: Hashable, series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]]:
     try:
         slots, distinct = pd.factorize(series, use_na_sentinel=False)
     except TypeError as error:

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Flags, Floats, Ints
-from irtkit._errors import InputError, counted, listing
 from irtkit.kernels.sum_scores import count_by_level
 from irtkit.responses.columns import (
     UNKNOWN,
@@ -17,6 +15,7 @@ from irtkit.responses.columns import (
     complete_cases_note,
     read_columns,
 )
+from irtkit.responses.keywords import ByRow, Data, Keywords
 from irtkit.responses.levels import (
     Coding,
     Rules,
@@ -25,8 +24,10 @@ from irtkit.responses.levels import (
     known_codings,
     reversed_items,
 )
-from irtkit.responses.names import ItemSpec, Names, item_index
+from irtkit.responses.names import Names, item_index
 from irtkit.responses.rows import Grouping, read_grouping
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Packed
+from irtkit.support.errors import InputError, counted, listing
 
 _MOST_GROUPS = 100
 
@@ -49,7 +50,7 @@ class Responses:
     def group_labels(self) -> tuple[Hashable, ...]:
         return self.grouping.labels if self.grouping else (None,)
 
-    def by_group(self) -> Iterator[tuple[Any, "Responses"]]:
+    def by_group(self) -> Iterator[tuple[slice | Flags, "Responses"]]:
         """Each group's rows, and its responses."""
         if self.grouping is None:
             yield slice(None), self
@@ -65,7 +66,7 @@ class Responses:
             categories, self.names, self.codings, self.index[keep], self.freq[keep], (), weights
         )
 
-    def grouped_by(self, group: Any) -> "Responses":
+    def grouped_by(self, group: ByRow) -> "Responses":
         """With each row's group from an array."""
         return replace(self, grouping=read_grouping(group, pd.DataFrame(index=self.index))[0])
 
@@ -150,14 +151,10 @@ class Responses:
 
 
 def encode(
-    table: Columns,
-    *,
-    levels: Any,
-    reverse: ItemSpec,
-    descending: bool = False,
-    rules: Rules | None = None,
+    table: Columns, keywords: Keywords, *, descending: bool = False, rules: Rules | None = None
 ) -> tuple[Responses, list[int]]:
     """Code the responses for a new model, and give each item's block (see `Rules`)."""
+    levels, reverse = keywords.levels, keywords.reverse
     if not isinstance(descending, bool | np.bool_) or (descending and reverse is not None):
         raise InputError(
             "descending is True or False, for all items. To reverse only some, name them in "
@@ -171,20 +168,12 @@ def encode(
     return _assemble(table, codings, [*table.notes, *notes]), blocks
 
 
-def encode_for_model(
-    data: Any,
-    known: Mapping[Hashable, Coding],
-    *,
-    items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
-    reverse: ItemSpec = None,
-    freq: Any = None,
-    group: Any = None,
-) -> Responses:
+def encode_for_model(data: Data, known: Mapping[Hashable, Coding], keywords: Keywords) -> Responses:
     """Code new responses to the items of a model, under the model's names."""
     all_names = list(known)
-    names = [all_names[k] for k in Names(all_names, "items", "model's items").select(items)]
+    names = [
+        all_names[k] for k in Names(all_names, "items", "model's items").select(keywords.items)
+    ]
     frame = as_frame(data)
     if isinstance(data, np.ndarray | list | tuple) and isinstance(frame.columns, pd.RangeIndex):
         frame = _name_by_position(frame, names, all_names)
@@ -196,10 +185,11 @@ def encode_for_model(
             "the items that were given with items=."
         )
     columns = [labelled[k] for k in positions]
-    table = read_columns(frame, items=columns, missing=missing, freq=freq, group=group)
+    table = read_columns(frame, replace(keywords, items=columns))
     if len(table.columns) < len(names):
         raise InputError("freq or group names one of the model's items. Use another column.")
-    given, backwards = given_levels(all_names, levels), reversed_items(all_names, reverse)
+    given = given_levels(all_names, keywords.levels)
+    backwards = reversed_items(all_names, keywords.reverse)
     place = [all_names.index(name) for name in names] if names != all_names else range(len(names))
     codings = known_codings(
         table,
@@ -260,7 +250,9 @@ def decode(
     return frame.set_axis(item_index(codings).rename(None), axis="columns")
 
 
-def _decode_item(categories: Categories, coding: Coding) -> Any:
+def _decode_item(
+    categories: Categories, coding: Coding
+) -> Packed | pd.api.extensions.ExtensionArray:
     codes, order, gaps = coding.codes, coding.original_order, categories < 0
     if all(isinstance(code, int) for code in codes) and list(order) == sorted(order):
         values = np.array(codes).take(categories)

@@ -5,10 +5,11 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from irtkit._errors import InputError, listing, warn
 from irtkit.responses.columns import MAX_CATEGORIES, Code, Column, Columns, as_codes
+from irtkit.responses.keywords import Levels
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.screening import screen
+from irtkit.support.errors import InputError, listing, warn
 
 Codes = tuple[Code, ...]
 
@@ -41,7 +42,7 @@ class Coding:
         return Coding(tuple(range(lowest, lowest + len(self.codes))))
 
 
-def given_levels(names: Sequence[Any], levels: Any) -> dict[int, Codes]:
+def given_levels(names: Sequence[Any], levels: Levels) -> dict[int, Codes]:
     """The `levels` argument, checked, by item position."""
     given = {}
     for k, values in Names(names, "levels").per_item(levels).items():
@@ -78,7 +79,7 @@ class Rules:
 
 
 def find_codings(
-    table: Columns, levels: Any, backwards: set[int], rules: Rules
+    table: Columns, levels: Levels, backwards: set[int], rules: Rules
 ) -> tuple[list[Coding], list[int], list[str]]:
     """Each item's coding and block, and notes on what was collapsed or assumed."""
     columns, pools, given = table.columns, rules.pools, given_levels(table.names, levels)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from irtkit._errors import InputError, listing
+from irtkit.support.errors import InputError, listing
 
 # A name, a string of names and ranges such as "IT1-IT12 IT15", or a list of those.
 ItemSpec = Hashable | Iterable[Hashable]
@@ -70,7 +70,7 @@ class Names:
                 f"{self._argument} names {listing(repeated)} more than once. Name each only once."
             )
 
-    def per_item(self, setting: Any) -> dict[int, Any]:
+    def per_item(self, setting: object) -> dict[int, Any]:
         """A setting by position, from one for all items or from {items: setting}."""
         if setting is None:
             return {}

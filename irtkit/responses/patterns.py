@@ -7,13 +7,12 @@ pack instead of one per item. A pack with no response is left out of the pattern
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Flags, Floats, Ints
 from irtkit.responses.encoded import Responses
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Packed, Seeds
 
 _MOST_CODES = 128
 # A table row pays for itself when about this many people use it.
@@ -26,7 +25,7 @@ _SPARSE = 0.1
 class Patterns:
     """Pattern p consists of the table rows entries[bounds[p] : bounds[p + 1]]."""
 
-    entries: Any
+    entries: Packed
     bounds: Ints
     first_item: Ints  # of each table row's pack
     members: Categories  # [table row, place in the pack]: the category, or -1
@@ -38,7 +37,7 @@ class Patterns:
         return len(self.example)
 
 
-def distinct_rows(words: Any) -> tuple[Ints, Ints]:
+def distinct_rows(words: Packed) -> tuple[Ints, Ints]:
     """Number the distinct rows of a table of bytes: each row's number, and a row for each."""
     n, width = words.shape
     padded = np.zeros((n, -(-width // 8) * 8), np.uint8)
@@ -51,7 +50,7 @@ def distinct_rows(words: Any) -> tuple[Ints, Ints]:
     return _numbered(np.unique(columns, axis=0, return_inverse=True)[1].ravel())  # hashes collided
 
 
-def _hashed(columns: Any) -> Any:
+def _hashed(columns: Seeds) -> Seeds:
     key = columns[:, 0].copy()
     for column in columns.T[1:]:
         key *= np.uint64(0x9E3779B97F4A7C15)
@@ -60,7 +59,7 @@ def _hashed(columns: Any) -> Any:
     return key
 
 
-def _numbered(keys: Any) -> tuple[Ints, Ints]:
+def _numbered(keys: Packed) -> tuple[Ints, Ints]:
     label, distinct = pd.factorize(keys)
     example = np.empty(len(distinct), np.int64)
     example[label] = np.arange(len(keys))
@@ -103,8 +102,8 @@ def find_patterns(responses: Responses, scale: float) -> Patterns:
 
 
 def _of_packs(
-    categories: Categories, packs: list[list[int]], states: Ints, gaps: Flags, first_rows: Any
-) -> tuple[Ints, Ints, Any, Ints]:
+    categories: Categories, packs: list[list[int]], states: Ints, gaps: Flags, first_rows: Packed
+) -> tuple[Ints, Ints, Packed, Ints]:
     """Each row's pattern, a row for each pattern, the patterns' entries, and how many each has."""
     codes = np.zeros((len(packs), categories.shape[1]), np.uint8)
     for code, pack in zip(codes, packs, strict=True):
@@ -119,7 +118,7 @@ def _of_packs(
     return label, example, own + first_rows, np.full(len(example), len(packs))
 
 
-def _of_answers(categories: Categories, first_rows: Any) -> tuple[Ints, Ints, Any, Ints]:
+def _of_answers(categories: Categories, first_rows: Packed) -> tuple[Ints, Ints, Packed, Ints]:
     """As `_of_packs` with an item in each pack, but with one pass over the empty cells."""
     from scipy.sparse import csr_array
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from irtkit._arrays import Floats, Ints
-from irtkit._errors import InputError, counted
+from irtkit.responses.keywords import ByRow
 from irtkit.responses.names import Names
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.errors import InputError, counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +28,13 @@ class Grouping:
         return Grouping(tuple(labels), numbers[self.of_row], self.column)
 
 
-def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
+def row_values(argument: str, given: ByRow, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
     """A value per row from a column name or an array, and the column that it came from."""
     names = list(frame.columns)
-    if (isinstance(given, tuple) and given in names) or np.ndim(given) == 0:
+    if (isinstance(given, tuple) and given in names) or _n_axes(given) == 0:
         position = Names(names, argument, "columns").one(given)
         return frame.iloc[:, position], position
-    if np.ndim(given) != 1 or len(given) != len(frame):
+    if _n_axes(given) != 1 or len(cast(Sequence[object], given)) != len(frame):
         raise InputError(
             f"{argument} must be a column name, or one value for each of the {len(frame)} rows."
         )
@@ -47,7 +49,7 @@ def row_values(argument: str, given: Any, frame: pd.DataFrame) -> tuple[pd.Serie
     return given, names.index(given.name) if own else None
 
 
-def read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+def read_grouping(given: ByRow, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
     """The `group` argument, and the column that it came from."""
     if given is None:
         return None, None
@@ -62,7 +64,9 @@ def read_grouping(given: Any, frame: pd.DataFrame) -> tuple[Grouping | None, int
     return Grouping(tuple(labels.tolist()), of_row, name), column
 
 
-def row_numbers(argument: str, given: Any, frame: pd.DataFrame) -> tuple[Floats | None, int | None]:
+def row_numbers(
+    argument: str, given: ByRow, frame: pd.DataFrame
+) -> tuple[Floats | None, int | None]:
     if given is None:
         return None, None
     values, column = row_values(argument, given, frame)
@@ -77,3 +81,7 @@ def row_numbers(argument: str, given: Any, frame: pd.DataFrame) -> tuple[Floats 
             "or more. Correct or drop the row."
         )
     return numbers, column
+
+
+def _n_axes(given: ByRow) -> int:
+    return np.ndim(cast(ArrayLike, given))

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags, Floats, Ints
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import distinct_rows
+from irtkit.support.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,16 +3,21 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from irtkit._errors import InputError
-from irtkit.responses.names import Names
+from irtkit.responses.names import ItemSpec, Names
+from irtkit.support.errors import InputError
 
+# As a user gives them, and with each item named.
+Scales = Mapping[Any, ItemSpec] | Iterable[ItemSpec]
 Subscales = dict[Hashable, list[Hashable]]
 
 _EXAMPLE = "such as {'first': ['a', 'b'], 'second': ['c', 'd']}"
 
 
 def read_subscales(
-    scales: Any, on_offer: Sequence[Hashable], argument: str = "scales", among: str = "columns"
+    scales: Scales | None,
+    on_offer: Sequence[Hashable],
+    argument: str = "scales",
+    among: str = "columns",
 ) -> Subscales:
     """Each subscale's items, from a dict or from a list of unnamed subscales."""
     if isinstance(scales, Iterable) and not isinstance(scales, Mapping | str):

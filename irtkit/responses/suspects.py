@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from irtkit._arrays import Flags
-from irtkit._errors import listing, warn
-from irtkit._notes import Finding
 from irtkit.responses.encoded import Responses
+from irtkit.support.arrays import Flags
+from irtkit.support.errors import listing, warn
+from irtkit.support.notes import Finding
 
 _MOST_ROWS = 1500
 # Standard errors by which a correlation must lie below zero.

@@ -1,18 +1,13 @@
 """The public scoring functions."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from irtkit._blas import one_blas_thread
-from irtkit._errors import InputError, whole_number
-from irtkit._limits import DRAWS
-from irtkit._parallel import Seed, settle_seed
-from irtkit.estimation.fit import Fit
-from irtkit.estimation.source import model_of, population_of, resolve
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import calibration_of, model_of, population_of, resolve
 from irtkit.kernels.given_score import score_steps
 from irtkit.models.model import Model
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import posterior_grid
 from irtkit.scoring.methods import (
@@ -23,20 +18,26 @@ from irtkit.scoring.methods import (
     score_rows,
     scoring_method,
 )
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, whole_number
+from irtkit.support.limits import DRAWS
+from irtkit.support.parallel import Seed, settle_seed
 
 
 @one_blas_thread
+@with_shared_keywords
 def score(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     method: str | None = None,
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> pd.DataFrame:
     """Estimate each person's theta. A score never depends on the other rows.
 
@@ -50,10 +51,7 @@ def score(
         The posterior mode or mean; maximum likelihood, which is -inf or inf for an extreme
         pattern; Warm's weighted likelihood; or the posterior mean given only the sum score. The
         default is "map", but "wle" after `fit_cml` and "ml" after `fit_jml`.
-    group : column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md.
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -75,18 +73,10 @@ def score(
        theta   se                    note
     0   0.73  0.8  highest possible score
     """
-    resolved = resolve(
-        source,
-        data,
-        items=items,
-        levels=levels,
-        missing=missing,
-        reverse=reverse,
-        freq=freq,
-        group=group,
-    )
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords, groups=True)
     scores = score_rows(resolved, scoring_method(resolved.model, method))
-    return scores.table(resolved.responses.index, resolved.model._parts)
+    return scores.table(resolved.responses.index, resolved.model)
 
 
 @one_blas_thread
@@ -122,8 +112,9 @@ def score_table(
     >>> irt.score_table(irt.fit_cml(irt.datasets.lsat7() + 1))["code_sum"].tolist()
     [5, 6, 7, 8, 9, 10]
     """
-    model = model_of(source)
-    bank = model._bank.select(items)
+    given = calibration_of(source)
+    model = model_of(given)
+    bank = model.bank.select(items)
     chosen = scoring_method(model, method)
     if not bank.is_rasch:
         if method is not None and not chosen.startswith("eap"):
@@ -132,11 +123,11 @@ def score_table(
                 "scores. Use method='eap' for a table, or score() for each person."
             )
         chosen = "eap_sum"
-    population = None if chosen in WITHOUT_PRIOR else population_of(source, f"method={chosen!r}")
+    population = None if chosen in WITHOUT_PRIOR else population_of(given, f"method={chosen!r}")
     top, sums = bank.top, np.arange(bank.top.sum() + 1)
     patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
     table = score_patterns(bank, population, patterns, chosen).table(
-        pd.Index(sums, name="score"), model._parts
+        pd.Index(sums, name="score"), model
     )
     lowest = [np.nan if (code := c.lowest) is None else code for c in bank.codings.values()]
     table.insert(0, "code_sum", sums + sum(lowest))
@@ -146,18 +137,19 @@ def score_table(
 
 
 @one_blas_thread
+@with_shared_keywords
 def plausible_values(
     source: Fit | Model,
-    data: Any = None,
+    data: Data | None = None,
     *,
     draws: int = 5,
     seed: Seed = None,
-    group: Any = None,
+    group: ByRow = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> pd.DataFrame:
     """Random draws from each person's posterior, for analyses of the population.
 
@@ -170,11 +162,9 @@ def plausible_values(
     data : optional
         As in `score`.
     draws : int
-    seed : int or numpy.random.Generator, optional
-    group : column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.
-    items, levels, missing, reverse, freq : optional
-        How to read `data`; see docs/responses.md. A row gets one set of draws, whatever its `freq`.
+    {seed}
+    {group, items, levels, missing, reverse, freq}
+        A row gets one set of draws, whatever its `freq`.
 
     Returns
     -------
@@ -192,16 +182,8 @@ def plausible_values(
     (1000, 5)
     """
     draws = whole_number("draws", draws, 1)
-    resolved = resolve(
-        source,
-        data,
-        items=items,
-        levels=levels,
-        missing=missing,
-        reverse=reverse,
-        freq=freq,
-        group=group,
-    )
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords, groups=True)
     responses = resolved.responses
     DRAWS.check(len(responses.index) * draws)
     values = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
@@ -234,8 +216,9 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
     >>> round(irt.marginal_reliability(irt.fit_mml(irt.datasets.lsat7())), 2)
     0.44
     """
-    bank = model_of(source)._bank.select(items)
-    population = population_of(source, "marginal_reliability")
+    given = calibration_of(source)
+    bank = model_of(given).bank.select(items)
+    population = population_of(given, "marginal_reliability")
     grid = posterior_grid(bank, population)
     information = bank.information(grid.theta).sum(axis=0)
     return float(

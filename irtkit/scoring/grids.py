@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.models.bank import Bank
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
+from irtkit.support.arrays import Floats
 
 _MOST_POINTS = 4001
 # In logits of the steepest item: seven-point interpolation is then good to about 1e-7.

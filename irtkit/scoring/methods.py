@@ -7,22 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Categories, Flags, Floats, Ints
-from irtkit._errors import InputError, choose
-from irtkit._parallel import map_chunks, split
-from irtkit.estimation.joint import JointErrors
-from irtkit.estimation.source import Source
+from irtkit.fits.source import Source
 from irtkit.kernels.modes import locate_modes
 from irtkit.kernels.posterior import posterior_moments, posterior_quantiles
 from irtkit.kernels.sum_scores import score_distribution
 from irtkit.models.bank import Bank
-from irtkit.models.groups import Parts
-from irtkit.models.model import Model
 from irtkit.models.population import Population
+from irtkit.models.record import ModelRecord
 from irtkit.responses.patterns import distinct_rows
 from irtkit.responses.score_groups import score_groups
 from irtkit.scoring.grids import likelihood_grid, posterior_grid
 from irtkit.scoring.several_factors import score_factors
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Texts
+from irtkit.support.errors import InputError, choose
+from irtkit.support.parallel import map_chunks, split
 
 METHODS = ("map", "eap", "ml", "wle", "eap_sum")
 WITHOUT_PRIOR = ("ml", "wle")
@@ -40,20 +38,20 @@ class Scores:
 
     theta: Floats
     se: Floats
-    note: Any
+    note: Texts
 
-    def take(self, rows: Any) -> "Scores":
+    def take(self, rows: Ints) -> "Scores":
         return Scores(self.theta[rows], self.se[rows], self.note[rows])
 
-    def table(self, index: pd.Index, parts: Parts) -> pd.DataFrame:
+    def table(self, index: pd.Index, model: ModelRecord) -> pd.DataFrame:
         values = np.column_stack([self.theta, self.se])
-        table = pd.DataFrame(values, index, parts.named("theta") + parts.named("se"))
+        table = pd.DataFrame(values, index, model.named("theta") + model.named("se"))
         return table.assign(note=self.note)
 
 
-def scoring_method(model: Model, method: str | None) -> str:
+def scoring_method(model: ModelRecord, method: str | None) -> str:
     """The method asked for, or the default after this model's estimator."""
-    default = _DEFAULT_METHOD.get(model._estimator, "map")
+    default = _DEFAULT_METHOD.get(model.estimator, "map")
     return choose("method", default if method is None else method, METHODS)
 
 
@@ -68,7 +66,8 @@ def _score_groups(source: Source, method: str) -> Scores:
     parts = [(rows, _score_group(own, method)) for _, rows, own in source.by_group()]
     if source.responses.grouping is None:
         return parts[0][1]
-    back = np.argsort(np.concatenate([np.flatnonzero(rows) for rows, _ in parts]))
+    everyone = np.arange(len(source.responses.index))
+    back = np.argsort(np.concatenate([everyone[rows] for rows, _ in parts]))
     columns = zip(*((scores.theta, scores.se, scores.note) for _, scores in parts), strict=True)
     return Scores(*map(np.concatenate, columns)).take(back)
 
@@ -89,8 +88,8 @@ def _score_group(source: Source, method: str) -> Scores:
         group_of_row, examples = distinct_rows(categories.T.view(np.uint8))
         patterns = categories if len(examples) == len(group_of_row) else categories[:, examples]
     scores = score_patterns(bank, population, patterns, method).take(group_of_row)
-    if method == "ml" and source.fit and isinstance(source.fit._uncertainty, JointErrors):
-        joint = source.fit._uncertainty.person_errors()
+    if method == "ml" and source.fit and source.fit.person_errors:
+        joint = source.fit.person_errors()
         return Scores(scores.theta, np.where(np.isnan(joint), scores.se, joint), scores.note)
     return scores
 

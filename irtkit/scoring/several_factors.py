@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from irtkit._arrays import Categories, Floats
-from irtkit._parallel import map_chunks, split
-from irtkit.estimation.marginal.bifactor import Bifactor, bifactor_columns
-from irtkit.estimation.marginal.curves import Curves
-from irtkit.estimation.marginal.several_factors import (
+from irtkit.models.bank import Bank
+from irtkit.models.population import Population
+from irtkit.quadrature.bifactor import Bifactor, bifactor_columns
+from irtkit.quadrature.curves import Curves
+from irtkit.quadrature.several_factors import (
     points_for,
     posterior_moments,
     refuse_too_costly,
 )
-from irtkit.models.bank import Bank
-from irtkit.models.population import Population
+from irtkit.support.arrays import Categories, Floats
+from irtkit.support.parallel import map_chunks, split
 
 _PEOPLE_PER_CHUNK = 256
 _EAP_POINTS = 4000

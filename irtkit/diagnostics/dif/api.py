@@ -1,6 +1,6 @@
 """`dif`: choosing the method and the anchors, and the result."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
@@ -9,24 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags, Floats
-from irtkit._blas import one_blas_thread
-from irtkit._display import Summarised, Summary
-from irtkit._errors import InputError, choose, counted, listing, warn
-from irtkit._p_values import chi_square_p, holm_p
-from irtkit.diagnostics.conditional_maximum import conditional_fit_of, with_groups
 from irtkit.diagnostics.dif.conditional import ConditionalDif
 from irtkit.diagnostics.dif.item_test import ItemTest, Method
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
-from irtkit.estimation.existence import refuse_constant_items
-from irtkit.estimation.fit import Fit
+from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of, with_groups
+from irtkit.diagnostics.shared.results import Result, ResultRecord
 from irtkit.estimation.marginal.estimator import MarginalEstimator
-from irtkit.estimation.mml import fit_mml
-from irtkit.estimation.rasch_estimator import RaschEstimator
+from irtkit.estimation.marginal.fit_mml import fit_mml
+from irtkit.estimation.marginal.specification.request import ModelSpec
+from irtkit.estimation.rasch.estimator import RaschEstimator
+from irtkit.estimation.shared.existence import refuse_constant_items
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, Names, item_index
+from irtkit.support.arrays import Flags, Floats, Texts
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, choose, counted, listing, warn
+from irtkit.support.faces import unwrap
+from irtkit.support.p_values import chi_square_p, holm_p
 
 # Each method's title, and what its effect is.
 _METHODS = {
@@ -34,7 +41,6 @@ _METHODS = {
     "mml": ("likelihood ratios", "the mean difference in the expected item score, in points"),
     "mh": ("Mantel-Haenszel tests", "the log of the common odds ratio"),
 }
-_LEVEL = 0.05
 # ETS's delta is -2.35 times the log odds ratio, and its classes begin at 1 and 1.5.
 _DELTA, _MODERATE, _LARGE = 2.35, 1.0, 1.5
 _FEW_PEOPLE = 30
@@ -42,7 +48,7 @@ _MANY_UNMATCHED = 0.25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Dif(Summarised):
+class Dif(Result):
     """The result of `dif`.
 
     Attributes
@@ -66,8 +72,6 @@ class Dif(Summarised):
     curves: pd.DataFrame
     method: str
     reference: Hashable
-    _facts: Mapping[str, str]
-    _notes: Sequence[str]
 
     def summary(self) -> Summary:
         """The table in readable form."""
@@ -77,24 +81,25 @@ class Dif(Summarised):
             f"the same level in group {self.reference}."
         )
         tables = {"A small p signals that the item differs between the groups": self.table}
-        return Summary(f"DIF by {title}", self._facts, tables, [*self._notes, note])
+        return Summary(f"DIF by {title}", self._record.facts, tables, [*self._record.notes, note])
 
 
 @one_blas_thread
+@with_shared_keywords
 def dif(
-    data: Any,
-    group: Any,
+    data: Data | Fit,
+    group: ByRow,
     *,
     method: str | None = None,
-    model: Any = None,
+    model: ModelSpec = None,
     anchors: ItemSpec = None,
     purify: bool = False,
     reference: Hashable = None,
     items: ItemSpec = None,
-    levels: Any = None,
-    missing: Any = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
     reverse: ItemSpec = None,
-    freq: Any = None,
+    freq: ByRow = None,
 ) -> Dif:
     """Test each item for differential functioning between groups of people.
 
@@ -119,8 +124,7 @@ def dif(
         left with an adjusted p of 0.05 or less.
     reference : optional
         The group that the others are compared with; by default the first in sorted order.
-    items, levels, missing, reverse, freq : optional
-        How to read the data; see docs/responses.md.
+    {items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -141,9 +145,9 @@ def dif(
     """
     if group is None:
         raise InputError("dif needs group=, a column name or each row's group.")
-    method = choose("method", _usual_method(data, model) if method is None else method, _METHODS)
-    reading = {"items": items, "levels": levels, "missing": missing, "reverse": reverse}
-    responses, test = _prepare(method, data, group, model, reference, reading | {"freq": freq})
+    sample, keywords = sample_of(data), Keywords(items, levels, missing, reverse, freq, group=group)
+    method = choose("method", _usual_method(sample, model) if method is None else method, _METHODS)
+    responses, test = _prepare(method, sample, model, reference, keywords)
     names, labels = responses.names, responses.group_labels
     chosen = np.isin(np.arange(len(names)), Names(names, "anchors").select(anchors))
     if not chosen.any() or len(names) < 2:
@@ -151,7 +155,7 @@ def dif(
     tests, notes = _test_all(test, chosen), list(responses.notes)
     removed = []
     while purify and chosen.sum() > 2:
-        flagged = chosen & (holm_p(p := _p_values(tests)) <= _LEVEL)
+        flagged = chosen & (holm_p(p := _p_values(tests)) <= LEVEL)
         if not flagged.any():
             break
         # A p-value can round to zero, and then the statistic decides.
@@ -162,12 +166,12 @@ def dif(
     if purify:
         notes.append(f"Purification took out of the anchors: {listing(removed, 30) or 'none'}.")
     table, effects = _tables(responses, tests, chosen, method)
-    if (chosen & (table["p_holm"] <= _LEVEL).to_numpy()).any():
+    if (chosen & (table["p_holm"] <= LEVEL).to_numpy()).any():
         notes.append(
             "Some anchors show DIF, which makes other items seem to differ the opposite way. "
             + ("Too few are left to purify further." if purify else "Add purify=True.")
         )
-    if isinstance(test, MarginalDif) and _loses_settings(data, test.invariant):
+    if isinstance(test, MarginalDif) and _loses_settings(sample, test.invariant):
         notes.append(
             "The Fit's fixed, equal and free parameters and its priors do not carry over: the "
             "tests use the defaults of its item models."
@@ -188,58 +192,58 @@ def dif(
         notes.append(f"The p-values are rough, because some groups are small: {listing(small)}.")
         warn(f"{notes[-1]} Merge them with others.")
     facts = {"Groups": listing(f"{label} ({n:,})" for label, n in sizes.items())}
-    return Dif(table, effects, _curves(responses, tests), method, labels[0], facts, tuple(notes))
+    record = ResultRecord(facts=facts, notes=tuple(notes))
+    return Dif(table, effects, _curves(responses, tests), method, labels[0], _record=record)
 
 
-def _usual_method(data: Any, model: Any) -> str:
-    if isinstance(data, Fit):
-        return "mml" if data.model._estimator == "mml" else "cml"
+def _usual_method(data: Data | FitRecord, model: ModelSpec) -> str:
+    if isinstance(data, FitRecord):
+        return "mml" if data.model.estimator == "mml" else "cml"
     return "cml" if model is None or str(model).lower() in ("rasch", "pcm", "rsm") else "mml"
 
 
 def _prepare(
-    method: str, data: Any, group: Any, model: Any, reference: Hashable, reading: dict[str, Any]
+    method: str, data: Data | FitRecord, model: ModelSpec, reference: Hashable, keywords: Keywords
 ) -> tuple[Responses, Method]:
     if method == "cml":
-        fit = conditional_fit_of(data, model, group, reading)
-        assert isinstance(fit._estimator, RaschEstimator)
-        responses = fit._responses.with_reference(reference)
+        fit = conditional_fit_of(data, model, keywords)
+        assert isinstance(fit.estimator, RaschEstimator)
+        responses = fit.responses.with_reference(reference)
         return responses, ConditionalDif(
-            responses, fit._estimator.design, fit.model._bank.rasch_eta()
+            responses, fit.estimator.design, fit.model.bank.rasch_eta()
         )
-    options = {"model": model, "group": group, "reference": reference} | reading
-    if isinstance(data, Fit):
-        data.model._refuse_several_factors()
-        responses = with_groups(data, group, {"model": model} | reading).with_reference(reference)
+    options: dict[str, Any] = {"model": model, "reference": reference} | keywords.given()
+    if isinstance(data, FitRecord):
+        data.model.refuse_several_factors()
+        responses = with_groups(data, keywords, model).with_reference(reference)
         if method == "mh":
             return responses, MantelHaenszel(responses)
-        own = data.model._parts.groups[0].bank.items
+        own = data.model.groups[0].bank.items
         options |= {"model": {item.name: item.model for item in own}, "link": own[0].link}
-        data, keywords = responses.as_data()
-        options |= keywords
+        data, reading = responses.as_data()
+        options |= reading
     if method == "mml":
         refit = partial(fit_mml, data, **options)
-        invariant = refit()
-        return invariant._responses, MarginalDif(invariant, refit)
+        invariant = unwrap(refit())
+        return invariant.responses, MarginalDif(invariant, refit)
     if model is not None:
         raise InputError("Mantel-Haenszel needs no model. Leave out model=.")
-    coding = {name: reading.pop(name) for name in ("levels", "reverse")}
-    responses = encode(read_columns(data, group=group, **reading), **coding)[0]
+    responses = encode(read_columns(data, keywords), keywords)[0]
     refuse_constant_items(responses.take(np.flatnonzero(responses.top < 0).tolist()))
     return (responses := responses.with_reference(reference)), MantelHaenszel(responses)
 
 
-def _loses_settings(data: Any, invariant: Fit) -> bool:
+def _loses_settings(data: Data | FitRecord, invariant: FitRecord) -> bool:
     """Whether a Fit differs from the model without DIF in more than the populations."""
-    if not isinstance(data, Fit):
+    if not isinstance(data, FitRecord):
         return False
-    if isinstance(data._estimator, RaschEstimator):
-        return len(set(tie := data._estimator.design.tie)) < len(tie)
+    if isinstance(data.estimator, RaschEstimator):
+        return len(set(tie := data.estimator.design.tie)) < len(tie)
 
-    def settings(fit: Fit) -> tuple[int, set[str]]:
-        assert isinstance(fit._estimator, MarginalEstimator)
-        priors = {prior.describe() for prior in fit._estimator.objective.priors.each}
-        return fit.n_parameters - 2 * len(fit.model._parts.groups), priors
+    def settings(fit: FitRecord) -> tuple[int, set[str]]:
+        assert isinstance(fit.estimator, MarginalEstimator)
+        priors = {prior.describe() for prior in fit.estimator.objective.priors.each}
+        return fit.n_parameters - 2 * len(fit.model.groups), priors
 
     return settings(data) != settings(invariant)
 
@@ -288,7 +292,7 @@ def _tables(
     return pd.DataFrame(columns, names), effects
 
 
-def _ets_class(effect: pd.Series, se: pd.Series) -> Any:
+def _ets_class(effect: pd.Series, se: pd.Series) -> Texts:
     """B is moderate and differs from 0; C is large and exceeds moderate (Zieky 1993)."""
     size, error = _DELTA * effect.abs(), _DELTA * se
     large = (size >= _LARGE) & (size - _MODERATE > 1.645 * error)

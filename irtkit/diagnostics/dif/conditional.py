@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit._arrays import Flags, Floats, Ints
-from irtkit.diagnostics.conditional_maximum import ConditionalMaximum
 from irtkit.diagnostics.dif.item_test import ItemTest, curves_along, remembering
-from irtkit.estimation.rasch_design import RaschDesign
+from irtkit.estimation.conditional.maximum import ConditionalMaximum
+from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.models.partial_credit import PartialCredit
 from irtkit.responses.encoded import Responses
+from irtkit.support.arrays import Flags, Floats, Ints
 
 _POINTS = 81
 

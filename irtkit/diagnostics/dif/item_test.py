@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags, Floats
+from irtkit.support.arrays import Flags, Floats
 
 T = TypeVar("T")
 

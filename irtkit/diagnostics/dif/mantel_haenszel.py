@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Flags, Floats
 from irtkit.diagnostics.dif.item_test import ItemTest
-from irtkit.diagnostics.ranks import rank_groups
+from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Flags, Floats
 
 _SCORE_CLASSES = 8
 

@@ -7,12 +7,14 @@ from itertools import compress
 
 import numpy as np
 
-from irtkit._arrays import Flags, Floats
-from irtkit._errors import EstimationError, silenced
 from irtkit.diagnostics.dif.item_test import ItemTest, curves_along, remembering
-from irtkit.diagnostics.population_grid import PopulationGrid
-from irtkit.estimation.fit import Fit
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Bank
+from irtkit.quadrature.population_grid import PopulationGrid
+from irtkit.support.arrays import Flags, Floats
+from irtkit.support.errors import EstimationError, silenced
+from irtkit.support.faces import unwrap
 
 _POINTS = 81
 
@@ -21,7 +23,7 @@ _POINTS = 81
 class MarginalDif:
     """`refit` takes `free` and `start`. Items that are no anchors stay free throughout."""
 
-    invariant: Fit
+    invariant: FitRecord
     refit: Callable[..., Fit]
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
@@ -36,9 +38,9 @@ class MarginalDif:
             return ItemTest(note="only one group answered this item")
         if not (null.converged and free.converged):
             return ItemTest(note="a fit did not converge: try a simpler model, or method='mh'")
-        groups = free.model._parts.groups
+        groups = free.model.groups
         banks, gaps = [group.bank.take([item]) for group in groups], []
-        seen = np.array([own.answered_by_anyone()[item] for _, own in free._responses.by_group()])
+        seen = np.array([own.answered_by_anyone()[item] for _, own in free.responses.by_group()])
         for bank, group in zip(banks[1:], groups[1:], strict=True):
             assert group.population is not None
             points = PopulationGrid.of(bank, group.population, (-6, 6, 0.02))
@@ -50,7 +52,7 @@ class MarginalDif:
         means = np.where(seen[:, None], [_expected_score(bank, theta) for bank in banks], np.nan)
         reasons = {
             "a group did not answer this item": not seen.all(),
-            "p is rough: the fits have priors": free._has_priors,
+            "p is rough: the fits have priors": free.has_priors,
         }
         return ItemTest(
             max(2 * (free.loglik - null.loglik), 0.0),
@@ -61,15 +63,15 @@ class MarginalDif:
         )
 
     @cached_property
-    def _fit(self) -> Callable[[Flags], Fit]:
+    def _fit(self) -> Callable[[Flags], FitRecord]:
         return remembering(self._sharing)
 
-    def _sharing(self, shared: Flags) -> Fit:
+    def _sharing(self, shared: Flags) -> FitRecord:
         if shared.all():
             return self.invariant
-        free = list(compress(self.invariant._responses.names, ~shared))
+        free = list(compress(self.invariant.responses.names, ~shared))
         with silenced():
-            return self.refit(free=free, start=self.invariant)
+            return unwrap(self.refit(free=free, start=Fit(self.invariant)))
 
 
 def _expected_score(bank: Bank, theta: Floats) -> Floats:

@@ -7,19 +7,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from irtkit._arrays import Floats
-from irtkit._errors import EstimationError
-from irtkit.estimation.marginal.by_group import ByGroup
-from irtkit.estimation.marginal.climb import STEEP_SLOPE
-from irtkit.estimation.marginal.engine import Sample, estimates, prepare
-from irtkit.estimation.marginal.grid import Grid
-from irtkit.estimation.marginal.objective import Objective
-from irtkit.estimation.marginal.stopping import Stopping
-from irtkit.estimation.quasi_newton import ascend
-from irtkit.models.groups import Parts
-from irtkit.models.model import Model
+from irtkit.estimation.marginal.optimization.iteration import STEEP_SLOPE
+from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.samples import Sample
+from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.models.record import ModelRecord
+from irtkit.quadrature.by_group import ByGroup
+from irtkit.quadrature.grid import Grid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import find_patterns
+from irtkit.support.arrays import Floats
+from irtkit.support.errors import EstimationError
 
 # The squared distance from the maximum, in standard errors.
 _TOLERANCE = 1e-3
@@ -35,9 +35,8 @@ class MarginalEstimator:
 
     objective: Objective
     estimates: Floats
-    parts: Parts
-    quadrature: str
-    points: int | None
+    start: ModelRecord
+    numerics: Numerics
 
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """On fixed grids, the fit's information makes a refit a handful of E-steps."""
@@ -50,10 +49,11 @@ class MarginalEstimator:
             covariance = root @ root.T
         return partial(self._refit, covariance)
 
-    def model(self, x: Floats) -> Model:
-        pairs = zip(estimates(self.objective.free, x), self.parts.groups, strict=True)
-        groups = tuple(replace(new, placeholders=old.placeholders) for new, old in pairs)
-        return Model(replace(self.parts, groups=groups))
+    def model(self, x: Floats) -> ModelRecord:
+        return self.objective.free.model_at(x, self.start)
+
+    def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
+        return fitted
 
     def tangent(self, x: Floats) -> Floats:
         mapping = self.objective.free.mapping
@@ -74,14 +74,14 @@ class MarginalEstimator:
         # The estimator itself refines its quadrature, and knows a slope that runs away.
         free, priors = self.objective.free, self.objective.priors
         samples = Sample.each_of(_without_empty_categories(responses))
-        stopping = Stopping(max_iterations=_MOST_ITERATIONS) if self.parts.factors[1:] else None
+        stopping = Stopping(max_iterations=_MOST_ITERATIONS) if self.start.factors[1:] else None
         try:
             start = self.estimates if x is None else x
-            climb = prepare(samples, free, start, priors, self.quadrature, self.points, stopping)
-            converged = climb.run("accelerated-em").status == "converged"
+            numerics = replace(self.numerics, optimizer="accelerated-em", stopping=stopping)
+            iteration = maximise_likelihood(samples, free, start, priors, numerics)
         except (EstimationError, np.linalg.LinAlgError):
             return None
-        return climb.point.x if converged else None
+        return iteration.point.x if iteration.status == "converged" else None
 
     def _quickly(self, covariance: Floats, responses: Responses) -> Floats | None:
         rules = tuple(

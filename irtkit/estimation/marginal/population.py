@@ -1,14 +1,16 @@
 """A normal population for items that were calibrated without one."""
 
-from irtkit._errors import ConvergenceWarning, warn
-from irtkit.estimation.marginal.constraints import Constraints
-from irtkit.estimation.marginal.engine import Sample, prepare
-from irtkit.estimation.marginal.specification import fix_item
-from irtkit.estimation.marginal.start import first_guess, start_values
-from irtkit.estimation.marginal.structure import Structure
+from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.samples import Sample
+from irtkit.estimation.marginal.specification.constraints import Constraints
+from irtkit.estimation.marginal.specification.priors import Priors
+from irtkit.estimation.marginal.specification.request import fix_item
+from irtkit.estimation.marginal.specification.start import first_guess, start_values
+from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses
+from irtkit.support.errors import ConvergenceWarning, warn
 
 
 def fit_population(bank: Bank, responses: Responses) -> Population:
@@ -18,10 +20,11 @@ def fit_population(bank: Bank, responses: Responses) -> Population:
     for i, item in enumerate(bank.items):
         fix_item(constraints, i, item)
     free, phi = constraints.resolve(), first_guess(structure, responses, samples[0].counts, {})
-    climb = prepare(samples, free, start_values(free, phi[None], [None]))
-    if climb.run("accelerated-em").status != "converged":
+    x = start_values(free, phi[None], [None])
+    iteration = maximise_likelihood(samples, free, x, Priors(), Numerics())
+    if iteration.status != "converged":
         warn(
             "The normal population for these items did not converge. Use a method that needs none.",
             ConvergenceWarning,
         )
-    return free.mapping.split(free.mapping.natural(climb.point.x))[1][0]
+    return free.mapping.split(free.mapping.natural(iteration.point.x))[1][0]

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from irtkit._errors import counted
 from irtkit.io.programs.printout import Line, Printout
 from irtkit.io.programs.reading import (
     Hints,
@@ -11,6 +10,7 @@ from irtkit.io.programs.reading import (
     mean_and_sd,
     with_common_slope,
 )
+from irtkit.support.errors import counted
 
 _HEADER = r"^\s*ITEM\s+INTERCEPT\s+SLOPE\s+THRESHOLD\s+(LOADING|DISPERSN)\s+ASYMPTOTE"
 _SAVED_ROW = r"^.{16}([-\d ]{4}\.\d{5}){10}"

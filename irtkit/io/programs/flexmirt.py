@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from irtkit._arrays import Floats
 from irtkit.io.programs.printout import Line, Printout, decimals_of
 from irtkit.io.programs.reading import Hints, Reading, from_intercepts, with_common_slope
 from irtkit.models.bank import Item
 from irtkit.models.links import expit
 from irtkit.responses.columns import MAX_CATEGORIES
+from irtkit.support.arrays import Floats
 
 # Kind of line, label, group, factors, model and categories, and then a parameter.
 SIGNATURE = r"^\s*1(\t[^\t]+| +\S+)(\s+\d+){2}\s+[123]\s+\d+\s.*\.\d"

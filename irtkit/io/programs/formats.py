@@ -2,9 +2,9 @@
 
 import re
 
-from irtkit._errors import listing
 from irtkit.io.programs import bilog, flexmirt, mirt, multilog, oplm, parscale, winsteps
 from irtkit.io.programs.printout import Printout
+from irtkit.support.errors import listing
 
 PROGRAMS = {
     "irtfit": "IRTFIT",

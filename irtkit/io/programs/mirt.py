@@ -8,7 +8,6 @@ from statistics import median_low
 import numpy as np
 import pandas as pd
 
-from irtkit._errors import InputError, listing
 from irtkit.io.programs.printout import LARGEST, Line, Printout, decimals_of
 from irtkit.io.programs.reading import (
     Hints,
@@ -21,6 +20,7 @@ from irtkit.io.programs.reading import (
 from irtkit.models.bank import Item
 from irtkit.models.links import expit
 from irtkit.responses.columns import as_code
+from irtkit.support.errors import InputError, listing
 
 _PARAMETER = re.compile(r"[abd]|(a|ak|b|c|d)\d{1,3}|[gu]|logit[(.][gu][).]")
 _NAME = re.compile(r"|x|unnamed: 0|\.\.\.1|items?|name|row\.?names?", re.IGNORECASE)

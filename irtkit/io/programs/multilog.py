@@ -2,7 +2,6 @@
 
 import re
 
-from irtkit._errors import counted
 from irtkit.io.programs.printout import WHOLE_FILE, Line, Printout, check_numbering
 from irtkit.io.programs.reading import (
     Hints,
@@ -12,6 +11,7 @@ from irtkit.io.programs.reading import (
     with_common_slope,
 )
 from irtkit.models.bank import Item
+from irtkit.support.errors import counted
 
 _HEADING = r"^\s*ITEM\s+(\d+):\s*(\d+)\s+(GRADED|NOMINAL) CATEGORIES"
 SIGNATURE = _HEADING

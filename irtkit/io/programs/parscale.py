@@ -4,7 +4,6 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from irtkit._errors import counted, listing
 from irtkit.io.programs.printout import WHOLE_FILE, Line, Printout, check_numbering, is_number
 from irtkit.io.programs.reading import (
     Hints,
@@ -15,6 +14,7 @@ from irtkit.io.programs.reading import (
 )
 from irtkit.models.bank import Item
 from irtkit.models.catalogue import BINARY
+from irtkit.support.errors import counted, listing
 
 _HEADER = r"\|\s*ITEM\s*\|\s*BLOCK\s*\|\s*SLOPE\s*\|\s*S\.E\.\s*\|\s*LOCATION\s*\|.*GUESSING"
 _BLOCK = r"^\s*ITEM BLOCK\s+(\d+)"

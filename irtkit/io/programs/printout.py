@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from irtkit._errors import InputError, counted
 from irtkit.io.text import read_text
+from irtkit.support.errors import InputError, counted
 
 WHOLE_FILE = "Use the whole file, as the program wrote it."
 # No program prints a parameter this large, and products of such numbers cannot overflow.

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 
-from irtkit._errors import listing
 from irtkit.io.programs.printout import Line
 from irtkit.models.bank import Item
 from irtkit.models.catalogue import WITH_PROBIT
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
+from irtkit.support.errors import listing
 
 _SMALLEST_SLOPE = 1e-9
 

@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import replace
 from statistics import median
 
-from irtkit._errors import listing
 from irtkit.io.programs.printout import WHOLE_FILE, Line, Printout
 from irtkit.io.programs.reading import Hints, Reading, from_thresholds, no_population
 from irtkit.io.programs.winsteps_items import HEADER, Entry, read_entries, units_per_logit
@@ -18,6 +17,7 @@ from irtkit.io.programs.winsteps_structure import (
 from irtkit.models.bank import Item
 from irtkit.models.catalogue import BINARY
 from irtkit.responses.levels import Coding
+from irtkit.support.errors import listing
 
 SIGNATURE = rf"{HEADER}|{PRINTED}|^[\s;]*STRUCTURE.*ANCHOR FILE|\|\s*NUMBER\s+SCORE\s+COUNT"
 

@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 from statistics import median
 
-from irtkit._errors import counted, listing
 from irtkit.io.programs.printout import Line, Printout
+from irtkit.support.errors import counted, listing
 
 HEADER = r"^[\s;,\"]*ENTRY[\s;,\"]+MEASURE\b"
 

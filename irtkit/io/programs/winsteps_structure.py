@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from irtkit._errors import listing
 from irtkit.io.programs.printout import (
     WHOLE_FILE,
     Line,
@@ -13,6 +12,7 @@ from irtkit.io.programs.printout import (
     decimals_of,
     is_number,
 )
+from irtkit.support.errors import listing
 
 PRINTED = r"\|\s*CATEGORY\s+STRUCTURE\s*\||SUMMARY OF CATEGORY STRUCTURE"
 USE_FILES = "Read the item file (IFILE), and give the structure file (SFILE) as structure=."

@@ -1,0 +1,136 @@
+"""From replicates' statistics to p-values and critical ranges, without keeping them all."""
+
+import numpy as np
+import pandas as pd
+
+from irtkit.bootstrap.drift import Drift
+from irtkit.bootstrap.statistics import Statistics
+from irtkit.support.arrays import Floats
+
+# The first replicates give each statistic's mean and SD and its range; later ones are only counted.
+_MOST_KEPT, _FEWEST_KEPT, _VALUES_KEPT = 2000, 200, 10**7
+# Small samples tie exactly, and iteration error must not break a tie.
+_TIE = 1e-6
+_LEVEL = 0.05
+
+
+class Null:
+    """One test's replicates. `add` them all, and then `close`."""
+
+    def __init__(
+        self, statistics: Statistics, observed: Floats, drift: Drift | None = None
+    ) -> None:
+        self._statistics, self.observed, self._drift = statistics, observed, drift
+        names = list(statistics.names)
+        self._both_ways = np.array([name in statistics.two_sided for name in names])[:, None]
+        self._leading = [names.index(name) for name in statistics.leading]
+        self._room = int(np.clip(_VALUES_KEPT // observed.size, _FEWEST_KEPT, _MOST_KEPT))
+        self._kept: list[Floats] | None = []
+        self._covariates: list[Floats] = []
+        self._exceeding, self._usable = np.zeros((2, len(names) + 1, observed.shape[1]))
+        self._extremes: list[Floats] = []
+
+    def add(self, replicate: Floats) -> None:
+        """Its statistics, then any covariates of the drift. One that failed is all NaN."""
+        values, covariates = np.split(replicate.ravel(), [self.observed.size])
+        values = values.reshape(self.observed.shape)
+        if self._kept is None:
+            self._count((self._drift.remove(values, covariates) if self._drift else values)[None])
+            return
+        self._kept.append(values)
+        self._covariates.append(covariates)
+        if len(self._kept) == self._room:
+            self.close()
+
+    def close(self) -> None:
+        if self._kept is None:
+            return
+        # With the observed values among them, no data set is standardised differently.
+        values, self._kept = np.array([self.observed, *self._kept]), None
+        if self._drift:
+            values = self._drift.fit(values, self._covariates)
+        self._covariates = []
+        n = np.maximum((~np.isnan(values)).sum(axis=0), 1)
+        self._mean = np.nansum(values, axis=0) / n
+        sd = np.sqrt(np.nansum((values - self._mean) ** 2, axis=0) / n)
+        self._sd = np.where(sd > _TIE, sd, np.nan)
+        self._z = self._standardised(self.observed[None])[0]
+        self._critical = _exceeded_rarely(self._standardised(values[1:]), _LEVEL)
+        self._count(values[1:])
+
+    def _standardised(self, values: Floats) -> Floats:
+        """With a last row for the most extreme of the leading statistics."""
+        z = np.where(np.isnan(self.observed), np.nan, (values - self._mean) / self._sd)
+        z = np.where(self._both_ways, np.abs(z), z)
+        return np.concatenate([z, np.fmax.reduce(z[:, self._leading], axis=1)[:, None]], axis=1)
+
+    def _count(self, values: Floats) -> None:
+        z = self._standardised(values)
+        self._exceeding += (z >= self._z - _TIE).sum(axis=0)
+        self._usable += (~np.isnan(z)).sum(axis=0)
+        ends = [np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)]
+        self._extremes.append(np.hstack([np.fmax.reduce(z, axis=2), *ends]))
+
+    def _by_replicate(self) -> list[Floats]:
+        """Over the items or pairs: the largest standardised value, the lowest and the highest."""
+        k = len(self.observed)
+        return np.split(np.concatenate(self._extremes), [k + 1, 2 * k + 1], axis=1)
+
+    def history(self) -> pd.DataFrame:
+        """By replicate: a global test's statistic, or else the largest standardised one."""
+        largest, _, highest = self._by_replicate()
+        return history_of(highest[:, 0] if self.observed.size == 1 else largest[:, -1])
+
+    @property
+    def observed_extreme(self) -> float:
+        """The observed counterpart of `history`."""
+        alone = self.observed.size == 1
+        return float(self.observed[0, 0] if alone else np.fmax.reduce(self._z[-1]))
+
+    def columns(self) -> dict[str, Floats]:
+        """The p-values, and the range that holds 95% of a two-sided statistic's values."""
+        names, leading = self._statistics.names, self._statistics.leading
+        p = np.where(np.isnan(self._z), np.nan, (1 + self._exceeding) / (1 + self._usable))
+        pairs = zip(self._z, self._by_replicate()[0].T, strict=True)
+        familywise = np.maximum([bootstrap_p(z, largest) for z, largest in pairs], p)
+        columns = {"p_bootstrap": p[-1], "p_familywise": familywise[-1]}
+        for k, name in enumerate(names):
+            if [name] != list(leading):
+                columns |= {f"p_bootstrap_{name}": p[k], f"p_familywise_{name}": familywise[k]}
+            if back := self._statistics.two_sided.get(name):
+                margin = self._critical[k] * self._sd[k]
+                columns[f"{name}_lower"] = back(self._mean[k] - margin)
+                columns[f"{name}_upper"] = back(self._mean[k] + margin)
+        return columns
+
+    def critical_ranges(self) -> pd.DataFrame:
+        """By two-sided statistic: the range that holds all its values in 95% of data sets."""
+        _, lowest, highest = self._by_replicate()
+        ends = np.array(
+            [-_exceeded_rarely(-lowest, _LEVEL / 2), _exceeded_rarely(highest, _LEVEL / 2)]
+        )
+        names, two_sided = list(self._statistics.names), self._statistics.two_sided
+        rows = [back(ends[:, names.index(name)]) for name, back in two_sided.items()]
+        return pd.DataFrame(rows, pd.Index(two_sided, name="statistic"), ["lower", "upper"])
+
+
+def bootstrap_p(statistics: Floats, replicates: Floats) -> Floats:
+    """(1 + replicates at least as large) / (1 + replicates), over those that did not fail."""
+    usable = np.sort(replicates[~np.isnan(replicates)])
+    larger = len(usable) - np.searchsorted(usable, statistics - _TIE)
+    possible = ~np.isnan(statistics) & (len(usable) > 0)
+    return np.where(possible, (1 + larger) / (1 + len(usable)), np.nan)
+
+
+def history_of(statistics: Floats) -> pd.DataFrame:
+    """A result's `history`."""
+    index = pd.RangeIndex(1, len(statistics) + 1, name="replicate")
+    return pd.DataFrame({"statistic": statistics, "converged": ~np.isnan(statistics)}, index)
+
+
+def _exceeded_rarely(values: Floats, level: float) -> Floats:
+    """Along the first axis: the value beyond which p ≤ level; NaN with too few replicates."""
+    rank = np.floor(level * ((~np.isnan(values)).sum(axis=0) + 1) + 1e-9).astype(np.int64)
+    falling = -np.sort(-values, axis=0)
+    chosen = np.take_along_axis(falling, np.maximum(rank - 1, 0)[None], axis=0)[0]
+    return np.where(rank > 0, chosen, np.nan)

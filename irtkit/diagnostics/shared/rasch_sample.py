@@ -1,0 +1,66 @@
+"""The whole sample behind a test that takes either a table or a Fit."""
+
+import pandas as pd
+
+from irtkit.estimation.conditional.fit_cml import estimate_cml
+from irtkit.estimation.marginal.specification.request import ModelSpec
+from irtkit.estimation.rasch.estimator import RaschEstimator
+from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
+from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
+from irtkit.responses.columns import read_columns
+from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import Data, Keywords
+from irtkit.support.errors import InputError, listing, warn
+from irtkit.support.faces import unwrap
+
+
+def sample_of(data: Data | Fit) -> Data | FitRecord:
+    """The first argument of such a test."""
+    return unwrap(data) if isinstance(data, Fit) else data
+
+
+def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywords) -> FitRecord:
+    """The conditional fit, from a table or from a Rasch fit, with any groups."""
+    if not isinstance(data, FitRecord):
+        kind = rasch_model(model or "pcm")
+        responses, design = specify_rasch(read_columns(data, keywords), kind, None, keywords)
+        return estimate_cml(responses, design, "newton")
+    responses = with_groups(data, keywords, model)
+    if isinstance(data.estimator, RaschEstimator):
+        return estimate_cml(responses, data.estimator.design, "newton")
+    items = data.model.groups[0].bank.items
+    if others := [item.name for item in items if not item.is_rasch]:
+        raise InputError(
+            f"A conditional test is for Rasch items, unlike {listing(others)}. Fit with fit_cml."
+        )
+    frame, reading = responses.as_data()
+    kind, keywords = (
+        "rsm" if all(item.model == "rsm" for item in items) else "pcm",
+        Keywords(**reading),
+    )
+    design = specify_rasch(read_columns(frame, keywords), kind, None, keywords)[1]
+    fit = estimate_cml(responses, design, "newton")
+    # A marginal fit has one threshold more, and all but one of its populations' means and SDs.
+    if data.has_priors or data.n_parameters != fit.n_parameters + 2 * len(data.model.groups):
+        warn(
+            "The Fit's fixed, equal and free parameters and its priors do not carry over to a "
+            "conditional test. To keep ties, pass a Fit from fit_cml with equal=."
+        )
+    return fit
+
+
+def with_groups(fit: FitRecord, keywords: Keywords, model: ModelSpec = None) -> Responses:
+    """A fit's own responses, with a group for each row. It takes no other keyword, and no model."""
+    group, settled = keywords.group, ["model"] * (model is not None)
+    if given := [f"{name}=" for name in [*settled, *keywords.given()] if name != "group"]:
+        raise InputError(f"A Fit has already settled {listing(given)}. Pass the data instead.")
+    if fit.responses.weights is not None:
+        raise InputError("This test does not hold with sampling weights. Fit without them.")
+    if group is None:
+        return fit.responses
+    if pd.api.types.is_scalar(group):
+        raise InputError(
+            f"A Fit keeps no other columns. Pass each row's group, such as data[{group!r}]."
+        )
+    return fit.responses.grouped_by(group)

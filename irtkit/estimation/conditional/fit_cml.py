@@ -1,0 +1,238 @@
+"""Conditional maximum likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from irtkit.estimation.conditional.estimator import ConditionalEstimator
+from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
+from irtkit.estimation.conditional.poisson import fit_poisson, table_size
+from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.estimation.rasch.existence import find_maximum
+from irtkit.estimation.rasch.population import rasch_population
+from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
+from irtkit.estimation.shared.equal import Equal
+from irtkit.estimation.shared.existence import refuse_constant_items
+from irtkit.estimation.shared.newton import Maximum, history_table
+from irtkit.fits.fit import Fit
+from irtkit.fits.forms import Covariance
+from irtkit.fits.record import FitRecord
+from irtkit.models.record import ModelRecord
+from irtkit.responses.columns import read_columns
+from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
+from irtkit.responses.names import ItemSpec
+from irtkit.responses.suspects import suspect_items
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import ConvergenceWarning, InputError, choose, counted, listing, warn
+
+ENGINES = ("auto", "glm", "newton")
+_AUTO_GLM_CELLS = 20_000
+_MAX_GLM_CELLS = 2**20
+
+
+@one_blas_thread
+@with_shared_keywords
+def fit_cml(
+    data: Data,
+    model: str = "pcm",
+    *,
+    equal: Equal = None,
+    engine: str = "auto",
+    empty_scores: str = "drop",
+    items: ItemSpec = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
+    reverse: ItemSpec = None,
+    freq: ByRow = None,
+) -> Fit:
+    """Calibrate Rasch items by conditional maximum likelihood. The thresholds sum to zero.
+
+    Parameters
+    ----------
+    data : DataFrame, array, or an object with ``to_pandas()``
+        One row per person and one column per item.
+    model : {"pcm", "rasch", "rsm"}
+        Partial credit, which for binary items is the Rasch model; binary items only; or
+        rating scale.
+    equal : list of groups of items, or dict from item to group, optional
+        The items of a group share all their parameters.
+    engine : {"auto", "glm", "newton"}
+        The Poisson regression on the table of all patterns, kept as ``Fit.glm``, or Newton's
+        method on gamma polynomials. Both give the same fit. "auto" takes the regression for
+        complete data with at most 20,000 possible patterns.
+    empty_scores : {"drop", "keep"}
+        "drop" is exact. "keep" reproduces the %rasch_cml macro, which leaves the patterns
+        whose score nobody has in the regression; it needs the GLM engine.
+    {items, levels, missing, reverse, freq}
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    EstimationError
+        If the design is disconnected, or an estimate would be infinite.
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> fit = irt.fit_cml(irt.datasets.verbal_aggression(), items="S1WantCurse-S4DoShout")
+    >>> round(fit.loglik, 2)
+    -5177.78
+    """
+    engine = choose("engine", engine, ENGINES)
+    keep = choose("empty_scores", empty_scores, ("drop", "keep")) == "keep"
+    model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
+    table = read_columns(data, keywords)
+    responses, design = specify_rasch(table, model, equal, keywords)
+    fit = estimate_cml(responses, design, engine, keep)
+    return Fit(replace(fit, notes=(*suspect_items(responses), *fit.notes)))
+
+
+def estimate_cml(
+    responses: Responses, design: RaschDesign, engine: str, keep_empty_scores: bool = False
+) -> FitRecord:
+    """`fit_cml` for coded responses."""
+    refuse_constant_items(responses)
+    use_glm = _wants_glm(responses, engine, keep_empty_scores)
+    likelihood = ConditionalLikelihood.of(responses, design)
+    # Newton's method always runs, since only it can tell a drifting estimate from a large one.
+    basis = design.centred_basis(np.ones(design.top.sum()))
+    maximum = find_maximum(
+        likelihood.terms,
+        responses,
+        design,
+        basis,
+        likelihood.counts,
+        likelihood.booklets,
+        likelihood.head_start,
+    )
+    fit = _package(responses, likelihood, basis, maximum)
+    return _by_glm(fit, likelihood, maximum, keep_empty_scores) if use_glm else fit
+
+
+def _package(
+    responses: Responses, likelihood: ConditionalLikelihood, basis: Floats, maximum: Maximum
+) -> FitRecord:
+    design, intercepts, n = likelihood.design, basis @ maximum.x, responses.n
+    notes = design.notes(responses.names)
+    if silent := n - likelihood.people.sum():
+        notes.append(
+            f"For {counted(silent, 'person', 'people')} the total score fixes every response, "
+            "which adds nothing to the conditional likelihood."
+        )
+    model = ModelRecord.single(design.bank(responses, intercepts), None, "cml")
+    return FitRecord(
+        model=model,
+        loglik=maximum.terms.loglik,
+        n=n,
+        n_parameters=basis.shape[1],
+        converged=maximum.converged,
+        history=history_table(maximum.steps),
+        responses=responses,
+        estimator=ConditionalEstimator(design, basis, intercepts, model),
+        uncertainty=_InverseInformation(basis, maximum.terms.information, design.top.tolist()),
+        fit_population=rasch_population,
+        own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
+        title=f"{design.title} by conditional ML",
+        facts={"Engine": "newton"},
+        notes=tuple(notes),
+        item_notes=dict.fromkeys(responses.names, ""),
+    )
+
+
+def _by_glm(
+    fit: FitRecord, likelihood: ConditionalLikelihood, maximum: Maximum, keep_empty_scores: bool
+) -> FitRecord:
+    """The same fit by the Poisson regression, which starts from Newton's estimates."""
+    responses, design, notes = fit.responses, likelihood.design, list(fit.notes)
+    if keep_empty_scores:
+        keep_empty_scores, note = _effect_of_keeping(responses)
+        notes.append(note)
+    poisson = fit_poisson(responses, design, start := fit.estimator.estimates, keep_empty_scores)
+    if not poisson.converged:
+        warn("The Poisson regression did not converge. Use engine='newton'.", ConvergenceWarning)
+    steps = [
+        ("glm", likelihood.terms(after).loglik, np.abs(after - before).max())
+        for before, after in zip([start, *poisson.steps], poisson.steps, strict=False)
+    ]
+    return replace(
+        fit,
+        model=ModelRecord.single(design.bank(responses, poisson.intercepts), None, "cml"),
+        loglik=poisson.loglik,
+        converged=poisson.converged,
+        history=history_table(maximum.steps + steps),
+        glm=poisson.result,
+        uncertainty=_Known(Covariance.of_intercepts(poisson.covariance, design.top.tolist())),
+        facts={"Engine": "glm"},
+        notes=tuple(notes),
+    )
+
+
+def _wants_glm(responses: Responses, engine: str, keep_empty_scores: bool) -> bool:
+    cells = table_size(responses.top)
+    if engine == "newton":
+        if keep_empty_scores:
+            raise InputError("empty_scores='keep' is a design of the GLM. Use engine='glm'.")
+        return False
+    automatic = engine == "auto" and not keep_empty_scores
+    if automatic and cells > _AUTO_GLM_CELLS:
+        return False
+    answered = responses.categories >= 0
+    partial = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
+    if automatic:
+        return not partial.any()
+    remedy = "Use engine='newton'" + (" and empty_scores='drop'." if keep_empty_scores else ".")
+    if partial.any():
+        raise InputError(
+            f"The GLM engine needs complete data, and responses are missing in "
+            f"{counted(partial.sum(), 'row')} ({listing(responses.index[partial], 3)}). {remedy}"
+        )
+    if cells > _MAX_GLM_CELLS:
+        raise InputError(
+            f"The GLM engine needs a cell for each of the {cells:,} possible response patterns, "
+            f"and takes at most {_MAX_GLM_CELLS:,}. {remedy}"
+        )
+    return True
+
+
+def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
+    """Whether the macro's design differs from exact CML on these data, and a note on it."""
+    highest = int(responses.top.sum())
+    scores = np.maximum(responses.categories, 0).sum(axis=0)
+    people = np.bincount(scores, responses.freq, highest + 1)
+    empty = np.flatnonzero(people[1:] == 0) + 1
+    # With nobody at the maximum, a shift of the thresholds empties every cell that has no term.
+    if len(empty) == 0 or people[highest] == 0:
+        return False, "empty_scores='keep' changes nothing for these data: this is exact CML."
+    return True, (
+        f"Not exact CML: empty_scores='keep' left in the patterns whose score nobody has "
+        f"({listing(empty)}), as the %rasch_cml macro does."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _InverseInformation:
+    basis: Floats
+    information: Floats
+    top: list[int]
+
+    def covariance(self) -> Covariance:
+        matrix = self.basis @ np.linalg.solve(self.information, self.basis.T)
+        return Covariance.of_intercepts(matrix, self.top)
+
+
+@dataclass(frozen=True, eq=False)
+class _Known:
+    known: Covariance
+
+    def covariance(self) -> Covariance:
+        return self.known

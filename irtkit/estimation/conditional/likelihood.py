@@ -1,0 +1,94 @@
+"""The conditional likelihood, from its sufficient statistics."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.estimation.shared.newton import Terms
+from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.kernels.gamma import sum_score_terms
+from irtkit.responses.encoded import Responses
+from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Flags, Floats, Ints
+from irtkit.support.parallel import map_chunks, split
+
+_COSTLY = 5e8  # thresholds² × items, over the booklets
+_MOST_CHUNKS = 32
+_FEWEST_BOOKLETS_PER_CHUNK = 32
+
+
+@dataclass(frozen=True, eq=False)
+class ConditionalLikelihood:
+    """l(η) = Σ counts_ih η_ih − Σ n_r log γ_r, over the people who carry information."""
+
+    design: RaschDesign
+    counts: Floats  # [item, category]
+    booklets: Flags
+    bounds: Ints  # of each booklet's run of score groups
+    scores: Ints
+    people: Floats
+
+    @classmethod
+    def of(cls, responses: Responses, design: RaschDesign) -> "ConditionalLikelihood":
+        groups = score_groups(responses)
+        informative = np.flatnonzero(groups.informative)
+        counts = responses.category_counts(responses.freq * groups.informative[groups.of_row])
+        booklets, bounds = groups.by_booklet(informative)
+        scores, people = groups.score[informative], groups.people[informative]
+        return cls(design, counts, booklets, bounds, scores, people)
+
+    @cached_property
+    def _chunks(self) -> list[slice]:
+        n = len(self.booklets)
+        return split(n, max(_FEWEST_BOOKLETS_PER_CHUNK, -(-n // _MOST_CHUNKS)))
+
+    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+        """The log-likelihood and its gradient, which cost far less than the information."""
+        return self._sums(intercepts, 0)[:2]
+
+    def with_counts(self, counts: Floats) -> "ConditionalLikelihood":
+        return replace(self, counts=counts)
+
+    def terms(self, intercepts: Floats) -> Terms:
+        loglik, gradient, upper = self._sums(intercepts, len(intercepts))
+        information = upper + upper.T
+        expected = self.counts[self.design.above_zero] - gradient
+        np.fill_diagonal(information, expected + upper.diagonal())
+        return Terms(loglik, gradient, information)
+
+    def head_start(self, basis: Floats) -> Floats | None:
+        """Where the information is costly, coefficients of `basis` found by gradients alone."""
+        sizes = self.booklets @ self.design.top.astype(float)
+        if (sizes**2) @ self.booklets.sum(axis=1) < _COSTLY:
+            return None
+        # The information if the items were independent, which is right in its orders of magnitude.
+        counts, item = (self.counts + 0.5)[self.design.above_zero], self.design.item
+        shares = counts / (self.counts + 0.5).sum(axis=1)[item]
+        rough = np.diag(counts) - (item[:, None] == item) * np.outer(counts, shares)
+
+        def slope(x: Floats) -> tuple[float, Floats]:
+            loglik, gradient = self.slope(basis @ x)
+            return loglik, gradient @ basis
+
+        covariance = np.linalg.inv(basis.T @ rough @ basis)
+        found = ascend(slope, self.design.start(self.counts), covariance, 1e-9, 200)
+        return found[0] if found else None
+
+    def _sums(self, intercepts: Floats, size: int) -> tuple[float, Floats, Floats]:
+        """With the kernel's part of the information, unless `size` is 0."""
+        eta = self.design.table(intercepts)
+
+        def terms(chunk: slice) -> tuple[float, Floats, Floats]:
+            expected, upper = np.zeros(len(intercepts)), np.zeros((size, size))
+            bounds = self.bounds[chunk.start : chunk.stop + 1]
+            groups = self.booklets[chunk], bounds, self.scores, self.people
+            return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
+
+        parts = map_chunks(terms, self._chunks or [slice(0, 0)])
+        log_gammas, expected, upper = next(parts)
+        for part in parts:
+            log_gammas, expected, upper = log_gammas + part[0], expected + part[1], upper + part[2]
+        observed = self.counts[self.design.above_zero]
+        return float(observed @ intercepts - log_gammas), observed - expected, upper

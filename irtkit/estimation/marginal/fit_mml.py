@@ -1,0 +1,187 @@
+"""Marginal maximum likelihood."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from irtkit.estimation.marginal.optimization.iteration import Iteration
+from irtkit.estimation.marginal.optimization.maximise import (
+    Numerics,
+    maximise_likelihood,
+)
+from irtkit.estimation.marginal.optimization.orientation import orient
+from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.result import package
+from irtkit.estimation.marginal.specification.existence import refuse_unestimable
+from irtkit.estimation.marginal.specification.identification import (
+    INVARIANCE,
+    Identification,
+    Moment,
+)
+from irtkit.estimation.marginal.specification.priors import PriorSpec
+from irtkit.estimation.marginal.specification.request import ModelSpec, Request
+from irtkit.estimation.marginal.specification.specify import Specification, specify
+from irtkit.estimation.marginal.specification.structure import FactorSpec
+from irtkit.estimation.shared.equal import Equal
+from irtkit.fits.fit import Fit
+from irtkit.fits.rotated import rotate
+from irtkit.fits.source import calibration_of, model_of
+from irtkit.models.model import Model
+from irtkit.models.rotation import Rotation, as_rotation
+from irtkit.responses.columns import Columns, as_frame, read_columns
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
+from irtkit.responses.names import ItemSpec, Names
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, choose
+
+
+@one_blas_thread
+@with_shared_keywords
+def fit_mml(
+    data: Data,
+    model: ModelSpec = None,
+    *,
+    link: str | None = None,
+    factors: FactorSpec = 1,
+    rotation: Rotation | str | None = "varimax",
+    group: ByRow = None,
+    invariance: str = "scalar",
+    free: ItemSpec = None,
+    reference: Hashable = None,
+    fixed: Fit | Model | Mapping[str, Any] | None = None,
+    equal: Equal = None,
+    priors: PriorSpec = "default",
+    mean: Moment = None,
+    sd: Moment = None,
+    covariance: Moment = None,
+    start: Fit | Model | None = None,
+    optimizer: str = "accelerated-em",
+    stopping: Stopping | None = None,
+    quadrature: str = "auto",
+    points: int | None = None,
+    order: str | None = None,
+    descending: bool = False,
+    items: ItemSpec = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
+    reverse: ItemSpec = None,
+    freq: ByRow = None,
+    weights: ByRow = None,
+) -> Fit:
+    """Calibrate items by marginal maximum likelihood, for a normal population.
+
+    Parameters
+    ----------
+    data : DataFrame, array, or an object with ``to_pandas()``
+        One row per person and one column per item. Responses may be missing.
+    model : str, or dict from items to str, optional
+        "rasch", "1pl", "2pl", "3pl", "4pl", "grm", "pcm", "gpcm", "rsm", "grsm" or "nominal".
+        The default is "2pl" for binary items and "grm" for the rest.
+    link : {"logit", "probit"}, optional
+        Logit by default. Probit is for binary and graded items.
+    factors : int, or dict from factor to items
+        A number of exploratory factors, or a confirmatory model. An item may be on several
+        factors. A bifactor pattern is recognised, and its factors are uncorrelated by default.
+    rotation : str or Rotation
+        For exploratory factors; see `Rotation` and `Fit.rotate`.
+    group : column name or array, optional
+        Each row's group. Every group gets its own population.
+    invariance : {"scalar", "metric", "configural"}
+        What the groups share: all item parameters, the slopes, or nothing.
+    free : optional
+        Items that share nothing between the groups.
+    reference : optional
+        The group whose population sets the scale; by default the first in sorted order.
+    fixed : Model, Fit or dict, optional
+        A model whose items are anchors, or values such as ``{"guessing": 0.25}`` and
+        ``{"slope": {"q1": 1.2}}``.
+    equal : list or dict, optional
+        Groups of items that share all parameters, as in `fit_cml`, or one kind of parameter:
+        ``{"slope": ["q1", "q2"]}``.
+    priors : dict or None
+        Frozen SciPy distributions, such as ``{"slope": scipy.stats.lognorm(0.5)}``; a dict
+        from items in place of a distribution sets them by item. Guessing has Beta(4, 16) and the
+        ceiling Beta(18, 2) unless replaced. None gives pure ML.
+    mean, sd : float or "free", or a dict of those by factor, optional
+        The (reference) population. By default 0 and 1, but the mean is free if any location is
+        fixed, and the SD if any slope is, as in the Rasch models.
+    covariance : float or "free", or a dict of those by pair of factors, optional
+        Between confirmatory factors, in every group; free by default.
+    start : Model or Fit, optional
+        Start values. Its items' models, links and codes become the defaults.
+    optimizer : str
+        "accelerated-em", "em", "quasi-newton", "newton", "conjugate-gradient" or "none".
+    stopping : Stopping, optional
+        Convergence rules and limits.
+    quadrature : {"auto", "fixed", "adaptive"}
+        One evenly spaced grid, which "auto" means for one factor and for bifactor models, or
+        Gauss-Hermite points at each person's posterior.
+    points : int, optional
+        In each dimension. By default, enough to put the log-likelihood within 0.01 of its limit;
+        with many factors, as many as are practical, and the summary gives the accuracy.
+    order : {"value", "appearance", "frequency"}, optional
+        Order each item's codes like this, text included, instead of by `levels`. "frequency"
+        puts the commonest lowest.
+    descending : bool
+        Reverse the order of every item's codes.
+    {items, levels, missing, reverse, freq, weights}
+        With them the errors are sandwich errors.
+
+    Returns
+    -------
+    Fit
+
+    References
+    ----------
+    Bock and Aitkin (1981), Psychometrika 46, 443-459.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> round(irt.fit_mml(irt.datasets.lsat7()).loglik, 2)
+    -2658.81
+    """
+    numerics, turn = Numerics.read(optimizer, quadrature, points, stopping), as_rotation(rotation)
+    invariance = choose("invariance", invariance, INVARIANCE)
+    if group is None and (free is not None or reference is not None or invariance != "scalar"):
+        raise InputError("invariance=, free= and reference= are for several groups. Add group=.")
+    if not (start is None or isinstance(start, Fit | Model)):
+        raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
+    earlier = None if start is None else model_of(calibration_of(start))
+    held = model_of(calibration_of(fixed)) if isinstance(fixed, Fit | Model) else fixed
+    identification = Identification(mean, sd, covariance, invariance, free)
+    keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
+
+    table = _read(data, keywords, factors)
+    request = Request.read(table.names, model, link, held, equal, earlier)
+    start_only = numerics.optimizer == "none"
+    responses, blocks = request.code(table, keywords, order, descending, keep_start=start_only)
+    specification = specify(responses, blocks, request, factors, reference, identification, priors)
+    iteration = estimate(specification, numerics)
+    fit = package(specification, iteration, numerics)
+    return Fit(rotate(fit, turn) if specification.exploratory else fit)
+
+
+def _read(data: Data, keywords: Keywords, factors: FactorSpec) -> Columns:
+    """Confirmatory factors name the items, unless `items` does."""
+    frame = as_frame(data)
+    if keywords.items is None and isinstance(factors, Mapping):
+        columns = Names(list(frame.columns), "factors", "columns")
+        named = sorted({k for spec in factors.values() for k in columns.select(spec)})
+        keywords = replace(keywords, items=frame.columns[named])
+    return read_columns(frame, keywords)
+
+
+def estimate(specification: Specification, numerics: Numerics) -> Iteration:
+    """The maximum, with each factor turned towards its items."""
+    samples, free, x = specification.samples, specification.free, specification.x
+    if numerics.optimizer != "none":
+        counts = np.concatenate([sample.counts for sample in samples])
+        refuse_unestimable(free, specification.priors, counts, x)
+    iteration = maximise_likelihood(samples, free, x, specification.priors, numerics)
+    if iteration.status != "not run" and not specification.exploratory:
+        orient(iteration)
+    return iteration

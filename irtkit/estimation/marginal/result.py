@@ -1,0 +1,113 @@
+"""A finished iteration as a Fit, with what went wrong and what was assumed."""
+
+from collections import Counter
+from collections.abc import Hashable
+
+import pandas as pd
+
+from irtkit.estimation.marginal.estimator import MarginalEstimator
+from irtkit.estimation.marginal.optimization.iteration import Iteration
+from irtkit.estimation.marginal.optimization.maximise import Numerics
+from irtkit.estimation.marginal.problems import Problems
+from irtkit.estimation.marginal.samples import Sample
+from irtkit.estimation.marginal.specification.specify import Specification
+from irtkit.estimation.marginal.standard_errors import MarginalErrors
+from irtkit.estimation.shared.newton import history_table
+from irtkit.fits.pattern_fit import pattern_fit, withheld
+from irtkit.fits.record import FitRecord
+from irtkit.models.catalogue import UNIT_SLOPE
+from irtkit.models.record import ModelRecord
+from irtkit.responses.suspects import suspect_items
+from irtkit.support.errors import listing
+
+# Below this cost the information takes next to no time, and is computed at once so that a model
+# which is not identified says so unasked.
+_CHEAP = 2_000_000
+
+
+def package(specification: Specification, iteration: Iteration, numerics: Numerics) -> FitRecord:
+    """The fit, unrotated."""
+    responses, samples, first = specification.responses, specification.samples, specification.start
+    objective, point, notes = iteration.objective, iteration.point, list(specification.notes)
+    free, weighted, points = objective.free, responses.weights is not None, numerics.points
+    factors, model = free.structure.factors, free.model_at(point.x, first)
+    groups = model.groups
+    bank, problems = groups[0].bank, Problems()
+    problems.check_end(bank, iteration)
+    problems.check_boundaries(groups, iteration)
+    if not factors.exploratory:
+        problems.check_direction(bank)
+    if len(factors.names) == 1 and all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items):
+        problems.notes += suspect_items(responses)
+    if not specification.anchored:
+        problems.check_links(responses)
+    if points or (len(factors.names) > 1 and iteration.status == "converged"):
+        problems.check_quadrature(iteration, bool(points))
+    if objective.priors.each:
+        notes.append(
+            f"Priors: {listing(prior.describe() for prior in objective.priors.each)}. The "
+            "estimates are posterior modes; the log-likelihood leaves the priors out. "
+            "priors=None gives pure ML."
+        )
+    if weighted:
+        notes.append(
+            "The weights were scaled to a mean of 1, and the errors are sandwich errors. This is a "
+            "pseudo-likelihood, so there is no AIC or BIC."
+        )
+    models = Counter(item.model + (" probit" * (item.link == "probit")) for item in bank.items)
+    own = free.own_counts()
+    if factors.exploratory:
+        # Which items carry the zeros that identify the factors is arbitrary.
+        own = (
+            [item.n_own_parameters + item.slopes.count(0) for item in bank.items]
+            if len(groups) == 1
+            else own
+        )
+    facts = {"Quadrature": objective.quadrature.description}
+    if len(groups) > 1:
+        sizes = (f"{g.label} ({s.responses.n:,})" for g, s in zip(groups, samples, strict=True))
+        facts["Groups"] = listing(sizes)
+    fit = FitRecord(
+        model=model,
+        loglik=point.expectation.loglik,
+        n=responses.n,
+        n_parameters=len(point.x),
+        converged=iteration.status == "converged",
+        history=history_table(iteration.steps),
+        start=first,
+        title=f"Marginal ML: {listing(f'{n} {name}' for name, n in models.items())} items",
+        responses=responses,
+        uncertainty=MarginalErrors(objective, point.x, weighted, problems.held),
+        estimator=MarginalEstimator(objective, point.x, first, numerics),
+        own_parameters=dict(zip(bank.names, own, strict=True)),
+        item_notes=dict.fromkeys(bank.names, ""),
+        item_flags=_flags(samples, first, problems),
+        pattern_fit=_pattern_fit(samples, iteration),
+        has_priors=bool(objective.priors.each),
+        facts=facts,
+        notes=(*problems.notes, *notes),
+    )
+    cheap = objective.quadrature.information_cost < _CHEAP and len(point.x) < 500
+    # Exploratory models had their identification checked by counting.
+    if fit.converged and cheap and not factors.exploratory:
+        _ = fit.covariance
+    return fit
+
+
+def _flags(
+    samples: list[Sample], model: ModelRecord, problems: Problems
+) -> dict[tuple[Hashable, Hashable], str]:
+    flags = {}
+    for sample, group in zip(samples, model.groups, strict=True):
+        for i, name in enumerate(group.bank.names):
+            unseen = len(samples) > 1 and not sample.counts[i].any()
+            if note := "not answered in this group" if unseen else problems.item_notes.get(i):
+                flags[group.label, name] = note
+    return flags
+
+
+def _pattern_fit(samples: list[Sample], iteration: Iteration) -> pd.Series:
+    if len(samples) > 1:
+        return withheld("only for one group")
+    logliks, n_parameters = iteration.point.expectation.pattern_logliks, len(iteration.point.x)
+    return pattern_fit(samples[0].responses, samples[0].patterns, logliks, n_parameters)

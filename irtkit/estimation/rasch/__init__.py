@@ -1,0 +1,1 @@
+"""What conditional and joint ML share: the design of a Rasch model, and its maximum."""

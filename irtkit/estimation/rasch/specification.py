@@ -1,0 +1,47 @@
+"""From a table and the user's arguments to coded responses and a design."""
+
+import numpy as np
+
+from irtkit.estimation.rasch.design import TITLES, RaschDesign
+from irtkit.estimation.shared.equal import Equal, equal_groups
+from irtkit.responses.columns import Columns
+from irtkit.responses.encoded import Responses, encode
+from irtkit.responses.keywords import Keywords
+from irtkit.responses.levels import Rules
+from irtkit.support.errors import InputError, choose, listing
+from irtkit.support.limits import THRESHOLDS
+
+_ALIASES = {"di1p": "rasch"}
+
+
+def rasch_model(name: object) -> str:
+    """The `model` argument."""
+    return choose("model", _ALIASES.get(str(name).lower(), name), TITLES)
+
+
+def specify_rasch(
+    table: Columns, model: str, equal: Equal, keywords: Keywords
+) -> tuple[Responses, RaschDesign]:
+    """The responses, coded so that items which share parameters share categories."""
+    names = table.names
+    if len(names) < 2:
+        raise InputError(f"A Rasch model needs at least two items, and there is only {names[0]!r}.")
+    groups = equal_groups(names, equal)
+    pools = [list(range(len(names)))] if model == "rsm" else groups
+    responses, blocks = encode(table, keywords, rules=Rules(pools))
+    top, tie = responses.top, np.arange(len(names))
+    THRESHOLDS.check(top.sum())
+    for group in groups:
+        if len({blocks[k] if model == "rsm" else top[k] for k in group}) > 1:
+            raise InputError(
+                f"equal: {listing(names[k] for k in group)} do not have the same categories, so "
+                "they cannot share parameters. Give them the same levels=."
+            )
+        tie[group] = group[0]
+    if model == "rasch" and top.max() > 1:
+        longer = listing(names[k] for k in np.flatnonzero(top > 1))
+        raise InputError(
+            f"model='rasch' is for binary items, and there are more than two categories in "
+            f"{longer}. Use model='pcm' or model='rsm'."
+        )
+    return responses, RaschDesign(model, top, tie, np.array(blocks))

@@ -1,0 +1,133 @@
+"""The Fit: a Model with its data and its uncertainty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from irtkit.fits import tables
+from irtkit.fits.pattern_fit import withheld
+from irtkit.fits.record import FitRecord
+from irtkit.fits.rotated import rotate
+from irtkit.models.model import Model
+from irtkit.models.rotation import Rotation, as_rotation
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import Summary
+from irtkit.support.errors import InputError
+from irtkit.support.faces import Face
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Face[FitRecord]):
+    """A Model with its data and its uncertainty. The estimators make it."""
+
+    _record: FitRecord
+
+    @cached_property
+    def model(self) -> Model:
+        """The item parameters and response codes."""
+        return Model(self._record.model)
+
+    @property
+    def loglik(self) -> float:
+        """The conditional, joint or marginal log-likelihood, never with a prior.
+
+        Only fits by the same estimator compare.
+        """
+        return self._record.loglik
+
+    @property
+    def n(self) -> int:
+        """The people whom the fit used."""
+        return self._record.n
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters. After joint ML these include one per person."""
+        return self._record.n_parameters
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached the maximum."""
+        return self._record.converged
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per iteration: `step`, `loglik` and `max_change`. Row 0 is the start."""
+        return self._record.history
+
+    @property
+    def glm(self) -> Any:
+        """statsmodels' Poisson regression after conditional ML with the GLM engine, else None."""
+        return self._record.glm
+
+    @cached_property
+    def start(self) -> Model | None:
+        """The start values, after marginal ML."""
+        return None if (start := self._record.start) is None else Model(start)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion; NaN with sampling weights."""
+        return self._record.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with `n` people; NaN with sampling weights."""
+        return self._record.bic
+
+    @property
+    def pattern_fit(self) -> pd.Series:
+        """`G2`, `X2`, `df`, `p_G2` and `p_X2` over all response patterns, after marginal ML.
+
+        They are NaN, with the reason in `note`, where the table is sparse or incomplete.
+        """
+        given = self._record.pattern_fit
+        return withheld("only for marginal ML") if given is None else given.copy()
+
+    @property
+    def items(self) -> pd.DataFrame:
+        """`Model.items` with a `note`. An item that was set aside keeps its row."""
+        return tables.item_table(self._record)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates of `parameters()`, indexed by (item, parameter)."""
+        return self.covariance()
+
+    def covariance(self, form: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates of `parameters(form)`."""
+        return tables.covariance_table(self._record, form)
+
+    def parameters(self, form: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The estimates with standard errors and Wald confidence limits.
+
+        Parameters
+        ----------
+        form : {"threshold", "intercept", "location"}
+            Thresholds; the intercepts, which the Rasch papers call eta; or a `location` with
+            `category1`..., where threshold = location - category. The default is thresholds, but
+            several factors have only intercepts.
+        level : float
+            The coverage of the limits.
+
+        Returns
+        -------
+        DataFrame
+            `item`, `parameter`, `estimate`, `se`, `lower`, `upper` and `note`. An estimated
+            `mean` or `variance` of the population has the item "(population)". With groups,
+            `group` comes first, and a shared parameter has a row in each.
+        """
+        return tables.parameter_table(self._record, form, level)
+
+    @one_blas_thread
+    def rotate(self, rotation: Rotation | str | None) -> "Fit":
+        """An exploratory fit on other factors, without refitting. No probability changes."""
+        if not self._record.exploratory:
+            raise InputError("Only exploratory factors can be rotated. Fit with factors=2 or more.")
+        return Fit(rotate(self._record, as_rotation(rotation)))
+
+    def summary(self) -> Summary:
+        """The fit in readable form, with what was collapsed or set aside."""
+        return tables.fit_summary(self._record)

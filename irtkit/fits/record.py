@@ -1,0 +1,121 @@
+"""What a fit consists of, and what its estimator hands it."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import pandas as pd
+
+from irtkit.fits.forms import Covariance
+from irtkit.models.bank import Bank
+from irtkit.models.population import Population
+from irtkit.models.record import ModelRecord
+from irtkit.responses.encoded import Responses
+from irtkit.support.arrays import Floats
+from irtkit.support.blas import one_blas_thread
+
+
+class Uncertainty(Protocol):
+    """An estimator's way to the covariance of its estimates, taken on first use."""
+
+    def covariance(self) -> Covariance:
+        """The covariance of the stored parameters."""
+
+
+class Estimator(Protocol):
+    """The way that a fit came about, to be repeated on simulated data."""
+
+    @property
+    def estimates(self) -> Floats:
+        """The fit's own free parameters."""
+
+    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+        """A picklable function from data like these to their estimates, or None if that fails."""
+
+    def model(self, x: Floats) -> ModelRecord:
+        """The model that has these estimates."""
+
+    def tangent(self, x: Floats) -> Floats:
+        """Columns that span the ways in which the standardised item parameters may move."""
+
+    def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
+        """The model under which to simulate data like those that were fitted."""
+
+
+class PopulationFitter(Protocol):
+    """For a model without a population, where a statistic cannot do without one."""
+
+    def __call__(
+        self, bank: Bank, responses: Responses, near: Population | None = None
+    ) -> Population:
+        """A population for these items. `near` is a close solution, which makes it quick."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitRecord:
+    """The first fields are those of `Fit`."""
+
+    model: ModelRecord
+    loglik: float
+    n: int
+    n_parameters: int
+    converged: bool
+    history: pd.DataFrame
+    glm: object = None
+    start: ModelRecord | None = None
+    pattern_fit: pd.Series | None = None
+
+    responses: Responses
+    estimator: Estimator
+    uncertainty: Uncertainty
+    fit_population: PopulationFitter | None = None
+    # By row, where the fit has its own errors of the people's ML scores.
+    person_errors: Callable[[], Floats] | None = None
+    # Whether the items' errors take the people's scores as known.
+    thetas_known: bool = False
+    has_priors: bool = False
+    exploratory: bool = False
+    # The parameters that each item has to itself, which fit tests take off their df.
+    own_parameters: Mapping[Hashable, int]
+
+    title: str
+    facts: Mapping[str, str]
+    notes: Sequence[str]
+    # Every item in the user's order, with the reason why it was set aside or "".
+    item_notes: Mapping[Hashable, str]
+    # Findings on items that were estimated, by (group, item).
+    item_flags: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
+
+    @cached_property
+    @one_blas_thread
+    def covariance(self) -> Covariance:
+        return self.uncertainty.covariance()
+
+    @property
+    def identified(self) -> bool:
+        # Conditional and exploratory fits were checked beforehand.
+        checked = self.model.estimator != "mml" or self.exploratory
+        return checked or "not identified" not in self.covariance.unknown.values()
+
+    @cached_property
+    @one_blas_thread
+    def population(self) -> Population:
+        """The model's own, or else one that was fitted with the items held fixed."""
+        if own := self.model.population:
+            return own
+        assert self.fit_population is not None
+        return self.fit_population(self.model.bank, self.responses)
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(math.log(self.n))
+
+    def _criterion(self, penalty: float) -> float:
+        weighted = self.responses.weights is not None
+        return math.nan if weighted else -2 * self.loglik + penalty * self.n_parameters

@@ -1,0 +1,240 @@
+"""Item fit along the sum score and along theta."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from irtkit.diagnostics.pseudocount_fit import PseudocountFit
+from irtkit.diagnostics.sum_score_fit import SumScoreFit, counts_by_total
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import resolve
+from irtkit.models.model import Model
+from irtkit.plot.style import (
+    BLUE,
+    GREY,
+    Limits,
+    in_order,
+    labels_in,
+    panels,
+    rows_of,
+    view,
+    whole_breaks,
+)
+from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
+from irtkit.responses.names import ItemSpec
+from irtkit.simulation import simulated_like
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError, listing, whole_number
+from irtkit.support.parallel import Seed, settle_seed
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+_FREQUENCY_COLUMNS = ["item", "category", "code", "n", "observed", "expected"]
+
+
+def category_fit(
+    result: SumScoreFit | PseudocountFit | pd.DataFrame,
+    *,
+    items: ItemSpec = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
+) -> "ggplot":
+    """Observed against expected proportions of each response, by sum score or along theta.
+
+    By sum score, the band holds an observed proportion with a probability of at least 95% if the
+    item fits. It comes from the binomial distribution, so it is right for small score groups too.
+    Pseudocounts have no such band.
+
+    Parameters
+    ----------
+    result : SumScoreFit or PseudocountFit, or its `frequencies` table
+        The table serves even after it has been saved and read again.
+    items : optional
+        The items to draw, with a panel for each response; all by default.
+    xlim, ylim : (float, float), optional
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro; the IRTFIT manual (2007).
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> test = irt.sum_score_fit(irt.fit_cml(irt.datasets.lsat7()))
+    >>> plot = irt.plot.category_fit(test, items="item2")
+    """
+    import plotnine as p9
+
+    table = _frequencies(result, items)
+    if "group" in table:
+        table = table.assign(item=[f"{row.group}: {row.item}" for row in table.itertuples()])
+    table = table.assign(
+        panel=in_order(f"{row.item} = {row.code}" for row in table.itertuples()),
+        observed=table["observed"] / table["n"],
+        expected=(table["expected"] / table["n"]).clip(0, 1),
+    )
+    widths = table.groupby("item", sort=False)["category"].nunique()
+    item_per_row = len(widths) > 1 and widths.nunique() == 1 and len(widths) <= 12
+    return (
+        (_by_score(table) if "score" in table else _by_theta(table))
+        + p9.geom_line(p9.aes(y="expected"), color=BLUE, size=0.9)
+        + view(xlim, ylim)
+        + p9.labs(y="Proportion")
+        + panels(
+            "panel",
+            widths.sum(),
+            int(widths.iloc[0]) if item_per_row else None,
+            labels_in(table, "panel"),
+        )
+    )
+
+
+def _by_score(table: pd.DataFrame) -> "ggplot":
+    import plotnine as p9
+    from scipy.stats import binom
+
+    n, p = table["n"], table["expected"]
+    lower, upper = (binom.ppf(q, n, p) / n for q in (0.025, 0.975))
+    table = table.assign(lower=lower.where(p < 1, 1), upper=upper.where(p > 0, 0))
+    subtotal = "scale" in table and table["scale"].iloc[0] == "subtotal"
+    return (
+        p9.ggplot(table, p9.aes("score"))
+        + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.18)
+        + p9.geom_point(p9.aes(y="observed"), size=1.2)
+        + p9.scale_x_continuous(breaks=whole_breaks)
+        + p9.labs(
+            x="Sum of the other items" if subtotal else "Total score",
+            caption="Dots: observed. Line and band: expected, with 95% limits",
+        )
+    )
+
+
+def _by_theta(table: pd.DataFrame) -> "ggplot":
+    import plotnine as p9
+
+    # A proportion of less than half a person is noise.
+    table = table[table["n"] >= min(0.5, table["n"].max())]
+    used = table["used"].astype(bool) if "used" in table else np.ones(len(table), bool)
+    return (
+        p9.ggplot(table.assign(fill=np.where(used, "black", "white")), p9.aes("theta"))
+        + p9.geom_point(p9.aes(y="observed", fill="fill"), size=1.6)
+        + p9.scale_fill_identity()
+        + p9.labs(x="Theta", caption="Dots: pseudo-observed, hollow if not tested. Line: expected")
+    )
+
+
+def _frequencies(result: object, items: ItemSpec) -> pd.DataFrame:
+    table = result.frequencies if isinstance(result, SumScoreFit | PseudocountFit) else result
+    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
+    if not (
+        isinstance(table, pd.DataFrame)
+        and columns > {*_FREQUENCY_COLUMNS}
+        and columns & {"score", "theta"}
+    ):
+        raise InputError(
+            "category_fit takes the result of sum_score_fit or pseudocount_fit, or its "
+            f".frequencies with the columns {listing(_FREQUENCY_COLUMNS)} and score or theta."
+        )
+    return rows_of(table, items)
+
+
+@with_shared_keywords
+def mean_fit(
+    source: Fit | Model,
+    data: Data | None = None,
+    *,
+    items: ItemSpec = None,
+    replications: int = 30,
+    seed: Seed = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
+    levels: Levels = None,
+    missing: MissingCodes = None,
+    reverse: ItemSpec = None,
+    freq: ByRow = None,
+) -> "ggplot":
+    """Each item's mean by total score, against those of data simulated under the model.
+
+    Uses the people who answered every item; the caption counts the others.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    data : optional
+        Responses to draw instead of those that were fitted.
+    items : optional
+        The items to draw; all by default. The total is always that of the whole model.
+    replications : int
+        The number of simulated data sets.
+    {seed}
+    xlim, ylim : (float, float), optional
+    {levels, missing, reverse, freq}
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Christensen (2013), the %rasch_cml macro.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> plot = irt.plot.mean_fit(irt.fit_cml(irt.datasets.lsat7()), seed=1)
+    """
+    import plotnine as p9
+
+    replications = whole_number("replications", replications, 1)
+    keywords = Keywords(None, levels, missing, reverse, freq)
+    resolved = resolve(source, data, keywords)
+    responses = resolved.responses.complete_cases(
+        "a plot by total score", "Fit items that were answered together."
+    )
+    shown = [responses.names.index(name) for name in resolved.bank.select(items).names]
+    rng = np.random.default_rng(settle_seed(seed))
+    simulated = pd.concat(
+        _item_means(
+            simulated_like(resolved.bank, resolved.model.population, responses, None, rng), shown
+        ).assign(replicate=k)
+        for k in range(replications)
+    )
+    caption = [f"Solid: observed. Dashed: {replications} simulated data sets", *responses.notes]
+    return (
+        p9.ggplot(_item_means(responses, shown), p9.aes("score", "mean"))
+        + p9.geom_line(
+            p9.aes(group="replicate"), simulated, color=GREY, linetype="dashed", size=0.3
+        )
+        + p9.geom_line(size=1)
+        + p9.scale_x_continuous(breaks=whole_breaks)
+        + view(xlim, ylim)
+        + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
+        + panels("item", len(shown), labels=resolved.bank.labels)
+    )
+
+
+def _item_means(responses: Responses, shown: list[int]) -> pd.DataFrame:
+    """Means of the original codes where they are numbers, else of the categories."""
+    counts = counts_by_total(responses)
+    scores = np.flatnonzero(counts[0].any(axis=0))
+    counts = counts[:, :, scores]
+    means = []
+    for k in shown:
+        codes = responses.codings[k].codes
+        numeric = all(isinstance(code, int | float) for code in codes)
+        values = np.array(codes if numeric else range(len(codes)), float)
+        means.append(values @ counts[k, : len(codes)] / counts[k].sum(axis=0))
+    return pd.DataFrame(
+        {
+            "item": in_order(responses.names[k] for k in shown).repeat(len(scores)),
+            "score": np.tile(scores, len(shown)),
+            "mean": np.concatenate(means),
+        }
+    )

@@ -1,0 +1,1 @@
+"""Integrals over the population, by a rule for each kind of model."""

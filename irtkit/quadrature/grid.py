@@ -1,0 +1,231 @@
+"""Fixed quadrature: one evenly spaced grid for everybody, as fine as the test needs.
+
+For a smooth integrand that fades at both ends, even spacing converges faster than any power of
+the spacing, and unlike Gauss-Hermite it spends no points far out in the tails.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import iadd
+
+import numpy as np
+
+from irtkit.kernels.e_step import aligned_zeros, expect, pack_table, unpack_counts
+from irtkit.kernels.louis import (
+    add_score_products,
+    add_sparse_products,
+    patterns_by_row,
+    posterior_scores,
+)
+from irtkit.models.layout import Layout
+from irtkit.quadrature.derivatives import gradient, score_table
+from irtkit.quadrature.rule import Expectation, OneFactor, distance, mirrored
+from irtkit.responses.patterns import Patterns
+from irtkit.support.arrays import Floats
+from irtkit.support.parallel import map_chunks, split
+
+TOLERANCE = 0.002  # in log-likelihood
+MOST_POINTS = 2048
+_REACH = 6.0
+_PROBE = np.linspace(-4, 4, 17)
+_MOST_CHUNKS = 8
+_FEWEST_PATTERNS_PER_CHUNK = 4000
+_PATTERNS_PER_PRODUCT = 1000
+_SPARSE = 0.08  # of the items, below which skipping the zeros beats a matrix product
+_POSTERIOR_CELLS = 2**23
+_NONE = np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(OneFactor):
+    """`n_points` from -reach to reach."""
+
+    layout: Layout
+    patterns: Patterns
+    most_answered: int
+    n_points: int
+    automatic: bool
+    reach: float = _REACH
+
+    @classmethod
+    def plan(
+        cls, layout: Layout, patterns: Patterns, most_answered: int, phi: Floats, points: int | None
+    ) -> "Grid":
+        """The user's number of points, or enough for these parameters."""
+        if points is None:
+            return cls(layout, patterns, most_answered, 2, True).after_step(phi)
+        # Few points do more good near the middle; this balances spacing against the cut tails.
+        return cls(layout, patterns, most_answered, points, False, min(_REACH, math.sqrt(points)))
+
+    @property
+    def description(self) -> str:
+        return f"fixed, {self.n_points} points"
+
+    @property
+    def information_cost(self) -> float:
+        return len(self.patterns) * self.most_answered * self.n_points
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return np.linspace(-self.reach, self.reach, self.n_points)
+
+    @cached_property
+    def prior(self) -> Floats:
+        density = np.exp(-(self.nodes**2) / 2)
+        return density / density.sum()
+
+    def expect(self, phi: Floats) -> Expectation | None:
+        batches = self.layout.batches(phi, self.nodes)
+        log_p = self.layout.log_probabilities(batches)
+        if np.isnan(log_p).any():
+            return None
+        patterns, logliks = self.patterns, np.empty(len(self.patterns))
+        tables = pack_table(np.exp(log_p), patterns.first_item, patterns.members)
+
+        def count(chunk: slice) -> Floats:
+            by_row = aligned_zeros(*tables[0].shape)
+            self._run(tables, chunk, logliks[chunk], by_row, _NONE)
+            return by_row
+
+        by_row = reduce(iadd, map_chunks(count, self._chunks(len(patterns))))
+        counts = np.zeros_like(log_p)
+        unpack_counts(by_row, patterns.first_item, patterns.members, counts)
+        loglik = float((patterns.weight * logliks).sum())
+        table = [(batches, counts)]
+        return Expectation(loglik, logliks, gradient(self.layout, table), lambda: table)
+
+    def logliks(self, phi: Floats) -> Floats:
+        """Each pattern's log-likelihood, without the counts."""
+        tables, logliks = self._tables(phi), np.empty(len(self.patterns))
+        chunks = self._chunks(len(logliks))
+        list(map_chunks(lambda c: self._run(tables, c, logliks[c], _NONE, _NONE), chunks))
+        return logliks
+
+    def distance(self, phi: Floats, expectation: Expectation) -> float:
+        """From another rule's log-likelihood."""
+        return distance(self.patterns.weight, self.logliks(phi), expectation.pattern_logliks)
+
+    def blocks(self) -> list[slice]:
+        """Runs of patterns whose posteriors fit in memory together."""
+        return split(len(self.patterns), _POSTERIOR_CELLS // self.n_points)
+
+    def posterior(self, phi: Floats, block: slice) -> Floats:
+        """P(point | pattern) for a run of patterns."""
+        n = block.stop - block.start
+        tables, posterior, logliks = self._tables(phi), aligned_zeros(n, self.n_points), np.empty(n)
+
+        def fill(c: slice) -> None:
+            chunk = slice(block.start + c.start, block.start + c.stop)
+            self._run(tables, chunk, logliks[c], _NONE, posterior[c])
+
+        list(map_chunks(fill, self._chunks(n)))
+        return posterior
+
+    def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
+        scores = score_table(self.layout, self.layout.batches(phi, self.nodes))
+        weights = [self.patterns.weight, self.patterns.squared_weight]
+        weights = weights[:1] if np.array_equal(weights[0], weights[1]) else weights
+        products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
+        for block in self.blocks():
+            posterior = self.posterior(phi, block)
+            self._add_outer_products(posterior, block, scores, [w[block] for w in weights], outers)
+            posterior *= self.patterns.weight[block, None]
+            self._add_score_products(posterior, block, scores, products)
+        products -= outers[0]
+        return mirrored(products), mirrored(outers[-1])
+
+    def after_step(self, phi: Floats) -> "Grid":
+        if not self.automatic:
+            return self
+        information = self.layout.information(self.layout.batches(phi, _PROBE))
+        precision = 1 + np.sort(information, axis=0)[-self.most_answered :].sum(axis=0).max()
+        # The error falls like exp(−2π² / (precision h²)), and for one item exp(−2π² / (slope h)).
+        slope = max(np.abs(self.layout.step_slopes(phi)).max(), 2 * math.sqrt(information.max()))
+        spacing = min(0.5, 1.25 / math.sqrt(precision), 1.5 / max(slope, 1))
+        return self.with_points(2 * self.reach / spacing + 1)
+
+    def at_maximum(self, phi: Floats, expectation: Expectation) -> "Grid":
+        if not self.automatic:
+            return self
+        [(_, counts)] = expectation.all_tables()
+        if counts[:, :, [0, -1]].sum(axis=(1, 2)).max() > TOLERANCE and self.reach < 30:
+            return replace(self, reach=1.25 * self.reach).with_points(1.25 * self.n_points)
+        if self.error(phi, expectation) > TOLERANCE:
+            return self.with_points(1.25 * self.n_points)
+        return self
+
+    def error(self, phi: Floats, expectation: Expectation) -> float:
+        if not self.automatic:
+            return self.converged(phi).distance(phi, expectation)
+        # The points halfway between these have the same error with the opposite sign.
+        reach = self.reach * (1 + 1 / (self.n_points - 1))
+        halfway = replace(self, n_points=self.n_points + 1, reach=reach)
+        return halfway.distance(phi, expectation) / 2
+
+    def converged(self, phi: Floats) -> "Grid":
+        """A grid with a wide margin of accuracy, to judge other rules by."""
+        grid = replace(self, n_points=2, automatic=True, reach=8.0).after_step(phi)
+        return grid.with_points(1.5 * grid.n_points)
+
+    def with_points(self, needed: float) -> "Grid":
+        n_points = min(8 * math.ceil(needed / 8), MOST_POINTS)  # whole vectors for the processor
+        return replace(self, n_points=n_points) if n_points > self.n_points else self
+
+    @staticmethod
+    def _chunks(n: int) -> list[slice]:
+        parts = min(_MOST_CHUNKS, 2 ** max(0, int(math.log2(n / _FEWEST_PATTERNS_PER_CHUNK))))
+        return split(n, -(-n // parts))
+
+    def _tables(self, phi: Floats) -> tuple[Floats, Floats]:
+        log_p = self.layout.log_probabilities(self.layout.batches(phi, self.nodes))
+        return pack_table(np.exp(log_p), self.patterns.first_item, self.patterns.members)
+
+    def _run(self, tables: tuple[Floats, Floats], chunk: slice, *outputs: Floats) -> None:
+        patterns = self.patterns
+        bounds = patterns.bounds[chunk.start : chunk.stop + 1]
+        expect(*tables, self.prior, patterns.entries, bounds, patterns.weight[chunk], *outputs)
+
+    def _add_outer_products(
+        self,
+        posterior: Floats,
+        block: slice,
+        scores: Floats,
+        weights: list[Floats],
+        outers: Sequence[Floats],
+    ) -> None:
+        """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
+        patterns, bounds = self.patterns, self.patterns.bounds[block.start :]
+
+        def gradients(c: slice) -> Floats:
+            packs = patterns.entries, bounds[c.start :], patterns.first_item, patterns.members
+            return posterior_scores(posterior[c], *packs, scores, self.layout.bounds)
+
+        def products(c: slice) -> list[Floats]:
+            means = gradients(c)
+            scaled = (means if (w[c] == 1).all() else means * np.sqrt(w[c, None]) for w in weights)
+            return [own.T @ own for own in scaled]
+
+        chunks = split(len(posterior), _PATTERNS_PER_PRODUCT)
+        if self.most_answered < _SPARSE * len(self.layout.top):
+            for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
+                for weight, outer in zip(weights, outers, strict=True):
+                    add_sparse_products(means, weight[c], outer)
+            return
+        for parts in map_chunks(products, chunks):
+            for part, outer in zip(parts, outers, strict=True):
+                outer += part
+
+    def _add_score_products(
+        self, weighted_posterior: Floats, block: slice, scores: Floats, products: Floats
+    ) -> None:
+        patterns = self.patterns
+        bounds, n_rows = patterns.bounds[block.start : block.stop + 1], len(patterns.members)
+        holders = patterns_by_row(patterns.entries, bounds, n_rows)
+        packs = patterns.entries, bounds, patterns.first_item, patterns.members
+        rest = (*holders, weighted_posterior, *packs, scores, self.layout.bounds, products)
+        starts = np.unique(patterns.first_item, return_index=True)[1].tolist()
+        # Each pack writes only its own rows of the products.
+        rows = [slice(a, b) for a, b in zip(starts, [*starts[1:], n_rows], strict=True)]
+        list(map_chunks(lambda r: add_score_products(r.start, r.stop, *rest), rows))

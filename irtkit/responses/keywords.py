@@ -1,0 +1,49 @@
+"""What a user may pass as responses, and the keywords that say how to read them."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from irtkit.responses.names import ItemSpec
+
+
+class ConvertsToPandas(Protocol):
+    """A table of Polars, Arrow or the like."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Data: TypeAlias = (
+    pd.DataFrame
+    | pd.Series
+    | NDArray[Any]
+    | Sequence[object]
+    | Mapping[Any, object]
+    | ConvertsToPandas
+)
+# The codes from lowest to highest, for all items or by item.
+Levels = Iterable[Hashable] | Mapping[Any, Iterable[Hashable]] | None
+# One code or several, for all items or by item.
+MissingCodes = Hashable | Iterable[Hashable] | Mapping[Any, object]
+# The name of a column, or a value for each row.
+ByRow: TypeAlias = Hashable | Sequence[object] | NDArray[Any] | pd.Series
+
+
+@dataclass(frozen=True, eq=False)
+class Keywords:
+    """How to read a table. Each means the same wherever responses go in."""
+
+    items: ItemSpec = None
+    levels: Levels = None
+    missing: MissingCodes = None
+    reverse: ItemSpec = None
+    freq: ByRow = None
+    weights: ByRow = None
+    group: ByRow = None
+
+    def given(self) -> dict[str, Any]:
+        """Those that the user set."""
+        return {name: value for name, value in vars(self).items() if value is not None}

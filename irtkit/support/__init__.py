@@ -1,0 +1,1 @@
+"""Small tools that know nothing of IRT: errors, limits, display, files and the thread pool."""

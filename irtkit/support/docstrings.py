@@ -1,0 +1,49 @@
+"""The keywords that many functions share, documented once."""
+
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+F = TypeVar("F", bound=Callable[..., object])
+
+_KEYWORDS = {
+    "items": """str or list, optional
+        The item columns, by name or in ranges such as "Q1-Q8, Q12". By default all columns, or
+        all of a model's items. docs/responses.md has more on this and the next keywords.""",
+    "levels": """list, or dict from items to list, optional
+        The response codes from lowest to highest. Whole numbers need none.""",
+    "missing": """code or list, or dict from items to those, optional
+        The codes that stand for no response, besides empty cells.""",
+    "reverse": """str or list, optional
+        The items to score in reverse.""",
+    "freq": """column name or array, optional
+        The number of people that each row stands for.""",
+    "weights": """column name or array, optional
+        Sampling weights.""",
+    "group": """column name, array or label, optional
+        With a model of several groups: each row's, or one for all. By default the fit's column.""",
+    "bootstrap": """int
+        The number of data sets to simulate, refit and test, for p-values that hold their level.""",
+    "seed": """int or numpy.random.Generator, optional
+        The same seed gives the same result on any number of threads or workers.""",
+    "refit": """bool, optional
+        Estimate the parameters again from each simulated data set. By default only if they were
+        estimated from the data that are tested.""",
+    "executor": """concurrent.futures.Executor or Dask client, optional
+        Run the replicates there instead of in this process; see docs/bootstrap.md.""",
+    "progress": """bool
+        Show a progress bar for a run that takes more than a second.""",
+}
+_PLACEHOLDER = re.compile(r"^( *)\{([a-z, ]+)\}$", re.MULTILINE)
+
+
+def with_shared_keywords(function: F) -> F:
+    """Expand each line like `{items, levels}` of a docstring to those keywords' entries."""
+
+    def entries(line: re.Match[str]) -> str:
+        text = "\n".join(f"{name} : {_KEYWORDS[name]}" for name in line[2].split(", "))
+        return line[1] + text.replace("\n    ", "\n").replace("\n", "\n" + line[1])
+
+    if function.__doc__:  # python -OO strips it
+        function.__doc__ = _PLACEHOLDER.sub(entries, function.__doc__)
+    return function

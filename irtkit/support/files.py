@@ -1,0 +1,48 @@
+"""Writing a file so that nobody ever sees half of it."""
+
+import os
+import secrets
+from pathlib import Path
+
+from irtkit.support.errors import InputError
+
+FilePath = str | os.PathLike[str]
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Write beside `path` and then move into place; a failure leaves any old file whole."""
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        with partial.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file, not {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def check_writable(path: Path) -> None:
+    """For a file that will be written only after long work."""
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
+    if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}: its folder is absent or read-only. Choose another.")
+
+
+def write_for_user(path: FilePath, content: bytes) -> None:
+    """As `write_atomically`, to a path that the user gave."""
+    check_writable(target := as_path(path))
+    try:
+        write_atomically(target.resolve(), content)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Check the folder, and that no other program "
+            "has the file open."
+        ) from None
