@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from support import ROOT
 
 import irtkit as irt
 
-ROOT = Path(__file__).parents[1]
+collect_ignore = ["helpers"]
 
 
 @pytest.fixture(scope="session")

@@ -28,9 +28,7 @@ def work(_=None):
 
 
 def printed(code, **settings):
-    settings = (
-        os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), *sys.path])} | settings
-    )
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | settings
     run = subprocess.run(
         [sys.executable, "-c", START + code],
         capture_output=True,

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from drawing import labels
 from slow_groups import simulated_groups
 from support import assert_close
-from test_plots import labels
 
 import irtkit as irt
 

@@ -1,19 +1,16 @@
 """Each plot draws, and holds the right numbers under the user's names and codes."""
 
-from io import BytesIO, StringIO
+from io import StringIO
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from drawing import labels
 from matplotlib.text import Text
-from plotnine import ggplot
 from scipy.stats import binom
 from support import assert_close, rasch_data
 
 import irtkit as irt
-
-matplotlib.use("Agg")
 
 
 @pytest.fixture
@@ -24,13 +21,6 @@ def data():
 @pytest.fixture
 def fit(data):
     return irt.fit_cml(data)
-
-
-def labels(plot):
-    assert isinstance(plot, ggplot)
-    figure = plot.draw()
-    figure.savefig(BytesIO(), dpi=30)
-    return {text.get_text() for text in figure.findobj(matplotlib.text.Text)}
 
 
 def test_icc(fit):

@@ -16,8 +16,8 @@ PAGE = ROOT / "docs" / "api.md"
 INTRODUCTION = """# API reference
 
 Everything public is on this page, and keeps working in every later release. `help()` on a function
-gives each argument, an example and the reference. `python tests/public_api.py` writes the page
-from the code, and a test holds the code to it.
+gives each argument, an example and the reference. `python tests/helpers/public_api.py` writes
+the page from the code, and a test holds the code to it.
 """
 
 

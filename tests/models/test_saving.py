@@ -1,17 +1,16 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import slow_irt as slow
-from support import assert_close
+from support import ROOT, assert_close
 
 import irtkit as irt
 from irtkit.models.catalogue import MODELS
 
 # Never edit this file: every later release must open it.
-VERSION_1 = Path(__file__).parent / "saved" / "version1.json"
+VERSION_1 = ROOT / "tests" / "saved" / "version1.json"
 
 
 def test_version_1_opens_whole(tmp_path):

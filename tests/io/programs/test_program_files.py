@@ -3,17 +3,16 @@
 import random
 import re
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import program_files as made
 import pytest
 from program_files import FIGURES, FLEXMIRT, MIRT, STRUCTURE
+from support import ROOT
 
 import irtkit as irt
 
-ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 THETA = np.array([-1.5, 0.0, 0.8])
 NORMAL = {"mean": 0, "sd": 1}

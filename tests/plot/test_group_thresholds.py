@@ -1,9 +1,9 @@
 """The plot of Andersen's test puts each group's thresholds on their item's line."""
 
 import pytest
+from drawing import labels
 from slow_groups import simulated_groups
 from support import assert_close
-from test_plots import labels
 
 import irtkit as irt
 
