@@ -3,8 +3,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+import slow_factors
+import slow_irt
 from support import ROOT
 
 import irtkit as irt
@@ -61,6 +64,30 @@ def bfi():
 @pytest.fixture
 def neuroticism(bfi):
     return bfi.loc[:, "N1":"N5"]
+
+
+@pytest.fixture(scope="session")
+def mixed_families():
+    """Data with gaps and their fit, with an item of each family, on a scale of its own."""
+    data, model = slow_irt.simulated(
+        ["2pl", "3pl", "4pl", "grm", "gpcm", "nominal"], 600, 1, missing=0.15
+    )
+    return data, irt.fit_mml(data, model, mean=0.5, sd=1.5)
+
+
+@pytest.fixture(scope="session")
+def two_factor_data():
+    """Six items on two correlated factors, with q3 on both."""
+    data = slow_factors.draw(slow_factors.CROSSED_SLOPES, 500, 1, covariance=[[1, 0.4], [0.4, 1]])[
+        0
+    ]
+    return data.mask(np.random.default_rng(0).random(data.shape) < 0.05)
+
+
+@pytest.fixture(scope="session")
+def crossed(two_factor_data):
+    factors = {"a": "q1-q3", "b": "q3-q6"}
+    return irt.fit_mml(two_factor_data, factors=factors, mean={"a": 1}, sd={"b": 2})
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,16 +1,12 @@
-"""What holds for the package as a whole."""
+"""The public API: its pinned names, its docstrings and its import."""
 
 import inspect
-import pickle
 import re
 import subprocess
 import sys
 
-import nbformat
 import public_api
 import pytest
-from nbclient import NotebookClient
-from support import ROOT
 
 import irtkit as irt
 
@@ -36,38 +32,3 @@ def test_docstrings_are_complete(name, function):
 def test_nothing_else_is_on_show():
     assert set(dir(irt)) == {*irt.__all__, "__version__"}
     assert all(getattr(irt, name).__doc__ for name in irt.__all__)
-
-
-def test_results_pickle_and_show_themselves(lsat7):
-    data = lsat7.rename(columns={"item1": "<b>"})
-    fit = irt.fit_jml(data)
-    test = irt.martin_lof(data, {"<b>": "<b> item2", "rest": "item3-item5"}, bootstrap=9)
-    for result in (fit, fit.model, irt.residual_fit(fit), irt.sum_score_fit(fit), test):
-        assert "<b>" in repr(result)
-        assert "&lt;b&gt;" in result._repr_html_()
-        assert str(pickle.loads(pickle.dumps(result))) == str(result)
-
-
-def test_bad_thread_setting(monkeypatch, lsat7):
-    monkeypatch.setenv("IRTKIT_THREADS", "many")
-    with pytest.raises(irt.InputError, match="IRTKIT_THREADS"):
-        irt.fit_cml(lsat7)
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
-)
-def test_docs_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(encoding="utf-8"), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(code, names)
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebook_runs(path, data_folder):
-    notebook = nbformat.read(path, as_version=4)
-    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()

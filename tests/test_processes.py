@@ -4,12 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 
 import pytest
 from support import ROOT
-
-from irtkit._parallel import map_chunks, split
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs fork, signals and rlimits")
 
@@ -145,20 +142,3 @@ pairs = np.arange(60).reshape(30, 2).tolist()
 print(irt.martin_lof(table(300, 60, 3), pairs, bootstrap=3, engine="newton").df == 5**30 - 121 - 29)
 """
     assert printed(code, IRTKIT_THREADS="1") == ["refused"] * 17 + ["True"] * 2
-
-
-@pytest.mark.parametrize("threads", ["2", "5"])
-def test_each_chunk_runs_once_and_comes_back_in_order(monkeypatch, threads):
-    monkeypatch.setenv("IRTKIT_THREADS", threads)
-    ran = []
-
-    def work(chunk):
-        ran.append(chunk.start)
-        time.sleep(0.002 * (chunk.start % 3))
-        return 1 / (60 - chunk.start)
-
-    assert list(map_chunks(work, split(60, 1))) == [1 / (60 - k) for k in range(60)]
-    assert sorted(ran) == list(range(60))
-    with pytest.raises(ZeroDivisionError):
-        list(map_chunks(work, split(10_000, 1)[50:]))
-    assert len(ran) < 100

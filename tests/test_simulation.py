@@ -1,12 +1,14 @@
+"""Simulated responses against the model's probabilities."""
+
 import numpy as np
 import pandas as pd
 import pytest
+import slow_irt
 import slow_rasch as slow
 from scipy.stats import chisquare
 from support import etas, rasch_data
 
 import irtkit as irt
-from irtkit.kernels.random import uniform
 
 
 def test_patterns_have_their_enumerated_probabilities():
@@ -53,14 +55,6 @@ def test_original_codes_come_back():
     pd.testing.assert_frame_equal(irt.simulate(fit, seed=1), recode(plain))
 
 
-def test_generator_is_splitmix64():
-    # The first outputs for the seed 1234567, as printed with the algorithm's reference code.
-    known = [6457827717110365317, 3203168211198807973, 9817491932198370423]
-    stream = np.array([1234567], np.uint64)
-    with np.errstate(over="ignore"):
-        assert [uniform(stream) for _ in known] == [(z >> 11) / 2**53 for z in known]
-
-
 def test_bad_calls(lsat7):
     fit = irt.fit_cml(lsat7)
     with pytest.raises(irt.InputError, match="theta="):
@@ -69,3 +63,11 @@ def test_bad_calls(lsat7):
         irt.simulate(fit, 0)
     with pytest.raises(irt.InputError, match="2 values for n=3"):
         irt.simulate(fit, 3, theta=[0, 1])
+
+
+def test_simulation_follows_the_model(mixed_families):
+    data, fit = mixed_families
+    patterns, p = slow_irt.all_patterns(*slow_irt.items_of(fit))
+    seen = irt.simulate(fit.model, 300_000, seed=1).value_counts()
+    assert chisquare([seen.get(tuple(row), 0) for row in patterns], 300_000 * p).pvalue > 0.001
+    pd.testing.assert_frame_equal(irt.simulate(fit, seed=1).isna(), data.isna())

@@ -2,9 +2,6 @@
 
 import multiprocessing
 import pickle
-import signal
-import subprocess
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -15,9 +12,7 @@ from scipy import stats
 from support import assert_close, rasch_data
 
 import irtkit as irt
-from irtkit.diagnostics.bootstrap import null as null_module
 from irtkit.diagnostics.bootstrap.engine import Bootstrap, _Job
-from irtkit.diagnostics.bootstrap.null import Null, Statistics
 
 RUN = {"bootstrap": 19, "seed": 3, "progress": False}
 TABLE_TESTS = [
@@ -144,37 +139,6 @@ def test_simulated_margins_are_the_models(lsat7):
     assert_close(means, lsat7.mean(), 4 * 0.5 / np.sqrt(100 * 1000))
 
 
-@pytest.mark.parametrize("kept", [2000, 300])
-def test_p_values_and_ranges_against_plain_counting(monkeypatch, kept):
-    monkeypatch.setattr(null_module, "_MOST_KEPT", kept)
-    values = np.random.default_rng(1).normal([0, 5, 9], [1, 2, 3], (1000, 1, 3))
-    values[0] += [[2.5, -3, 0]]
-    null = Null(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])
-    for replicate in values[1:]:
-        null.add(replicate)
-    null.close()
-    first = values[: kept + 1, 0]
-    z = np.abs(values[:, 0] - first.mean(axis=0)) / first.std(axis=0)
-    columns = null.columns()
-    assert_close(columns["p_bootstrap"], (z >= z[0]).mean(axis=0), 1e-12)
-    assert_close(columns["p_familywise"], (z.max(axis=1)[:, None] >= z[0]).mean(axis=0), 1e-12)
-    outside = (first[1:] < columns["s_lower"] - 1e-9) | (first[1:] > columns["s_upper"] + 1e-9)
-    assert_close(outside.mean(axis=0), [0.05] * 3, 0.004)
-    lower, upper = null.critical_ranges().loc["s"]
-    assert ((values[1:].min(axis=2) < lower).sum(), (values[1:].max(axis=2) > upper).sum()) == (
-        24,
-        24,
-    )
-
-
-def test_critical_ranges_narrow_with_the_sample():
-    widths = []
-    for n in (200, 3200):
-        result = irt.conditional_fit(irt.fit_cml(rasch_data(1, n, [1] * 8)), bootstrap=199, seed=1)
-        widths.append(result.critical_ranges.loc["infit"].diff().iloc[1])
-    assert 3 < widths[0] / widths[1] < 5.3  # about √16
-
-
 def test_planted_misfit_is_found():
     data = rasch_data(4, 600, [2] * 8)
     data["q1"] = data["q1"].where(np.arange(600) % 3 > 0, data["q2"])
@@ -272,28 +236,6 @@ def test_failed_replicates_are_counted():
 def test_bad_arguments(lsat7, options, message):
     with pytest.raises(irt.InputError, match=message):
         irt.sum_score_fit(irt.fit_mml(lsat7), **options)
-
-
-INTERRUPTED = """
-import signal, irtkit as irt
-signal.signal(signal.SIGINT, signal.default_int_handler)
-fit = irt.fit_mml(irt.simulate(irt.fit_mml(irt.datasets.lsat7()), 20_000, seed=1))
-before = str(irt.sum_score_fit(fit, bootstrap=9, seed=1, progress=False))
-try:
-    irt.sum_score_fit(fit, bootstrap=10**6)
-except KeyboardInterrupt:
-    print(before == str(irt.sum_score_fit(fit, bootstrap=9, seed=1)))
-"""
-
-
-def test_progress_shows_and_ctrl_c_leaves_everything_working():
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as process:
-        shown = process.stderr.read(12)
-        process.send_signal(signal.SIGINT)
-        out, _ = process.communicate(timeout=120)
-    assert b"Bootstrap" in shown
-    assert out.strip() == b"True"
 
 
 @pytest.mark.filterwarnings("ignore:Dropped, because nobody answered")

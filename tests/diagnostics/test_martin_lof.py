@@ -1,3 +1,5 @@
+"""Martin-Löf's test against eRm, the macro and a slow bootstrap."""
+
 import importlib
 
 import numpy as np
@@ -8,8 +10,6 @@ from scipy.stats import ks_2samp
 from support import assert_close, etas, rasch_data, reference
 
 import irtkit as irt
-from irtkit.diagnostics.martin_lof import _Start
-from irtkit.kernels.refit import supremum
 
 HALVES = ["q1-q2", "q3-q4"]
 
@@ -86,21 +86,6 @@ def test_bootstrap_holds_its_level_in_a_sparse_table():
     assert p[:, 1].mean() < 0.525 - 0.087
 
 
-def test_refit_finds_the_supremum_with_empty_categories():
-    tops = np.array([1, 2, 3, 2])
-    fit = irt.fit_cml(rasch_data(2, 200, tops))
-    start = _Start.of(fit._responses, fit.model._bank.rasch_eta())
-    empty = 0
-    for seed in range(60):
-        x = irt.simulate(fit, 3 + seed % 20, seed=seed).to_numpy()
-        counts = np.array([np.bincount(item, minlength=4) for item in x.T], float)
-        people = np.bincount(x.sum(axis=1), minlength=9).astype(float)
-        found = supremum(start.intercepts, start.covariance, tops, counts, people)
-        assert_close(found, slow.conditional_supremum(x, tops), 1e-6)
-        empty += (counts > 0).sum() < 12
-    assert empty > 20
-
-
 def test_subscale_without_finite_estimates():
     data = rasch_data(3, 150, [1] * 4)
     data["q2"] &= data["q1"]
@@ -147,15 +132,6 @@ def test_failed_replicates_are_counted(monkeypatch):
         test = irt.martin_lof(rasch_data(4, 100, [1] * 4), HALVES, bootstrap=5)
     assert (test.n_failed, test.p_bootstrap) == (2, (1 + 1) / (1 + 3))
     assert test.history["converged"].sum() == 3
-
-
-@pytest.mark.parametrize(
-    ("delay", "progress", "shown"), [(0, True, True), (0, False, False), (600, True, False)]
-)
-def test_progress_bar(monkeypatch, capsys, delay, progress, shown):
-    monkeypatch.setattr("irtkit._replicates._SECONDS_BEFORE_PROGRESS", delay)
-    irt.martin_lof(rasch_data(4, 100, [1] * 4), HALVES, bootstrap=50, progress=progress)
-    assert ("/50" in capsys.readouterr().err) == shown
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
+"""S-X² against mirt and enumeration."""
+
 import numpy as np
 import pandas as pd
 import pytest
+import slow_irt
 import slow_rasch as slow
 from scipy.stats import chi2
-from support import assert_close, etas, rasch_data
+from support import assert_close, etas, rasch_data, reference
 
 import irtkit as irt
 
@@ -117,3 +120,43 @@ def test_groups_that_share_nothing_add_up_however_complete_they_are(model):
     together = irt.sum_score_fit(irt.fit_mml(data, model, group=group, invariance="configural"))
     apart = sum(irt.sum_score_fit(irt.fit_mml(own, model)).table[["X2", "df"]] for own in parts)
     assert_close(together.table[["X2", "df"]], apart, 0.01)
+
+
+@pytest.mark.parametrize("grid", [None, (-5, 5, 0.1)])
+def test_lsat7_matches_mirt(lsat7, grid):
+    ours = irt.sum_score_fit(irt.fit_mml(lsat7), scale="total", min_expected=0, grid=grid).table
+    assert_close(ours[["X2", "df"]], reference("lsat7_2pl_sum_score_fit")[["X2", "df"]], 0.01)
+
+
+@pytest.mark.parametrize("scale", ["total", "subtotal"])
+def test_recursion_matches_enumeration(mixed, scale):
+    data, fit = mixed
+    share = len(data.dropna()) / data.count()
+    data, (patterns, p) = data.dropna(), slow_irt.all_patterns(*slow_irt.items_of(fit))
+    result = irt.sum_score_fit(fit, scale=scale, min_expected=0)
+    for i, (name, n_parameters) in enumerate(zip(data, [2, 3, 4, 4, 6, 4], strict=True)):
+        own = scale == "subtotal"
+        given = pd.crosstab(
+            patterns.sum(axis=1) - own * patterns[:, i], patterns[:, i], p, aggfunc="sum"
+        ).fillna(0)
+        observed = pd.crosstab(data.sum(axis=1) - own * data[name], data[name])
+        expected = (
+            given.div(given.sum(axis=1), axis=0)
+            .loc[observed.index]
+            .mul(observed.sum(axis=1), axis=0)
+        )
+        rows = result.frequencies[result.frequencies["item"] == name]
+        assert_close(
+            rows.pivot(index="score", columns="category", values="expected"), expected, 1e-4
+        )
+        assert_close(rows.pivot(index="score", columns="category", values="observed"), observed, 0)
+        o, e = observed.to_numpy(), expected.to_numpy()
+        df = (e > 0).sum() - len(e) - n_parameters * share[name]
+        assert_close(
+            result.table.loc[name, ["X2", "df"]], [((o - e)[e > 0] ** 2 / e[e > 0]).sum(), df], 1e-3
+        )
+        known = irt.sum_score_fit(fit.model, data, scale=scale, min_expected=0, estimated=False)
+        assert known.table.loc[name, "df"] == (e > 0).sum() - len(e)
+    pd.testing.assert_frame_equal(
+        irt.sum_score_fit(fit.model, mixed[0], scale=scale, min_expected=0).table, result.table
+    )

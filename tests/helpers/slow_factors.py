@@ -7,6 +7,8 @@ import pandas as pd
 import slow_irt as slow
 from scipy.special import softmax
 
+CROSSED_SLOPES = [[1.6, 0], [1.2, 0], [1.4, 0.8], [0, 1.5], [0, 1.1], [0, 1.8]]
+
 
 @lru_cache
 def standard_points(m, n):

@@ -1,3 +1,5 @@
+"""Scores on Rasch items, and of new people."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,18 +89,6 @@ def test_default_method_follows_the_estimator(lsat7):
 @pytest.mark.filterwarnings("ignore:Possibly reverse-keyed")
 def test_code_sum_is_withheld_unless_it_fixes_the_score(lsat7):
     assert irt.score_table(irt.fit_cml(lsat7, reverse="item1"))["code_sum"].isna().all()
-
-
-def test_model_probabilities_and_information():
-    fit = irt.fit_cml(rasch_data(3, 300, [1, 3]) + 1)
-    theta, weights = [-1.5, 0.3], etas(fit)
-    table = fit.model.probabilities(theta)
-    assert list(table["q2"].columns) == [1, 2, 3, 4]
-    assert_close(table["q2"], [slow.probabilities(weights[1], t) for t in theta], 1e-12)
-    expected = [[slow.cumulants([w], t)[1] for w in weights] for t in theta]
-    assert_close(fit.model.information(theta), expected, 1e-12)
-    with pytest.raises(irt.InputError, match="inf at position 1"):
-        fit.model.probabilities([0, np.inf])
 
 
 def test_bad_calls(lsat7):

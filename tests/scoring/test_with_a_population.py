@@ -1,4 +1,4 @@
-"""Scores, plausible values and simulation with a population."""
+"""Scores and plausible values with a population."""
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,6 @@ import irtkit as irt
 METHODS = ["map", "eap", "ml", "wle", "eap_sum"]
 
 
-@pytest.fixture(scope="module")
-def mixed():
-    data, model = slow.simulated(
-        ["2pl", "3pl", "4pl", "grm", "gpcm", "nominal"], 600, 1, missing=0.15
-    )
-    return data, irt.fit_mml(data, model, mean=0.5, sd=1.5)
-
-
 @pytest.mark.parametrize("method", METHODS[:4])
 def test_matches_mirt(anxiety, method):
     answer = reference("anxiety_grm_scores").query("method == @method")
@@ -33,8 +25,8 @@ def test_matches_mirt(anxiety, method):
 
 
 @pytest.mark.parametrize("method", METHODS[:4])
-def test_matches_a_fine_search(mixed, method):
-    data, fit = mixed
+def test_matches_a_fine_search(mixed_families, method):
+    data, fit = mixed_families
     items, mean, sd = slow.items_of(fit)
     data, theta = data.head(150), np.linspace(-12, 12, 48001)
     ours = irt.score(fit, data, method=method)
@@ -65,8 +57,8 @@ def test_matches_a_fine_search(mixed, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_score_never_depends_on_other_rows(mixed, method):
-    data, fit = mixed
+def test_score_never_depends_on_other_rows(mixed_families, method):
+    data, fit = mixed_families
     padded = data.head(30).reindex([-1, *range(29, -1, -1)])
     together = irt.score(fit.model, padded, method=method)
     assert together.index.equals(padded.index)
@@ -80,8 +72,8 @@ def test_score_never_depends_on_other_rows(mixed, method):
         )
 
 
-def test_eap_by_sum_score_matches_enumeration(mixed):
-    data, fit = mixed
+def test_eap_by_sum_score_matches_enumeration(mixed_families):
+    data, fit = mixed_families
     items, mean, sd = slow.items_of(fit)
     patterns, theta = slow.all_patterns(items)[0], mean + sd * slow.NODES
     joint = (
@@ -100,8 +92,8 @@ def test_eap_by_sum_score_matches_enumeration(mixed):
         irt.score_table(fit, method="wle")
 
 
-def test_plausible_values_follow_the_posterior(mixed):
-    data, fit = mixed
+def test_plausible_values_follow_the_posterior(mixed_families):
+    data, fit = mixed_families
     items, mean, sd = slow.items_of(fit)
     rows, theta = data.reindex([0, 1, -1]), np.linspace(-10, 10, 8001)
     values = irt.plausible_values(fit, rows, draws=20000, seed=1)
@@ -112,11 +104,11 @@ def test_plausible_values_follow_the_posterior(mixed):
     assert values.equals(irt.plausible_values(fit, rows, draws=20000, seed=1))
 
 
-def test_marginal_reliability(mixed):
-    items, mean, sd = slow.items_of(mixed[1])
+def test_marginal_reliability(mixed_families):
+    items, mean, sd = slow.items_of(mixed_families[1])
     information = sum(slow.information(item, mean + sd * slow.NODES) for item in items)
     assert_close(
-        irt.marginal_reliability(mixed[1]),
+        irt.marginal_reliability(mixed_families[1]),
         1 - slow.MASS @ (1 / (information + sd**-2)) / sd**2,
         1e-6,
     )
@@ -156,13 +148,3 @@ def test_conditional_fit_gets_a_normal_population(verbal):
     assert fit.model.population.empty
     with pytest.raises(irt.InputError, match="needs a population"):
         irt.score(fit.model, data, method="eap")
-
-
-def test_simulation_follows_the_model(mixed):
-    data, fit = mixed
-    patterns, p = slow.all_patterns(*slow.items_of(fit))
-    seen = irt.simulate(fit.model, 300_000, seed=1).value_counts()
-    assert (
-        stats.chisquare([seen.get(tuple(row), 0) for row in patterns], 300_000 * p).pvalue > 0.001
-    )
-    pd.testing.assert_frame_equal(irt.simulate(fit, seed=1).isna(), data.isna())

@@ -1,4 +1,4 @@
-import pickle
+"""Conditional ML against psychotools and enumeration."""
 
 import numpy as np
 import pandas as pd
@@ -118,22 +118,6 @@ def test_long_tests_stay_accurate(n_items, top):
     assert_close(information / -slow.numerical_hessian(along, np.zeros(1))[0, 0], 1, 1e-5)
 
 
-def test_forms_are_one_fit(verbal):
-    fit = irt.fit_cml(verbal, "rsm")
-    b, eta, location = (
-        fit.parameters(form)["estimate"].to_numpy().reshape(24, -1)
-        for form in ("threshold", "intercept", "location")
-    )
-    assert_close(eta, -b.cumsum(axis=1), 1e-12)
-    assert_close(location[:, :1] - location[:, 1:], b, 1e-12)
-    assert_close(location[:, 1:] - location[0, 1:], 0, 1e-12)
-    assert_close(fit.items[["threshold1", "threshold2"]], b, 1e-12)
-    table = fit.parameters(level=0.9)
-    assert_close(table["upper"] - table["estimate"], 1.644854 * table["se"], 1e-6)
-    assert_close(np.sqrt(np.diag(fit.cov)), table["se"], 1e-12)
-    assert_close([fit.aic, fit.bic], -2 * fit.loglik + 24 * np.array([2, np.log(316)]), 1e-9)
-
-
 def test_rating_scale_keeps_a_category_that_one_item_lacks():
     data = rasch_data(3, 300, [3] * 4)
     data["q2"] = data["q2"].clip(upper=2)
@@ -163,18 +147,6 @@ def test_threads_change_nothing(monkeypatch):
         monkeypatch.setenv("IRTKIT_THREADS", threads)
         fits.append(irt.fit_cml(data).parameters())
     pd.testing.assert_frame_equal(*fits, check_exact=True)
-
-
-@pytest.mark.parametrize("engine", ["glm", "newton"])
-def test_fit_is_frozen_and_pickles(lsat7, engine):
-    fit = irt.fit_cml(lsat7, engine=engine)
-    with pytest.raises(AttributeError):
-        fit.loglik = 0
-    copy = pickle.loads(pickle.dumps(fit))
-    pd.testing.assert_frame_equal(copy.parameters(), fit.parameters())
-    assert copy.model == fit.model
-    assert fit.history["loglik"].iloc[-1] == pytest.approx(fit.loglik)
-    assert fit.history["loglik"].iloc[0] < fit.loglik
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Joint ML against a likelihood with a parameter for each person."""
+
 import numpy as np
 import pandas as pd
 import pytest

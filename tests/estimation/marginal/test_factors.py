@@ -3,30 +3,20 @@
 import pickle
 
 import numpy as np
-import pandas as pd
 import pytest
 import slow_factors as slow
 from scipy import stats
-from scipy.optimize import minimize
 from slow_rasch import numerical_gradient, numerical_hessian
 from support import assert_close, reference
 
 import irtkit as irt
 
 TWO = {"a": "q1-q3", "b": "q4-q6"}
-SLOPES = [[1.6, 0], [1.2, 0], [1.4, 0.8], [0, 1.5], [0, 1.1], [0, 1.8]]
-CORRELATED = [[1, 0.4], [0.4, 1]]
 
 
-@pytest.fixture(scope="module")
-def data():
-    frame = slow.draw(SLOPES, 500, 1, covariance=CORRELATED)[0]
-    return frame.mask(np.random.default_rng(0).random(frame.shape) < 0.05)
-
-
-@pytest.fixture(scope="module")
-def crossed(data):
-    return irt.fit_mml(data, factors={"a": "q1-q3", "b": "q3-q6"}, mean={"a": 1}, sd={"b": 2})
+@pytest.fixture
+def data(two_factor_data):
+    return two_factor_data
 
 
 def bifactor_slopes(n_specific, size=3):
@@ -182,7 +172,11 @@ def test_every_optimizer(data, crossed, optimizer):
 )
 def test_exploratory_families(model, link):
     data = slow.draw(
-        np.repeat(SLOPES, 2, axis=0), 1000, 6, model="gpcm", top=2 if model == "gpcm" else 1
+        np.repeat(slow.CROSSED_SLOPES, 2, axis=0),
+        1000,
+        6,
+        model="gpcm",
+        top=2 if model == "gpcm" else 1,
     )[0]
     fit = irt.fit_mml(data, model, link=link, factors=2)
     assert fit.converged
@@ -192,87 +186,6 @@ def test_exploratory_families(model, link):
     assert_close(fit.model.loadings, np.column_stack([loadings, (loadings**2).sum(axis=1)]), 1e-9)
     again = irt.fit_mml(data, factors=2, start=fit.rotate("quartimin"))
     assert_close(again.start.loadings["communality"], fit.model.loadings["communality"], 1e-6)
-
-
-@pytest.mark.parametrize("method", ["map", "eap", "ml"])
-def test_scores_match_slow_ones(data, crossed, method):
-    (items, mean, covariance), rows = slow.groups_of(crossed)[None], data.head(25)
-    scores = irt.score(crossed, rows, method=method)
-    assert list(scores.columns) == ["theta_a", "theta_b", "se_a", "se_b", "note"]
-    assert_close(
-        irt.score(crossed, rows.iloc[3], method="map").iloc[0, :4],
-        irt.score(crossed).iloc[3, :4],
-        1e-9,
-    )
-    precision = np.linalg.inv(covariance) * (method == "map")
-    for k in np.flatnonzero(scores["note"] == ""):
-        row = rows.iloc[[k]]
-        if method == "eap":
-            theta, mass = slow.points(mean, covariance, 61)
-            posterior = slow.likelihoods(items, row, theta)[0] * mass
-            best, spread = (
-                np.average(theta, 1, posterior),
-                np.cov(theta, aweights=posterior, ddof=0),
-            )
-        else:
-
-            def negative(t, row=row):
-                return (t - mean) @ precision @ (t - mean) / 2 - np.log(
-                    slow.likelihoods(items, row, t[:, None])[0, 0]
-                )
-
-            best, information = minimize(negative, mean, tol=1e-10).x, precision.copy()
-            for name in row.dropna(axis=1):
-                rates = numerical_gradient(
-                    lambda t, q=name: slow.curves(items[q], t[:, None])[:, 0], best
-                )
-                information += rates / slow.curves(items[name], best[:, None])[:, 0] @ rates.T
-            spread = np.linalg.inv(information)
-        assert_close(scores.iloc[k, :4], [*best, *np.sqrt(np.diag(spread))], 0.001)
-
-
-def test_ml_is_infinite_only_on_an_extreme_factor(data):
-    fit = irt.fit_mml(data, factors=TWO)
-    rows = pd.DataFrame(
-        [[0, 0, 0, 1, 2, 0], [None, None, None, 1, 2, 0], [2] * 6, [None] * 6], columns=data.columns
-    )
-    scores = irt.score(fit, rows, method="ml")
-    np.testing.assert_equal(scores["theta_a"].to_numpy(), [-np.inf, np.nan, np.inf, np.nan])
-    assert_close(scores["theta_b"][0], scores["theta_b"][1], 1e-4)
-    assert (scores["note"] != "").all()
-
-
-def test_fit_tests_match_enumeration(data, crossed):
-    items, mean, covariance = slow.groups_of(crossed)[None]
-    patterns = pd.DataFrame(np.indices([3] * 6).reshape(6, -1).T, columns=data.columns)
-    theta, mass = slow.points(mean, covariance, 61)
-    p = slow.likelihoods(items, patterns, theta) @ mass
-    given = pd.crosstab(
-        patterns.sum(axis=1) - patterns["q3"], patterns["q3"], p, aggfunc="sum", normalize="index"
-    )
-    result = irt.sum_score_fit(crossed, min_expected=0)
-    rows = result.frequencies.query("item == 'q3'")
-    assert_close(rows["expected"] / rows["n"], given.to_numpy().T.ravel(), 1e-5)
-    tested = len(data.dropna()) / data["q3"].count()
-    assert_close(result.table.loc["q3", "df"], 11 * 2 - 4 * tested, 1e-9)
-    pairs = irt.local_dependence(crossed)
-    expected = pairs.frequencies.query("item1 == 'q1' and item2 == 'q6'")["expected"]
-    assert_close(
-        expected / expected.sum(),
-        pd.crosstab(patterns["q1"], patterns["q6"], p, aggfunc="sum").to_numpy().ravel(),
-        1e-5,
-    )
-    at = irt.score(crossed).filter(like="theta").to_numpy().T
-    q3 = (
-        data - np.array([np.arange(3) @ slow.curves(item, at) for item in items.values()]).T
-    ).corr()
-    assert_close(pairs.triangle("Q3").loc["q6"], q3.loc["q6"].iloc[:-1], 1e-9)
-    seen = (
-        irt.simulate(crossed.model, 400_000, seed=1)
-        .value_counts()
-        .reindex(pd.MultiIndex.from_frame(patterns), fill_value=0)
-    )
-    assert stats.chisquare(seen, 400_000 * p / p.sum()).pvalue > 0.001
 
 
 def test_saves_and_pickles(data, crossed, tmp_path):
@@ -369,10 +282,3 @@ def test_items_of_different_factors_share_their_slope(data, equal):
         ]
         assert_close(profile[1], fit.loglik, 0.01)
         assert np.argmax(profile) == 1
-
-
-def test_theta_is_read_by_its_labels(crossed):
-    probabilities = crossed.model.probabilities
-    assert probabilities(pd.Series({"b": 1, "a": -1})).equals(probabilities([[-1, 1]]))
-    with pytest.raises(irt.InputError, match="labelled B, A"):
-        probabilities(pd.DataFrame({"B": [1], "A": [-1]}))

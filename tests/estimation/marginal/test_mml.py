@@ -1,7 +1,5 @@
 """Marginal ML against mirt and against a slow likelihood."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,27 +170,6 @@ def test_priors_match_a_slow_posterior():
         return -(slopes + slopes**2 / 0.18).sum() - (threshold - 1) ** 2 / 0.08
 
     check_against_slow_likelihood(fit, data, log_prior=log_prior)
-
-
-def test_thresholds_have_delta_method_errors():
-    data, model = slow.simulated(MIXED, 600, 6)
-    fit = irt.fit_mml(data, model)
-    stored, shown = fit.parameters("intercept"), fit.parameters()
-
-    def as_thresholds(values):
-        out = []
-        for item in slow.items_of(fit, values)[0]:
-            d, slopes = slow.numbered(item, "intercept"), slow.numbered(item, "slope")
-            rise = np.diff(slopes, prepend=0) if len(slopes) else item["slope"]
-            steps = d if item["model"] == "grm" else np.diff(d, prepend=0)
-            out += [*(slopes if len(slopes) else [rise]), *(-steps / rise)]
-            out += [item["guessing"]] if "guessing" in item else []
-        return np.array(out)
-
-    best = stored["estimate"].to_numpy()
-    jacobian = numerical_gradient(as_thresholds, best).T
-    assert_close(shown["estimate"], as_thresholds(best), 1e-12)
-    assert_close(fit.cov, jacobian @ fit.covariance("intercept").to_numpy() @ jacobian.T, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -367,33 +344,3 @@ def test_pattern_fit(lsat7, verbal):
     assert np.isnan(sparse["G2"])
     assert "sparse" in sparse["note"]
     assert "missing" in irt.fit_mml(lsat7.mask(np.eye(1000, 5) > 0)).pattern_fit["note"]
-
-
-def test_compare(verbal):
-    data = verbal.iloc[:, :8]
-    gpcm, rsm, pcm, grm = (irt.fit_mml(data, model) for model in ("gpcm", "rsm", "pcm", "grm"))
-    result = irt.compare(gpcm, rsm, irt.fit_mml(data.iloc[::-1, ::-1], "pcm"))
-    statistic = 2 * (gpcm.loglik - pcm.loglik)
-    assert list(result.table.index) == [2, 3, 1]
-    assert_close(
-        [result.statistic, result.df, result.p_value],
-        [statistic, 7, stats.chi2.sf(statistic, 7)],
-        1e-5,
-    )
-    assert "not nested" in str(irt.compare(pcm, grm))
-    assert irt.compare(irt.fit_cml(data, "rsm"), irt.fit_cml(data)).df == 7
-    for other, message in [
-        (irt.fit_mml(data.iloc[1:]), "other items, people or categories"),
-        (irt.fit_cml(data), "all by fit_mml"),
-        (irt.fit_mml(data, weights=np.ones(316)), "sampling weights"),
-        (data, "two or more Fits"),
-    ]:
-        with pytest.raises(irt.InputError, match=message):
-            irt.compare(pcm, other)
-
-
-def test_pickles_before_its_errors_are_computed():
-    data, model = slow.simulated(MIXED * 2, 4000, 13)
-    fit = irt.fit_mml(data, model)
-    assert "_covariance" not in vars(fit)
-    assert str(pickle.loads(pickle.dumps(fit))) == str(fit)

@@ -1,0 +1,40 @@
+"""The p-values and ranges that come from the replicates."""
+
+import numpy as np
+import pytest
+from support import assert_close, rasch_data
+
+import irtkit as irt
+from irtkit.diagnostics.bootstrap import null as null_module
+from irtkit.diagnostics.bootstrap.null import Null, Statistics
+
+
+@pytest.mark.parametrize("kept", [2000, 300])
+def test_p_values_and_ranges_against_plain_counting(monkeypatch, kept):
+    monkeypatch.setattr(null_module, "_MOST_KEPT", kept)
+    values = np.random.default_rng(1).normal([0, 5, 9], [1, 2, 3], (1000, 1, 3))
+    values[0] += [[2.5, -3, 0]]
+    null = Null(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])
+    for replicate in values[1:]:
+        null.add(replicate)
+    null.close()
+    first = values[: kept + 1, 0]
+    z = np.abs(values[:, 0] - first.mean(axis=0)) / first.std(axis=0)
+    columns = null.columns()
+    assert_close(columns["p_bootstrap"], (z >= z[0]).mean(axis=0), 1e-12)
+    assert_close(columns["p_familywise"], (z.max(axis=1)[:, None] >= z[0]).mean(axis=0), 1e-12)
+    outside = (first[1:] < columns["s_lower"] - 1e-9) | (first[1:] > columns["s_upper"] + 1e-9)
+    assert_close(outside.mean(axis=0), [0.05] * 3, 0.004)
+    lower, upper = null.critical_ranges().loc["s"]
+    assert ((values[1:].min(axis=2) < lower).sum(), (values[1:].max(axis=2) > upper).sum()) == (
+        24,
+        24,
+    )
+
+
+def test_critical_ranges_narrow_with_the_sample():
+    widths = []
+    for n in (200, 3200):
+        result = irt.conditional_fit(irt.fit_cml(rasch_data(1, n, [1] * 8)), bootstrap=199, seed=1)
+        widths.append(result.critical_ranges.loc["infit"].diff().iloc[1])
+    assert 3 < widths[0] / widths[1] < 5.3  # about √16
