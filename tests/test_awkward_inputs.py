@@ -81,7 +81,6 @@ def test_plots_take_any_names(name, tmp_path):
         ("empty item", "cml mml", "nobody answered 'q1'. Leave such items out"),
         ("identical items", "cml jml", "Identical responses, which count twice: q1 and q2"),
         ("identical items", "mml groups", "slopes of q1, q2 run off to infinity"),
-        ("Guttman", "cml jml", "There is no finite estimate"),
         ("Guttman", "mml", "split the people almost perfectly"),
         ("codes 1, 2, 4", "cml jml mml", "collapsed: 3 of q1, q2"),
         ("codes without 0", "cml jml mml", "collapsed: 0 of q1, q2"),
@@ -92,7 +91,6 @@ def test_plots_take_any_names(name, tmp_path):
         ("names alike as text", "cml jml mml", "1, '1' print alike"),
         ("missing name", "cml jml mml", "number 1 has no name"),
         ("two binary items", "mml", "not identified"),
-        ("separate booklets", "cml jml", "sets {q1, q2, q3}, {q4, q5, q6}"),
         ("separate booklets", "mml", "2 sets that nobody answered together"),
     ],
 )
@@ -124,7 +122,9 @@ BY_PERSON = ("score ", "plausible_values", "simulate", "person_fit", "dif")
 
 def assert_same_statistics(first, second):
     assert (first.n, first.n_parameters) == (second.n, second.n_parameters)
-    assert_close([first.loglik, first.bic], [second.loglik, second.bic], 1e-6)
+    assert_close([first.loglik, first.bic], [second.loglik, second.bic], 1e-9)
+    assert_close(*(fit.parameters()[["estimate", "se"]] for fit in (first, second)), 1e-9)
+    assert_close(first.cov, second.cov, 1e-9)
     for name, function in OF_FIT.items():
         if not name.startswith(BY_PERSON):
             ours, theirs = (attempt(function, fit, None)[0] for fit in (first, second))
@@ -139,6 +139,7 @@ def test_empty_rows_change_no_statistic_and_keep_their_place(estimate):
     data = load("empty rows")[0]
     fit, plain = estimate(data), estimate(ORDERED)
     assert_same_statistics(fit, plain)
+    assert "5 rows with no responses" in str(fit)
     for function in (irt.score, irt.person_fit, lambda fit: irt.residual_fit(fit).persons):
         table = function(fit)
         assert table.index.equals(data.index)
@@ -219,7 +220,7 @@ def test_two_binary_items_have_a_closed_form():
     half = np.log(table.loc[0, 1] / table.loc[1, 0]) / 2
     assert_close(irt.fit_cml(BINARY, items="q1 q2").items["threshold1"], [half, -half], 1e-8)
     assert_close(
-        irt.fit_jml(BINARY, items="q1 q2").items["threshold1"], [2 * half, -2 * half], 1e-7
+        irt.fit_jml(BINARY, items="q1 q2").items["threshold1"], [2 * half, -2 * half], 1e-8
     )
 
 
@@ -247,11 +248,13 @@ def test_a_weight_of_zero_leaves_the_row_out():
     assert "40 rows with weight 0" in str(fit)
 
 
-def test_all_parameters_fixed(tmp_path):
+def test_all_parameters_fixed(tmp_path, lsat7):
     free = irt.fit_mml(ORDERED)
     fit = irt.fit_mml(ORDERED, fixed=free, mean=0, sd=1)
-    assert (fit.n_parameters, set(fit.parameters()["note"])) == (0, {"fixed"})
+    assert (fit.n_parameters, fit.converged, set(fit.parameters()["note"])) == (0, True, {"fixed"})
     assert_close(fit.loglik, free.loglik, 0.005)
+    exact = irt.fit_mml(lsat7)
+    assert_close(irt.fit_mml(lsat7, fixed=exact, mean=0, sd=1).loglik, exact.loglik, 1e-6)
     assert not fit.cov.to_numpy().any()
     for function in OF_FIT.values():
         check(function, fit, ORDERED)

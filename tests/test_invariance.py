@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from support import assert_close, rasch_data
+from support import rasch_data
 
 import irtkit as irt
 
@@ -56,27 +56,11 @@ def assert_same(first, second):
         np.testing.assert_allclose(ours, theirs, rtol=2e-4, atol=2e-4)
 
 
-def test_reordering_people_and_items_and_shifting_the_codes(case):
+def test_reordering_and_shifting_change_nothing_and_reversing_mirrors(case):
     estimate, data, rng = case
+    plain = results(estimate(data))
     shuffled = data.iloc[rng.permutation(len(data)), rng.permutation(data.shape[1])]
-    assert_same(results(estimate(shuffled + rng.integers(-3, 4))), results(estimate(data)))
-
-
-def test_reversing_every_item_mirrors_the_result(case):
-    estimate, data, _ = case
+    assert_same(results(estimate(shuffled + rng.integers(-3, 4))), plain)
     theta, locations, *others = results(estimate(data.max() - data))
-    assert_same([-theta, -locations, *others], results(estimate(data)))
+    assert_same([-theta, -locations, *others], plain)
     assert_same([theta, locations, *others], results(estimate(data, reverse=data.columns)))
-
-
-def test_saving_and_loading(case, tmp_path):
-    estimate, data, _ = case
-    model = estimate(data).model
-    model.save(tmp_path / "model.json")
-    loaded = irt.load(tmp_path / "model.json")
-    assert loaded == model
-    for function in (irt.score, irt.person_fit, lambda *given: irt.sum_score_fit(*given).table):
-        assert function(loaded, data).equals(function(model, data))
-    assert_close(
-        irt.simulate(loaded, theta=[0, 1], seed=1), irt.simulate(model, theta=[0, 1], seed=1), 0
-    )

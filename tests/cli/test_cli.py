@@ -56,20 +56,17 @@ def test_file_with_options(analyze, verbal):
     assert str(irt.martin_lof(data, scales, missing=9, reverse="q1", bootstrap=19, seed=1)) in out
 
 
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
-        lambda text: text.replace(",", "\t") + "\n\n\x1a",
-        lambda text: text.replace(",", " , "),
-    ],
-)
-def test_saved_another_way(analyze, lsat7, save):
-    plain = analyze(lsat7.to_csv(index=False))
+def test_saved_another_way(analyze, lsat7):
+    plain, text = analyze(lsat7.to_csv(index=False)), lsat7.astype(float).to_csv(index=False)
     assert "first half: item1, item2" in plain[1]
-    assert analyze(save(lsat7.astype(float).to_csv(index=False))) == plain
+    for content in (
+        text.encode("utf-8-sig"),
+        text.encode("utf-16"),
+        text.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
+        text.replace(",", "\t") + "\n\n\x1a",
+        text.replace(",", " , "),
+    ):
+        assert analyze(content) == plain
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,12 @@ def test_round_trip(tmp_path, estimator):
     loaded = irt.load(str(path))
     assert loaded == fit.model
     pd.testing.assert_frame_equal(irt.score(loaded, data), irt.score(fit, data), check_exact=True)
+    for use in (
+        lambda model: irt.person_fit(model, data),
+        lambda model: irt.sum_score_fit(model, data).table,
+        lambda model: irt.simulate(model, theta=[0, 1], seed=1),
+    ):
+        assert use(loaded).equals(use(fit.model))
 
 
 def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -113,13 +113,6 @@ def test_freq_equals_expanded_rows(data, estimator):
     pd.testing.assert_frame_equal(*(irt.sum_score_fit(f).table for f in (grouped, expanded)))
 
 
-@pytest.mark.parametrize("estimator", [irt.fit_cml, irt.fit_jml])
-def test_empty_rows_change_nothing(data, estimator):
-    padded = estimator(data.reindex(range(-3, len(data))))
-    assert_same_fit(padded, estimator(data))
-    assert "3 rows with no responses" in str(padded)
-
-
 @pytest.mark.parametrize(
     ("items", "expected"),
     [

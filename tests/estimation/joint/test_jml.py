@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import slow_rasch as slow
-from support import assert_close, etas, rasch_data
+from support import assert_close, rasch_data
 
 import irtkit as irt
 
@@ -52,11 +52,6 @@ def test_matches_a_likelihood_with_a_parameter_per_person(model, missing):
     assert_close(scores["se"][keep] ** 2, np.diag(people @ covariance @ people.T), 1e-7)
     assert_close(winsteps.cov, basis @ np.linalg.solve(information[:q, :q], basis.T), 1e-7)
     assert_close(irt.score(winsteps)["se"][keep] ** -2, np.diag(information)[q:], 1e-6)
-
-
-def test_two_binary_items_get_twice_the_conditional_estimate(lsat7):
-    pair = lsat7.iloc[:, :2]
-    assert_close(etas(irt.fit_jml(pair)), 2 * np.array(etas(irt.fit_cml(pair))), 1e-8)
 
 
 def test_extremes_are_set_aside_repeatedly(lsat7):

@@ -248,24 +248,6 @@ def test_anchors_put_new_items_and_people_on_the_old_scale():
     )
 
 
-def test_everything_fixed(lsat7):
-    fit = irt.fit_mml(lsat7)
-    held = irt.fit_mml(lsat7, fixed=fit, mean=0, sd=1)
-    assert (held.n_parameters, held.converged) == (0, True)
-    assert (held.parameters()["note"] == "fixed").all()
-    assert_close(held.loglik, fit.loglik, 1e-6)
-
-
-def test_freq_equals_expanded_rows(verbal):
-    data = verbal.iloc[:, :5]
-    grouped, expanded = (
-        irt.fit_mml(data.value_counts().reset_index(), freq="count"),
-        irt.fit_mml(data),
-    )
-    assert (grouped.n, grouped.bic) == (316, pytest.approx(expanded.bic))
-    assert_close(grouped.cov, expanded.cov, 1e-9)
-
-
 @pytest.mark.parametrize("quadrature", ["fixed", "adaptive"])
 def test_weights_give_sandwich_errors(quadrature):
     data, _ = slow.simulated(["2pl", "2pl", "grm", "grm"], 300, 9)

@@ -20,7 +20,7 @@ def booklets():
 
 @both
 def test_disconnected_design(estimator):
-    with pytest.raises(irt.EstimationError, match="disconnected.*{q1, q2, q3}, {q4, q5, q6}"):
+    with pytest.raises(irt.EstimationError, match="disconnected.*sets {q1, q2, q3}, {q4, q5, q6}"):
         estimator(booklets())
 
 
@@ -39,7 +39,7 @@ def test_one_set_of_items_always_beats_another(estimator):
 
 @both
 def test_guttman_scale(estimator):
-    with pytest.raises(irt.EstimationError, match="no finite estimate.* a"):
+    with pytest.raises(irt.EstimationError, match="There is no finite estimate.* a"):
         estimator(pd.DataFrame(np.tri(5, 4, -1, int).repeat(10, axis=0), columns=list("abcd")))
 
 
