@@ -1,5 +1,6 @@
 """Data for the tests. Nothing here reaches the network."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -9,10 +10,20 @@ import pytest
 import slow_factors
 import slow_irt
 from support import ROOT
+from threadpoolctl import threadpool_limits
 
 import irtkit as irt
 
 collect_ignore = ["helpers"]
+# With so many libraries loaded, each full collection is slow.
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_blas_thread():
+    """On the slow references' small matrices, further threads only spin."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(scope="session")

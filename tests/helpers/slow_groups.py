@@ -1,7 +1,7 @@
 """Slow, obvious fits to several groups that share no code with irtkit."""
 
 from collections import Counter, defaultdict
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import pandas as pd
@@ -90,7 +90,7 @@ class Marginal:
     """Marginal ML by a general optimiser, with the items in `split` apart in each group."""
 
     def __init__(self, data, group, model, split=()):
-        self.model, self.split, self.tops = model, split, data.max().astype(int)
+        self.model, self.split, self.tops = model, split, data.max().astype(int).to_dict()
         self.labels, self.values = list(np.unique(group)), {}
         tables = [
             np.unique(data[group == g].fillna(-1), axis=0, return_counts=True) for g in self.labels
@@ -99,7 +99,7 @@ class Marginal:
         def each():
             for g, (patterns, people) in zip(self.labels, tables, strict=True):
                 seen = patterns.max(axis=0) >= 0
-                items = [self.item(g, name) for name in data.columns[seen]]
+                items = [self.item(g, name) for name in compress(self.tops, seen)]
                 yield people @ slow_irt.logliks(items, *self.population(g), patterns[:, seen])
 
         def negative(x):

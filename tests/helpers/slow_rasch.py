@@ -1,11 +1,11 @@
 """Slow, obvious Rasch computations that share no code with irtkit."""
 
 from collections import Counter
-from itertools import product
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy.optimize import brentq, minimize
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 
 def all_patterns(etas):
@@ -17,7 +17,7 @@ def all_patterns(etas):
 def log_gamma(etas):
     patterns, weight = all_patterns(etas)
     scores = patterns.sum(axis=1)
-    return np.array([logsumexp(weight[scores == r]) for r in range(scores.max() + 1)])
+    return np.array([np.logaddexp.reduce(weight[scores == r]) for r in range(scores.max() + 1)])
 
 
 def log_gamma_long(etas):
@@ -60,13 +60,15 @@ def conditional_supremum(data, tops):
 
     design, scores = indicators(patterns).astype(float), patterns.sum(axis=1)
     counts, people = indicators(data).sum(axis=0), Counter(data.sum(axis=1))
+    cells = [(n, design[scores == r]) for r, n in people.items()]
 
     def negative(eta):
         value, gradient = counts @ eta, counts.astype(float)
-        for r, n in people.items():
-            weight = design[scores == r] @ eta
-            value -= n * logsumexp(weight)
-            gradient -= n * softmax(weight) @ design[scores == r]
+        for n, rows in cells:
+            weight = rows @ eta
+            log_total = np.logaddexp.reduce(weight)
+            value -= n * log_total
+            gradient -= n * np.exp(weight - log_total) @ rows
         return -value, -gradient
 
     return -minimize(negative, np.zeros(len(counts)), jac=True, options={"gtol": 1e-9}).fun
@@ -83,7 +85,8 @@ def martin_lof(data, tops, scales):
 
 
 def probabilities(eta, theta):
-    return softmax(np.arange(len(eta)) * theta + eta)
+    z = np.arange(len(eta)) * theta + eta
+    return np.exp(z - np.logaddexp.reduce(z))
 
 
 def cumulants(etas, theta):
@@ -107,10 +110,11 @@ def theta_for(etas, score, method):
 
 
 def numerical_hessian(f, x, step=1e-3):
-    e = step * np.eye(len(x))
-    return np.array(
-        [[f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in e] for b in e]
-    ) / (4 * step**2)
+    e, hessian = step * np.eye(len(x)), np.zeros((len(x), len(x)))
+    for i, j in combinations_with_replacement(range(len(x)), 2):
+        a, b = e[i], e[j]
+        hessian[i, j] = hessian[j, i] = f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b)
+    return hessian / (4 * step**2)
 
 
 def numerical_gradient(f, x, step=1e-5):
