@@ -65,22 +65,17 @@ def test_expected_patterns_with_groups_and_missing_responses():
         assert_close(own.freq.sum(), observed.notna().any(axis=1).sum(), 1e-6)
 
 
-def mean_square_z(n_data_sets):
-    """Of Q3, in the units of its range. It is 1 if the range is right."""
-    squares = []
-    for seed in range(n_data_sets):
-        fit = irt.fit_mml(binary(1000, seed))
-        table = irt.local_dependence(fit, bootstrap=59, seed=seed, progress=False).table
-        middle, half = (table["Q3_upper"] + sign * table["Q3_lower"] for sign in (1, -1))
-        squares.append((1.96 * (2 * table["Q3"] - middle) / half) ** 2)
-    return np.mean(squares)
+def test_steadying_narrows_the_range_of_q3(monkeypatch):
+    """That the narrower range is the right one is for validation/range_of_q3.py."""
+    fit = irt.fit_mml(binary(1000, 0))
 
+    def widths():
+        table = irt.local_dependence(fit, bootstrap=59, **RUN).table
+        return table["Q3_upper"] - table["Q3_lower"]
 
-def test_the_range_of_q3_is_as_wide_as_q3_varies(monkeypatch):
-    # 20 data sets with 5 df each give a standard error of 0.14.
-    assert 0.65 < mean_square_z(20) < 1.35
+    steadied = widths()
     monkeypatch.setattr(engine, "_drift", lambda *_: ([], None))
-    assert mean_square_z(20) < 0.65
+    assert ((steadied / widths()) ** 2).mean() < 0.65
 
 
 def test_replicates_beyond_those_kept_are_steadied_too(monkeypatch):

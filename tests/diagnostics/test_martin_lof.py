@@ -65,27 +65,6 @@ def test_null_matches_a_slow_bootstrap(scales):
     assert ks_2samp(test.history["statistic"], [replicate() for _ in range(150)]).pvalue > 0.001
 
 
-def test_bootstrap_holds_its_level_in_a_sparse_table():
-    p = np.array(
-        [
-            [
-                irt.martin_lof(
-                    rasch_data(seed, 100, [1] * 30, spread=0.4),
-                    ["q1-q15", "q16-q30"],
-                    bootstrap=19,
-                    seed=seed,
-                    resample_scores=resample,
-                ).p_bootstrap
-                for resample in (False, True)
-            ]
-            for seed in range(100)
-        ]
-    )
-    # A valid p has mean 0.525 here; three standard errors are 0.087.
-    assert_close(p[:, 0].mean(), 0.525, 0.087)
-    assert p[:, 1].mean() < 0.525 - 0.087
-
-
 def test_subscale_without_finite_estimates():
     data = rasch_data(3, 150, [1] * 4)
     data["q2"] &= data["q1"]

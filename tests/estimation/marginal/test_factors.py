@@ -123,6 +123,7 @@ def test_bifactor_matches_a_slow_likelihood():
 
 
 def assert_recovered(fit, truth):
+    """validation/recovery_factors.py does the same in large samples."""
     table = fit.parameters()
     error = table["estimate"].to_numpy() - truth
     assert np.abs(error / table["se"]).max() < 4
@@ -130,11 +131,8 @@ def assert_recovered(fit, truth):
 
 
 def test_recovers_four_correlated_factors():
-    slopes, covariance = (
-        np.eye(4).repeat(4, axis=0) * np.linspace(1, 2, 16)[:, None],
-        0.4 + 0.6 * np.eye(4),
-    )
-    data, intercepts = slow.draw(slopes, 1500, 4, covariance=covariance)
+    slopes = np.eye(4).repeat(3, axis=0) * np.linspace(1, 2, 12)[:, None]
+    data, intercepts = slow.draw(slopes, 400, 4, covariance=0.4 + 0.6 * np.eye(4))
     fit = irt.fit_mml(data, factors=pattern(slopes))
     assert_recovered(
         fit, np.r_[np.column_stack([slopes.sum(axis=1), intercepts]).ravel(), [0.4] * 6]
@@ -147,12 +145,12 @@ def test_recovers_four_correlated_factors():
     theta, mass = slow.points(np.zeros(2), fit.model.correlations.to_numpy()[:2, :2], 61)
     first, second = (slow.curves(items[q], np.vstack([theta, 0 * theta])) for q in ("q1", "q5"))
     expected = pairs.frequencies.query("item1 == 'q1' and item2 == 'q5'")["expected"]
-    assert_close(expected / 1500, ((first * mass) @ second.T).ravel(), 3e-4)
+    assert_close(expected / 400, ((first * mass) @ second.T).ravel(), 3e-4)
 
 
 def test_recovers_a_bifactor_model_with_twelve_specific_factors():
     slopes, factors = bifactor_slopes(12)
-    data, intercepts = slow.draw(slopes, 2000, 5)
+    data, intercepts = slow.draw(slopes, 500, 5)
     fit = irt.fit_mml(data, factors=factors)
     assert_recovered(
         fit, np.column_stack([slopes[:, 0], slopes[:, 1:].sum(axis=1), intercepts]).ravel()
