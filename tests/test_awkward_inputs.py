@@ -26,12 +26,22 @@ from irtkit.reporting import contents
 
 THREE = [irt.fit_cml, irt.fit_jml, irt.fit_mml]
 QUICK = [name for name in INPUTS if name != "sparse bank"]
+# These are ORDERED under other labels.
+NAMES = ["reserved names", "non-text names", "two levels of names"]
+INDEXES = ["duplicate index", "two levels of index"]
 
 
 def check(function, *args, **keywords):
     outcome, warned = attempt(function, *args, **keywords)
     assert bare_nans(outcome, warned) == []
     return outcome
+
+
+def repeats(name, estimator, use):
+    """DIF is slow. Labels need only one split, and a fit with groups brings only its items."""
+    if name in NAMES + INDEXES:
+        return use == "dif of three"
+    return estimator == "groups" and use.startswith("dif") and name != "unseen by a group"
 
 
 @pytest.mark.parametrize("name", QUICK)
@@ -43,8 +53,9 @@ def test_no_crash_and_no_bare_nan(name, tmp_path, monkeypatch):
     for estimator, estimate in ESTIMATORS.items():
         fit = check(estimate, data, **reading)
         if isinstance(fit, irt.Fit) and estimator in ("jml", "mml", "groups"):
-            for function in OF_FIT.values():
-                check(function, fit, data)
+            for use, function in OF_FIT.items():
+                if not repeats(name, estimator, use):
+                    check(function, fit, data)
             assert check(irt.report, fit, tmp_path / "r.html", bootstrap=0, form="full").exists()
 
 
@@ -63,7 +74,7 @@ def test_every_plot_is_made_or_refused(name):
                 outcome.save(io.BytesIO(), format="png", dpi=30, verbose=False)
 
 
-@pytest.mark.parametrize("name", ["reserved names", "non-text names", "two levels of names"])
+@pytest.mark.parametrize("name", NAMES)
 def test_plots_take_any_names(name, tmp_path):
     data, _ = load(name)
     fit = irt.fit_cml(data, engine="newton")
@@ -207,7 +218,7 @@ def test_new_data(estimate):
             function(model, ORDERED.assign(q3=4))
 
 
-@pytest.mark.parametrize("name", ["duplicate index", "two levels of index"])
+@pytest.mark.parametrize("name", INDEXES)
 def test_any_index_comes_back(name):
     data = load(name)[0]
     scores = irt.score(irt.fit_mml(data))

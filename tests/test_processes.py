@@ -76,7 +76,7 @@ with event.install_recorder("numba:compile") as recorder:
     work()
 print(len(recorder.buffer))
 """
-    printed(code)
+    exec(START + "work()", {})
     assert printed(code) == ["0"]
 
 

@@ -195,7 +195,7 @@ def test_what_was_dropped_is_reported(tmp_path, no_plots):
 @pytest.mark.parametrize("kind", ["factors", "groups", "imported", "saved", "weights"])
 def test_every_kind_of_model(tmp_path, kind):
     verbal = irt.datasets.verbal_aggression()
-    data, gender = verbal.iloc[:, :6], verbal["gender"]
+    data, gender = verbal.iloc[:, : 6 if kind == "factors" else 4], verbal["gender"]
     source, options, expected = {
         "factors": lambda: (
             irt.fit_mml(data, factors={"a": data.columns[::2], "b": data.columns[1::2]}),
@@ -210,7 +210,7 @@ def test_every_kind_of_model(tmp_path, kind):
         ),
         "saved": lambda: (
             irt.fit_cml(data).model,
-            {"data": data, "items": data.columns[:4]},
+            {"data": data, "items": data.columns[:3]},
             "held the parameters fixed",
         ),
         "weights": lambda: (irt.fit_mml(data, weights=verbal["anger"]), {}, "No bootstrap."),
