@@ -11,7 +11,8 @@ import numpy as np
 from harness import graded_data, partial_credit_data
 
 import irtkit as irt
-from irtkit._parallel import map_chunks, split
+from irtkit.support.faces import unwrap
+from irtkit.support.parallel import map_chunks, split
 
 TURNS = 7
 RUN = {"seed": 1, "progress": False}
@@ -29,7 +30,7 @@ def arithmetic(steps: int) -> float:
 def jobs(processes: Executor) -> dict[str, Callable[[], object]]:
     large, rasch = graded_data(100_000, 50, 2, 1), partial_credit_data(20_000, 20, 4, 1)
     marginal, conditional = irt.fit_mml(large.head(20_000)), irt.fit_cml(rasch)
-    small, estimator = irt.fit_mml(rasch.iloc[:1000, :12]), irt.fit_mml(large)._estimator
+    small, estimator = irt.fit_mml(rasch.iloc[:1000, :12]), unwrap(irt.fit_mml(large)).estimator
     halves = [rasch.columns[0::2], rasch.columns[1::2]]
 
     def history(test: Callable[..., object], *args: object, **options: object) -> object:

@@ -15,7 +15,12 @@ import pandas as pd
 from harness import graded_data, partial_credit_data, steps
 
 import irtkit as irt
-from irtkit.diagnostics.bootstrap.engine import Bootstrap
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.diagnostics import registry
+from irtkit.diagnostics.registry import TESTS
+from irtkit.diagnostics.shared.diagnostic import Context
+from irtkit.fits.source import Source
+from irtkit.support.faces import unwrap
 
 REPLICATES, BATCH = 99, 20
 DESIGNS = {
@@ -30,75 +35,63 @@ SHORT = 7  # items, with which estimated scores do most harm
 ESTIMATORS = ("MML", "CML", "JML")
 FAULTS = ("Flat item", "Dip", "Dependent pair", "Two factors", "DIF")
 FOR_JML = ("300 × 6 × 2", "2,000 × 6 × 4")  # where its bias is worst
-# By test: its label, the suffix of its bootstrap columns, and its asymptotic p.
-STATISTICS = {
-    irt.SumScoreFit: [("S-X²", "", "p_X2"), ("S-G²", "_G2", "p_G2")],
-    irt.PseudocountFit: [("X²*", "", "p_X2"), ("G²*", "_G2", "p_G2")],
-    irt.GroupedFit: [("Q1", "", "p_X2")],
-    irt.LocalDependence: [("Pairs' X²", "", "p_X2"), ("Q3", "_Q3", None)],
-    irt.ResidualFit: [("Infit", "_infit", "infit_z"), ("Outfit", "_outfit", "outfit_z")],
-    irt.ConditionalFit: [
-        ("Conditional infit", "_infit", "p_infit"),
-        ("Conditional outfit", "_outfit", "p_outfit"),
-        ("Item-rest gamma", "_gamma_residual", "p_gamma"),
-    ],
+# The tests of the registry that need no run after an estimator; all others are run.
+LEFT_OUT = {
+    "MML": {"conditional_fit", "andersen_lr", "martin_lof"},
+    "CML": {"pseudocount_fit"},
+    "JML": set(TESTS) - {"sum_score_fit", "residual_fit"},
 }
-GLOBAL = {irt.ModelFit: "M2, C2", irt.AndersenLR: "Andersen", irt.MartinLof: "Martin-Löf"}
 
 
-def run_tests(data: pd.DataFrame, estimator: str, model: str | None, seed: int) -> list[object]:
-    run = {"seed": seed, "progress": False}
-    if estimator == "MML":
-        fit = irt.fit_mml(data, model)
-        tests = [
-            irt.sum_score_fit,
-            irt.local_dependence,
-            irt.grouped_fit,
-            irt.residual_fit,
-            irt.model_fit,
-        ]
-        results = [irt.pseudocount_fit(fit, **run), *(test(fit) for test in tests)]
-    elif estimator == "CML":
-        fit = irt.fit_cml(data, engine="newton")
-        tests = [irt.sum_score_fit, irt.residual_fit, irt.conditional_fit]
-        tests += [irt.local_dependence, irt.grouped_fit] * (data.shape[1] <= SHORT)
-        results = [test(fit) for test in tests]
-    else:
-        fit = irt.fit_jml(data)
-        results = [irt.sum_score_fit(fit), irt.residual_fit(fit)]
-    # The same as bootstrap= on each test, with the refits shared.
-    results = Bootstrap.of(REPLICATES, seed, None, None, False).apply_to_all(results)
-    group = np.arange(len(data)) % 2
-    if estimator == "CML":
-        halves = [data.columns[0::2], data.columns[1::2]]
-        results += [
-            irt.andersen_lr(fit, bootstrap=REPLICATES, **run),
-            irt.martin_lof(data, halves, bootstrap=REPLICATES, engine="newton", **run),
-            irt.dif(fit, group),
-            irt.dif(fit, group, method="mh"),
-        ]
-    if estimator == "MML" and seed % 5 == 0:  # it needs a fit for each item
-        results.append(irt.dif(fit, group))
-    return results if estimator == "JML" else [*results, irt.person_fit(fit)]
+def run_tests(
+    data: pd.DataFrame, estimator: str, model: str | None, seed: int
+) -> dict[str, object]:
+    fit = {
+        "MML": lambda: irt.fit_mml(data, model),
+        "CML": lambda: irt.fit_cml(data, engine="newton"),
+        "JML": lambda: irt.fit_jml(data),
+    }[estimator]()
+    left_out = set(LEFT_OUT[estimator])
+    if estimator == "CML" and data.shape[1] > SHORT:
+        left_out |= {"local_dependence", "grouped_fit", "model_fit"}
+    if estimator == "MML" and seed % 5:  # it needs a fit for each item
+        left_out.add("dif")
+    group = pd.Series(np.arange(len(data)) % 2)
+    halves = {"odd": list(data.columns[0::2]), "even": list(data.columns[1::2])}
+    plan = Bootstrap.of(REPLICATES, seed, None, None, False)
+    chosen = {name: {} for name, test in TESTS.items() if test.statistics and name not in left_out}
+    results, refused = registry.run_tests(
+        Context(Source.of(unwrap(fit)), plan, group, halves), chosen
+    )
+    if refused or not fit.converged:
+        raise irt.InputError(refused)
+    return results | ({"dif mh": irt.dif(fit, group, method="mh")} if estimator == "CML" else {})
 
 
-def p_values(result: object) -> list[tuple[str, str, np.ndarray]]:
+def p_values(name: str, result: object) -> list[tuple[str, str, np.ndarray]]:
     """(statistic, kind of p, its values by item, pair or person)."""
-    if name := GLOBAL.get(type(result)):
-        return [(name, "asymptotic", [result.p_value]), (name, "bootstrap", [result.p_bootstrap])]
-    if isinstance(result, pd.DataFrame):
-        return [("lz*", "asymptotic", result["p_value"])]
-    if isinstance(result, irt.Dif):
-        name = "Mantel-Haenszel" if result.method == "mh" else "DIF"
-        return [(name, "asymptotic", result.table["p_value"])]
-    table, rows = result.items if isinstance(result, irt.ResidualFit) else result.table, []
-    for name, suffix, column in STATISTICS[type(result)]:
+    test, _, variant = name.partition(" ")
+    table, rows = getattr(result, "items", None), []
+    table = table if isinstance(table, pd.DataFrame) else getattr(result, "table", result)
+    for statistic in TESTS[test].statistics:
+        label, column, suffix = (
+            f"{statistic.label} {variant}".strip(),
+            statistic.asymptotic,
+            statistic.suffix,
+        )
+        if not isinstance(table, pd.DataFrame):
+            rows += [
+                (label, "asymptotic", [result.p_value]),
+                (label, "bootstrap", [result.p_bootstrap]),
+            ]
+            continue
         if column:
             p = table[column]
             p = (p.abs() < 1.96).astype(float).where(p.notna()) if column.endswith("_z") else p
-            rows.append((name, "asymptotic", p))
-        rows.append((name, "bootstrap", table[f"p_bootstrap{suffix}"]))
-        rows.append((name, "family-wise", [table[f"p_familywise{suffix}"].min()]))
+            rows.append((label, "asymptotic", p))
+        if "p_bootstrap" in table:
+            rows.append((label, "bootstrap", table[f"p_bootstrap{suffix}"]))
+            rows.append((label, "family-wise", [table[f"p_familywise{suffix}"].min()]))
     return rows
 
 
@@ -149,8 +142,17 @@ def run_batch(folder: Path, design: str, estimator: str, first: int) -> pd.DataF
             rows.append((design, estimator, "Data sets", "left out", 1, 1))
             continue
         rows.append((design, estimator, "Data sets", "left out", 1, 0))
-        rows.append((design, estimator, "Replicates", "left out", REPLICATES, results[0].n_failed))
-        for name, kind, p in (row for result in results for row in p_values(result)):
+        rows.append(
+            (
+                design,
+                estimator,
+                "Replicates",
+                "left out",
+                REPLICATES,
+                results["sum_score_fit"].n_failed,
+            )
+        )
+        for name, kind, p in (row for result in results.items() for row in p_values(*result)):
             p = np.asarray(p, float)[: 1 if design in FAULTS and name != "lz*" else None]
             rows.append((design, estimator, name, kind, np.isfinite(p).sum(), (p <= 0.05).sum()))
     keys = ["design", "estimator", "test", "p"]

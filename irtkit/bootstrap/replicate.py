@@ -68,11 +68,11 @@ class Replicator:
     def __call__(self, seeds: Seeds) -> Floats:
         rows, streams = np.full((len(seeds), self.width), np.nan), seeds.reshape(-1, 1).copy()
         for row, stream in zip(rows, streams, strict=True):
-            if source := self._replicate(stream):
+            if source := self.replicate(stream):
                 row[:] = np.concatenate([test(source).ravel() for test in self.tests])
         return rows
 
-    def _replicate(self, stream: Seeds) -> Source | None:
+    def replicate(self, stream: Seeds) -> Source | None:
         responses = replace(self.source.responses, categories=self.draw(stream))
         if self.refit is None:
             return replace(self.source, responses=responses)

@@ -4,7 +4,7 @@ import argparse
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             words[-1] += f"={word}"
         else:
             words.append(word)
-    parser, flags = _parser(), Counter(w.partition("=")[0] for w in words if w.startswith("--"))
+    parser, flags = parsers()[0], Counter(w.partition("=")[0] for w in words if w.startswith("--"))
     if repeated := [
         flag for flag, n in flags.items() if n > 1 and flag not in ("--out", "--scale")
     ]:
@@ -36,7 +36,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(words, argparse.Namespace(line=shlex.join(["irtkit", *argv])))
 
 
-def _parser() -> argparse.ArgumentParser:
+def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    """That of the whole line, and that of each command."""
     top = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
     top.add_argument("--version", action="version", version=f"irtkit {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
@@ -99,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
         "--out", type=Path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
     )
     plot.add_argument("--items", help="the items to draw (default: all)")
-    return top
+    return top, commands.choices
 
 
 def _add_analysis(analyze: argparse.ArgumentParser) -> None:

@@ -12,7 +12,10 @@ from scipy import stats
 from support import assert_close, rasch_data
 
 import irtkit as irt
-from irtkit.diagnostics.bootstrap.engine import Bootstrap, _Job
+from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.replicate import Replicator
+from irtkit.diagnostics.shared.results import with_shared_bootstrap
+from irtkit.support.faces import unwrap
 
 RUN = {"bootstrap": 19, "seed": 3, "progress": False}
 TABLE_TESTS = [
@@ -41,10 +44,10 @@ def assert_same(first, second):
 
 
 def replicates(fit, n, seed=0):
-    """Each simulated table, with the model that the engine refitted to it."""
-    job, _ = _Job.of(irt.sum_score_fit(fit)._source, None)
+    """Each simulated table, with the model that the bootstrap refitted to it."""
+    job, _ = Replicator.of(unwrap(irt.sum_score_fit(fit)).source, None)
     for k in range(n):
-        yield job._replicate(np.array([seed + 7919 * k], np.uint64))
+        yield job.replicate(np.array([seed + 7919 * k], np.uint64))
 
 
 @pytest.mark.parametrize("estimate", [irt.fit_cml, irt.fit_jml, partial(irt.fit_mml, model="pcm")])
@@ -82,7 +85,7 @@ def test_a_refit_is_the_same_estimators_fit(data, estimate):
         )
         cold = estimate(table)
         columns = ["slope", "threshold1"]
-        assert_close(source.model.items[columns], cold.items[columns], 0.02)
+        assert_close(irt.Model(source.model).items[columns], cold.items[columns], 0.02)
 
 
 @pytest.mark.parametrize("options", [{}, {"factors": {"a": "q1-q3", "b": "q4-q6"}}])
@@ -93,7 +96,11 @@ def test_a_refit_with_groups_or_factors(options):
     fit = irt.fit_mml(data, **options)
     for source in replicates(fit, 2):
         cold = irt.fit_mml(source.responses.as_data()[0], **options)
-        assert_close(source.model.items.filter(like="slope"), cold.items.filter(like="slope"), 0.03)
+        assert_close(
+            irt.Model(source.model).items.filter(like="slope"),
+            cold.items.filter(like="slope"),
+            0.03,
+        )
     for test in (irt.sum_score_fit, irt.local_dependence, irt.model_fit):
         assert test(fit, bootstrap=4, seed=1).history["statistic"].nunique() == 4
 
@@ -110,7 +117,7 @@ def test_a_refit_with_groups_or_factors(options):
 )
 def test_a_replicates_statistics_are_those_of_the_public_test(data, estimate, test, columns):
     fit = estimate(data)
-    statistics = test(fit)._statistics
+    statistics = unwrap(test(fit)).statistics
     for source in replicates(fit, 2):
         table = table_of(test(estimate(source.responses.as_data()[0])))
         for row, column in columns.items():
@@ -125,10 +132,10 @@ def test_a_replicates_statistics_are_those_of_the_public_test(data, estimate, te
 def test_a_replicates_global_statistic_is_that_of_the_public_test(data, estimate, test):
     data = data.dropna()
     result = test(estimate(data))
-    job, _ = _Job.of(result._source, None)
-    source = job._replicate(np.array([5], np.uint64))
+    job, _ = Replicator.of(unwrap(result).source, None)
+    source = job.replicate(np.array([5], np.uint64))
     again = test(estimate(source.responses.as_data()[0]))
-    assert_close(result._statistics.compute(source).item(), again.statistic, 0.05)
+    assert_close(unwrap(result).statistics.compute(source).item(), again.statistic, 0.05)
 
 
 def test_simulated_margins_are_the_models(lsat7):
@@ -148,7 +155,9 @@ def test_planted_misfit_is_found():
 
 def test_shared_replicates_give_what_each_test_gives_alone(data):
     fit, tests = irt.fit_cml(data), [irt.sum_score_fit, irt.conditional_fit, irt.model_fit]
-    together = Bootstrap.of(19, 3, None, None, False).apply_to_all([test(fit) for test in tests])
+    together = with_shared_bootstrap(
+        [test(fit) for test in tests], Bootstrap.of(19, 3, None, None, False)
+    )
     for test, result in zip(tests, together, strict=True):
         assert_same(result, test(fit, **RUN))
 

@@ -10,8 +10,10 @@ import statsmodels.api as sm
 from support import assert_close
 
 import irtkit as irt
-from irtkit.diagnostics.bootstrap import engine, null
-from irtkit.diagnostics.bootstrap.drift import Drift, _all_patterns, _expected_data
+from irtkit.bootstrap import null, plan
+from irtkit.bootstrap.draws import one_row_each
+from irtkit.bootstrap.drift import Drift, _all_patterns, _expected_data
+from irtkit.support.faces import unwrap
 
 RUN = {"seed": 1, "progress": False}
 
@@ -24,7 +26,7 @@ def binary(n, seed, n_items=5):
 
 @pytest.mark.parametrize(("replicates", "regressors"), [(60, range(10)), (20, [2, 3])])
 def test_against_studentised_residuals(replicates, regressors):
-    source = irt.grouped_fit(irt.fit_mml(binary(500, 1)))._source
+    source = unwrap(irt.grouped_fit(irt.fit_mml(binary(500, 1)))).source
     rng = np.random.default_rng(2)
     x = 1 + 0.1 * rng.normal(size=(replicates + 1, 10))
     values = (x @ rng.normal(size=(10, 10))).reshape(-1, 2, 5) + rng.normal(size=(len(x), 2, 5))
@@ -44,8 +46,8 @@ def test_expected_patterns_with_groups_and_missing_responses():
     data = slow_irt.simulated(["2pl", "grm", "grm", "2pl"], 900, 1, missing=0.1)[0]
     group = np.arange(900) % 2
     fit = irt.fit_mml(data, group=group)
-    source = irt.local_dependence(fit)._source
-    source = replace(source, responses=engine.one_row_each(source.responses))
+    source = unwrap(irt.local_dependence(fit)).source
+    source = replace(source, responses=one_row_each(source.responses))
     expected = _expected_data(source, _all_patterns(source.responses)).responses
     table = fit.model.items.loc[0]
     for g, (_, own) in enumerate(expected.by_group()):
@@ -74,7 +76,7 @@ def test_steadying_narrows_the_range_of_q3(monkeypatch):
         return table["Q3_upper"] - table["Q3_lower"]
 
     steadied = widths()
-    monkeypatch.setattr(engine, "_drift", lambda *_: ([], None))
+    monkeypatch.setattr(plan, "_drift", lambda *_: ([], None))
     assert ((steadied / widths()) ** 2).mean() < 0.65
 
 

@@ -5,8 +5,9 @@ import pytest
 from support import assert_close, rasch_data
 
 import irtkit as irt
-from irtkit.diagnostics.bootstrap import null as null_module
-from irtkit.diagnostics.bootstrap.null import Null, Statistics
+from irtkit.bootstrap import null as null_module
+from irtkit.bootstrap.null import Null
+from irtkit.bootstrap.statistics import Statistics
 
 
 @pytest.mark.parametrize("kept", [2000, 300])

@@ -1,12 +1,15 @@
 """Inputs that have broken other IRT packages, and everything that can be done with an input."""
 
+import inspect
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from support import rasch_data
 
 import irtkit as irt
+from irtkit.diagnostics.registry import TESTS
 
 BINARY, ORDERED = rasch_data(1, 240, [1] * 6), rasch_data(2, 240, [3] * 6, spread=0.3)
 
@@ -105,12 +108,28 @@ ESTIMATORS = {
     "group of three": lambda data, **reading: irt.fit_mml(data, group=three_apart(data), **reading),
 }
 RUN = {"bootstrap": 2, "seed": 1, "progress": False}
+
+
+def run_test(test, fit, data):
+    """A test of the registry, with a bootstrap if it has one."""
+    options = RUN if "bootstrap" in inspect.signature(test.function).parameters else {}
+    result = test.function(fit, *([alternating(data)] if test.needs else []), **options)
+    # An item with one threshold has no code between two.
+    return (
+        result.drop(columns="code", errors="ignore") if isinstance(result, pd.DataFrame) else result
+    )
+
+
+def run_on_halves(test, data, **reading):
+    return test.function(data, halves(data), engine="newton", **RUN, **reading)
+
+
 OF_DATA = {
     "item_statistics": irt.item_statistics,
     "polychoric": irt.polychoric,
-    "martin_lof": lambda data, **reading: irt.martin_lof(
-        data, halves(data), engine="newton", **RUN, **reading
-    ),
+    **{
+        name: partial(run_on_halves, test) for name, test in TESTS.items() if test.needs == "scales"
+    },
     "mh": lambda data, **reading: irt.dif(data, alternating(data), method="mh", **reading),
     "mh of three": lambda data, **reading: irt.dif(data, three_apart(data), method="mh", **reading),
 }
@@ -126,17 +145,8 @@ OF_FIT = {
     "plausible_values": lambda fit, _: irt.plausible_values(fit, seed=1),
     "marginal_reliability": lambda fit, _: irt.marginal_reliability(fit),
     "simulate": lambda fit, _: len(irt.simulate(fit, seed=1)),
-    **{
-        name: lambda fit, _, name=name: getattr(irt, name)(fit, **RUN)
-        for name in (
-            *("sum_score_fit", "pseudocount_fit", "local_dependence", "grouped_fit"),
-            *("residual_fit", "conditional_fit", "model_fit", "andersen_lr"),
-        )
-    },
-    "dif": lambda fit, data: irt.dif(fit, alternating(data)),
+    **{name: partial(run_test, test) for name, test in TESTS.items() if test.needs != "scales"},
     "dif of three": lambda fit, data: irt.dif(fit, three_apart(data)),
-    "person_fit": lambda fit, _: irt.person_fit(fit),
-    "threshold_order": lambda fit, _: irt.threshold_order(fit).drop(columns="code"),
 }
 
 

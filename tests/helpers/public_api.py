@@ -1,6 +1,5 @@
 """The public API as the text of docs/api.md. Run this file to write that page again."""
 
-import argparse
 import inspect
 import re
 import textwrap
@@ -10,10 +9,13 @@ import pandas as pd
 from support import ROOT
 
 import irtkit as irt
-from irtkit.cli.arguments import _parser
+from irtkit.cli.arguments import parsers
+from irtkit.diagnostics.registry import TESTS
 
 PAGE = ROOT / "docs" / "api.md"
 INTRODUCTION = """# API reference
+
+Reference · [Index](../README.md#docs) · Next: [Development](development.md)
 
 Everything public is on this page, and keeps working in every later release. `help()` on a function
 gives each argument, an example and the reference. `python tests/helpers/public_api.py` writes
@@ -52,26 +54,18 @@ def examples():
     fit, rasch = irt.fit_mml(data), irt.fit_cml(data, engine="newton")
     yield from (("Fit", fit), ("Model", fit.model), ("Summary", fit.summary()))
     yield "Comparison", irt.compare(irt.fit_mml(data, "pcm"), irt.fit_mml(data, "gpcm"))
-    for test in (
-        irt.sum_score_fit,
-        irt.pseudocount_fit,
-        irt.grouped_fit,
-        irt.conditional_fit,
-        irt.residual_fit,
-        irt.local_dependence,
-        irt.model_fit,
-        irt.andersen_lr,
-    ):
-        yield type(result := test(rasch, seed=1, **run)).__name__, result
-    yield "MartinLof", irt.martin_lof(data, [data.columns[:3], data.columns[3:]], seed=1, **run)
-    yield "Dif", irt.dif(rasch, gender)
+    needed = {None: (), "group": (gender,), "scales": ([data.columns[:3], data.columns[3:]],)}
+    for name, test in TESTS.items():
+        options = (
+            run | {"seed": 1} if "bootstrap" in inspect.signature(test.function).parameters else {}
+        )
+        result = test.function(rasch, *needed[test.needs], **options)
+        yield f"{name}()" if isinstance(result, pd.DataFrame) else type(result).__name__, result
     yield "Fit.parameters()", fit.parameters()
     for function in (
         irt.score,
         irt.score_table,
         irt.plausible_values,
-        irt.person_fit,
-        irt.threshold_order,
         irt.write_parameters,
     ):
         yield f"{function.__name__}()", function(rasch)
@@ -121,9 +115,9 @@ def page():
     lines += ["\n## Errors and warnings\n"]
     lines += [f"- `{name}({getattr(irt, name).__base__.__name__})`" for name in errors]
     lines += ["\n## Commands\n"]
-    [commands] = [a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction)]
-    for name, command in commands.choices.items():
-        flags = [action.option_strings[-1] for action in command._actions if action.option_strings]
+    for name, command in parsers()[1].items():
+        actions = command._actions  # noqa: SLF001  (argparse has no public list)
+        flags = [action.option_strings[-1] for action in actions if action.option_strings]
         lines.append(
             textwrap.fill(
                 f"- `irtkit {name}`: {names(flags)}",

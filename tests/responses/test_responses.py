@@ -6,6 +6,7 @@ import pytest
 from support import assert_close, rasch_data
 
 import irtkit as irt
+from irtkit.support.faces import unwrap
 
 WORDS = ["never", "seldom", "often", "always"]
 
@@ -237,7 +238,7 @@ def test_every_type_of_number_is_read_alike(dtype, lowest):
         ranks[::7, 1] = np.nan
     lowest = 248 if dtype == "uint8" and lowest < 0 else lowest
     data = pd.DataFrame(ranks + lowest).astype(dtype)
-    responses = irt.fit_cml(data)._responses
+    responses = unwrap(irt.fit_cml(data)).responses
     np.testing.assert_array_equal(responses.categories.T, np.nan_to_num(ranks, nan=-1))
     assert responses.codings[1].codes == tuple(range(lowest, lowest + 8))
 
@@ -245,5 +246,5 @@ def test_every_type_of_number_is_read_alike(dtype, lowest):
 def test_a_wide_table_is_read_in_parts_and_in_the_order_asked(monkeypatch):
     data = pd.DataFrame(np.random.default_rng(1).integers(0, 3, (200, 7)), columns=list("abcdefg"))
     monkeypatch.setattr("irtkit.responses.columns._CELLS_AT_ONCE", 500)
-    responses = irt.fit_cml(data, items=list("gacfb"))._responses
+    responses = unwrap(irt.fit_cml(data, items=list("gacfb"))).responses
     np.testing.assert_array_equal(responses.categories.T, data[list("gacfb")])

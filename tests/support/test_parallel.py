@@ -5,7 +5,7 @@ import time
 import pytest
 
 import irtkit as irt
-from irtkit._parallel import map_chunks, split
+from irtkit.support.parallel import map_chunks, split
 
 
 @pytest.mark.parametrize("threads", ["2", "5"])

@@ -35,6 +35,6 @@ def test_progress_shows_and_ctrl_c_leaves_everything_working():
     ("delay", "progress", "shown"), [(0, True, True), (0, False, False), (600, True, False)]
 )
 def test_progress_bar(monkeypatch, capsys, delay, progress, shown):
-    monkeypatch.setattr("irtkit._replicates._SECONDS_BEFORE_PROGRESS", delay)
+    monkeypatch.setattr("irtkit.support.replicates._SECONDS_BEFORE_PROGRESS", delay)
     irt.martin_lof(rasch_data(4, 100, [1] * 4), ["q1-q2", "q3-q4"], bootstrap=50, progress=progress)
     assert ("/50" in capsys.readouterr().err) == shown

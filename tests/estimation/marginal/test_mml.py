@@ -288,8 +288,8 @@ def test_information_is_the_same_with_packed_items(monkeypatch):
     data, model = slow.simulated(MIXED, 500, 11, missing=0.3)
     single = irt.fit_mml(data, model)
     monkeypatch.setattr("irtkit.responses.patterns._PEOPLE_PER_CODE", 1)
-    monkeypatch.setattr("irtkit.estimation.marginal.grid._POSTERIOR_CELLS", 6000)
-    monkeypatch.setattr("irtkit.estimation.marginal.grid._FEWEST_PATTERNS_PER_CHUNK", 50)
+    monkeypatch.setattr("irtkit.quadrature.grid._POSTERIOR_CELLS", 6000)
+    monkeypatch.setattr("irtkit.quadrature.grid._FEWEST_PATTERNS_PER_CHUNK", 50)
     packed = []
     for threads in "13":
         monkeypatch.setenv("IRTKIT_THREADS", threads)

@@ -12,6 +12,7 @@ from program_files import FIGURES, FLEXMIRT, MIRT, STRUCTURE
 from support import ROOT
 
 import irtkit as irt
+from irtkit.support.faces import unwrap
 
 SHARED = ROOT.parent / "shared"
 THETA = np.array([-1.5, 0.0, 0.8])
@@ -450,11 +451,14 @@ def test_real_files_when_resaved_or_truncated(real, attempt, name):
     content = (real / name).read_text()
     whole = attempt(content, **REAL[name])
     resaved = attempt(content.replace("\n", " \r\n").encode("utf-16"), **REAL[name])
-    assert resaved._bank == whole._bank
+    assert unwrap(resaved).bank == unwrap(whole).bank
     for end in random.Random(1).sample(range(len(content)), 60):
         model = attempt(content[:end], **REAL[name])
         if model and name != "r2WinstepsIfile.txt":  # which has no count and no closing line
-            assert (model._bank, model._population) == (whole._bank, whole._population)
+            assert (unwrap(model).bank, unwrap(model).population) == (
+                unwrap(whole).bank,
+                unwrap(whole).population,
+            )
 
 
 # These list their items with no count and no closing line.
@@ -465,14 +469,16 @@ OPEN_ENDED = {"figure9", "figure11", "figure14", "figure17", "mirt", "winsteps"}
 @pytest.mark.parametrize("sample", [sample for sample in SAMPLES if sample != "irtfit"])
 def test_truncation_never_changes_an_item(attempt, sample):
     content, options = SAMPLES[sample]
-    whole = attempt(content, **options)._bank
+    whole = unwrap(attempt(content, **options)).bank
     line_ends = [match.end() for match in re.finditer("\n", content)]
     near_ends = [end - back for end in line_ends for back in (0, 1, 2, 4)]
     for end in near_ends + random.Random(2).sample(range(len(content)), 40):
         if model := attempt(content[:end], **options):
-            n = len(model._bank.items)
+            n = len(unwrap(model).bank.items)
             assert n == len(whole.items) or sample in OPEN_ENDED, content[:end]
-            assert list(model._bank.vector) == list(whole.take(range(n)).vector), content[:end]
+            assert list(unwrap(model).bank.vector) == list(whole.take(range(n)).vector), content[
+                :end
+            ]
 
 
 def test_a_truncated_structure_file_is_refused(attempt):
@@ -520,7 +526,7 @@ def test_damage_gives_only_our_errors(attempt, sample):
         else:
             model = attempt(content, **options)
         refused += model is None
-        assert model is None or np.isfinite(model._bank.log_probabilities(THETA)[:, 0]).all()
+        assert model is None or np.isfinite(unwrap(model).bank.log_probabilities(THETA)[:, 0]).all()
     assert refused > 30
 
 
