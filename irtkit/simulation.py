@@ -137,8 +137,14 @@ def _simulate_groups(
 
 def draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
     """Responses [item, person] of n people from the population."""
-    standard = rng.standard_normal((len(population.means), n))
-    return _draw_at(bank, population.from_standard(standard), rng)
+    shape, size = population.shape, (len(population.means), n)
+    standard = shape.quantiles(rng.random(size)) if shape.spline else rng.standard_normal(size)
+    categories = _draw_at(bank, population.from_standard(standard), rng)
+    if shape.inflated:
+        level = rng.random(n)
+        categories[:, level < shape.floor] = 0
+        categories[:, level >= 1 - shape.ceiling] = bank.top[:, None]
+    return categories
 
 
 def _draw_at(bank: Bank, theta: Floats, rng: np.random.Generator) -> Categories:

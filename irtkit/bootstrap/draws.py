@@ -58,10 +58,10 @@ def drawing(model: ModelRecord, like: Responses) -> Draw:
 
 def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
     """The tables of `draw_person`. A grid that integrates these items is as good as a continuum."""
-    fine = PopulationGrid.of(bank, population, None)
-    cumulative = np.exp(bank.log_probabilities(fine.theta)).cumsum(axis=1)
+    log_p, log_mass = PopulationGrid.of(bank, population, None).log_table(bank)
+    cumulative = np.exp(log_p).cumsum(axis=1)
     cumulative[np.arange(cumulative.shape[1]) >= bank.top[:, None]] = np.inf
-    return fine.mass.cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
+    return np.exp(log_mass).cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
 
 
 def _from_population(bank: Bank, population: Population, answered: Flags) -> Draw:

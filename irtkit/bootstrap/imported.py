@@ -35,6 +35,7 @@ def fit_for_refitting(source: Source) -> tuple[FitRecord, list[str]]:
         kind = "rsm" if any(item.model == "rsm" for item in source.bank.items) else "pcm"
         fit = unwrap(estimate(data, kind, **reading))
     else:
+        reading["population"] = model.population_kind
         fit = unwrap(fit_mml(data, start=Model(model), **reading))
     if fit.model.bank.names != source.bank.names:
         raise InputError("Some items have no finite estimate in these data. Leave out refit=True.")

@@ -1,5 +1,6 @@
 """Likelihood-ratio tests and information criteria for fits to the same data."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,6 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from irtkit.estimation.marginal.choose_population import forms_of
+from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
@@ -148,7 +151,15 @@ def _describe(fit: FitRecord) -> str:
         [*dict.fromkeys(item.model for item in fit.model.groups[0].bank.items)],
     )
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
-    return listing(words + [f"{n} {name}" for name, n in sizes.items() if n > 1])
+    words += [f"{n} {name}" for name, n in sizes.items() if n > 1]
+    return listing(words + [model.population_kind] * any(_parts(fit)))
+
+
+def _parts(fit: FitRecord) -> list[set[str]]:
+    """By group: what was estimated of the population's shape."""
+    if not isinstance(fit.estimator, MarginalEstimator):
+        return [set()]
+    return [set(form.names) for form in forms_of(fit.estimator.objective.free)]
 
 
 def _structure_nests(small: FitRecord, large: FitRecord) -> bool:
@@ -186,13 +197,17 @@ def _test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]
         return np.nan, np.nan, np.nan, "no test: a fit has not converged"
     if small.has_priors or large.has_priors:
         return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
-    nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs)
+    few, many = (set().union(*_parts(fit)) for fit in (small, large))
+    nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs) and few <= many
     if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
     if not (small.identified and large.identified):
         return np.nan, np.nan, np.nan, "no test: a fit is not identified, so the df are unknown"
-    boundary = any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
+    before, after = (Counter(part for own in _parts(fit) for part in own) for fit in (small, large))
+    boundary = after - before or any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
     note = "p is too large: the smaller model is on a boundary" if boundary else ""
+    if "smooth" in after - before:
+        note = "p is too large: a smooth density's penalty leaves it fewer df"
     if len(small.model.factors) != len(large.model.factors):
         note = "p is rough: the chi-square does not hold for the number of factors"
     return max(statistic, 0.0), df, float(chi_square_p(statistic, df)), note

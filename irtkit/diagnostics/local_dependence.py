@@ -33,11 +33,11 @@ from irtkit.diagnostics.shared.results import (
     with_bootstrap,
 )
 from irtkit.fits.fit import Fit
-from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source, resolve
 from irtkit.kernels.collapse import collapse_tables
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
+from irtkit.quadrature.given_totals import pair_counts
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
@@ -151,7 +151,8 @@ def local_dependence(
     """Test every pair of items for more, or less, association than theta explains.
 
     Each pair uses the people who answered both items. With groups, the observed and the expected
-    tables are added up over the groups.
+    tables are added up over the groups. A conditional or joint fit needs no population: its
+    tables are those expected given each person's total on the items that they answered.
 
     Parameters
     ----------
@@ -218,6 +219,8 @@ def local_dependence(
         "A positive residual correlation suggests shared content. Q3 is negative on average "
         "when the model fits, so compare the pairs with each other.",
     ]
+    if grid is not None and resolved.model.groups[0].population is None:
+        notes.append("grid= has no effect: these tables go by the totals, and need no population.")
     statistics = partial(_statistics, grid, minimum, method, first, second)
     result = LocalDependence(
         _with_all_pairs(table, resolved),
@@ -261,7 +264,10 @@ def _statistics(
 
 
 def _pair_tables(source: Source, grid: GridSpec | None, first: Ints, second: Ints) -> Floats:
-    """The observed tables, and n ∫ P(a | θ) P(b | θ) dθ, as [2, pair, a, b]."""
+    """The observed and the expected tables, as [2, pair, a, b]."""
+    if source.model.groups[0].population is None:
+        observed = count_pairs(source.responses, source.responses.freq, first, second)
+        return np.array([observed, pair_counts(source.bank, source.responses)[first, second]])
     n_items, width = len(source.items.items), int(source.items.top.max()) + 1
     tables = np.zeros((2, len(first), width, width))
     for _, _, own in source.by_group():
@@ -326,17 +332,12 @@ def _page(result: LocalDependence, view: View) -> Page:
     return Page(replace(page.summary, tables={**page.summary.tables, **pairs}))
 
 
-def _has_population(context: Context) -> bool:
-    source = context.source
-    return isinstance(source.given, FitRecord) or source.model.groups[0].population is not None
-
-
 DIAGNOSTIC = Diagnostic(
     function=local_dependence,
     title="Local dependence",
     subject="pairs",
     statistics=[Statistic("Pairs' X²", "", "p_X2"), Statistic("Q3", "_Q3", None)],
-    applies=_has_population,
+    applies=always,
     finding=_finding,
     plots=lambda _, view: [Plot("Residual correlations", "heatmap")] * view.few_items,
     page=_page,

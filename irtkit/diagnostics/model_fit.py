@@ -1,8 +1,7 @@
 """The limited-information test of the whole model: M2, or C2 for polytomous items."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
@@ -12,12 +11,11 @@ from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
 from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.limited_information import margin_test
 from irtkit.diagnostics.shared.margins import Margins
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
 from irtkit.fits.fit import Fit
-from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
-from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
 from irtkit.support.docstrings import with_shared_keywords
@@ -84,7 +82,7 @@ def model_fit(
     """Test the whole model on the margins of single items and of pairs.
 
     Each margin uses the people who answered its items, so responses must be missing by design or
-    by chance. A conditional or joint fit is tested together with a normal population.
+    by chance. A conditional or joint fit is tested given each person's total, with no population.
 
     Parameters
     ----------
@@ -121,7 +119,13 @@ def model_fit(
         )
     if len(source.items.items) < 2:
         raise InputError("model_fit needs at least two items.")
-    statistic, df, residuals, sizes = _test(source)
+    test = margin_test(source)
+    statistic, df, residuals, sizes = (
+        test.statistic,
+        test.df,
+        test.residual_correlations,
+        test.sizes,
+    )
     if df <= 0:
         raise InputError(
             "The model has as many parameters as there are margins, so nothing is left to test. "
@@ -141,8 +145,6 @@ def model_fit(
             f"The margins use every available response, also of "
             f"{counted(incomplete, 'person', 'people')} who did not answer every item."
         )
-    if source.model.estimator != "mml":
-        notes.append("This also tests that the population is normal, which the fit did not assume.")
     result = ModelFit(
         statistic=statistic,
         df=df,
@@ -157,56 +159,11 @@ def model_fit(
             notes=notes,
             cautions=joint_ml_caution(source),
             source=source,
-            statistics=Statistics(_statistic, ["M2"], ["M2"]),
+            statistics=Statistics(test.of_replicate, ["M2"], ["M2"]),
             statistic_name="Limited-information statistic",
         ),
     )
     return with_bootstrap(result, plan)
-
-
-@lru_cache(maxsize=1)
-def _margins(top: tuple[int, ...]) -> Margins:
-    """Every replicate has the same."""
-    return Margins(np.array(top))
-
-
-def _statistic(source: Source) -> Floats:
-    return np.array([[_test(source)[0]]])
-
-
-def _test(source: Source) -> tuple[float, int, Floats, list[float]]:
-    """The statistic, its df, the residual correlations, and each group's people per margin."""
-    from scipy.linalg import LinAlgError, cholesky, lstsq, solve_triangular
-
-    assert isinstance(source.given, FitRecord)
-    estimator, margins = source.given.estimator, _margins(tuple(source.items.top.tolist()))
-    x = estimator.estimates if source.estimates is None else source.estimates
-    if source.estimates is None and len(source.model.factors) > 1:
-        source = replace(source, model=estimator.model(x))  # before any rotation, as is the tangent
-    tangents = np.split(estimator.tangent(x), len(source.model.groups))
-    systems, residuals, sizes = [], [], []
-    for (_, _, own), tangent in zip(source.by_group(), tangents, strict=True):
-        observed, people, correlations, centre = margins.observed(own.responses)
-        mean, covariance, rates = margins.expected(own, centre)
-        covariance *= margins.overlap(own.responses)
-        system = np.column_stack([observed - mean, rates @ tangent]) * people[:, None]
-        if not (seen := people > 0).all():
-            covariance, system = covariance[np.ix_(seen, seen)], system[seen]
-        try:
-            root = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-        except LinAlgError:
-            return math.nan, 1, correlations, []
-        systems.append(solve_triangular(root, system, lower=True, check_finite=False))
-        residuals.append(correlations - margins.correlations(mean, centre))
-        sizes.append(float(people[seen].mean()))
-    # M2 is what is left of the whitened residuals once the parameters' directions are taken out.
-    whitened = np.vstack(systems)
-    left, directions, rank = whitened[:, 0], whitened[:, 1:], 0
-    if directions.size:
-        directions = directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
-        weights, _, rank, _ = lstsq(directions, left, 1e-9, lapack_driver="gelsy")
-        left = left - directions @ weights
-    return float(left @ left), len(left) - int(rank), np.concatenate(residuals), sizes
 
 
 def _noncentrality(statistic: float, df: int, below: float) -> float:

@@ -11,7 +11,7 @@ import pandas as pd
 from irtkit.bootstrap.draws import running_sums
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
-from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
+from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import estimated_parameters, pearson_and_ratio, rmsea
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import category_plots, item_test
@@ -188,7 +188,9 @@ def pseudocount_fit(
         "The replications are not refitted, so with estimated parameters these p-values are rough "
         "and mostly too large, the unadjusted ones by far. Add bootstrap=1000."
     )
-    frequencies = partial(frequency_table, bank, "theta", sums.theta, observed, expected, used=used)
+    on_scale = np.s_[:, :, : len(sums.theta)]
+    tables = sums.theta, observed[on_scale], expected[on_scale]
+    frequencies = partial(frequency_table, bank, "theta", *tables, used=used[on_scale])
     result = PseudocountFit(
         table,
         replications,
@@ -197,6 +199,7 @@ def pseudocount_fit(
         _record=ResultRecord(
             notes=source_notes(resolved, columns["p_X2"]),
             cautions=df_cautions(resolved, estimated)
+            + normal_caution(resolved)
             + ([rough] if estimated and replications else []),
             source=resolved,
             statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
@@ -227,8 +230,10 @@ class _Sums:
             raise InputError(
                 "No point of the grid lies within theta_bound. Raise it, or change grid=."
             )
-        log_p = source.bank.log_probabilities(points.theta)
-        return cls(points.theta, log_p, points.log_mass, inside, minimum)
+        log_p, log_mass = points.log_table(source.bank)
+        # Off the scale every response is certain, so there is nothing to test.
+        inside = np.pad(inside, (0, len(log_mass) - len(inside)))
+        return cls(points.theta, log_p, log_mass, inside, minimum)
 
     def counts(self, responses: Responses) -> Floats:
         def count(chunk: slice) -> Floats:

@@ -116,8 +116,9 @@ class Fit(Face[FitRecord]):
         -------
         DataFrame
             `item`, `parameter`, `estimate`, `se`, `lower`, `upper` and `note`. An estimated
-            `mean` or `variance` of the population has the item "(population)". With groups,
-            `group` comes first, and a shared parameter has a row in each.
+            `mean`, `variance`, `floor` or `ceiling` of the population has the item
+            "(population)". With groups, `group` comes first, and a shared parameter has a row in
+            each.
         """
         return tables.parameter_table(self._record, form, level)
 

@@ -20,12 +20,14 @@ POPULATION_LABEL = "(population)"
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """Of all groups' items (slopes, intercepts, asymptotes), then of their populations' moments."""
+    """Of all groups' items (slopes, intercepts, asymptotes), their moments, and then `shares`."""
 
     matrix: Floats
     unknown: Mapping[int, str] = field(default_factory=dict)  # rows without an error, and why
     notes: tuple[str, ...] = ()
     estimated_moments: tuple[bool, ...] = (False, False)
+    # The group's number, and "floor" or "ceiling".
+    shares: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def of_intercepts(cls, matrix: Floats, top: Sequence[int]) -> "Covariance":
@@ -127,6 +129,10 @@ def in_form(model: ModelRecord, stored: Covariance, form: str) -> Parameters:
         names = [name for name, shown in zip(_moment_names(model), free, strict=True) if shown]
         values = (group.population or Population()).moments()[free]
         parts.append(((group.label, POPULATION_LABEL), names, values, np.eye(len(free))[free]))
+    for g, end in stored.shares:
+        group = model.groups[g]
+        share = np.array([getattr((group.population or Population()).shape, end)])
+        parts.append(((group.label, POPULATION_LABEL), [end], share, np.eye(1)))
     jacobian = _block_diagonal([rates for *_, rates in parts])
     covariance = jacobian @ (jacobian @ stored.matrix).T
     estimates = np.concatenate([values for _, _, values, _ in parts])

@@ -37,9 +37,6 @@ class Estimator(Protocol):
     def model(self, x: Floats) -> ModelRecord:
         """The model that has these estimates."""
 
-    def tangent(self, x: Floats) -> Floats:
-        """Columns that span the ways in which the standardised item parameters may move."""
-
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
         """The model under which to simulate data like those that were fitted."""
 
@@ -83,6 +80,8 @@ class FitRecord:
     title: str
     facts: Mapping[str, str]
     notes: Sequence[str]
+    # Notes that cost about as much as the covariance.
+    late_notes: Callable[[], list[str]] = list
     # Every item in the user's order, with the reason why it was set aside or "".
     item_notes: Mapping[Hashable, str]
     # Findings on items that were estimated, by (group, item).
@@ -92,6 +91,11 @@ class FitRecord:
     @one_blas_thread
     def covariance(self) -> Covariance:
         return self.uncertainty.covariance()
+
+    @cached_property
+    @one_blas_thread
+    def checks(self) -> list[str]:
+        return self.late_notes()
 
     @property
     def identified(self) -> bool:

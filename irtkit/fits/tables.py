@@ -95,7 +95,7 @@ def fit_summary(fit: FitRecord) -> Summary:
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
     tables |= of_population(fit.model)
-    notes = [*fit.covariance.notes, *fit.notes, *fit.responses.notes]
+    notes = [*fit.checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
     return Summary(fit.title, facts, tables, notes)
 
 
@@ -144,7 +144,7 @@ def _wide_table(fit: FitRecord) -> pd.DataFrame:
 
 def _limits(parameter: str, estimate: float, margin: float) -> tuple[float, float]:
     """Wald limits, cut to the values that a probability or a variance can have."""
-    probability = parameter in ("guessing", "ceiling")
+    probability = parameter in ("guessing", "floor", "ceiling")
     lowest = 0.0 if probability or parameter.startswith("variance") else -math.inf
     return max(estimate - margin, lowest), min(estimate + margin, 1.0 if probability else math.inf)
 

@@ -188,6 +188,11 @@ def make_table(bank: Bank, population: Population | None) -> pd.DataFrame:
     table = table[sorted(table, key=lambda column: order.index(column.rstrip("0123456789")))]
     if population:
         table = table.assign(P_MEAN=population.mean, P_STD=population.sd)
+        if not population.shape.is_normal:
+            warn(
+                "IRTFIT's table holds only the population's mean and SD, not its shape, floor or "
+                "ceiling. Model.save keeps them."
+            )
     lowest = {item.coding.lowest for item in bank.items if item.coding.settled}
     if None in lowest or len(lowest) > 1:
         warn(

@@ -92,8 +92,8 @@ def expect(
 ) -> None:
     """Set each pattern's log-likelihood.
 
-    Unless they are empty, add weight × posterior to `by_row` for each of the pattern's rows, and
-    keep each posterior in `posterior`.
+    Unless they are empty, add weight × posterior to `by_row` for each of the pattern's rows and
+    for the last row, which so counts everybody, and keep each posterior in `posterior`.
     """
     n_points, spare = len(prior), len(table) - 1
     joint = aligned_zeros(plain_int(1), n_points)[0]
@@ -127,7 +127,7 @@ def expect(
                     by_row[b, q] += part
                     by_row[c, q] += part
                     by_row[d, q] += part
-            for at in range(whole, stop):
-                a = unsigned(entries[unsigned(at)])
+            for at in range(whole, stop + 1):
+                a = unsigned(entries[unsigned(at)] if at < stop else spare)
                 for q in range(n_points):
                     by_row[a, q] += share * joint[q]

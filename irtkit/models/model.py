@@ -40,7 +40,11 @@ class Model(Face[ModelRecord]):
 
     @property
     def population(self) -> pd.DataFrame:
-        """Each factor's `mean` and `sd`. Empty after conditional or joint ML."""
+        """Each factor's `mean` and `sd`. Empty after conditional or joint ML.
+
+        They describe the people on the scale. `floor` and `ceiling` are the shares of all people
+        who are off it, and give every item its lowest or its highest response.
+        """
         return tables.by_group(self._record, tables.population)
 
     @property
@@ -83,6 +87,12 @@ class Model(Face[ModelRecord]):
             return pd.DataFrame(values.T * group.known, points, item_index(group.bank.names))
 
         return tables.by_group(self._record, table)
+
+    def density(self, theta: Theta) -> pd.Series:
+        """The density of theta among the people on the scale. It integrates to 1."""
+        self._record.refuse_several_factors()
+        points = pd.Index(theta_points(theta), name="theta")
+        return tables.by_group(self._record, lambda own, _: tables.density(own, points))["density"]
 
     def summary(self) -> Summary:
         """The item table in readable form."""

@@ -1,4 +1,4 @@
-"""The normal distribution of theta."""
+"""The distribution of theta."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irtkit.models.shape import NORMAL, Shape
 from irtkit.support.arrays import Floats
 
 # A population with no spread in some direction would break every formula that divides by it.
@@ -14,10 +15,11 @@ _SMALLEST_VARIANCE = 1e-12
 
 @dataclass(frozen=True)
 class Population:
-    """Means and covariances by factor."""
+    """Means and covariances by factor, of the people on the scale. Several factors are normal."""
 
     means: tuple[float, ...] = (0.0,)
     covariances: tuple[tuple[float, ...], ...] = ((1.0,),)
+    shape: Shape = NORMAL
 
     @classmethod
     def of(cls, means: ArrayLike, covariance: ArrayLike) -> "Population":
@@ -70,4 +72,4 @@ class Population:
 
     def log_density(self, theta: Floats) -> Floats:
         """Up to a constant."""
-        return -(((theta - self.mean) / self.sd) ** 2) / 2
+        return self.shape.log_density((theta - self.mean) / self.sd)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -48,6 +49,16 @@ class ModelRecord:
     @property
     def has_groups(self) -> bool:
         return len(self.groups) > 1
+
+    @property
+    def population_kind(self) -> str:
+        """The `population` of `fit_mml` that covers those of all the groups."""
+        shapes = [group.population.shape for group in self.groups if group.population]
+        parts = {
+            "smooth": any(s.spline for s in shapes),
+            "inflated": any(s.inflated for s in shapes),
+        }
+        return "-".join(compress(parts, parts.values())) or "normal"
 
     def named(self, stem: str) -> list[str]:
         """A name for each factor: slope for one, slope_anxiety and so on for several."""

@@ -13,12 +13,13 @@ from irtkit.models.catalogue import BINARY, MODELS, WITH_PROBIT, family_of
 from irtkit.models.links import LINKS
 from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
+from irtkit.models.shape import CENTRES, Shape
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 from irtkit.support.errors import InputError
 from irtkit.support.files import FilePath, write_for_user
 
-_FORMAT, _VERSION = "irtkit model", 1
+_FORMAT, _VERSION = "irtkit model", 2
 _ESTIMATORS = ("cml", "jml", "mml", "imported")
 
 
@@ -37,14 +38,18 @@ def write(path: FilePath, model: ModelRecord) -> None:
 
 
 def _group_lines(group: Group) -> str:
-    normal = group.population
-    population = normal and {"means": normal.means, "covariance": normal.covariances}
+    population = group.population and _population_record(group.population)
     owner = f"Group {group.label!r}"
     head = f'{{"label": {_dump(group.label, owner)}, "population": {_dump(population, owner)}'
     if group.placeholders:
         head += f', "placeholders": {_dump(group.placeholders, owner)}'
     items = ",\n".join(f"      {_item_line(item)}" for item in group.bank.items)
     return f'    {head}, "items": [\n{items}\n    ]}}'
+
+
+def _population_record(population: Population) -> dict[str, object]:
+    shape = {name: value for name, value in vars(population.shape).items() if value}
+    return {"means": population.means, "covariance": population.covariances, **shape}
 
 
 def _item_line(item: Item) -> str:
@@ -125,7 +130,8 @@ def _numbers(values: Any, n: int, what: str) -> tuple[float, ...]:
 def _parse(document: dict[str, Any]) -> ModelRecord:
     keys = {"format", "version", "estimator", "factors", "group_column", "groups"}
     _require_keys(document, keys, "it")
-    _require(document["version"] == _VERSION, "its version is unknown")
+    # Each version only adds keys to the one before.
+    _require(document["version"] in range(1, _VERSION + 1), "its version is unknown")
     _require(document["estimator"] in _ESTIMATORS, "its estimator is unknown")
     factors, records = document["factors"], document["groups"]
     named = isinstance(factors, list) and factors and all(isinstance(f, str) for f in factors)
@@ -153,18 +159,33 @@ def _parse_group(record: Any, n_factors: int) -> Group:
     known = isinstance(names, list) and all(_parse_name(name) in bank.names for name in names)
     _require(known, "the placeholders are not among its items")
     label, placeholders = _parse_name(record["label"]), tuple(map(_parse_name, names))
-    if (normal := record["population"]) is None:
-        return Group(label, bank, None, placeholders)
-    _require_keys(normal, {"means", "covariance"}, "the population")
-    means, rows = _numbers(normal["means"], n_factors, "the means"), normal["covariance"]
-    _require(isinstance(rows, list) and len(rows) == n_factors, "the covariance is not square")
-    population = Population(
-        means, tuple(_numbers(row, n_factors, "the covariances") for row in rows)
+    given = record["population"]
+    population = None if given is None else _parse_population(given, n_factors)
+    return Group(label, bank, population, placeholders)
+
+
+def _parse_population(record: Any, n_factors: int) -> Population:
+    _require(isinstance(record, dict), "the population is not an object")
+    spline = (
+        _numbers(record.pop("spline"), len(CENTRES), "the spline's coefficients")
+        if "spline" in record
+        else ()
     )
-    matrix = population.covariance
+    shares = _numbers(
+        [record.pop(end, 0) for end in ("floor", "ceiling")], 2, "the floor and the ceiling"
+    )
+    _require(min(shares) >= 0 and sum(shares) < 1, "the floor and the ceiling are not shares")
+    shape = Shape(spline, *shares)
+    _require(shape.is_normal or n_factors == 1, "a population of several factors is not normal")
+    _require(not spline or shape.is_standardised, "the spline does not have mean 0 and SD 1")
+    _require_keys(record, {"means", "covariance"}, "the population")
+    means, rows = _numbers(record["means"], n_factors, "the means"), record["covariance"]
+    _require(isinstance(rows, list) and len(rows) == n_factors, "the covariance is not square")
+    covariances = tuple(_numbers(row, n_factors, "the covariances") for row in rows)
+    matrix = np.array(covariances)
     definite = (matrix == matrix.T).all() and np.linalg.eigvalsh(matrix)[0] > 0
     _require(definite, "the covariance is not positive definite")
-    return Group(label, bank, population, placeholders)
+    return Population(means, covariances, shape)
 
 
 def _parse_name(name: Any) -> Hashable:

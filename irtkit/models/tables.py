@@ -37,6 +37,7 @@ def of_population(model: ModelRecord) -> dict[str, pd.DataFrame]:
     """For a summary, by caption."""
     if (table := by_group(model, population)).empty:
         return {}
+    table = table.drop(columns=[end for end in ("floor", "ceiling") if not table[end].any()])
     if len(model.factors) == 1:
         return {"Population": table}
     both = pd.concat([table, by_group(model, correlations)], axis=1)
@@ -80,9 +81,26 @@ def _factor_index(group: Group, model: ModelRecord) -> pd.Index:
 
 def population(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.population`."""
-    normal = group.population
-    values = np.column_stack([normal.means, normal.sds]) if normal else np.empty((0, 2))
-    return pd.DataFrame(values, _factor_index(group, model), ["mean", "sd"])
+    own = group.population
+    rows = (
+        [[*pair, *own.shape.off_scale] for pair in zip(own.means, own.sds, strict=True)]
+        if own
+        else []
+    )
+    return pd.DataFrame(
+        rows, _factor_index(group, model), ["mean", "sd", "floor", "ceiling"], float
+    )
+
+
+def density(group: Group, theta: pd.Index) -> pd.DataFrame:
+    """`Model.density`."""
+    if (own := group.population) is None:
+        raise InputError(
+            "A Model from conditional or joint ML has no population. Add one with "
+            "fit_mml(data, fixed=model, population='auto')."
+        )
+    values = own.shape.density((theta.to_numpy() - own.mean) / own.sd) / own.sd
+    return pd.DataFrame({"density": values}, theta)
 
 
 def correlations(group: Group, model: ModelRecord) -> pd.DataFrame:

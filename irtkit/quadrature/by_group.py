@@ -1,12 +1,22 @@
 """One quadrature for each group of people. φ holds the groups' items one group after another."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from irtkit.quadrature.rule import Expectation, Quadrature
 from irtkit.support.arrays import Floats, Sparse
+
+
+def each_rule(quadrature: Quadrature) -> tuple[Quadrature, ...]:
+    """Of one group or of several."""
+    return quadrature.rules if isinstance(quadrature, ByGroup) else (quadrature,)
+
+
+def joined(rules: Sequence[Quadrature]) -> Quadrature:
+    """The inverse of `each_rule`."""
+    return ByGroup(tuple(rules)) if rules[1:] else rules[0]
 
 
 @dataclass(frozen=True, eq=False)

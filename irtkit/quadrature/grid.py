@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import iadd
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from irtkit.kernels.louis import (
     patterns_by_row,
     posterior_scores,
 )
-from irtkit.models.layout import Layout
+from irtkit.models.layout import Batch, Layout
 from irtkit.quadrature.derivatives import gradient, score_table
 from irtkit.quadrature.rule import Expectation, OneFactor, distance, mirrored
 from irtkit.responses.patterns import Patterns
@@ -81,8 +82,12 @@ class Grid(OneFactor):
         log_p = self.layout.log_probabilities(batches)
         if np.isnan(log_p).any():
             return None
+        return self._expectation(batches, *self._count(log_p))
+
+    def _count(self, log_p: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each pattern's log-likelihood; the people by [item, category, point], and by point."""
         patterns, logliks = self.patterns, np.empty(len(self.patterns))
-        tables = pack_table(np.exp(log_p), patterns.first_item, patterns.members)
+        tables = self._packed(log_p)
 
         def count(chunk: slice) -> Floats:
             by_row = aligned_zeros(*tables[0].shape)
@@ -90,11 +95,17 @@ class Grid(OneFactor):
             return by_row
 
         by_row = reduce(iadd, map_chunks(count, self._chunks(len(patterns))))
-        counts = np.zeros_like(log_p)
+        counts = np.zeros((*log_p.shape[:2], len(self.prior)))
         unpack_counts(by_row, patterns.first_item, patterns.members, counts)
-        loglik = float((patterns.weight * logliks).sum())
-        table = [(batches, counts)]
-        return Expectation(loglik, logliks, gradient(self.layout, table), lambda: table)
+        return logliks, counts, by_row[-1]
+
+    def _expectation(
+        self, batches: list[Batch], logliks: Floats, counts: Floats, people: Floats
+    ) -> Expectation:
+        loglik, table = float((self.patterns.weight * logliks).sum()), [(batches, counts)]
+        return Expectation(
+            loglik, logliks, gradient(self.layout, table), lambda: table, rule=self, people=people
+        )
 
     def logliks(self, phi: Floats) -> Floats:
         """Each pattern's log-likelihood, without the counts."""
@@ -114,7 +125,11 @@ class Grid(OneFactor):
     def posterior(self, phi: Floats, block: slice) -> Floats:
         """P(point | pattern) for a run of patterns."""
         n = block.stop - block.start
-        tables, posterior, logliks = self._tables(phi), aligned_zeros(n, self.n_points), np.empty(n)
+        tables, posterior, logliks = (
+            self._tables(phi),
+            aligned_zeros(n, len(self.prior)),
+            np.empty(n),
+        )
 
         def fill(c: slice) -> None:
             chunk = slice(block.start + c.start, block.start + c.stop)
@@ -124,7 +139,7 @@ class Grid(OneFactor):
         return posterior
 
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
-        scores = score_table(self.layout, self.layout.batches(phi, self.nodes))
+        scores = self._scores(phi)
         weights = [self.patterns.weight, self.patterns.squared_weight]
         weights = weights[:1] if np.array_equal(weights[0], weights[1]) else weights
         products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
@@ -169,7 +184,7 @@ class Grid(OneFactor):
         grid = replace(self, n_points=2, automatic=True, reach=8.0).after_step(phi)
         return grid.with_points(1.5 * grid.n_points)
 
-    def with_points(self, needed: float) -> "Grid":
+    def with_points(self, needed: float) -> Self:
         n_points = min(8 * math.ceil(needed / 8), MOST_POINTS)  # whole vectors for the processor
         return replace(self, n_points=n_points) if n_points > self.n_points else self
 
@@ -179,7 +194,12 @@ class Grid(OneFactor):
         return split(n, -(-n // parts))
 
     def _tables(self, phi: Floats) -> tuple[Floats, Floats]:
-        log_p = self.layout.log_probabilities(self.layout.batches(phi, self.nodes))
+        return self._packed(self.layout.log_probabilities(self.layout.batches(phi, self.nodes)))
+
+    def _scores(self, phi: Floats) -> Floats:
+        return score_table(self.layout, self.layout.batches(phi, self.nodes))
+
+    def _packed(self, log_p: Floats) -> tuple[Floats, Floats]:
         return pack_table(np.exp(log_p), self.patterns.first_item, self.patterns.members)
 
     def _run(self, tables: tuple[Floats, Floats], chunk: slice, *outputs: Floats) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
+from irtkit.models.shape import Shape, off_scale_responses, with_off_scale
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError
 from irtkit.support.parallel import split
@@ -23,11 +24,12 @@ _POINTS_PER_CHUNK = 1024
 
 @dataclass(frozen=True, eq=False)
 class PopulationGrid:
-    """Points of a normal population: evenly spaced, or quasi-random beyond three factors."""
+    """Points on the scale: evenly spaced, or quasi-random beyond three factors."""
 
     standard: Floats  # in SDs; with several factors [factor, point], as is theta
     theta: Floats
-    log_mass: Floats
+    log_mass: Floats  # of all people, so the shares off the scale are missing from its sum
+    shape: Shape
 
     @property
     def mass(self) -> Floats:
@@ -40,19 +42,31 @@ class PopulationGrid:
                 np.exp(bank.log_probabilities(self.theta[..., chunk])),
                 np.exp(self.log_mass[chunk]),
             )
+        if self.shape.inflated:
+            yield off_scale_responses(bank.top), self.shape.off_scale
+
+    def log_table(self, bank: Bank) -> tuple[Floats, Floats]:
+        """The logs of all `tables` in one piece."""
+        log_p = bank.log_probabilities(self.theta)
+        if not self.shape.inflated:
+            return log_p, self.log_mass
+        with np.errstate(divide="ignore"):
+            return with_off_scale(log_p, bank.top), np.append(
+                self.log_mass, np.log(self.shape.off_scale)
+            )
 
     @classmethod
     def of(cls, bank: Bank, population: Population, grid: GridSpec | None) -> "PopulationGrid":
         """The user's grid, or one that is fine enough for these items."""
-        m = len(population.means)
+        m, shape = len(population.means), population.shape
         if m > _MOST_FACTORS_ON_A_GRID and grid is None:
             standard = _quasi_random(m)
             log_mass = -(standard**2).sum(axis=0) * (1 - _widening(m) ** -2) / 2
         else:
             standard = _product(_fine_enough(bank, population) if grid is None else _given(grid), m)
-            log_mass = -(np.atleast_2d(standard) ** 2).sum(axis=0) / 2
-        log_mass -= np.logaddexp.reduce(log_mass)
-        return cls(standard, population.from_standard(standard), log_mass)
+            log_mass = shape.log_density(standard) if m == 1 else -(standard**2).sum(axis=0) / 2
+        log_mass += np.log1p(-shape.off_scale.sum()) - np.logaddexp.reduce(log_mass)
+        return cls(standard, population.from_standard(standard), log_mass, shape)
 
 
 def _fine_enough(bank: Bank, population: Population) -> Floats:
@@ -71,7 +85,8 @@ def _fine_enough(bank: Bank, population: Population) -> Floats:
         np.abs(layout.step_slopes(phi)).max(),
     )
     m = direction.shape[1]
-    n_points = math.ceil(2 * _REACH * max(0.85 * sharpest, 3 if m == 1 else 2)) + 1
+    fewest = 2 if m > 1 else 8 if population.shape.spline else 3
+    n_points = math.ceil(2 * _REACH * max(0.85 * sharpest, fewest)) + 1
     return np.linspace(
         -_REACH, _REACH, min(n_points, _MOST_POINTS, int(_MOST_POINTS_IN_ALL ** (1 / m)))
     )

@@ -23,6 +23,9 @@ class Expectation:
     # With one factor and one group. They come a part at a time, since adaptive ones are large.
     tables: Callable[[], Iterable[Table]] | None = None
     groups: tuple["Expectation", ...] = ()
+    # On a fixed grid of one group: that grid, and the people at each point.
+    rule: "Quadrature | None" = None
+    people: Floats | None = None
 
     def all_tables(self) -> Iterable[Table]:
         assert self.tables is not None

@@ -20,7 +20,7 @@ from irtkit.scoring.methods import (
 )
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, whole_number
+from irtkit.support.errors import InputError, counted, warn, whole_number
 from irtkit.support.limits import DRAWS
 from irtkit.support.parallel import Seed, settle_seed
 
@@ -50,7 +50,8 @@ def score(
     method : {"map", "eap", "ml", "wle", "eap_sum"}, optional
         The posterior mode or mean; maximum likelihood, which is -inf or inf for an extreme
         pattern; Warm's weighted likelihood; or the posterior mean given only the sum score. The
-        default is "map", but "wle" after `fit_cml` and "ml" after `fit_jml`.
+        default is "map", but "wle" after `fit_cml` and "ml" after `fit_jml`. If the
+        population has a floor or a ceiling, a score takes the person to be on the scale.
     {group, items, levels, missing, reverse, freq}
 
     Returns
@@ -154,7 +155,8 @@ def plausible_values(
     """Random draws from each person's posterior, for analyses of the population.
 
     The prior is the model's population, with no covariates, so relations with other variables
-    are weakened. A row with no responses gets draws from the population.
+    are weakened. A row with no responses gets draws from the population. A draw at the
+    population's floor is -inf, and at its ceiling inf.
 
     Parameters
     ----------
@@ -190,6 +192,11 @@ def plausible_values(
     for _, rows, own in resolved.by_group():
         bank, population = own.bank, own.population("plausible_values")
         values[rows] = draw_thetas(bank, population, own.responses.categories, values[rows])
+    if off := np.isinf(values).any(axis=1).sum():
+        warn(
+            f"Draws for {counted(off, 'row')} are -inf or inf: off the scale, at the population's "
+            "floor or ceiling. Analyse being on the scale, and theta among those who are, apart."
+        )
     return pd.DataFrame(values, responses.index, [f"pv{k}" for k in range(1, draws + 1)])
 
 

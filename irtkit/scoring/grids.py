@@ -16,6 +16,7 @@ _MOST_POINTS = 4001
 _SPACING = 0.15
 # In population SDs. Nobody's posterior reaches this far unless the items do.
 _POPULATION_REACH = 9.0
+_POINTS_PER_KNOT = 16  # of a smooth population, whose knots are one SD apart
 
 
 @dataclass(frozen=True)
@@ -102,4 +103,5 @@ def posterior_grid(bank: Bank, population: Population, per_sd: float | None = 2.
     narrowest = 1 / math.sqrt(information + sd**-2)
     usual = _spacing(bank, slopes)
     needed = narrowest / per_sd if per_sd else max(narrowest / 2, min(usual, sd / 2))
+    needed = min(needed, sd / _POINTS_PER_KNOT) if population.shape.spline else needed
     return ScoringGrid.spanning(core, ends, min(2 * usual, needed))

@@ -14,6 +14,7 @@ from irtkit.kernels.sum_scores import score_distribution
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
+from irtkit.models.shape import Shape
 from irtkit.responses.patterns import distinct_rows
 from irtkit.responses.score_groups import score_groups
 from irtkit.scoring.grids import likelihood_grid, posterior_grid
@@ -120,6 +121,9 @@ def score_patterns(
     highest = (patterns.view(np.uint8) >= bank.top.astype(np.uint8)[:, None]).all(axis=0)
     unbounded = ~np.isfinite(theta.reshape(len(theta), -1)).all(axis=1)
     note = _NOTES[np.select([empty, lowest, highest, unbounded], [1, 2, 3, 4])]
+    if population:
+        for share, rows in zip(population.shape.off_scale, (lowest, highest & ~empty), strict=True):
+            note[rows] += ", so perhaps off the scale" if share else ""
     theta[empty] = se[empty] = np.nan
     return Scores(theta, se, note)
 
@@ -177,10 +181,29 @@ def _eap_by_sum(bank: Bank, population: Population, patterns: Categories) -> tup
 
 
 def draw_thetas(bank: Bank, population: Population, patterns: Categories, levels: Floats) -> Floats:
-    """The posterior quantiles at levels[person, draw]."""
+    """The posterior quantiles at levels[person, draw]. Off the scale they are infinite."""
     # Draws are uniform between points, which at this spacing adds 0.1% to the variance at most.
     grid = posterior_grid(bank, population, per_sd=12)
-    tables = bank.log_probabilities(grid.theta), grid.log_mass(population)
-    return grid.at(
-        np.vstack(_by_chunk(patterns, lambda x, c: posterior_quantiles(x, *tables, levels[c])))
+    log_p, log_mass = bank.log_probabilities(grid.theta), grid.log_mass(population)
+    low = high = np.zeros((len(levels), 1))
+    if population.shape.inflated:
+        low, high = _chances_off_the_scale(bank, population.shape, log_p, log_mass, patterns)
+    inner = ((levels - low) / np.maximum(1 - low - high, 1e-300)).clip(0, 1)
+    parts = _by_chunk(patterns, lambda x, c: posterior_quantiles(x, log_p, log_mass, inner[c]))
+    return np.select(
+        [levels < low, levels >= 1 - high], [-np.inf, np.inf], grid.at(np.vstack(parts))
     )
+
+
+def _chances_off_the_scale(
+    bank: Bank, shape: Shape, log_p: Floats, log_mass: Floats, patterns: Categories
+) -> Floats:
+    """The posterior shares of the floor and of the ceiling, each as a column."""
+    answered, chances = patterns >= 0, np.zeros((2, patterns.shape[1], 1))
+    for own, share, end in zip(chances, shape.off_scale, (0 * bank.top, bank.top), strict=True):
+        rows = (~answered | (patterns == end[:, None])).all(axis=0)
+        joint = answered[:, rows].T @ log_p[np.arange(len(end)), end] + log_mass
+        on_scale = (1 - shape.off_scale.sum()) * np.exp(joint).sum(axis=1)
+        own[rows, 0] = share / np.maximum(share + on_scale, 1e-300)
+    chances[:, ~answered.any(axis=0), 0] = shape.off_scale[:, None]
+    return chances

@@ -220,6 +220,7 @@ def _prepare(
             return responses, MantelHaenszel(responses)
         own = data.model.groups[0].bank.items
         options |= {"model": {item.name: item.model for item in own}, "link": own[0].link}
+        options["population"] = data.model.population_kind
         data, reading = responses.as_data()
         options |= reading
     if method == "mml":
@@ -243,7 +244,7 @@ def _loses_settings(data: Data | FitRecord, invariant: FitRecord) -> bool:
     def settings(fit: FitRecord) -> tuple[int, set[str]]:
         assert isinstance(fit.estimator, MarginalEstimator)
         priors = {prior.describe() for prior in fit.estimator.objective.priors.each}
-        return fit.n_parameters - 2 * len(fit.model.groups), priors
+        return fit.estimator.objective.free.n_unshaped - 2 * len(fit.model.groups), priors
 
     return settings(data) != settings(invariant)
 

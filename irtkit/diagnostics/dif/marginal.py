@@ -45,7 +45,7 @@ class MarginalDif:
             assert group.population is not None
             points = PopulationGrid.of(bank, group.population, (-6, 6, 0.02))
             gap = _expected_score(banks[0], points.theta) - _expected_score(bank, points.theta)
-            gaps.append([gap @ points.mass, np.abs(gap) @ points.mass])
+            gaps.append(np.array([gap, np.abs(gap)]) @ points.mass / points.mass.sum())
         signed, unsigned = np.where(seen[1:] & seen[0], np.transpose(gaps), np.nan)
         assert groups[0].population is not None
         theta = groups[0].population.from_standard(np.linspace(-4, 4, _POINTS))

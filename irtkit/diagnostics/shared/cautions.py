@@ -57,3 +57,12 @@ def source_notes(
             "large sample, go by rmsea.",
         )
     return notes
+
+
+def normal_caution(source: Source) -> list[str]:
+    """For a statistic that needs a population, after a fit that assumed none."""
+    caution = (
+        "The fit has no population, so this test takes a normal one, fitted with the items held "
+        "fixed. If the people are not normal, its p-values are too small: add bootstrap=1000."
+    )
+    return [caution] if source.model.groups[0].population is None else []

@@ -8,15 +8,19 @@ result depend on which end of an item is called zero.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from irtkit.diagnostics.shared.pairs import count_pairs
+from irtkit.estimation.marginal.specification.shapes import Form
 from irtkit.fits.source import Source
+from irtkit.models.shape import off_scale_responses
 from irtkit.quadrature.derivatives import score_table
+from irtkit.quadrature.given_totals import mixtures
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
-from irtkit.support.arrays import Floats, Ints
+from irtkit.support.arrays import Flags, Floats, Ints, Numbers
 from irtkit.support.parallel import split
 
 _CELLS_PER_CHUNK = 2**21
@@ -52,22 +56,27 @@ class Margins:
         off = ~np.eye(n, dtype=bool)
         return np.nonzero(off)[1].reshape(n, -1), (place + place.T)[off].reshape(n, -1)
 
-    def observed(self, responses: Responses) -> tuple[Floats, Floats, Floats, Floats]:
+    def observed(
+        self, responses: Responses, centre: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats, Floats]:
         """The margins, the people behind each, each pair's correlation, and the items' means."""
         counts = responses.category_counts(responses.freq)
         tables = count_pairs(responses, responses.freq, *self.pairs)
         x, n = np.arange(tables.shape[1], dtype=float), tables.sum(axis=(1, 2))
         tables = tables / np.maximum(n, 1)[:, None, None]
         rows, columns, products = tables.sum(axis=2), tables.sum(axis=1), tables @ x @ x
-        correlations = _correlations(
-            products, (rows @ x, rows @ x**2), (columns @ x, columns @ x**2)
-        )
         people = counts.sum(axis=1)[self.singles[0]]
         shares = counts[self.singles] / np.maximum(people, 1)
-        centre = counts @ np.arange(counts.shape[1]) / np.maximum(counts.sum(axis=1), 1)
+        if centre is None:
+            centre = counts @ np.arange(counts.shape[1]) / np.maximum(counts.sum(axis=1), 1)
         first, second = (centre[own] for own in self.pairs)
         products += first * second - first * (columns @ x) - second * (rows @ x)
-        return np.concatenate([shares, products]), np.concatenate([people, n]), correlations, centre
+        return (
+            np.concatenate([shares, products]),
+            np.concatenate([people, n]),
+            pearson(tables),
+            centre,
+        )
 
     def overlap(self, responses: Responses) -> Floats | float:
         """The people whom each two margins have in common."""
@@ -76,31 +85,74 @@ class Margins:
         groups, total = score_groups(responses), np.zeros((self.size, self.size))
         sizes = np.sqrt(np.bincount(groups.booklet, groups.people))
         for chunk in split(len(sizes), _CELLS_PER_CHUNK // self.size):
-            given = groups.booklets[chunk]
-            both = given[:, self.pairs[0]] & given[:, self.pairs[1]]
-            rows = np.hstack([given[:, self.singles[0]], both]) * sizes[chunk, None]
+            rows = self._answered(groups.booklets[chunk]) * sizes[chunk, None]
             total += rows.T @ rows
         return total
 
-    def expected(self, source: Source, centre: Floats) -> tuple[Floats, Floats, Floats]:
-        """One person's mean and covariance, and d(mean) / d(standardised item parameters)."""
+    def expected(self, source: Source, centre: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """One person's mean and covariance, and the mean's derivatives.
+
+        Those are by the standardised item parameters, and by the values of the population's shape.
+        """
         grid, layout = source.grid(None, "model_fit"), source.items.layout
-        phi, mass = source.items.standardised(source.population("model_fit")), grid.mass
+        phi = source.items.standardised(source.population("model_fit"))
         mean, second = np.zeros(self.size), np.zeros((self.size, self.size))
-        rates = np.zeros((self.size, layout.size))
-        for chunk in split(len(mass), _CELLS_PER_CHUNK // self.size):
-            batches = layout.batches(phi, grid.standard[..., chunk])
-            p, w = np.exp(layout.log_probabilities(batches)), mass[chunk]
-            x = np.arange(p.shape[1], dtype=float)
-            score = x @ p - centre[:, None]
-            given = np.vstack([p[self.singles], score[self.pairs[0]] * score[self.pairs[1]]])
-            mean += given @ w
+        form, mass = Form.of(grid.shape), np.append(grid.mass, grid.shape.off_scale)
+        by_point = form.rates(form.values(grid.shape, 0), np.atleast_2d(grid.standard)[0], mass)
+        rates, by_shape = np.zeros((self.size, layout.size)), np.zeros((self.size, len(form.names)))
+
+        def add(p: Floats, points: slice) -> Floats:
+            given, score = self._given(p, centre)
+            mean[:] += given @ (w := mass[points])
+            by_shape[:] += given @ (by_point[points] * w[:, None])
             given *= np.sqrt(w)
-            second += given @ given.T
+            second[:] += given @ given.T
             self._add_shared_items(second, p, score, w)
+            return score
+
+        for chunk in split(len(grid.mass), _CELLS_PER_CHUNK // self.size):
+            batches = layout.batches(phi, grid.standard[..., chunk])
+            score = add(p := np.exp(layout.log_probabilities(batches)), chunk)
             rise = score_table(layout, batches) * p[layout.item_of]
-            self._add_rates(rates, layout.item_of, rise, score * w, w)
-        return mean, second - np.outer(mean, mean), rates
+            self._add_rates(rates, layout.item_of, rise, score * mass[chunk], mass[chunk])
+        if grid.shape.inflated:
+            add(off_scale_responses(self.top), slice(-2, None))
+        return mean, second - np.outer(mean, mean), rates, by_shape
+
+    def sums_given_totals(self, source: Source, centre: Floats) -> Floats:
+        """The expectation of the margins' sums over the people, each with their own total."""
+        sums = np.zeros(self.size)
+        for part in mixtures(source.bank, source.responses, self.size):
+            expected = (part.mass @ self._given(part.p, centre)[0].T).real
+            sums += (expected * self._answered(part.booklets)).sum(axis=0)
+        return sums
+
+    def covariance_given_totals(self, source: Source, centre: Floats) -> Floats:
+        """Of the same sums."""
+        covariance, shared = np.zeros((2, self.size, self.size))
+        for part in mixtures(source.bank, source.responses, 16 * self.size):
+            answered, w = self._answered(part.booklets), part.mass.ravel()
+            # The booklets become more points, at which an item that they lack is blank.
+            blank = part.booklets.T[:, None, :, None]
+            p = (part.p[:, :, None] * blank).reshape(*part.p.shape[:2], -1)
+            given, score = self._given(p, centre[:, None] * p.sum(axis=1))
+            self._add_shared_items(shared, p, score, w)
+            given *= np.sqrt(w)
+            real, imaginary = np.ascontiguousarray(given.real), np.ascontiguousarray(given.imag)
+            means = (part.weights @ self._given(part.p, centre)[0].T).real * answered[part.booklet]
+            means *= np.sqrt(part.people)[:, None]
+            covariance += real @ real.T - imaginary @ imaginary.T - means.T @ means
+        return covariance + shared
+
+    def _given(self, p: Numbers, centre: Numbers) -> tuple[Any, Any]:
+        """The margins by [margin, point], and the items' means less `centre` by [item, point]."""
+        score = np.arange(p.shape[1], dtype=float) @ p - centre.reshape(len(p), -1)
+        return np.vstack([p[self.singles], score[self.pairs[0]] * score[self.pairs[1]]]), score
+
+    def _answered(self, booklets: Flags) -> Flags:
+        """[booklet, margin]"""
+        both = booklets[:, self.pairs[0]] & booklets[:, self.pairs[1]]
+        return np.hstack([booklets[:, self.singles[0]], both])
 
     def correlations(self, mean: Floats, centre: Floats) -> Floats:
         """Of the pairs, from expected margins."""
@@ -110,22 +162,22 @@ class Margins:
         first, second = (sums[:, own] for own in self.pairs)
         return _correlations(mean[len(item) :], (first[0], first[1]), (second[0], second[1]))
 
-    def _add_shared_items(self, second: Floats, p: Floats, score: Floats, w: Floats) -> None:
+    def _add_shared_items(self, second: Floats, p: Numbers, score: Numbers, w: Numbers) -> None:
         """Given theta, two margins covary only through an item that is in both."""
         (item, category), (others, places) = self.singles, self._pair_places
         x = np.arange(p.shape[1], dtype=float)
         deviation = x[:, None] - (x @ p)[:, None]
         variance, own, n = (p * deviation**2).sum(axis=1), p[item, category], len(item)
-        second[:n, :n] += np.diag(own @ w) - (item[:, None] == item) * ((own * w) @ own.T)
-        mixed = np.take_along_axis((own * deviation[item, category] * w) @ score.T, others[item], 1)
+        second[:n, :n] += (np.diag(own @ w) - (item[:, None] == item) * ((own * w) @ own.T)).real
+        mixed = ((own * deviation[item, category] * w) @ score.T).real
+        mixed = np.take_along_axis(mixed, others[item], 1)
         second[np.arange(n)[:, None], places[item]] += mixed
         second[places[item], np.arange(n)[:, None]] += mixed
         for i, (partners, place) in enumerate(zip(others, places, strict=True)):
-            second[place[:, None], place] += (score[partners] * (variance[i] * w)) @ score[
-                partners
-            ].T
+            theirs = score[partners]
+            second[place[:, None], place] += ((theirs * (variance[i] * w)) @ theirs.T).real
         diagonal = np.arange(n, self.size)
-        second[diagonal, diagonal] += ((variance * w) @ variance.T)[self.pairs]
+        second[diagonal, diagonal] += ((variance * w) @ variance.T).real[self.pairs]
 
     def _add_rates(
         self, rates: Floats, owner: Ints, rise: Floats, weighted_score: Floats, w: Floats
@@ -136,6 +188,14 @@ class Margins:
         with_partner = (np.arange(rise.shape[1], dtype=float) @ rise) @ weighted_score.T
         parameter = np.arange(len(owner))[:, None]
         rates[places[owner], parameter] += with_partner[parameter, others[owner]]
+
+
+def pearson(tables: Floats) -> Floats:
+    """The correlation of each table [pair, category, category]."""
+    x = np.arange(tables.shape[1], dtype=float)
+    shares = tables / np.maximum(tables.sum(axis=(1, 2), keepdims=True), 1e-300)
+    rows, columns = shares.sum(axis=2), shares.sum(axis=1)
+    return _correlations(shares @ x @ x, (rows @ x, rows @ x**2), (columns @ x, columns @ x**2))
 
 
 def _correlations(

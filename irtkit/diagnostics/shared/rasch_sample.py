@@ -3,6 +3,7 @@
 import pandas as pd
 
 from irtkit.estimation.conditional.fit_cml import estimate_cml
+from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.specification.request import ModelSpec
 from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
@@ -42,7 +43,9 @@ def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywo
     design = specify_rasch(read_columns(frame, keywords), kind, None, keywords)[1]
     fit = estimate_cml(responses, design, "newton")
     # A marginal fit has one threshold more, and all but one of its populations' means and SDs.
-    if data.has_priors or data.n_parameters != fit.n_parameters + 2 * len(data.model.groups):
+    assert isinstance(data.estimator, MarginalEstimator)
+    unshaped = data.estimator.objective.free.n_unshaped
+    if data.has_priors or unshaped != fit.n_parameters + 2 * len(data.model.groups):
         warn(
             "The Fit's fixed, equal and free parameters and its priors do not carry over to a "
             "conditional test. To keep ties, pass a Fit from fit_cml with equal=."

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from irtkit.estimation.marginal.choose_population import reshaped
 from irtkit.estimation.marginal.optimization.iteration import STEEP_SLOPE
 from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
 from irtkit.estimation.marginal.optimization.objective import Objective
@@ -14,7 +15,7 @@ from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.shared.quasi_newton import ascend
 from irtkit.models.record import ModelRecord
-from irtkit.quadrature.by_group import ByGroup
+from irtkit.quadrature.by_group import each_rule, joined
 from irtkit.quadrature.grid import Grid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import find_patterns
@@ -27,6 +28,7 @@ _MOST_QUICK_EVALUATIONS = 60
 # With a factor too many, a replicate may crawl along a ridge for as long as it is let.
 _MOST_ITERATIONS = 120
 _PEOPLE_IN_AN_EMPTY_CATEGORY = 0.01
+_LEAST_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,11 @@ class MarginalEstimator:
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """On fixed grids, the fit's information makes a refit a handful of E-steps."""
         covariance = None
-        if len(self.estimates) and self._grids and (point := self.objective.at(self.estimates)):
+        if (
+            len(self.estimates)
+            and self._grids
+            and (point := self.objective.at(self._start(self.estimates)))
+        ):
             scale = 1 / np.sqrt(self.objective.fisher(point).diagonal())
             information = self.objective.information(point)[0] * np.outer(scale, scale)
             values, vectors = np.linalg.eigh(information)
@@ -56,16 +62,20 @@ class MarginalEstimator:
         return fitted
 
     def tangent(self, x: Floats) -> Floats:
-        mapping = self.objective.free.mapping
-        if len(x) == mapping.n_item_parameters:
-            return np.eye(len(x))
-        return mapping.jacobian(x).toarray()
+        """Columns that span the ways in which the standardised item parameters may move."""
+        free = self.objective.free
+        if free.n_unshaped == free.mapping.n_item_parameters:
+            return np.eye(free.n_unshaped, len(x))
+        return free.mapping.jacobian(x).toarray()
+
+    def _start(self, x: Floats) -> Floats:
+        """With any floor or ceiling far enough from zero for a refit to move it."""
+        free = self.objective.free
+        return reshaped(free, x, list(free.forms), least_share=_LEAST_SHARE)[1] if free.forms else x
 
     @property
     def _grids(self) -> list[Grid]:
-        rule = self.objective.quadrature
-        rules = rule.rules if isinstance(rule, ByGroup) else (rule,)
-        return [rule for rule in rules if isinstance(rule, Grid)]
+        return [rule for rule in each_rule(self.objective.quadrature) if isinstance(rule, Grid)]
 
     def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
         x = None if covariance is None else self._quickly(covariance, responses)
@@ -76,7 +86,7 @@ class MarginalEstimator:
         samples = Sample.each_of(_without_empty_categories(responses))
         stopping = Stopping(max_iterations=_MOST_ITERATIONS) if self.start.factors[1:] else None
         try:
-            start = self.estimates if x is None else x
+            start = self._start(self.estimates if x is None else x)
             numerics = replace(self.numerics, optimizer="accelerated-em", stopping=stopping)
             iteration = maximise_likelihood(samples, free, start, priors, numerics)
         except (EstimationError, np.linalg.LinAlgError):
@@ -88,13 +98,15 @@ class MarginalEstimator:
             replace(grid, patterns=find_patterns(own, 1.0))
             for grid, (_, own) in zip(self._grids, responses.by_group(), strict=True)
         )
-        objective = replace(self.objective, quadrature=ByGroup(rules) if rules[1:] else rules[0])
+        objective = replace(self.objective, quadrature=joined(rules))
 
         def slope(x: Floats) -> tuple[float, Floats]:
             point = objective.at(x)
             return (point.value, point.gradient) if point else (np.nan, x)
 
-        found = ascend(slope, self.estimates, covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS)
+        found = ascend(
+            slope, self._start(self.estimates), covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS
+        )
         return found[0] if found else None
 
     def _is_steep(self, x: Floats) -> bool:

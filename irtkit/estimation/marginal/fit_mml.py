@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from irtkit.estimation.marginal.optimization.iteration import Iteration
+from irtkit.estimation.marginal.choose_population import choose_population, named_forms, reshaped
 from irtkit.estimation.marginal.optimization.maximise import (
     Numerics,
     maximise_likelihood,
@@ -14,6 +15,7 @@ from irtkit.estimation.marginal.optimization.maximise import (
 from irtkit.estimation.marginal.optimization.orientation import orient
 from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.result import package
+from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.existence import refuse_unestimable
 from irtkit.estimation.marginal.specification.identification import (
     INVARIANCE,
@@ -22,20 +24,29 @@ from irtkit.estimation.marginal.specification.identification import (
 )
 from irtkit.estimation.marginal.specification.priors import PriorSpec
 from irtkit.estimation.marginal.specification.request import ModelSpec, Request
+from irtkit.estimation.marginal.specification.shapes import POPULATIONS
 from irtkit.estimation.marginal.specification.specify import Specification, specify
 from irtkit.estimation.marginal.specification.structure import FactorSpec
 from irtkit.estimation.shared.equal import Equal
 from irtkit.fits.fit import Fit
+from irtkit.fits.record import FitRecord
 from irtkit.fits.rotated import rotate
 from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.model import Model
+from irtkit.models.record import ModelRecord
 from irtkit.models.rotation import Rotation, as_rotation
+from irtkit.models.shape import NORMAL
 from irtkit.responses.columns import Columns, as_frame, read_columns
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.blas import one_blas_thread
+from irtkit.support.display import format_p
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, choose
+
+_NOBODY_OFF_THE_SCALE = (
+    "Nobody gave every item its lowest or its highest response, so there is no floor or ceiling."
+)
 
 
 @one_blas_thread
@@ -45,6 +56,7 @@ def fit_mml(
     model: ModelSpec = None,
     *,
     link: str | None = None,
+    population: str = "normal",
     factors: FactorSpec = 1,
     rotation: Rotation | str | None = "varimax",
     group: ByRow = None,
@@ -71,7 +83,7 @@ def fit_mml(
     freq: ByRow = None,
     weights: ByRow = None,
 ) -> Fit:
-    """Calibrate items by marginal maximum likelihood, for a normal population.
+    """Calibrate items by marginal maximum likelihood.
 
     Parameters
     ----------
@@ -82,6 +94,10 @@ def fit_mml(
         The default is "2pl" for binary items and "grm" for the rest.
     link : {"logit", "probit"}, optional
         Logit by default. Probit is for binary and graded items.
+    population : {"normal", "smooth", "inflated", "smooth-inflated", "auto"}
+        For one factor. "smooth" estimates the shape of the density. "inflated" estimates the
+        shares of people who are off the scale, and give every item its lowest or its highest
+        response. "auto" adds only the parts that the data ask for. Each group gets its own.
     factors : int, or dict from factor to items
         A number of exploratory factors, or a confirmatory model. An item may be on several
         factors. A bifactor pattern is recognised, and its factors are uncorrelated by default.
@@ -146,6 +162,7 @@ def fit_mml(
     """
     numerics, turn = Numerics.read(optimizer, quadrature, points, stopping), as_rotation(rotation)
     invariance = choose("invariance", invariance, INVARIANCE)
+    population = choose("population", population, POPULATIONS)
     if group is None and (free is not None or reference is not None or invariance != "scalar"):
         raise InputError("invariance=, free= and reference= are for several groups. Add group=.")
     if not (start is None or isinstance(start, Fit | Model)):
@@ -160,8 +177,7 @@ def fit_mml(
     start_only = numerics.optimizer == "none"
     responses, blocks = request.code(table, keywords, order, descending, keep_start=start_only)
     specification = specify(responses, blocks, request, factors, reference, identification, priors)
-    iteration = estimate(specification, numerics)
-    fit = package(specification, iteration, numerics)
+    fit = estimate(specification, population, numerics, earlier)
     return Fit(rotate(fit, turn) if specification.exploratory else fit)
 
 
@@ -175,13 +191,50 @@ def _read(data: Data, keywords: Keywords, factors: FactorSpec) -> Columns:
     return read_columns(frame, keywords)
 
 
-def estimate(specification: Specification, numerics: Numerics) -> Iteration:
+def estimate(
+    specification: Specification, population: str, numerics: Numerics, start: ModelRecord | None
+) -> FitRecord:
     """The maximum, with each factor turned towards its items."""
     samples, free, x = specification.samples, specification.free, specification.x
     if numerics.optimizer != "none":
         counts = np.concatenate([sample.counts for sample in samples])
         refuse_unestimable(free, specification.priors, counts, x)
+    if population != "normal":
+        _refuse_shapes(population, free, numerics)
+    if population not in ("normal", "auto"):
+        known = {
+            g.label: g.population.shape for g in (start.groups if start else ()) if g.population
+        }
+        shapes = [known.get(label, known.get(None, NORMAL)) for label in free.structure.labels]
+        free, x = reshaped(free, x, named_forms(population, samples), shapes)
+        notes = [_NOBODY_OFF_THE_SCALE] * (
+            "inflated" in population and not any(f.floor or f.ceiling for f in free.forms)
+        )
+        specification = replace(
+            specification,
+            start=free.model_at(x, specification.start),
+            notes=(*specification.notes, *notes),
+        )
     iteration = maximise_likelihood(samples, free, x, specification.priors, numerics)
+    if population == "auto":
+        iteration, p_value = choose_population(samples, iteration, numerics)
+        verdict = "rejected" if iteration.objective.free.forms else "kept"
+        note = f"population='auto' {verdict} the normal population (p {format_p(p_value)})."
+        specification = replace(specification, notes=(*specification.notes, note))
     if iteration.status != "not run" and not specification.exploratory:
         orient(iteration)
-    return iteration
+    return package(specification, iteration, numerics)
+
+
+def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) -> None:
+    obstacles = {
+        "is for one factor. Leave it out, or fit each factor's items alone": (
+            len(free.structure.factors.names) > 1
+        ),
+        "needs a fixed grid. Leave out quadrature=": numerics.quadrature == "adaptive",
+        "needs estimates to choose from. Name the population, or leave out optimizer='none'": (
+            population == "auto" and numerics.optimizer == "none"
+        ),
+    }
+    for problem in compress(obstacles, obstacles.values()):
+        raise InputError(f"population={population!r} {problem}.")

@@ -1,15 +1,18 @@
 """A finished iteration as a Fit, with what went wrong and what was assumed."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from functools import partial
 
 import pandas as pd
 
+from irtkit.estimation.marginal.choose_population import population_notes
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.iteration import Iteration
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.problems import Problems
 from irtkit.estimation.marginal.samples import Sample
+from irtkit.estimation.marginal.specification.shapes import N_SMOOTH, Form
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
@@ -64,9 +67,17 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
             else own
         )
     facts = {"Quadrature": objective.quadrature.description}
+    if free.forms:
+        named = zip(free.structure.labels, free.forms, strict=True)
+        each = [
+            f.description if label is None else f"{label}: {f.description}" for label, f in named
+        ]
+        facts["Population"] = "; ".join(each)
+        notes += _shape_notes(free.forms)
     if len(groups) > 1:
         sizes = (f"{g.label} ({s.responses.n:,})" for g, s in zip(groups, samples, strict=True))
         facts["Groups"] = listing(sizes)
+    checkable = len(factors.names) == 1 and iteration.status == "converged"
     fit = FitRecord(
         model=model,
         loglik=point.expectation.loglik,
@@ -83,6 +94,7 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
         item_notes=dict.fromkeys(bank.names, ""),
         item_flags=_flags(samples, first, problems),
         pattern_fit=_pattern_fit(samples, iteration),
+        late_notes=partial(population_notes, responses, objective, point.x) if checkable else list,
         has_priors=bool(objective.priors.each),
         facts=facts,
         notes=(*problems.notes, *notes),
@@ -92,6 +104,21 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
     if fit.converged and cheap and not factors.exploratory:
         _ = fit.covariance
     return fit
+
+
+def _shape_notes(forms: Sequence[Form]) -> list[str]:
+    notes = []
+    if any(form.smooth for form in forms):
+        notes.append(
+            f"A smooth density counts as {N_SMOOTH} parameters. They carry a penalty, which the "
+            "log-likelihood leaves out."
+        )
+    if any(form.floor or form.ceiling for form in forms):
+        notes.append(
+            "The floor and the ceiling are the shares of people who are off the scale. The mean, "
+            "the SD and all scores are those of people on it."
+        )
+    return notes
 
 
 def _flags(

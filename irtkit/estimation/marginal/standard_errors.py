@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE
 from irtkit.fits.forms import Covariance
 from irtkit.models.links import expit
 from irtkit.quadrature.rule import mirrored
@@ -24,7 +25,7 @@ class MarginalErrors:
     held: dict[int, str]  # elements of x at a boundary or running away, with which of the two
 
     def covariance(self) -> Covariance:
-        from scipy.sparse import diags_array
+        from scipy.sparse import diags_array, vstack
 
         free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
         ERRORS.check(mapping.n_item_parameters)
@@ -65,7 +66,21 @@ class MarginalErrors:
         unknown = {
             i: why for i, why in unknown.items() if i < by_item.size or estimated[i - by_item.size]
         }
-        return Covariance(jacobian @ inverse @ jacobian.T, unknown, tuple(notes), estimated)
+        shares, rates = self._shares()
+        for row, own in enumerate(rates, jacobian.shape[0]):
+            if x[j := int(np.abs(own).argmax())] ** 2 < SMALLEST_SHARE or j in reasons:
+                unknown[row] = reasons.get(j, "at its boundary")
+        jacobian = vstack([jacobian, rates], "csr") if shares else jacobian
+        return Covariance(jacobian @ inverse @ jacobian.T, unknown, tuple(notes), estimated, shares)
+
+    def _shares(self) -> tuple[tuple[tuple[int, str], ...], Floats]:
+        """The estimated floors and ceilings, and their derivatives by x."""
+        free, shares, rows = self.objective.free, [], [np.empty((0, len(self.x)))]
+        for g, (form, own) in enumerate(zip(free.forms, free.shape_places, strict=True)):
+            shares += [(g, name) for name in form.names if name != "smooth"]
+            rates = form.share_rates(self.x[own])
+            rows.append(np.pad(rates, [(0, 0), (own.stop - len(rates), len(self.x) - own.stop)]))
+        return tuple(shares), np.vstack(rows)
 
     def _estimated_moments(self) -> tuple[bool, ...]:
         """Which of each population's means, variances and covariances are free."""
@@ -95,7 +110,7 @@ class MarginalErrors:
         )
         inverse *= scales
         if self.sandwich:
-            prior = np.maximum(self.objective.priors.terms(self.x)[2][keep], 0)
+            prior = np.maximum(self.objective.prior_information(self.x)[keep], 0)
             inverse = inverse @ (meat + np.diag(prior)) @ inverse
         covariance[own] = inverse
         return covariance, keep[flat].tolist()

@@ -64,14 +64,6 @@ class RaschEstimator(ABC):
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
         return fitted
 
-    def tangent(self, x: Floats) -> Floats:
-        """The free thresholds, with the mean and SD of the normal that is fitted afterwards."""
-        layout = self.fitted.bank.layout
-        columns = np.zeros((layout.size, self.basis.shape[1] + 2))
-        columns[self._intercept_places, :-1] = np.column_stack([self.basis, self.design.category])
-        columns[layout.slopes, -1] = 1
-        return columns
-
     @property
     def _intercept_places(self) -> Ints:
         # Each item starts with a slope.

@@ -13,9 +13,10 @@ from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.quadrature import adaptive, bifactor, grid
-from irtkit.quadrature.by_group import ByGroup
+from irtkit.quadrature.by_group import joined
 from irtkit.quadrature.rule import Quadrature
 from irtkit.quadrature.several_factors import SeveralFactors
+from irtkit.quadrature.shaped_grid import ShapedGrid
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, choose, whole_number
 
@@ -49,16 +50,31 @@ def maximise_likelihood(
     samples: list[Sample], free: FreeParameters, x: Floats, priors: Priors, numerics: Numerics
 ) -> Iteration:
     """The finished iteration from the start values x."""
-    stopping, kind, points = numerics.stopping or Stopping(), numerics.quadrature, numerics.points
-    if stopping.max_m_steps > 1 and max(len(free.structure.factors.names), len(samples)) > 1:
-        raise InputError("max_m_steps is for one factor and one group. Leave it out.")
-    phis = free.mapping.standard(x).reshape(len(samples), -1)
-    rules = [_rule(s, free, phi, kind, points) for s, phi in zip(samples, phis, strict=True)]
-    sizes = tuple(float(sample.patterns.weight.sum()) for sample in samples)
-    rule = rules[0] if len(rules) == 1 else ByGroup(tuple(rules))
+    stopping = numerics.stopping or Stopping()
+    if stopping.max_m_steps > 1 and (free.structure.factors.names[1:] or samples[1:] or free.forms):
+        raise InputError("max_m_steps is for one factor and one normal population. Leave it out.")
     units = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
-    iteration = Iteration(Objective(free, priors, rule, sizes), x, stopping, units)
+    iteration = Iteration(objective_of(samples, free, x, priors, numerics), x, stopping, units)
     return iteration.run(numerics.optimizer)
+
+
+def objective_of(
+    samples: list[Sample], free: FreeParameters, x: Floats, priors: Priors, numerics: Numerics
+) -> Objective:
+    """With a quadrature that suits x."""
+    phis, kind, points = (
+        free.mapping.standard(x).reshape(len(samples), -1),
+        numerics.quadrature,
+        numerics.points,
+    )
+    rules = [_rule(s, free, phi, kind, points) for s, phi in zip(samples, phis, strict=True)]
+    if free.forms:
+        grids = [rule for rule in rules if isinstance(rule, grid.Grid)]
+        rules = [
+            ShapedGrid.of(own, form.smooth) for own, form in zip(grids, free.forms, strict=True)
+        ]
+    sizes = tuple(float(sample.patterns.weight.sum()) for sample in samples)
+    return Objective(free, priors, joined(rules), sizes)
 
 
 def _rule(

@@ -1,15 +1,18 @@
-"""The function to maximise, the marginal log-likelihood plus any log prior, as a function of x."""
+"""The marginal log-likelihood, with any prior and penalty, as a function of x."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from irtkit.estimation.marginal.specification.constraints import ASYMPTOTES, FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
+from irtkit.estimation.marginal.specification.shapes import Form
 from irtkit.models.layout import Layout
+from irtkit.quadrature.by_group import each_rule, joined
 from irtkit.quadrature.rule import Expectation, Quadrature
+from irtkit.quadrature.shaped_grid import ShapedGrid, as_used
 from irtkit.support.arrays import Floats, Sparse
 
 Solver = Callable[[Floats], Floats]
@@ -42,12 +45,32 @@ class Objective:
         mapping = self.free.mapping
         log_prior, prior_gradient, _ = self.priors.terms(x)
         phi = mapping.standard(x)
-        possible = log_prior > -np.inf and not np.isnan(phi).any()
-        expectation = self.quadrature.expect(phi) if possible else None
+        rule = self._rule_at(x) if log_prior > -np.inf and not np.isnan(phi).any() else None
+        expectation = rule.expect(phi) if rule else None
         if expectation is None or not np.isfinite(expectation.loglik):
             return None
         gradient = mapping.pull_back(x, expectation.gradient) + prior_gradient
+        for own, form, grid, people in self._shapes(expectation):
+            gradient[own] = (
+                people @ form.rates(x[own], grid.nodes, grid.prior) - form.penalties * x[own]
+            )
+            log_prior -= float(form.penalties @ x[own] ** 2) / 2
         return Point(x, phi, expectation.loglik + log_prior, gradient, expectation)
+
+    def _rule_at(self, x: Floats) -> Quadrature | None:
+        if not self.free.forms:
+            return self.quadrature
+        if (shapes := self.free.shapes_at(x)) is None:
+            return None
+        grids = [rule for rule in each_rule(self.quadrature) if isinstance(rule, ShapedGrid)]
+        return joined([replace(g, shape=shape) for g, shape in zip(grids, shapes, strict=True)])
+
+    def _shapes(self, expectation: Expectation) -> Iterator[tuple[slice, Form, ShapedGrid, Floats]]:
+        """By group: the shape's place in x, its form, its grid, and the people at each point."""
+        parts = expectation.groups or (expectation,)
+        for own, form, part in zip(self.free.shape_places, self.free.forms, parts, strict=False):
+            assert part.people is not None
+            yield own, form, as_used(part), part.people
 
     def information(self, point: Point) -> tuple[Floats, Floats]:
         """Minus the Hessian, and the patterns' Σ weight² g g'."""
@@ -57,13 +80,51 @@ class Objective:
             jacobian = mapping.jacobian(x)
             by_phi, meat = (jacobian.T @ matrix @ jacobian for matrix in (by_phi, meat))
             by_phi -= mapping.bend(x, point.expectation.gradient).toarray()
-        by_phi[np.diag_indices(len(x))] += self.priors.terms(x)[2]
+        by_phi[np.diag_indices(len(x))] += self.prior_information(x)
+        self._add_shapes(point, by_phi, meat)
         return by_phi, meat
+
+    def prior_information(self, x: Floats) -> Floats:
+        """What the priors and the penalty add to the diagonal."""
+        return self.priors.terms(x)[2] + self.free.penalties
+
+    def _add_shapes(self, point: Point, information: Floats, meat: Floats) -> None:
+        mapping, x = self.free.mapping, point.x
+        size, parts = mapping.layout.size, point.expectation.groups or (point.expectation,)
+        for g, (own, form, grid, people) in enumerate(self._shapes(point.expectation)):
+            rows = slice(g * size, (g + 1) * size)
+            missing, outer = grid.shape_moments(
+                point.phi[rows], parts[g], form.rates(x[own], grid.nodes, grid.prior)
+            )
+            information[own, own] += form.complete_information(
+                x[own], grid.nodes, grid.prior, people
+            )
+            for matrix, added in ((information, -missing), (meat, outer)):
+                across = added[:, :size] @ mapping.jacobian(x)[rows]
+                matrix[own] += across
+                matrix[:, own] += across.T
+                matrix[own, own] += added[:, size:]
 
     def fisher(self, point: Point) -> Sparse:
         """The M-step's information in x, sparse."""
         by_phi = self.quadrature.fisher(point.phi, point.expectation)
-        return self.in_x(by_phi, self.free.mapping.jacobian(point.x), point.x, point.gradient)
+        return self._of_point(by_phi, self.free.mapping.jacobian(point.x), point)
+
+    def _of_point(self, by_phi: Sparse | Floats, jacobian: Sparse | Floats, point: Point) -> Sparse:
+        from scipy.sparse import block_diag, csc_array
+
+        x, matrix = point.x, self.in_x(by_phi, jacobian, point.x, point.gradient)
+        if not self.free.forms:
+            return matrix
+        blocks = []
+        for own, form, grid, people in self._shapes(point.expectation):
+            rates = form.rates(x[own], grid.nodes, grid.prior)
+            blocks.append(people.sum() * (rates.T * grid.prior) @ rates)
+        if not isinstance(matrix, np.ndarray):
+            return matrix + block_diag([csc_array((self.free.n_unshaped,) * 2), *blocks], "csc")
+        for own, block in zip(self.free.shape_places, blocks, strict=True):
+            matrix[own, own] += block
+        return matrix
 
     def in_x(
         self, by_phi: Sparse | Floats, jacobian: Sparse | Floats, x: Floats, gradient: Floats
@@ -71,7 +132,7 @@ class Objective:
         """An M-step's information, from that in φ."""
         from scipy.sparse import diags_array
 
-        extra = np.maximum(self.priors.terms(x)[2], 0) + 1e-10
+        extra = np.maximum(self.prior_information(x), 0) + 1e-10
         # Near 0 or 1 an asymptote's curvature comes from its logit, and equals its gradient.
         extra[self._asymptotes] += np.abs(gradient[self._asymptotes])
         if isinstance(by_phi, np.ndarray):
@@ -96,7 +157,7 @@ class Objective:
         pulls = by_phi @ moves
         own = moves.T @ pulls + np.kron(np.diag(self.sizes), _normal_information(layout.n_factors))
         coupling = jacobian.T @ pulls
-        solve = _solver(self.in_x(by_phi, jacobian, point.x, point.gradient))
+        solve = _solver(self._of_point(by_phi, jacobian, point))
         solved = solve(coupling)
         # Where the model can turn its factors freely, the ridge keeps that step finite.
         inner = np.linalg.inv(own - coupling.T @ solved + 1e-4 * max(self.sizes) * np.eye(len(own)))

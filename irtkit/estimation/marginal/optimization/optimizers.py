@@ -114,9 +114,9 @@ def em(run: Run) -> None:
 def _em_cycle(run: Run, point: Point) -> Point | None:
     from scipy.sparse.linalg import splu
 
-    if point.expectation.tables is not None:
+    if point.expectation.tables is not None and not run.objective.free.forms:
         return run.at(_m_step(run.objective, point, run.m_steps))
-    # Without tables of counts the M-step is one scoring step, checked on the likelihood itself.
+    # Without tables of counts for all of x, the M-step is one scoring step on the likelihood.
     return _search(
         run, point, splu(run.objective.fisher(point)).solve(point.gradient), extend=False
     )

@@ -8,11 +8,8 @@ from irtkit.models.population import Population
 
 def orient(iteration: Iteration) -> None:
     """Turn each factor so that its slopes sum to a positive number, if nothing else fixes that."""
-    mapping, priors, x = (
-        iteration.objective.free.mapping,
-        iteration.objective.priors,
-        iteration.point.x,
-    )
+    free, priors, x = iteration.objective.free, iteration.objective.priors, iteration.point.x
+    mapping = free.mapping
     layout, m = mapping.layout, mapping.layout.n_factors
     for f in range(m):
         vectors, populations = mapping.split(mapping.natural(x))
@@ -29,6 +26,8 @@ def orient(iteration: Iteration) -> None:
             Population.of(turn @ p.means, turn @ p.covariance @ turn) for p in populations
         ]
         mirrored = mapping.nearest(vectors, populations)
+        for form, own in zip(free.forms, free.shape_places, strict=True):
+            mirrored[own] = form.mirrored(x[own])
         if np.isnan(natural := mapping.natural(mirrored)).any():
             continue
         reached, reached_populations = mapping.split(natural)

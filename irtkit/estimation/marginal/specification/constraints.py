@@ -3,15 +3,19 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from irtkit.estimation.marginal.specification.mapping import ParameterMap
 from irtkit.estimation.marginal.specification.normal import Normal
+from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE, Form
 from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.models.catalogue import RATING_SCALE
 from irtkit.models.links import logit
 from irtkit.models.record import Group, ModelRecord
+from irtkit.models.shape import NORMAL, Shape
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, listing
 
@@ -43,6 +47,45 @@ class FreeParameters:
     mapping: ParameterMap
     names: list[list[Name]]
     fixed: dict[Name, float]
+    # By group, unless all are normal. Their values are the last elements of x.
+    forms: tuple[Form, ...] = ()
+
+    @cached_property
+    def shape_places(self) -> list[slice]:
+        """Where the values of each of `forms` stand in x."""
+        sizes = [len(form.names) for form in self.forms]
+        bounds = np.cumsum([len(self.names) - sum(sizes), *sizes]).tolist()
+        return [slice(*pair) for pair in pairwise(bounds)]
+
+    @property
+    def n_unshaped(self) -> int:
+        """The elements of x before those of the shapes."""
+        return self.shape_places[0].start if self.forms else len(self.names)
+
+    @cached_property
+    def penalties(self) -> Floats:
+        """The objective loses half of these times x²."""
+        return np.concatenate([np.zeros(self.n_unshaped), *(f.penalties for f in self.forms)])
+
+    def with_forms(self, forms: Sequence[Form]) -> "FreeParameters":
+        """The same items, means and SDs, under populations of these forms."""
+        shapes: list[list[Name]] = [
+            [(self.structure.population(g), f"shape_{part}")]
+            for g, form in enumerate(forms)
+            for part in form.names
+        ]
+        names = self.names[: self.n_unshaped] + shapes
+        linear = self.mapping.linear.copy()
+        linear.resize(linear.shape[0], len(names))
+        mapping = replace(self.mapping, linear=linear)
+        return replace(self, mapping=mapping, names=names, forms=tuple(forms) if shapes else ())
+
+    def shapes_at(self, x: Floats) -> list[Shape] | None:
+        """Of each group, or None if one is impossible."""
+        if not self.forms:
+            return [NORMAL] * len(self.structure.labels)
+        shapes = [f.shape(x[own]) for f, own in zip(self.forms, self.shape_places, strict=True)]
+        return None if None in shapes else [shape for shape in shapes if shape]
 
     def of_kind(self, *kinds: str) -> list[int]:
         """The elements of x that are of these kinds."""
@@ -63,7 +106,11 @@ class FreeParameters:
     def groups_at(self, x: Floats) -> tuple[Group, ...]:
         """Each group's items and population."""
         structure, mapping = self.structure, self.mapping
-        parts = zip(structure.labels, *mapping.split(mapping.natural(x)), strict=True)
+        vectors, populations = mapping.split(mapping.natural(x))
+        if self.forms:
+            pairs = zip(populations, self.shapes_at(x) or (), strict=True)
+            populations = [replace(own, shape=_rounded(shape)) for own, shape in pairs]
+        parts = zip(structure.labels, vectors, populations, strict=True)
         return tuple(Group(label, structure.bank.with_vector(v), own) for label, v, own in parts)
 
     def model_at(self, x: Floats, like: ModelRecord) -> ModelRecord:
@@ -77,6 +124,10 @@ class FreeParameters:
         owners = (self.items_of([j]) for j in range(len(self.names)))
         alone = [items[0] for items in owners if len(items) == 1 and items[0] >= 0]
         return np.bincount(alone, minlength=self.structure.n_items).tolist()
+
+
+def _rounded(shape: Shape) -> Shape:
+    return Shape(shape.spline, *(shape.off_scale * (shape.off_scale >= SMALLEST_SHARE)).tolist())
 
 
 class Constraints:

@@ -215,6 +215,7 @@ class ParameterMap:
 
     def nearest(self, vectors: Floats, populations: Sequence[Population]) -> Floats:
         """The x whose ψ is closest to that of these items [group, parameter] and populations."""
+        from scipy.sparse import diags_array
         from scipy.sparse.linalg import spsolve
 
         pairs = zip(self.normals, populations, strict=True)
@@ -224,7 +225,9 @@ class ParameterMap:
             psi[own] = -family.steps @ psi[own] / (psi[slope] or 1.0)
         if self.linear.shape[1] == 0:
             return np.empty(0)
-        normal = (self.linear.T @ self.linear).tocsc()
+        normal = self.linear.T @ self.linear
+        # The values of a population's shape do not touch ψ, and come out as 0.
+        normal = (normal + diags_array((normal.diagonal() == 0) * 1.0)).tocsc()
         return np.atleast_1d(spsolve(normal, (psi - self.constant) @ self.linear))
 
 
