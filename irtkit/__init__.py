@@ -15,10 +15,12 @@ from irtkit.diagnostics.dif.api import Dif, dif
 from irtkit.diagnostics.grouped_fit import GroupedFit, grouped_fit
 from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.diagnostics.local_dependence import LocalDependence, local_dependence
+from irtkit.diagnostics.locate.api import LocatedMisfit, locate_misfit
 from irtkit.diagnostics.martin_lof import MartinLof, martin_lof
 from irtkit.diagnostics.model_fit import ModelFit, model_fit
 from irtkit.diagnostics.person_fit import person_fit
 from irtkit.diagnostics.polychoric import eigenvalues, polychoric
+from irtkit.diagnostics.population_fit import PopulationFit, population_fit
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit, pseudocount_fit
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
@@ -86,9 +88,11 @@ __all__ = [
     "InputError",
     "IrtkitWarning",
     "LocalDependence",
+    "LocatedMisfit",
     "MartinLof",
     "Model",
     "ModelFit",
+    "PopulationFit",
     "PseudocountFit",
     "ResidualFit",
     "Rotation",
@@ -109,6 +113,7 @@ __all__ = [
     "item_statistics",
     "load",
     "local_dependence",
+    "locate_misfit",
     "long_to_wide",
     "marginal_reliability",
     "martin_lof",
@@ -117,6 +122,7 @@ __all__ = [
     "plausible_values",
     "plot",
     "polychoric",
+    "population_fit",
     "pseudocount_fit",
     "read_fixed_width",
     "read_parameters",

@@ -5,12 +5,11 @@ import pandas as pd
 
 from irtkit.bootstrap.drift import Drift
 from irtkit.bootstrap.statistics import Statistics
+from irtkit.bootstrap.tail_scale import TIE, TailScale
 from irtkit.support.arrays import Floats
 
 # The first replicates give each statistic's mean and SD and its range; later ones are only counted.
 _MOST_KEPT, _FEWEST_KEPT, _VALUES_KEPT = 2000, 200, 10**7
-# Small samples tie exactly, and iteration error must not break a tie.
-_TIE = 1e-6
 _LEVEL = 0.05
 
 
@@ -27,7 +26,9 @@ class Null:
         self._room = int(np.clip(_VALUES_KEPT // observed.size, _FEWEST_KEPT, _MOST_KEPT))
         self._kept: list[Floats] | None = []
         self._covariates: list[Floats] = []
-        self._exceeding, self._usable = np.zeros((2, len(names) + 1, observed.shape[1]))
+        self._exceeding, self._usable, self._outdone = np.zeros(
+            (3, len(names) + 1, observed.shape[1])
+        )
         self._extremes: list[Floats] = []
 
     def add(self, replicate: Floats) -> None:
@@ -35,7 +36,8 @@ class Null:
         values, covariates = np.split(replicate.ravel(), [self.observed.size])
         values = values.reshape(self.observed.shape)
         if self._kept is None:
-            self._count((self._drift.remove(values, covariates) if self._drift else values)[None])
+            values = (self._drift.remove(values, covariates) if self._drift else values)[None]
+            self._count(values, self._tails.of_later(self._by_column(values)))
             return
         self._kept.append(values)
         self._covariates.append(covariates)
@@ -53,23 +55,39 @@ class Null:
         n = np.maximum((~np.isnan(values)).sum(axis=0), 1)
         self._mean = np.nansum(values, axis=0) / n
         sd = np.sqrt(np.nansum((values - self._mean) ** 2, axis=0) / n)
-        self._sd = np.where(sd > _TIE, sd, np.nan)
+        self._sd = np.where(sd > TIE, sd, np.nan)
         self._z = self._standardised(self.observed[None])[0]
         self._critical = _exceeded_rarely(self._standardised(values[1:]), _LEVEL)
-        self._count(values[1:])
+        self._tails = TailScale(self._by_column(values))
+        self._scores = self._with_leading(self._tails.of_first[:1])[0]
+        # The least extreme first, with those that have no value before them.
+        self._order = np.argsort(np.nan_to_num(self._scores, nan=-np.inf), axis=1, kind="stable")
+        self._count(values[1:], self._tails.of_first[1:])
 
-    def _standardised(self, values: Floats) -> Floats:
-        """With a last row for the most extreme of the leading statistics."""
+    def _by_column(self, values: Floats) -> Floats:
+        """Standardised, as [data set, statistic and column]."""
         z = np.where(np.isnan(self.observed), np.nan, (values - self._mean) / self._sd)
-        z = np.where(self._both_ways, np.abs(z), z)
+        return np.where(self._both_ways, np.abs(z), z).reshape(len(z), self.observed.size)
+
+    def _with_leading(self, by_column: Floats) -> Floats:
+        """[data set, statistic, column], with a last row for the most extreme leading statistic."""
+        z = by_column.reshape(len(by_column), *self.observed.shape)
         return np.concatenate([z, np.fmax.reduce(z[:, self._leading], axis=1)[:, None]], axis=1)
 
-    def _count(self, values: Floats) -> None:
-        z = self._standardised(values)
-        self._exceeding += (z >= self._z - _TIE).sum(axis=0)
+    def _standardised(self, values: Floats) -> Floats:
+        return self._with_leading(self._by_column(values))
+
+    def _count(self, values: Floats, scores: Floats) -> None:
+        z, scores = self._standardised(values), self._with_leading(scores)
+        self._exceeding += (z >= self._z - TIE).sum(axis=0)
         self._usable += (~np.isnan(z)).sum(axis=0)
+        # Step-down (Westfall and Young 1993): each competes with those that are less extreme.
+        largest = np.fmax.accumulate(np.take_along_axis(scores, self._order[None], 2), axis=2)
+        self._outdone += (largest >= np.take_along_axis(self._scores, self._order, 1) - TIE).sum(
+            axis=0
+        )
         ends = [np.fmin.reduce(values, axis=2), np.fmax.reduce(values, axis=2)]
-        self._extremes.append(np.hstack([np.fmax.reduce(z, axis=2), *ends]))
+        self._extremes.append(np.hstack([largest[:, :, -1], *ends]))
 
     def _by_replicate(self) -> list[Floats]:
         """Over the items or pairs: the largest standardised value, the lowest and the highest."""
@@ -85,14 +103,17 @@ class Null:
     def observed_extreme(self) -> float:
         """The observed counterpart of `history`."""
         alone = self.observed.size == 1
-        return float(self.observed[0, 0] if alone else np.fmax.reduce(self._z[-1]))
+        return float(self.observed[0, 0] if alone else np.fmax.reduce(self._scores[-1]))
 
     def columns(self) -> dict[str, Floats]:
         """The p-values, and the range that holds 95% of a two-sided statistic's values."""
         names, leading = self._statistics.names, self._statistics.leading
         p = np.where(np.isnan(self._z), np.nan, (1 + self._exceeding) / (1 + self._usable))
-        pairs = zip(self._z, self._by_replicate()[0].T, strict=True)
-        familywise = np.maximum([bootstrap_p(z, largest) for z, largest in pairs], p)
+        usable = (~np.isnan(self._by_replicate()[0])).sum(axis=0)[:, None]
+        rising = np.maximum.accumulate(((1 + self._outdone) / (1 + usable))[:, ::-1], axis=1)
+        familywise = np.maximum(
+            np.take_along_axis(rising[:, ::-1], self._order.argsort(axis=1), 1), p
+        )
         columns = {"p_bootstrap": p[-1], "p_familywise": familywise[-1]}
         for k, name in enumerate(names):
             if [name] != list(leading):
@@ -117,7 +138,7 @@ class Null:
 def bootstrap_p(statistics: Floats, replicates: Floats) -> Floats:
     """(1 + replicates at least as large) / (1 + replicates), over those that did not fail."""
     usable = np.sort(replicates[~np.isnan(replicates)])
-    larger = len(usable) - np.searchsorted(usable, statistics - _TIE)
+    larger = len(usable) - np.searchsorted(usable, statistics - TIE)
     possible = ~np.isnan(statistics) & (len(usable) > 0)
     return np.where(possible, (1 + larger) / (1 + len(usable)), np.nan)
 

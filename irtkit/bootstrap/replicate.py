@@ -51,7 +51,7 @@ class Replicator:
         if source.fit and whole.names != fit.responses.names:
             whole, items = fit.responses, [*map(fit.responses.names.index, whole.names)]
         like = one_row_each(whole)
-        own = Source(fit, fit.model, like, None, source.item_notes)
+        own = Source(fit, fit.model, like, None, source.item_notes, regrouped=source.regrouped)
         return cls(own, drawing(model, like), estimator.warmed_up(like), items), notes
 
     def tested(self, responses: Responses, x: Floats) -> Source:

@@ -27,7 +27,7 @@ from irtkit.io.irtfit_tables import SUFFIXES, irtfit_tables
 from irtkit.models import storage
 from irtkit.reporting.analysis import REPLICATES, Analysis, analyse
 from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
-from irtkit.reporting.attention import sentences
+from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
 from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
@@ -36,7 +36,7 @@ from irtkit.support.errors import InputError, counted, listing, warn
 from irtkit.support.faces import unwrap
 from irtkit.support.files import check_writable, write_for_user
 
-_MARGINAL_FLAGS = ("link", "factors", "weights")
+_MARGINAL_FLAGS = ("link", "population", "factors", "weights")
 
 
 def run(options: Namespace) -> Iterator[str]:
@@ -195,6 +195,8 @@ def _printed(analysis: Analysis) -> Iterator[str]:
             key = [f"{label}: {listing(scale, 6)}" for label, scale in scales.items()]
             subscales = ["", "Subscales (choose them with --scale)", *key]
             yield "\n".join([printed(result), *(subscales if test.needs == "scales" else ())])
+    if further := further_sentences(analysis):
+        yield printed(irt.Summary(FURTHER_TITLE, notes=[*further, FURTHER_NOTE]))
     if analysis.options:
         yield printed(irt.Summary("What needs attention", notes=sentences(analysis)))
 

@@ -148,6 +148,12 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         "mml, 2pl and grm)",
     )
     add("--link", type=str.lower, choices=("logit", "probit"), help="for mml")
+    add(
+        "--population",
+        type=str.lower,
+        choices=("normal", "smooth", "inflated", "smooth-inflated", "auto"),
+        help="for mml (default: normal)",
+    )
     add("--factors", type=_count, metavar="N", help="exploratory factors, for mml")
     add(
         "--empty-scores",

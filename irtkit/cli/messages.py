@@ -18,7 +18,7 @@ _FLAGS = {"scales": "scale"} | {
         *("items", "levels", "missing", "reverse", "freq", "model", "group", "method", "link"),
         *("bootstrap", "refit", "purify", "factors", "D", "mean", "sd", "min_code", "structure"),
         *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
-        *("spaced", "replications", "grid", "format"),
+        *("spaced", "replications", "grid", "format", "population"),
     )
 }
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(\[[^\]]*\]|'[^']*'|-?\d+(?:\.\d+)?|True)?")

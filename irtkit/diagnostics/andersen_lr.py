@@ -12,6 +12,7 @@ import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
+from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
 from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.ranks import rank_groups
@@ -142,6 +143,7 @@ def andersen_lr(
             "test. Choose other groups: extreme scores say nothing about the items."
         )
     thresholds, notes, cautions = _thresholds(responses, design, maxima), list(responses.notes), []
+    notes += routing_warning(responses)
     if group is None and responses.categories[:, responses.categories.max(axis=0) >= 0].min() < 0:
         notes.append("The totals of incomplete rows were scaled up to the whole test.")
     if (open_ := thresholds[thresholds["estimate"].isna()]).size:

@@ -115,7 +115,7 @@ def conditional_fit(
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     keywords = Keywords(items, levels, missing, reverse, freq)
-    resolved = resolve(source, data, keywords).without_empty_items()
+    resolved = resolve(source, data, keywords).for_testing()
     if others := [item.name for item in resolved.bank.items if not item.is_rasch]:
         raise InputError(
             f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "

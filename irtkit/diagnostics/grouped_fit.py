@@ -120,7 +120,7 @@ def grouped_fit(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     groups = whole_number("groups", groups, 2, MOST_GROUPS)
     keywords = Keywords(items, levels, missing, reverse, freq)
-    resolved = resolve(source, data, keywords).without_empty_items()
+    resolved = resolve(source, data, keywords).for_testing()
     resolved.model.refuse_several_factors()
     method = scoring_method(resolved.model, method)
     theta = score_rows(resolved, method).theta

@@ -190,7 +190,7 @@ def local_dependence(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True).without_empty_items()
+    resolved = resolve(source, data, keywords, groups=True).for_testing()
     bank = resolved.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
@@ -316,7 +316,11 @@ def _finding(result: LocalDependence, context: Context) -> list[str]:
     if rows.empty:
         weak = "" if column == "p_familywise" else ", but without a bootstrap this test misses much"
         return [f"No pair of items shows clear local dependence{weak}."]
-    pairs = [f"{r.item1} with {r.item2} ({r.residual_corr:+.2f})" for r in rows.itertuples()]
+    sizes = ["" if np.isnan(r) else f" ({r:+.2f})" for r in rows["residual_corr"]]
+    pairs = [
+        f"{a} with {b}{size}"
+        for a, b, size in zip(rows["item1"], rows["item2"], sizes, strict=True)
+    ]
     return [
         f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. With "
         f"the residual correlation, the worst first: {listing(pairs, 6)}."

@@ -111,7 +111,7 @@ def model_fit(
             f"model_fit takes a Fit, not {type(fit).__name__}. To test parameters from elsewhere, "
             "pass fit_mml(data, fixed=model)."
         )
-    source = Source.of(unwrap(fit))
+    source = Source.whole(unwrap(fit))
     if (size := Margins(source.items.top).size) > MOST_MARGINS:
         raise InputError(
             f"model_fit takes at most {MOST_MARGINS:,} margins, which is about 120 items, and "

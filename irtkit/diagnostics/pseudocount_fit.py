@@ -1,7 +1,7 @@
 """Stone's X²* and G²*: pseudo-observed against expected responses along theta."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,8 +28,10 @@ from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
 from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
 from irtkit.models.model import Model
-from irtkit.models.population import Population
-from irtkit.quadrature.population_grid import GridSpec
+from irtkit.models.population import Population, pooled
+from irtkit.models.record import Group
+from irtkit.models.shape import Shape
+from irtkit.quadrature.population_grid import GridSpec, PopulationGrid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
@@ -153,9 +155,8 @@ def pseudocount_fit(
         non_negative("theta_bound", theta_bound),
     )
     keywords = Keywords(items, levels, missing, reverse, freq)
-    resolved = resolve(source, data, keywords).without_empty_items()
+    resolved = resolve(source, data, keywords).for_testing()
     bank, responses = resolved.bank, resolved.responses
-    population = resolved.population("pseudocount_fit")
     sums = _Sums.of(resolved, grid, bound, minimum)
     observed = sums.counts(responses)
     expected, used = sums.expected(observed)
@@ -163,7 +164,7 @@ def pseudocount_fit(
         sums.statistics(observed),
         ((responses.categories >= 0) @ responses.freq).astype(np.int64),
     )
-    null = _replicate(resolved, population, sums, replications, plan)
+    null = _replicate(resolved, sums, replications, plan)
 
     n_cells = used.sum(axis=(1, 2))
     columns = {"n": n, "n_cells": n_cells, "n_cut": (bank.top + 1) * sums.inside.sum() - n_cells}
@@ -219,13 +220,15 @@ class _Sums:
 
     theta: Floats
     log_p: Floats
-    log_mass: Floats
+    log_mass: Floats  # [booklet, point]; a single row unless the source was regrouped
     inside: Flags
     minimum: float
 
     @classmethod
     def of(cls, source: Source, grid: GridSpec | None, bound: float, minimum: float) -> "_Sums":
-        points = source.grid(grid, "pseudocount_fit")
+        points = (
+            _pooled_grid(source, grid) if source.regrouped else source.grid(grid, "pseudocount_fit")
+        )
         if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
             raise InputError(
                 "No point of the grid lies within theta_bound. Raise it, or change grid=."
@@ -233,15 +236,23 @@ class _Sums:
         log_p, log_mass = points.log_table(source.bank)
         # Off the scale every response is certain, so there is nothing to test.
         inside = np.pad(inside, (0, len(log_mass) - len(inside)))
-        return cls(points.theta, log_p, log_mass, inside, minimum)
+        rows = (
+            [_log_mass(group, points) for group in source.model.groups]
+            if source.regrouped
+            else [log_mass]
+        )
+        return cls(points.theta, log_p, np.array(rows)[:, : len(inside)].copy(), inside, minimum)
 
     def counts(self, responses: Responses) -> Floats:
-        def count(chunk: slice) -> Floats:
-            by_person = np.ascontiguousarray(responses.categories[:, chunk].T)
-            return pseudocounts(by_person, responses.freq[chunk], self.log_p, self.log_mass)
+        def count(own: Responses, log_mass: Floats, chunk: slice) -> Floats:
+            by_person = np.ascontiguousarray(own.categories[:, chunk].T)
+            return pseudocounts(by_person, own.freq[chunk], self.log_p, log_mass)
 
-        chunks = split(len(responses.freq), _RESPONSES_PER_CHUNK // len(self.log_p))
-        return sum(map_chunks(count, chunks), np.zeros(self.log_p.shape))
+        total: Floats = np.zeros(self.log_p.shape)
+        for (_, own), log_mass in zip(responses.by_group(), self.log_mass, strict=True):
+            chunks = split(len(own.freq), _RESPONSES_PER_CHUNK // len(self.log_p))
+            total = sum(map_chunks(partial(count, own, log_mass), chunks), total)
+        return total
 
     def expected(self, observed: Floats) -> tuple[Floats, Flags]:
         expected = observed.sum(axis=1, keepdims=True) * np.exp(self.log_p)
@@ -254,32 +265,59 @@ class _Sums:
         return np.array(pearson_and_ratio(observed.reshape(rows), (expected * used).reshape(rows)))
 
 
-def _replicate(
-    source: Source, population: Population, sums: _Sums, n: int, plan: Bootstrap
-) -> Floats:
-    """The statistics of simulated data, as [replicate, X² or G², item]."""
-    bank, groups = source.bank, score_groups(source.responses)
-    DRAWS.check(source.responses.n * len(bank.items) * bool(n))
+def _pooled_grid(source: Source, grid: GridSpec | None) -> PopulationGrid:
+    """In the SDs of all the booklets' people together."""
+    each = [group.population for group in source.model.groups if group.population]
+    sizes = np.array([own.n for _, own in source.responses.by_group()]) / source.responses.n
+    mean, sd = pooled(each, sizes)
+    shares = (sizes @ [own.shape.off_scale for own in each]).tolist()
+    everybody = replace(Population.of(mean, sd**2), shape=Shape((), *shares))
+    return PopulationGrid.of(source.bank, everybody, grid)
+
+
+def _log_mass(group: Group, points: PopulationGrid) -> Floats:
+    assert group.population is not None
+    mass, shares = (
+        np.exp(group.population.log_density(points.theta)),
+        group.population.shape.off_scale,
+    )
+    return np.log(np.append(mass * (1 - shares.sum()) / mass.sum(), shares) + 1e-300)
+
+
+# Sets of answered items, the people with each, and the `running_sums` to draw them from.
+_People = tuple[Flags, Ints, Floats, Floats]
+
+
+def _people(source: Source) -> _People:
+    groups = score_groups(source.responses)
     # Sorted, so that the order of the rows does not change the draws.
     order = np.lexsort(groups.booklets.T)
     booklets, sizes = groups.booklets[order], np.bincount(groups.booklet, groups.people)[order]
     sizes = (sizes * booklets.any(axis=1)).astype(np.int64)
+    return booklets, sizes, *running_sums(source.bank, source.population("pseudocount_fit"))
+
+
+def _replicate(source: Source, sums: _Sums, n: int, plan: Bootstrap) -> Floats:
+    """The statistics of simulated data, as [replicate, X² or G², item]."""
+    size = source.responses.n * len(source.bank.items)
+    DRAWS.check(size * bool(n))
     parts = run_replicates(
-        partial(_simulated_statistics, sums, (booklets, sizes, *running_sums(bank, population))),
+        partial(_simulated_statistics, sums, [_people(own) for _, _, own in source.by_group()]),
         n,
         seed=plan.seed,
-        chunk_size=min(_RESPONSES_PER_CHUNK // (int(sizes.sum()) * len(bank.items)), 25),
+        chunk_size=min(_RESPONSES_PER_CHUNK // size, 25),
         label="Pseudocounts",
         progress=plan.progress,
         executor=plan.executor,
     )
-    return np.concatenate([np.empty((0, 2, len(bank.items))), *parts])
+    return np.concatenate([np.empty((0, 2, len(source.bank.items))), *parts])
 
 
-def _simulated_statistics(
-    sums: _Sums, people: tuple[Flags, Ints, Floats, Floats], seeds: Seeds
-) -> Floats:
-    counts = replicate_pseudocounts(seeds, *people, sums.log_p, sums.log_mass)
+def _simulated_statistics(sums: _Sums, people: list[_People], seeds: Seeds) -> Floats:
+    counts = np.zeros((len(seeds), *sums.log_p.shape))
+    for g, (own, log_mass) in enumerate(zip(people, sums.log_mass, strict=True)):
+        # Each booklet needs random numbers of its own.
+        counts += replicate_pseudocounts(seeds ^ np.uint64(g << 48), *own, sums.log_p, log_mass)
     return np.reshape([sums.statistics(one) for one in counts], (-1, 2, len(sums.log_p)))
 
 

@@ -11,7 +11,9 @@ from irtkit.support.faces import unwrap
 
 # The module of each test, which defines DIAGNOSTIC; in the order of a report.
 _MODULES = (
+    "locate.api",
     "model_fit",
+    "population_fit",
     "martin_lof",
     "andersen_lr",
     "sum_score_fit",
@@ -42,7 +44,8 @@ def run_tests(
     together: dict[tuple[Hashable, ...], list[str]] = {}
     for name, result in results.items():
         if TESTS[name].shares_replicates(context):
-            together.setdefault(unwrap(result).source.responses.names, []).append(name)
+            source = unwrap(result).source
+            together.setdefault((source.model, *source.responses.names), []).append(name)
     for names in together.values():
         plain = [results[name] for name in names]
         try:

@@ -8,6 +8,7 @@ import pandas as pd
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.at_scores import counts_at_scores
+from irtkit.diagnostics.shared.cautions import design_notes
 from irtkit.diagnostics.shared.describe import describe
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import item_test
@@ -124,6 +125,7 @@ def residual_fit(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     keywords = Keywords(items, levels, missing, reverse, freq)
     resolved = resolve(source, data, keywords)
+    resolved = Source.whole(resolved.fit) if resolved.fit and resolved.fit.by_booklet else resolved
     difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
     responses, scores = resolved.responses, score_rows(resolved, "ml")
     measured = np.isfinite(scores.theta)
@@ -162,7 +164,7 @@ def residual_fit(
         "Mean squares use estimated thetas, so their z values are not standard normal: read them "
         "as a ranking, not as tests, or add bootstrap=1000."
     )
-    notes = []
+    notes = design_notes(resolved)
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
     if len({item.slopes for item in resolved.bank.items}) > 1:
@@ -278,7 +280,7 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
         return np.where(variance > 0, 1 / np.sqrt(variance), np.nan)
     table = parameter_table(source.fit, "location")
     estimated = table["item"].isin(source.bank.names) & (table["parameter"] == "location")
-    return table.loc[estimated, "se"].to_numpy()
+    return table.loc[estimated, "se"].to_numpy()[: len(variance)]  # booklets repeat them
 
 
 def _explain_gaps(table: pd.DataFrame, absent: Flags, reason: str | Texts) -> Texts:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
-from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
+from irtkit.diagnostics.shared.by_score import ScoreTables, by_booklet, score_tables
+from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
     estimated_parameters,
@@ -29,12 +30,10 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
 from irtkit.kernels.collapse import collapse_levels
-from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.kernels.sum_scores import count_by_level, rest_score_table
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
 from irtkit.quadrature.population_grid import GridSpec
-from irtkit.responses.encoded import Responses
+from irtkit.responses.booklets import Booklets
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.support.arrays import Floats, Ints
@@ -42,7 +41,6 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, choose, non_negative
-from irtkit.support.limits import SCORE_CELLS
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
@@ -73,7 +71,7 @@ class SumScoreFit(TableTest):
     def frequencies(self) -> pd.DataFrame:
         """By `item`, `category` (with its `code`) and `score`: the `n` people at that score, the
         `observed` and `expected` counts, the `cell` that the level was merged into, which is -1
-        if the test leaves it out, and the `scale`. With groups, `group` comes first.
+        if the test leaves it out, and the `scale`. With groups or booklets, `group` comes first.
         """
         return self._frequencies().astype({"n": np.int64, "observed": np.int64})
 
@@ -108,8 +106,8 @@ def sum_score_fit(
 ) -> SumScoreFit:
     """Test each item's responses against those expected at each sum score.
 
-    Uses the people who answered every item, and counts the others. With groups, each has its own
-    sum scores, over the items that it saw, and an item's statistics and df are added up.
+    A person with gaps counts with their sum on the items that they answered. Each group, and each
+    booklet, has its own sum scores, and an item's statistics and df are added up over them.
 
     Parameters
     ----------
@@ -148,12 +146,19 @@ def sum_score_fit(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True).without_empty_items()
+    resolved = resolve(source, data, keywords, groups=True).for_testing()
     usual = "total" if resolved.model.estimator in ("cml", "jml") else "subtotal"
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
-    sums, frequencies, notes = _over_groups(resolved, scale, minimum, grid)
-    n, n_cells, x2, g2, mean, short = sums
-    df = np.round(mean - _taken_up(resolved, estimated_parameters(resolved, estimated)), 10)
+    options = Booklets.of(resolved.responses), scale, minimum, grid
+    sums, frequencies, notes = _over_groups(resolved, *options)
+    n, n_cells, x2, g2, mean, short = sums.sum(axis=0)
+    if not n.any():
+        raise InputError(
+            "A test by sum score needs people who answered at least two items. Use pseudocount_fit."
+        )
+    df = mean - _taken_up(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
+    df = np.round(df, 10)
+    on_population = scale == "subtotal" or not resolved.items.is_rasch
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
     reasons = ["too few people or scores for a test", f"a whole category expects under {minimum:g}"]
     table = pd.DataFrame(
@@ -168,56 +173,63 @@ def sum_score_fit(
         partial(_joined, frequencies),
         _record=ResultRecord(
             notes=(*source_notes(resolved, columns["p_X2"]), *notes),
-            cautions=df_cautions(resolved, estimated),
+            cautions=df_cautions(resolved, estimated) + normal_caution(resolved) * on_population,
             source=resolved,
-            statistics=Statistics(partial(_statistics, scale, minimum, grid), ["X2", "G2"], ["X2"]),
+            statistics=Statistics(partial(_statistics, *options), ["X2", "G2"], ["X2"]),
         ),
     )
     return with_bootstrap(result, plan)
 
 
 def _over_groups(
-    source: Source, scale: str, minimum: float, grid: GridSpec | None
+    source: Source, booklets: Booklets | None, scale: str, minimum: float, grid: GridSpec | None
 ) -> tuple[Floats, dict[Hashable, Callable[[], pd.DataFrame]], list[str]]:
-    """As `_OneGroup`, added up."""
-    n_items = len(source.responses.names)
-    sums, frequencies, notes = np.zeros((6, n_items)), {}, []
-    for label, _, own in source.by_group():
-        # A group's sum is that of the items which it saw.
-        seen = np.flatnonzero(own.responses.answered_by_anyone()).tolist()
-        if seen:
-            part = _OneGroup.of(
-                own if len(seen) == n_items else own.take(seen), scale, minimum, grid
-            )
-            sums[:, seen] += part.sums
-            frequencies[label] = part.frequencies
-            notes += [note if label is None else f"Group {label}: {note}" for note in part.notes]
+    """`_sums` by [group, kind, item], with each booklet's frequencies, and notes."""
+    sums = np.zeros((len(source.model.groups), 6, len(source.responses.names)))
+    frequencies: dict[Hashable, Callable[[], pd.DataFrame]] = {}
+    notes = []
+    for g, label, seen, own in by_booklet(source, booklets):
+        where = "" if label is None else f"Group {label}: "
+        if len(seen) < 2:
+            notes.append(f"{where}Left out, since only one item was answered.")
+            continue
+        tables = score_tables(own, scale, grid)
+        expected = tables.tested_expected
+        cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum).reshape(
+            expected.shape
+        )
+        sums[g][:, seen] += _sums(tables, cells, minimum)
+        counts = np.arange(expected.shape[-1]), tables.observed, tables.expected
+        frequencies[label] = partial(
+            frequency_table, own.items, "score", *counts, cell=cells, scale=scale
+        )
+        notes += [where + note for note in tables.notes]
     return sums, frequencies, notes
 
 
-def _taken_up(source: Source, parameters: Ints) -> Floats:
-    """The df that each item's parameters cost: each the share of its data that is tested."""
+def _taken_up(source: Source, parameters: Ints, tested: Floats) -> Floats:
+    """The df that each item's parameters cost: each the share of its data that is `tested`."""
     if source.responses.categories.min() >= 0:
         return parameters.astype(float)
-    counts, vectors = [], []
-    for _, _, own in source.by_group():
-        responses = own.responses
-        answered = responses.category_counts(responses.freq).sum(axis=1)
-        complete = responses.categories[answered > 0].min(axis=0, initial=0) >= 0
-        counts.append([(answered > 0) * responses.freq[complete].sum(), answered])
-        vectors.append(np.where(answered[own.items.layout.item_of] > 0, own.items.vector, np.nan))
-    tested, answered = np.swapaxes(counts, 0, 1)
+    parts = [own for _, own in source.responses.by_group()]
+    answered = np.array([own.category_counts(own.freq).sum(axis=1) for own in parts])
+    item_of = source.items.layout.item_of
+    vectors = np.where(
+        answered[:, item_of] > 0, [g.bank.vector for g in source.model.groups], np.nan
+    )
     n_groups, differs = (
         (answered > 0).sum(axis=0),
         np.fmax.reduce(vectors) > np.fmin.reduce(vectors),
     )
-    separate = np.minimum(np.bincount(source.items.layout.item_of, differs) * n_groups, parameters)
+    separate = np.minimum(np.bincount(item_of, differs) * n_groups, parameters)
     each = (tested / np.maximum(answered, 1)).sum(axis=0) / n_groups
     return separate * each + (parameters - separate) * tested.sum(axis=0) / answered.sum(axis=0)
 
 
-def _statistics(scale: str, minimum: float, grid: GridSpec | None, source: Source) -> Floats:
-    sums = _over_groups(source, scale, minimum, grid)[0]
+def _statistics(
+    booklets: Booklets | None, scale: str, minimum: float, grid: GridSpec | None, source: Source
+) -> Floats:
+    sums = _over_groups(source, booklets, scale, minimum, grid)[0].sum(axis=0)
     return chi_square_scale(sums[2:4], sums[4])
 
 
@@ -231,79 +243,21 @@ def _joined(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFra
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _OneGroup:
-    """What a group adds to each item's n, cells, X², G², mean of X², and cells that stay short."""
-
-    sums: Floats
-    frequencies: Callable[[], pd.DataFrame]
-    notes: list[str]
-
-    @classmethod
-    def of(cls, source: Source, scale: str, minimum: float, grid: GridSpec | None) -> "_OneGroup":
-        responses = source.responses.complete_cases(
-            "a test by sum score", "Use pseudocount_fit, which takes every available response."
-        )
-        if len(responses.names) < 2:
-            raise InputError("A test by sum score needs at least two items. Use pseudocount_fit.")
-        observed = counts_by_total(responses)
-        observed = observed if scale == "total" else _shifted(observed, -1)
-        scores = np.flatnonzero(observed.any(axis=(0, 1)))
-        observed, p = observed[:, :, scores], _probabilities(source, scale, scores, grid)
-        people = observed.sum(axis=1, keepdims=True)
-        # A level that determines the response has nothing to test.
-        expected = np.where((p > 0).sum(axis=1, keepdims=True) > 1, people * p, 0.0)
-        cells = collapse_levels(np.ascontiguousarray(expected).reshape(-1, len(scores)), minimum)
-        cells, notes = cells.reshape(p.shape), list(responses.notes)
-        if ((observed > 0) & (p == 0)).any():
-            notes.append(
-                "Some responses are all but impossible under the model, and were left out."
-            )
-        table = partial(frequency_table, source.items, "score", scores, observed, people * p)
-        sums = _sums(observed, expected, p, cells, minimum)
-        return cls(sums, partial(table, cell=cells, scale=scale), notes)
-
-
-def counts_by_total(responses: Responses) -> Floats:
-    """People by [item, category, total score], from complete responses."""
-    categories, top = responses.categories, responses.top
-    SCORE_CELLS.check(len(top) * (top.max() + 1) * (top.sum() + 1))
-    totals = categories.sum(axis=0, dtype=np.int32).astype(np.int64)
-    return count_by_level(categories, responses.freq, totals, top.max() + 1, top.sum() + 1)
-
-
-def _shifted(table: Floats, direction: int) -> Floats:
-    """[item, category, score] from subtotals to totals (1), or back (-1)."""
-    return np.stack([np.roll(table[:, k], direction * k, axis=1) for k in range(table.shape[1])], 1)
-
-
-def _probabilities(source: Source, scale: str, scores: Ints, grid: GridSpec | None) -> Floats:
-    """P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
-    bank = source.items
-    if scale == "total" and bank.is_rasch:
-        steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
-        return category_probabilities(steps, scores).transpose(0, 2, 1)
-    points = source.grid(grid, "scale='subtotal'")
-    parts = (rest_score_table(p, bank.top, mass) for p, mass in points.tables(bank))
-    joint = sum(parts, next(parts))
-    joint = (_shifted(joint, 1) if scale == "total" else joint)[:, :, scores]
-    return joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)
-
-
-def _sums(observed: Floats, expected: Floats, p: Floats, cells: Ints, minimum: float) -> Floats:
+def _sums(tables: ScoreTables, cells: Ints, minimum: float) -> Floats:
+    """Each item's n, cells, X², G², mean of X², and cells that stay short."""
     used, width = cells >= 0, max(int(cells.max()) + 1, 1)
     first_of_row = width * np.arange(cells.shape[0] * cells.shape[1]).reshape(*cells.shape[:2], 1)
     label = (first_of_row + cells)[used]
     o, e, ep = (
         np.bincount(label, values[used], first_of_row.size * width).reshape(len(cells), -1)
-        for values in (observed, expected, expected * p)
+        for values in (tables.tested_observed, tables.tested_expected, tables.squares)
     )
     filled = e > 0
     # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
     mean = (filled - ep / np.where(filled, e, 1)).sum(axis=1)
     x2, g2 = pearson_and_ratio(o.astype(float), e.astype(float))
     short = (filled & (e < minimum)).sum(axis=1)
-    return np.array([observed.sum(axis=(1, 2)), filled.sum(axis=1), x2, g2, mean, short])
+    return np.array([tables.observed.sum(axis=(1, 2)), filled.sum(axis=1), x2, g2, mean, short])
 
 
 DIAGNOSTIC = item_test(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from irtkit.fits.forms import Covariance
@@ -15,6 +16,8 @@ from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
+
+_DIFFERENT_LEVELS = 0.25  # in SDs
 
 
 class Uncertainty(Protocol):
@@ -39,6 +42,24 @@ class Estimator(Protocol):
 
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
         """The model under which to simulate data like those that were fitted."""
+
+
+@dataclass(frozen=True)
+class Objection:
+    """What the data say against a fit's population."""
+
+    p_value: float
+    note: str
+
+
+class Checker(Protocol):
+    """Checks of a fit's population, which cost about as much as the fit and wait until needed."""
+
+    def objection(self, fit: "FitRecord") -> Objection | None:
+        """See `FitRecord.objection`."""
+
+    def by_booklet(self, fit: "FitRecord") -> "FitRecord | None":
+        """See `FitRecord.by_booklet`."""
 
 
 class PopulationFitter(Protocol):
@@ -80,8 +101,7 @@ class FitRecord:
     title: str
     facts: Mapping[str, str]
     notes: Sequence[str]
-    # Notes that cost about as much as the covariance.
-    late_notes: Callable[[], list[str]] = list
+    checker: Checker | None = None
     # Every item in the user's order, with the reason why it was set aside or "".
     item_notes: Mapping[Hashable, str]
     # Findings on items that were estimated, by (group, item).
@@ -94,8 +114,30 @@ class FitRecord:
 
     @cached_property
     @one_blas_thread
-    def checks(self) -> list[str]:
-        return self.late_notes()
+    def objection(self) -> Objection | None:
+        """If the data speak against the population at the 5% level."""
+        return self.checker.objection(self) if self.checker else None
+
+    @property
+    def booklet_notes(self) -> list[str]:
+        """If the booklets' people differ by enough to bias the items."""
+        each = (
+            [g.population for g in self.by_booklet.model.groups if g.population]
+            if self.by_booklet
+            else []
+        )
+        if not each or np.ptp([own.mean for own in each]) < _DIFFERENT_LEVELS * each[0].sd:
+            return []
+        return [
+            "People who were given different booklets differ in level, and one population for them "
+            "all biases the item parameters. Give each row's booklet as group=, or use fit_cml."
+        ]
+
+    @cached_property
+    @one_blas_thread
+    def by_booklet(self) -> "FitRecord | None":
+        """The fit with a population for each booklet, if their people differ in level."""
+        return self.checker.by_booklet(self) if self.checker else None
 
     @property
     def identified(self) -> bool:

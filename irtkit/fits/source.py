@@ -39,11 +39,18 @@ class Source:
     item_notes: Mapping[Hashable, str]  # as `FitRecord.item_notes`
     # A bootstrap replicate's own estimates, if it was refitted.
     estimates: Floats | None = None
+    # Whether the model's groups are booklets, which the user's own fit did not tell apart.
+    regrouped: bool = False
 
     @classmethod
     def of(cls, fit: FitRecord) -> "Source":
         """A fit with its own data."""
         return cls(fit, fit.model, fit.responses, fit, fit.item_notes)
+
+    @classmethod
+    def whole(cls, fit: FitRecord) -> "Source":
+        """For a test of a fit: with a population for each booklet, if they need one."""
+        return replace(cls.of(fit.by_booklet or fit), regrouped=fit.by_booklet is not None)
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
@@ -57,7 +64,9 @@ class Source:
 
     @property
     def bank(self) -> Bank:
-        """For code that takes one factor and one group; anything else is refused."""
+        """For code that takes one factor and one set of items; anything else is refused."""
+        if self.regrouped:
+            return self.model.alone(self.model.groups[0]).bank
         return self.model.bank
 
     @property
@@ -103,8 +112,14 @@ class Source:
             self, model=_for(self.model, own := self.responses.take(items)), responses=own
         )
 
+    def for_testing(self) -> "Source":
+        """As `whole` if these are a fit's own data, and with no item that nobody answered."""
+        return (
+            Source.whole(self.fit) if self.fit and self.fit.by_booklet else self
+        ).without_empty_items()
+
     def without_empty_items(self) -> "Source":
-        """For tests: items that nobody answered are dropped, with a warning and a note."""
+        """Items that nobody answered are dropped, with a warning and a note."""
         answered = self.responses.answered_by_anyone()
         if answered.all():
             return self

@@ -95,7 +95,8 @@ def fit_summary(fit: FitRecord) -> Summary:
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
     tables |= of_population(fit.model)
-    notes = [*fit.checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
+    checks = fit.booklet_notes + ([fit.objection.note] if fit.objection else [])
+    notes = [*checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
     return Summary(fit.title, facts, tables, notes)
 
 

@@ -30,6 +30,15 @@ def fill_posterior(responses: Categories, log_p: Floats, log_mass: Floats, p: Fl
 
 
 @kernel
+def posterior_table(responses: Categories, log_p: Floats, log_mass: Floats) -> Floats:
+    """As [person, point]."""
+    table = np.empty((len(responses), len(log_mass)))
+    for person in range(len(responses)):
+        fill_posterior(responses[person], log_p, log_mass, table[person])
+    return table
+
+
+@kernel
 def posterior_moments(
     responses: Categories, log_p: Floats, log_mass: Floats, theta: Floats
 ) -> tuple[Floats, Floats]:

@@ -47,8 +47,10 @@ def score_distribution(p: Floats, top: Ints, mass: Floats) -> Floats:
 
 
 @kernel
-def rest_score_table(p: Floats, top: Ints, mass: Floats) -> Floats:
-    """P(category k of item i, and the sum s on the other items), as [i, k, s].
+def rest_score_table(p: Floats, top: Ints, mass: Floats, factors: Floats) -> Floats:
+    """Σ_point mass × factors[i, k, point] × P(the sum s on the items other than i), as [i, k, s].
+
+    With p as the factors, that is the chance of category k together with that sum.
 
     No item is ever divided out, which would be unstable. Halving the range of items that is
     still left out shares the work: n log n steps in place of n².
@@ -56,7 +58,7 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats) -> Floats:
     n_items, highest = len(top), 0
     for i in range(n_items):
         highest += top[i]
-    table = np.zeros((n_items, p.shape[1], highest + 1))
+    table = np.zeros((n_items, factors.shape[1], highest + 1))
     waiting = [(plain_int(0), n_items, mass.reshape(1, len(mass)))]
     while len(waiting):
         first, last, others = waiting.pop()
@@ -65,11 +67,11 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats) -> Floats:
             waiting.append((first, middle, _add_items(others, p, top, middle, last)))
             waiting.append((middle, last, _add_items(others, p, top, first, middle)))
             continue
-        for k in range(top[first] + 1):
+        for k in range(factors.shape[1]):
             for s in range(len(others)):
                 total = 0.0
                 for q in range(len(mass)):
-                    total += others[s, q] * p[unsigned(first), k, q]
+                    total += others[s, q] * factors[unsigned(first), k, q]
                 table[first, k, s] = total
     return table
 

@@ -139,6 +139,11 @@ class Layout:
         """The item of each parameter."""
         return np.repeat(np.arange(len(self.top)), np.diff(self.bounds))
 
+    @property
+    def place_in_item(self) -> Ints:
+        """Each parameter's number within its item."""
+        return np.arange(self.size) - self.bounds[self.item_of]
+
     @cached_property
     def slopes(self) -> Ints:
         """Where the slopes stand, as [item, factor]; a nominal item has several rows."""

@@ -1,6 +1,7 @@
 """The distribution of theta."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,3 +74,10 @@ class Population:
     def log_density(self, theta: Floats) -> Floats:
         """Up to a constant."""
         return self.shape.log_density((theta - self.mean) / self.sd)
+
+
+def pooled(populations: Sequence[Population], sizes: Floats) -> tuple[float, float]:
+    """The mean and SD of these groups together."""
+    shares = sizes / sizes.sum()
+    mean = float(shares @ [own.mean for own in populations])
+    return mean, math.sqrt(shares @ [own.sd**2 + (own.mean - mean) ** 2 for own in populations])

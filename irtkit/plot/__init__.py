@@ -6,6 +6,7 @@ from irtkit.plot.curves import icc, information
 from irtkit.plot.groups import dif, group_thresholds
 from irtkit.plot.loadings import loadings
 from irtkit.plot.observed import category_fit, mean_fit
+from irtkit.plot.populations import population
 from irtkit.plot.targeting import wright_map
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "loadings",
     "mean_fit",
     "null_distribution",
+    "population",
     "scree",
     "wright_map",
 ]

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit
-from irtkit.diagnostics.sum_score_fit import SumScoreFit, counts_by_total
+from irtkit.diagnostics.shared.by_score import counts_by_total
+from irtkit.diagnostics.sum_score_fit import SumScoreFit
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import resolve
 from irtkit.models.model import Model

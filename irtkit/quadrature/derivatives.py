@@ -92,3 +92,11 @@ def score_table(layout: Layout, batches: list[Batch]) -> Floats:
     for batch in batches:
         table[batch.index, : batch.family.top + 1] = batch.scores.transpose(0, 2, 1, 3)
     return table
+
+
+def scores_by_item(layout: Layout, batches: list[Batch], n_points: int) -> Floats:
+    """The same as [item, its parameter, category, point], with zeros at any further points."""
+    scores = score_table(layout, batches)
+    table = np.zeros((len(layout.top), np.diff(layout.bounds).max(), scores.shape[1], n_points))
+    table[layout.item_of, layout.place_in_item, :, : scores.shape[2]] = scores
+    return table

@@ -62,6 +62,7 @@ class ShapedGrid(Grid):
                 outers, (patterns.weight, patterns.squared_weight), strict=True
             ):
                 outer += (own.T * weight[block]) @ means
+        assert expectation.people is not None
         [(_, counts)] = expectation.all_tables()
         by_point = (counts[self.layout.item_of] * scores[:, :, :-2]).sum(axis=1)
         products = np.hstack([(by_point @ rates[:-2]).T, (rates.T * expectation.people) @ rates])

@@ -11,6 +11,7 @@ import pandas as pd
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.registry import TESTS, run_tests
 from irtkit.diagnostics.shared.diagnostic import Context
+from irtkit.estimation.marginal.fit_mml import with_auto_population
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, calibration_of, model_of, resolve
 from irtkit.models.model import Model
@@ -48,7 +49,7 @@ class Analysis:
 
     @property
     def source(self) -> Source:
-        return self.context.source
+        return self.context.as_given or self.context.source
 
 
 def analyse(
@@ -75,6 +76,10 @@ def analyse(
     context = Context(resolved, plan, by_row, named, usual_replicates)
     usual = [name for name, test in TESTS.items() if test.applies(context)]
     chosen = _options(usual if tests is None else tests)
+    if resolved.fit and resolved.fit.objection and chosen:
+        refit = with_auto_population(resolved.fit)
+        if refit.model != resolved.fit.model and "Population" in refit.facts:
+            context = replace(context, source=Source.of(refit), as_given=resolved)
     options = {name: {**(options or {}).get(name, {}), **own} for name, own in chosen.items()}
     settings = {f"{name}=": reprlib.repr(value) for name, value in keywords.given().items()}
     if by_row is not None and by_row.name is not None:

@@ -1,5 +1,7 @@
 """A few plain sentences on what needs attention."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +11,17 @@ from irtkit.diagnostics.shared.findings import LEVEL, can_reject, misfitting, na
 from irtkit.diagnostics.shared.results import notes_of
 from irtkit.fits.tables import item_table
 from irtkit.reporting.analysis import Analysis
+from irtkit.responses.routing import routing_sign
 from irtkit.support.errors import counted
 from irtkit.support.notes import Finding
+
+FURTHER_TITLE = "What the single tests say"
+FURTHER_NOTE = (
+    "Each of these tests has a 5% error rate of its own, and one cause of misfit makes good items "
+    "look bad in them. Decide by what needs attention, and use these to describe it."
+)
+# Whether thresholds are in order is no question of fit, so the search for causes leaves it open.
+_LEADING = ("causes", "thresholds")
 
 
 def item_p_values(analysis: Analysis) -> dict[str, pd.Series | None]:
@@ -23,18 +34,35 @@ def item_p_values(analysis: Analysis) -> dict[str, pd.Series | None]:
 
 
 def sentences(analysis: Analysis) -> list[str]:
-    """The findings, the gravest first."""
-    found = _about_the_fit(analysis)
-    for subject in SUBJECTS:
-        for name, result in analysis.results.items():
-            if TESTS[name].subject == subject:
-                found += TESTS[name].finding(result, analysis.context)
-        found += _about_all_items(analysis) if subject == "items" else []
+    """The findings, the gravest first. If causes were sought, the single tests are not here."""
+    found = _about_the_fit(analysis) + _findings(
+        analysis, _LEADING if _located(analysis) else SUBJECTS
+    )
     if analysis.skipped:
         found.append(f"Not done: {'; '.join(TESTS[name].title for name in analysis.skipped)}.")
     return found or [
         "No test speaks against the model." if analysis.results else "No test was run."
     ]
+
+
+def further_sentences(analysis: Analysis) -> list[str]:
+    """What `sentences` leaves to the single tests."""
+    others = [subject for subject in SUBJECTS if subject not in _LEADING]
+    return _findings(analysis, others) if _located(analysis) else []
+
+
+def _located(analysis: Analysis) -> bool:
+    return any(TESTS[name].subject == "causes" for name in analysis.results)
+
+
+def _findings(analysis: Analysis, subjects: Sequence[str]) -> list[str]:
+    found = []
+    for subject in subjects:
+        for name, result in analysis.results.items():
+            if TESTS[name].subject == subject:
+                found += TESTS[name].finding(result, analysis.context)
+        found += _about_all_items(analysis) if subject == "items" else []
+    return found
 
 
 def _about_all_items(analysis: Analysis) -> list[str]:
@@ -57,6 +85,15 @@ def _about_the_fit(analysis: Analysis) -> list[str]:
         found.append("The fit has not converged, so no number below should be used.")
     if analysis.source.responses.weights is not None:
         found.append("The tests ignore the sampling weights, so their p-values do not hold.")
+    if sign := routing_sign(analysis.source.responses):
+        found.append(f"The tests of fit do not hold, since {sign}. None of them makes a finding.")
+    if analysis.context.as_given and (refit := analysis.context.source.fit):
+        found.append(
+            f"The data speak against the fitted population, so the tests are of a refit with "
+            f"population='auto' ({refit.facts['Population']}). The parameters and scores are still "
+            "those of the fit as given."
+        )
+    found += fit.booklet_notes if fit else []
     if plan.n and not can_reject(plan):
         found.append(f"{counted(plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
     for name, result in analysis.results.items():

@@ -15,7 +15,7 @@ from irtkit.diagnostics.shared.findings import LEVEL
 from irtkit.fits.source import as_face
 from irtkit.fits.tables import parameter_table
 from irtkit.reporting.analysis import Analysis
-from irtkit.reporting.attention import sentences
+from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
 from irtkit.reporting.document import Document, Section, Table
 from irtkit.reporting.figures import figures
 from irtkit.reporting.frequencies import frequency_tables
@@ -46,6 +46,7 @@ class Contents:
     def document(self, title: str) -> Document:
         sections = {
             "attention": self._attention(),
+            **self._further(),
             "data": self._data(),
             "parameters": self._parameters(),
             "scores": self._scores(),
@@ -88,8 +89,17 @@ class Contents:
             f"A finding has a p of {LEVEL} or less, adjusted for the number of items or pairs in "
             "its test, but not for the number of tests. In a large sample, judge its size too."
         )
+        if any(TESTS[name].subject == "causes" for name in self.analysis.results):
+            note = (
+                "If the model fits, the chance that any cause is named is 5%. Effects are in units "
+                "of theta."
+            )
         notices = [f"Warning: {notice}" for notice in self.analysis.notices]
         return Section("What needs attention", sentences(self.analysis), notes=[*notices, note])
+
+    def _further(self) -> dict[str, Section]:
+        found = further_sentences(self.analysis)
+        return {"further": Section(FURTHER_TITLE, found, notes=[FURTHER_NOTE])} if found else {}
 
     def _data(self) -> Section:
         source = self.analysis.source

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Responses:
     weights: Floats | None = None  # sampling weights, which only some functions take
     grouping: Grouping | None = None
     labels: Mapping[Hashable, str] = field(default_factory=dict)
+
+    @cached_property
+    def memo(self) -> dict[Hashable, Any]:
+        """What has been found out about the design."""
+        return {}
 
     @property
     def group_labels(self) -> tuple[Hashable, ...]:

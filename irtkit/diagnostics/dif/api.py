@@ -13,6 +13,7 @@ from irtkit.diagnostics.dif.conditional import ConditionalDif
 from irtkit.diagnostics.dif.item_test import ItemTest, Method
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
+from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.findings import LEVEL
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of, with_groups
 from irtkit.diagnostics.shared.results import Result, ResultRecord
@@ -153,6 +154,7 @@ def dif(
     if not chosen.any() or len(names) < 2:
         raise InputError("dif needs at least one anchor and one other item. Check anchors=.")
     tests, notes = _test_all(test, chosen), list(responses.notes)
+    notes += routing_warning(responses) if method != "mml" else []
     removed = []
     while purify and chosen.sum() > 2:
         flagged = chosen & (holm_p(p := _p_values(tests)) <= LEVEL)

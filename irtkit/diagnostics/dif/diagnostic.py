@@ -11,6 +11,7 @@ from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Stat
 from irtkit.diagnostics.shared.findings import LEVEL, named
 from irtkit.diagnostics.shared.results import with_notes
 from irtkit.fits.fit import Fit
+from irtkit.responses.routing import routing_sign
 from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 
@@ -39,6 +40,8 @@ def _call(context: Context, **options: Any) -> Dif:
 
 
 def _finding(result: Dif, context: Context) -> list[str]:
+    if routing_sign(context.source.responses) and result.method != "mml":
+        return []
     table = result.table
     rows = table[table["p_holm"] <= LEVEL].sort_values("p_value")
     found = []

@@ -6,6 +6,9 @@ import numpy as np
 
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
+from irtkit.responses.booklets import Booklets
+from irtkit.responses.encoded import Responses
+from irtkit.responses.routing import routing_sign
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import warn
 from irtkit.support.notes import Finding
@@ -31,11 +34,40 @@ def joint_ml_caution(source: Source) -> list[str]:
     return [caution] if source.model.estimator == "jml" else []
 
 
+def routing_warning(responses: Responses) -> list[str]:
+    """For a test that takes it as given which items each person answered."""
+    if not (sign := routing_sign(responses)):
+        return []
+    note = (
+        f"This test does not hold, even with a bootstrap, since {sign}. It will blame items that "
+        "fit. Test the items that everybody was given, or compare fits of fit_mml."
+    )
+    warn(note)
+    return [note]
+
+
+def design_notes(source: Source) -> list[str]:
+    """What follows from who was given which items."""
+    if source.regrouped:
+        return [
+            "One population does not suit the people of all the booklets, so this test is of a "
+            "refit with a population for each, on the scale of the first."
+        ]
+    notes = routing_warning(source.responses)
+    unchecked = source.model.groups[0].population and not (source.fit and source.fit.checker)
+    if unchecked and not (notes or source.model.has_groups) and Booklets.of(source.responses):
+        notes.append(
+            "This test takes the booklets to have gone to equivalent people. If they did not, it "
+            "blames items that fit: fit with each row's booklet as group=."
+        )
+    return notes
+
+
 def source_notes(
     source: Source, p_values: Floats | None = None, what: str = "items"
 ) -> Sequence[str]:
     """Cautions that follow from where the parameters came from."""
-    notes: list[str] = []
+    notes = design_notes(source)
     if source.responses.weights is not None:
         notes.append(
             "This test counts people without their sampling weights, so with a weighted fit its "
@@ -45,7 +77,11 @@ def source_notes(
     if isinstance(source.given, FitRecord) and not source.given.converged:
         notes.append("The fit has not converged, so this test may not hold.")
     tested = np.empty(0) if p_values is None else p_values[~np.isnan(p_values)]
-    if len(tested) > 2 and np.mean(tested < 0.05) >= _NEARLY_ALL:
+    if (
+        len(tested) > 2
+        and not routing_sign(source.responses)
+        and np.mean(tested < 0.05) >= _NEARLY_ALL
+    ):
         notes.insert(
             0,
             Finding(

@@ -9,13 +9,14 @@ import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.fits.source import Source
+from irtkit.responses.routing import routing_sign
 from irtkit.responses.subscales import Subscales
 from irtkit.support.display import Summarised, Summary
 
 R = TypeVar("R")
 
 # What a finding can be about, the gravest first.
-SUBJECTS = ("model", "items", "pairs", "groups", "thresholds", "people")
+SUBJECTS = ("causes", "model", "items", "pairs", "groups", "thresholds", "people")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Context:
     scales: Subscales = field(default_factory=dict)
     # Whether the number of replicates was left to the tests.
     usual_replicates: bool = False
+    # The user's own fit, if `source` is a refit with another population.
+    as_given: Source | None = None
 
     @property
     def plain(self) -> bool:
@@ -37,6 +40,12 @@ class Context:
     @property
     def rasch(self) -> bool:
         return self.plain and self.source.items.is_rasch
+
+    @property
+    def testable(self) -> bool:
+        """Whether the p-values can hold, which sampling weights and routing rule out."""
+        responses = self.source.responses
+        return responses.weights is None and not routing_sign(responses)
 
     @property
     def running(self) -> dict[str, Any]:

@@ -31,7 +31,7 @@ def trusted_column(table: pd.DataFrame, context: Context, asymptotic: str | None
     """The adjusted p-values to go by. `asymptotic` names those that hold without a bootstrap."""
     bootstrapped = "p_familywise" in table
     column = "p_familywise" if bootstrapped else asymptotic
-    if context.source.responses.weights is not None or column is None:
+    if not context.testable or column is None:
         return None
     usable = can_reject(context.plan) if bootstrapped else context.source.model.estimator != "jml"
     return column if usable and table[column].notna().any() else None
@@ -56,7 +56,7 @@ def about_the_model(test: GlobalTest, context: Context, text: str, size: str = "
     """`text` with the p-value, if that is a finding."""
     asymptotic = np.isnan(test.p_bootstrap)
     kind, p = ("p", test.p_value) if asymptotic else ("bootstrap p", test.p_bootstrap)
-    if p > LEVEL or context.source.responses.weights is not None:
+    if p > LEVEL or not context.testable:
         return []
     return [f"{text} ({kind} {format_p(p)}{size})."]
 

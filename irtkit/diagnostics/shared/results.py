@@ -65,7 +65,7 @@ class GlobalTest(Bootstrapped):
     """One statistic for the whole model."""
 
     statistic: float
-    df: int
+    df: float
     p_value: float
 
     @property
@@ -78,7 +78,7 @@ class GlobalTest(Bootstrapped):
         if len(null):
             floor = ", the smallest possible" if null.max() < self.statistic - 1e-6 else ""
             facts["Bootstrap p"] = f"{format_p(self.p_bootstrap)}{floor} ({self._replicates()})"
-        facts["Statistic"] = f"{self.statistic:.3f} on {self.df:,} df"
+        facts["Statistic"] = f"{self.statistic:.3f} on {round(self.df, 1):,} df"
         if len(null) > 1:
             facts["Bootstrap null"] = (
                 f"mean {null.mean():.1f}, SD {null.std():.1f}, "

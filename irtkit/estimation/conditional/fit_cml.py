@@ -10,7 +10,7 @@ from irtkit.estimation.conditional.poisson import fit_poisson, table_size
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.existence import find_maximum
 from irtkit.estimation.rasch.population import rasch_population
-from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
+from irtkit.estimation.rasch.specification import rasch_model, routing_notes, specify_rasch
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.existence import refuse_constant_items
 from irtkit.estimation.shared.newton import Maximum, history_table
@@ -93,8 +93,9 @@ def fit_cml(
     model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
     table = read_columns(data, keywords)
     responses, design = specify_rasch(table, model, equal, keywords)
+    routed = routing_notes(responses, "conditional")
     fit = estimate_cml(responses, design, engine, keep)
-    return Fit(replace(fit, notes=(*suspect_items(responses), *fit.notes)))
+    return Fit(replace(fit, notes=(*routed, *suspect_items(responses), *fit.notes)))
 
 
 def estimate_cml(

@@ -1,6 +1,7 @@
 """Joint maximum likelihood."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from irtkit.estimation.joint.standard_errors import JointErrors, ModelErrors
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.existence import find_maximum
 from irtkit.estimation.rasch.population import rasch_population
-from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
+from irtkit.estimation.rasch.specification import rasch_model, routing_notes, specify_rasch
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.newton import history_table
 from irtkit.fits.fit import Fit
@@ -79,7 +80,9 @@ def fit_jml(
     model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
     table = read_columns(data, keywords)
     responses, design = specify_rasch(table, model, equal, keywords)
-    return Fit(estimate_jml(responses, design, se))
+    routed = routing_notes(responses, "joint")
+    fit = estimate_jml(responses, design, se)
+    return Fit(replace(fit, notes=(*routed, *fit.notes)))
 
 
 def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitRecord:

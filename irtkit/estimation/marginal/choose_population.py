@@ -19,7 +19,6 @@ from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.shapes import PARTS, VALUE_PENALTY, Form
 from irtkit.models.shape import Shape
-from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats
 from irtkit.support.display import format_p
 from irtkit.support.p_values import chi_square_p
@@ -27,6 +26,7 @@ from irtkit.support.p_values import chi_square_p
 LEVEL = 0.05
 # How the level is shared among the parts.
 _WEIGHTS = {"smooth": 0.6, "floor": 0.2, "ceiling": 0.2}
+_NO_DOUBT = 1e-6
 _NEXT_TO_ZERO, _FIRST_SHARE = 1e-10, 0.02
 _WORDS = {
     "smooth": "its shape differs",
@@ -42,10 +42,6 @@ class Departure:
     p_value: float
     group: int
     part: str
-
-    @property
-    def words(self) -> str:
-        return _WORDS[self.part]
 
 
 def possible_form(sample: Sample) -> Form:
@@ -102,7 +98,7 @@ def departures(samples: list[Sample], objective: Objective, estimates: Floats) -
     old = np.setdiff1d(np.arange(len(x)), tested := np.concatenate(list(new.values())))
     # The efficient scores: what is left once the estimated parameters have followed.
     efficient = np.eye(len(x))
-    efficient[np.ix_(tested, old)] = -_solved(
+    efficient[np.ix_(tested, old)] = -solved(
         information[np.ix_(old, old)], information[np.ix_(old, tested)]
     ).T
     found = []
@@ -113,7 +109,8 @@ def departures(samples: list[Sample], objective: Objective, estimates: Floats) -
         if present[g].smooth and p * tests <= LEVEL:
             p = max(p, _ratio_p(samples, objective, estimates, g, part))
         found.append(Departure(min(p * tests, 1.0), g, part))
-    return sorted(found, key=lambda departure: departure.p_value)
+    # Among tests that leave no doubt, an end comes first: it is the simpler.
+    return sorted(found, key=lambda own: (max(own.p_value, _NO_DOUBT), own.part == "smooth"))
 
 
 def _ratio_p(samples: list[Sample], objective: Objective, x: Floats, g: int, end: str) -> float:
@@ -139,7 +136,7 @@ def _with_part(
     )
 
 
-def _solved(matrix: Floats, columns: Floats) -> Floats:
+def solved(matrix: Floats, columns: Floats) -> Floats:
     """A parameter that the data leave flat does not follow."""
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-8)[:, None]
     return scale * np.linalg.solve(
@@ -193,15 +190,12 @@ def choose_population(
     return iteration, p_value
 
 
-def population_notes(responses: Responses, objective: Objective, x: Floats) -> list[str]:
-    """For a summary, if the data speak against the population."""
-    found = departures(Sample.each_of(responses), objective, x)
-    if not found or (first := found[0]).p_value > LEVEL:
-        return []
-    labels, form = objective.free.structure.labels, forms_of(objective.free)[first.group]
+def departure_note(first: Departure, free: FreeParameters) -> str:
+    """For a summary."""
+    labels, form = free.structure.labels, forms_of(free)[first.group]
     where = f" in group {labels[first.group]!r}" if labels[1:] else ""
-    return [
+    return (
         f"The data speak against {'this' if form.names else 'a normal'} population{where}: "
-        f"{first.words} (p {format_p(first.p_value)}). That bends the item parameters, and makes "
-        "tests blame items that fit. Refit with population='auto'."
-    ]
+        f"{_WORDS[first.part]} (p {format_p(first.p_value)}). That bends the item parameters, and "
+        "makes tests blame items that fit. Refit with population='auto'."
+    )

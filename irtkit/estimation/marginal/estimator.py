@@ -13,6 +13,7 @@ from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.samples import Sample
+from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.shared.quasi_newton import ascend
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.by_group import each_rule, joined
@@ -37,7 +38,7 @@ class MarginalEstimator:
 
     objective: Objective
     estimates: Floats
-    start: ModelRecord
+    specification: Specification
     numerics: Numerics
 
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
@@ -56,7 +57,7 @@ class MarginalEstimator:
         return partial(self._refit, covariance)
 
     def model(self, x: Floats) -> ModelRecord:
-        return self.objective.free.model_at(x, self.start)
+        return self.objective.free.model_at(x, self.specification.start)
 
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
         return fitted
@@ -84,7 +85,11 @@ class MarginalEstimator:
         # The estimator itself refines its quadrature, and knows a slope that runs away.
         free, priors = self.objective.free, self.objective.priors
         samples = Sample.each_of(_without_empty_categories(responses))
-        stopping = Stopping(max_iterations=_MOST_ITERATIONS) if self.start.factors[1:] else None
+        stopping = (
+            Stopping(max_iterations=_MOST_ITERATIONS)
+            if self.specification.start.factors[1:]
+            else None
+        )
         try:
             start = self._start(self.estimates if x is None else x)
             numerics = replace(self.numerics, optimizer="accelerated-em", stopping=stopping)

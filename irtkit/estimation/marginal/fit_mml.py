@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from irtkit.estimation.marginal.choose_population import choose_population, named_forms, reshaped
+from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.maximise import (
     Numerics,
     maximise_likelihood,
@@ -42,7 +43,7 @@ from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import format_p
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, choose
+from irtkit.support.errors import InputError, choose, silenced
 
 _NOBODY_OFF_THE_SCALE = (
     "Nobody gave every item its lowest or its highest response, so there is no floor or ceiling."
@@ -224,6 +225,15 @@ def estimate(
     if iteration.status != "not run" and not specification.exploratory:
         orient(iteration)
     return package(specification, iteration, numerics)
+
+
+def with_auto_population(fit: FitRecord) -> FitRecord:
+    """The same fit with `population="auto"`, or itself if that does not converge."""
+    own = fit.estimator
+    assert isinstance(own, MarginalEstimator)
+    with silenced():
+        refit = estimate(own.specification, "auto", Numerics(), None)
+    return refit if refit.converged else fit
 
 
 def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) -> None:

@@ -1,31 +1,41 @@
 """A finished iteration as a Fit, with what went wrong and what was assumed."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from functools import partial
+from collections.abc import Hashable, Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from irtkit.estimation.marginal.choose_population import population_notes
+from irtkit.estimation.marginal.choose_population import (
+    LEVEL,
+    departure_note,
+    departures,
+)
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.iteration import Iteration
-from irtkit.estimation.marginal.optimization.maximise import Numerics
+from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
 from irtkit.estimation.marginal.problems import Problems
+from irtkit.estimation.marginal.rearranged import respecified, subdivided
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.shapes import N_SMOOTH, Form
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
 from irtkit.fits.pattern_fit import pattern_fit, withheld
-from irtkit.fits.record import FitRecord
+from irtkit.fits.record import FitRecord, Objection
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.record import ModelRecord
+from irtkit.responses.booklets import Booklets, booklet_label
+from irtkit.responses.encoded import Responses
+from irtkit.responses.routing import routing_sign
 from irtkit.responses.suspects import suspect_items
-from irtkit.support.errors import listing
+from irtkit.support.errors import InputError, listing, silenced
+from irtkit.support.p_values import chi_square_p
 
 # Below this cost the information takes next to no time, and is computed at once so that a model
 # which is not identified says so unasked.
 _CHEAP = 2_000_000
+_BOOKLET_LEVEL = 0.01
 
 
 def package(specification: Specification, iteration: Iteration, numerics: Numerics) -> FitRecord:
@@ -89,12 +99,12 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
         title=f"Marginal ML: {listing(f'{n} {name}' for name, n in models.items())} items",
         responses=responses,
         uncertainty=MarginalErrors(objective, point.x, weighted, problems.held),
-        estimator=MarginalEstimator(objective, point.x, first, numerics),
+        estimator=MarginalEstimator(objective, point.x, specification, numerics),
         own_parameters=dict(zip(bank.names, own, strict=True)),
         item_notes=dict.fromkeys(bank.names, ""),
         item_flags=_flags(samples, first, problems),
         pattern_fit=_pattern_fit(samples, iteration),
-        late_notes=partial(population_notes, responses, objective, point.x) if checkable else list,
+        checker=_Checker() if checkable else None,
         has_priors=bool(objective.priors.each),
         facts=facts,
         notes=(*problems.notes, *notes),
@@ -104,6 +114,52 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
     if fit.converged and cheap and not factors.exploratory:
         _ = fit.covariance
     return fit
+
+
+class _Checker:
+    """What a converged fit of one factor can find out about its population."""
+
+    def by_booklet(self, fit: FitRecord) -> FitRecord | None:
+        # Routing also sorts people by level, but leaves them one population.
+        booklets = Booklets.of(fit.responses)
+        if booklets is None or routing_sign(fit.responses):
+            return None
+        responses, parents = subdivided(
+            fit.responses, booklets.of_rows(fit.responses), booklet_label
+        )
+        if len(parents) == len(fit.model.groups):
+            return None
+        finer = refitted(fit, responses, parents)
+        if finer is None:
+            return None
+        df = finer.n_parameters - fit.n_parameters
+        differ = chi_square_p(2 * (finer.loglik - fit.loglik), df) <= _BOOKLET_LEVEL
+        return finer if differ else None
+
+    def objection(self, fit: FitRecord) -> Objection | None:
+        own = (fit.by_booklet or fit).estimator
+        assert isinstance(own, MarginalEstimator)
+        found = departures(own.specification.samples, own.objective, own.estimates)
+        if not found or found[0].p_value > LEVEL:
+            return None
+        return Objection(found[0].p_value, departure_note(found[0], own.objective.free))
+
+
+def refitted(
+    fit: FitRecord,
+    responses: Responses,
+    parents: Sequence[int],
+    new_items: Mapping[Hashable, str] | None = None,
+) -> FitRecord | None:
+    """See `respecified`. None if it does not converge."""
+    assert isinstance(fit.estimator, MarginalEstimator)
+    try:
+        with silenced():
+            own = respecified(fit.estimator.objective, fit.model, responses, parents, new_items)
+            iteration = maximise_likelihood(own.samples, own.free, own.x, own.priors, Numerics())
+            return package(own, iteration, Numerics()) if iteration.status == "converged" else None
+    except (InputError, np.linalg.LinAlgError):
+        return None
 
 
 def _shape_notes(forms: Sequence[Form]) -> list[str]:

@@ -8,8 +8,10 @@ from irtkit.responses.columns import Columns
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.levels import Rules
-from irtkit.support.errors import InputError, choose, listing
+from irtkit.responses.routing import routing_sign
+from irtkit.support.errors import InputError, choose, listing, warn
 from irtkit.support.limits import THRESHOLDS
+from irtkit.support.notes import Finding
 
 _ALIASES = {"di1p": "rasch"}
 
@@ -45,3 +47,15 @@ def specify_rasch(
             f"{longer}. Use model='pcm' or model='rsm'."
         )
     return responses, RaschDesign(model, top, tie, np.array(blocks))
+
+
+def routing_notes(responses: Responses, estimator: str) -> list[str]:
+    """Warn if the design breaks the assumption that only theta decides who gets an item."""
+    if not (sign := routing_sign(responses)):
+        return []
+    note = Finding(
+        f"This looks like a multistage or adaptive test: {sign}. That biases {estimator} ML, "
+        "often by half the spread of the items. Use fit_mml with one population, which holds."
+    )
+    warn(note)
+    return [note]

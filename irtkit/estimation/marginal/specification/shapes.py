@@ -134,7 +134,7 @@ class Form:
         if not self.smooth:
             return Shape((), *shares.tolist())
         spline = _standardised(tuple(values[:N_SMOOTH].tolist()))
-        return spline and Shape(tuple(spline.coefficients.tolist()), *shares.tolist())
+        return Shape(tuple(spline.coefficients.tolist()), *shares.tolist()) if spline else None
 
     def values(self, shape: Shape, least_share: float) -> Floats:
         """The inverse of `shape`, for a start. An iteration could never leave a share of zero."""

@@ -1,0 +1,1 @@
+"""`locate_misfit`: find the strongest cause of misfit, allow for it, and look again."""

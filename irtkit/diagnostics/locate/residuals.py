@@ -1,0 +1,199 @@
+"""Each response's residuals, weighted in the ways that the causes of misfit would show.
+
+A table [item, category, term, point] holds the terms at the points of a grid, or at each total
+score. A person's terms are their mean over that person's posterior, or those at their total.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from irtkit.estimation.marginal.estimator import MarginalEstimator
+from irtkit.fits.record import FitRecord
+from irtkit.kernels.given_score import category_probabilities, score_steps
+from irtkit.kernels.posterior import posterior_table
+from irtkit.kernels.sum_scores import count_by_level
+from irtkit.models.bank import Bank
+from irtkit.models.population import pooled
+from irtkit.quadrature.derivatives import scores_by_item
+from irtkit.quadrature.population_grid import PopulationGrid
+from irtkit.responses.encoded import Responses
+from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Categories, Floats, Ints, Sparse
+from irtkit.support.parallel import split
+
+# The first terms: the residual of the item's score, times 1, times the level, and times two
+# bounded polynomials of the level. Each category's residual follows, plain and times the level,
+# and last come the scores of the item's parameters.
+PLAIN, SLOPE, N_CURVES = 0, 1, 4
+_PEOPLE_PER_CHUNK = 4096
+_LEVELS = np.linspace(-8, 8, 161)
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """The people of one group, who are `rows` of each data set."""
+
+    rows: slice
+    table: Floats
+    means: Floats  # of the item scores, by [item, point]
+    level: Floats  # theta at each point, standardised over all the groups
+    # From the flattened [item, term], and from the points, to the scores of the free parameters.
+    to_scores: Sparse
+    point_scores: Floats
+    # A marginal fit has the first two, and a conditional one each row's point.
+    log_p: Floats | None = None
+    log_mass: Floats | None = None
+    point: Ints | None = None
+
+    def sums(self, x: Categories, with_pairs: bool) -> tuple[Floats, Floats, Floats]:
+        """Over the people: the terms by [item, term], the scores, and the pairs' products."""
+        _, width, _, n_points = np.shape(self.table)
+        counts = np.zeros((len(x), width, n_points))
+        people, products = np.zeros(len(self.level)), np.zeros((len(x), len(x)))
+        for chunk in split(x.shape[1], _PEOPLE_PER_CHUNK):
+            own, posterior = np.ascontiguousarray(x[:, chunk]), self._posterior(x[:, chunk])
+            if posterior is None:
+                assert self.point is not None
+                counts += count_by_level(
+                    own, np.ones(own.shape[1]), self.point[chunk], width, n_points
+                )
+            else:
+                chosen = own[:, None] == np.arange(width)[:, None]
+                counts += (chosen.reshape(-1, own.shape[1]) @ posterior).reshape(counts.shape)
+                people += posterior.sum(axis=0)
+            for factor in self._pair_factors(own, posterior, chunk) if with_pairs else ():
+                products += factor.T @ factor
+        terms = np.einsum("iktq,ikq->it", self.table, counts)
+        return terms, terms.ravel() @ self.to_scores + people @ self.point_scores, products
+
+    def by_person(self, x: Categories, rows: slice) -> tuple[Floats, Floats, list[Floats]]:
+        """For some rows of x: the terms, the scores, and the factors of the pairs' products."""
+        x = x[:, rows]
+        posterior, terms = self._posterior(x), np.zeros((x.shape[1], *self.table[:, 0, :, 0].shape))
+        for i, k in np.ndindex(*self.table.shape[:2]):
+            gave = x[i] == k
+            if posterior is not None:
+                terms[gave, i] = posterior[gave] @ self.table[i, k].T
+            elif self.point is not None:
+                terms[gave, i] = self.table[i, k].T[self.point[rows][gave]]
+        scores = terms.reshape(len(terms), -1) @ self.to_scores
+        scores += 0 if posterior is None else posterior @ self.point_scores
+        return terms, scores, self._pair_factors(x, posterior, rows)
+
+    def _posterior(self, x: Categories) -> Floats | None:
+        if self.log_p is None or self.log_mass is None:
+            return None
+        return posterior_table(np.ascontiguousarray(x.T), self.log_p, self.log_mass)
+
+    def _pair_factors(self, x: Categories, posterior: Floats | None, rows: slice) -> list[Floats]:
+        """Each [person, item]. The second is the part of the residual that moves with theta."""
+        answered = x.T >= 0
+        if posterior is None:
+            assert self.point is not None
+            return [answered * (x.T - self.means.T[self.point[rows]])]
+        centred = self.level - (posterior @ self.level)[:, None]
+        weights = posterior * centred
+        weights /= np.sqrt((weights * centred).sum(axis=1, keepdims=True) + 1e-12)
+        return [answered * (x.T - posterior @ self.means.T), answered * (weights @ self.means.T)]
+
+
+def n_tested_terms(bank: Bank) -> int:
+    """The terms before the scores."""
+    return N_CURVES + 2 * int(bank.top.max())
+
+
+def _terms(p: Floats, level: Floats) -> tuple[Floats, Floats]:
+    """The tested terms, and the items' means, from P[item, category, point]."""
+    from scipy.special import erf
+
+    category, bounded = np.arange(p.shape[1]), erf(level / np.sqrt(2))
+    means = category @ p
+    curves = np.array(
+        [level**0, level, 1.1 * (3 * bounded**2 - 1), 1.3 * (5 * bounded**3 - 3 * bounded)]
+    )
+    residual = category[:, None] - means[:, None]
+    by_category = np.eye(len(category))[:, 1:, None] - p[:, None, 1:]
+    return np.concatenate(
+        [residual[:, :, None] * curves, by_category, by_category * level], axis=2
+    ), means
+
+
+def _group_rows(like: Responses) -> list[slice]:
+    sizes = (
+        np.bincount(like.grouping.of_row, minlength=len(like.group_labels))
+        if like.grouping
+        else [len(like.freq)]
+    )
+    return [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def marginal_strata(fit: FitRecord, like: Responses) -> list[Stratum]:
+    """`like` has a row for each of the fit's people, sorted by group."""
+    from scipy.sparse import csr_array
+
+    estimator, strata, rows = fit.estimator, [], _group_rows(like)
+    assert isinstance(estimator, MarginalEstimator)
+    free, x = estimator.objective.free, estimator.estimates
+    populations = [group.population for group in fit.model.groups if group.population]
+    centre, sd = pooled(populations, np.array([own.stop - own.start for own in rows]))
+    for g, (group, population) in enumerate(zip(fit.model.groups, populations, strict=True)):
+        bank, layout = group.bank, group.bank.layout
+        grid = PopulationGrid.of(bank, population, None)
+        log_p, log_mass = grid.log_table(bank)
+        level = np.pad((grid.theta - centre) / sd, (0, len(log_mass) - len(grid.theta)))
+        terms, means = _terms(np.exp(log_p), level)
+        scores = scores_by_item(
+            layout, layout.batches(bank.standardised(population), grid.standard), len(level)
+        )
+        table = np.concatenate([terms, scores.transpose(0, 2, 1, 3)], axis=2)
+        place = layout.item_of * table.shape[2] + terms.shape[2] + layout.place_in_item
+        spread = csr_array(
+            (np.ones(layout.size), (place, np.arange(layout.size))),
+            shape=(len(table) * table.shape[2], layout.size),
+        )
+        to_scores = spread @ free.mapping.jacobian(x)[g * layout.size : (g + 1) * layout.size]
+        point_scores = np.zeros((len(level), len(x)))
+        if free.forms:
+            own = free.shape_places[g]
+            point_scores[:, own] = free.forms[g].rates(x[own], grid.standard, grid.mass)[
+                : len(level)
+            ]
+        strata.append(
+            Stratum(rows[g], table, means, level, to_scores, point_scores, log_p, log_mass)
+        )
+    return strata
+
+
+def conditional_strata(bank: Bank, basis: Floats, like: Responses) -> list[Stratum]:
+    """The intercepts lie in the span of `basis`."""
+    from scipy.sparse import csr_array
+
+    theta, strata = rough_thetas(bank, like), []
+    item, category = np.nonzero(np.arange(bank.top.max()) < bank.top[:, None])
+    to_scores = np.zeros((len(bank.items), n_tested_terms(bank), basis.shape[1]))
+    to_scores[item, N_CURVES + category] = basis
+    sparse = csr_array(to_scores.reshape(-1, basis.shape[1]))
+    for rows, (_, own) in zip(_group_rows(like), like.by_group(), strict=True):
+        groups, eta = score_groups(own), bank.rasch_eta()
+        p = np.zeros((*eta.shape, len(groups.score)))
+        booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
+        for answered, (a, b) in zip(booklets, pairwise(bounds), strict=True):
+            steps = score_steps(eta, bank.top, items := np.flatnonzero(answered))[0]
+            p[items, :, a:b] = category_probabilities(steps, groups.score[a:b]).transpose(0, 2, 1)
+        level = np.zeros(len(groups.score))
+        level[groups.of_row] = (theta[rows] - theta.mean()) / max(theta.std(), 0.1)
+        no_scores = np.zeros((len(level), basis.shape[1]))
+        strata.append(
+            Stratum(rows, *_terms(p, level), level, sparse, no_scores, point=groups.of_row)
+        )
+    return strata
+
+
+def rough_thetas(bank: Bank, responses: Responses) -> Floats:
+    """By row, for Rasch items whose thresholds need not be finite. A wide prior bounds them."""
+    groups = score_groups(responses)
+    lowest = groups.booklets @ bank.log_probabilities(_LEVELS)[:, 0]
+    posterior = np.outer(groups.score, _LEVELS) + lowest[groups.booklet] - _LEVELS**2 / 18
+    return _LEVELS[posterior.argmax(axis=1)][groups.of_row]

@@ -1,0 +1,56 @@
+"""The people with gaps, by the set of items that they answered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from irtkit.responses.encoded import Responses
+from irtkit.responses.score_groups import score_groups
+from irtkit.support.arrays import Flags, Floats, Ints
+from irtkit.support.errors import counted
+
+# In multiplications: a few seconds.
+_AFFORDABLE = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class AnsweredSets:
+    """Set b has the rows[bounds[b] : bounds[b + 1]]. The commonest sets come first."""
+
+    sets: Flags  # [set, item]
+    bounds: Ints
+    rows: Ints
+    people: Floats  # by set
+    # The people with gaps who are in no set.
+    single_answers: float
+    unaffordable: float
+
+    @classmethod
+    def of(cls, responses: Responses, n_points: float) -> "AnsweredSets":
+        """As many as a recursion over the sums on `n_points` can afford. One answer has no sum."""
+        groups, top = score_groups(responses), responses.top
+        people, sizes = np.bincount(groups.booklet, groups.people), groups.booklets.sum(axis=1)
+        # Neither the order of the rows nor the place of an item may decide among equally rare sets.
+        shuffled = groups.booklets @ np.random.default_rng(0).integers(2**40, size=len(top)) % 65521
+        order = np.lexsort([*groups.booklets.T, shuffled, -people])
+        order = order[((sizes > 1) & (sizes < len(top)) & (people > 0))[order]]
+        cost = n_points * (sizes[order] * (top.mean() + 1)) ** 2 * np.log2(sizes[order]) / 2
+        chosen = order[cost.cumsum() <= _AFFORDABLE]
+        place = np.full(len(people), len(chosen))
+        place[chosen] = np.arange(len(chosen))
+        of_row = place[groups.booklet[groups.of_row]]
+        bounds = np.append(0, np.bincount(of_row, minlength=len(chosen) + 1).cumsum())[:-1]
+        left_out = people[sizes == 1].sum() * (len(top) > 1), people[order[len(chosen) :]].sum()
+        rows = np.argsort(of_row, kind="stable")
+        return cls(groups.booklets[chosen], bounds, rows, people[chosen], *map(float, left_out))
+
+    @property
+    def notes(self) -> list[str]:
+        reasons = {
+            "who answered only one item": self.single_answers,
+            "with rare sets of answered items, which would take too long; pseudocount_fit takes "
+            "everybody": self.unaffordable,
+        }
+        return [
+            f"Left out: {counted(n, 'person', 'people')} {why}." for why, n in reasons.items() if n
+        ]
