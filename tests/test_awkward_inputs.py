@@ -243,7 +243,7 @@ def test_a_sparse_bank():
     errors = (fit.parameters()["se"].head(600) for fit in (conditional, marginal))
     assert_close(np.divide(*errors), np.ones(600), 0.05)
     assert irt.conditional_fit(conditional).table["p_holm"].notna().all()
-    assert "Use pseudocount_fit" in str(attempt(irt.sum_score_fit, marginal)[0])
+    assert 0.02 < (irt.sum_score_fit(marginal).table["p_X2"] < 0.05).mean() < 0.08
 
 
 @pytest.mark.parametrize("keyword", ["weights", "freq"])

@@ -1,6 +1,7 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-It takes about five hours of one core. With --keep, an interrupted run goes on.
+These designs have normal people; `verdicts.py` goes on to harder ones. It takes about five hours
+ of one core. With --keep, an interrupted run goes on.
 """
 
 import argparse
@@ -36,9 +37,10 @@ ESTIMATORS = ("MML", "CML", "JML")
 FAULTS = ("Flat item", "Dip", "Dependent pair", "Two factors", "DIF")
 FOR_JML = ("300 × 6 × 2", "2,000 × 6 × 4")  # where its bias is worst
 # The tests of the registry that need no run after an estimator; all others are run.
+# `verdicts.py` runs locate_misfit.
 LEFT_OUT = {
-    "MML": {"conditional_fit", "andersen_lr", "martin_lof"},
-    "CML": {"pseudocount_fit"},
+    "MML": {"conditional_fit", "andersen_lr", "martin_lof", "locate_misfit"},
+    "CML": {"pseudocount_fit", "population_fit", "locate_misfit"},
     "JML": set(TESTS) - {"sum_score_fit", "residual_fit"},
 }
 

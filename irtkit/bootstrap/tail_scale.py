@@ -38,7 +38,8 @@ class TailScale:
         total = np.maximum(falling[: k - outside] - start, 0).sum(axis=0)
         total = total + outside * np.maximum(z - start, 0)
         excess = np.clip(k * (z - start) / np.maximum(total, TIE), -30, 300)
-        within = expit(np.log(k) - excess) * (1 - TIE)
+        # The value at the tail's start has no excess in any column, so z breaks that tie.
+        within = expit(np.log(k) - excess - z / 100) * (1 - TIE)
         return np.where(np.isnan(z), np.nan, -ndtri((rank - 1 + within) / np.maximum(n, 1)))
 
 

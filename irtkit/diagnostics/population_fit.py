@@ -215,7 +215,7 @@ def _distributions(
                 score_distribution(p[items], bank.top[items], mass),
                 own.responses.freq[rows],
             )
-            level = (np.linspace(0, size - 1, len(joint)) + 0.5).astype(np.int64)
+            level = (np.linspace(0, size - 1, len(joint)) + found.half).astype(np.int64)
             observed += np.bincount(level[x[:, rows].clip(0).sum(axis=0)], people, size)
             by_point[level] += people.sum() * joint
             if rises is not None:

@@ -56,6 +56,7 @@ def pool_given_totals(
     rows: Ints,
     responses: Categories,
     people: Floats,
+    half: float,
     tables: Floats,
 ) -> None:
     """For Rasch items. Set b of answered items has the rows[bounds[b] : bounds[b + 1]]."""
@@ -76,7 +77,10 @@ def pool_given_totals(
                 p = category_probabilities(steps, np.full(1, t))
                 for j in range(len(items)):
                     _enter(
-                        counts[j, :, t].copy(), p[j, 0], int(t * stretch + 0.5), tables[:, items[j]]
+                        counts[j, :, t].copy(),
+                        p[j, 0],
+                        int(t * stretch + half),
+                        tables[:, items[j]],
                     )
 
 
@@ -91,6 +95,7 @@ def pool_over_population(
     rows: Ints,
     responses: Categories,
     people: Floats,
+    half: float,
     tables: Floats,
 ) -> None:
     """By the total, or else by the sum of the other items."""
@@ -115,5 +120,5 @@ def pool_over_population(
                     exists = rest >= 0 and k <= own_top[j]
                     observed[k] = counts[j, k, rest + k] if exists else 0.0
                     chances[k] = joint[j, k, rest] if exists else 0.0
-                level = int(s * (tables.shape[3] - 1 - less) / highest + 0.5)
+                level = int(s * (tables.shape[3] - 1 - less) / highest + half)
                 _enter(observed, chances, level, tables[:, items[j]])

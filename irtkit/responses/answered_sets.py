@@ -21,6 +21,9 @@ class AnsweredSets:
     bounds: Ints
     rows: Ints
     people: Floats  # by set
+    # A scaled sum s is entered at int(s + half). One that falls halfway goes towards the end where
+    # most answers lie, so that reversing every item mirrors the tables.
+    half: float
     # The people with gaps who are in no set.
     single_answers: float
     unaffordable: float
@@ -42,7 +45,12 @@ class AnsweredSets:
         bounds = np.append(0, np.bincount(of_row, minlength=len(chosen) + 1).cumsum())[:-1]
         left_out = people[sizes == 1].sum() * (len(top) > 1), people[order[len(chosen) :]].sum()
         rows = np.argsort(of_row, kind="stable")
-        return cls(groups.booklets[chosen], bounds, rows, people[chosen], *map(float, left_out))
+        counts = responses.category_counts(responses.freq)
+        upper = (counts * (2 * np.arange(counts.shape[1]) - top[:, None])).sum() > 0
+        half = 0.5 + (1e-9 if upper else -1e-9)
+        return cls(
+            groups.booklets[chosen], bounds, rows, people[chosen], half, *map(float, left_out)
+        )
 
     @property
     def notes(self) -> list[str]:

@@ -52,7 +52,7 @@ def test_expected_patterns_with_groups_and_missing_responses():
     table = fit.model.items.loc[0]
     for g, (_, own) in enumerate(expected.by_group()):
         patterns, observed = own.as_data()[0].astype(float), data[group == g]
-        mean, sd = fit.model.population.iloc[g]
+        mean, sd = fit.model.population.iloc[g, :2]
         items = [
             {"model": "grm", "slope": row["slope"]}
             | {

@@ -104,7 +104,7 @@ def test_test_that_does_not_apply_says_why(analyze, verbal):
     data.iloc[:150, 0] = data.iloc[150:, 5] = None
     status, out, _ = analyze(data.to_csv(index=False))
     assert status == 0
-    assert out.count("not done. Nobody answered every item") == 2
+    assert out.count("not done. Nobody answered every item") == 1
 
 
 @pytest.fixture

@@ -15,8 +15,9 @@ def test_booklets_with_no_complete_case():
     data = data.astype(float)
     data.iloc[:400, 0] = data.iloc[400:, 1] = np.nan
     fit = irt.fit_mml(data)
-    with pytest.raises(irt.InputError, match="pseudocount_fit"):
-        irt.sum_score_fit(fit)
+    by_score = irt.sum_score_fit(fit)
+    assert by_score.table["n"].tolist() == data.count().tolist()
+    assert list(by_score.frequencies["group"].unique()) == ["booklet 1", "booklet 2"]
     assert irt.pseudocount_fit(fit, seed=1).table["p_X2_unadjusted"].notna().all()
     table = irt.local_dependence(fit).table
     assert (table["note"][0], table["n"][0], table["X2"].isna().sum()) == (

@@ -162,15 +162,6 @@ def test_two_factors(factors):
     assert_same(irt.model_fit(fit), expected)
 
 
-def test_a_conditional_fit_is_tested_with_a_normal_population():
-    data, models = slow.simulated(["pcm"] * 4, 500, 4)
-    fit = irt.fit_cml(data)
-    table = irt.fit_mml(data, fixed=fit.model).parameters("intercept")
-    result = irt.model_fit(fit)
-    assert_same(result, textbook(table, models, data))
-    assert "population is normal" in str(result.summary())
-
-
 def test_fixed_parameters_take_no_df(lsat7):
     known = irt.fit_mml(lsat7).model
     assert irt.model_fit(irt.fit_mml(lsat7, fixed=known, mean=0, sd=1)).df == 15

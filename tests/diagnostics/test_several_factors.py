@@ -17,11 +17,10 @@ def test_fit_tests_match_enumeration(two_factor_data, crossed):
     given = pd.crosstab(
         patterns.sum(axis=1) - patterns["q3"], patterns["q3"], p, aggfunc="sum", normalize="index"
     )
-    result = irt.sum_score_fit(crossed, min_expected=0)
+    result = irt.sum_score_fit(crossed, two_factor_data.dropna(), min_expected=0)
     rows = result.frequencies.query("item == 'q3'")
     assert_close(rows["expected"] / rows["n"], given.to_numpy().T.ravel(), 1e-5)
-    tested = len(two_factor_data.dropna()) / two_factor_data["q3"].count()
-    assert_close(result.table.loc["q3", "df"], 11 * 2 - 4 * tested, 1e-9)
+    assert_close(result.table.loc["q3", "df"], 11 * 2 - 4, 1e-9)
     pairs = irt.local_dependence(crossed)
     expected = pairs.frequencies.query("item1 == 'q1' and item2 == 'q6'")["expected"]
     assert_close(

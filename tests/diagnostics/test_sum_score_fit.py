@@ -85,16 +85,46 @@ def test_finds_planted_misfit():
     assert p.min() < 1e-6
 
 
-def test_complete_cases_are_counted(neuroticism):
-    fit = irt.fit_cml(neuroticism)
-    result = irt.sum_score_fit(fit)
-    assert "106 people with missing responses" in str(result)
-    complete = irt.sum_score_fit(fit.model, neuroticism.dropna()).table
-    pd.testing.assert_frame_equal(result.table.loc[:, :"G2"], complete.loc[:, :"G2"])
-    incomplete = 1 - len(neuroticism.dropna()) / neuroticism.count()
-    assert_close(result.table["df"] - complete["df"], 5 * incomplete, 1e-9)
-    with pytest.raises(irt.InputError, match="Nobody answered every item"):
-        irt.sum_score_fit(fit, neuroticism[neuroticism.isna().any(axis=1)])
+def test_people_with_gaps_are_counted(neuroticism):
+    result = irt.sum_score_fit(irt.fit_cml(neuroticism))
+    assert "For 106 people with gaps" in str(result)
+    assert result.table["n"].tolist() == neuroticism.count().tolist()
+    alone = neuroticism.copy()
+    alone.iloc[:7, 1:] = np.nan
+    assert "7 people who answered only one item" in str(irt.sum_score_fit(irt.fit_cml(alone)))
+    with pytest.raises(irt.InputError, match="at least two items"):
+        irt.sum_score_fit(irt.fit_cml(neuroticism), neuroticism.where(np.eye(len(alone), 5) > 0))
+
+
+@pytest.mark.parametrize(
+    ("scale", "model"), [("total", "pcm"), ("total", "grm"), ("subtotal", "grm")]
+)
+def test_a_person_with_gaps_goes_by_their_own_sum(scale, model):
+    data = rasch_data(5, 150, [1, 2, 2, 3], missing=0.2)
+    fit = irt.fit_mml(data, model)
+    (patterns, p), tops = slow_irt.all_patterns(*slow_irt.items_of(fit)), np.array([1, 2, 2, 3])
+    expected, half = {}, 0.5 + 1e-6 * np.sign((data - tops / 2).sum().sum())
+    for row in data.to_numpy():
+        seen = ~np.isnan(row)
+        for i in np.flatnonzero(seen) if seen.sum() > 1 else ():
+            summed = seen & ((np.arange(4) != i) | (scale == "total"))
+            same = patterns[:, summed].sum(axis=1) == row[summed].sum()
+            highest = tops.sum() - tops[i] * (scale == "subtotal")
+            level = int(row[summed].sum() * highest / tops[summed].sum() + half)
+            for k, share in enumerate(np.bincount(patterns[same, i], p[same], tops[i] + 1)):
+                key = data.columns[i], k, level
+                expected[key] = expected.get(key, 0) + share / p[same].sum()
+    table = irt.sum_score_fit(fit, scale=scale).frequencies.set_index(["item", "category", "score"])
+    assert set(table.index) == set(expected)
+    assert_close(table["expected"], [expected[key] for key in table.index], 1e-5)
+
+
+def test_sets_that_would_take_too_long_are_counted(monkeypatch):
+    monkeypatch.setattr("irtkit.responses.answered_sets._AFFORDABLE", 1e5)
+    data = rasch_data(1, 300, [2] * 6, missing=0.2)
+    result = irt.sum_score_fit(irt.fit_mml(data))
+    assert "would take too long" in str(result)
+    assert len(data.dropna()) < result.table["n"].min() < data.count().min()
 
 
 def test_df_is_the_mean_of_the_statistic_when_few_rows_are_complete():
@@ -131,9 +161,8 @@ def test_lsat7_matches_mirt(lsat7, grid):
 @pytest.mark.parametrize("scale", ["total", "subtotal"])
 def test_recursion_matches_enumeration(mixed, scale):
     data, fit = mixed
-    share = len(data.dropna()) / data.count()
     data, (patterns, p) = data.dropna(), slow_irt.all_patterns(*slow_irt.items_of(fit))
-    result = irt.sum_score_fit(fit, scale=scale, min_expected=0)
+    result = irt.sum_score_fit(fit, data, scale=scale, min_expected=0)
     for i, (name, n_parameters) in enumerate(zip(data, [2, 3, 4, 4, 6, 4], strict=True)):
         own = scale == "subtotal"
         given = pd.crosstab(
@@ -151,12 +180,13 @@ def test_recursion_matches_enumeration(mixed, scale):
         )
         assert_close(rows.pivot(index="score", columns="category", values="observed"), observed, 0)
         o, e = observed.to_numpy(), expected.to_numpy()
-        df = (e > 0).sum() - len(e) - n_parameters * share[name]
+        df = (e > 0).sum() - len(e) - n_parameters
         assert_close(
             result.table.loc[name, ["X2", "df"]], [((o - e)[e > 0] ** 2 / e[e > 0]).sum(), df], 1e-3
         )
         known = irt.sum_score_fit(fit.model, data, scale=scale, min_expected=0, estimated=False)
         assert known.table.loc[name, "df"] == (e > 0).sum() - len(e)
     pd.testing.assert_frame_equal(
-        irt.sum_score_fit(fit.model, mixed[0], scale=scale, min_expected=0).table, result.table
+        irt.sum_score_fit(fit.model, mixed[0], scale=scale).table,
+        irt.sum_score_fit(fit, scale=scale).table,
     )

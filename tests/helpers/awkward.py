@@ -103,6 +103,10 @@ ESTIMATORS = {
     "mml rsm": lambda data, **reading: irt.fit_mml(data, "rsm", **reading),
     "mml nominal": lambda data, **reading: irt.fit_mml(data, "nominal", **reading),
     "mml 3pl": lambda data, **reading: irt.fit_mml(data, "3pl", **reading),
+    "mml auto": lambda data, **reading: irt.fit_mml(data, population="auto", **reading),
+    "mml smooth-inflated": lambda data, **reading: irt.fit_mml(
+        data, population="smooth-inflated", **reading
+    ),
     "factors": lambda data, **reading: irt.fit_mml(data, factors=halves(data), **reading),
     "groups": lambda data, **reading: irt.fit_mml(data, group=alternating(data), **reading),
     "group of three": lambda data, **reading: irt.fit_mml(data, group=three_apart(data), **reading),
@@ -113,6 +117,7 @@ RUN = {"bootstrap": 2, "seed": 1, "progress": False}
 def run_test(test, fit, data):
     """A test of the registry, with a bootstrap if it has one."""
     options = RUN if "bootstrap" in inspect.signature(test.function).parameters else {}
+    options = options | {"bootstrap": 19} if test.subject == "causes" else options
     result = test.function(fit, *([alternating(data)] if test.needs else []), **options)
     # An item with one threshold has no code between two.
     return (
@@ -154,6 +159,7 @@ PLOTS = {
     "icc": lambda fit, _: irt.plot.icc(fit),
     "information": lambda fit, _: irt.plot.information(fit, by_item=True),
     "loadings": lambda fit, _: irt.plot.loadings(fit),
+    "population": lambda fit, _: irt.plot.population(fit),
     "wright_map": lambda fit, _: irt.plot.wright_map(fit),
     "mean_fit": lambda fit, _: irt.plot.mean_fit(fit, replications=2, seed=1),
     "by sum score": lambda fit, _: irt.plot.category_fit(irt.sum_score_fit(fit)),

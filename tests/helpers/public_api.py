@@ -59,7 +59,10 @@ def examples():
         options = (
             run | {"seed": 1} if "bootstrap" in inspect.signature(test.function).parameters else {}
         )
-        result = test.function(rasch, *needed[test.needs], **options)
+        options |= {"bootstrap": 19} if test.subject == "causes" else {}
+        result = test.function(
+            fit if name == "population_fit" else rasch, *needed[test.needs], **options
+        )
         yield f"{name}()" if isinstance(result, pd.DataFrame) else type(result).__name__, result
     yield "Fit.parameters()", fit.parameters()
     for function in (

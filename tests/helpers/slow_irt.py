@@ -50,7 +50,7 @@ def warm_j(item, theta, step=1e-3):
 @lru_cache(maxsize=4)
 def _tables(fit):
     table = fit.parameters("intercept")[["item", "parameter", "estimate"]].to_numpy().T
-    mean, sd = fit.model.population.iloc[0] if len(fit.model.population) else (0, 1)
+    mean, sd = fit.model.population.iloc[0, :2] if len(fit.model.population) else (0, 1)
     population = {"(population)": {"mean": mean, "variance": sd**2}}
     return table, fit.items[["model", "link"]].to_dict("index") | population
 

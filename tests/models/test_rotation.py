@@ -61,7 +61,7 @@ def test_changes_no_probability(fit, two_factors, method):
     assert_close(turned.model.probabilities(after), fit.model.probabilities(before), 1e-7)
     assert_close(turned.model.loadings["communality"], fit.model.loadings["communality"], 1e-9)
     assert (turned.items.filter(like="slope_").sum() > 0).all()
-    assert_close(turned.model.population, [[0, 1]] * len(after.T), 1e-12)
+    assert_close(turned.model.population, [[0, 1, 0, 0]] * len(after.T), 1e-12)
     oblique = method.startswith("ob") or method.endswith("min")
     assert (turned.model.correlations.to_numpy() != np.eye(len(after.T))).any() == oblique
     assert turned.rotate("none").model == fit.model

@@ -4,13 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import slow_irt as slow
+from scipy.interpolate import BSpline
 from support import ROOT, assert_close
 
 import irtkit as irt
 from irtkit.models.catalogue import MODELS
 
-# Never edit this file: every later release must open it.
+# Never edit these files: every later release must open them.
 VERSION_1 = ROOT / "tests" / "saved" / "version1.json"
+VERSION_2 = VERSION_1.with_name("version2.json")
 
 
 def test_version_1_opens_whole(tmp_path):
@@ -30,6 +32,33 @@ def test_version_1_opens_whole(tmp_path):
     )
     model.save(tmp_path / "again.json")
     assert irt.load(tmp_path / "again.json") == model
+
+
+def test_version_2_opens_whole(tmp_path):
+    model = irt.load(VERSION_2)
+    assert_close(model.population, [[0, 1, 0.2, 0.05], [-0.5, 1.5, 0, 0]], 1e-12)
+    spline = json.loads(VERSION_2.read_text())["groups"][0]["population"]["spline"]
+    curve = BSpline(np.arange(-9.0, 10), [spline[0]] * 2 + spline + [spline[-1]] * 2, 3)
+    theta = np.linspace(-6, 6, 1201)
+    density = np.exp(curve(theta) - theta**2 / 2)
+    assert_close(model.density(theta).loc["a"], 100 * density / density.sum(), 1e-5)
+    model.save(tmp_path / "again.json")
+    assert irt.load(tmp_path / "again.json") == model
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"floor": 0.2', '"floor": 0.96', "not shares"),
+        ('"floor": 0.2', '"floor": "0.2"', "finite numbers"),
+        ('"spline": [', '"spline": [1, ', "11 in number"),
+        ('"spline": [', f'"spline": {list(range(11))}, "was": [', "mean 0 and SD 1"),
+    ],
+)
+def test_a_damaged_population(tmp_path, old, new, message):
+    (path := tmp_path / "model.json").write_text(VERSION_2.read_text().replace(old, new))
+    with pytest.raises(irt.InputError, match=message):
+        irt.load(path)
 
 
 @pytest.mark.parametrize("estimator", [irt.fit_mml, irt.fit_cml, irt.fit_jml])
@@ -63,7 +92,7 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2.*newer irtkit"),
+        ('"version": 1', '"version": 3', "version 3.*newer irtkit"),
         ("irtkit model", "other", "not an irtkit model"),
         ("  ]\n}", "", "damaged or is not a saved model"),
         ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be 2"),

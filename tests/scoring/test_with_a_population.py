@@ -144,7 +144,7 @@ def test_conditional_fit_gets_a_normal_population(verbal):
     assert_close(
         irt.score(fit, method="eap")["theta"], posterior @ theta / posterior.sum(axis=1), 1e-4
     )
-    assert_close(irt.fit_mml(data, fixed=fit).model.population.iloc[0], [mean, sd], 1e-4)
+    assert_close(irt.fit_mml(data, fixed=fit).model.population.iloc[0], [mean, sd, 0, 0], 1e-4)
     assert fit.model.population.empty
     with pytest.raises(irt.InputError, match="needs a population"):
         irt.score(fit.model, data, method="eap")

@@ -16,6 +16,7 @@ from irtkit.diagnostics.locate.working import Working, members_of
 
 FEWEST_ITEMS = 3
 _MOST_TRIVIAL = 3
+_MOST_OF = 0.6
 
 
 @dataclass
@@ -30,6 +31,9 @@ class Search:
     notes: list[str] = field(default_factory=list)
     # Each test's strength when its items were last apart, to tell which of a sum is meant.
     _apart: dict[tuple[str, frozenset[Hashable]], float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._names = self.working.responses.names
 
     def run(self) -> None:
         # Each step but a split takes an item away.
@@ -76,10 +80,15 @@ class Search:
             self.notes.append("Too few people are informative for a test of the items.")
             return None, 1.0
         tested, covariate = scans[largest[:, 0].argmax()]
-        overall = largest.max(axis=0)
-        return Candidate(tested, int(tested.strengths[0].argmax()), covariate), float(
-            bootstrap_p(overall[:1], overall[1:])[0]
+        overall, row = largest.max(axis=0), int(tested.strengths[0].argmax())
+        # The simplest form that tells most of the story describes the cause.
+        forms = (
+            own for own, by in scans if by is covariate and own.family.kind == tested.family.kind
         )
+        tested = next(
+            (own for own in forms if own.excess[row] >= _MOST_OF * tested.excess[row]), tested
+        )
+        return Candidate(tested, row, covariate), float(bootstrap_p(overall[:1], overall[1:])[0])
 
     def _remember(self, tested: Tested, covariate: Covariate | None) -> None:
         if tested.family.form not in ("", "uniform"):
@@ -110,7 +119,9 @@ class Search:
         names = max(
             product(*sides), key=lambda own: self._apart.get((candidate.kind, frozenset(own)), 0)
         )
-        item, other = (*names, None)[:2]
+        item, other = (
+            sorted(names, key=self._names.index) if candidate.kind == "pair" else (*names, None)[:2]
+        )
         self.causes.append(candidate.cause(self.working, item, other, p_value))
 
     def _repaired(self, candidate: Candidate) -> Working | None:

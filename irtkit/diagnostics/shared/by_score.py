@@ -89,7 +89,16 @@ def _add_incomplete(source: Source, scale: str, grid: GridSpec | None, tables: F
 
     def of(chunk: slice) -> Floats:
         own, bounds = np.zeros(tables.shape), found.bounds[chunk.start : chunk.stop + 1]
-        pool(bank.top, found.sets[chunk], bounds, found.rows, categories, responses.freq, own)
+        pool(
+            bank.top,
+            found.sets[chunk],
+            bounds,
+            found.rows,
+            categories,
+            responses.freq,
+            found.half,
+            own,
+        )
         return own
 
     size = max(_SETS_PER_CHUNK, -(-len(found.sets) // _MOST_CHUNKS))

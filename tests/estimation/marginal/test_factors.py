@@ -60,7 +60,7 @@ def check_maximum_and_errors(fit, data, n_points):
 
 def test_cross_loadings_and_a_given_population(data, crossed):
     check_maximum_and_errors(crossed, data, 41)
-    assert_close(crossed.model.population, [[1, 1], [0, 2]], 1e-12)
+    assert_close(crossed.model.population, [[1, 1, 0, 0], [0, 2, 0, 0]], 1e-12)
     assert crossed.parameters()["parameter"].iloc[-1] == "covariance_a_b"
 
 

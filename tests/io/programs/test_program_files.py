@@ -91,7 +91,7 @@ def thresholds(model, item):
 
 
 def population(model):
-    return tuple(model.population.iloc[0])
+    return tuple(model.population.iloc[0, :2])
 
 
 def curves(model, item):

@@ -1,0 +1,168 @@
+"""Finding the causes of misfit. `validation/verdicts.py` has the rates."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import designs
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import assert_close, rasch_data
+
+import irtkit as irt
+
+locate = partial(irt.locate_misfit, bootstrap=99, seed=1, progress=False)
+CML, PCM = partial(irt.fit_cml, engine="newton"), partial(irt.fit_mml, model="pcm")
+
+
+def causes(found):
+    """Those that matter: chance adds a trivial one to a twentieth of the data sets."""
+    rows = found.table[~found.table["trivial"]]
+    return list(rows[["kind", "item", "other"]].itertuples(index=False, name=None))
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM, irt.fit_jml])
+@pytest.mark.parametrize(
+    ("design", "planted"),
+    [
+        (designs.flat_item, ("item", "i1", None)),
+        (designs.dependent_pair, ("pair", "i1", "i2")),
+        (designs.copied_answers, ("pair", "i1", "i2")),
+    ],
+)
+def test_the_planted_cause_and_no_other(design, planted, estimate):
+    assert causes(locate(estimate(designs.with_gaps(design(2), 2, 0.03)))) == [planted]
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_three_causes_at_once(estimate):
+    data = designs.several_causes(1, dif=True)
+    covariates = pd.DataFrame({"group": data.pop("group"), "age": np.arange(1000) % 61 + 20})
+    found = locate(estimate(data), group=covariates)
+    assert set(causes(found)) == {
+        ("item", "i1", None),
+        ("pair", "i2", "i3"),
+        ("dif", "i4", "group"),
+    }
+    assert found.table["step"].tolist() == list(range(1, len(found.table) + 1))
+    assert "age was cut into classes" in str(found)
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_p_values_are_uniform_if_the_model_fits(estimate, monkeypatch):
+    from irtkit.diagnostics.locate.search import Search
+
+    seen, strongest = [], Search._strongest  # noqa: SLF001
+
+    def first_step_only(self, step):
+        seen.append(strongest(self, step)[1])
+        return None, 1.0
+
+    monkeypatch.setattr(Search, "_strongest", first_step_only)
+    for seed in range(40):
+        locate(estimate(rasch_data(seed, 200, [2] * 5, 0.05)), bootstrap=39, seed=seed)
+    assert stats.kstest(seen, "uniform").pvalue > 0.01
+
+
+def test_the_population_is_named_and_repaired():
+    data = designs.population(1, "floor")
+    found = locate(irt.fit_mml(data, "gpcm"))
+    assert causes(found) == [("population", None, None)]
+    assert found.fit.model == irt.fit_mml(data, "gpcm", population="auto").model
+    assert causes(locate(found.fit)) == []
+
+
+def test_a_floor_and_a_pair_together():
+    data = designs.copied_answers(3)
+    data.iloc[:200] = 0
+    assert causes(locate(PCM(data))) == [("population", None, None), ("pair", "i1", "i2")]
+    assert causes(locate(CML(data))) == [("pair", "i1", "i2")]
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_effects_are_in_units_of_theta(estimate):
+    data = designs.groups(1, shift=0.6, n_shifted=1, rasch=True, people=4000, items=8)
+    group = data.pop("group")
+    row = locate(estimate(data), group=group, bootstrap=39).table.iloc[0]
+    assert (row["kind"], row["item"]) == ("dif", "i1")
+    assert_close(row["effect"], 0.6, 0.12)
+    assert_close(row["score_shift"], 0.6 / 8, 0.03)
+    assert "is b answer i1 lower" in row["note"]
+
+
+def test_a_large_sample_tells_trivial_misfit():
+    rng = np.random.default_rng(1)
+    data = designs.answer(rng.normal(size=40_000), [0.85, 0.3, *[1] * 6], designs.spread(8), 3, rng)
+    table = locate(CML(data), bootstrap=39).table.head(2)
+    assert table[["item", "trivial"]].to_numpy().tolist() == [["i2", False], ["i1", True]]
+    assert (table["effect"] < 0).all()
+    assert "needs no repair" in table["note"].iloc[1]
+
+
+def test_following_the_advice():
+    flat, pair = designs.flat_item(3), designs.dependent_pair(3)
+    assert causes(locate(CML(flat.drop(columns="i1")))) == []
+    assert causes(locate(irt.fit_mml(flat, {"i1": "gpcm", "i2-i10": "pcm"}))) == []
+    assert causes(locate(CML(pair.assign(i1=pair["i1"] + pair["i2"]).drop(columns="i2")))) == []
+
+
+def test_constraints_are_tested_and_kept():
+    data = designs.population(1, "normal")
+    found = locate(irt.fit_mml(data, "gpcm", fixed={"slope": {"i9": 0.8}}, sd=1))
+    assert causes(found) == [("item", "i9", None)]
+    rsm = designs.population(1, "normal", rasch=True)
+    rsm["i3"] = rsm["i3"].mask(
+        (rsm["i3"] == 1) & (np.arange(1000) % 3 > 0), 2 * (rsm["i4"] + rsm["i5"] > 2)
+    )
+    assert causes(locate(irt.fit_cml(rsm, "rsm")))[0] == ("item", "i3", None)
+
+
+def test_a_fits_own_groups_are_tested():
+    data = designs.groups(2, shift=0.8, n_shifted=1, items=8)
+    data["i5"] = designs.groups(2, shift=0.8, n_shifted=5, items=8)["i5"]
+    tied = irt.fit_mml(data, "gpcm", group="group")
+    assert set(causes(locate(tied))) == {("dif", "i1", "group"), ("dif", "i5", "group")}
+    assert causes(locate(irt.fit_mml(data, "gpcm", group="group", free=["i1", "i5"]))) == []
+
+
+def test_many_pairs_suggest_another_dimension():
+    data = pd.concat(
+        [rasch_data(1, 500, [2] * 4), rasch_data(2, 500, [2] * 4).add_prefix("b")], axis=1
+    )
+    assert "more than one dimension" in " ".join(locate(CML(data)).summary().notes)
+
+
+def test_the_result_does_not_depend_on_rows_or_workers():
+    data = designs.flat_item(1, people=300, items=5)
+    counts = data.value_counts()
+    found = locate(CML(data))
+    with ThreadPoolExecutor(2) as pool:
+        other = locate(
+            CML(counts.index.to_frame(index=False), freq=counts.to_numpy()), executor=pool
+        )
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(other)).table, found.table, atol=1e-6)
+
+
+def test_covariates_with_gaps_and_small_classes():
+    data = designs.population(1, "normal", rasch=True, people=300, items=5)
+    group = pd.Series(["a", "b"] * 140 + ["c"] * 5 + [None] * 15, name="site")
+    for estimate in (CML, PCM):
+        assert "20 people with no value" in str(locate(estimate(data), group=group))
+    with pytest.warns(irt.DataWarning, match="No test of DIF by site"):
+        locate(CML(data), group=group.where(group != "b"))
+
+
+def test_refusals(lsat7):
+    fit = irt.fit_mml(lsat7)
+    for message, call in {
+        "takes a Fit": lambda: locate(fit.model),
+        "19 or more": lambda: locate(fit, bootstrap=0),
+        "keeps no other columns": lambda: locate(fit, group="sex"),
+        "different values": lambda: locate(fit, group=np.arange(1000).astype(str)),
+        "sampling weights": lambda: locate(irt.fit_mml(lsat7, weights=np.ones(1000))),
+        "three or more": lambda: locate(irt.fit_cml(lsat7.iloc[:, :2])),
+    }.items():
+        with pytest.raises(irt.InputError, match=message):
+            call()
