@@ -38,6 +38,15 @@ def data_folder():
 
 
 @pytest.fixture
+def real_files():
+    data = Path(os.environ.get("IRTKIT_DATA") or ROOT.parent / "shared" / "data").resolve()
+    folder = data.parent / "files" / "responses"
+    if not folder.is_dir():
+        pytest.skip("needs the response files in ../shared/files")
+    return folder
+
+
+@pytest.fixture
 def hads(data_folder):
     return irt.datasets.hads()
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import designs
 import numpy as np
 import pandas as pd
 import pytest
@@ -275,3 +276,12 @@ def test_help(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert "--out" in capsys.readouterr().out
+
+
+def test_the_advice_on_the_population_can_be_followed(analyze):
+    data, options = designs.population(2, "floor").to_csv(index=False), ["--model", "gpcm"]
+    assert "--population=auto" in analyze(data, *options, "--tests", "none")[1]
+    status, out, _ = analyze(data, *options, "--population=auto", "--tests", "locate_misfit")
+    assert status == 0
+    assert "normal, with a floor" in out
+    assert "No cause of misfit stands out" in out

@@ -166,3 +166,9 @@ def test_refusals(lsat7):
     }.items():
         with pytest.raises(irt.InputError, match=message):
             call()
+
+
+def test_a_population_that_was_chosen_is_not_named_after_a_repair(real_files):
+    pain = pd.read_csv(real_files / "SPADI.csv").filter(like="P")
+    found = locate(irt.fit_mml(pain, population="auto"))
+    assert "population" not in found.table["kind"].tolist()

@@ -1,12 +1,10 @@
 """read_responses, and the table reader under it."""
 
 import datetime
-import os
 import random
 import sys
 import warnings
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -33,15 +31,6 @@ EXPECTED = pd.DataFrame(
 )
 SMALL = pd.DataFrame({"ID": [11, 12, 13], "Q1": [0, NAN, 2], "Q2": [1, 2, NAN]})
 TWELVE = ROOT / "validation" / "published" / "irtfit" / "twelve_items.csv"
-
-
-@pytest.fixture
-def real_files():
-    data = Path(os.environ.get("IRTKIT_DATA") or ROOT.parent / "shared" / "data").resolve()
-    folder = data.parent / "files" / "responses"
-    if not folder.is_dir():
-        pytest.skip("needs the response files in ../shared/files")
-    return folder
 
 
 @pytest.fixture

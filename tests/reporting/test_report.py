@@ -5,6 +5,7 @@ import sys
 import warnings
 from html.parser import HTMLParser
 
+import designs
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -275,3 +276,13 @@ def test_labels_are_kept_saved_and_drawn(tmp_path, oddly_named):
     figure = irt.plot.icc(model, items=NAMES[1:3]).draw()
     texts = figure.findobj(lambda artist: hasattr(artist, "get_text"))
     assert {f"{NAMES[1]}\n{LABEL}", NAMES[2]} <= {t.get_text() for t in texts}
+
+
+def test_a_floor_leads_the_report_and_no_item_is_blamed(tmp_path, no_plots):
+    fit = irt.fit_mml(designs.population(2, "floor"), "gpcm")
+    irt.report(fit, tmp_path / "r.html", tests=["locate_misfit", "sum_score_fit"], seed=1)
+    leading, further = Page(tmp_path / "r.html").text.split("What the single tests say")[1:3]
+    assert "a refit with population='auto'" in leading
+    assert "better described as normal, with a floor" in leading
+    assert "No item misfits clearly" in further
+    assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).sum() > 2

@@ -128,17 +128,11 @@ def locate_misfit(
     search.run()
     causes, repaired = search.causes, given
     # A bad item also bends the sum scores, so the population is named only if it still misfits.
-    if isinstance(search.working, Marginal):
+    if isinstance(working, Marginal) and isinstance(search.working, Marginal):
         objection = search.working.fit.objection
-        if objection and objection.p_value <= _POPULATION_LEVEL:
-            repaired = with_auto_population(given)
-            freer = (
-                search.working.freer
-                if repaired.objection or "Population" not in repaired.facts
-                else repaired
-            )
-            before = search.working.fit if freer is not repaired else given
-            causes = [population_cause(before, freer, objection.p_value), *causes]
+        if working.fit.objection and objection and objection.p_value <= _POPULATION_LEVEL:
+            repaired = with_auto_population(given) if given.objection else given
+            causes = [population_cause(working.fit, working.freer, objection.p_value), *causes]
     if sum(c.kind == "pair" and not c.trivial for c in causes) >= _PAIRS_THAT_SUGGEST_A_FACTOR:
         notes.append(
             "So many dependent pairs may be the mark of more than one dimension. Look at their "
