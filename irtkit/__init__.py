@@ -11,7 +11,8 @@ from irtkit import datasets, plot
 from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
 from irtkit.diagnostics.compare import Comparison, compare
 from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
-from irtkit.diagnostics.dif.api import Dif, dif
+from irtkit.diagnostics.dif.api import dif
+from irtkit.diagnostics.dif.result import Dif
 from irtkit.diagnostics.grouped_fit import GroupedFit, grouped_fit
 from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.diagnostics.local_dependence import LocalDependence, local_dependence

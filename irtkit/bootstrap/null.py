@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.drift import Drift
-from irtkit.bootstrap.statistics import Statistics
+from irtkit.bootstrap.statistics import Named, Statistics
 from irtkit.bootstrap.tail_scale import TIE, TailScale
 from irtkit.support.arrays import Floats
 
@@ -17,7 +17,7 @@ class Null:
     """One test's replicates. `add` them all, and then `close`."""
 
     def __init__(
-        self, statistics: Statistics, observed: Floats, drift: Drift | None = None
+        self, statistics: Statistics | Named, observed: Floats, drift: Drift | None = None
     ) -> None:
         self._statistics, self.observed, self._drift = statistics, observed, drift
         names = list(statistics.names)
@@ -57,7 +57,7 @@ class Null:
         sd = np.sqrt(np.nansum((values - self._mean) ** 2, axis=0) / n)
         self._sd = np.where(sd > TIE, sd, np.nan)
         self._z = self._standardised(self.observed[None])[0]
-        self._critical = _exceeded_rarely(self._standardised(values[1:]), _LEVEL)
+        self._critical = exceeded_rarely(self._standardised(values[1:]), _LEVEL)
         self._tails = TailScale(self._by_column(values))
         self._scores = self._with_leading(self._tails.of_first[:1])[0]
         # The least extreme first, with those that have no value before them.
@@ -128,7 +128,7 @@ class Null:
         """By two-sided statistic: the range that holds all its values in 95% of data sets."""
         _, lowest, highest = self._by_replicate()
         ends = np.array(
-            [-_exceeded_rarely(-lowest, _LEVEL / 2), _exceeded_rarely(highest, _LEVEL / 2)]
+            [-exceeded_rarely(-lowest, _LEVEL / 2), exceeded_rarely(highest, _LEVEL / 2)]
         )
         names, two_sided = list(self._statistics.names), self._statistics.two_sided
         rows = [back(ends[:, names.index(name)]) for name, back in two_sided.items()]
@@ -149,7 +149,7 @@ def history_of(statistics: Floats) -> pd.DataFrame:
     return pd.DataFrame({"statistic": statistics, "converged": ~np.isnan(statistics)}, index)
 
 
-def _exceeded_rarely(values: Floats, level: float) -> Floats:
+def exceeded_rarely(values: Floats, level: float) -> Floats:
     """Along the first axis: the value beyond which p ≤ level; NaN with too few replicates."""
     rank = np.floor(level * ((~np.isnan(values)).sum(axis=0) + 1) + 1e-9).astype(np.int64)
     falling = -np.sort(-values, axis=0)

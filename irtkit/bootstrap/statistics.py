@@ -28,6 +28,15 @@ class Statistics:
     pairs: Ints | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Named:
+    """What `Null` needs of `Statistics`, for a test that makes its own replicates."""
+
+    names: Sequence[str]
+    leading: Sequence[str]
+    two_sided: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
+
+
 def chi_square_scale(statistic: Floats, mean: Floats) -> Floats:
     """Wilson and Hilferty's cube root, which allows for cells that differ between data sets."""
     variance = 2 / (9 * np.where(mean > 0, mean, np.nan))

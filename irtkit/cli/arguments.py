@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from irtkit.cli.inputs import EXAMPLES
+from irtkit.diagnostics.dif.result import METHODS_OF_DIF
 from irtkit.diagnostics.registry import TESTS
 from irtkit.reporting.api import TITLE
 from irtkit.scoring.methods import METHODS
@@ -181,8 +182,16 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add("--group", metavar="COLUMN", help="test for DIF between its values")
     add(
-        "--purify", action="store_true", default=None, help="take items with DIF out of the anchors"
+        "--purify",
+        action=argparse.BooleanOptionalAction,
+        help="keep only anchors that agree with each other (default: yes)",
     )
+    add(
+        "--dif-method",
+        choices=METHODS_OF_DIF,
+        help="default: the one that suits the fit and the column",
+    )
+    add("--dif-bootstrap", type=_count, metavar="N", help="replicates for DIF (default: 0)")
     add(
         "--bootstrap",
         type=_count,

@@ -3,7 +3,7 @@
 from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
-from irtkit.plot.groups import dif, group_thresholds
+from irtkit.plot.groups import dif, dif_scores, dif_totals, group_thresholds
 from irtkit.plot.loadings import loadings
 from irtkit.plot.observed import category_fit, mean_fit
 from irtkit.plot.populations import population
@@ -12,6 +12,8 @@ from irtkit.plot.targeting import wright_map
 __all__ = [
     "category_fit",
     "dif",
+    "dif_scores",
+    "dif_totals",
     "group_thresholds",
     "heatmap",
     "icc",

@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.andersen_lr import AndersenLR
-from irtkit.diagnostics.dif.api import Dif
+from irtkit.diagnostics.dif.result import Dif, DifRecord, record_of
 from irtkit.plot.style import (
+    GREY,
     Limits,
     checked_limits,
     colours,
@@ -18,7 +20,7 @@ from irtkit.plot.style import (
     view,
 )
 from irtkit.responses.names import ItemSpec
-from irtkit.support.errors import InputError
+from irtkit.support.errors import InputError, listing
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 def dif(
     result: Dif, *, items: ItemSpec = None, xlim: Limits = None, ylim: Limits = None
 ) -> "ggplot":
-    """Each group's mean response: expected along theta, or for Mantel-Haenszel observed by score.
+    """Each group's observed mean response along the scale, with any expected curves.
 
     Parameters
     ----------
@@ -52,27 +54,151 @@ def dif(
     """
     import plotnine as p9
 
-    if not isinstance(result, Dif):
-        raise InputError(f"plot.dif takes the result of dif, not {type(result).__name__}.")
+    record = _record_for("dif", result)
     if result.curves.empty:
         raise InputError(
             "No item could be tested, so there is nothing to draw. See .table['note']."
         )
-    table = _labelled(rows_of(result.curves, items))
-    plot = p9.ggplot(table, p9.aes("score" if "score" in table else "theta", "mean", color="group"))
-    if "score" in table:
-        plot += p9.geom_line(size=0.4)
-        plot += [p9.geom_point(p9.aes(size="n")), p9.scale_size_area(max_size=3.5)]
-        plot += p9.labs(x="Matching score", y="Observed mean category", size="People")
-    else:
-        plot += [p9.geom_line(size=0.9), p9.labs(x="Theta", y="Expected category")]
+    rows, x = rows_of(result.curves, items), "score" if "score" in result.curves else "theta"
+    table, only_observed = _labelled(rows), "n" in rows
+    points = table
+    if not only_observed:
+        points = _labelled(record.observed_means(set(rows["item"])))
+        points = points.assign(
+            **{c: points[c].cat.set_categories(table[c].cat.categories) for c in ("item", "group")}
+        )
     return (
-        plot
+        p9.ggplot(table, p9.aes(x, "mean", color="group"))
+        + p9.geom_line(size=0.4 if only_observed else 0.9)
+        + p9.geom_point(
+            p9.aes(size="n") if only_observed else None,
+            points,
+            **({} if only_observed else {"size": 2}),
+        )
+        + p9.scale_size_area(max_size=3.5)
         + colours(table["group"].cat.categories)
         + view(xlim, ylim)
-        + p9.labs(color="Group")
+        + p9.labs(
+            x="Matching score" if x == "score" else "Theta",
+            y="Observed mean category" if only_observed else "Mean category",
+            color=_title(record),
+            size="People",
+            caption=""
+            if only_observed
+            else "Lines: expected. Points: observed, in sixths of each group",
+        )
         + panels("item", table["item"].nunique(), labels=labels_in(table, "item"))
     )
+
+
+def dif_totals(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
+    """Each group's expected total along theta, with the flagged items free.
+
+    Parameters
+    ----------
+    result : Dif
+    xlim, ylim : (float, float), optional
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Choi, Gibbons and Crane (2011), Journal of Statistical Software 39(8).
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> result = irt.dif(irt.datasets.verbal_aggression(), "gender", items="S2WantCurse-S2DoShout")
+    >>> plot = irt.plot.dif_totals(result)
+    """
+    import plotnine as p9
+
+    record, table = _record_for("dif_totals", result), result.totals
+    gap = np.ptp(table["total"].to_numpy().reshape(table["group"].nunique(), -1), axis=0).max()
+    table["group"] = in_order(table["group"])
+    return (
+        p9.ggplot(table, p9.aes("theta", "total", color="group"))
+        + p9.geom_line(size=0.9)
+        + colours(table["group"].cat.categories)
+        + view(xlim, ylim)
+        + p9.labs(
+            x="Theta",
+            y="Expected total",
+            color=_title(record),
+            caption=f"{_freed(record)}. The largest gap is {gap:.2f} points",
+        )
+        + look()
+    )
+
+
+def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
+    """How each person's score, and each group's mean, changes when the flagged items are freed.
+
+    Parameters
+    ----------
+    result : Dif
+    xlim, ylim : (float, float), optional
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    Choi, Gibbons and Crane (2011), Journal of Statistical Software 39(8).
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> result = irt.dif(irt.datasets.verbal_aggression(), "gender", items="S2WantCurse-S2DoShout")
+    >>> plot = irt.plot.dif_scores(result)
+    """
+    import plotnine as p9
+
+    record = _record_for("dif_scores", result)
+    labels = in_order(record.setup.variable.labels).categories
+    # Points that would lie on top of each other are drawn once.
+    table = (
+        result.scores.dropna(subset="theta")
+        .round({"theta": 2, "change": 3})
+        .drop_duplicates(["group", "theta", "change"])
+    )
+    table["group"] = pd.Categorical(table["group"].map(str), labels)
+    moves = (
+        f"Mean of {label} less that of {result.reference}: {before:.2f}, and adjusted {after:.2f}"
+        for label, before, after, _ in result.differences.head(4).itertuples()
+    )
+    return (
+        p9.ggplot(table, p9.aes("theta", "change", color="group"))
+        + p9.geom_hline(yintercept=0, color=GREY)
+        + p9.geom_point(size=1.2, alpha=0.6, stroke=0)
+        + colours(labels)
+        + view(xlim, ylim)
+        + p9.labs(
+            x="Theta, with all items shared",
+            y="Change in theta",
+            color=_title(record),
+            caption="\n".join([_freed(record), *moves]),
+        )
+        + look()
+    )
+
+
+def _record_for(plot: str, result: Dif) -> DifRecord:
+    if not isinstance(result, Dif):
+        raise InputError(f"plot.{plot} takes the result of dif, not {type(result).__name__}.")
+    return record_of(result)
+
+
+def _title(record: DifRecord) -> str:
+    name = str(record.setup.variable.name)
+    return "Group" if name == "group" else name
+
+
+def _freed(record: DifRecord) -> str:
+    return f"Freed: {listing(record.flagged, 5) or 'no item'}"
 
 
 def group_thresholds(

@@ -95,7 +95,9 @@ def _options(tests: object) -> dict[str, Mapping[str, Any]]:
     chosen = {choose("tests", name, TESTS): own for name, own in given}
     for name, own in chosen.items():
         allowed = [
-            p for p in inspect.signature(TESTS[name].function).parameters if p not in _SET_FOR_ALL
+            p
+            for p in inspect.signature(TESTS[name].function).parameters
+            if p not in _SET_FOR_ALL or p in TESTS[name].flags
         ]
         if not (isinstance(own, Mapping) and set(own) <= set(allowed)):
             raise InputError(

@@ -30,7 +30,7 @@ from irtkit.responses.rows import Grouping, read_grouping
 from irtkit.support.arrays import Categories, Flags, Floats, Ints, Packed
 from irtkit.support.errors import InputError, counted, listing
 
-_MOST_GROUPS = 100
+MOST_GROUPS_IN_A_FIT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +79,10 @@ class Responses:
     def with_reference(self, reference: Hashable) -> "Responses":
         """For a fit: with this group first, once the groups have been checked."""
         labels = list(self.group_labels)
-        if self.grouping is None or not 2 <= len(labels) <= _MOST_GROUPS:
+        if self.grouping is None or not 2 <= len(labels) <= MOST_GROUPS_IN_A_FIT:
             raise InputError(
                 f"group has {counted(len(labels), 'value')} ({listing(labels, 4)}), and must have "
-                f"2 to {_MOST_GROUPS}. Use another column, or leave it out."
+                f"2 to {MOST_GROUPS_IN_A_FIT}. Use another column, or leave it out."
             )
         if empty := [
             label for label, (_, own) in zip(labels, self.by_group(), strict=True) if not own.n

@@ -1,15 +1,25 @@
 """DIF by conditional likelihood ratios: an item becomes a separate item in each group."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 
-from irtkit.diagnostics.dif.item_test import ItemTest, curves_along, remembering
+from irtkit.diagnostics.dif.item_test import (
+    ItemTest,
+    Recent,
+    group_curves,
+    seen_by_group,
+    with_item,
+)
+from irtkit.diagnostics.dif.merging import Merges
+from irtkit.diagnostics.dif.observed import means_along_theta
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.rasch.design import RaschDesign
-from irtkit.models.partial_credit import PartialCredit
+from irtkit.models.bank import Bank
+from irtkit.models.record import Group
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats, Ints
 
@@ -23,10 +33,13 @@ class ConditionalDif:
     responses: Responses
     design: RaschDesign
     eta: Floats
+    recent: Recent[ConditionalMaximum] = field(default_factory=Recent)
+
+    def on(self, responses: Responses) -> "ConditionalDif":
+        return ConditionalDif(responses, self.design, self.eta)
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
-        shared = anchors | (np.arange(len(anchors)) == item)
-        null, split = self._maximum(shared), self._maximum(anchors)
+        null, split = self._maximum(with_item(anchors, item)), self._maximum(anchors)
         if (df := split.n_parameters - null.n_parameters) <= 0:
             return ItemTest(note="no two groups both determine this item")
         origin, group = self._copies(anchors)
@@ -43,22 +56,37 @@ class ConditionalDif:
         )
         centre = -self.eta[item, self.design.top[item]] / self.design.top[item]
         theta = centre + np.linspace(-4, 4, _POINTS)
-        means = np.array([_expected_score(thresholds[row] + shift, theta) for row in own])
         unseen = split.likelihood.counts[origin == item].sum(axis=1) == 0
         # Without an anchor, a group's curve could lie anywhere.
-        means[unseen | ~self._seen[:, anchors].any(axis=1)] = np.nan
+        hidden = unseen | ~self._seen[:, anchors].any(axis=1)
+        groups = [
+            None if hide else self._group(item, anchors, thresholds[row] + shift)
+            for row, hide in zip(own, hidden, strict=True)
+        ]
         return ItemTest(
             max(2 * (split.loglik - null.loglik), 0.0),
             df,
             {"effect": effect, "se": se},
-            curves_along(theta, means),
-            "a group leaves a threshold undetermined" if np.isnan(effect).any() else "",
+            partial(_curves, groups, theta),
+            partial(
+                means_along_theta, self.responses, self.responses.names[item], groups, Merges({})
+            ),
+            note="a group leaves a threshold undetermined" if np.isnan(effect).any() else "",
         )
+
+    def _group(self, item: int, anchors: Flags, thresholds: Floats) -> Group:
+        """The item as a group has it, and then the anchors."""
+        items = self._bank.items
+        own = replace(items[item], intercepts=tuple((-thresholds.cumsum()).tolist()))
+        return Group(None, Bank((own, *compress(items, anchors))), None)
+
+    @cached_property
+    def _bank(self) -> Bank:
+        return self.design.bank(self.responses, self.eta[self.design.above_zero])
 
     @cached_property
     def _seen(self) -> Flags:
-        """[group, item]"""
-        return np.array([own.answered_by_anyone() for _, own in self.responses.by_group()])
+        return seen_by_group(self.responses)
 
     def _copies(self, shared: Flags) -> tuple[Ints, Ints]:
         """Each column's item, and the group that it belongs to; -1 for all."""
@@ -66,9 +94,8 @@ class ConditionalDif:
         origin = np.arange(len(shared)).repeat(np.where(shared, 1, n_groups))
         return origin, np.concatenate([[-1] if one else range(n_groups) for one in shared])
 
-    @cached_property
-    def _maximum(self) -> Callable[[Flags], ConditionalMaximum]:
-        return remembering(self._maximise)
+    def _maximum(self, shared: Flags) -> ConditionalMaximum:
+        return self.recent.get(shared.tobytes(), partial(self._maximise, shared))
 
     def _maximise(self, shared: Flags) -> ConditionalMaximum:
         (origin, group), design, responses = self._copies(shared), self.design, self.responses
@@ -82,7 +109,5 @@ class ConditionalDif:
         return ConditionalMaximum.of(copies, own, start)
 
 
-def _expected_score(thresholds: Floats, theta: Floats) -> Floats:
-    z = np.cumsum(theta - thresholds[:, None], axis=0)[None]
-    p = np.exp(PartialCredit(len(thresholds)).log_probabilities(z)[0])
-    return np.arange(len(p), dtype=float) @ p
+def _curves(groups: list[Group | None], theta: Floats) -> pd.DataFrame:
+    return group_curves([group.bank.take([0]) if group else None for group in groups], theta)

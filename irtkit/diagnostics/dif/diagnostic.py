@@ -5,15 +5,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from irtkit.diagnostics.dif.api import Dif, dif
+from irtkit.diagnostics.dif.api import dif
+from irtkit.diagnostics.dif.cautions import one_slope, slopes_mislead
+from irtkit.diagnostics.dif.covariate import has_many_numbers
+from irtkit.diagnostics.dif.preparation import Asked, set_up
+from irtkit.diagnostics.dif.result import Dif, record_of
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
-from irtkit.diagnostics.shared.findings import LEVEL, named
+from irtkit.diagnostics.shared.findings import named
 from irtkit.diagnostics.shared.results import with_notes
 from irtkit.fits.fit import Fit
+from irtkit.responses.keywords import Data, Keywords
 from irtkit.responses.routing import routing_sign
-from irtkit.support.errors import InputError, counted, listing
+from irtkit.support.errors import InputError, counted, listing, silenced
 from irtkit.support.faces import unwrap
+from irtkit.support.notes import Finding
 
 _ITEMS_IN_SHORT = 12
 
@@ -29,33 +36,63 @@ def _call(context: Context, **options: Any) -> Dif:
     if left_out := source.responses.n - responses.n:
         note = f"Left out: {counted(left_out, 'person', 'people')} with no group."
         responses = replace(responses, notes=(*responses.notes, note))
-    group = given.fillna(given[known].iloc[0]).array
-    if source.fit:
-        result = dif(Fit(replace(source.fit, responses=responses)), group, **options)
-    else:
-        data, reading = responses.as_data()
-        usual: dict[str, Any] = {} if source.items.is_rasch else {"method": "mh"}
-        result = dif(data, group, **reading, **(usual | options))
+    group = given.fillna(given[known].iloc[0]).set_axis(responses.index)
+    options = {"purify": "anchors" not in options, **context.running} | options
+    data, reading = responses.as_data()
+    sample: Data | Fit = Fit(replace(source.fit, responses=responses)) if source.fit else data
+    rasch = source.model.estimator != "mml" if source.fit else source.items.is_rasch
+    usual: dict[str, Any] = {} if source.fit else reading
+    if not options.keys() & {"method", "model"}:
+        usual["method"] = "score" if has_many_numbers(group) else "cml" if rasch else "mml"
+        if len(source.model.factors) > 1 and not source.fit:
+            usual["method"] = "mh"
+        elif not source.fit:
+            usual["model"] = "pcm" if rasch else {i.name: i.model for i in source.items.items}
+        if one_slope(source.items) and _slopes_mislead(data, reading, group):
+            usual |= {**reading, "model": "gpcm", "method": usual["method"].replace("cml", "mml")}
+            sample, note = (
+                data,
+                "The items' slopes differ, and so do the groups' levels. A Rasch test would take "
+                "that for DIF, so this one gives each item its own slope.",
+            )
+            responses = replace(responses, notes=(*responses.notes, note))
+    if (usual | options).get("method", "cml" if rasch else "mml") == "mml":
+        usual["population"] = "auto"
+    result = dif(sample, group, **usual | options)
     return with_notes(result, dict.fromkeys([*responses.notes, *unwrap(result).notes]))
+
+
+def _slopes_mislead(data: pd.DataFrame, reading: dict[str, Any], group: pd.Series) -> bool:
+    asked = Asked(data, "pcm", None, None, Keywords(**reading, group=group))
+    try:
+        with silenced():
+            return slopes_mislead(set_up("score" if has_many_numbers(group) else "cml", asked))
+    except InputError:
+        return False
 
 
 def _finding(result: Dif, context: Context) -> list[str]:
     if routing_sign(context.source.responses) and result.method != "mml":
         return []
-    table = result.table
-    rows = table[table["p_holm"] <= LEVEL].sort_values("p_value")
+    table, record = result.table, record_of(result)
+    rows, variable = table.loc[list(record.flagged)].sort_values("p_value"), record.setup.variable
     found = []
     if len(rows):
+        where = "in group " * (variable.numbers is None)
         items = [
-            f"{name} (effect {effect:+.2f} in group {group})" if np.isfinite(effect) else str(name)
+            f"{name} (effect {effect:+.2f} {where}{group})" if np.isfinite(effect) else str(name)
             for name, effect, group in zip(rows.index, rows["effect"], rows["group"], strict=True)
         ]
+        than = (
+            f"than in group {result.reference}"
+            if variable.numbers is None
+            else f"at a higher {variable.name}"
+        )
         found.append(
             f"At the same level, the groups answer differently: {listing(items, 6)}. A positive "
-            f"effect means lower responses than in group {result.reference}."
+            f"effect means lower responses {than}."
         )
-        if rows["anchor"].any() and len(rows) > 1:
-            found.append("Some of these may only mirror the DIF of others; purify=True tells.")
+        found += [note for note in record.notes if isinstance(note, Finding)]
     elif table["p_holm"].notna().any():
         found.append("No item differs clearly between the groups.")
     if (untested := table["p_holm"].isna()).any():
@@ -65,8 +102,17 @@ def _finding(result: Dif, context: Context) -> list[str]:
 
 def _plots(result: Dif, view: View) -> Iterator[Plot]:
     table = result.table.dropna(subset="p_value")
-    differing = table[table["p_holm"] <= LEVEL].sort_values("p_value").index[:_ITEMS_IN_SHORT]
+    differing = (
+        table.loc[list(record_of(result).flagged)].sort_values("p_value").index[:_ITEMS_IN_SHORT]
+    )
     yield Plot("Responses by group", "dif", list(table.index if view.full else differing))
+    try:
+        adjusted = len(differing) and not result.differences.empty
+    except InputError:  # the summary says why
+        return
+    if adjusted:
+        yield Plot("Expected total by group", "dif_totals")
+        yield Plot("Change in the scores when the flagged items are freed", "dif_scores")
 
 
 DIAGNOSTIC = Diagnostic(
@@ -79,5 +125,5 @@ DIAGNOSTIC = Diagnostic(
     plots=_plots,
     call=_call,
     needs="group",
-    flags={"purify": "purify"},
+    flags={"purify": "purify", "method": "dif_method", "bootstrap": "dif_bootstrap"},
 )

@@ -1,12 +1,12 @@
 """DIF among people with the same sum on the same items (Holland and Thayer 1988)."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.dif.item_test import ItemTest
+from irtkit.diagnostics.dif.item_test import ItemTest, seen_by_group
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
@@ -20,6 +20,9 @@ class MantelHaenszel:
     """People are matched on the sum of the anchors and the item itself."""
 
     responses: Responses
+
+    def on(self, responses: Responses) -> "MantelHaenszel":
+        return MantelHaenszel(responses)
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
         responses, grouping = self.responses, self.responses.grouping
@@ -50,15 +53,14 @@ class MantelHaenszel:
             statistic,
             df,
             {"effect": effect, "se": se},
-            _curves(counts, scores),
-            next((reason for reason, holds in reasons.items() if holds), ""),
-            _unmatched(counts.sum(axis=2)),
+            partial(_curves, counts, scores),
+            note=next((reason for reason, holds in reasons.items() if holds), ""),
+            unmatched=_unmatched(counts.sum(axis=2)),
         )
 
     @cached_property
     def _seen(self) -> Flags:
-        """[group, item]"""
-        return np.array([own.answered_by_anyone() for _, own in self.responses.by_group()])
+        return seen_by_group(self.responses)
 
 
 def _unmatched(people: Floats) -> float:

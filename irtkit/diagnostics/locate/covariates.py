@@ -7,14 +7,14 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.ranks import rank_groups
+from irtkit.diagnostics.shared.ranks import MOST_NUMBERS, thirds
 from irtkit.fits.record import FitRecord
 from irtkit.responses.keywords import ByRow
 from irtkit.responses.rows import row_values
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, counted, listing, warn
 
-_MOST_NUMBERS, _MOST_CLASSES, _FEWEST_PEOPLE = 6, 20, 20
+_MOST_CLASSES, _FEWEST_PEOPLE = 20, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,18 +56,14 @@ def _classes(
 ) -> Covariate | None:
     of_row, distinct = pd.factorize(values, sort=True)
     labels, known = distinct.tolist(), of_row >= 0
-    if len(labels) > _MOST_NUMBERS and pd.api.types.is_numeric_dtype(values):
-        thirds = rank_groups(
-            np.arange(len(labels), dtype=float),
-            np.bincount(of_row[known], people[known]).astype(float),
-            3,
-        )
-        used, thirds = np.unique(thirds, return_inverse=True)
+    if len(labels) > MOST_NUMBERS and pd.api.types.is_numeric_dtype(values):
+        by_value = np.bincount(of_row[known], people[known]).astype(float)
+        used, third = np.unique(thirds(by_value), return_inverse=True)
         labels = [
-            f"{distinct[thirds == k].min():g} to {distinct[thirds == k].max():g}"
+            f"{distinct[third == k].min():g} to {distinct[third == k].max():g}"
             for k in range(len(used))
         ]
-        of_row = np.where(known, thirds[of_row], -1)
+        of_row = np.where(known, third[of_row], -1)
         notes.append(f"For DIF, {name} was cut into classes: {listing(labels)}.")
     if len(labels) > _MOST_CLASSES:
         raise InputError(

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from irtkit.diagnostics.shared.given_total import given_totals, rough_thetas
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.record import FitRecord
-from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.posterior import posterior_table
 from irtkit.kernels.sum_scores import count_by_level
 from irtkit.models.bank import Bank
@@ -28,7 +28,6 @@ from irtkit.support.parallel import split
 # and last come the scores of the item's parameters.
 PLAIN, SLOPE, N_CURVES = 0, 1, 4
 _PEOPLE_PER_CHUNK = 4096
-_LEVELS = np.linspace(-8, 8, 161)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,12 +175,7 @@ def conditional_strata(bank: Bank, basis: Floats, like: Responses) -> list[Strat
     to_scores[item, N_CURVES + category] = basis
     sparse = csr_array(to_scores.reshape(-1, basis.shape[1]))
     for rows, (_, own) in zip(_group_rows(like), like.by_group(), strict=True):
-        groups, eta = score_groups(own), bank.rasch_eta()
-        p = np.zeros((*eta.shape, len(groups.score)))
-        booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
-        for answered, (a, b) in zip(booklets, pairwise(bounds), strict=True):
-            steps = score_steps(eta, bank.top, items := np.flatnonzero(answered))[0]
-            p[items, :, a:b] = category_probabilities(steps, groups.score[a:b]).transpose(0, 2, 1)
+        p = given_totals(bank, groups := score_groups(own))
         level = np.zeros(len(groups.score))
         level[groups.of_row] = (theta[rows] - theta.mean()) / max(theta.std(), 0.1)
         no_scores = np.zeros((len(level), basis.shape[1]))
@@ -189,11 +183,3 @@ def conditional_strata(bank: Bank, basis: Floats, like: Responses) -> list[Strat
             Stratum(rows, *_terms(p, level), level, sparse, no_scores, point=groups.of_row)
         )
     return strata
-
-
-def rough_thetas(bank: Bank, responses: Responses) -> Floats:
-    """By row, for Rasch items whose thresholds need not be finite. A wide prior bounds them."""
-    groups = score_groups(responses)
-    lowest = groups.booklets @ bank.log_probabilities(_LEVELS)[:, 0]
-    posterior = np.outer(groups.score, _LEVELS) + lowest[groups.booklet] - _LEVELS**2 / 18
-    return _LEVELS[posterior.argmax(axis=1)][groups.of_row]

@@ -18,9 +18,9 @@ from irtkit.diagnostics.locate.residuals import (
     conditional_strata,
     marginal_strata,
     n_tested_terms,
-    rough_thetas,
 )
 from irtkit.diagnostics.locate.scan import Design
+from irtkit.diagnostics.shared.given_total import rough_thetas
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.marginal.fit_mml import with_auto_population
 from irtkit.estimation.marginal.rearranged import subdivided
@@ -122,9 +122,7 @@ class Conditional(Working):
 
     @classmethod
     def of(cls, responses: Responses, design: RaschDesign) -> "Conditional":
-        counts = responses.category_counts(responses.freq)
-        start = design.centred_basis(np.ones(design.top.sum())) @ design.start(counts)
-        maximum = ConditionalMaximum.of(responses, design, start)
+        maximum = ConditionalMaximum.from_margins(responses, design)
         return cls(responses, design.bank(responses, maximum.intercepts), maximum)
 
     def design(self, covariate: Covariate | None) -> tuple[Design, Categories]:

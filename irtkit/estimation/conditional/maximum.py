@@ -48,6 +48,13 @@ class ConditionalMaximum:
         determined = np.linalg.eigvalsh(terms.along(basis).information) > _LEAST_INFORMATION
         return cls(likelihood, basis, *found, int(determined.sum()), covariance)
 
+    @classmethod
+    def from_margins(cls, responses: Responses, design: RaschDesign) -> "ConditionalMaximum":
+        """Where no estimates are at hand to start from."""
+        counts = responses.category_counts(responses.freq)
+        start = design.centred_basis(np.ones(design.top.sum())) @ design.start(counts)
+        return cls.of(responses, design, start)
+
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
         values, vectors = np.linalg.eigh(

@@ -84,7 +84,7 @@ class MarginalEstimator:
             return x
         # The estimator itself refines its quadrature, and knows a slope that runs away.
         free, priors = self.objective.free, self.objective.priors
-        samples = Sample.each_of(_without_empty_categories(responses))
+        samples = Sample.each_of(without_empty_categories(responses))
         stopping = (
             Stopping(max_iterations=_MOST_ITERATIONS)
             if self.specification.start.factors[1:]
@@ -121,7 +121,7 @@ class MarginalEstimator:
         return bool(np.abs(slopes).max() >= STEEP_SLOPE / 2)
 
 
-def _without_empty_categories(responses: Responses) -> Responses:
+def without_empty_categories(responses: Responses) -> Responses:
     """A sliver of a person in each empty category keeps graded thresholds from colliding."""
     groups, rows = [], []
     for g, (_, own) in enumerate(responses.by_group()):

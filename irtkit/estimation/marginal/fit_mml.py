@@ -1,6 +1,6 @@
 """Marginal maximum likelihood."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -19,8 +19,8 @@ from irtkit.estimation.marginal.result import package
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.existence import refuse_unestimable
 from irtkit.estimation.marginal.specification.identification import (
-    INVARIANCE,
     Identification,
+    Invariance,
     Moment,
 )
 from irtkit.estimation.marginal.specification.priors import PriorSpec
@@ -61,7 +61,7 @@ def fit_mml(
     factors: FactorSpec = 1,
     rotation: Rotation | str | None = "varimax",
     group: ByRow = None,
-    invariance: str = "scalar",
+    invariance: str | Sequence[str] = "scalar",
     free: ItemSpec = None,
     reference: Hashable = None,
     fixed: Fit | Model | Mapping[str, Any] | None = None,
@@ -106,8 +106,9 @@ def fit_mml(
         For exploratory factors; see `Rotation` and `Fit.rotate`.
     group : column name or array, optional
         Each row's group. Every group gets its own population.
-    invariance : {"scalar", "metric", "configural"}
-        What the groups share: all item parameters, the slopes, or nothing.
+    invariance : {"scalar", "metric", "configural"}, or kinds of parameter
+        What the groups share: all item parameters, the slopes, or nothing; or one or more of
+        "slope", "intercept", "threshold", "guessing" and "ceiling".
     free : optional
         Items that share nothing between the groups.
     reference : optional
@@ -124,7 +125,8 @@ def fit_mml(
         ceiling Beta(18, 2) unless replaced. None gives pure ML.
     mean, sd : float or "free", or a dict of those by factor, optional
         The (reference) population. By default 0 and 1, but the mean is free if any location is
-        fixed, and the SD if any slope is, as in the Rasch models.
+        fixed, and the SD if any slope is, as in the Rasch models. A dict by group sets any
+        group's own.
     covariance : float or "free", or a dict of those by pair of factors, optional
         Between confirmatory factors, in every group; free by default.
     start : Model or Fit, optional
@@ -162,15 +164,15 @@ def fit_mml(
     -2658.81
     """
     numerics, turn = Numerics.read(optimizer, quadrature, points, stopping), as_rotation(rotation)
-    invariance = choose("invariance", invariance, INVARIANCE)
+    shared = Invariance.read(invariance)
     population = choose("population", population, POPULATIONS)
-    if group is None and (free is not None or reference is not None or invariance != "scalar"):
+    if group is None and (free is not None or reference is not None or shared != Invariance()):
         raise InputError("invariance=, free= and reference= are for several groups. Add group=.")
     if not (start is None or isinstance(start, Fit | Model)):
         raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
     earlier = None if start is None else model_of(calibration_of(start))
     held = model_of(calibration_of(fixed)) if isinstance(fixed, Fit | Model) else fixed
-    identification = Identification(mean, sd, covariance, invariance, free)
+    identification = Identification(mean, sd, covariance, shared, free)
     keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
 
     table = _read(data, keywords, factors)

@@ -8,20 +8,28 @@ import numpy as np
 from irtkit.estimation.marginal.choose_population import forms_of, possible_form, reshaped
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.samples import Sample
-from irtkit.estimation.marginal.specification.constraints import Constraints, FreeParameters, Name
+from irtkit.estimation.marginal.specification.constraints import (
+    Constraints,
+    FreeParameters,
+    Name,
+    kind_of,
+)
 from irtkit.estimation.marginal.specification.priors import Priors
 from irtkit.estimation.marginal.specification.shapes import Form
 from irtkit.estimation.marginal.specification.specify import Specification
-from irtkit.estimation.marginal.specification.start import first_guess, from_earlier, start_values
+from irtkit.estimation.marginal.specification.start import first_guess, start_values
 from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import UNIT_SLOPE
-from irtkit.models.record import ModelRecord
+from irtkit.models.population import Population
+from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.rows import Grouping
-from irtkit.support.arrays import Ints
+from irtkit.support.arrays import Flags, Floats, Ints
 
 _FEWEST_PEOPLE = 10
+# By item: whether its slopes, as well as its other parameters, differ between the groups.
+Apart = Mapping[Hashable, bool]
 
 
 def respecified(
@@ -30,15 +38,19 @@ def respecified(
     responses: Responses,
     parents: Sequence[int],
     new_items: Mapping[Hashable, str] | None = None,
+    apart: Apart | None = None,
 ) -> Specification:
     """`model` is the fit's. Each group of `responses` is a part of its group parents[g].
 
     The parts share their items, and each has its own population. `new_items` names the item
-    model of each item that the fit did not have.
+    model of each item that the fit did not have. An item may have fewer categories than it had.
     """
-    old, known = objective.free, {name: i for i, name in enumerate(model.groups[0].bank.names)}
+    old, known = (
+        objective.free,
+        {name: i for i, name in enumerate(objective.free.structure.bank.names)},
+    )
     items = [
-        old.structure.bank.items[known[name]]
+        replace(old.structure.bank.items[known[name]], coding=coding)
         if name in known
         else Item(name, (new_items or {})[name], coding, (0.0,))
         for name, coding in zip(responses.names, responses.codings, strict=True)
@@ -47,17 +59,15 @@ def respecified(
     structure = Structure(Bank(tuple(items)), factors, responses.group_labels)
     origins = [known.get(name) for name in responses.names]
     heirs = _heirs(old.structure, origins, parents)
-    constraints = _inherited(old, structure, heirs)
+    samples = Sample.each_of(responses)
+    seen = np.array([sample.counts.any(axis=1) for sample in samples])
+    constraints = _inherited(old, structure, heirs, apart or {}, seen)
     for i in (i for i, origin in enumerate(origins) if origin is None):
         _constrain_new_item(constraints, i, parents)
-    free, samples = constraints.resolve(), Sample.each_of(responses)
+    free = constraints.resolve()
 
-    guess = first_guess(
-        structure, responses, np.sum([s.counts for s in samples], axis=0), constraints.fixed
-    )
     groups = [model.groups[g] for g in parents]
-    earlier = {i: item for i, item in enumerate(items) if item.name in known}
-    phis = np.array([from_earlier(structure, guess, earlier, group) for group in groups])
+    phis = _start(structure, responses, samples, constraints, groups)
     x = start_values(free, phis, [group.population for group in groups])
     forms = [
         Form(
@@ -74,6 +84,37 @@ def respecified(
     priors = _inherited_priors(objective, free, heirs)
     start = ModelRecord(free.groups_at(x), "mml", model.factors)
     return Specification(responses, samples, free, priors, priors.inside(x), start, True, ())
+
+
+def _start(
+    structure: Structure,
+    responses: Responses,
+    samples: list[Sample],
+    constraints: Constraints,
+    groups: list[Group],
+) -> Floats:
+    """Each group's φ: its own parameters for the items that it had, and guesses for the rest."""
+    items, before = structure.bank.items, groups[0].bank
+    place = {item.name: k for k, item in enumerate(before.items)}
+    kept = {
+        i: place[item.name]
+        for i, item in enumerate(items)
+        if item.name in place and before.top[place[item.name]] == item.top
+    }
+    layout = structure.bank.layout
+    phis = np.empty((len(groups), layout.size))
+    if len(kept) < len(items):
+        phis[:] = first_guess(
+            structure, responses, np.sum([s.counts for s in samples], axis=0), constraints.fixed
+        )
+    new = np.flatnonzero(np.isin(layout.item_of, list(kept)))
+    old = (
+        before.layout.bounds[[kept[i] for i in layout.item_of[new].tolist()]]
+        + layout.place_in_item[new]
+    )
+    for phi, group in zip(phis, groups, strict=True):
+        phi[new] = group.bank.standardised(group.population or Population())[old]
+    return phis
 
 
 def _heirs(
@@ -94,7 +135,11 @@ def _passed_on(names: Sequence[Name], heirs: Mapping[int, list[int]]) -> list[Na
 
 
 def _inherited(
-    old: FreeParameters, structure: Structure, heirs: Mapping[int, list[int]]
+    old: FreeParameters,
+    structure: Structure,
+    heirs: Mapping[int, list[int]],
+    apart: Apart,
+    seen: Flags,
 ) -> Constraints:
     tied = old.names[: old.n_unshaped]
     every = _passed_on([*old.fixed, *(name for names in tied for name in names)], heirs)
@@ -104,8 +149,21 @@ def _inherited(
         for heir in _passed_on([name], heirs):
             constraints.fix(heir, value)
     for names in tied:
-        constraints.tie(_passed_on(names, heirs))
+        own = _passed_on(names, heirs)
+        constraints.tie([name for name in own if not _is_apart(name, own, structure, apart, seen)])
     return constraints
+
+
+def _is_apart(
+    name: Name, tied: list[Name], structure: Structure, apart: Apart, seen: Flags
+) -> bool:
+    """Not if other items have the parameter too. The first group that saw the item keeps the tie,
+    with those that did not."""
+    (g, i), n = divmod(name[0], structure.n_items), structure.n_items
+    if name[0] < 0 or (slopes_too := apart.get(structure.bank.items[i].name)) is None:
+        return False
+    own = (slopes_too or kind_of(name[1]) != "slope") and all(unit % n == i for unit, _ in tied)
+    return own and bool(seen[g, i] and g > seen[:, i].argmax())
 
 
 def _constrain_new_item(constraints: Constraints, i: int, parents: Sequence[int]) -> None:

@@ -1,6 +1,6 @@
 """What sets the scale: the populations' fixed parameters, and what the groups have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -11,11 +11,56 @@ from irtkit.estimation.marginal.specification.constraints import LOCATIONS, Cons
 from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Flags
-from irtkit.support.errors import EstimationError, InputError, listing
+from irtkit.support.errors import EstimationError, InputError, choose, listing
 
-INVARIANCE = ("scalar", "metric", "configural")
-# A number or "free", for all factors or by factor.
-Moment = float | str | Mapping[Any, float | str] | None
+_KINDS = ("slope", "intercept", "threshold", "guessing", "ceiling")
+_NAMED = {
+    "scalar": ("slope", "intercept", "guessing", "ceiling"),
+    "metric": ("slope",),
+    "configural": (),
+}
+# A number or "free", for all factors or by factor; or those by group.
+Moment = float | str | Mapping[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class Invariance:
+    """The kinds of item parameter that the groups share."""
+
+    kinds: frozenset[str] = frozenset(_NAMED["scalar"])
+
+    @classmethod
+    def read(cls, given: object) -> "Invariance":
+        kinds: set[str] = set()
+        for word in given if isinstance(given, list | tuple | set) else [given]:
+            singular = str(word)[:-1] if str(word).lower()[:-1] in _KINDS else word
+            own = choose("invariance", singular, (*_NAMED, *_KINDS))
+            kinds.update(_NAMED.get(own, [own]))
+        if {"intercept", "threshold"} <= kinds:
+            raise InputError("invariance names both intercepts and thresholds. Give one of them.")
+        return cls(frozenset(kinds))
+
+    @property
+    def named(self) -> str | None:
+        return next((name for name, own in _NAMED.items() if self.kinds == set(own)), None)
+
+    @property
+    def sets_unit(self) -> bool:
+        return bool(self.kinds & {"slope", "threshold"})
+
+    @property
+    def sets_origin(self) -> bool:
+        """Intercepts alone do not: they would be equal only at an arbitrary theta."""
+        return "threshold" in self.kinds or {"slope", "intercept"} <= self.kinds
+
+    def shares(self, parameter: str) -> bool:
+        if (kind := kind_of(parameter)) in (*LOCATIONS, "category"):
+            return bool(self.kinds & {"intercept", "threshold"})
+        return kind in self.kinds
+
+    def __str__(self) -> str:
+        own = listing(f"{kind} parameters" for kind in _KINDS if kind in self.kinds)
+        return f"have {self.named} invariance" if self.named else f"share their {own}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +70,13 @@ class Identification:
     mean: Moment = None
     sd: Moment = None
     covariance: Moment = None
-    invariance: str = "scalar"
+    invariance: Invariance = Invariance()
     free: ItemSpec = None
 
     def apply(self, constraints: Constraints, seen: Flags) -> None:
         """Tie the groups and fix the populations. `seen` is [group, item]."""
         structure = constraints.structure
-        factors, settings = structure.factors, self._settings(structure)
+        factors, settings = structure.factors, self._settings(structure, None)
         free_means, free_sds = self._determined(constraints, seen, self._tie(constraints, seen))
         for g in range(len(structure.labels)):
             unit = structure.population(g)
@@ -41,14 +86,26 @@ class Identification:
                 *("free" if free else 1.0 for free in free_sds[g]),
                 *["free" if correlated else 0.0] * len(factors.pairs),
             ]
-            for name, default, given in zip(
-                constraints.names[unit], defaults, settings, strict=True
+            own = self._settings(structure, structure.labels[g])
+            for name, default, given, its_own in zip(
+                constraints.names[unit], defaults, settings, own, strict=True
             ):
                 # Beyond the reference, a mean or an SD that the shared items determine stays free.
                 determined = g > 0 and default == "free" and kind_of(name) != "covariance"
                 value = default if given is None or determined else given
+                if its_own == "free" and default != "free" and g > 0:
+                    self._refuse_undetermined(name, structure.labels[g])
+                value = value if its_own is None else its_own
                 if value != "free":
                     constraints.fix((unit, name), float(value))
+
+    def _refuse_undetermined(self, name: str, label: Hashable) -> None:
+        kind = kind_of(name)
+        if kind == "sd" or (kind == "mean" and "intercept" not in self.invariance.kinds):
+            raise EstimationError(
+                f"The model is not identified: nothing that the groups share determines the {name} "
+                f"of group {label!r}. Give it a number, or share more with invariance=."
+            )
 
     def notes(self, constraints: Constraints, seen: Flags) -> list[str]:
         """After `resolve`: what the groups share. An item that cannot be free is refused."""
@@ -64,30 +121,29 @@ class Identification:
             )
         exceptions = f", except for {listing(names[i] for i in free)}" if free else ""
         notes = [
-            f"The groups have {self.invariance} invariance{exceptions}. "
-            f"The reference is {structure.labels[0]!r}."
+            f"The groups {self.invariance}{exceptions}. The reference is {structure.labels[0]!r}."
         ]
-        if self.invariance != "scalar" and alike:
+        if alike and not self.invariance.sets_origin:
             notes.append(f"Fixed, so the same in all groups: {listing(names[i] for i in alike)}.")
         return notes
 
     def placeholders(self, seen: Flags) -> Flags:
         """[group, item]: where the parameters come from a group that is on another scale."""
-        return ~seen & seen.any(axis=0) & (self.invariance != "scalar")
+        return ~seen & seen.any(axis=0) & (not self.invariance.sets_origin)
 
     def _free_items(self, structure: Structure) -> list[int]:
         return [] if self.free is None else Names(structure.bank.names, "free").select(self.free)
 
     def _tie(self, constraints: Constraints, seen: Flags) -> Flags:
-        """Returns the items whose slopes, at least, the groups share."""
+        """Returns the items that put the groups on one unit."""
         structure, n = constraints.structure, constraints.structure.n_items
-        shared = np.full(n, self.invariance != "configural")
+        shared = np.full(n, True)
         shared[self._free_items(structure)] = False
         if len(seen) == 1:
-            return shared
+            return shared & self.invariance.sets_unit
         for i in np.flatnonzero(shared).tolist():
             for name in constraints.names[i]:
-                if self.invariance == "scalar" or kind_of(name) == "slope":
+                if self.invariance.shares(name):
                     constraints.tie([(unit, name) for unit in structure.units(i)])
         # What no answered item gives a group, it takes from the first group that saw the item.
         answered = np.flatnonzero(seen).tolist()
@@ -97,13 +153,13 @@ class Identification:
             for name in constraints.names[unit]:
                 if constraints.root((unit, name)) not in known:
                     constraints.tie([(donor, name), (unit, name)])
-        return shared
+        return shared & self.invariance.sets_unit
 
     def _determined(
         self, constraints: Constraints, seen: Flags, shared: Flags
     ) -> tuple[Flags, Flags]:
         """[group, factor]: the means, and the SDs, that fixed or shared items determine."""
-        structure, scalar = constraints.structure, self.invariance == "scalar"
+        structure, scalar = constraints.structure, self.invariance.sets_origin
         labels, factors = structure.labels, structure.factors
         by_group = [_set_by_fixed_items(constraints, g, own) for g, own in enumerate(seen)]
         located, scaled = (np.array(flags) for flags in zip(*by_group, strict=True))
@@ -119,7 +175,7 @@ class Identification:
             located[:, f] = linked @ located[:, f] if scalar else located[:, f]
             anchored = scaled[:, f] & (located[:, f] | (not scalar))
             on_one_scale = linked[0] | (anchored & anchored[0])
-            if self.invariance != "configural" and not on_one_scale.all():
+            if self.invariance.sets_unit and not on_one_scale.all():
                 raise EstimationError(
                     f"The model is not identified: group {labels[on_one_scale.argmin()]!r} shares "
                     f"no item of {factor} with {labels[0]!r}, even through other groups. Leave "
@@ -129,8 +185,9 @@ class Identification:
             located[1:, f] |= linked[0, 1:] & scalar
         return located, scaled
 
-    def _settings(self, structure: Structure) -> list[Any]:
-        """What the user gave for each of a population's parameters, or None."""
+    def _settings(self, structure: Structure, label: Hashable) -> list[Any]:
+        """What the user gave for each of a population's parameters, or None: for the group with
+        this label, or with None for no group in particular."""
         factors = structure.factors
         given = {"mean": self.mean, "sd": self.sd, "covariance": self.covariance}
         if factors.exploratory and (named := [k for k, v in given.items() if v is not None]):
@@ -143,15 +200,28 @@ class Identification:
         settings = []
         for argument, setting in given.items():
             keys: list[Any] = list(factors.pairs if argument == "covariance" else factors.names)
+            setting = _of_group(setting, keys, structure.labels, label)
             by_key = dict(setting) if isinstance(setting, Mapping) else dict.fromkeys(keys, setting)
             by_key = {
                 k[::-1] if isinstance(k, tuple) and k not in keys else k: v
                 for k, v in by_key.items()
             }
             if unknown := [key for key in by_key if key not in keys]:
-                raise InputError(f"{argument}: {unknown[0]!r} is not one of {listing(keys)}.")
+                known = [*keys, *(own for own in structure.labels if own is not None)]
+                raise InputError(f"{argument}: {unknown[0]!r} is not one of {listing(known)}.")
             settings += [_checked(argument, by_key.get(key)) for key in keys]
         return settings
+
+
+def _of_group(
+    setting: Moment, keys: list[Any], labels: Sequence[Hashable], label: Hashable
+) -> Moment:
+    """A key that names both a factor and a group means the factor."""
+    if not isinstance(setting, Mapping):
+        return setting if label is None else None
+    if label is None:
+        return {key: own for key, own in setting.items() if key in keys or key not in labels}
+    return None if label in keys else setting.get(label)
 
 
 def _checked(argument: str, value: object) -> object:

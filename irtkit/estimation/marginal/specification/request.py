@@ -152,7 +152,7 @@ class Request:
         return Bank(tuple(items))
 
     def constrain(
-        self, structure: Structure, blocks: Sequence[int], priors: PriorSpec
+        self, structure: Structure, blocks: Sequence[int], priors: PriorSpec, all_by_threshold: bool
     ) -> Constraints:
         """The models' own constraints and then the user's, in every group."""
         bank = structure.bank
@@ -163,6 +163,7 @@ class Request:
             if parameter and kind_of(parameter) == "threshold"
             for i in items
         }
+        by_threshold |= set(range(structure.n_items * all_by_threshold))
         constraints = Constraints(structure, by_threshold - set(self.anchors))
         _apply_models(constraints, bank, blocks, self.anchors)
         for i, anchor in self.anchors.items():

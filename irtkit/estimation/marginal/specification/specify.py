@@ -65,7 +65,9 @@ def specify(
 
     samples = Sample.each_of(responses)
     counts = np.array([sample.counts for sample in samples])
-    constraints = request.constrain(structure, blocks, priors)
+    constraints = request.constrain(
+        structure, blocks, priors, "threshold" in identification.invariance.kinds
+    )
     guess = first_guess(structure, responses, counts.sum(axis=0), constraints.fixed)
     phis, populations = _start(constraints, guess, request)
     identification.apply(constraints, seen := counts.sum(axis=2) > 0)
@@ -100,7 +102,9 @@ def _refuse_what_does_not_apply(
     named = [key for given in (fixed, equal, priors) if isinstance(given, Mapping) for key in given]
     on_slopes = any(str(key).startswith(("slope", "threshold")) for key in named)
     whole_items = anchors or not (equal is None or isinstance(equal, Mapping))
-    if factors.exploratory and (on_slopes or whole_items or invariance == "configural"):
+    if factors.exploratory and (
+        on_slopes or whole_items or not invariance.sets_unit or "threshold" in invariance.kinds
+    ):
         raise InputError(
             "Exploratory slopes can be rotated at will, so they cannot be fixed, tied, given "
             "priors or left to differ between all groups. Name each factor's items in factors=."
