@@ -75,7 +75,7 @@ def dif(
             points,
             **({} if only_observed else {"size": 2}),
         )
-        + p9.scale_size_area(max_size=3.5)
+        + p9.scale_size_area(max_size=3.5, limits=(0, points["n"].max()))
         + colours(table["group"].cat.categories)
         + view(xlim, ylim)
         + p9.labs(
@@ -173,7 +173,7 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     return (
         p9.ggplot(table, p9.aes("theta", "change", color="group"))
         + p9.geom_hline(yintercept=0, color=GREY)
-        + p9.geom_point(size=1.2, alpha=0.6, stroke=0)
+        + p9.geom_point(size=1.8, alpha=0.7, stroke=0)
         + colours(labels)
         + view(xlim, ylim)
         + p9.labs(

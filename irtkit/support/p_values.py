@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Floats, Numbers
 
 
 def chi_square_p(statistic: ArrayLike, df: ArrayLike) -> Floats:
@@ -23,20 +23,19 @@ def holm_p(p: Floats) -> Floats:
 
 
 def weighted_chi_square_p(statistic: float, weights: Floats) -> float:
-    """The upper tail of Σ weight × χ²(1), by Kuonen's (1999) saddlepoint."""
-    from scipy.optimize import brentq
-    from scipy.special import ndtr
+    """The upper tail of Σ weight × χ²(1).
 
-    q, weights = statistic / weights.max(), weights[weights > 1e-9 * weights.max()] / weights.max()
-    if weights.min() > 1 - 1e-9 or q < 1e-9:
-        return float(chi_square_p(q, len(weights)))
-    t = brentq(
-        lambda t: (weights / (1 - 2 * t * weights)).sum() - q,
-        -len(weights) / q,
-        0.5 - 0.25 / max(q, 1),
-    )
-    if abs(t) < 1e-4:  # at the mean the formula is 0 / 0
-        return float(ndtr(-8 * (weights**3).sum() / (2 * weights @ weights) ** 1.5 / 6))
-    w = np.sign(t) * np.sqrt(2 * t * q + np.log1p(-2 * t * weights).sum())
-    v = t * np.sqrt(2 * ((weights / (1 - 2 * t * weights)) ** 2).sum())
-    return float(ndtr(-w - np.log(v / w) / w))
+    The moment generating function is inverted along a hyperbola through its saddlepoint, where
+    nothing cancels, so a small p keeps its digits.
+    """
+    q, weights = max(statistic / weights.max(), 1e-12), weights.clip(0) / weights.max()
+
+    def log_term(s: Numbers) -> Numbers:
+        return -np.log(1 - 2 * s[:, None] * weights).sum(axis=1) / 2 - s * q - np.log(s)
+
+    trials = 0.5 - np.geomspace(1e-7, 0.49, 40)
+    t = trials[log_term(trials).argmin()]
+    room = min(t, 0.5 - t)  # to the nearest singularity
+    u = np.arange(0.05, np.arccosh(1 + 80 / (q * room)), 0.1)
+    s, slope = t + room * ((np.cosh(u) - 1) / 2 + 1j * np.sinh(u)), np.sinh(u) / 2 + 1j * np.cosh(u)
+    return float(np.clip((np.exp(log_term(s)) @ slope).imag * room * 0.1 / np.pi, 0, 1))

@@ -151,6 +151,8 @@ OF_FIT = {
     "marginal_reliability": lambda fit, _: irt.marginal_reliability(fit),
     "simulate": lambda fit, _: len(irt.simulate(fit, seed=1)),
     **{name: partial(run_test, test) for name, test in TESTS.items() if test.needs != "scales"},
+    "dif by regression": lambda fit, data: irt.dif(fit, alternating(data), method="logistic"),
+    "dif by scores": lambda fit, data: irt.dif(fit, np.arange(len(data)), method="score"),
     "dif of three": lambda fit, data: irt.dif(fit, three_apart(data)),
 }
 

@@ -1,10 +1,13 @@
 """Checks of a DIF result against the slow fits to several groups."""
 
 import numpy as np
+import pytest
 from scipy.stats import chi2, norm
 from slow_groups import Conditional, Marginal
 from support import assert_close
 
+# In a short test one shifted item makes the others point the opposite way.
+FEW_ANCHORS = pytest.mark.filterwarnings("ignore:The flagged items point both ways")
 SHIFTS = {("q2", "b"): 0.8}
 
 

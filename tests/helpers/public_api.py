@@ -74,8 +74,8 @@ def examples():
         yield f"{function.__name__}()", function(rasch)
     yield "item_statistics()", irt.item_statistics(data, groups=2)
     yield "eigenvalues()", irt.eigenvalues(irt.polychoric(data))
-    for method in ("mml", "mh"):
-        yield f"dif(method={method!r}).table", irt.dif(data, gender, method=method).table
+    for method in ("mml", "mh", "logistic", "score"):
+        yield f"dif(method={method!r}).table", irt.dif(data, gender, method=method, **run).table
 
 
 def described(name, result):

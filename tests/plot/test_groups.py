@@ -1,12 +1,16 @@
 """The plots of DIF and of Andersen's test draw, and hold each group's numbers."""
 
+import designs
 import numpy as np
 import pytest
+from dif_checks import FEW_ANCHORS
 from drawing import labels
 from slow_groups import simulated_groups
 from support import assert_close
 
 import irtkit as irt
+
+pytestmark = FEW_ANCHORS
 
 
 @pytest.fixture
@@ -69,3 +73,29 @@ def test_thresholds_without_an_estimate_are_counted():
     plot = irt.plot.group_thresholds(result, items="q2")
     assert len(plot.data) == 3
     assert "Lines: 95% limits. Not shown: 1 with no finite estimate" in labels(plot)
+
+
+@pytest.mark.parametrize(("method", "model"), [("cml", "pcm"), ("mml", "gpcm")])
+def test_observed_means_lie_on_the_curves_of_a_short_test(method, model):
+    data = designs.groups(1, shift=0.7, n_shifted=1, rasch=True, items=4, people=8000)
+    result = irt.dif(
+        data.rename(columns={"group": "sex"}), "sex", method=method, model=model, anchors="i2-i4"
+    )
+    plot = irt.plot.dif(result, items="i1")
+    assert "sex" in labels(plot)
+    points = plot.layers[1].geom.data
+    assert_close(points.groupby("group", observed=True)["n"].sum(), [8000, 8000], 3)
+    for g, own in points.groupby("group", observed=True):
+        curve = result.curves.query("item == 'i1' and group == @g", local_dict={"g": g})
+        assert_close(own["mean"], np.interp(own["theta"], curve["theta"], curve["mean"]), 0.04)
+
+
+@pytest.mark.parametrize("method", ["logistic", "score"])
+@pytest.mark.filterwarnings("ignore:These p-values")
+def test_the_plots_of_a_numeric_covariate(method):
+    data = designs.ages(1, n_shifted=1, rasch=True, items=6).rename(columns={"group": "age"})
+    result = irt.dif(data, "age", method=method, model="pcm", purify=True)
+    for plot in (irt.plot.dif, irt.plot.dif_totals, irt.plot.dif_scores):
+        assert {"age", result.reference} <= labels(plot(result))
+    assert result.reference.startswith("18 to 4")
+    assert_close(irt.plot.dif_totals(result).data["total"], result.totals["total"], 0)

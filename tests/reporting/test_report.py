@@ -286,3 +286,20 @@ def test_a_floor_leads_the_report_and_no_item_is_blamed(tmp_path, no_plots):
     assert "better described as normal, with a floor" in leading
     assert "No item misfits clearly" in further
     assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).sum() > 2
+
+
+@pytest.mark.parametrize(
+    ("design", "method", "title"),
+    [
+        (designs.groups, "mml", "DIF by likelihood ratios"),
+        (designs.ages, "score", "DIF by score-based tests"),
+    ],
+)
+def test_dif_is_purified_and_by_a_method_that_suits(tmp_path, no_plots, design, method, title):
+    data = design(1, n_shifted=4, **({"shift": 0.8} if design is designs.groups else {}))
+    fit = irt.fit_cml(data, items="i1-i12")
+    path = irt.report(fit, tmp_path / "r.html", group=data["group"], tests="dif", bootstrap=0)
+    table = irt.dif(data, "group", method=method, model="gpcm", purify=True).table
+    assert set(re.findall(r"i\d+", findings(path))) == set(table.index[table["p_holm"] <= 0.05])
+    for words in (title, "gives each item its own slope", "difference_adjusted"):
+        assert words in Page(path).text

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.dif.cautions import about_the_method, about_the_result
+from irtkit.diagnostics.dif.cautions import about_regression, about_the_method, about_the_result
 from irtkit.diagnostics.dif.item_test import ItemTest, each_item
 from irtkit.diagnostics.dif.preparation import Asked, Setup, set_up
 from irtkit.diagnostics.dif.purify import purified, shifts_from_effects
@@ -126,6 +126,7 @@ def dif(
         chosen, tests = candidates, each_item(setup.method, candidates)
     run = Replicates.of(setup, chosen, tests, sizes_of(setup.name), plan) if plan.n else None
     table, effects = dif_tables(setup, tests, chosen, run.columns if run else {})
+    notes += about_regression(setup, chosen) if setup.name == "logistic" and not run else []
     notes += about_the_result(table, tests, candidates if purify else None)
     sizes = (
         f"{label} ({own.n:,})"

@@ -32,6 +32,7 @@ class Residuals:
     sums: Floats  # [cell, item, power 0 or 1]
     variances: Floats  # [cell, item, power 0, 1 or 2], as the model has them
     squares: Floats | None = None  # [item, power 0, 1 or 2], as observed, if `variances` are rough
+    unit: float = 1.0  # of the level, in theta
 
     @property
     def shifts(self) -> tuple[Floats, Floats]:
@@ -138,7 +139,7 @@ class MarginalBaseline:
                     total += (by_cell[:, rows] @ terms.reshape(len(x), -1)).reshape(total.shape)
                 products = own[..., [0, 0, 1]] * own[..., [0, 1, 1]]
                 squares += np.einsum("p,pik->ik", responses.freq[rows], products)
-        return Residuals(sums[..., :2], variances, squares)
+        return Residuals(sums[..., :2], variances, squares, sd)
 
 
 def _by_person(

@@ -1,11 +1,14 @@
 """When a test of DIF misleads, and what to use instead."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.dif.baseline import Baseline, ConditionalBaseline
+from irtkit.bootstrap.draws import drawing, one_row_each
+from irtkit.diagnostics.dif.baseline import ConditionalBaseline
 from irtkit.diagnostics.dif.covariate import has_many_numbers
-from irtkit.diagnostics.dif.item_test import ItemTest
+from irtkit.diagnostics.dif.item_test import ItemTest, each_item
 from irtkit.diagnostics.dif.preparation import Asked, Setup
 from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.findings import LEVEL
@@ -15,8 +18,9 @@ from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
+from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import Data
-from irtkit.support.arrays import Flags
+from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import counted, listing, warn
 from irtkit.support.notes import Finding
 from irtkit.support.p_values import chi_square_p
@@ -26,6 +30,8 @@ _MANY_UNMATCHED = 0.25
 # The mean noncentrality that unequal slopes give the items' tests. At 0.2, 7% are rejected.
 # Mantel-Haenszel tests feel far less of it.
 _ARTEFACT, _ARTEFACT_FOR_MATCHING = 0.2, 2.0
+_MOST_SIMULATED, _MOST_TIMES = 20_000, 16
+_ARTEFACT_BY_DF = 0.12  # the same for the regressions
 _SURELY, _NO_DOUBT = 0.01, 0.001
 
 
@@ -33,32 +39,59 @@ def one_slope(bank: Bank) -> bool:
     return all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items)
 
 
-def slopes_mislead(setup: Setup) -> bool:
-    """Whether a test for Rasch items meets other items, in groups of different levels."""
-    baseline: Baseline | None
-    if setup.name == "mh":
-        baseline = (
-            ConditionalBaseline.of(setup.in_classes, RaschDesign.untied(setup.responses.top))
-            if setup.responses.top.min() > 0
-            else None
-        )
-    else:
-        assert setup.fit is not None
-        baseline = setup.baseline if one_slope(setup.fit.model.groups[0].bank) else None
-    if baseline is None or (grouping := baseline.responses.grouping) is None:
+def slopes_mislead(responses: Responses, artefact: float = _ARTEFACT) -> bool:
+    """Whether the items are no Rasch items, in groups of different levels."""
+    design = RaschDesign.untied(responses.top)
+    if (
+        responses.grouping is None
+        or responses.top.min() < 1
+        or not (pooled := ConditionalBaseline.of(responses, design))
+    ):
         return False
-    residuals = baseline.residuals(grouping.of_row)
-    (plain, by_level), (w0, w1, w2) = (
-        np.moveaxis(a, 2, 0) for a in (residuals.sums, residuals.variances)
+    between = _spread(pooled.residuals(responses.grouping.of_row).variances)
+    # Each group has its own fit, so that DIF itself does not pass for a slope.
+    each = (
+        ConditionalBaseline.of(own, design)
+        for _, own in responses.by_group()
+        if own.n >= _FEW_PEOPLE
     )
-    level = w1 / (w0 := w0 + 1e-9)
-    # Within the groups, so that DIF itself does not pass for a slope.
-    within = (w2 - w1 * level).sum(axis=0) + 1
-    between = (w1 * level).sum(axis=0) - w1.sum(axis=0) ** 2 / w0.sum(axis=0)
-    squares = (by_level - plain * level).sum(axis=0) ** 2 / within
-    artefact = np.mean((squares - 1) * between / within)
+    parts = [own.residuals(np.zeros(len(own.responses.freq), np.int64)) for own in each if own]
+    if not parts:
+        return False
+    within = np.sum([_spread(own.variances)[1] for own in parts], axis=0) + 1
+    squares = np.sum([own.sums[0, :, 1] for own in parts], axis=0) ** 2 / within
     differ = chi_square_p(squares.mean() * (len(squares) - 1), len(squares) - 1) <= _SURELY
-    return bool(differ and artefact > (_ARTEFACT_FOR_MATCHING if setup.name == "mh" else _ARTEFACT))
+    return bool(differ and np.mean((squares - 1) * between[0] / (between[1] + 1)) > artefact)
+
+
+def _spread(variances: Floats) -> tuple[Floats, Floats]:
+    """By item: the weighted sums of squares of the level, between the cells and within them."""
+    w0, w1, w2 = np.moveaxis(variances, 2, 0)
+    explained = (w1**2 / (w0 + 1e-9)).sum(axis=0)
+    return explained - w1.sum(axis=0) ** 2 / (w0.sum(axis=0) + 1e-9), w2.sum(axis=0) - explained
+
+
+def about_regression(setup: Setup, anchors: Flags) -> list[str]:
+    """The logistic models are straight lines in an estimated score, which no item quite follows.
+    One large data set without DIF shows how much of that passes for DIF."""
+    if (model := setup.without_dif(anchors)) is None:
+        return []
+    times = int(np.clip(_MOST_SIMULATED // setup.responses.n, 1, _MOST_TIMES))
+    like = one_row_each(replace(setup.responses, freq=setup.responses.freq * times))
+    drawn = drawing(model, setup.variable.in_classes(like))(np.ones(1, np.uint64))
+    method = setup.method.on(replace(like, categories=drawn))
+    assert method is not None
+    statistic, df = np.nansum([(t.statistic, t.df) for t in each_item(method, anchors)], axis=0)
+    if not (
+        statistic - df > _ARTEFACT_BY_DF * df * times and chi_square_p(statistic, df) <= _NO_DOUBT
+    ):
+        return []
+    note = (
+        "These p-values are too small: the groups' levels differ, and the regressions do not "
+        "follow the items closely enough. Add bootstrap=200, or use method='score' or 'mml'."
+    )
+    warn(note)
+    return [note]
 
 
 def about_the_method(setup: Setup, asked: Asked) -> list[str]:
@@ -79,7 +112,11 @@ def about_the_method(setup: Setup, asked: Asked) -> list[str]:
             f"The p-values are rough, because some groups are small: {listing(small)}. Merge them "
             "with others."
         )
-    if slopes_mislead(setup):
+    matching = setup.name == "mh"
+    for_rasch = matching or (fit and one_slope(fit.model.groups[0].bank))
+    if for_rasch and slopes_mislead(
+        setup.in_classes, _ARTEFACT_FOR_MATCHING if matching else _ARTEFACT
+    ):
         method = "mml" if variable.numbers is None else setup.name
         notes.append(
             "The items' slopes differ, and so do the groups' levels. This test is for Rasch "

@@ -9,16 +9,17 @@ import pandas as pd
 
 from irtkit.diagnostics.dif.api import dif
 from irtkit.diagnostics.dif.cautions import one_slope, slopes_mislead
-from irtkit.diagnostics.dif.covariate import has_many_numbers
-from irtkit.diagnostics.dif.preparation import Asked, set_up
+from irtkit.diagnostics.dif.covariate import GroupVariable, has_many_numbers
 from irtkit.diagnostics.dif.result import Dif, record_of
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
 from irtkit.diagnostics.shared.findings import named
 from irtkit.diagnostics.shared.results import with_notes
 from irtkit.fits.fit import Fit
-from irtkit.responses.keywords import Data, Keywords
+from irtkit.fits.source import Source
+from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import Data
 from irtkit.responses.routing import routing_sign
-from irtkit.support.errors import InputError, counted, listing, silenced
+from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 from irtkit.support.notes import Finding
 
@@ -37,38 +38,41 @@ def _call(context: Context, **options: Any) -> Dif:
         note = f"Left out: {counted(left_out, 'person', 'people')} with no group."
         responses = replace(responses, notes=(*responses.notes, note))
     group = given.fillna(given[known].iloc[0]).set_axis(responses.index)
-    options = {"purify": "anchors" not in options, **context.running} | options
     data, reading = responses.as_data()
     sample: Data | Fit = Fit(replace(source.fit, responses=responses)) if source.fit else data
-    rasch = source.model.estimator != "mml" if source.fit else source.items.is_rasch
-    usual: dict[str, Any] = {} if source.fit else reading
+    usual: dict[str, Any] = {"purify": "anchors" not in options, **context.running}
+    usual |= {} if source.fit else reading
+    method, notes = _suited(source, group), list(responses.notes)
     if not options.keys() & {"method", "model"}:
-        usual["method"] = "score" if has_many_numbers(group) else "cml" if rasch else "mml"
-        if len(source.model.factors) > 1 and not source.fit:
-            usual["method"] = "mh"
-        elif not source.fit:
-            usual["model"] = "pcm" if rasch else {i.name: i.model for i in source.items.items}
-        if one_slope(source.items) and _slopes_mislead(data, reading, group):
-            usual |= {**reading, "model": "gpcm", "method": usual["method"].replace("cml", "mml")}
-            sample, note = (
-                data,
+        for_rasch = method == "mh" or one_slope(source.items)
+        if for_rasch and slopes_mislead(_in_classes(responses, group)):
+            sample, method = data, "score" if method == "score" else "mml"
+            own = {item.name: item.model for item in source.items.items}
+            usual |= {**reading, "model": "gpcm" if one_slope(source.items) else own}
+            notes.append(
                 "The items' slopes differ, and so do the groups' levels. A Rasch test would take "
-                "that for DIF, so this one gives each item its own slope.",
+                "that for DIF, so this one gives each item its own slope."
             )
-            responses = replace(responses, notes=(*responses.notes, note))
-    if (usual | options).get("method", "cml" if rasch else "mml") == "mml":
+        usual["method"] = method
+    if options.get("method", method) == "mml":
         usual["population"] = "auto"
     result = dif(sample, group, **usual | options)
-    return with_notes(result, dict.fromkeys([*responses.notes, *unwrap(result).notes]))
+    return with_notes(result, dict.fromkeys([*notes, *unwrap(result).notes]))
 
 
-def _slopes_mislead(data: pd.DataFrame, reading: dict[str, Any], group: pd.Series) -> bool:
-    asked = Asked(data, "pcm", None, None, Keywords(**reading, group=group))
-    try:
-        with silenced():
-            return slopes_mislead(set_up("score" if has_many_numbers(group) else "cml", asked))
-    except InputError:
-        return False
+def _suited(source: Source, group: pd.Series) -> str:
+    if has_many_numbers(group):
+        return "score"
+    if source.fit:
+        return "mml" if source.model.estimator == "mml" else "cml"
+    return "cml" if source.items.is_rasch else "mh"
+
+
+def _in_classes(responses: Responses, group: pd.Series) -> Responses:
+    grouped = responses.grouped_by(group)
+    if not has_many_numbers(group):
+        return grouped
+    return GroupVariable.of_numbers(group.name, grouped, numeric=True).in_classes(grouped)
 
 
 def _finding(result: Dif, context: Context) -> list[str]:

@@ -86,9 +86,7 @@ class Merges:
         if name not in self.into:
             return ""
         if (blocks := self.into[name]) is None:
-            return (
-                "p is rough, and only for uniform DIF: a group gave hardly more than one response"
-            )
+            return "p is rough, and only for uniform DIF: a group hardly varies"
         runs = (
             [c for c, own in zip(coding.codes, blocks, strict=True) if own == k]
             for k in range(blocks.max() + 1)

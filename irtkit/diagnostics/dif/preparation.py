@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from irtkit.diagnostics.dif.item_test import Method
 from irtkit.diagnostics.dif.logistic import LogisticDif
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
+from irtkit.diagnostics.dif.merging import Merges
 from irtkit.diagnostics.dif.score import ScoreDif
 from irtkit.diagnostics.shared.ranks import MOST_NUMBERS
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, with_groups
@@ -24,10 +26,12 @@ from irtkit.estimation.marginal.specification.request import ModelSpec
 from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.estimation.shared.existence import refuse_constant_items
 from irtkit.fits.record import FitRecord
+from irtkit.models.record import ModelRecord
 from irtkit.responses.columns import as_frame, read_columns
 from irtkit.responses.encoded import MOST_GROUPS_IN_A_FIT, Responses, encode
 from irtkit.responses.keywords import Data, Keywords
 from irtkit.responses.rows import row_values
+from irtkit.support.arrays import Flags
 from irtkit.support.errors import EstimationError, InputError, listing, silenced
 from irtkit.support.faces import unwrap
 
@@ -133,6 +137,22 @@ class Setup:
             return ConditionalBaseline.of(self.in_classes, self.fit.estimator.design)
         return (
             MarginalBaseline(self.in_classes, Solution.of(self.marginal)) if self.marginal else None
+        )
+
+    def without_dif(self, anchors: Flags) -> ModelRecord | None:
+        """To simulate from. DIF bends a shared slope, so an item that is no anchor gets the
+        reference group's own parameters, if that group has all its categories."""
+        if not isinstance(baseline := self.baseline, MarginalBaseline):
+            return baseline.model if baseline else None
+        lacking = Merges.of(baseline.responses, baseline.model.groups[0].bank).into
+        apart = {
+            name: True for name in compress(self.responses.names, ~anchors) if name not in lacking
+        }
+        if not (apart and (free := baseline.solution.again(baseline.responses, apart)).converged):
+            return baseline.model
+        return replace(
+            free.model,
+            groups=tuple(replace(g, bank=free.model.groups[0].bank) for g in free.model.groups),
         )
 
 

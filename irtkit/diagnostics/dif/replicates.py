@@ -68,13 +68,13 @@ class Replicates:
         sizes: Sequence[str],
         plan: Bootstrap,
     ) -> "Replicates":
-        if setup.baseline is None:
+        if (model := setup.without_dif(anchors)) is None:
             raise EstimationError(
                 "The model without DIF has no estimates, so a bootstrap has nothing to simulate "
                 "from. Merge small groups, or leave out bootstrap=."
             )
         like = one_row_each(setup.responses)
-        draw = drawing(setup.baseline.model, setup.variable.in_classes(like))
+        draw = drawing(model, setup.variable.in_classes(like))
         job = _Job(setup.method, anchors, like, draw, sizes)
         chunks = run_replicates(
             job,

@@ -25,7 +25,7 @@ from irtkit.support.p_values import weighted_chi_square_p
 
 # The path is followed at every value of the covariate, or at this many of its quantiles.
 _MOST_STEPS = 100
-_LEAST_INFORMATION = 1e-6
+_LEAST_INFORMATION, _FLATTEST = 1e-6, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class ScoreDif:
             variances = scale @ variances @ scale.T
         people, contrasts = self._steps[1:]
         statistic, weights = _cramer_von_mises(sums, variances, people)
-        effect, se = _effects(sums[:, 0], information[:, 0], variances[:, 0, 0], contrasts)
+        effect, se = _effects(sums, information[:, square], variances, contrasts, residuals.unit)
         return ItemTest(
             statistic,
             k,
@@ -110,14 +110,22 @@ def _cramer_von_mises(sums: Floats, variances: Floats, people: Floats) -> tuple[
 
 
 def _effects(
-    sums: Floats, information: Floats, variance: Floats, contrasts: Floats
+    sums: Floats, information: Floats, variance: Floats, contrasts: Floats, unit: float
 ) -> tuple[Floats, Floats]:
-    """One step of Newton's method for the item's location, in theta, with its error."""
-    design = np.column_stack([np.ones(len(sums)), contrasts])
-    inverse = np.linalg.inv((design.T * information) @ design + 1e-10 * np.eye(design.shape[1]))
-    known = np.where(inverse.diagonal() < 1 / _LEAST_INFORMATION, 1, np.nan)
-    rows = inverse @ design.T
-    return (-rows @ sums * known)[1:], (np.sqrt(rows**2 @ variance) * known)[1:]
+    """One step of Newton's method for the item's location, in theta, with its error. Any slope
+    moves too, having taken up some of the DIF."""
+    k = sums.shape[1]
+    design = np.zeros((len(sums), k, k + contrasts.shape[1]))
+    design[:, :, :k], design[:, 0, k:] = np.eye(k), contrasts
+    bread, meat = (
+        np.einsum("ska,skl,slb->ab", design, own, design, optimize=True)
+        for own in (information, variance)
+    )
+    inverse = np.linalg.inv(bread + 1e-10 * np.eye(len(bread)))
+    steps = inverse @ np.einsum("ska,sk->a", design, sums)
+    known = np.where(inverse.diagonal()[k:] < 1 / _LEAST_INFORMATION, 1, np.nan)
+    scale = known / max(1 + steps[1:k].sum() / unit, _FLATTEST)
+    return -steps[k:] * scale, np.sqrt((inverse @ meat @ inverse.T).diagonal()[k:]) * scale
 
 
 def _observed(baseline: Baseline, item: int) -> pd.DataFrame:

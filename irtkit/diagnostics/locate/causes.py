@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.scan import Tested
 from irtkit.diagnostics.locate.working import Working
+from irtkit.diagnostics.shared.majority import Majority
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
 from irtkit.models.population import Population
 from irtkit.scoring.methods import score_rows
+from irtkit.support.arrays import Floats
 
 # In logits: an item that acts as if it lay this far from its place is half way to moderate DIF.
 TRIVIAL = 0.25
@@ -49,14 +51,29 @@ class Candidate:
     def items(self) -> list[int]:
         return self.tested.family.items[self.row].tolist()
 
+    def against_the_majority(self, working: Working) -> "Candidate":
+        """If many items are shifted the same way, a clean one can stand out most from the rest."""
+        tested, (_, information, slope) = self.tested, _typical(working)
+        among = np.isfinite(tested.strengths[0])
+        if self.covariate is None or tested.family.form != "uniform" or among.sum() < 3:
+            return self
+        # From each item's step against all the others, to its shift in theta against them all.
+        unit = (slope / (1 - information / information.sum()))[:, None]
+        sizes = np.bincount(self.covariate.of_row + 1, working.responses.freq)[1:]
+        shifts = np.pad(tested.steps / unit, ((0, 0), (1, 0)))
+        if shifts.shape[1] != len(sizes):
+            return self
+        majority = Majority.of(shifts, np.outer(information, sizes), among)
+        if majority.distances[self.row] > majority.distances.max() / 2:
+            return self
+        steps = (majority.gaps[:, 1:] - majority.gaps[:, :1]) * slope[:, None]
+        return Candidate(
+            replace(tested, steps=steps), int(majority.distances.argmax()), self.covariate
+        )
+
     def cause(self, working: Working, item: Hashable, other: Hashable, p_value: float) -> Cause:
         """`item` and `other` are the names to give."""
-        theta, bank = working.thetas(), working.bank
-        p, category = np.exp(bank.log_probabilities(theta)), np.arange(bank.top.max() + 1)
-        variance = (category**2 @ p - (category @ p) ** 2).mean(axis=1)
-        information = bank.information(theta).mean(axis=1)
-        # The logits between neighbouring categories for each unit of theta.
-        slope = np.sqrt(information / variance).clip(0.1)
+        variance, information, slope = _typical(working)
         logits, size, note = self._in_logits(item, other, np.sqrt(variance[self.items].mean()))
         shift = size * (information / slope)[self.items].sum() / information.sum()
         if trivial := size < TRIVIAL:
@@ -97,6 +114,16 @@ class Candidate:
             f"lower than those with {labels[ease.argmax()]}. {advice}"
         )
         return -steps[0] if len(steps) == 1 else size, size, note
+
+
+def _typical(working: Working) -> tuple[Floats, Floats, Floats]:
+    """By item, over the people: the variance of its score, its information, and the logits between
+    neighbouring categories for each unit of theta."""
+    theta, bank = working.thetas(), working.bank
+    p, category = np.exp(bank.log_probabilities(theta)), np.arange(bank.top.max() + 1)
+    variance = (category**2 @ p - (category @ p) ** 2).mean(axis=1)
+    information = bank.information(theta).mean(axis=1)
+    return variance, information, np.sqrt(information / variance).clip(0.1)
 
 
 _ITEM_NOTES = {

@@ -44,6 +44,7 @@ class Search:
             candidate, p_value = self._strongest(step)
             if candidate is None or p_value > self.level:
                 return
+            candidate = candidate.against_the_majority(self.working)
             self._record(candidate, p_value)
             latest = self.causes[-_MOST_TRIVIAL:]
             if len(latest) == _MOST_TRIVIAL and all(cause.trivial for cause in latest):

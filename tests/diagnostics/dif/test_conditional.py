@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import slow_rasch
-from dif_checks import SHIFTS, assert_conditional, effects_of
+from dif_checks import FEW_ANCHORS, SHIFTS, assert_conditional, effects_of
 from slow_groups import Conditional, simulated_groups
 from statsmodels.stats.multitest import multipletests
 from support import assert_close, etas
 
 import irtkit as irt
+
+pytestmark = FEW_ANCHORS
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,13 @@
 
 import pandas as pd
 import pytest
-from dif_checks import SHIFTS, assert_conditional, assert_marginal, effects_of
+from dif_checks import FEW_ANCHORS, SHIFTS, assert_conditional, assert_marginal, effects_of
 from slow_groups import simulated_groups
 from support import assert_close
 
 import irtkit as irt
+
+pytestmark = FEW_ANCHORS
 
 METHODS = [{"method": "cml"}, {"method": "mml", "model": "rasch"}, {"method": "mh"}]
 each_method = pytest.mark.parametrize("options", METHODS, ids=lambda options: options["method"])

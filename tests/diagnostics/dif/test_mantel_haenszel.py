@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 import slow_irt as slow
-from dif_checks import SHIFTS, effects_of
+from dif_checks import FEW_ANCHORS, SHIFTS, effects_of
 from scipy.stats import norm
 from slow_groups import simulated_groups
 from statsmodels.stats.contingency_tables import StratifiedTable
@@ -13,6 +13,8 @@ from support import assert_close, reference
 
 import irtkit as irt
 from irtkit.diagnostics.dif.mantel_haenszel import _log_odds
+
+pytestmark = FEW_ANCHORS
 
 
 def strata(data, group, item, anchors):

@@ -302,3 +302,62 @@ def test_exploratory_start_keeps_each_groups_population(options):
     fit = irt.fit_mml(data, factors=2, group="site", rotation="quartimin", **options)
     again = irt.fit_mml(data, factors=2, group="site", start=fit, optimizer="none", **options)
     assert_close(again.loglik, fit.loglik, 0.01)
+
+
+def test_only_the_intercepts_shared():
+    verbal = irt.datasets.verbal_aggression()
+    options = {"items": verbal.columns[:6], "group": "gender", "invariance": "intercept"}
+    fit = irt.fit_mml(verbal, **options)
+    expected = reference("scale_checks").set_index("quantity")["value"]
+    assert_close(fit.loglik, expected["verbal grm loglik with only intercepts shared"], 0.002)
+    assert fit.n_parameters == 24
+    assert "share their intercept parameters" in str(fit)
+    assert (
+        irt.compare(fit, irt.fit_mml(verbal, mean={"male": "free"}, **options)).table["df"].iloc[1]
+        == 1
+    )
+
+
+@pytest.mark.parametrize(
+    ("invariance", "shared", "n_parameters"),
+    [
+        ("slopes", "slope", 31),
+        ("threshold", "threshold1", 26),
+        (["slope", "threshold"], "threshold1", 20),
+    ],
+)
+def test_one_kind_of_parameter_shared(invariance, shared, n_parameters):
+    data = two_groups(n=2000)[0]
+    fit = irt.fit_mml(data, group="site", invariance=invariance)
+    assert_close(fit.items.loc["a", shared], fit.items.loc["b", shared], 1e-9)
+    assert fit.n_parameters == n_parameters
+    same = {31: "metric", 20: "scalar"}.get(n_parameters)
+    if same:
+        assert_close(fit.loglik, irt.fit_mml(data, group="site", invariance=same).loglik, 1e-3)
+    else:
+        assert_close(fit.model.population["mean"], [0, 0.6], 0.1)
+
+
+def test_only_the_guessing_shared():
+    fit = irt.fit_mml(two_groups()[0].replace(2, 1), "3pl", group="site", invariance="guessing")
+    assert_close(fit.items.loc["a", "guessing"], fit.items.loc["b", "guessing"], 0)
+    assert fit.n_parameters == 30
+
+
+def test_any_groups_mean_and_sd():
+    data = two_groups()[0]
+    usual = irt.fit_mml(data, group="site")
+    mean, sd = usual.model.population[["mean", "sd"]].iloc[1]
+    held = irt.fit_mml(data, group="site", mean={"b": mean}, sd={"b": sd})
+    assert (held.n_parameters, held.loglik) == (
+        usual.n_parameters - 2,
+        pytest.approx(usual.loglik, abs=1e-3),
+    )
+    alike = irt.fit_mml(data, group="site", mean={"b": 0}, sd={"b": 1})
+    assert_close(alike.loglik, irt.fit_mml(data[ITEMS]).loglik, 1e-3)
+    moved = irt.fit_mml(data, group="site", mean={"a": "free", "b": 0})
+    assert_close([moved.loglik, *moved.model.population["mean"]], [usual.loglik, -mean, 0], 1e-3)
+    with pytest.raises(irt.InputError, match="'c' is not one of theta, a, b"):
+        irt.fit_mml(data, group="site", mean={"c": 0})
+    with pytest.raises(irt.EstimationError, match="determines the sd of group 'b'"):
+        irt.fit_mml(data, group="site", invariance="intercept", sd={"b": "free"})

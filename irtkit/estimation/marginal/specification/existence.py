@@ -30,7 +30,13 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
         in_reference = any(
             free.names[j][0][0] == structure.population(0) for j in free.of_kind(name)
         )
-        if in_reference and not (anchored & {*kinds} or with_prior & {*free.of_kind(*kinds)}):
+        # Another group's population can set the scale too.
+        by_group = any(unit < 0 and kind_of(own) == name for unit, own in free.fixed)
+        if in_reference and not (
+            (by_group and len(structure.factors.names) == 1)
+            or anchored & {*kinds}
+            or with_prior & {*free.of_kind(*kinds)}
+        ):
             raise EstimationError(
                 f"The model is not identified: with {name}='free', some item parameters must set "
                 f"the scale. Pass anchors as fixed=, or leave out {name}=."
