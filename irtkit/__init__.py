@@ -10,6 +10,7 @@ import typing as _typing
 from irtkit import datasets, plot
 from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
 from irtkit.diagnostics.compare import Comparison, compare
+from irtkit.diagnostics.compare_repair import RepairComparison, compare_repair
 from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
 from irtkit.diagnostics.dif.api import dif
 from irtkit.diagnostics.dif.result import Dif
@@ -19,6 +20,7 @@ from irtkit.diagnostics.local_dependence import LocalDependence, local_dependenc
 from irtkit.diagnostics.locate.api import LocatedMisfit, locate_misfit
 from irtkit.diagnostics.martin_lof import MartinLof, martin_lof
 from irtkit.diagnostics.model_fit import ModelFit, model_fit
+from irtkit.diagnostics.partial_gamma import partial_gamma
 from irtkit.diagnostics.person_fit import person_fit
 from irtkit.diagnostics.polychoric import eigenvalues, polychoric
 from irtkit.diagnostics.population_fit import PopulationFit, population_fit
@@ -33,7 +35,8 @@ from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
-from irtkit.scoring.api import marginal_reliability, plausible_values, score, score_table
+from irtkit.scoring.api import marginal_reliability, plausible_values, score
+from irtkit.scoring.score_table import score_table
 from irtkit.simulation import simulate
 from irtkit.support.display import Summary
 from irtkit.support.errors import (
@@ -95,6 +98,7 @@ __all__ = [
     "ModelFit",
     "PopulationFit",
     "PseudocountFit",
+    "RepairComparison",
     "ResidualFit",
     "Rotation",
     "Stopping",
@@ -103,6 +107,7 @@ __all__ = [
     "andersen_lr",
     "apply_key",
     "compare",
+    "compare_repair",
     "conditional_fit",
     "datasets",
     "dif",
@@ -119,6 +124,7 @@ __all__ = [
     "marginal_reliability",
     "martin_lof",
     "model_fit",
+    "partial_gamma",
     "person_fit",
     "plausible_values",
     "plot",

@@ -7,14 +7,18 @@ import pandas as pd
 
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
-from irtkit.fits.source import calibration_of, model_of
+from irtkit.fits.source import Calibration, calibration_of, model_of
 from irtkit.kernels.given_score import draw_responses
 from irtkit.models.bank import Bank
+from irtkit.models.columns import in_own_columns
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.models.theta import Theta, theta_points
-from irtkit.responses.encoded import Responses, decode
+from irtkit.responses.columns import as_codes
+from irtkit.responses.derive import class_labels, covariate_codes
+from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import Code
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Categories, Floats, Ints
 from irtkit.support.blas import one_blas_thread
@@ -55,7 +59,8 @@ def simulate(
     Returns
     -------
     DataFrame
-        With several groups, its last column holds each row's group.
+        With several groups, its last column holds each row's group. The covariates of split items
+        come after the items too.
 
     References
     ----------
@@ -84,9 +89,11 @@ def simulate(
         index = pd.RangeIndex(points.shape[-1])
         if isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == len(index):
             index = theta.index
-        return decode(_draw_at(bank, points, rng), bank.codings, index)
+        return in_own_columns(bank, _draw_at(bank, points, rng), index, rng)
     if population and size is not None:
-        return decode(draw_from(bank, population, size, rng), bank.codings, pd.RangeIndex(size))
+        return in_own_columns(
+            bank, draw_from(bank, population, size, rng), pd.RangeIndex(size), rng
+        )
     if fitted is None:
         raise InputError(
             "Give the number of people as n, or their theta=."
@@ -94,7 +101,19 @@ def simulate(
             else "This Model has no population to draw from. Give theta=, or pass the Fit."
         )
     simulated = simulated_like(bank, population, fitted, size, rng)
-    return decode(simulated.categories, bank.codings, simulated.index)
+    covariates = _covariates(given) if n is None else None
+    return in_own_columns(bank, simulated.categories, simulated.index, rng, covariates)
+
+
+def _covariates(given: Calibration) -> dict[Hashable, list[Code]]:
+    """Of each fitted person, for split items."""
+    if not (isinstance(given, FitRecord) and given.call and given.call.data is not None):
+        return {}
+    found, people = {}, given.responses.freq.astype(np.int64)
+    for column in class_labels(given.responses.codings):
+        of_row, labels = covariate_codes(given.call.data, column)
+        found[column] = [[*labels, None][k] for k in of_row.repeat(people)]
+    return found
 
 
 def _people(fitted: Responses | None, n: Sizes, theta: Theta | None) -> float:
@@ -128,10 +147,17 @@ def _simulate_groups(
     if fitted and n is None:
         categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
         index = fitted.index if (fitted.freq == 1).all() else index
-    table = decode(categories, codings, index)
     column = "group" if model.group_column is None else model.group_column
     labels = pd.Index(model.labels, tupleize_cols=False).take(group)
-    table.insert(table.shape[1], column, labels, allow_duplicates=True)
+    table = in_own_columns(
+        model.groups[0].bank,
+        categories,
+        index,
+        rng,
+        {column: as_codes(labels)} if column in class_labels(codings.values()) else None,
+    )
+    if column not in class_labels(codings.values()):
+        table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
 
 

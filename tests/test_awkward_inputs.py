@@ -41,7 +41,11 @@ def repeats(name, estimator, use):
     """DIF is slow. Labels need only one split, and a fit with groups brings only its items."""
     if name in NAMES + INDEXES:
         return use == "dif of three"
-    return estimator == "groups" and use.startswith("dif") and name != "unseen by a group"
+    return (
+        estimator in ("groups", "log-linear")
+        and use.startswith("dif")
+        and name != "unseen by a group"
+    )
 
 
 @pytest.mark.parametrize("name", QUICK)
@@ -52,7 +56,7 @@ def test_no_crash_and_no_bare_nan(name, tmp_path, monkeypatch):
         check(function, data, **reading)
     for estimator, estimate in ESTIMATORS.items():
         fit = check(estimate, data, **reading)
-        if isinstance(fit, irt.Fit) and estimator in ("jml", "mml", "groups"):
+        if isinstance(fit, irt.Fit) and estimator in ("jml", "mml", "groups", "log-linear"):
             for use, function in OF_FIT.items():
                 if not repeats(name, estimator, use):
                     check(function, fit, data)

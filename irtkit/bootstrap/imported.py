@@ -21,6 +21,11 @@ def fit_for_refitting(source: Source) -> tuple[FitRecord, list[str]]:
             "A Model of several factors or groups does not say what was constrained, so "
             "refit=True cannot repeat its fit. Fit these data with fit_mml, and pass the Fit."
         )
+    if source.bank.has_dependence:
+        raise InputError(
+            "refit=True cannot repeat a log-linear fit. Fit these data with fit_cml(data, "
+            "**model.repairs), and pass the Fit."
+        )
     used = (responses.category_counts(responses.freq) > 0).sum(axis=1)
     if short := [
         item.name for item, n in zip(source.bank.items, used, strict=True) if n <= item.top

@@ -9,6 +9,7 @@ from irtkit.bootstrap.draws import Draw, drawing, one_row_each
 from irtkit.bootstrap.imported import fit_for_refitting
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
+from irtkit.models.loglinear import draw_cells
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Seeds
 from irtkit.support.errors import InputError
@@ -74,6 +75,13 @@ class Replicator:
 
     def replicate(self, stream: Seeds) -> Source | None:
         responses = replace(self.source.responses, categories=self.draw(stream))
+        if (bank := self.source.items).has_dependence:
+            rng = np.random.default_rng(int(stream[0]))
+            each = zip(bank.items, responses.categories, strict=True)
+            responses = replace(
+                responses,
+                cells={item.name: draw_cells(item, x, rng) for item, x in each if item.within},
+            )
         if self.refit is None:
             return replace(self.source, responses=responses)
         return None if (x := self.refit(responses)) is None else self.tested(responses, x)

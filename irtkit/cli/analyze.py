@@ -37,6 +37,12 @@ from irtkit.support.faces import unwrap
 from irtkit.support.files import check_writable, write_for_user
 
 _MARGINAL_FLAGS = ("link", "population", "factors", "weights")
+_REPAIR_FLAGS = {
+    "recode": "recode",
+    "testlet": "testlets",
+    "split": "split",
+    "dependence": "dependence",
+}
 
 
 def run(options: Namespace) -> Iterator[str]:
@@ -47,7 +53,9 @@ def run(options: Namespace) -> Iterator[str]:
     source: irt.Fit | irt.Model
     if options.parameters:
         refuse(
-            options, (*_MARGINAL_FLAGS, "empty_scores"), "not for --parameters, which fits nothing."
+            options,
+            (*_MARGINAL_FLAGS, *_REPAIR_FLAGS, "empty_scores"),
+            "not for --parameters, which fits nothing.",
         )
         source, tested = read_model(options, data), data
     else:
@@ -154,7 +162,11 @@ def _fit(
     rasch = (options.model or "pcm").lower() in ("pcm", "rasch", "rsm", "di1p")
     estimator = options.estimator or ("cml" if rasch and not marginal else "mml")
     if estimator != "cml":
-        refuse(options, ("empty_scores",), "only for --estimator cml.")
+        refuse(options, ("empty_scores", "dependence"), "only for --estimator cml.")
+    for flag, values in given(options, *_REPAIR_FLAGS).items():
+        if flag != "dependence" and len(dict(values)) < len(values):
+            raise InputError(f"--{flag} is given twice for the same name. Give it once.")
+        reading = reading | {_REPAIR_FLAGS[flag]: values if flag == "dependence" else dict(values)}
     if estimator == "mml":
         return irt.fit_mml(data, options.model, **marginal, **reading)
     refuse(options, _MARGINAL_FLAGS, "only for --estimator mml.")
@@ -163,7 +175,10 @@ def _fit(
 
 
 def _halves(options: Namespace, fit: FitRecord) -> dict[Hashable, list[Hashable]]:
-    names = list(fit.responses.names)
+    own = fit.responses.coding_by_name
+    names = list(
+        dict.fromkeys(coding.origin.name if coding.origin else name for name, coding in own.items())
+    )
     wanted = any(TESTS[name].needs == "scales" for name in options.tests or ())
     if len(names) < 4 or not (wanted or fit.model.estimator == "cml"):
         return {}

@@ -16,6 +16,7 @@ from irtkit.scoring.methods import METHODS
 from irtkit.support.version import __version__
 
 _LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: 8,9."
+_REPEATABLE = ("--out", "--scale", "--recode", "--testlet", "--split", "--dependence")
 _FILE = "responses, as CSV, Excel, SPSS, Stata, SAS or Parquet"
 
 
@@ -28,9 +29,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         else:
             words.append(word)
     parser, flags = parsers()[0], Counter(w.partition("=")[0] for w in words if w.startswith("--"))
-    if repeated := [
-        flag for flag, n in flags.items() if n > 1 and flag not in ("--out", "--scale")
-    ]:
+    if repeated := [flag for flag, n in flags.items() if n > 1 and flag not in _REPEATABLE]:
         parser.error(f"{repeated[0]} is given twice. Give it once, with commas between its values.")
     if flags["--out"] > 1 and words[0] != "analyze":
         parser.error("--out is given twice.")
@@ -164,6 +163,36 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COLUMN", help="sampling weights, for mml")
     add("--method", type=str.lower, choices=METHODS, help="of scoring")
+
+    add = analyze.add_argument_group("repairs; each may be repeated").add_argument
+    add(
+        "--recode",
+        action="append",
+        type=_recode,
+        metavar="ITEMS=OLD:NEW,...",
+        help="merge or renumber codes",
+    )
+    add(
+        "--testlet",
+        action="append",
+        type=_scale,
+        metavar="NAME=ITEMS",
+        help="add items up into one",
+    )
+    add(
+        "--split",
+        action="append",
+        type=_scale,
+        metavar="ITEMS=COLUMN",
+        help="parameters for each value of the column",
+    )
+    add(
+        "--dependence",
+        action="append",
+        type=_values(str.strip, 2),
+        metavar="ITEM,ITEM",
+        help="a dependent pair, for cml",
+    )
 
     add = analyze.add_argument_group("the tests").add_argument
     add(
@@ -307,3 +336,12 @@ def _scale(text: str) -> tuple[str, str]:
     if not (name and items):
         raise argparse.ArgumentTypeError(f"{text!r} is not like anxiety=Q1-Q7")
     return name, items
+
+
+def _recode(text: str) -> tuple[str, dict[str, str]]:
+    items, _, codes = text.partition("=")
+    if not (
+        items and all(len(pair := word.split(":")) == 2 and pair[0] for word in codes.split(","))
+    ):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like Q1-Q7=3:2,4:2")
+    return items, dict(word.split(":") for word in codes.split(","))

@@ -71,6 +71,7 @@ def read_data(options: Namespace) -> pd.DataFrame:
         return data
     columns = Names(list(data.columns), "flags", "columns")
     others = {columns.find(name) for name in given(options, "group", "freq", "weights").values()}
+    others |= {columns.find(column) for _, column in getattr(options, "split", None) or ()}
     items = options.items or [name for k, name in enumerate(data.columns) if k not in others]
     return irt.apply_key(data, options.key, items=items, **given(options, "omitted", "missing"))
 

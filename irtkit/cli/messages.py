@@ -12,13 +12,22 @@ from numba.core import event
 from irtkit.support.display import Summarised, Summary
 from irtkit.support.errors import IrtkitWarning
 
-_FLAGS = {"scales": "scale"} | {
+_FLAGS = {"scales": "scale", "testlets": "testlet"} | {
     name: name.replace("_", "-")
     for name in (
         *("items", "levels", "missing", "reverse", "freq", "model", "group", "method", "link"),
         *("bootstrap", "refit", "purify", "factors", "D", "mean", "sd", "min_code", "structure"),
         *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
-        *("spaced", "replications", "grid", "format", "population"),
+        *(
+            "spaced",
+            "replications",
+            "grid",
+            "format",
+            "population",
+            "recode",
+            "split",
+            "dependence",
+        ),
     )
 }
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(\[[^\]]*\]|'[^']*'|-?\d+(?:\.\d+)?|True)?")
@@ -31,6 +40,8 @@ def with_flags(message: str) -> str:
         value = re.sub(r"[\[\]']|(?<=,) |^True$", "", match[2] or "")
         return f"--{_FLAGS[match[1]]}" + (f"={value}" if value else "")
 
+    if "irt.fit_" in message:  # a call stays Python
+        return message
     return _KEYWORD.sub(flag, message.replace("estimated=False", "--not-estimated"))
 
 

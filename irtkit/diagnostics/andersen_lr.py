@@ -18,6 +18,7 @@ from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.estimation.conditional.fit_loglinear import LogLinearEstimator
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.rasch.design import RaschDesign
@@ -33,7 +34,7 @@ from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, listing, warn
+from irtkit.support.errors import EstimationError, InputError, listing, warn
 from irtkit.support.p_values import chi_square_p
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
@@ -130,14 +131,18 @@ def andersen_lr(
     parts = [own for _, own in responses.by_group()]
     maxima = [ConditionalMaximum.of(part, design, start) for part in parts]
     labels = responses.group_labels
-    rows = [(p.n, m.n_parameters, m.loglik) for p, m in zip(parts, maxima, strict=True)]
+    fits = [(m.n_parameters, m.loglik) for m in maxima]
+    compute = partial(_statistic, design, [m.start_covariance for m in maxima])
+    if isinstance(estimator, LogLinearEstimator):
+        fits, compute = _loglinear_parts(estimator, parts)
+    rows = [(part.n, *own) for part, own in zip(parts, fits, strict=True)]
     groups = pd.DataFrame(
         [*rows, (fit.n, fit.n_parameters, fit.loglik)],
         pd.Index([*labels, "(all people)"], name="group", tupleize_cols=False),
         ["n", "n_parameters", "loglik"],
     )
-    statistic = max(2 * (sum(m.loglik for m in maxima) - fit.loglik), 0.0)
-    if (df := sum(m.n_parameters for m in maxima) - fit.n_parameters) <= 0:
+    statistic = max(2 * (sum(loglik for _, loglik in fits) - fit.loglik), 0.0)
+    if (df := sum(n for n, _ in fits) - fit.n_parameters) <= 0:
         raise InputError(
             f"The groups {listing(labels)} determine no parameter twice, so there is nothing to "
             "test. Choose other groups: extreme scores say nothing about the items."
@@ -152,7 +157,6 @@ def andersen_lr(
         cautions.append("With such sparse groups the asymptotic p is rough. Add bootstrap=1000.")
         if not plan.n:
             warn(f"{notes[-1]} {cautions[-1]}")
-    covariances = [maximum.start_covariance for maximum in maxima]
     result = AndersenLR(
         statistic=statistic,
         df=df,
@@ -164,7 +168,7 @@ def andersen_lr(
             notes=notes,
             cautions=cautions,
             source=Source(fit, fit.model, responses, fit, fit.item_notes),
-            statistics=Statistics(partial(_statistic, design, covariances), ["LR"], ["LR"]),
+            statistics=Statistics(compute, ["LR"], ["LR"]),
             statistic_name="Andersen's likelihood ratio",
         ),
     )
@@ -180,8 +184,35 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
     return np.array([[total]])
 
 
+def _loglinear_parts(
+    estimator: LogLinearEstimator, parts: list[Responses]
+) -> tuple[list[tuple[int, float]], "partial[Floats]"]:
+    """Each group's parameters and log-likelihood, interactions included; and a replicate's
+    statistic."""
+    x, fits, covariances = estimator.coefficients, [], []
+    for own in map(estimator.on, parts):
+        covariances.append(own.warm_covariance(x))
+        if (found := own.supremum(x, covariances[-1])) is None:
+            raise EstimationError(
+                "The fit of a group did not converge. Merge small groups, or rare categories with "
+                "recode=."
+            )
+        fits.append((len(own.determined(x)), found[1]))
+    return fits, partial(_loglinear_statistic, estimator, covariances)
+
+
+def _loglinear_statistic(
+    estimator: LogLinearEstimator, covariances: list[Floats], source: Source
+) -> Floats:
+    x, total = estimator.coefficients if source.estimates is None else source.estimates, 0.0
+    for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
+        found = (likelihood := estimator.on(part)).supremum(x, covariance)
+        total += 2 * (found[1] - likelihood.slope(x)[0]) if found else np.nan
+    return np.array([[total]])
+
+
 def _score_grouping(responses: Responses, split: object) -> Grouping:
-    groups, highest = score_groups(responses), int(responses.top.sum())
+    groups, highest = score_groups(responses), _highest(responses)
     scores = np.round(groups.score * highest / np.maximum(groups.highest, 1), 9)
     people = groups.people * (groups.highest > 0)
     if isinstance(split, Integral) and int(split) > 1:
@@ -197,6 +228,15 @@ def _score_grouping(responses: Responses, split: object) -> Grouping:
     spans = [scores[(member == g) & (people > 0)] for g in used]
     labels = tuple(f"score {own.min():.4g} to {own.max():.4g}" for own in spans)
     return Grouping(labels, np.searchsorted(used, member).clip(max=len(used) - 1)[groups.of_row])
+
+
+def _highest(responses: Responses) -> int:
+    """The test's highest score, in which a split item counts once."""
+    tops = {
+        own.origin.name if own.origin else name: len(own.codes) - 1
+        for name, own in responses.coding_by_name.items()
+    }
+    return sum(tops.values())
 
 
 def _cuts(scores: Floats, people: Floats, split: object) -> Floats:

@@ -1,20 +1,24 @@
 """Likelihood-ratio tests and information criteria for fits to the same data."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from irtkit.diagnostics.shared.members import taken_apart
 from irtkit.estimation.marginal.choose_population import forms_of
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
+from irtkit.models.tables import repair_facts
+from irtkit.responses.derive import parts_of
+from irtkit.responses.repairs import Repairs
 from irtkit.support.display import Summarised, Summary
-from irtkit.support.errors import InputError, listing
+from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 from irtkit.support.p_values import chi_square_p
 
@@ -86,7 +90,8 @@ def compare(*fits: Fit) -> Comparison:
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
-    _check_comparable(records := [unwrap(fit) for fit in fits])
+    records, notes = _on_the_same_responses([unwrap(fit) for fit in fits])
+    _check_comparable(records)
     order = sorted(range(len(records)), key=lambda k: records[k].n_parameters)
     tests = [(np.nan, np.nan, np.nan, "")]
     tests += [_test(records[a], records[b]) for a, b in pairwise(order)]
@@ -109,7 +114,48 @@ def compare(*fits: Fit) -> Comparison:
             "note",
         ],
     )
+    table["note"] = [
+        "; ".join(filter(None, pair))
+        for pair in zip(table["note"], (notes[k] for k in order), strict=True)
+    ]
     return Comparison(table, *tests[-1][:3])
+
+
+def _on_the_same_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], list[str]]:
+    """A dependent set with a gap, or a split item without its covariate, is left out whole. The
+    other fits must then do without those responses too."""
+    used = [taken_apart(fit.responses)[0] for fit in fits]
+    alike = all(
+        set(own.names) == set(used[0].names) and own.index.equals(used[0].index) for own in used
+    )
+    if not (
+        alike
+        and any(fit.responses.row_notes is not None for fit in fits)
+        and all(fit.call for fit in fits)
+    ):
+        return fits, [""] * len(fits)
+    lost = [
+        {name: (own.categories[k] < 0) for k, name in enumerate(own.names)}
+        for fit, own in zip(fits, used, strict=True)
+        if fit.responses.row_notes is not None
+    ]
+    again, notes = [], []
+    for fit, own in zip(fits, used, strict=True):
+        gaps = {name: np.any([each[name] for each in lost], axis=0) for name in own.names}
+        n = sum(
+            own.freq @ (gaps[name] & (x >= 0))
+            for name, x in zip(own.names, own.categories, strict=True)
+        )
+        if n and fit.call:
+            frame, options = fit.call.table(fit.responses)
+            for name in gaps.keys() & set(frame.columns):
+                frame[name] = frame[name].mask(gaps[name])
+            fit = unwrap(fit.call.function(frame, **options))
+        again.append(fit)
+        notes.append(
+            f"refitted without {counted(n, 'response')} that another fit could not use" if n else ""
+        )
+    return again, notes
 
 
 def _check_comparable(fits: Sequence[FitRecord]) -> None:
@@ -128,12 +174,13 @@ def _check_comparable(fits: Sequence[FitRecord]) -> None:
         if not _same_data(fits[0], fit):
             raise InputError(
                 f"Fit {number} has other items, people or categories than fit 1, so their "
-                "likelihoods do not compare. Fit the same table with the same keywords."
+                "likelihoods do not compare. Fit the same table with the same keywords, or use "
+                "compare_repair."
             )
 
 
 def _same_data(a: FitRecord, b: FitRecord) -> bool:
-    first, second = a.responses, b.responses
+    first, second = (taken_apart(fit.responses)[0] for fit in (a, b))
     if set(first.names) != set(second.names) or a.n != b.n:
         return False
     second = second.take([second.names.index(name) for name in first.names])
@@ -152,6 +199,7 @@ def _describe(fit: FitRecord) -> str:
     )
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
     words += [f"{n} {name}" for name, n in sizes.items() if n > 1]
+    words += [name.lower() for name in repair_facts(model)]
     return listing(words + [model.population_kind] * any(_parts(fit)))
 
 
@@ -174,7 +222,7 @@ def _structure_nests(small: FitRecord, large: FitRecord) -> bool:
             return False
     few, many = (
         [
-            {item.name for item in group.bank.items if item.slopes[f]}
+            {own for item in group.bank.items if item.slopes[f] for own in _columns(item)}
             for f in range(len(model.factors))
         ]
         for model in (small.model, large.model)
@@ -189,16 +237,28 @@ def _nests(small: Item, large: Item) -> bool:
     return small.top == 1 or large.model in _GENERALISATIONS[small.model]
 
 
+def _columns(item: Item) -> list[Hashable]:
+    return [part.name for part in parts_of({item.name: item.coding})]
+
+
+def _repairs_of(fit: FitRecord) -> set[object]:
+    own = Repairs.of(fit.responses.codings)
+    return {*map(frozenset, own.dependence or ()), *(own.split or {}).items()}
+
+
 def _test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]:
     statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
-    by_name = {item.name: item for item in large.model.groups[0].bank.items}
-    pairs = [(item, by_name[item.name]) for item in small.model.groups[0].bank.items]
+    by_name = {own: item for item in large.model.groups[0].bank.items for own in _columns(item)}
+    pairs = [
+        (item, by_name[own]) for item in small.model.groups[0].bank.items for own in _columns(item)
+    ]
     if not (small.converged and large.converged):
         return np.nan, np.nan, np.nan, "no test: a fit has not converged"
     if small.has_priors or large.has_priors:
         return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
     few, many = (set().union(*_parts(fit)) for fit in (small, large))
     nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs) and few <= many
+    nested &= _repairs_of(small) <= _repairs_of(large)
     if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
     if not (small.identified and large.identified):

@@ -10,6 +10,7 @@ from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import item_test
+from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.results import (
     WITH_RANGES,
     ResultRecord,
@@ -123,7 +124,7 @@ def conditional_fit(
         )
     top = resolved.bank.top
     SCORE_CELLS.check(len(top) * (top.max() + 1) ** 2 * (top.sum() + 1))
-    values = _values(resolved)
+    values, shown_items = _values(resolved), Members.of(resolved) or resolved
     if not values["n"].any():
         raise InputError(
             "Every total score fixes its responses, so nothing can be tested. Add items."
@@ -138,7 +139,7 @@ def conditional_fit(
             )
         ]
     )
-    table = pd.DataFrame(values, item_index(resolved.bank.names)).astype({"n": np.int64})
+    table = pd.DataFrame(values, item_index(shown_items.responses.names)).astype({"n": np.int64})
     for name, own in zip(("infit", "outfit", "gamma"), p, strict=True):
         table.insert(table.columns.get_loc(f"{name}_se") + 1, f"p_{name}", own)
     table["p_holm"] = np.fmin.reduce(holm_p(p.ravel()).reshape(p.shape))
@@ -150,11 +151,12 @@ def conditional_fit(
     )
     scales = dict(zip(_NAMES, (np.exp, np.exp, np.positive), strict=True))
     result = ConditionalFit(
-        with_all_items(table, resolved.item_notes),
+        with_all_items(table, shown_items.item_notes),
         _record=ResultRecord(
             notes=source_notes(resolved, p[0]),
             cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
             source=resolved,
+            item_notes=shown_items.item_notes,
             statistics=Statistics(_statistics, _NAMES, _NAMES, scales),
         ),
     )
@@ -166,19 +168,49 @@ def _statistics(source: Source) -> Floats:
     return np.array([np.log(values["infit"]), np.log(values["outfit"]), values["gamma_residual"]])
 
 
-def _values(source: Source) -> dict[str, Floats]:
+def _sums(source: Source) -> tuple[Floats, Floats, Floats]:
     bank, responses = source.bank, source.responses
     groups = score_groups(responses)
     booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
     rows = np.argsort(groups.of_row, kind="stable")
     row_bounds = np.append(0, np.bincount(groups.of_row).cumsum())
-    sums, observed, products = conditional_sums(
+    return conditional_sums(
         bank.rasch_eta(),
         bank.top,
         *(booklets, bounds, groups.score, row_bounds, rows),
         responses.categories,
         responses.freq,
     )
+
+
+def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
+    """As `conditional_sums`."""
+    counts, p, totals, _ = members.by_total()
+    n, category = counts.sum(axis=1), np.arange(p.shape[1])
+    square = (category[:, None] - (category @ p)[:, None]) ** 2
+    variance, fourth, squares = (
+        (a * b).sum(axis=1) for a, b in ((p, square), (p, square**2), (counts, square))
+    )
+    scale = np.where(varies := variance > 1e-12, variance, 1)
+    terms = [
+        n,
+        squares,
+        n * variance,
+        n * (fourth - variance**2),
+        squares / scale,
+        n * (fourth / scale**2 - 1),
+    ]
+    level = np.eye(members.responses.top.sum() + 1)[totals]
+    return (
+        (np.array(terms) * varies).sum(axis=2).T,
+        (counts @ level).transpose(0, 2, 1),
+        ((n[:, None, None] * p[:, :, None] * p[:, None]) @ level).transpose(0, 3, 1, 2),
+    )
+
+
+def _values(source: Source) -> dict[str, Floats]:
+    members = Members.of(source)
+    sums, observed, products = _member_sums(members) if members else _sums(source)
     n, squares, variance, infit_spread, standardised, outfit_spread = sums.T
     known = np.where(n > 0, 1.0, np.nan)
     gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(products.sum(axis=3))

@@ -1,6 +1,6 @@
 """Local dependence: each pair of items against the table that the model expects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,7 @@ from irtkit.diagnostics.shared.diagnostic import (
     usual_page,
 )
 from irtkit.diagnostics.shared.findings import LEVEL, trusted_column
+from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
 from irtkit.diagnostics.shared.q3 import residual_correlations
 from irtkit.diagnostics.shared.results import (
@@ -191,19 +192,22 @@ def local_dependence(
     minimum = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords, groups=True).for_testing()
-    bank = resolved.items
+    shown_items = Members.of(resolved) or resolved
+    bank = shown_items.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
-    first, second = all_pairs(resolved.responses)
+    first, second = all_pairs(shown_items.responses)
     observed, expected = _pair_tables(resolved, grid, first, second)
     n = observed.sum(axis=(1, 2))
     cells, sizes, (x2, g2) = _chi_squares(bank, observed, expected, minimum)
+    x2, g2 = _unless_modelled(resolved, np.array([x2, g2]), first, second)
     df = np.where(n > 0, (sizes - 1).prod(axis=1) if estimated else sizes.prod(axis=1) - 1, np.nan)
     seen, due = np.split(table_correlations(np.concatenate([observed, expected])), 2)
     method = scoring_method(resolved.model, method)
     q3 = residual_correlations(resolved, score_rows(resolved, method).theta)[first, second]
     reasons = {
         "nobody answered both": n == 0,
+        "the model allows for their dependence": np.isnan(x2),
         "an item does not vary among those who answered both": np.isnan(seen),
         f"a cell of the 2 x 2 table expects under {minimum:g}": (
             (cells[:, 1] > 0) & (cells[:, 1] < minimum)
@@ -223,12 +227,13 @@ def local_dependence(
         notes.append("grid= has no effect: these tables go by the totals, and need no population.")
     statistics = partial(_statistics, grid, minimum, method, first, second)
     result = LocalDependence(
-        _with_all_pairs(table, resolved),
+        _with_all_pairs(table, shown_items.item_notes),
         partial(_frequencies, bank, first, second, observed, expected),
         _record=ResultRecord(
             notes=notes,
             cautions=df_cautions(resolved, estimated) + ([_TOO_LARGE] if estimated else []),
             source=resolved,
+            item_notes=shown_items.item_notes,
             statistics=Statistics(
                 statistics,
                 ["X2", "G2", "Q3"],
@@ -258,13 +263,24 @@ def _statistics(
     grid: GridSpec | None, minimum: float, method: str, first: Ints, second: Ints, source: Source
 ) -> Floats:
     observed, expected = _pair_tables(source, grid, first, second)
-    _, sizes, statistics = _chi_squares(source.items, observed, expected, minimum)
+    _, sizes, statistics = _chi_squares(
+        (Members.of(source) or source).items, observed, expected, minimum
+    )
     q3 = residual_correlations(source, score_rows(source, method).theta)[first, second]
-    return np.vstack([chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)), q3])
+    values = np.vstack([chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)), q3])
+    return _unless_modelled(source, values, first, second)
+
+
+def _unless_modelled(source: Source, values: Floats, first: Ints, second: Ints) -> Floats:
+    members = Members.of(source)
+    return np.where(members.modelled()[first, second], np.nan, values) if members else values
 
 
 def _pair_tables(source: Source, grid: GridSpec | None, first: Ints, second: Ints) -> Floats:
     """The observed and the expected tables, as [2, pair, a, b]."""
+    if members := Members.of(source):
+        observed = count_pairs(members.responses, source.responses.freq, first, second)
+        return np.array([observed, members.pair_counts()[first, second]])
     if source.model.groups[0].population is None:
         observed = count_pairs(source.responses, source.responses.freq, first, second)
         return np.array([observed, pair_counts(source.bank, source.responses)[first, second]])
@@ -282,9 +298,8 @@ def _pair_tables(source: Source, grid: GridSpec | None, first: Ints, second: Int
     return tables
 
 
-def _with_all_pairs(table: pd.DataFrame, source: Source) -> pd.DataFrame:
+def _with_all_pairs(table: pd.DataFrame, notes: Mapping[Hashable, str]) -> pd.DataFrame:
     """Name the pairs, and give a row to those with an item that was set aside."""
-    notes = source.item_notes
     names, reasons = item_index(notes), np.array(list(notes.values()), object)
     first, second = np.triu_indices(len(names), 1)
     aside = np.where(reasons[first] != "", reasons[first], reasons[second])

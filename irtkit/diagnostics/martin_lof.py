@@ -22,6 +22,7 @@ from irtkit.diagnostics.shared.diagnostic import (
 from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.rasch_sample import sample_of, with_groups
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord
+from irtkit.diagnostics.shared.subscores import ByClass, n_log_n
 from irtkit.estimation.conditional.fit_cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
@@ -31,10 +32,12 @@ from irtkit.kernels.given_score import cumulative_steps, score_steps
 from irtkit.kernels.jit import bound
 from irtkit.kernels.martin_lof import replicate_statistics
 from irtkit.kernels.refit import supremum
-from irtkit.responses.columns import as_frame, read_columns
+from irtkit.responses.columns import as_frame, complete_cases_note, read_columns
+from irtkit.responses.derive import class_labels
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
+from irtkit.responses.score_groups import score_groups
 from irtkit.responses.subscales import Scales, Subscales, read_subscales, refuse_incomparable
 from irtkit.support.arrays import Floats, Ints, Seeds
 from irtkit.support.blas import one_blas_thread
@@ -152,7 +155,13 @@ def martin_lof(
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine = choose("engine", engine, ENGINES)
     keywords = Keywords(None, levels, missing, reverse, freq)
-    responses, named = _complete_cases(sample_of(data), scales, keywords)
+    sample = sample_of(data)
+    if isinstance(sample, FitRecord) and class_labels(sample.responses.codings):
+        if resample_scores or engine == "glm":
+            raise InputError("With split items, leave out resample_scores= and engine=.")
+        refuse_incomparable(named := read_subscales(scales, sample.responses.names))
+        return _with_split_items(with_groups(sample, keywords), named, plan)
+    responses, named = _complete_cases(sample, scales, keywords)
     THRESHOLDS.check(responses.top.sum())
     bounds = np.cumsum([0, *map(len, named.values())])
     parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
@@ -167,15 +176,10 @@ def martin_lof(
         (len(part.names), int(part.top.sum()), *fit)
         for part, fit in zip([*parts, responses], fits, strict=True)
     ]
-    scale_table = pd.DataFrame(
-        rows,
-        index=pd.Index([*named, "(all items)"], name="scale", tupleize_cols=False),
-        columns=["n_items", "max_score", "loglik", "engine"],
-    )
     subscores = np.array([part.categories.sum(axis=0) for part in parts])
     statistic = 2 * (
-        _n_log_n(subscores, responses.freq)
-        - _n_log_n(subscores.sum(axis=0, keepdims=True), responses.freq)
+        n_log_n(subscores, responses.freq)
+        - n_log_n(subscores.sum(axis=0, keepdims=True), responses.freq)
         + sum(loglik for loglik, _ in fits[:-1])
         - whole.loglik
     )
@@ -198,26 +202,13 @@ def martin_lof(
     null, notes = np.concatenate([[], *replicates]), list(responses.notes)
     if resample_scores:
         notes.append("The total scores were resampled, which makes the bootstrap p too small.")
-    notes += failure_notes(int(np.isnan(null).sum()), plan.n)
+    notes += _summed_notes(sample.responses) if isinstance(sample, FitRecord) else []
     notes += [
         f"Subscale {name!r} has no finite estimates, so its likelihood's supremum is used."
         for name, (_, how) in zip(named, fits, strict=False)
         if how == "supremum"
     ]
-    return MartinLof(
-        statistic=statistic,
-        df=df,
-        p_value=float(chi_square_p(statistic, float(min(df, 10**300)))),
-        history=history_of(null),
-        n=whole.n,
-        scales=scale_table,
-        seed=plan.seed,
-        _record=ResultRecord(
-            notes=tuple(notes),
-            observed_extreme=statistic,
-            statistic_name="Martin-Löf statistic",
-        ),
-    )
+    return _result(statistic, df, null, whole.n, named, rows, plan, notes)
 
 
 def _complete_cases(
@@ -237,10 +228,84 @@ def _complete_cases(
     return encode(table, keywords)[0], named
 
 
-def _n_log_n(scores: Ints, people: Floats) -> float:
-    """Σ n log n over the distinct columns of `scores`."""
-    n = np.bincount(np.unique(scores, axis=1, return_inverse=True)[1].ravel(), people)
-    return float(n[n > 0] @ np.log(n[n > 0]))
+def _with_split_items(responses: Responses, named: Subscales, plan: Bootstrap) -> MartinLof:
+    own = responses.take(
+        [responses.names.index(name) for scale in named.values() for name in scale]
+    )
+    base = [
+        coding.origin.name if coding.origin else name for name, coding in own.coding_by_name.items()
+    ]
+    complete = (own.categories >= 0).sum(axis=0) == len(set(base))
+    notes = (
+        []
+        if complete.all()
+        else [
+            complete_cases_note(
+                own.freq, complete, "the Martin-Löf test", "Use items that were answered together."
+            )
+        ]
+    )
+    test = ByClass.of(
+        own.rows(complete), [[*map(own.names.index, scale)] for scale in named.values()]
+    )
+    statistic, booklets = test.statistic(test.like), score_groups(test.like).booklets
+    runs = run_replicates(
+        test,
+        plan.n,
+        seed=plan.seed,
+        chunk_size=20,
+        label="Martin-Löf",
+        progress=plan.progress,
+        executor=plan.executor,
+        threaded=False,
+    )
+    null = np.concatenate([[], *runs])
+    rows = [
+        (
+            len({base[k] for k in items}),
+            int((booklets[:, items] @ own.top[items]).max()),
+            fit.loglik,
+            "newton",
+        )
+        for items, fit in zip(test.scales, test.maxima, strict=True)
+    ]
+    return _result(
+        statistic, test.df, null, test.like.n, named, rows, plan, [*notes, *_summed_notes(own)]
+    )
+
+
+def _summed_notes(responses: Responses) -> list[str]:
+    sets = dict.fromkeys(
+        own.origin.name for own in responses.codings if own.origin and own.origin.pairs
+    )
+    return [f"Dependent items count as one item, their sum: {listing(sets)}."] * bool(sets)
+
+
+def _result(
+    statistic: float,
+    df: int,
+    null: Floats,
+    n: int,
+    named: Subscales,
+    rows: Sequence[tuple[object, ...]],
+    plan: Bootstrap,
+    notes: list[str],
+) -> MartinLof:
+    index = pd.Index([*named, "(all items)"], name="scale", tupleize_cols=False)
+    return MartinLof(
+        statistic=statistic,
+        df=df,
+        p_value=float(chi_square_p(statistic, float(min(df, 10**300)))),
+        history=history_of(null),
+        n=n,
+        scales=pd.DataFrame(rows, index, ["n_items", "max_score", "loglik", "engine"]),
+        seed=plan.seed,
+        _record=ResultRecord(
+            notes=(*notes, *failure_notes(int(np.isnan(null).sum()), plan.n)),
+            observed_extreme=statistic,
+            statistic_name="Martin-Löf statistic",
+        ),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -303,8 +368,10 @@ def _replicator(
 def _call(context: Context, **options: Any) -> MartinLof:
     if not (scales := context.scales):
         raise InputError("It needs subscales. Give them with scales=.")
-    data, reading = context.source.responses.as_data([k for own in scales.values() for k in own])
-    n = _USUAL_REPLICATES if context.usual_replicates else context.plan.n
+    source, n = context.source, _USUAL_REPLICATES if context.usual_replicates else context.plan.n
+    if source.fit and any(coding.origin for coding in source.responses.codings):
+        return martin_lof(Fit(source.fit), scales, bootstrap=n, **context.running, **options)
+    data, reading = source.responses.as_data([k for own in scales.values() for k in own])
     return martin_lof(data, scales, bootstrap=n, **reading, **context.running, **options)
 
 

@@ -278,6 +278,13 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
     """The fit's own errors; WINSTEPS's 1/√Σ variance for se="model" and for new data."""
     if source.fit is None or source.fit.thetas_known:
         return np.where(variance > 0, 1 / np.sqrt(variance), np.nan)
+    if source.items.has_dependence:  # whose table has the members, and not their sums
+        whole = source.fit.model.bank
+        errors = (
+            np.sqrt(source.fit.covariance.matrix.diagonal()[np.cumsum(whole.top + 1) - 1])
+            / whole.top
+        )
+        return errors[[*map(whole.names.index, source.bank.names)]]
     table = parameter_table(source.fit, "location")
     estimated = table["item"].isin(source.bank.names) & (table["parameter"] == "location")
     return table.loc[estimated, "se"].to_numpy()[: len(variance)]  # booklets repeat them

@@ -1,5 +1,6 @@
 """S-X² and S-G²: observed against expected responses at each sum score."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,7 +10,7 @@ import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
-from irtkit.diagnostics.shared.by_score import ScoreTables, by_booklet, score_tables
+from irtkit.diagnostics.shared.by_score import ScoreTables, by_booklet, member_tables, score_tables
 from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
@@ -19,6 +20,7 @@ from irtkit.diagnostics.shared.chi_square import (
 from irtkit.diagnostics.shared.diagnostic import Statistic, always
 from irtkit.diagnostics.shared.findings import category_plots, item_test
 from irtkit.diagnostics.shared.frequencies import frequency_table
+from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
@@ -156,7 +158,12 @@ def sum_score_fit(
         raise InputError(
             "A test by sum score needs people who answered at least two items. Use pseudocount_fit."
         )
-    df = mean - _taken_up(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
+    members = Members.of(resolved)
+    shown_items = members or resolved
+    if members:
+        df = mean - estimated * _member_parameters(members)
+    else:
+        df = mean - _taken_up(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
     df = np.round(df, 10)
     on_population = scale == "subtotal" or not resolved.items.is_rasch
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
@@ -165,16 +172,17 @@ def sum_score_fit(
         {"n": n.astype(np.int64), "n_cells": n_cells.astype(np.int64)}
         | columns
         | {"note": np.select([df < _LEAST_DF, short > 0], reasons, "")},
-        item_index(resolved.responses.names),
+        item_index(shown_items.responses.names),
     )
     result = SumScoreFit(
-        with_all_items(table, resolved.item_notes),
+        with_all_items(table, shown_items.item_notes),
         scale,
         partial(_joined, frequencies),
         _record=ResultRecord(
             notes=(*source_notes(resolved, columns["p_X2"]), *notes),
             cautions=df_cautions(resolved, estimated) + normal_caution(resolved) * on_population,
             source=resolved,
+            item_notes=shown_items.item_notes,
             statistics=Statistics(partial(_statistics, *options), ["X2", "G2"], ["X2"]),
         ),
     )
@@ -185,7 +193,9 @@ def _over_groups(
     source: Source, booklets: Booklets | None, scale: str, minimum: float, grid: GridSpec | None
 ) -> tuple[Floats, dict[Hashable, Callable[[], pd.DataFrame]], list[str]]:
     """`_sums` by [group, kind, item], with each booklet's frequencies, and notes."""
-    sums = np.zeros((len(source.model.groups), 6, len(source.responses.names)))
+    members = Members.of(source)
+    names = (members or source).responses.names
+    sums = np.zeros((len(source.model.groups), 6, len(names)))
     frequencies: dict[Hashable, Callable[[], pd.DataFrame]] = {}
     notes = []
     for g, label, seen, own in by_booklet(source, booklets):
@@ -193,7 +203,12 @@ def _over_groups(
         if len(seen) < 2:
             notes.append(f"{where}Left out, since only one item was answered.")
             continue
-        tables = score_tables(own, scale, grid)
+        # A booklet may hold none of the dependent sets.
+        shown_items = Members.of(own, always=True) if members else None
+        tables = (
+            member_tables(shown_items, scale) if shown_items else score_tables(own, scale, grid)
+        )
+        seen = [*map(names.index, shown_items.responses.names)] if shown_items else seen
         expected = tables.tested_expected
         cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum).reshape(
             expected.shape
@@ -201,7 +216,7 @@ def _over_groups(
         sums[g][:, seen] += _sums(tables, cells, minimum)
         counts = np.arange(expected.shape[-1]), tables.observed, tables.expected
         frequencies[label] = partial(
-            frequency_table, own.items, "score", *counts, cell=cells, scale=scale
+            frequency_table, (shown_items or own).items, "score", *counts, cell=cells, scale=scale
         )
         notes += [where + note for note in tables.notes]
     return sums, frequencies, notes
@@ -224,6 +239,24 @@ def _taken_up(source: Source, parameters: Ints, tested: Floats) -> Floats:
     separate = np.minimum(np.bincount(item_of, differs) * n_groups, parameters)
     each = (tested / np.maximum(answered, 1)).sum(axis=0) / n_groups
     return separate * each + (parameters - separate) * tested.sum(axis=0) / answered.sum(axis=0)
+
+
+def _member_parameters(members: Members) -> Floats:
+    """Each item's thresholds, in each class if it is split."""
+    copies = {
+        (part.name, *(own for own in origin.where if own.column == part.split))
+        for origin in (c.origin for c in members.source.responses.codings)
+        if origin and origin.pairs
+        for part in origin.parts
+    }
+    each = Counter(name for name, *_ in copies)
+    plain = Counter(
+        c.origin.name if c.origin else name
+        for name, c in members.source.responses.coding_by_name.items()
+    )
+    own = members.responses
+    used = (own.category_counts(own.freq) > 0).sum(axis=1) - 1
+    return used * np.array([each.get(name) or plain[name] for name in own.names], float)
 
 
 def _statistics(

@@ -9,6 +9,7 @@ import numpy as np
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.family import Family
+from irtkit.models.loglinear import applied, cell_weights, contrasts_of, terms_of
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.support.arrays import Floats, Sparse
@@ -28,6 +29,8 @@ class Covariance:
     estimated_moments: tuple[bool, ...] = (False, False)
     # The group's number, and "floor" or "ceiling".
     shares: tuple[tuple[int, str], ...] = ()
+    # With dependent items: a root of the covariance of the bank's `cell_weights`.
+    cell_root: Floats | None = None
 
     @classmethod
     def of_intercepts(cls, matrix: Floats, top: Sequence[int]) -> "Covariance":
@@ -114,8 +117,28 @@ def _moment_names(model: ModelRecord) -> list[str]:
     ]
 
 
+def _loglinear(bank: Bank, cell_root: Floats, form: str) -> Parameters:
+    weights, labels, values, roots = (
+        cell_weights(bank),
+        list[tuple[Hashable, Hashable, str]](),
+        [],
+        [],
+    )
+    for term in terms_of(bank):
+        (names, contrasts), cells = contrasts_of(term, form), term.cells.ravel()
+        labels += [(None, term.name, name) for name in names]
+        values.append(applied(contrasts, weights[cells]))
+        roots.append(contrasts @ cell_root[cells])
+    estimates, root = np.concatenate(values), np.vstack(roots)
+    root[unknown := ~np.isfinite(estimates) | np.isnan(root).any(axis=1)] = np.nan
+    notes = np.where(unknown, "no finite estimate: it rests on a cell that nobody has", "")
+    return Parameters(labels, estimates, root @ root.T, notes.tolist())
+
+
 def in_form(model: ModelRecord, stored: Covariance, form: str) -> Parameters:
     """Every item's parameters, and those of the populations that were estimated."""
+    if stored.cell_root is not None:
+        return _loglinear(model.bank, stored.cell_root, form)
     parts = [
         ((group.label, name), *own)
         for group in model.groups

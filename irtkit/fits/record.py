@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from irtkit.fits.call import Call
 from irtkit.fits.forms import Covariance
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
@@ -102,6 +103,7 @@ class FitRecord:
     facts: Mapping[str, str]
     notes: Sequence[str]
     checker: Checker | None = None
+    call: Call | None = None  # unless the package made the fit for itself
     # Every item in the user's order, with the reason why it was set aside or "".
     item_notes: Mapping[Hashable, str]
     # Findings on items that were estimated, by (group, item).

@@ -17,7 +17,8 @@ from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.population_grid import GridSpec, PopulationGrid
 from irtkit.responses.columns import as_frame
-from irtkit.responses.encoded import Responses, encode_for_model
+from irtkit.responses.derive import encode_for_repaired
+from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords
 from irtkit.responses.names import Names
 from irtkit.support.arrays import Flags, Floats
@@ -208,7 +209,7 @@ def _read(model: ModelRecord, data: Data, keywords: Keywords) -> Responses:
                 )
             group = [group] * len(frame)
         keywords = replace(keywords, group=group)
-    responses = encode_for_model(data, model.groups[0].bank.codings, keywords)
+    responses = encode_for_repaired(data, model.groups[0].bank.codings, keywords)
     if responses.grouping is None:
         return responses
     for label in responses.group_labels:

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.forms import FORMS, Parameters, in_form
+from irtkit.fits.gammas import gammas_of
 from irtkit.fits.record import FitRecord
-from irtkit.models.tables import by_group, items, loadings, of_population, stack
+from irtkit.models.tables import by_group, items, loadings, of_population, repair_facts, stack
+from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
@@ -20,10 +22,17 @@ from irtkit.support.limits import ERRORS
 
 def item_table(fit: FitRecord) -> pd.DataFrame:
     """`Fit.items`."""
+    table = by_group(fit.model, items)
+    if fit.model.groups[0].bank.has_dependence:
+        steps = table.filter(like="threshold").abs().lt(np.inf).sum(axis=1)
+        unknown = steps < table["codes"].map(len) - 1
+        return table.assign(
+            note=np.where(unknown, "a threshold rests on a cell that nobody has", "")
+        )
     notes = [
         fit.item_flags.get((g.label, name), "") for g in fit.model.groups for name in g.bank.names
     ]
-    return with_all_items(by_group(fit.model, items).assign(note=notes), fit.item_notes)
+    return with_all_items(table.assign(note=notes), fit.item_notes)
 
 
 def covariance_table(fit: FitRecord, form: str | None) -> pd.DataFrame:
@@ -70,12 +79,13 @@ def fit_summary(fit: FitRecord) -> Summary:
     """`Fit.summary`."""
     facts = {
         "People": f"{fit.n:,}",
-        "Items": f"{len(fit.responses.names):,}",
+        "Items": f"{len(parts_of(fit.responses.coding_by_name)):,}",
         "Parameters": f"{fit.n_parameters:,}",
         "Log-likelihood": f"{fit.loglik:.3f}",
         "AIC, BIC": "-" if math.isnan(fit.aic) else f"{fit.aic:.1f}, {fit.bic:.1f}",
         "Converged": "yes" if fit.converged else "NO",
         **fit.facts,
+        **repair_facts(fit.model),
     }
     if (test := fit.pattern_fit) is not None:
         facts["Pattern fit"] = (
@@ -95,6 +105,10 @@ def fit_summary(fit: FitRecord) -> Summary:
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
     tables |= of_population(fit.model)
+    if not (gammas := gammas_of(fit, (), everything=False)).empty:
+        tables["Strength of each repair, as a partial gamma"] = gammas.drop(
+            columns="in_model"
+        ).set_index("kind")
     checks = fit.booklet_notes + ([fit.objection.note] if fit.objection else [])
     notes = [*checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
     return Summary(fit.title, facts, tables, notes)
@@ -117,8 +131,9 @@ def _in_form(fit: FitRecord, form: str | None) -> Parameters:
 
 def _wide_table(fit: FitRecord) -> pd.DataFrame:
     model, parameters = fit.model, _in_form(fit, None)
+    names = item_table(fit).index if model.groups[0].bank.has_dependence else fit.item_notes
     cells: dict[Hashable, dict[Hashable, dict[str, str]]] = {
-        label: {item: {} for item in fit.item_notes} for label in model.labels
+        label: {item: {} for item in names} for label in model.labels
     }
     for k, (label, item, name) in enumerate(parameters.labels):
         note, value = parameters.notes[k], parameters.estimates[k]

@@ -176,6 +176,10 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
     ['NAME', 'CHOICES', 'MODEL', 'SLOPE', 'THRESHOLD1']
     """
     given = calibration_of(source)
+    if any(coding.origin for coding in model_of(given).bank.codings.values()):
+        raise InputError(
+            "IRTFIT's table cannot hold recoded, summed or split items. Use Model.save."
+        )
     table = make_table(model_of(given).bank, given.population)
     if path is not None:
         write_for_user(path, table.to_csv(index=False).encode())

@@ -31,6 +31,8 @@ class Item:
     asymptotes: tuple[float, ...] = ()  # as probabilities
     link: str = "logit"
     label: str = ""
+    # Of a dependent set: the log weight of each pattern of its parts, or -inf.
+    within: tuple[float, ...] = ()
 
     @property
     def top(self) -> int:
@@ -63,7 +65,9 @@ class Item:
         first = last - self.top
         limits = tuple(expit(vector[last:]).round(15).tolist()) if values[last:] else ()
         parameters = tuple(values[:first]), tuple(values[first:last]), limits
-        return Item(self.name, self.model, self.coding, *parameters, self.link, self.label)
+        return Item(
+            self.name, self.model, self.coding, *parameters, self.link, self.label, self.within
+        )
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,10 @@ class Bank:
     @property
     def top(self) -> Ints:
         return self.layout.top
+
+    @property
+    def has_dependence(self) -> bool:
+        return any(item.within for item in self.items)
 
     @property
     def is_rasch(self) -> bool:

@@ -7,9 +7,11 @@ import pandas as pd
 
 from irtkit.models import storage, tables
 from irtkit.models.bank import Bank
+from irtkit.models.classes import by_class
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.theta import Theta, theta_points
 from irtkit.responses.names import item_index
+from irtkit.responses.repairs import Repairs
 from irtkit.support.display import Summary
 from irtkit.support.faces import Face
 from irtkit.support.files import FilePath
@@ -57,9 +59,16 @@ class Model(Face[ModelRecord]):
         """Standardised loadings, a column for each factor, and each item's `communality`."""
         return tables.by_group(self._record, tables.loadings)
 
+    @property
+    def repairs(self) -> dict[str, object]:
+        """The `recode`, `testlets`, `split` and `dependence` that it was fitted with."""
+        return Repairs.of(self._record.groups[0].bank.codings.values()).given()
+
     def for_group(self, label: Hashable) -> "Model":
         """The model of one group, with the items that have parameters on its scale."""
-        group = self._record.groups[self._record.group_number(label)]
+        model = by_class(self._record)[0]
+        model = self._record if label not in model.labels and self._record.has_groups else model
+        group = model.groups[model.group_number(label)]
         own = tuple(item for item in group.bank.items if item.name not in group.placeholders)
         return Model(self._record.alone(replace(group, bank=Bank(own))))
 
@@ -78,7 +87,10 @@ class Model(Face[ModelRecord]):
         )
 
     def information(self, theta: Theta) -> pd.DataFrame:
-        """Fisher information: a row per theta, a column per item. A row's sum is the test's."""
+        """Fisher information: a row per theta, a column per item. A row's sum is the test's.
+
+        With split items each class of people has its own rows.
+        """
         self._record.refuse_several_factors()
         points = pd.Index(theta_points(theta), name="theta")
 
@@ -86,7 +98,7 @@ class Model(Face[ModelRecord]):
             values = group.bank.information(points.to_numpy())
             return pd.DataFrame(values.T * group.known, points, item_index(group.bank.names))
 
-        return tables.by_group(self._record, table)
+        return tables.by_group(by_class(self._record)[0], table)
 
     def density(self, theta: Theta) -> pd.Series:
         """The density of theta among the people on the scale. It integrates to 1."""
@@ -101,8 +113,9 @@ class Model(Face[ModelRecord]):
             if (table[column] == usual).all():
                 del table[column]
         facts = {
-            "Items": f"{len(self._record.groups[0].bank.items):,}",
+            "Items": f"{len(table) // len(self._record.groups):,}",
             "Source": self._record.estimator,
+            **tables.repair_facts(self._record),
         }
         return Summary(
             "Item response model", facts, {"Items": table} | tables.of_population(self._record)

@@ -14,6 +14,7 @@ from irtkit.models.links import LINKS
 from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.shape import CENTRES, Shape
+from irtkit.models.stored_origin import origin_record, with_origin
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 from irtkit.support.errors import InputError
@@ -53,7 +54,7 @@ def _population_record(population: Population) -> dict[str, object]:
 
 
 def _item_line(item: Item) -> str:
-    record = {
+    record: dict[str, object] = {
         "name": item.name,
         "model": item.model,
         "link": item.link,
@@ -63,6 +64,7 @@ def _item_line(item: Item) -> str:
         "intercepts": item.intercepts,
     } | dict(zip(item.family.asymptotes, item.asymptotes, strict=True))
     record |= {"label": item.label} if item.label else {}
+    record |= {"origin": origin_record(item)} if item.coding.origin else {}
     return _dump(record, f"Item {item.name!r}")
 
 
@@ -206,7 +208,7 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(plain and 2 <= len(set(codes)) == len(codes) <= most, f"{owner} has wrong codes")
     family = family_of(model, len(codes) - 1, link)
     keys = {"name", "model", "link", "codes", "reversed", "slopes", "intercepts"}
-    label = record.pop("label", "")
+    label, origin = record.pop("label", ""), record.pop("origin", None)
     _require(isinstance(label, str), f"the label of {owner} is not text")
     _require_keys(record, keys | set(family.asymptotes), owner)
     _require(isinstance(record["reversed"], bool), f"'reversed' of {owner} is not true or false")
@@ -221,4 +223,8 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(falling or model != "grm", f"the intercepts of graded {owner} do not fall")
     coding = Coding(tuple(codes), record["reversed"], settled=record["codes"] is not None)
     name = _parse_name(record["name"])
-    return Item(name, model, coding, slopes, intercepts, asymptotes, link, label)
+    item = Item(name, model, coding, slopes, intercepts, asymptotes, link, label)
+    try:
+        return item if origin is None else with_origin(item, origin)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+        raise _Damaged(f"the origin of {owner} does not make that item") from None

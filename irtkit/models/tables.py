@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from itertools import zip_longest
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from irtkit.models.bank import Item
+from irtkit.models.bank import Bank, Item
+from irtkit.models.loglinear import applied, cell_weights, contrasts_of, terms_of
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.names import item_index
+from irtkit.responses.repairs import Repairs
 from irtkit.support.arrays import Floats
-from irtkit.support.errors import InputError
+from irtkit.support.errors import InputError, listing
 
 # The SD of an item's own error, on the scale of its slopes.
 _ERROR_SD = {"logit": 1.702, "probit": 1.0}
@@ -46,6 +48,8 @@ def of_population(model: ModelRecord) -> dict[str, pd.DataFrame]:
 
 def items(group: Group, model: ModelRecord) -> pd.DataFrame:
     """`Model.items`."""
+    if group.bank.has_dependence:
+        return _loglinear_items(group.bank)
     bank, index = group.bank, item_index(group.bank.names)
     columns: dict[str, Any] = {"model": [item.model for item in bank.items]}
     for f, name in enumerate(model.named("slope")):
@@ -66,6 +70,46 @@ def items(group: Group, model: ModelRecord) -> pd.DataFrame:
     if bank.labels:
         columns["label"] = [item.label for item in bank.items]
     return pd.DataFrame(columns, index)
+
+
+def _loglinear_items(bank: Bank) -> pd.DataFrame:
+    weights, terms = cell_weights(bank), [term for term in terms_of(bank) if term.cells.ndim == 1]
+    thresholds = [
+        applied(contrasts_of(term, "threshold")[1], weights[term.cells]) for term in terms
+    ]
+    columns: dict[str, Any] = {
+        "model": ["pcm" if len(own) > 1 else "rasch" for own in thresholds],
+        "slope": 1.0,
+    }
+    columns |= {
+        f"threshold{k}": own for k, own in enumerate(zip_longest(*thresholds, fillvalue=np.nan), 1)
+    }
+    columns |= {
+        "guessing": 0.0,
+        "ceiling": 1.0,
+        "codes": [term.codes[0] for term in terms],
+        "link": "logit",
+    }
+    return pd.DataFrame(columns, item_index(term.name for term in terms))
+
+
+def repair_facts(model: ModelRecord) -> dict[str, str]:
+    """For a summary."""
+    own = Repairs.of(model.groups[0].bank.codings.values())
+    recoded = (
+        f"{name} ({', '.join(f'{old!r} to {new!r}' for old, new in codes.items())})"
+        for name, codes in (own.recode or {}).items()
+    )
+    facts = {
+        "Recoded": listing(recoded),
+        "Testlets": listing(
+            f"{name} = {' + '.join(map(str, cast(list[str], items)))}"
+            for name, items in (own.testlets or {}).items()
+        ),
+        "Dependence": listing(f"{a} with {b}" for a, b in own.dependence or ()),
+        "Split": listing(f"{name} by {column}" for name, column in (own.split or {}).items()),
+    }
+    return {name: text for name, text in facts.items() if text}
 
 
 def _nominal_columns(item: Item) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """What a model says about each item along theta."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.bank import Bank
+from irtkit.models.classes import by_class
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.plot.style import (
@@ -151,30 +152,38 @@ def information(
     """
     import plotnine as p9
 
-    model = model_of(calibration_of(source))
-    bank = model.bank.select(items)
-    theta = _theta_axis(model.population, bank, xlim)
-    values, names = bank.information(theta), in_order(bank.names)
+    model_of(calibration_of(source)).refuse_several_groups()
+    model = by_class(model_of(calibration_of(source)))[0]
+    model.refuse_several_factors()
+    banks = [group.bank.select(items) for group in model.groups]
+    bank = banks[0]
+    theta = _theta_axis(model.groups[0].population, bank, xlim)
+    values, names = np.array([own.information(theta) for own in banks]), in_order(bank.names)
     layout, label = panels("panel", len(names), labels=bank.labels), "Information"
     if not by_item:
-        total = values.sum(axis=0)
+        total = values.sum(axis=1)
         # The error grows without bound at the ends, which would flatten the part that matters.
         error = np.where(total > total.max() / 36, total, np.nan) ** -0.5
-        values, names = np.array([total, error]), in_order(["Test information", "Standard error"])
+        values, names = (
+            np.stack([total, error], 1),
+            in_order(["Test information", "Standard error"]),
+        )
         layout, label = [p9.facet_wrap("panel", ncol=1, scales="free_y"), look(6.4, 5.4)], ""
-    curves = pd.DataFrame(
-        {
-            "panel": names.repeat(len(theta)),
-            "theta": np.tile(theta, len(names)),
-            "value": values.ravel(),
-        }
-    )
+    group, panel, point = np.indices(values.shape).reshape(3, -1)
+    curves = pd.DataFrame({"panel": names[panel], "theta": theta[point], "value": values.ravel()})
+    lines: list[Any] = [p9.geom_line(color=BLUE, size=0.9, na_rm=True)]
+    if model.has_groups:
+        curves["group"] = (labels := in_order(model.labels))[group]
+        lines = [
+            p9.geom_line(p9.aes(color="group"), size=0.9, na_rm=True),
+            colours(labels.categories),
+        ]
     return (
         p9.ggplot(curves, p9.aes("theta", "value"))
-        + p9.geom_line(color=BLUE, size=0.9, na_rm=True)
+        + lines
         + p9.expand_limits(y=0)
         + view((theta[0], theta[-1]), ylim)
-        + p9.labs(x="Theta", y=label)
+        + p9.labs(x="Theta", y=label, color=str(model.group_column or "Group"))
         + layout
     )
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.registry import TESTS
@@ -71,7 +70,8 @@ def _about_all_items(analysis: Analysis) -> list[str]:
         if not any(map(misfitting, trusted)):
             found.append("No item misfits clearly, once the number of items is allowed for.")
         in_model = set(analysis.source.responses.names)  # the others have a sentence of their own
-        names = trusted[0].index[np.all([p.isna() for p in trusted], axis=0)]
+        tested = {name for p in trusted for name in p.dropna().index}
+        names = [name for name in trusted[0].index if name not in tested]
         if untested := [name for name in names if name in in_model]:
             found.append(f"No test of fit was possible for {named(untested)}.")
     if unread := [TESTS[name].title for name, p in by_test.items() if p is None]:

@@ -12,6 +12,7 @@ from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.describe import describe
 from irtkit.diagnostics.shared.diagnostic import View
 from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.members import taken_apart
 from irtkit.fits.source import as_face
 from irtkit.fits.tables import parameter_table
 from irtkit.reporting.analysis import Analysis
@@ -19,8 +20,10 @@ from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sent
 from irtkit.reporting.document import Document, Section, Table
 from irtkit.reporting.figures import figures
 from irtkit.reporting.frequencies import frequency_tables
+from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
-from irtkit.scoring.api import marginal_reliability, score_table
+from irtkit.scoring.api import marginal_reliability
+from irtkit.scoring.score_table import score_table
 from irtkit.support.display import Summary, by_row
 from irtkit.support.errors import InputError, counted, listing, silenced
 from irtkit.support.notes import AboutData
@@ -104,17 +107,15 @@ class Contents:
     def _data(self) -> Section:
         source = self.analysis.source
         responses, fit = source.responses, source.fit
-        counts, complete = (
-            responses.category_counts(responses.freq),
-            responses.categories.min(axis=0) >= 0,
-        )
-        answered = counts.sum(axis=1).astype(np.int64)
+        counts, whole = responses.category_counts(responses.freq), taken_apart(responses)[0]
+        answered, given = counts.sum(axis=1).astype(np.int64), whole.categories >= 0
+        each = np.mean([row @ responses.freq for row in given])
         facts = {
             "Rows": f"{len(responses.index):,}",
             "People with any response": f"{responses.n:,}",
-            "People with every response": f"{responses.freq[complete].sum():,.0f}",
-            "Items": f"{len(responses.names):,}",
-            "Missing responses": f"{1 - answered.mean() / max(responses.n, 1):.1%}",
+            "People with every response": f"{responses.freq[given.all(axis=0)].sum():,.0f}",
+            "Items": f"{len(whole.names):,}",
+            "Missing responses": f"{1 - each / max(responses.n, 1):.1%}",
         }
         by_code = pd.DataFrame(
             [
@@ -143,7 +144,7 @@ class Contents:
         )
 
     def _classical(self) -> list[Table]:
-        data, reading = self.analysis.source.responses.as_data()
+        data, reading = taken_apart(self.analysis.source.responses)[0].as_data()
         try:
             with silenced():  # the caption and n tell who was left out
                 table = item_statistics(data, **reading)
@@ -180,17 +181,15 @@ class Contents:
             if note and n:
                 section.notes.append(f"{str(note).capitalize()}: {counted(n, 'person', 'people')}.")
         try:
-            names, method = (
-                list(source.responses.names),
-                analysis.method if source.items.is_rasch else "eap",
-            )
+            method = analysis.method if source.items.is_rasch else "eap"
+            names = [part.name for part in parts_of(source.responses.coding_by_name)]
             table = score_table(as_face(source.given), method=method, items=names)
             caption = f"From the sum score to theta ({method.upper()})"
             section.tables.append(Table(caption, table.drop(columns="log_gamma", errors="ignore")))
             reliability = marginal_reliability(as_face(source.given), items=names)
             section.facts = {**section.facts, "Marginal reliability": f"{reliability:.3f}"}
         except InputError:
-            pass  # several factors or groups have neither, and a bare Rasch model no population
+            pass  # several factors have neither, and groups or a bare Rasch model no reliability
         return section
 
     def _settings(self) -> Section:

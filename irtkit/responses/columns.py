@@ -11,16 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from irtkit.responses.keywords import Data, Keywords
+from irtkit.responses.keywords import Code, Data, Keywords
 from irtkit.responses.names import Names
+from irtkit.responses.origin import Origin
 from irtkit.responses.rows import Grouping, read_grouping, row_numbers
-from irtkit.support.arrays import Categories, Flags, Floats
+from irtkit.support.arrays import Categories, Flags, Floats, Texts
 from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.limits import ITEMS
 from irtkit.support.parallel import split
-
-# A response as the user wrote it: a whole number, a flag, a fraction or a word.
-Code = Any
 
 MAX_CATEGORIES = 127
 _MAX_SLOTS = 255
@@ -106,6 +104,9 @@ class Columns:
     notes: tuple[str, ...] = ()
     grouping: Grouping | None = None
     labels: Mapping[Hashable, str] = field(default_factory=dict)
+    # Of a table that was repaired; see `Coding` and `Responses`.
+    origins: Mapping[Hashable, Origin] = field(default_factory=dict)
+    row_notes: Texts | None = None
 
     @property
     def names(self) -> list[Hashable]:

@@ -16,8 +16,9 @@ from irtkit.responses.columns import (
     complete_cases_note,
     read_columns,
 )
-from irtkit.responses.keywords import ByRow, Data, Keywords
+from irtkit.responses.keywords import ByRow, Code, Data, Keywords
 from irtkit.responses.levels import (
+    Codes,
     Coding,
     Rules,
     find_codings,
@@ -27,10 +28,14 @@ from irtkit.responses.levels import (
 )
 from irtkit.responses.names import Names, item_index
 from irtkit.responses.rows import Grouping, read_grouping
-from irtkit.support.arrays import Categories, Flags, Floats, Ints, Packed
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Packed, Texts
 from irtkit.support.errors import InputError, counted, listing
 
 MOST_GROUPS_IN_A_FIT = 100
+# Marks a table whose columns are the model's items, and no longer the user's.
+ALREADY_REPAIRED = "irtkit: repaired"
+# By item: from the codes in the data to those that are analysed.
+Recodings = Mapping[Hashable, Mapping[Code, Code]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +51,19 @@ class Responses:
     weights: Floats | None = None  # sampling weights, which only some functions take
     grouping: Grouping | None = None
     labels: Mapping[Hashable, str] = field(default_factory=dict)
+    # By the name of a dependent set: each row's pattern within it, or -1.
+    cells: Mapping[Hashable, Ints] = field(default_factory=dict)
+    # By row, what a repair could not use.
+    row_notes: Texts | None = None
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
         """What has been found out about the design."""
         return {}
+
+    @property
+    def coding_by_name(self) -> dict[Hashable, Coding]:
+        return dict(zip(self.names, self.codings, strict=True))
 
     @property
     def group_labels(self) -> tuple[Hashable, ...]:
@@ -68,8 +81,16 @@ class Responses:
         """Some rows, with no notes or groups."""
         weights = None if self.weights is None else self.weights[keep]
         categories = np.ascontiguousarray(self.categories[:, keep])
+        cells = {name: own[keep] for name, own in self.cells.items()}
         return Responses(
-            categories, self.names, self.codings, self.index[keep], self.freq[keep], (), weights
+            categories,
+            self.names,
+            self.codings,
+            self.index[keep],
+            self.freq[keep],
+            (),
+            weights,
+            cells=cells,
         )
 
     def grouped_by(self, group: ByRow) -> "Responses":
@@ -137,9 +158,9 @@ class Responses:
         self, only: Sequence[Hashable] | None = None
     ) -> tuple[pd.DataFrame, dict[str, Any]]:
         """A table, and the keywords that read it, or `only` some items, as these responses."""
-        codings = dict(zip(self.names, self.codings, strict=True))
+        codings = self.coding_by_name
         frame = decode(self.categories, codings, self.index)
-        frame.attrs["labels"] = dict(self.labels)
+        frame.attrs |= {"labels": dict(self.labels), ALREADY_REPAIRED: True}
         codings = {name: c for name, c in codings.items() if only is None or name in only}
         return frame, {
             "levels": {name: coding.original_order for name, coding in codings.items()},
@@ -174,7 +195,12 @@ def encode(
     return _assemble(table, codings, [*table.notes, *notes]), blocks
 
 
-def encode_for_model(data: Data, known: Mapping[Hashable, Coding], keywords: Keywords) -> Responses:
+def encode_for_model(
+    data: Data,
+    known: Mapping[Hashable, Coding],
+    keywords: Keywords,
+    recode: Recodings | None = None,
+) -> Responses:
     """Code new responses to the items of a model, under the model's names."""
     all_names = list(known)
     names = [
@@ -182,7 +208,7 @@ def encode_for_model(data: Data, known: Mapping[Hashable, Coding], keywords: Key
     ]
     frame = as_frame(data)
     if isinstance(data, np.ndarray | list | tuple) and isinstance(frame.columns, pd.RangeIndex):
-        frame = _name_by_position(frame, names, all_names)
+        frame = named_by_position(frame, names, all_names)
     on_offer = Names(labelled := frame.columns.tolist(), "data", "columns")
     positions = [on_offer.find(name) for name in names]
     if absent := [name for name, k in zip(names, positions, strict=True) if k is None]:
@@ -195,6 +221,12 @@ def encode_for_model(data: Data, known: Mapping[Hashable, Coding], keywords: Key
     if len(table.columns) < len(names):
         raise InputError("freq or group names one of the model's items. Use another column.")
     given = given_levels(all_names, keywords.levels)
+    for k, name in enumerate(names if recode else ()):
+        if recode and name in recode:
+            table, own = with_recoded(
+                table, k, recode[name], given.pop(i := all_names.index(name), None)
+            )
+            given |= {i: own} if own else {}
     backwards = reversed_items(all_names, keywords.reverse)
     place = [all_names.index(name) for name in names] if names != all_names else range(len(names))
     codings = known_codings(
@@ -208,7 +240,26 @@ def encode_for_model(data: Data, known: Mapping[Hashable, Coding], keywords: Key
     return replace(_assemble(table, list(codings.values()), []), names=tuple(names), labels=labels)
 
 
-def _name_by_position(
+def with_recoded(
+    table: Columns, k: int, new: Mapping[Code, Code], levels: Codes | None
+) -> tuple[Columns, Codes | None]:
+    """With column k recoded; and its `levels`, which may be in the old codes or in the new."""
+
+    def merged(codes: Codes) -> Codes:
+        return tuple(
+            code for code in dict.fromkeys(new.get(c, c) for c in codes) if code is not None
+        )
+
+    old = table.columns[k]
+    column = replace(
+        old, values=[new.get(v, v) for v in old.values], order=old.order and merged(old.order)
+    )
+    if levels and set(column.used) <= set(merged(levels)):
+        levels = merged(levels)
+    return replace(table, columns=[*table.columns[:k], column, *table.columns[k + 1 :]]), levels
+
+
+def named_by_position(
     frame: pd.DataFrame, names: Sequence[Hashable], all_names: Sequence[Hashable]
 ) -> pd.DataFrame:
     if all(isinstance(name, int) for name in names) and frame.shape[1] != len(names):
@@ -244,6 +295,7 @@ def _assemble(table: Columns, codings: Sequence[Coding], notes: list[str]) -> Re
         table.weights,
         table.grouping,
         table.labels,
+        row_notes=table.row_notes,
     )
 
 

@@ -24,6 +24,8 @@ Data: TypeAlias = (
     | Mapping[Any, object]
     | ConvertsToPandas
 )
+# A response as the user wrote it: a whole number, a flag, a fraction or a word.
+Code = Any
 # The codes from lowest to highest, for all items or by item.
 Levels = Iterable[Hashable] | Mapping[Any, Iterable[Hashable]] | None
 # One code or several, for all items or by item.

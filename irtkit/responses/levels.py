@@ -5,9 +5,12 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from irtkit.responses.columns import MAX_CATEGORIES, Code, Column, Columns, as_codes
-from irtkit.responses.keywords import Levels
+import numpy as np
+
+from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns, as_codes
+from irtkit.responses.keywords import Code, Levels
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.origin import Origin
 from irtkit.responses.screening import screen
 from irtkit.support.errors import InputError, listing, warn
 
@@ -24,6 +27,7 @@ class Coding:
     reverse: bool = False
     # False for imported items with no min_code: the codes count from 0 until data settle them.
     settled: bool = True
+    origin: Origin | None = None
 
     @property
     def original_order(self) -> Codes:
@@ -45,7 +49,17 @@ class Coding:
 def given_levels(names: Sequence[Any], levels: Levels) -> dict[int, Codes]:
     """The `levels` argument, checked, by item position."""
     given = {}
+    if isinstance(levels, Mapping) and levels and all(np.isscalar(v) for v in levels.values()):
+        raise InputError(
+            "levels maps codes to codes, and must list them in order. To merge or renumber codes, "
+            f"use recode={{item: {dict(levels)}}}."
+        )
     for k, values in Names(names, "levels").per_item(levels).items():
+        if isinstance(values, Mapping):
+            raise InputError(
+                f"levels for item {names[k]!r} is a mapping, and must list its codes in order. To "
+                f"merge or renumber codes, use recode={{{names[k]!r}: {dict(values)}}}."
+            )
         ordered = isinstance(values, Iterable) and not isinstance(values, str | set | frozenset)
         codes = tuple(as_codes(values)) if ordered else ()
         hashable = not any(isinstance(code, list | tuple) for code in codes)
@@ -112,9 +126,9 @@ def find_codings(
         kept |= {k: tuple(ladders[k][h] for h in sorted(used)) for k in block}
 
     block_of = {k: number for number, block in enumerate(blocks.values()) for k in block}
-    everyone = range(len(columns))
+    everyone, origins = range(len(columns)), [table.origins.get(name) for name in table.names]
     return (
-        [Coding(kept[k], k in backwards) for k in everyone],
+        [Coding(kept[k], k in backwards, origin=origins[k]) for k in everyone],
         [block_of[k] for k in everyone],
         _report_unused(columns, ladders, kept, undeclared) if not rules.keep_unused else [],
     )

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,17 @@ _NUMBERED = re.compile(r"(.*?)(\d+)")
 def item_index(names: Iterable[Hashable]) -> pd.Index:
     """The index of a table by item. A tuple stays one name."""
     return pd.Index(list(names), name="item", tupleize_cols=False)
+
+
+class DerivedName(str):
+    """Of a sum of columns or a copy of one. It can be picked by their names too."""
+
+    members: tuple[Hashable, ...]
+
+    def __new__(cls, text: str, members: tuple[Hashable, ...] = ()) -> "DerivedName":
+        name = super().__new__(cls, text)
+        name.members = members
+        return name
 
 
 class Names:
@@ -58,9 +69,23 @@ class Names:
         """The positions that `spec` names, in its order. None names them all."""
         if spec is None:
             return list(range(len(self._names)))
-        positions = self._expand(spec)
+        try:
+            positions = self._expand(spec := list(spec) if isinstance(spec, Iterator) else spec)
+        except InputError:
+            if not any(isinstance(name, DerivedName) for name in self._names):
+                raise
+            return self._by_members(spec)
         self.refuse_repeats(positions)
         return positions
+
+    def _by_members(self, spec: ItemSpec) -> list[int]:
+        holders: dict[Hashable, list[int]] = {}
+        for k, name in enumerate(self._names):
+            for own in (str(name), *name.members) if isinstance(name, DerivedName) else (name,):
+                holders.setdefault(own, []).append(k)
+        names = list(holders)
+        chosen = Names(names, self._argument, self._among).select(spec)
+        return list(dict.fromkeys(k for j in chosen for k in holders[names[j]]))
 
     def refuse_repeats(self, positions: Sequence[int]) -> None:
         """Refuse a selection that holds an item twice."""

@@ -10,7 +10,8 @@ from statistics import median_low
 
 import numpy as np
 
-from irtkit.responses.columns import Code, Column, Columns
+from irtkit.responses.columns import Column, Columns
+from irtkit.responses.keywords import Code
 from irtkit.support.errors import InputError, listing
 
 # A scale from 0 to 10 is the longest in common use, and one from 0 to 20 the longest plausible.

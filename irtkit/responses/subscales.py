@@ -1,9 +1,10 @@
 """The `scales` argument: named sets of items."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.names import DerivedName, ItemSpec, Names
 from irtkit.support.errors import InputError
 
 # As a user gives them, and with each item named.
@@ -36,4 +37,10 @@ def refuse_incomparable(scales: Subscales, argument: str = "scales") -> None:
         if len(members) < 2:
             raise InputError(f"Subscale {label!r} needs two or more items, {_EXAMPLE}.")
     items = [name for members in scales.values() for name in members]
+    if torn := [
+        name for name, n in Counter(items).items() if n > 1 and isinstance(name, DerivedName)
+    ]:
+        raise InputError(
+            f"{argument}: the items of {torn[0]} belong together. Put them in one subscale."
+        )
     Names(items, argument).refuse_repeats([items.index(name) for name in items])

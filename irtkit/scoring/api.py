@@ -4,23 +4,22 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import calibration_of, model_of, population_of, resolve
-from irtkit.kernels.given_score import score_steps
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import Calibration, calibration_of, model_of, population_of, resolve
+from irtkit.models.classes import by_class
 from irtkit.models.model import Model
+from irtkit.models.population import pooled
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import posterior_grid
 from irtkit.scoring.methods import (
-    WITHOUT_PRIOR,
     draw_thetas,
-    pattern_with_sum,
-    score_patterns,
     score_rows,
     scoring_method,
 )
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, counted, warn, whole_number
+from irtkit.support.errors import counted, warn, whole_number
 from irtkit.support.limits import DRAWS
 from irtkit.support.parallel import Seed, settle_seed
 
@@ -78,63 +77,6 @@ def score(
     resolved = resolve(source, data, keywords, groups=True)
     scores = score_rows(resolved, scoring_method(resolved.model, method))
     return scores.table(resolved.responses.index, resolved.model)
-
-
-@one_blas_thread
-def score_table(
-    source: Fit | Model, *, method: str | None = None, items: ItemSpec = None
-) -> pd.DataFrame:
-    """Convert each sum score on a fully answered test to theta.
-
-    Parameters
-    ----------
-    source : Fit or Model
-    method : str, optional
-        For Rasch models, as in `score`. For others the sum does not fix the score, and the only
-        method is "eap": the posterior mean given the sum.
-    items : optional
-        Make the table for a short form of these items.
-
-    Returns
-    -------
-    DataFrame
-        Indexed by `score`, with each item's categories counted from 0. `code_sum` is the same
-        score as a sum of the original codes, or NaN unless every item's codes rise in steps of
-        one. Then `theta`, `se` and `note`; Rasch models add `log_gamma`, of the score's gamma
-        polynomial, for latent regression.
-
-    References
-    ----------
-    Lord and Wingersky (1984), Applied Psychological Measurement 8, 453-461.
-
-    Examples
-    --------
-    >>> import irtkit as irt
-    >>> irt.score_table(irt.fit_cml(irt.datasets.lsat7() + 1))["code_sum"].tolist()
-    [5, 6, 7, 8, 9, 10]
-    """
-    given = calibration_of(source)
-    model = model_of(given)
-    bank = model.bank.select(items)
-    chosen = scoring_method(model, method)
-    if not bank.is_rasch:
-        if method is not None and not chosen.startswith("eap"):
-            raise InputError(
-                f"Under this model people with the same sum have different {chosen.upper()} "
-                "scores. Use method='eap' for a table, or score() for each person."
-            )
-        chosen = "eap_sum"
-    population = None if chosen in WITHOUT_PRIOR else population_of(given, f"method={chosen!r}")
-    top, sums = bank.top, np.arange(bank.top.sum() + 1)
-    patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
-    table = score_patterns(bank, population, patterns, chosen).table(
-        pd.Index(sums, name="score"), model
-    )
-    lowest = [np.nan if (code := c.lowest) is None else code for c in bank.codings.values()]
-    table.insert(0, "code_sum", sums + sum(lowest))
-    if bank.is_rasch:
-        table.insert(3, "log_gamma", score_steps(bank.rasch_eta(), top, np.arange(len(top)))[1])
-    return table
 
 
 @one_blas_thread
@@ -224,10 +166,22 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
     0.44
     """
     given = calibration_of(source)
-    bank = model_of(given).bank.select(items)
-    population = population_of(given, "marginal_reliability")
-    grid = posterior_grid(bank, population)
-    information = bank.information(grid.theta).sum(axis=0)
-    return float(
-        np.exp(grid.log_mass(population)) @ (information / (information + population.sd**-2))
-    )
+    model_of(given).refuse_several_groups()
+    return reliability_of(given, items)
+
+
+def reliability_of(given: Calibration, items: ItemSpec = None) -> float:
+    """With split items or groups, of all the people together."""
+    (model, shares), values = by_class(model_of(given)), []
+    model.refuse_several_factors()
+    if isinstance(given, FitRecord) and given.model.labels == model.labels and model.has_groups:
+        shares = [own.n for _, own in given.responses.by_group()]
+    populations = [
+        g.population or population_of(given, "marginal_reliability") for g in model.groups
+    ]
+    sd = pooled(populations, np.array(shares))[1]
+    for group, population in zip(model.groups, populations, strict=True):
+        grid = posterior_grid(bank := group.bank.select(items), population)
+        information = bank.information(grid.theta).sum(axis=0)
+        values.append(np.exp(grid.log_mass(population)) @ (information / (information + sd**-2)))
+    return float(np.average(values, weights=shares))

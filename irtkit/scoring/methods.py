@@ -1,7 +1,7 @@
 """The scoring methods, for coded responses [item, person]."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,11 @@ def scoring_method(model: ModelRecord, method: str | None) -> str:
 def score_rows(source: Source, method: str) -> Scores:
     """Score every row, under its own group's items and population."""
     if method not in source.memo:
-        source.memo[method] = _score_groups(source, method)
+        scores = _score_groups(source, method)
+        if (extra := source.responses.row_notes) is not None:
+            between = np.where((scores.note != "") & (extra != ""), "; ", "").astype(object)
+            scores = replace(scores, note=scores.note + between + extra)
+        source.memo[method] = scores
     return source.memo[method]
 
 

@@ -22,6 +22,13 @@ _KEYWORDS = {
         Sampling weights.""",
     "group": """column name, array or label, optional
         With a model of several groups: each row's, or one for all. By default the fit's column.""",
+    "recode": """dict from items to a dict from code to code, optional
+        Merge or renumber codes, as in ``{"q1": {3: 2}}``. The model keeps this and the next two,
+        and goes on taking data in their original columns and codes; see docs/repair.md.""",
+    "testlets": """dict from name to items, optional
+        Add these items up into one.""",
+    "split": """dict from items to column name, optional
+        Give an item or a testlet its own parameters for each value of that column.""",
     "bootstrap": """int
         The number of data sets to simulate, refit and test, for p-values that hold their level.""",
     "seed": """int or numpy.random.Generator, optional

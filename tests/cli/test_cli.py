@@ -297,3 +297,24 @@ def test_the_flags_of_dif(analyze):
     assert "Mantel-Haenszel" in out
     assert "effect_critical" in out
     assert "Add --purify" in messages
+
+
+def test_repairs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = designs.dependent_pair(1, people=400).assign(sex=["f", "m"] * 200)
+    data.to_csv("d.csv", index=False)
+    flags = "--dependence i1,i2 --split i3=sex --testlet t=i4,i5 --recode i6-i7=2:1"
+    assert irtkit(f"analyze d.csv {flags} --bootstrap 19 --out m.json --out r.xlsx") == 0
+    assert "not done" not in capsys.readouterr().out
+    fit = irt.fit_cml(
+        data,
+        dependence=[("i1", "i2")],
+        split={"i3": "sex"},
+        testlets={"t": "i4-i5"},
+        recode={"i6-i7": {2: 1}},
+    )
+    assert irtkit("score m.json d.csv --out s.csv") == 0
+    assert_close(pd.read_csv("s.csv")["theta"], irt.score(fit)["theta"], 1e-6)
+    assert irtkit("analyze d.csv --parameters m.json --bootstrap 19 --out r.html") == 0
+    assert irtkit("analyze d.csv --model grm --dependence i1,i2") == 1
+    assert "--dependence: only for --estimator cml" in capsys.readouterr().err

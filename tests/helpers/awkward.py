@@ -109,6 +109,9 @@ ESTIMATORS = {
     ),
     "factors": lambda data, **reading: irt.fit_mml(data, factors=halves(data), **reading),
     "groups": lambda data, **reading: irt.fit_mml(data, group=alternating(data), **reading),
+    "log-linear": lambda data, **reading: irt.fit_cml(
+        data, dependence=[tuple(data.columns[:2])], **reading
+    ),
     "group of three": lambda data, **reading: irt.fit_mml(data, group=three_apart(data), **reading),
 }
 RUN = {"bootstrap": 2, "seed": 1, "progress": False}

@@ -54,6 +54,7 @@ def examples():
     fit, rasch = irt.fit_mml(data), irt.fit_cml(data, engine="newton")
     yield from (("Fit", fit), ("Model", fit.model), ("Summary", fit.summary()))
     yield "Comparison", irt.compare(irt.fit_mml(data, "pcm"), irt.fit_mml(data, "gpcm"))
+    yield "RepairComparison", irt.compare_repair(rasch, rasch)
     needed = {None: (), "group": (gender,), "scales": ([data.columns[:3], data.columns[3:]],)}
     for name, test in TESTS.items():
         options = (
@@ -72,6 +73,8 @@ def examples():
         irt.write_parameters,
     ):
         yield f"{function.__name__}()", function(rasch)
+    yield "partial_gamma()", irt.partial_gamma(rasch)
+    yield "score_table(), by group", irt.score_table(irt.fit_mml(data, group=gender))
     yield "item_statistics()", irt.item_statistics(data, groups=2)
     yield "eigenvalues()", irt.eigenvalues(irt.polychoric(data))
     for method in ("mml", "mh", "logistic", "score"):

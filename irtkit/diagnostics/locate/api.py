@@ -8,6 +8,7 @@ import pandas as pd
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.locate.causes import Cause, population_cause
 from irtkit.diagnostics.locate.covariates import read_covariates
+from irtkit.diagnostics.locate.repair import in_own_items, repaired
 from irtkit.diagnostics.locate.search import FEWEST_ITEMS, Search
 from irtkit.diagnostics.locate.working import Conditional, Marginal, Working
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
@@ -45,7 +46,9 @@ class LocatedMisfit(Result):
         for all that was tested at that step; the `effect` and the `score_shift` that it causes,
         both in units of theta; whether it is `trivial`; and a `note` on what to try.
     fit : Fit
-        With the population that the data ask for. Items, pairs and DIF are left for you to repair.
+        With the population that the data ask for, and with the pairs and the DIF that are not
+        trivial: as `dependence` after conditional ML and otherwise as `testlets`, and as `split`.
+        An item that misfits is left for you to decide on.
     seed : int
     """
 
@@ -126,13 +129,17 @@ def locate_misfit(
         level = max(LEVEL - _POPULATION_LEVEL, 1 / (plan.n + 1))
     search = Search(working, covariates, plan, level)
     search.run()
-    causes, repaired = search.causes, given
+    causes, mended = [in_own_items(own, given, covariates) for own in search.causes], given
     # A bad item also bends the sum scores, so the population is named only if it still misfits.
     if isinstance(working, Marginal) and isinstance(search.working, Marginal):
         objection = search.working.fit.objection
         if working.fit.objection and objection and objection.p_value <= _POPULATION_LEVEL:
-            repaired = with_auto_population(given) if given.objection else given
+            mended = with_auto_population(given) if given.objection else given
             causes = [population_cause(working.fit, working.freer, objection.p_value), *causes]
+    mended, call, more = repaired(mended, causes, covariates)
+    if not call and mended is not given and mended.call:
+        call = mended.call.text()
+    notes += more + [f".fit is the repaired fit: {call}"] * bool(call)
     if sum(c.kind == "pair" and not c.trivial for c in causes) >= _PAIRS_THAT_SUGGEST_A_FACTOR:
         notes.append(
             "So many dependent pairs may be the mark of more than one dimension. Look at their "
@@ -149,9 +156,7 @@ def locate_misfit(
         "Replicates": f"{plan.n:,} at each step, seed {plan.seed}",
     }
     record = ResultRecord(facts=facts, notes=(*given.booklet_notes, *notes, *search.notes))
-    return LocatedMisfit(
-        table, fit if repaired is given else Fit(repaired), plan.seed, _record=record
-    )
+    return LocatedMisfit(table, fit if mended is given else Fit(mended), plan.seed, _record=record)
 
 
 def _refuse_untestable(fit: FitRecord) -> None:

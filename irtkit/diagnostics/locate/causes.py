@@ -18,6 +18,7 @@ from irtkit.support.arrays import Floats
 
 # In logits: an item that acts as if it lay this far from its place is half way to moderate DIF.
 TRIVIAL = 0.25
+NOT_ENOUGH = " That repair is not enough, since their sum misfits too: drop one of them."
 _TRIVIAL_CHANGE = 0.05  # of the scores, in population SDs
 
 
@@ -87,8 +88,7 @@ class Candidate:
         if self.kind == "pair":
             note = (
                 f"{item} and {other} {'agree' if steps[0] > 0 else 'disagree'} more than theta "
-                "explains. Check their wording and order, and add them up into one item or drop "
-                "one."
+                "explains. Check their wording and order, and allow for it or drop one."
             )
             return steps[0], abs(steps[0]) * float(sd), note
         spread = math.sqrt(
@@ -103,7 +103,7 @@ class Candidate:
             )
         labels, advice = (
             self.covariate.labels,
-            "Check its wording, and give it parameters for each class or drop it.",
+            "Check its wording, and split it or drop it.",
         )
         if form == "non-uniform":
             return 2 * spread, 2 * spread, f"{item} follows theta differently by {other}. {advice}"
@@ -134,7 +134,7 @@ _ITEM_NOTES = {
     "curve": "has a curve of another shape than the model's. Look at plot.category_fit, and try "
     "another item model or drop it.",
     "categories": "has categories that do not work as the model says. Look at plot.category_fit, "
-    "and merge categories or give it a more general item model.",
+    "and merge categories with recode= or give it a more general item model.",
 }
 
 

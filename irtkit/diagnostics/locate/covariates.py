@@ -24,6 +24,9 @@ class Covariate:
     name: Hashable
     labels: tuple[Hashable, ...]
     of_row: Ints
+    values: pd.api.extensions.ExtensionArray | None = (
+        None  # as given, unless they were cut into classes
+    )
 
 
 def read_covariates(
@@ -45,8 +48,9 @@ def read_covariates(
         _classes("group" if own.name is None else own.name, own, people, notes) for own in columns
     ]
     if (own := responses.grouping) and not any(c and c.name == own.column for c in found):
+        values = pd.Index(own.labels, tupleize_cols=False).take(own.of_row).array
         found.append(
-            Covariate("group" if own.column is None else own.column, own.labels, own.of_row)
+            Covariate("group" if own.column is None else own.column, own.labels, own.of_row, values)
         )
     return [covariate for covariate in found if covariate], notes
 
@@ -55,7 +59,7 @@ def _classes(
     name: Hashable, values: pd.Series, people: Floats, notes: list[str]
 ) -> Covariate | None:
     of_row, distinct = pd.factorize(values, sort=True)
-    labels, known = distinct.tolist(), of_row >= 0
+    labels, known, given = distinct.tolist(), of_row >= 0, values.array
     if len(labels) > MOST_NUMBERS and pd.api.types.is_numeric_dtype(values):
         by_value = np.bincount(of_row[known], people[known]).astype(float)
         used, third = np.unique(thirds(by_value), return_inverse=True)
@@ -63,7 +67,7 @@ def _classes(
             f"{distinct[third == k].min():g} to {distinct[third == k].max():g}"
             for k in range(len(used))
         ]
-        of_row = np.where(known, third[of_row], -1)
+        of_row, given = np.where(known, third[of_row], -1), None
         notes.append(f"For DIF, {name} was cut into classes: {listing(labels)}.")
     if len(labels) > _MOST_CLASSES:
         raise InputError(
@@ -83,4 +87,4 @@ def _classes(
             f"Left out of DIF by {name}: {counted(left_out, 'person', 'people')} with no value, or "
             f"with one that fewer than {_FEWEST_PEOPLE} have."
         )
-    return Covariate(name, tuple(compress(labels, large)), of_row)
+    return Covariate(name, tuple(compress(labels, large)), of_row, given)

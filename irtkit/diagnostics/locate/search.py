@@ -9,14 +9,17 @@ import numpy as np
 
 from irtkit.bootstrap.null import bootstrap_p
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.locate.causes import Candidate, Cause
+from irtkit.diagnostics.locate.causes import NOT_ENOUGH, Candidate, Cause
 from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.scan import Tested, scan
 from irtkit.diagnostics.locate.working import Working, members_of
+from irtkit.diagnostics.shared.findings import LEVEL
 
 FEWEST_ITEMS = 3
 _MOST_TRIVIAL = 3
 _MOST_OF = 0.6
+# In log p. A sum that a repair did not mend is mostly too flat, so that test has most of the level.
+_HANDICAP = 1.5
 
 
 @dataclass
@@ -32,6 +35,8 @@ class Search:
     # Each test's strength when its items were last apart, to tell which of a sum is meant.
     _apart: dict[tuple[str, frozenset[Hashable]], float] = field(default_factory=dict)
 
+    _item_tests: list[Tested] = field(default_factory=list)  # of the last step
+
     def __post_init__(self) -> None:
         self._names = self.working.responses.names
 
@@ -43,6 +48,7 @@ class Search:
                 return
             candidate, p_value = self._strongest(step)
             if candidate is None or p_value > self.level:
+                self._check_sums()
                 return
             candidate = candidate.against_the_majority(self.working)
             self._record(candidate, p_value)
@@ -70,6 +76,7 @@ class Search:
             elif covariate:
                 note = f"DIF by {covariate.name} went untested where the fit by its classes failed."
                 self.notes += [note] * (note not in self.notes)
+        self._item_tests = [own for own, _ in scans if own.family.kind == "item"]
         tests: Counter[str] = Counter()
         for tested, covariate in scans:
             tests[tested.family.kind] += np.isfinite(tested.strengths[0]).sum()
@@ -105,16 +112,7 @@ class Search:
     def _record(self, candidate: Candidate, p_value: float) -> None:
         sides = [members_of(self.working.responses.names[i]) for i in candidate.items]
         if candidate.kind == "item" and len(sides[0]) > 1:
-            # The sum of a pair misfits: that is the same cause, and the repair was not enough.
-            k = max(
-                k
-                for k, own in enumerate(self.causes)
-                if own.kind == "pair" and own.item in sides[0]
-            )
-            note = f"{self.causes[k].note} Their sum misfits too, so dropping one is safer."
-            self.causes[k] = (
-                self.causes[k] if self.causes[k].trivial else replace(self.causes[k], note=note)
-            )
+            self._not_enough(sides[0])
             return
         sides += [(candidate.covariate.name,)] if candidate.covariate else []
         names = max(
@@ -124,6 +122,36 @@ class Search:
             sorted(names, key=self._names.index) if candidate.kind == "pair" else (*names, None)[:2]
         )
         self.causes.append(candidate.cause(self.working, item, other, p_value))
+
+    def _check_sums(self) -> None:
+        """Whether a repair was enough is a question of its own, with the whole level for itself."""
+        for i, (name, coding) in enumerate(self.working.responses.coding_by_name.items()):
+            if self._item_tests and (
+                members_of(name)[1:] or (coding.origin and coding.origin.parts[1:])
+            ):
+                strengths = np.max(
+                    [
+                        own.strengths[:, i] - _HANDICAP * (own.family.form != "slope")
+                        for own in self._item_tests
+                    ],
+                    axis=0,
+                )
+                if bootstrap_p(strengths[:1], strengths[1:])[0] <= LEVEL:
+                    self._not_enough(members_of(name))
+
+    def _not_enough(self, members: tuple[Hashable, ...]) -> None:
+        """The sum of a pair misfits. That is the same cause, and no new one."""
+        earlier = [
+            k for k, own in enumerate(self.causes) if own.kind == "pair" and own.item in members
+        ]
+        if not earlier:
+            self.notes.append(
+                f"{members[0]} misfits as a sum, so that repair is not enough. Drop an item."
+            )
+        elif not (cause := self.causes[earlier[-1]]).trivial:
+            self.causes[earlier[-1]] = replace(
+                cause, note=cause.note.removesuffix(NOT_ENOUGH) + NOT_ENOUGH
+            )
 
     def _repaired(self, candidate: Candidate) -> Working | None:
         if candidate.covariate:

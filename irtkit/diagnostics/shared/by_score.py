@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from irtkit.diagnostics.shared.members import Members
 from irtkit.fits.source import Source
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.pooled_scores import pool_given_totals, pool_over_population
@@ -15,7 +16,7 @@ from irtkit.responses.answered_sets import AnsweredSets
 from irtkit.responses.booklets import Booklets, booklet_label
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Ints
-from irtkit.support.errors import counted
+from irtkit.support.errors import InputError, counted
 from irtkit.support.limits import SCORE_CELLS
 from irtkit.support.parallel import map_chunks, split
 
@@ -71,6 +72,21 @@ def score_tables(source: Source, scale: str, grid: GridSpec | None) -> ScoreTabl
     if ((tables[0] > 0) & (tables[1] == 0)).any():
         notes.append("Some responses are all but impossible under the model, and were left out.")
     return ScoreTables(tables[0], tables[1], tables[2], tables[3], tables[4], notes)
+
+
+def member_tables(members: Members, scale: str) -> ScoreTables:
+    """As `score_tables`, for a log-linear model."""
+    if scale != "total":
+        raise InputError("With dependent items the test goes by the total. Leave out scale=.")
+    counts, p, totals, highest = members.by_total()
+    expected, most = counts.sum(axis=1, keepdims=True) * p, int(members.responses.top.sum())
+    tested = ((p > 1e-12).sum(axis=1, keepdims=True) > 1) & (p > 1e-12)
+    level = np.eye(most + 1)[(totals * most / np.maximum(highest, 1) + 0.5).astype(np.int64)]
+    tables = (
+        np.array([counts, expected, counts * tested, expected * tested, expected * tested * p])
+        @ level
+    )
+    return ScoreTables(tables[0], tables[1], tables[2], tables[3], tables[4], [])
 
 
 def _add_incomplete(source: Source, scale: str, grid: GridSpec | None, tables: Floats) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from irtkit.diagnostics.shared.members import Members
 from irtkit.fits.source import Source
 from irtkit.models.bank import Bank
 from irtkit.quadrature.curves import to_cubics
@@ -16,7 +17,7 @@ _LOGITS_PER_KNOT = 0.08
 
 def residual_correlations(source: Source, theta: Floats) -> Floats:
     """Q3 as [item, item], over the people with a finite theta who answered both."""
-    n_items = len(source.responses.names)
+    n_items = len((Members.of(source) or source).responses.names)
     n, sums, squares, products = np.zeros((4, n_items, n_items))
     for residual, answered, people in _residuals(source, theta.reshape(len(theta), -1)):
         # With nothing missing, every pair has the same people, and one column stands for all.
@@ -34,6 +35,14 @@ def residual_correlations(source: Source, theta: Floats) -> Floats:
 
 def _residuals(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, Floats]]:
     """Runs of rows: their residuals and which are answered, both [row, item], and their people."""
+    if members := Members.of(source):
+        finite = np.isfinite(theta[:, 0])
+        given, means = (
+            members.responses.categories.T[finite],
+            members.expected_scores(np.where(finite, theta[:, 0], 0)),
+        )
+        yield given - means[finite], given >= 0, source.responses.freq[finite, None]
+        return
     for _, in_group, own in source.by_group():
         responses, scores = own.responses, theta[in_group]
         if not len(rows := np.flatnonzero(np.isfinite(scores).all(axis=1))):

@@ -1,8 +1,11 @@
 """The whole sample behind a test that takes either a table or a Fit."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from irtkit.estimation.conditional.fit_cml import estimate_cml
+from irtkit.estimation.conditional.fit_loglinear import LogLinearEstimator
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.specification.request import ModelSpec
 from irtkit.estimation.rasch.estimator import RaschEstimator
@@ -28,6 +31,8 @@ def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywo
         responses, design = specify_rasch(read_columns(data, keywords), kind, None, keywords)
         return estimate_cml(responses, design, "newton")
     responses = with_groups(data, keywords, model)
+    if isinstance(data.estimator, LogLinearEstimator):
+        return replace(data, responses=responses)
     if isinstance(data.estimator, RaschEstimator):
         return estimate_cml(responses, data.estimator.design, "newton")
     items = data.model.groups[0].bank.items

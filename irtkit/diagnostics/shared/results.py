@@ -1,6 +1,6 @@
 """What the results of tests have in common."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -28,6 +28,8 @@ class ResultRecord:
     cautions: Sequence[str] = ()
     facts: Mapping[str, str] = field(default_factory=dict)
     source: Source | None = None
+    # Of the table's items, if they are not those of the source.
+    item_notes: Mapping[Hashable, str] | None = None
     statistics: Statistics | None = None
     # What `history` holds, and its observed counterpart.
     statistic_name: str = "Largest standardised statistic"
@@ -159,7 +161,9 @@ def _additions(result: TableTest, null: Null) -> dict[str, Any]:
     record, table = unwrap(result), table_of(result)
     assert record.source is not None
     assert record.statistics is not None
-    tested = np.array([not note for note in record.source.item_notes.values()])
+    tested = np.array(
+        [not note for note in (record.item_notes or record.source.item_notes).values()]
+    )
     if record.statistics.pairs is not None:
         first, second = np.triu_indices(len(tested), 1)
         tested = tested[first] & tested[second]

@@ -5,23 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irtkit.estimation.conditional.estimator import ConditionalEstimator
+from irtkit.estimation.conditional.fit_loglinear import estimate_loglinear
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
-from irtkit.estimation.conditional.poisson import fit_poisson, table_size
+from irtkit.estimation.conditional.poisson import fit_poisson, table_size, wants_glm
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.existence import find_maximum
 from irtkit.estimation.rasch.population import rasch_population
-from irtkit.estimation.rasch.specification import rasch_model, routing_notes, specify_rasch
+from irtkit.estimation.rasch.specification import (
+    rasch_model,
+    refuse_polytomous,
+    routing_notes,
+    specify_rasch,
+)
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.existence import refuse_constant_items
 from irtkit.estimation.shared.newton import Maximum, history_table
+from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
 from irtkit.fits.forms import Covariance
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
-from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
+from irtkit.responses.repairs import Dependence, Recode, Repairs, Split, Testlets, repaired_columns
 from irtkit.responses.suspects import suspect_items
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
@@ -29,8 +36,6 @@ from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import ConvergenceWarning, InputError, choose, counted, listing, warn
 
 ENGINES = ("auto", "glm", "newton")
-_AUTO_GLM_CELLS = 20_000
-_MAX_GLM_CELLS = 2**20
 
 
 @one_blas_thread
@@ -42,6 +47,10 @@ def fit_cml(
     equal: Equal = None,
     engine: str = "auto",
     empty_scores: str = "drop",
+    recode: Recode = None,
+    testlets: Testlets = None,
+    split: Split = None,
+    dependence: Dependence = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -66,6 +75,9 @@ def fit_cml(
     empty_scores : {"drop", "keep"}
         "drop" is exact. "keep" reproduces the %rasch_cml macro, which leaves the patterns
         whose score nobody has in the regression; it needs the GLM engine.
+    {recode, testlets, split}
+    dependence : list of pairs of items, optional
+        Pairs that depend on each other given theta, which makes a log-linear Rasch model.
     {items, levels, missing, reverse, freq}
 
     Returns
@@ -79,7 +91,8 @@ def fit_cml(
 
     References
     ----------
-    Christensen (2013), the %rasch_cml macro.
+    Christensen (2013), the %rasch_cml macro; Kreiner and Christensen (2007), in Multivariate
+    and Mixture Distribution Rasch Models.
 
     Examples
     --------
@@ -88,14 +101,26 @@ def fit_cml(
     >>> round(fit.loglik, 2)
     -5177.78
     """
+    arguments, repairs = dict(locals()), Repairs(recode, testlets, split, dependence)
     engine = choose("engine", engine, ENGINES)
     keep = choose("empty_scores", empty_scores, ("drop", "keep")) == "keep"
     model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
-    table = read_columns(data, keywords)
-    responses, design = specify_rasch(table, model, equal, keywords)
-    routed = routing_notes(responses, "conditional")
-    fit = estimate_cml(responses, design, engine, keep)
-    return Fit(replace(fit, notes=(*routed, *suspect_items(responses), *fit.notes)))
+    untied = model != "rsm" and equal is None and not keep
+    if repairs.dependence and not untied:
+        raise InputError(
+            "dependence= takes neither model='rsm', equal= nor empty_scores='keep'. Leave that "
+            "out, or use testlets=."
+        )
+    if untied and (repairs.dependence or repairs.split):
+        fit = estimate_loglinear(data, keywords, repairs, engine)
+        refuse_polytomous(model, fit.responses)
+    else:
+        table, keywords = repaired_columns(data, keywords, repairs)
+        responses, design = specify_rasch(table, model, equal, keywords)
+        routed = routing_notes(responses, "conditional")
+        fit = estimate_cml(responses, design, engine, keep)
+        fit = replace(fit, notes=(*routed, *suspect_items(responses), *fit.notes))
+    return Fit(replace(fit, call=called(fit_cml, arguments, fit.responses.coding_by_name)))
 
 
 def estimate_cml(
@@ -103,7 +128,9 @@ def estimate_cml(
 ) -> FitRecord:
     """`fit_cml` for coded responses."""
     refuse_constant_items(responses)
-    use_glm = _wants_glm(responses, engine, keep_empty_scores)
+    answered = responses.categories >= 0
+    gaps = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
+    use_glm = wants_glm(responses, engine, table_size(responses.top), gaps, keep_empty_scores)
     likelihood = ConditionalLikelihood.of(responses, design)
     # Newton's method always runs, since only it can tell a drifting estimate from a large one.
     basis = design.centred_basis(np.ones(design.top.sum()))
@@ -176,33 +203,6 @@ def _by_glm(
         facts={"Engine": "glm"},
         notes=tuple(notes),
     )
-
-
-def _wants_glm(responses: Responses, engine: str, keep_empty_scores: bool) -> bool:
-    cells = table_size(responses.top)
-    if engine == "newton":
-        if keep_empty_scores:
-            raise InputError("empty_scores='keep' is a design of the GLM. Use engine='glm'.")
-        return False
-    automatic = engine == "auto" and not keep_empty_scores
-    if automatic and cells > _AUTO_GLM_CELLS:
-        return False
-    answered = responses.categories >= 0
-    partial = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
-    if automatic:
-        return not partial.any()
-    remedy = "Use engine='newton'" + (" and empty_scores='drop'." if keep_empty_scores else ".")
-    if partial.any():
-        raise InputError(
-            f"The GLM engine needs complete data, and responses are missing in "
-            f"{counted(partial.sum(), 'row')} ({listing(responses.index[partial], 3)}). {remedy}"
-        )
-    if cells > _MAX_GLM_CELLS:
-        raise InputError(
-            f"The GLM engine needs a cell for each of the {cells:,} possible response patterns, "
-            f"and takes at most {_MAX_GLM_CELLS:,}. {remedy}"
-        )
-    return True
 
 
 def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:

@@ -9,7 +9,11 @@ import pandas as pd
 
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.responses.encoded import Responses
-from irtkit.support.arrays import Floats, Ints
+from irtkit.support.arrays import Flags, Floats, Ints
+from irtkit.support.errors import InputError, counted, listing
+
+_AUTO_GLM_CELLS = 20_000
+_MAX_GLM_CELLS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,33 @@ def table_size(top: Ints) -> int:
     return math.prod((top + 1).tolist())
 
 
+def wants_glm(
+    responses: Responses, engine: str, cells: int, partial: Flags, keep_empty_scores: bool = False
+) -> bool:
+    """`partial` flags the rows with gaps."""
+    if engine == "newton":
+        if keep_empty_scores:
+            raise InputError("empty_scores='keep' is a design of the GLM. Use engine='glm'.")
+        return False
+    automatic = engine == "auto" and not keep_empty_scores
+    if automatic and cells > _AUTO_GLM_CELLS:
+        return False
+    if automatic:
+        return not partial.any()
+    remedy = "Use engine='newton'" + (" and empty_scores='drop'." if keep_empty_scores else ".")
+    if partial.any():
+        raise InputError(
+            f"The GLM engine needs complete data, and responses are missing in "
+            f"{counted(partial.sum(), 'row')} ({listing(responses.index[partial], 3)}). {remedy}"
+        )
+    if cells > _MAX_GLM_CELLS:
+        raise InputError(
+            f"The GLM engine needs a cell for each of the {cells:,} possible response patterns, "
+            f"and takes at most {_MAX_GLM_CELLS:,}. {remedy}"
+        )
+    return True
+
+
 def fit_poisson(
     responses: Responses, design: RaschDesign, start: Floats, keep_empty_scores: bool
 ) -> PoissonFit:
@@ -37,9 +68,6 @@ def fit_poisson(
     Exact CML leaves out the patterns whose score nobody has. The %rasch_cml macro keeps them,
     and gives neither them nor the two extreme scores a term.
     """
-    from statsmodels.genmod.families import Poisson
-    from statsmodels.genmod.generalized_linear_model import GLM
-
     patterns, counts = _pattern_table(responses)
     scores = patterns.sum(axis=0)
     people = np.bincount(scores, counts)
@@ -54,13 +82,10 @@ def fit_poisson(
         patterns, counts, scores = patterns.compress(kept, axis=1), counts[kept], scores[kept]
     indicators = (patterns[design.item] == design.category[:, None]).astype(float)
     matrix = np.vstack([basis.T @ indicators, with_term[:, None] == scores]).T
-    terms = pd.DataFrame(matrix, columns=names + [f"score {r}" for r in with_term], copy=False)
     weights = np.exp(start @ indicators)
     mu = weights * (people + (people == 0))[scores] / np.bincount(scores, weights)[scores]
-    regression = GLM(pd.Series(counts, name="people"), terms, Poisson(), hasconst=False)
     first = np.linalg.solve(matrix.T @ matrix, np.log(mu) @ matrix)
-    # For a Poisson model Newton's method is IRLS, without statsmodels' four extra SVDs.
-    result = regression.fit(first, method="newton", ridge_factor=0, retall=True, disp=False)
+    result = poisson_regression(counts, matrix, names + [f"score {r}" for r in with_term], first)
 
     # η_ih − h Σ_i η_(i, top) / (maximum score) makes the thresholds sum to zero.
     top_sum = basis[design.category == design.top[design.item]].sum(axis=0)
@@ -76,6 +101,17 @@ def fit_poisson(
         float(counts[seen] @ np.log(given_score)),
         bool(result.mle_retvals["converged"]),
     )
+
+
+def poisson_regression(counts: Floats, matrix: Floats, names: list[str], start: Floats) -> Any:
+    """statsmodels' result."""
+    from statsmodels.genmod.families import Poisson
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    terms = pd.DataFrame(matrix, columns=names, copy=False)
+    regression = GLM(pd.Series(counts, name="people"), terms, Poisson(), hasconst=False)
+    # For a Poisson model Newton's method is IRLS, without statsmodels' four extra SVDs.
+    return regression.fit(start, method="newton", ridge_factor=0, retall=True, disp=False)
 
 
 def _pattern_table(responses: Responses) -> tuple[Ints, Floats]:

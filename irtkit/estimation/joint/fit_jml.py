@@ -14,13 +14,14 @@ from irtkit.estimation.rasch.population import rasch_population
 from irtkit.estimation.rasch.specification import rasch_model, routing_notes, specify_rasch
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.newton import history_table
+from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
-from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
+from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
 from irtkit.responses.score_groups import score_groups
 from irtkit.responses.suspects import suspect_items
 from irtkit.support.arrays import Flags, Floats
@@ -38,6 +39,9 @@ def fit_jml(
     *,
     se: str = "joint",
     equal: Equal = None,
+    recode: Recode = None,
+    testlets: Testlets = None,
+    split: Split = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -60,6 +64,7 @@ def fit_jml(
         with the other side's parameters taken as known, as in WINSTEPS.
     equal : optional
         As in `fit_cml`.
+    {recode, testlets, split}
     {items, levels, missing, reverse, freq}
 
     Returns
@@ -76,13 +81,20 @@ def fit_jml(
     >>> irt.fit_jml(irt.datasets.lsat6()).n  # 1,000 less 3 with no item right and 298 with all
     699
     """
+    arguments = dict(locals())
     se = choose("se", se, ("joint", "model"))
     model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
-    table = read_columns(data, keywords)
+    table, keywords = repaired_columns(data, keywords, Repairs(recode, testlets, split))
     responses, design = specify_rasch(table, model, equal, keywords)
     routed = routing_notes(responses, "joint")
     fit = estimate_jml(responses, design, se)
-    return Fit(replace(fit, notes=(*routed, *fit.notes)))
+    return Fit(
+        replace(
+            fit,
+            notes=(*routed, *fit.notes),
+            call=called(fit_jml, arguments, responses.coding_by_name),
+        )
+    )
 
 
 def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitRecord:

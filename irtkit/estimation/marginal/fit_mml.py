@@ -29,6 +29,7 @@ from irtkit.estimation.marginal.specification.shapes import POPULATIONS
 from irtkit.estimation.marginal.specification.specify import Specification, specify
 from irtkit.estimation.marginal.specification.structure import FactorSpec
 from irtkit.estimation.shared.equal import Equal
+from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.rotated import rotate
@@ -37,9 +38,11 @@ from irtkit.models.model import Model
 from irtkit.models.record import ModelRecord
 from irtkit.models.rotation import Rotation, as_rotation
 from irtkit.models.shape import NORMAL
-from irtkit.responses.columns import Columns, as_frame, read_columns
+from irtkit.responses.columns import Columns, as_frame
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
+from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import format_p
 from irtkit.support.docstrings import with_shared_keywords
@@ -77,6 +80,9 @@ def fit_mml(
     points: int | None = None,
     order: str | None = None,
     descending: bool = False,
+    recode: Recode = None,
+    testlets: Testlets = None,
+    split: Split = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -146,6 +152,7 @@ def fit_mml(
         puts the commonest lowest.
     descending : bool
         Reverse the order of every item's codes.
+    {recode, testlets, split}
     {items, levels, missing, reverse, freq, weights}
         With them the errors are sandwich errors.
 
@@ -163,6 +170,7 @@ def fit_mml(
     >>> round(irt.fit_mml(irt.datasets.lsat7()).loglik, 2)
     -2658.81
     """
+    arguments = dict(locals())
     numerics, turn = Numerics.read(optimizer, quadrature, points, stopping), as_rotation(rotation)
     shared = Invariance.read(invariance)
     population = choose("population", population, POPULATIONS)
@@ -175,23 +183,31 @@ def fit_mml(
     identification = Identification(mean, sd, covariance, shared, free)
     keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
 
-    table = _read(data, keywords, factors)
-    request = Request.read(table.names, model, link, held, equal, earlier)
+    anchors = held.groups[0].bank.codings if isinstance(held, ModelRecord) else None
+    table, keywords = _read(data, keywords, factors, Repairs(recode, testlets, split), anchors)
+    request = Request.read(table.names, model, link, held, equal, earlier).for_testlets(table)
     start_only = numerics.optimizer == "none"
     responses, blocks = request.code(table, keywords, order, descending, keep_start=start_only)
     specification = specify(responses, blocks, request, factors, reference, identification, priors)
     fit = estimate(specification, population, numerics, earlier)
+    fit = replace(fit, call=called(fit_mml, arguments, responses.coding_by_name))
     return Fit(rotate(fit, turn) if specification.exploratory else fit)
 
 
-def _read(data: Data, keywords: Keywords, factors: FactorSpec) -> Columns:
+def _read(
+    data: Data,
+    keywords: Keywords,
+    factors: FactorSpec,
+    repairs: Repairs,
+    anchors: Mapping[Hashable, Coding] | None,
+) -> tuple[Columns, Keywords]:
     """Confirmatory factors name the items, unless `items` does."""
     frame = as_frame(data)
     if keywords.items is None and isinstance(factors, Mapping):
         columns = Names(list(frame.columns), "factors", "columns")
         named = sorted({k for spec in factors.values() for k in columns.select(spec)})
         keywords = replace(keywords, items=frame.columns[named])
-    return read_columns(frame, keywords)
+    return repaired_columns(frame, keywords, repairs, anchors)
 
 
 def estimate(
@@ -235,7 +251,8 @@ def with_auto_population(fit: FitRecord) -> FitRecord:
     assert isinstance(own, MarginalEstimator)
     with silenced():
         refit = estimate(own.specification, "auto", Numerics(), None)
-    return refit if refit.converged else fit
+    call = fit.call and replace(fit.call, options={**fit.call.options, "population": "auto"})
+    return replace(refit, call=call) if refit.converged else fit
 
 
 def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) -> None:

@@ -32,7 +32,7 @@ def find_maximum(
             f"The items {listing(responses.names)} cannot be compared: only {_INFORMATIVE} on "
             "two or more items say anything about them, and there are none. Add people or items."
         )
-    _refuse_disconnected(responses, design, booklets)
+    refuse_disconnected(responses, design, booklets)
     _refuse_empty_categories(responses, design, counts)
     start = design.start(counts) if (near := head_start(basis)) is None else near
     try:
@@ -48,7 +48,7 @@ def find_maximum(
     return maximum
 
 
-def _refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Flags) -> None:
+def refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Flags) -> None:
     if booklets.all(axis=1).any():
         return
     part = connected_parts(booklets.T, design.tie)

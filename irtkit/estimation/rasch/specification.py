@@ -5,6 +5,7 @@ import numpy as np
 from irtkit.estimation.rasch.design import TITLES, RaschDesign
 from irtkit.estimation.shared.equal import Equal, equal_groups
 from irtkit.responses.columns import Columns
+from irtkit.responses.derive import parts_of
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.levels import Rules
@@ -40,13 +41,19 @@ def specify_rasch(
                 "they cannot share parameters. Give them the same levels=."
             )
         tie[group] = group[0]
-    if model == "rasch" and top.max() > 1:
-        longer = listing(names[k] for k in np.flatnonzero(top > 1))
+    refuse_polytomous(model, responses)
+    model = "pcm" if model == "rasch" and top.max() > 1 else model
+    return responses, RaschDesign(model, top, tie, np.array(blocks))
+
+
+def refuse_polytomous(model: str, responses: Responses) -> None:
+    """A testlet of binary items is a partial credit item."""
+    longer = [part.name for part in parts_of(responses.coding_by_name) if len(part.codes) > 2]
+    if model == "rasch" and longer:
         raise InputError(
             f"model='rasch' is for binary items, and there are more than two categories in "
-            f"{longer}. Use model='pcm' or model='rsm'."
+            f"{listing(longer)}. Use model='pcm' or model='rsm'."
         )
-    return responses, RaschDesign(model, top, tie, np.array(blocks))
 
 
 def routing_notes(responses: Responses, estimator: str) -> list[str]:

@@ -88,6 +88,20 @@ class Request:
             start,
         )
 
+    def for_testlets(self, table: Columns) -> "Request":
+        """A sum of binary items gets their model's counterpart for several categories."""
+        sums = {
+            k
+            for k, name in enumerate(table.names)
+            if name in table.origins and table.origins[name].parts[1:]
+        }
+        longer = {
+            k: "pcm" if own == "rasch" else "grm"
+            for k, own in self.models.items()
+            if k in sums and own in BINARY
+        }
+        return replace(self, models=self.models | longer)
+
     def code(
         self,
         table: Columns,
@@ -148,7 +162,8 @@ class Request:
                     "Use 2pl, 3pl, 4pl, grm or gpcm."
                 )
             slopes, label = (0.0,) * len(factors.names), responses.labels.get(name, "")
-            items.append(Item(name, model, coding, slopes, link=link, label=label))
+            within = self.anchors[k].within if k in self.anchors else ()
+            items.append(Item(name, model, coding, slopes, link=link, label=label, within=within))
         return Bank(tuple(items))
 
     def constrain(

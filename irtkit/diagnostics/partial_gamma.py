@@ -1,0 +1,60 @@
+"""The strength of local dependence and of DIF, as partial gammas."""
+
+import pandas as pd
+
+from irtkit.diagnostics.locate.covariates import read_covariates
+from irtkit.fits.fit import Fit
+from irtkit.fits.gammas import gammas_of
+from irtkit.responses.keywords import ByRow
+from irtkit.support.errors import InputError, warn
+from irtkit.support.faces import unwrap
+from irtkit.support.p_values import holm_p
+
+
+def partial_gamma(fit: Fit, group: ByRow | pd.DataFrame = None) -> pd.DataFrame:
+    """The strength of each pair's dependence, and of each item's DIF, among people of one score.
+
+    Gamma runs from -1 to 1, and is 0 for Rasch items. It describes the data, so a repair does not
+    take it away.
+
+    Parameters
+    ----------
+    fit : Fit
+    group : array, Series or DataFrame, optional
+        Each row's value of one or more covariates, which are taken in their sorted order. Those
+        that the fit splits items by are always included.
+
+    Returns
+    -------
+    DataFrame
+        `kind`, "pair" or "dif"; `item`; the `other` item or the covariate; `gamma` with its `se`;
+        `p_value` and Holm's `p_holm`, for Rasch items; whether the fit allows for it, `in_model`;
+        and `note`.
+
+    References
+    ----------
+    Kreiner and Christensen (2011), Communications in Statistics, Theory and Methods 40, 1239-1276.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> table = irt.partial_gamma(irt.fit_cml(verbal.iloc[:, :4]), verbal["gender"])
+    >>> table["kind"].value_counts().tolist()
+    [6, 4]
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"partial_gamma takes a Fit, not {type(fit).__name__}. Fit the data first."
+        )
+    given = unwrap(fit)
+    given.model.refuse_several_factors()
+    if given.responses.weights is not None:
+        raise InputError("partial_gamma does not hold with sampling weights. Fit without them.")
+    covariates, notes = read_covariates(group, given)
+    for note in notes:
+        if not note.startswith("No test"):  # which has warned already
+            warn(note)
+    table = gammas_of(given, [(own.name, own.of_row) for own in covariates], everything=True)
+    table.insert(6, "p_holm", holm_p(table["p_value"].to_numpy(float)))
+    return table
