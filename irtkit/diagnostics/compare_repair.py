@@ -26,7 +26,7 @@ class RepairComparison(Summarised):
     ----------
     table : DataFrame
         For "before" and "after": `n_parameters`; `model_fit`'s `statistic`, `df`, `p_value` and
-        `rmsea`; the marginal `reliability`; the scores' `mean_se`; and `note`.
+        `rmsea`; the marginal `reliability`; the scores' `sd` and `mean_se`; and `note`.
     scores : DataFrame
         By person: theta `before` and `after`, both on the first fit's scale, and the `change`.
     """
@@ -103,7 +103,8 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
             moved - old.theta,
             mean(deviations[0] * deviations[1]) / (sds[0] * sds[1]),
         )
-    rows = [_row(face, se) for face, se in ((before, mean(old.se)), (after, unit * mean(new.se)))]
+    spreads = (sds[0], mean(old.se)), (unit * sds[1], unit * mean(new.se))
+    rows = [_row(face, *own) for face, own in zip((before, after), spreads, strict=True)]
     size = np.abs(change)
     facts = {
         "Scores": f"{method.upper()}, with a correlation of {correlation:.3f}",
@@ -116,7 +117,7 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
     )
 
 
-def _row(fit: Fit, mean_se: float) -> dict[str, object]:
+def _row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
     names = ("statistic", "df", "p_value", "rmsea")
     try:
         test, note = model_fit(fit), ""
@@ -127,6 +128,7 @@ def _row(fit: Fit, mean_se: float) -> dict[str, object]:
         "n_parameters": fit.n_parameters,
         **values,
         "reliability": reliability_of(unwrap(fit)),
+        "sd": sd,
         "mean_se": mean_se,
         "note": note,
     }

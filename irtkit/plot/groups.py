@@ -49,7 +49,8 @@ def dif(
     Examples
     --------
     >>> import irtkit as irt
-    >>> result = irt.dif(irt.datasets.verbal_aggression(), "gender", items="S2WantCurse-S2DoShout")
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S2DoShout", purify=True)
     >>> plot = irt.plot.dif(result, items="S2WantShout")
     """
     import plotnine as p9
@@ -110,7 +111,8 @@ def dif_totals(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     Examples
     --------
     >>> import irtkit as irt
-    >>> result = irt.dif(irt.datasets.verbal_aggression(), "gender", items="S2WantCurse-S2DoShout")
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S2DoShout", purify=True)
     >>> plot = irt.plot.dif_totals(result)
     """
     import plotnine as p9
@@ -152,7 +154,8 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     Examples
     --------
     >>> import irtkit as irt
-    >>> result = irt.dif(irt.datasets.verbal_aggression(), "gender", items="S2WantCurse-S2DoShout")
+    >>> verbal = irt.datasets.verbal_aggression()
+    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S2DoShout", purify=True)
     >>> plot = irt.plot.dif_scores(result)
     """
     import plotnine as p9

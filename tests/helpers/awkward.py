@@ -223,6 +223,6 @@ def bare_nans(outcome, warned):
         found += [
             c
             for c in rows.columns[rows.isna().any().to_numpy()]
-            if not str(c).endswith(("_lower", "_upper"))
+            if not str(c).endswith(("_critical", "_lower", "_upper"))
         ]
     return found

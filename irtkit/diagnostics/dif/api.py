@@ -101,7 +101,7 @@ def dif(
     --------
     >>> import irtkit as irt
     >>> verbal = irt.datasets.verbal_aggression()
-    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S4DoShout", method="mh")
+    >>> result = irt.dif(verbal, "gender", items="S1WantCurse-S4DoShout", purify=True)
     >>> result.table.shape[0]
     24
     """
