@@ -32,9 +32,11 @@ from irtkit.estimation.conditional.fit_cml import fit_cml
 from irtkit.estimation.joint.fit_jml import fit_jml
 from irtkit.estimation.marginal.fit_mml import fit_mml
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.refit import refit
 from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
+from irtkit.reporting.irtfit_tables import irtfit_tables, read_frequencies
 from irtkit.scoring.api import marginal_reliability, plausible_values, score
 from irtkit.scoring.score_table import score_table
 from irtkit.simulation import simulate
@@ -116,6 +118,7 @@ __all__ = [
     "fit_jml",
     "fit_mml",
     "grouped_fit",
+    "irtfit_tables",
     "item_statistics",
     "load",
     "local_dependence",
@@ -132,8 +135,10 @@ __all__ = [
     "population_fit",
     "pseudocount_fit",
     "read_fixed_width",
+    "read_frequencies",
     "read_parameters",
     "read_responses",
+    "refit",
     "report",
     "residual_fit",
     "score",

@@ -23,11 +23,10 @@ from irtkit.cli.inputs import (
 from irtkit.cli.messages import printed, with_flags
 from irtkit.diagnostics.registry import TESTS
 from irtkit.fits.record import FitRecord
-from irtkit.io.irtfit_tables import SUFFIXES, irtfit_tables
-from irtkit.models import storage
 from irtkit.reporting.analysis import REPLICATES, Analysis, analyse
 from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
+from irtkit.reporting.irtfit_tables import SUFFIXES, WITH_TABLES, irtfit_tables
 from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
@@ -168,10 +167,17 @@ def _fit(
             raise InputError(f"--{flag} is given twice for the same name. Give it once.")
         reading = reading | {_REPAIR_FLAGS[flag]: values if flag == "dependence" else dict(values)}
     if estimator == "mml":
-        return irt.fit_mml(data, options.model, **marginal, **reading)
+        return irt.fit_mml(data, options.model, drop_constant=True, **marginal, **reading)
     refuse(options, _MARGINAL_FLAGS, "only for --estimator mml.")
-    estimate = irt.fit_cml if estimator == "cml" else irt.fit_jml
-    return estimate(data, options.model or "pcm", **given(options, "empty_scores"), **reading)
+    if estimator == "jml":
+        return irt.fit_jml(data, options.model or "pcm", **reading)
+    return irt.fit_cml(
+        data,
+        options.model or "pcm",
+        drop_constant=True,
+        **given(options, "empty_scores"),
+        **reading,
+    )
 
 
 def _halves(options: Namespace, fit: FitRecord) -> dict[Hashable, list[Hashable]]:
@@ -219,9 +225,14 @@ def _printed(analysis: Analysis) -> Iterator[str]:
 def _write(analysis: Analysis, path: Path) -> list[Path]:
     """The saved model, or IRTFIT's tables."""
     if not _is_stem(path):
-        storage.write(path, (analysis.source.fit or analysis.source).model)
+        face = analysis.source.face
+        (face.model if isinstance(face, irt.Fit) else face).save(path)
         return [path]
-    if not (tables := irtfit_tables(analysis.results)):
+    if not (
+        tables := irtfit_tables(
+            *(own for own in analysis.results.values() if isinstance(own, WITH_TABLES))
+        )
+    ):
         raise InputError(
             f"--out {path} is for the tables of sum_score_fit, pseudocount_fit and "
             "local_dependence, and none of them was done. Add one to --tests."

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 import irtkit as irt
-from irtkit.io.irtfit_tables import read_frequencies
+from irtkit.reporting.irtfit_tables import read_frequencies
 from irtkit.support.errors import InputError
 from irtkit.support.files import write_for_user
 

@@ -164,9 +164,9 @@ def martin_lof(
     responses, named = _complete_cases(sample, scales, keywords)
     THRESHOLDS.check(responses.top.sum())
     bounds = np.cumsum([0, *map(len, named.values())])
-    parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
-
     whole = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
+    responses = whole.responses  # without the categories that only extreme scorers used
+    parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
     eta = whole.model.bank.rasch_eta()
     starts = [_Start.of(part, eta[bounds[g] : bounds[g + 1]]) for g, part in enumerate(parts)]
     each = split(len(parts), 1)
@@ -328,7 +328,7 @@ class _Start:
 def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float, str]:
     """A subscale's conditional log-likelihood, and the way it was found."""
     try:
-        fit = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
+        fit = estimate_cml(responses, RaschDesign.untied(responses.top), engine, trim=False)
     except EstimationError:
         top, counts = responses.top, responses.category_counts(responses.freq)
         people = np.bincount(responses.categories.sum(axis=0), responses.freq, top.sum() + 1)

@@ -44,7 +44,7 @@ def person_fit(
     source : Fit or Model
     data : optional
         As in `score`.
-    method : {"wle", "ml", "map"}
+    method : {"wle", "ml", "map", "eap"}
         The score at which each pattern is judged.
     {group, items, levels, missing, reverse, freq}
 
@@ -68,7 +68,7 @@ def person_fit(
     """
     from scipy.special import ndtr
 
-    method = choose("method", method, ("wle", "ml", "map"))
+    method = choose("method", method, ("wle", "ml", "map", "eap"))
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords, groups=True)
     resolved.model.refuse_several_factors()
@@ -77,7 +77,7 @@ def person_fit(
     for _, rows, own in resolved.by_group():
         values[:, rows] = _statistics(own.bank, own.responses.categories, scores.theta[rows])
     # An extreme pattern is the likeliest there is, and the normal approximation fails for it.
-    values[:, scores.note != ""] = np.nan
+    values[:, [note.startswith(("lowest", "highest", "no ")) for note in scores.note]] = np.nan
     p = ndtr(values[1])
     note = np.where(np.isnan(p) & (scores.note == ""), "too few items to tell", scores.note)
     columns = {"theta": scores.theta, "lz": values[0], "lz_star": values[1], "p_value": p}

@@ -22,7 +22,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.kernels.sum_scores import rest_score_table, score_distribution
-from irtkit.models.bank import Bank
+from irtkit.models.bank import Bank, warn_of_mixed_signs
 from irtkit.models.tables import stack
 from irtkit.quadrature.derivatives import scores_by_item
 from irtkit.quadrature.population_grid import PopulationGrid
@@ -161,7 +161,11 @@ def population_fit(
         else stack(tables, labels).reset_index("group").reset_index(drop=True),
         n=int(sum(part.observed.sum() for part in parts)),
         _record=ResultRecord(
-            notes=[*source_notes(source), *(note for part in parts for note in part.notes)],
+            notes=[
+                *source_notes(source),
+                *warn_of_mixed_signs(source.items),
+                *(note for part in parts for note in part.notes),
+            ],
             source=source,
             statistics=Statistics(partial(_statistic, booklets), ["X2"], ["X2"]),
             statistic_name="X2 of the sum scores",

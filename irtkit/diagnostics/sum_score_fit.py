@@ -32,6 +32,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
 from irtkit.kernels.collapse import collapse_levels
+from irtkit.models.bank import warn_of_mixed_signs
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
 from irtkit.quadrature.population_grid import GridSpec
@@ -179,7 +180,11 @@ def sum_score_fit(
         scale,
         partial(_joined, frequencies),
         _record=ResultRecord(
-            notes=(*source_notes(resolved, columns["p_X2"]), *notes),
+            notes=(
+                *source_notes(resolved, columns["p_X2"]),
+                *warn_of_mixed_signs(resolved.items),
+                *notes,
+            ),
             cautions=df_cautions(resolved, estimated) + normal_caution(resolved) * on_population,
             source=resolved,
             item_notes=shown_items.item_notes,

@@ -12,6 +12,7 @@ from irtkit.fits.tables import with_all_items
 from irtkit.models.bank import Item
 from irtkit.models.model import Model
 from irtkit.models.tables import stack
+from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.support.arrays import Floats
 from irtkit.support.display import Summary
@@ -81,6 +82,8 @@ def _row(
         "only one threshold": item.top == 1,
         "graded thresholds are always in order": item.model == "grm",
         "nominal categories have no order": item.model == "nominal",
+        "a sum of items, whose thresholds need no order": len(parts_of({item.name: item.coding}))
+        > 1,
     }
     if reason := next((reason for reason, holds in reasons.items() if holds), ""):
         return (False, None, np.nan, np.nan, np.nan, reason), []

@@ -7,10 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from irtkit.models.record import ModelRecord
+from irtkit.models.settings import settings_text
 from irtkit.responses.columns import as_frame
 from irtkit.responses.derive import class_labels, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses
 from irtkit.responses.levels import Coding
+from irtkit.support.faces import unwrap
 
 # Arguments that describe the user's table, and not the model.
 _READING = ("items", "levels", "missing", "reverse", "order", "descending")
@@ -30,6 +33,25 @@ class Call:
             f"{name}={_shown(value)}" for name, value in self.options.items() if value is not None
         )
         return f"irt.{self.function.__name__}({', '.join(['data', *words])})"
+
+    def settings(self, model: ModelRecord, item_notes: Mapping[Hashable, str]) -> str:
+        """For the saved model."""
+        codings, fixed = model.groups[0].bank.codings, self.options.get("fixed")
+        aside = [name for name, note in item_notes.items() if note]
+        anchors = (
+            None
+            if fixed is None or isinstance(fixed, Mapping)
+            else [name for name in _model_of(fixed).groups[0].bank.names if name in codings]
+        )
+        names = [*(part.name for part in parts_of(codings)), *aside]
+        if self.data is not None:
+            names = sorted(names, key=[*self.data.columns, *aside].index)
+        elif aside:
+            names = list(item_notes)
+        options = {name: own for name, own in self.options.items() if name != "start"} | {
+            "items": names
+        }
+        return settings_text(self.function.__name__, options, anchors)
 
     def table(self, responses: Responses) -> tuple[pd.DataFrame, dict[str, Any]]:
         """The user's items with any covariates, and all the arguments that fit them again."""
@@ -72,6 +94,11 @@ def called(
     frame = as_frame(arguments["data"])
     wanted = {*(part.name for part in parts_of(items)), *class_labels(items.values())}
     return Call(function, options, frame[[name for name in frame if name in wanted]].copy())
+
+
+def _model_of(fixed: Any) -> ModelRecord:
+    record = unwrap(fixed)
+    return getattr(record, "model", record)
 
 
 def _shown(value: object) -> str:

@@ -1,7 +1,7 @@
 """The Fit: a Model with its data and its uncertainty."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -27,7 +27,9 @@ class Fit(Face[FitRecord]):
     @cached_property
     def model(self) -> Model:
         """The item parameters and response codes."""
-        return Model(self._record.model)
+        fit = self._record
+        settings = fit.call.settings(fit.model, fit.item_notes) if fit.call else None
+        return Model(replace(fit.model, settings=settings), partial(tables.saved_errors, fit))
 
     @property
     def loglik(self) -> float:
@@ -127,7 +129,9 @@ class Fit(Face[FitRecord]):
         """An exploratory fit on other factors, without refitting. No probability changes."""
         if not self._record.exploratory:
             raise InputError("Only exploratory factors can be rotated. Fit with factors=2 or more.")
-        return Fit(rotate(self._record, as_rotation(rotation)))
+        call = self._record.call
+        call = call and replace(call, options={**call.options, "rotation": rotation})
+        return Fit(replace(rotate(self._record, as_rotation(rotation)), call=call))
 
     def summary(self) -> Summary:
         """The fit in readable form, with what was collapsed or set aside."""

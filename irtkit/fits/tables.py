@@ -11,6 +11,7 @@ import pandas as pd
 from irtkit.fits.forms import FORMS, Parameters, in_form
 from irtkit.fits.gammas import gammas_of
 from irtkit.fits.record import FitRecord
+from irtkit.models.storage import ERROR_COLUMNS, Errors
 from irtkit.models.tables import by_group, items, loadings, of_population, repair_facts, stack
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
@@ -26,9 +27,11 @@ def item_table(fit: FitRecord) -> pd.DataFrame:
     if fit.model.groups[0].bank.has_dependence:
         steps = table.filter(like="threshold").abs().lt(np.inf).sum(axis=1)
         unknown = steps < table["codes"].map(len) - 1
-        return table.assign(
+        table = table.assign(
             note=np.where(unknown, "a threshold rests on a cell that nobody has", "")
         )
+        aside = {name: note for name, note in fit.item_notes.items() if note}
+        return with_all_items(table, dict.fromkeys(table.index, "") | aside)
     notes = [
         fit.item_flags.get((g.label, name), "") for g in fit.model.groups for name in g.bank.names
     ]
@@ -62,8 +65,11 @@ def parameter_table(fit: FitRecord, form: str | None = None, level: float = 0.95
             FORMS[_form(fit, form)],
             {item: k for k, item in enumerate(fit.item_notes)},
         )
-        rows += [(None, item, name, np.nan, np.nan, note) for item, note in aside.items()]
-        rows.sort(key=lambda row: place[row[1]])
+        labels = fit.model.labels
+        rows += [
+            (g, item, name, np.nan, np.nan, note) for g in labels for item, note in aside.items()
+        ]
+        rows.sort(key=lambda row: (row[1] not in place, labels.index(row[0]), place.get(row[1], 0)))
     z, first = NormalDist().inv_cdf((1 + level) / 2), 0 if fit.model.has_groups else 1
     names = ["group", "item", "parameter", "estimate", "se", "lower", "upper", "note"]
     return pd.DataFrame(
@@ -73,6 +79,15 @@ def parameter_table(fit: FitRecord, form: str | None = None, level: float = 0.95
         ],
         columns=names[first:],
     )
+
+
+def saved_errors(fit: FitRecord) -> Errors:
+    """What a Model keeps of `parameter_table`."""
+    if sum(len(group.bank.vector) for group in fit.model.groups) > ERRORS.most:
+        return ()
+    table = parameter_table(fit)
+    table = table if fit.model.has_groups else table.assign(group=None)
+    return tuple(table[ERROR_COLUMNS].itertuples(index=False, name=None))
 
 
 def fit_summary(fit: FitRecord) -> Summary:
@@ -169,6 +184,9 @@ def with_all_items(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> p
     """A table by item with a row, and the reason in `note`, for each item that was set aside."""
     if not any(item_notes.values()):
         return table
+    if table.index.names[0] == "group":
+        labels = table.index.unique("group").tolist()
+        return stack([with_all_items(table.xs(label), item_notes) for label in labels], labels)
     whole_numbers = dict.fromkeys(table.select_dtypes("integer"), "Int64")
     table = table.astype(whole_numbers).reindex(item_index(item_notes))
     notes = [aside or note for aside, note in zip(item_notes.values(), table["note"], strict=True)]

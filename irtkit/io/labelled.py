@@ -38,6 +38,8 @@ def read_labelled(path: Path, format: str, *, encoding: str | None = None) -> pd
             raise
     labels = {name: label for name, label in about.column_names_to_labels.items() if label}
     frame.attrs = {"labels": labels}
+    if about.variable_value_labels:
+        frame.attrs["value_labels"] = about.variable_value_labels
     return frame
 
 

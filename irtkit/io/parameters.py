@@ -23,6 +23,7 @@ from irtkit.models.catalogue import model_name
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
+from irtkit.responses.repairs import Repairs
 from irtkit.support.errors import InputError, choose
 from irtkit.support.files import FilePath, as_path, write_for_user
 
@@ -176,7 +177,7 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
     ['NAME', 'CHOICES', 'MODEL', 'SLOPE', 'THRESHOLD1']
     """
     given = calibration_of(source)
-    if any(coding.origin for coding in model_of(given).bank.codings.values()):
+    if Repairs.of(model_of(given).bank.codings.values()):
         raise InputError(
             "IRTFIT's table cannot hold recoded, summed or split items. Use Model.save."
         )

@@ -118,6 +118,8 @@ def as_responses(
         warn(f"{place}: {counted(len(empty_rows), 'empty row')} left out ({where}).")
     given = {name: labels[name].strip() for name in frame if isinstance(labels.get(name), str)}
     frame.attrs = {"labels": {name: label for name, label in given.items() if label}}
+    if "value_labels" in table.attrs:
+        frame.attrs["value_labels"] = table.attrs["value_labels"]
     return frame
 
 

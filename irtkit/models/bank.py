@@ -16,7 +16,7 @@ from irtkit.models.population import Population
 from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Floats, Ints
-from irtkit.support.errors import InputError
+from irtkit.support.errors import InputError, listing, warn
 
 
 @dataclass(frozen=True)
@@ -160,3 +160,24 @@ class Bank:
         for row, item in zip(eta, self.items, strict=True):
             row[: item.top + 1] = (0.0, *item.intercepts)
         return eta
+
+
+def warn_of_mixed_signs(bank: Bank) -> list[str]:
+    """For whatever goes by the sum score. Gives the warning as a note too."""
+    if bank.layout.n_factors > 1:
+        return []
+    steps = bank.layout.step_slopes(bank.vector)
+    rises = steps.sum(axis=1)
+    falling = [
+        item.name
+        for item, own in zip(bank.items, rises * np.copysign(1, rises.sum()), strict=True)
+        if own < 0
+    ]
+    if not falling:
+        return []
+    note = (
+        f"The sum score hardly follows theta, since {listing(falling)} run against the other "
+        "items. Fit with reverse= for them, or give nominal codes in order with levels=."
+    )
+    warn(note)
+    return [note]

@@ -1,7 +1,8 @@
 """The Model: item parameters, response codes and populations, with no data."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import pandas as pd
 
@@ -9,10 +10,12 @@ from irtkit.models import storage, tables
 from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
 from irtkit.models.record import Group, ModelRecord
+from irtkit.models.storage import Errors
 from irtkit.models.theta import Theta, theta_points
 from irtkit.responses.names import item_index
 from irtkit.responses.repairs import Repairs
 from irtkit.support.display import Summary
+from irtkit.support.errors import InputError
 from irtkit.support.faces import Face
 from irtkit.support.files import FilePath
 
@@ -27,6 +30,26 @@ class Model(Face[ModelRecord]):
     """
 
     _record: ModelRecord
+    # Standard errors are dear, so a Fit's Model asks for them only when they are needed.
+    _errors: Errors | Callable[[], Errors] = field(default=(), compare=False)
+
+    def __reduce__(self) -> tuple[type["Model"], tuple[ModelRecord, Errors]]:
+        return Model, (self._record, self._known_errors())
+
+    def _known_errors(self) -> Errors:
+        if callable(self._errors):
+            object.__setattr__(self, "_errors", self._errors())
+        return cast(Errors, self._errors)
+
+    def parameters(self) -> pd.DataFrame:
+        """The estimates with their standard errors, as in `Fit.parameters` without the limits."""
+        if not (rows := self._known_errors()):
+            raise InputError(
+                "This Model has no standard errors: it was imported, is a part of another, or was "
+                "saved without them. Its estimates are in .items."
+            )
+        table = pd.DataFrame(rows, columns=storage.ERROR_COLUMNS)
+        return table if self._record.has_groups else table.drop(columns="group")
 
     @property
     def items(self) -> pd.DataFrame:
@@ -74,7 +97,7 @@ class Model(Face[ModelRecord]):
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""
-        storage.write(path, self._record)
+        storage.write(path, self._record, self._known_errors())
 
     def probabilities(self, theta: Theta) -> pd.DataFrame:
         """The probability of each response: a row per theta, a column per (item, code).
@@ -146,4 +169,4 @@ def load(path: FilePath) -> Model:
     ...     irt.load(f"{folder}/lsat7.json") == model
     True
     """
-    return Model(storage.read(path))
+    return Model(*storage.read(path))

@@ -1,7 +1,7 @@
 """What a Model consists of."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -36,6 +36,8 @@ class ModelRecord:
     estimator: str
     factors: tuple[str, ...] = ("theta",)
     group_column: Hashable = None
+    # From `settings_text`, for a model that users hold.
+    settings: str | None = field(default=None, compare=False)
 
     @classmethod
     def single(cls, bank: Bank, population: Population | None, estimator: str) -> "ModelRecord":
@@ -108,4 +110,4 @@ class ModelRecord:
     def alone(self, group: Group) -> "ModelRecord":
         """A model of this group, without groups."""
         only = replace(group, label=None, placeholders=())
-        return replace(self, groups=(only,), group_column=None)
+        return replace(self, groups=(only,), group_column=None, settings=None)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,13 @@ from irtkit.support.errors import InputError
 from irtkit.support.files import FilePath, write_for_user
 
 _FORMAT, _VERSION = "irtkit model", 2
+ERROR_COLUMNS = ["group", "item", "parameter", "estimate", "se", "note"]
+# A row of those for each parameter.
+Errors = tuple[tuple[Any, ...], ...]
 _ESTIMATORS = ("cml", "jml", "mml", "imported")
 
 
-def write(path: FilePath, model: ModelRecord) -> None:
+def write(path: FilePath, model: ModelRecord, errors: Errors) -> None:
     """Save a model, with a line for each item."""
     head = {
         "format": _FORMAT,
@@ -35,6 +39,13 @@ def write(path: FilePath, model: ModelRecord) -> None:
     }
     lines = [f'  "{key}": {_dump(value, f"The {key}")},' for key, value in head.items()]
     groups = ",\n".join(map(_group_lines, model.groups))
+    lines += [f'  "fitted_by": {model.settings},'] * bool(model.settings)
+    if errors:
+        rows = (
+            _dump([*keys, *(v if np.isfinite(v) else str(v) for v in (x, se)), note], "A parameter")
+            for *keys, x, se, note in errors
+        )
+        lines += ['  "errors": [', ",\n".join(f"    {row}" for row in rows), "  ],"]
     write_for_user(path, "\n".join(["{", *lines, '  "groups": [', groups, "  ]", "}\n"]).encode())
 
 
@@ -84,7 +95,7 @@ def _plain_number(value: object) -> object:
     raise TypeError
 
 
-def read(path: FilePath) -> ModelRecord:
+def read(path: FilePath) -> tuple[ModelRecord, Errors]:
     """A saved model."""
     try:
         document = json.loads(Path(path).read_bytes())
@@ -102,7 +113,16 @@ def read(path: FilePath) -> ModelRecord:
             f"{_VERSION}. Install a newer irtkit."
         )
     try:
-        return _parse(document)
+        settings, errors = (
+            document.pop("fitted_by", None),
+            _parse_errors(document.pop("errors", [])),
+        )
+        model = _parse(document)
+        if settings is not None:
+            _require_keys(settings, {"function", "arguments"}, "fitted_by")
+            _require(isinstance(settings["arguments"], dict), "its arguments are not an object")
+            model = replace(model, settings=json.dumps(settings, ensure_ascii=False))
+        return model, errors
     except _Damaged as damage:
         raise InputError(f"{path} is damaged: {damage}. Restore it or save it again.") from None
 
@@ -150,6 +170,16 @@ def _parse(document: dict[str, Any]) -> ModelRecord:
     return ModelRecord(
         groups, document["estimator"], tuple(factors), _parse_name(document["group_column"])
     )
+
+
+def _parse_errors(rows: Any) -> Errors:
+    try:
+        return tuple(
+            (*map(_parse_name, (g, item, name)), float(x), float(se), str(note))
+            for g, item, name, x, se, note in rows
+        )
+    except (TypeError, ValueError):
+        raise _Damaged("its errors are not rows of estimates") from None
 
 
 def _parse_group(record: Any, n_factors: int) -> Group:

@@ -6,6 +6,7 @@ from irtkit.plot.curves import icc, information
 from irtkit.plot.groups import dif, dif_scores, dif_totals, group_thresholds
 from irtkit.plot.loadings import loadings
 from irtkit.plot.observed import category_fit, mean_fit
+from irtkit.plot.overview import overview
 from irtkit.plot.populations import population
 from irtkit.plot.targeting import wright_map
 
@@ -21,6 +22,7 @@ __all__ = [
     "loadings",
     "mean_fit",
     "null_distribution",
+    "overview",
     "population",
     "scree",
     "wright_map",

@@ -18,7 +18,7 @@ from irtkit.plot.style import (
     view,
     whole_breaks,
 )
-from irtkit.support.errors import non_negative
+from irtkit.support.errors import choose, non_negative
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -102,7 +102,7 @@ def heatmap(
 
 
 def scree(
-    matrix: pd.DataFrame, *, variance: bool = True, xlim: Limits = None, ylim: Limits = None
+    matrix: pd.DataFrame, *, variance: bool | str = True, xlim: Limits = None, ylim: Limits = None
 ) -> "ggplot":
     """The eigenvalues of a correlation matrix, and the variance that they explain.
 
@@ -110,8 +110,8 @@ def scree(
     ----------
     matrix : DataFrame
         From `polychoric`.
-    variance : bool
-        Add the panel of variance explained.
+    variance : bool or "only"
+        Add the panel of variance explained. "only" draws that alone.
     xlim, ylim : (float, float), optional
         The range of factors, and that of the vertical axes.
 
@@ -130,7 +130,11 @@ def scree(
     """
     import plotnine as p9
 
-    shown = ["eigenvalue", "proportion", "cumulative"][: 3 if variance else 1]
+    alone = isinstance(variance, str) and bool(choose("variance", variance, ["only"]))
+    shown, variance = (
+        ["eigenvalue", "proportion", "cumulative"][alone : 3 if variance else 1],
+        bool(variance),
+    )
     table = eigenvalues(matrix)[shown].reset_index().melt("factor")
     table["panel"] = np.where(table["variable"] == "eigenvalue", "Eigenvalue", "Variance explained")
     table["line"] = np.where(table["variable"] == "cumulative", "Cumulative", "Each factor")
@@ -144,5 +148,5 @@ def scree(
         + colours(["Each factor", "Cumulative"])
         + view(xlim, ylim)
         + p9.labs(x="Factor", y="", color="")
-        + look(8.4 if variance else 5, 3.8)
+        + look(8.4 if variance and not alone else 5 + alone, 3.8)
     )

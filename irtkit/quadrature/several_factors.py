@@ -9,27 +9,34 @@ import numpy as np
 
 from irtkit.kernels.adaptive import expect, posteriors, score_deviations
 from irtkit.models.layout import Layout
+from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.quadrature import derivatives
 from irtkit.quadrature.curves import Curves, to_cubics
 from irtkit.quadrature.rule import Expectation, Quadrature, distance
-from irtkit.support.arrays import Categories, Floats, Sparse
+from irtkit.quadrature.two_tier import AFFORDABLE, TwoTier
+from irtkit.support.arrays import Categories, Floats, Ints, Sparse
 from irtkit.support.errors import InputError
 from irtkit.support.parallel import map_chunks, split
 
 _LADDERS = {True: (3, 4, 5, 7, 9, 11, 15, 21, 31), False: (9, 13, 18, 25, 35, 49, 69, 97)}
 _TOLERANCE = 0.04  # in log-likelihood between two rungs; the higher is several times nearer
-_INFORMATION_POINTS = 1100
+_CHECKED = 0.02  # the same at the end, against a finer rule
+# Beyond this slope a posterior has an edge, which Gauss-Hermite points close in on only slowly.
+_STEEP = {2: 4.0, 3: 6.0}
+_INFORMATION_POINTS, _INFORMATION_COST, _FEWEST_PATTERNS = 1100, 1e10, 200
 # In item probabilities for one pass over the data. A hundred million take about half a second.
 _AUTOMATIC_COST, _MOST_COST, _SECONDS_PER_COST = 3e8, 4e9, 5e-9
 _MOST_POINTS = 200_000
 _COST_PER_CHUNK, _SCORES_PER_CHUNK = 400_000, 2_000_000
 _MOVE_WHILE_CLIMBING, _MOVE_AT_MAXIMUM = 0.3, 0.01
+# The estimates and the points can chase each other for ever.
+_MOST_REPLACINGS = 8
 
 
 @cache
-def product_rule(n_factors: int, n_points: int, adaptive: bool) -> tuple[Floats, Floats]:
+def product_rule(n_factors: int, n_points: int, hermite: bool) -> tuple[Floats, Floats]:
     """Nodes [factor, point], and their log weights over the normal density there."""
-    if adaptive:
+    if hermite:
         x, w = np.polynomial.hermite_e.hermegauss(n_points)
     else:
         x = np.linspace(-1, 1, n_points) * min(6.0, math.sqrt(n_points))
@@ -38,7 +45,7 @@ def product_rule(n_factors: int, n_points: int, adaptive: bool) -> tuple[Floats,
     weights = (w / w.sum())[index].prod(axis=0)
     # The corners hold next to no weight. An extreme pattern's posterior has one long tail, though,
     # so the adaptive rule must reach further than a normal would need.
-    kept = np.linalg.norm(x[index], axis=0) <= (10 if adaptive else 5.5 + math.sqrt(n_factors))
+    kept = np.linalg.norm(x[index], axis=0) <= (10 if hermite else 5.5 + math.sqrt(n_factors))
     nodes = np.ascontiguousarray(x[index[:, kept]])
     return nodes, np.log(weights[kept] / weights[kept].sum()) + (nodes**2).sum(axis=0) / 2
 
@@ -99,44 +106,49 @@ class SeveralFactors(Quadrature):
     responses: Categories  # [pattern, item]
     weight: Floats
     squared_weight: Floats
-    adaptive: bool
+    kind: str  # the user's `quadrature`
     n_points: int
     automatic: bool
     placement: Placement
     known_error: float = math.inf
+    replacings: int = 0
 
     @classmethod
     def plan(
-        cls, layout: Layout, responses: Categories, weights: tuple[Floats, Floats], adaptive: bool,
+        cls, layout: Layout, responses: Categories, weights: tuple[Floats, Floats], kind: str,
         phi: Floats, points: int | None,
     ) -> "SeveralFactors":  # fmt: skip
         """The user's number of points, or the first rung."""
-        n, m = len(responses), layout.n_factors
+        n, m, adaptive = len(responses), layout.n_factors, kind in ("auto", "adaptive")
         # With two factors a first rung costs more in overhead than it saves in points.
         n_points = points or max(_LADDERS[adaptive][0], 5 if m == 2 else 0)
         refuse_too_costly(m, n_points, int((responses >= 0).sum()))
         standard = Placement(phi, np.zeros((n, m)), np.tile(np.eye(m), (n, 1, 1)))
-        rule = cls(layout, responses, *weights, adaptive, n_points, points is None, standard)
+        rule = cls(layout, responses, *weights, kind, n_points, points is None, standard)
         return rule.placed(phi)
 
     @property
+    def adaptive(self) -> bool:
+        return self.kind in ("auto", "adaptive")
+
+    @property
     def description(self) -> str:
-        kind = "adaptive" if self.adaptive else "fixed"
+        kind = "adaptive" if self.adaptive else self.kind.replace("gauss-h", "Gauss-H")
         return f"{kind}, {self.n_points} points in each of {self.layout.n_factors} dimensions"
 
     @property
     def precision(self) -> float:
-        return 0.1 if self._next_rung else 1e-5
+        return 0.1 if self.next_rung else 1e-5
 
     @property
     def information_cost(self) -> float:
-        return len(self.responses) * len(self._rule[1]) * len(self.layout.top)
+        return len(self.responses) * len(self.rule[1]) * len(self.layout.top)
 
     def expect(self, phi: Floats) -> Expectation | None:
-        curves = self._curves(phi)
+        curves = self.curves(phi)
         if np.isnan(curves.cubics).any():
             return None
-        logliks, counts, by_direction = self._sums(curves)
+        logliks, counts, by_direction = self.sums(curves)
         gradient = np.empty(self.layout.size)
         gradient[self.layout.one_factor[1]] = derivatives.gradient(
             curves.layout, [(curves.batches, counts)]
@@ -148,14 +160,48 @@ class SeveralFactors(Quadrature):
         return derivatives.population_fisher(self.layout, phi, self.weight @ (self.responses >= 0))
 
     def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
-        n_points = min(9, points_for(self.layout.n_factors, _INFORMATION_POINTS))
-        if self.adaptive and self.automatic and self.n_points > n_points:
-            # Errors need three digits, which takes far fewer points than the likelihood's eight.
-            return replace(self, n_points=n_points).information(phi, expectation)
-        layout, curves = self.layout, self._curves(phi)
+        n, coarse = (
+            len(self.weight),
+            replace(self, n_points=min(9, points_for(self.layout.n_factors, _INFORMATION_POINTS))),
+        )
+        cost = n * len(self.rule[1]) * self.layout.size**2
+        share = max(
+            len(coarse.rule[1]) / len(self.rule[1]) / 2,
+            _INFORMATION_COST / cost,
+            _FEWEST_PATTERNS / n,
+        )
+        if (
+            not (self.adaptive and self.automatic and self.n_points > coarse.n_points)
+            or share > 1 / 3
+        ):
+            return self.on_own_points(phi)
+        # A coarse rule for everybody, and what this one adds to that for a sample.
+        every = int(1 / share)
+        whole, fine, rough = (
+            coarse.on_own_points(phi),
+            *(own.sample(every).on_own_points(phi) for own in (self, coarse)),
+        )
+        return whole[0] + fine[0] - rough[0], whole[1]
+
+    def _sampled_rows(self, every: int) -> Ints:
+        return np.random.default_rng(0).permutation(len(self.weight))[::every]
+
+    def sample(self, every: int) -> "SeveralFactors":
+        rows, where = self._sampled_rows(every), self.placement
+        scale = self.weight.sum() / self.weight[rows].sum()
+        return replace(
+            self,
+            responses=self.responses[rows],
+            weight=scale * self.weight[rows],
+            squared_weight=scale * self.squared_weight[rows],
+            placement=Placement(where.phi, where.centre[rows], where.root[rows]),
+        )
+
+    def on_own_points(self, phi: Floats) -> tuple[Floats, Floats]:
+        layout, curves = self.layout, self.curves(phi)
         missing, meat, bends = self._score_moments(curves)
         # Among the offsets, the curvature follows from the expected counts as with one factor.
-        tables, places = [(curves.batches, self._sums(curves)[1])], layout.one_factor[1]
+        tables, places = [(curves.batches, self.sums(curves)[1])], layout.one_factor[1]
         complete = np.zeros_like(missing)
         single = derivatives.complete_information(curves.layout, tables, observed=True)
         complete[np.ix_(places, places)] = single.toarray()
@@ -164,30 +210,98 @@ class SeveralFactors(Quadrature):
         complete[rows, columns] = complete[columns, rows] = by_slope
         return complete - missing, meat
 
-    def after_step(self, phi: Floats) -> "SeveralFactors":
+    def after_step(self, phi: Floats) -> Quadrature:
+        if grid := self._even_grid(phi, only_if_steep=True):
+            return grid
         return self.placed(phi) if self._moved(phi) > _MOVE_WHILE_CLIMBING else self
 
-    def at_maximum(self, phi: Floats, expectation: Expectation) -> "SeveralFactors":
-        if not (n_points := self._next_rung):
-            return self.placed(phi) if self._moved(phi) > _MOVE_AT_MAXIMUM else self
+    def at_maximum(self, phi: Floats, expectation: Expectation) -> Quadrature:
+        if grid := self._even_grid(phi, only_if_steep=True):
+            return grid
+        if not (n_points := self.next_rung):
+            if self._moved(phi) > _MOVE_AT_MAXIMUM and self.replacings < _MOST_REPLACINGS:
+                return replace(self.placed(phi), replacings=self.replacings + 1)
+            if not self.automatic or (error := self.error(phi, expectation)) < _CHECKED:
+                return self
+            doubted = replace(self, known_error=max(error, _TOLERANCE))
+            if not (n_points := doubted.next_rung):
+                return self._even_grid(phi, only_if_steep=False) or self
         finer = replace(self, n_points=n_points).placed(phi)
         # Coarse rules can agree by chance, so no rung counts as more than 20 times better.
         before = self.known_error / 20 if self.known_error < math.inf else _TOLERANCE
         return replace(finer, known_error=max(finer.distance(phi, expectation), before))
 
     def error(self, phi: Floats, expectation: Expectation) -> float:
-        if self.automatic:
-            return self.known_error
-        finer = replace(self, n_points=self.n_points + 2)
-        affordable = finer.n_points**self.layout.n_factors <= _MOST_POINTS
-        return finer.distance(phi, expectation) if affordable else math.inf
-
-    @property
-    def _rule(self) -> tuple[Floats, Floats]:
-        return product_rule(self.layout.n_factors, self.n_points, self.adaptive)
+        if (key := phi.tobytes()) not in self._errors:
+            self._errors[key] = self._error(phi, expectation)
+        return self._errors[key]
 
     @cached_property
-    def _next_rung(self) -> int | None:
+    def _errors(self) -> dict[bytes, float]:
+        return {}
+
+    def _error(self, phi: Floats, expectation: Expectation) -> float:
+        m, steepest = self.layout.n_factors, self._steepest(phi)
+        if m in _STEEP and (steepest > _STEEP[2] or not self.adaptive):
+            grid = self._as_grid(phi)
+            if grid.cost(grid.needed(phi)) < 10 * AFFORDABLE:
+                return distance(
+                    self.weight, grid.finer(phi).logliks(phi), expectation.pattern_logliks
+                )
+        # Adaptive points judge the others too.
+        n_points = (
+            self.n_points + max(2, self.n_points // 3)
+            if self.adaptive
+            else points_for(m, 10 * _INFORMATION_POINTS)
+        )
+        n_points = next(
+            n for n in range(n_points, 0, -1) if n**m <= 6 * _MOST_POINTS or n == self.n_points + 1
+        )
+        finer = replace(self, kind="adaptive", n_points=n_points)
+        every = math.ceil(len(finer.rule[1]) * (self.responses >= 0).sum() / (3 * _AUTOMATIC_COST))
+        rows = self._sampled_rows(every)
+        sample = finer.sample(every).placed(phi)
+        error = distance(
+            sample.weight, sample.sums(sample.curves(phi))[0], expectation.pattern_logliks[rows]
+        )
+        # With steep slopes the finer rule has itself gone only part of the way.
+        return error * (2 if steepest > _STEEP[2] else 1)
+
+    def _steepest(self, phi: Floats) -> float:
+        one = self.layout.one_factor[0]
+        lengths = np.linalg.norm(phi[self.layout.slopes], axis=1)
+        return float(
+            (
+                lengths
+                * [LOGITS_PER_UNIT[getattr(family, "link", "logit")] for family in one.families]
+            ).max()
+        )
+
+    def _as_grid(self, phi: Floats) -> TwoTier:
+        columns = np.tile(np.arange(self.layout.n_factors), (len(self.layout.top), 1))
+        return replace(
+            TwoTier.plan(
+                self.layout, columns, self.responses, (self.weight, self.squared_weight), phi, None
+            ),
+            whole=True,
+        )
+
+    def _even_grid(self, phi: Floats, only_if_steep: bool) -> TwoTier | None:
+        """If the user left the choice open, and it is affordable."""
+        bound = _STEEP.get(self.layout.n_factors)
+        if not (bound and self.automatic and self.kind in ("auto", "fixed")) or (
+            only_if_steep and self._steepest(phi) < bound
+        ):
+            return None
+        grid = self._as_grid(phi)
+        return grid if grid.cost(grid.needed(phi)) < AFFORDABLE else None
+
+    @property
+    def rule(self) -> tuple[Floats, Floats]:
+        return product_rule(self.layout.n_factors, self.n_points, self.kind != "fixed")
+
+    @cached_property
+    def next_rung(self) -> int | None:
         if not self.automatic or self.known_error < _TOLERANCE:
             return None
         most = min(_MOST_POINTS, _AUTOMATIC_COST / max(1, (self.responses >= 0).sum()))
@@ -195,13 +309,13 @@ class SeveralFactors(Quadrature):
         # Four points are worth a pass only where seven are out of reach.
         return next((n for n in ladder if n > self.n_points and not (n == 4 and 7 in ladder)), None)
 
-    def _curves(self, phi: Floats) -> Curves:
+    def curves(self, phi: Floats) -> Curves:
         # The cubics' error is of fourth order, and adds up over the responses.
         logits = min(0.15, 1.3 * (self.weight.sum() * len(self.layout.top)) ** -0.25)
         return Curves.of(self.layout, phi, 8.0, logits)
 
     def distance(self, phi: Floats, expectation: Expectation) -> float:
-        own = self._sums(self._curves(phi))[0]
+        own = self.sums(self.curves(phi))[0]
         return distance(self.weight, own, expectation.pattern_logliks)
 
     def _moved(self, phi: Floats) -> float:
@@ -210,7 +324,7 @@ class SeveralFactors(Quadrature):
     def placed(self, phi: Floats) -> "SeveralFactors":
         if not self.adaptive:
             return self
-        curves, start = self._curves(phi), self.placement.centre
+        curves, start = self.curves(phi), self.placement.centre
         chunks = split(len(start), _COST_PER_CHUNK // (10 * len(self.layout.top)))
         parts = list(map_chunks(lambda c: curves.modes(self.responses[c], start[c]), chunks))
         centre, precision = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -218,11 +332,11 @@ class SeveralFactors(Quadrature):
 
     def _arguments(self, curves: Curves, chunk: slice) -> tuple[Any, ...]:
         own = self.responses, self.weight, self.placement.centre, self.placement.root
-        return (*(values[chunk] for values in own), *self._rule, curves.direction, curves.cubics)
+        return (*(values[chunk] for values in own), *self.rule, curves.direction, curves.cubics)
 
-    def _sums(self, curves: Curves) -> tuple[Floats, Floats, Floats]:
+    def sums(self, curves: Curves) -> tuple[Floats, Floats, Floats]:
         """The patterns' log-likelihoods, the counts at the knots, and the gradient by direction."""
-        n, size = len(self.weight), _COST_PER_CHUNK // (len(self._rule[1]) * len(self.layout.top))
+        n, size = len(self.weight), _COST_PER_CHUNK // (len(self.rule[1]) * len(self.layout.top))
         # Each chunk has its own table of counts, so they must not be too many.
         chunks = split(n, max(size, -(-n // 32)))
         log_sums, by_cubic, by_direction = (
@@ -252,7 +366,7 @@ class SeveralFactors(Quadrature):
         tables: Any = to_cubics(scores), multiples, layout.bounds
         missing, meat = np.zeros((2, layout.size, layout.size))
         bends = np.zeros((layout.size, layout.n_factors))
-        chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * len(self._rule[1])))
+        chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * len(self.rule[1])))
         parts = map_chunks(lambda c: score_deviations(*self._arguments(curves, c), *tables), chunks)
         for chunk, (deviations, means, bend) in zip(chunks, parts, strict=True):
             flat = deviations.reshape(layout.size, -1)

@@ -10,7 +10,7 @@ import numpy as np
 from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns, as_codes
 from irtkit.responses.keywords import Code, Levels
 from irtkit.responses.names import ItemSpec, Names
-from irtkit.responses.origin import Origin
+from irtkit.responses.origin import Origin, Part
 from irtkit.responses.screening import screen
 from irtkit.support.errors import InputError, listing, warn
 
@@ -304,3 +304,11 @@ def _describe(columns: Sequence[Column], unused: dict[int, list[Code]]) -> str:
         if codes:
             items_by_codes.setdefault(listing(map(repr, codes)), []).append(columns[k].name)
     return "; ".join(f"{codes} of {listing(names)}" for codes, names in items_by_codes.items())
+
+
+def trimmed(name: Hashable, coding: Coding, lowest: int, highest: int) -> Coding:
+    """With only these categories. The others stay known, and count as the nearest."""
+    if highest - lowest == len(coding.codes) - 1:
+        return coding
+    origin = coding.origin or Origin(name, (Part(name, coding.codes, coding.reverse),))
+    return Coding(coding.codes[lowest : highest + 1], origin=origin)

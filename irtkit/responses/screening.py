@@ -120,6 +120,15 @@ def _refuse_stray_codes(table: Columns, column: Column, columns: Sequence[Column
         runs[-1].append(high)
     if len(runs) == 1:
         return
+    if (len(runs) > 2 and all(len(run) == 1 for run in runs)) or (
+        len(codes) == 2 and all(set(own.used) <= set(codes) for own in others)
+    ):
+        offered = sorted({code for own in columns for code in own.used})
+        raise InputError(
+            f"Item {column.name!r} has the codes {listing(codes)}, which do not rise in steps of "
+            f"one. Give the responses in order with levels={offered[:12]}, and any that mean no "
+            "response with missing=."
+        )
     scale = max(runs, key=lambda run: (len(run), sum(column.used[code] for code in run)))
     stray = [code for code in codes if code not in scale]
     raise InputError(

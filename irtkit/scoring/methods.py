@@ -11,7 +11,7 @@ from irtkit.fits.source import Source
 from irtkit.kernels.modes import locate_modes
 from irtkit.kernels.posterior import posterior_moments, posterior_quantiles
 from irtkit.kernels.sum_scores import score_distribution
-from irtkit.models.bank import Bank
+from irtkit.models.bank import Bank, warn_of_mixed_signs
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.models.shape import Shape
@@ -85,6 +85,8 @@ def _score_group(source: Source, method: str) -> Scores:
         raise InputError(f"method={method!r} is for one factor. Use 'map', 'eap' or 'ml'.")
     needed = several or method not in WITHOUT_PRIOR
     population = source.population(f"method={method!r}") if needed else None
+    if method == "eap_sum":
+        warn_of_mixed_signs(bank)
     if bank.is_rasch or method == "eap_sum":
         groups = score_groups(source.responses)
         patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.top, groups.score)

@@ -6,7 +6,7 @@ import pandas as pd
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
 from irtkit.kernels.given_score import score_steps
-from irtkit.models.bank import Bank
+from irtkit.models.bank import Bank, warn_of_mixed_signs
 from irtkit.models.classes import by_class
 from irtkit.models.model import Model
 from irtkit.models.record import Group, ModelRecord
@@ -57,6 +57,7 @@ def score_table(
     model = by_class(model_of(given))[0]
     model.refuse_several_factors()
     banks = [group.bank.select(items) for group in model.groups]
+    warn_of_mixed_signs(banks[0])
     if placeholders := [
         name
         for g, bank in zip(model.groups, banks, strict=True)

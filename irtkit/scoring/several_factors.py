@@ -1,18 +1,16 @@
 """ML, MAP and EAP scores on several factors."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
-from irtkit.quadrature.bifactor import Bifactor, bifactor_columns
 from irtkit.quadrature.curves import Curves
 from irtkit.quadrature.several_factors import (
     points_for,
     posterior_moments,
     refuse_too_costly,
 )
+from irtkit.quadrature.two_tier import TwoTier, two_tier_columns
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.parallel import map_chunks, split
 
@@ -28,15 +26,14 @@ def score_factors(bank: Bank, population: Population, patterns: Categories, meth
     """Theta and its standard error, as [2, person, factor], from patterns [item, person]."""
     layout, phi, root = bank.layout, bank.standardised(population), population.root
     responses, m = np.ascontiguousarray(patterns.T), len(root)
-    columns = bifactor_columns(phi[layout.slopes] != 0)
-    if method == "eap" and columns is not None and not np.tril(root, -1).any():
+    columns = two_tier_columns(
+        phi[layout.slopes] != 0, (population.covariance != 0).sum(axis=0) == 1
+    )
+    if method == "eap" and columns is not None:
         ones = np.ones(len(responses))
-        rule = Bifactor.plan(layout, columns, responses, (ones, ones), phi, None)
-        finer = replace(rule, sizes=(rule.sizes[0] + 8, rule.sizes[1] + 8))
-        mean, variance = finer.posterior_moments(phi)
-        return np.array(
-            [population.means + mean * population.sds, np.sqrt(variance) * population.sds]
-        )
+        rule = TwoTier.plan(layout, columns, responses, (ones, ones), phi, None).finer(phi)
+        mean, variance = rule.posterior_moments(phi, root)
+        return np.array([population.means + mean, np.sqrt(variance)])
     if method == "eap":
         refuse_too_costly(m, points_for(m, _EAP_POINTS), int((responses >= 0).sum()) // 30)
     curves = Curves.of(layout, phi, _ML_REACH if method == "ml" else 10.0, _LOGITS_PER_CELL)

@@ -22,6 +22,9 @@ _KEYWORDS = {
         Sampling weights.""",
     "group": """column name, array or label, optional
         With a model of several groups: each row's, or one for all. By default the fit's column.""",
+    "drop_constant": """bool
+        Set aside, with a warning, the items that have no finite estimate because everybody gave
+        them the same response, or nobody any. They keep their rows in every table.""",
     "recode": """dict from items to a dict from code to code, optional
         Merge or renumber codes, as in ``{"q1": {3: 2}}``. The model keeps this and the next two,
         and goes on taking data in their original columns and codes; see docs/repair.md.""",
@@ -41,7 +44,7 @@ _KEYWORDS = {
     "progress": """bool
         Show a progress bar for a run that takes more than a second.""",
 }
-_PLACEHOLDER = re.compile(r"^( *)\{([a-z, ]+)\}$", re.MULTILINE)
+_PLACEHOLDER = re.compile(r"^( *)\{([a-z_, ]+)\}$", re.MULTILINE)
 
 
 def with_shared_keywords(function: F) -> F:

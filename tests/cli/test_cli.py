@@ -318,3 +318,11 @@ def test_repairs(tmp_path, monkeypatch, capsys):
     assert irtkit("analyze d.csv --parameters m.json --bootstrap 19 --out r.html") == 0
     assert irtkit("analyze d.csv --model grm --dependence i1,i2") == 1
     assert "--dependence: only for --estimator cml" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("estimator", ["cml", "mml"])
+def test_constant_items_are_set_aside(analyze, lsat7, estimator):
+    content = lsat7.assign(easy=1).to_csv(index=False)
+    status, out, messages = analyze(content, "--estimator", estimator, "--tests", "sum_score_fit")
+    assert status == 0
+    assert re.search("set aside.*easy", out + messages)

@@ -95,3 +95,15 @@ def test_patterns_that_cannot_be_judged(method):
     assert table["lz_star"].iloc[:4].isna().all()
     assert (table["note"].iloc[:4] != "").all()
     assert not table["misfit"].any()
+
+
+def test_at_eap_scores():
+    data, _ = slow.simulated(["2pl"] * 25, 3000, 3)
+    fit = irt.fit_mml(data)
+    table = irt.person_fit(fit, method="eap").query("note == ''")
+    theta = irt.score(fit, method="eap")["theta"][table.index].to_numpy()
+    p = np.array([slow.probabilities(item, theta)[1] for item in slow.items_of(fit)[0]]).T
+    logit, x = np.log(p / (1 - p)), data.loc[table.index]
+    lz = ((x - p) * logit).sum(axis=1) / np.sqrt((p * (1 - p) * logit**2).sum(axis=1))
+    assert_close(table["lz"], lz, 1e-6)
+    assert_close(table["misfit"].mean(), 0.05, 0.015)

@@ -88,3 +88,10 @@ def test_an_item_that_was_set_aside_keeps_its_row(data):
     table = irt.threshold_order(fit)
     assert table["disordered"].tolist()[:2] == [False, True]
     assert "set aside" in table.loc["q1", "note"]
+
+
+def test_a_sum_of_items_needs_no_order(verbal):
+    pair = ["S1WantCurse", "S1DoCurse"]
+    table = irt.threshold_order(irt.fit_cml(verbal.iloc[:, :8], testlets={"curse": pair}))
+    assert not table.loc["curse", "disordered"]
+    assert "sum of items" in table.loc["curse", "note"]

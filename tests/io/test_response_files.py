@@ -280,7 +280,7 @@ BINARY = ["sav", "zsav", "por", "dta", "sas7bdat", "xpt", "parquet", "xlsx", "xl
 def test_binary_formats(small, save, suffix):
     frame = irt.read_responses(small(suffix))
     assert_frame_equal(frame, SMALL)
-    assert frame.attrs == {"labels": {} if "xls" in suffix else {"Q1": "Feels tense"}}
+    assert frame.attrs["labels"] == ({} if "xls" in suffix else {"Q1": "Feels tense"})
     content = small(suffix).read_bytes()
     assert_frame_equal(irt.read_responses(save(content, "x"), index="id"), SMALL.set_index("ID"))
     with pytest.raises(irt.InputError, match="named .csv, but looks like"):

@@ -165,3 +165,14 @@ def test_loadings_and_curves_by_group():
         assert_close(
             plot.data["loading"], source.model.loadings.iloc[:, :-1].to_numpy().ravel(), 1e-12
         )
+
+
+def test_overview_and_the_variance_alone(fit, data):
+    plots = irt.plot.overview(fit)
+    assert list(plots) == ["icc", "item_information", "test_information", "polychoric", "scree"]
+    assert plots["icc"].data.equals(irt.plot.icc(fit).data)
+    matrix = irt.polychoric(data)
+    assert plots["scree"].data.equals(irt.plot.scree(matrix).data)
+    alone = irt.plot.scree(matrix, variance="only")
+    assert len(alone.data) == 2 * 3
+    assert len(alone.draw().axes) == 1

@@ -166,12 +166,17 @@ def dif_tables(
         **{name: rows[name].to_numpy() for name in rows.columns[1:]},
         "anchor": anchors,
     }
+    notes = [test.note for test in tests]
     if method in ("mml", "logistic"):
         parts = np.array([test.parts() if test.parts else (np.nan, np.nan) for test in tests])
         columns |= {"p_uniform": parts[:, 0], "p_nonuniform": parts[:, 1]}
+        notes = [
+            note or "no test of uniform DIF: its fit failed" * bool(np.isnan(uniform))
+            for note, uniform in zip(notes, parts[:, 0], strict=True)
+        ]
     if method == "logistic":
         columns["r2_change"] = [test.r2_change for test in tests]
-    return pd.DataFrame({**columns, **more, "note": [test.note for test in tests]}, names), effects
+    return pd.DataFrame({**columns, **more, "note": notes}, names), effects
 
 
 def _ets_class(effect: pd.Series, se: pd.Series) -> Texts:

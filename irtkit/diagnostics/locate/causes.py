@@ -19,6 +19,7 @@ from irtkit.support.arrays import Floats
 # In logits: an item that acts as if it lay this far from its place is half way to moderate DIF.
 TRIVIAL = 0.25
 NOT_ENOUGH = " That repair is not enough, since their sum misfits too: drop one of them."
+TWO_TRAITS = " Their sum misfits too. Before you drop one, test for two traits with martin_lof."
 _TRIVIAL_CHANGE = 0.05  # of the scores, in population SDs
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from irtkit.bootstrap.null import bootstrap_p
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.locate.causes import NOT_ENOUGH, Candidate, Cause
+from irtkit.diagnostics.locate.causes import NOT_ENOUGH, TWO_TRAITS, Candidate, Cause
 from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.scan import Tested, scan
 from irtkit.diagnostics.locate.working import Working, members_of
@@ -149,9 +149,8 @@ class Search:
                 f"{members[0]} misfits as a sum, so that repair is not enough. Drop an item."
             )
         elif not (cause := self.causes[earlier[-1]]).trivial:
-            self.causes[earlier[-1]] = replace(
-                cause, note=cause.note.removesuffix(NOT_ENOUGH) + NOT_ENOUGH
-            )
+            advice = NOT_ENOUGH if cause.effect > 0 else TWO_TRAITS
+            self.causes[earlier[-1]] = replace(cause, note=cause.note.removesuffix(advice) + advice)
 
     def _repaired(self, candidate: Candidate) -> Working | None:
         if candidate.covariate:

@@ -10,6 +10,7 @@ from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.poisson import fit_poisson, table_size, wants_glm
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.existence import find_maximum
+from irtkit.estimation.rasch.extremes import set_aside_items, without_extreme_categories
 from irtkit.estimation.rasch.population import rasch_population
 from irtkit.estimation.rasch.specification import (
     rasch_model,
@@ -18,7 +19,7 @@ from irtkit.estimation.rasch.specification import (
     specify_rasch,
 )
 from irtkit.estimation.shared.equal import Equal
-from irtkit.estimation.shared.existence import refuse_constant_items
+from irtkit.estimation.shared.existence import refuse_constant_items, with_items_set_aside
 from irtkit.estimation.shared.newton import Maximum, history_table
 from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
@@ -47,6 +48,7 @@ def fit_cml(
     equal: Equal = None,
     engine: str = "auto",
     empty_scores: str = "drop",
+    drop_constant: bool = False,
     recode: Recode = None,
     testlets: Testlets = None,
     split: Split = None,
@@ -75,7 +77,7 @@ def fit_cml(
     empty_scores : {"drop", "keep"}
         "drop" is exact. "keep" reproduces the %rasch_cml macro, which leaves the patterns
         whose score nobody has in the regression; it needs the GLM engine.
-    {recode, testlets, split}
+    {drop_constant, recode, testlets, split}
     dependence : list of pairs of items, optional
         Pairs that depend on each other given theta, which makes a log-linear Rasch model.
     {items, levels, missing, reverse, freq}
@@ -112,22 +114,34 @@ def fit_cml(
             "out, or use testlets=."
         )
     if untied and (repairs.dependence or repairs.split):
-        fit = estimate_loglinear(data, keywords, repairs, engine)
+        fit = estimate_loglinear(data, keywords, repairs, engine, drop_constant)
         refuse_polytomous(model, fit.responses)
     else:
         table, keywords = repaired_columns(data, keywords, repairs)
         responses, design = specify_rasch(table, model, equal, keywords)
         routed = routing_notes(responses, "conditional")
+        names, reasons = responses.names, [""] * len(responses.names)
+        if drop_constant:
+            kept, reasons = set_aside_items(responses, design, conditional=True)
+            responses, design = responses.take(kept), design.take(kept)
         fit = estimate_cml(responses, design, engine, keep)
         fit = replace(fit, notes=(*routed, *suspect_items(responses), *fit.notes))
+        fit = with_items_set_aside(fit, names, dict(zip(names, reasons, strict=True)))
     return Fit(replace(fit, call=called(fit_cml, arguments, fit.responses.coding_by_name)))
 
 
 def estimate_cml(
-    responses: Responses, design: RaschDesign, engine: str, keep_empty_scores: bool = False
+    responses: Responses,
+    design: RaschDesign,
+    engine: str,
+    keep_empty_scores: bool = False,
+    trim: bool = True,
 ) -> FitRecord:
     """`fit_cml` for coded responses."""
     refuse_constant_items(responses)
+    merged: list[str] = []
+    if trim:
+        responses, design, merged = without_extreme_categories(responses, design, conditional=True)
     answered = responses.categories >= 0
     gaps = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
     use_glm = wants_glm(responses, engine, table_size(responses.top), gaps, keep_empty_scores)
@@ -144,6 +158,7 @@ def estimate_cml(
         likelihood.head_start,
     )
     fit = _package(responses, likelihood, basis, maximum)
+    fit = replace(fit, notes=(*merged, *fit.notes))
     return _by_glm(fit, likelihood, maximum, keep_empty_scores) if use_glm else fit
 
 

@@ -15,7 +15,11 @@ from irtkit.estimation.conditional.poisson import poisson_regression, wants_glm
 from irtkit.estimation.rasch.existence import refuse_disconnected
 from irtkit.estimation.rasch.population import rasch_population
 from irtkit.estimation.rasch.specification import routing_notes
-from irtkit.estimation.shared.existence import refuse_constant_items
+from irtkit.estimation.shared.existence import (
+    refuse_constant_items,
+    set_aside_reason,
+    with_items_set_aside,
+)
 from irtkit.estimation.shared.newton import Maximum, NoMaximum, history_table, maximise
 from irtkit.fits.forms import Covariance
 from irtkit.fits.record import FitRecord
@@ -86,17 +90,30 @@ def _centred(
     )
 
 
-def estimate_loglinear(data: Data, keywords: Keywords, repairs: Repairs, engine: str) -> FitRecord:
+def estimate_loglinear(
+    data: Data, keywords: Keywords, repairs: Repairs, engine: str, drop_constant: bool
+) -> FitRecord:
     """For partial credit items without ties."""
     frame = as_frame(data)
     table, keywords = repairs.read(frame, keywords)
     columns = encode(table, keywords)[0]
-    refuse_constant_items(columns)
-    plain = columns.coding_by_name
+    plain, aside = columns.coding_by_name, {}
+    if drop_constant:
+        counts, touched = columns.category_counts(columns.freq), repairs.columns_in(columns.names)
+        aside = {
+            name: set_aside_reason(plain[name], counts[k])
+            for k, name in enumerate(plain)
+            if columns.top[k] < 1 and k not in touched
+        }
+    refuse_constant_items(columns.take([k for k, name in enumerate(plain) if name not in aside]))
     codings = {
         name: own or plain[name]
         for name, own in repairs.items(columns.names, columns, frame).items()
     }
+    everything, codings = (
+        list(codings),
+        {name: own for name, own in codings.items() if name not in aside},
+    )
     if len({own.origin.name if own.origin else name for name, own in codings.items()}) < 2:
         raise InputError(
             "A Rasch model needs two items that do not depend on each other. Add items, or drop a "
@@ -130,7 +147,7 @@ def estimate_loglinear(data: Data, keywords: Keywords, repairs: Repairs, engine:
             ConvergenceWarning,
         )
     title = "Log-linear Rasch model" if repairs.dependence else design.title
-    return FitRecord(
+    fit = FitRecord(
         model=model,
         loglik=likelihood.slope(x)[0],
         n=responses.n,
@@ -154,6 +171,7 @@ def estimate_loglinear(data: Data, keywords: Keywords, repairs: Repairs, engine:
         ),
         item_notes=dict.fromkeys(responses.names, ""),
     )
+    return with_items_set_aside(fit, everything, aside)
 
 
 def _maximum(likelihood: LogLinearLikelihood, responses: Responses) -> Maximum:

@@ -17,8 +17,8 @@ from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
 from irtkit.estimation.shared.quasi_newton import ascend
 from irtkit.responses.encoded import Responses
-from irtkit.responses.levels import Coding
-from irtkit.responses.origin import Origin, Part, named_copy
+from irtkit.responses.levels import Coding, trimmed
+from irtkit.responses.origin import Origin, named_copy
 from irtkit.support.arrays import Flags, Floats, Ints
 from irtkit.support.errors import EstimationError, listing
 
@@ -135,17 +135,7 @@ class Cells:
     def trimmed(self, codings: Mapping[Hashable, Coding]) -> dict[Hashable, Coding]:
         """Without the sums at either end that have no weight."""
         each = zip(codings.items(), *self.ends, strict=True)
-        return {
-            name: coding
-            if high - low == len(coding.codes) - 1
-            else replace(
-                coding,
-                codes=coding.codes[low : high + 1],
-                origin=coding.origin or Origin(name, (Part(name, coding.codes, coding.reverse),)),
-                reverse=False,
-            )
-            for (name, coding), low, high in each
-        }
+        return {name: trimmed(name, coding, low, high) for (name, coding), low, high in each}
 
 
 def _terms(name: Hashable, origin: Origin | None) -> Iterator[tuple[str, tuple[int, ...]]]:

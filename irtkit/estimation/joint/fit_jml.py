@@ -1,6 +1,5 @@
 """Joint maximum likelihood."""
 
-from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +9,11 @@ from irtkit.estimation.joint.likelihood import JointLikelihood
 from irtkit.estimation.joint.standard_errors import JointErrors, ModelErrors
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.existence import find_maximum
+from irtkit.estimation.rasch.extremes import set_aside_items, without_extreme_categories
 from irtkit.estimation.rasch.population import rasch_population
 from irtkit.estimation.rasch.specification import rasch_model, routing_notes, specify_rasch
 from irtkit.estimation.shared.equal import Equal
+from irtkit.estimation.shared.existence import with_items_set_aside
 from irtkit.estimation.shared.newton import history_table
 from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
@@ -24,10 +25,9 @@ from irtkit.responses.names import ItemSpec
 from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
 from irtkit.responses.score_groups import score_groups
 from irtkit.responses.suspects import suspect_items
-from irtkit.support.arrays import Flags, Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import EstimationError, choose, counted, listing, warn
+from irtkit.support.errors import choose, counted
 from irtkit.support.notes import AboutData
 
 
@@ -99,8 +99,10 @@ def fit_jml(
 
 def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitRecord:
     """`fit_jml` for coded responses."""
-    kept, reasons = _set_aside_items(everything, design)
-    responses, design = everything.take(kept), design.take(kept)
+    kept, reasons = set_aside_items(everything, design, conditional=False)
+    responses, design, merged = without_extreme_categories(
+        everything.take(kept), design.take(kept), conditional=False
+    )
     groups = score_groups(responses)
     fitted = np.flatnonzero(groups.measurable)
     likelihood = JointLikelihood.of(responses, design, groups)
@@ -114,9 +116,8 @@ def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitReco
     information = maximum.terms.information
     joint = JointErrors(likelihood, intercepts, basis, information, position[groups.of_row])
     found = ModelRecord.single(design.bank(responses, intercepts), None, "jml")
-    item_notes = dict(zip(everything.names, reasons, strict=True))
     notes = suspect_items(responses) + design.notes(responses.names)
-    return FitRecord(
+    fit = FitRecord(
         model=found,
         loglik=maximum.terms.loglik,
         n=n,
@@ -132,57 +133,15 @@ def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitReco
         own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
         title=f"{design.title} by joint ML",
         facts={"Standard errors": se},
-        notes=(*notes, *_notes_on_extremes(everything.n - n, item_notes)),
-        item_notes=item_notes,
+        notes=(*notes, *merged, *_notes_on_extremes(everything.n - n)),
+        item_notes=dict.fromkeys(responses.names, ""),
+    )
+    return with_items_set_aside(
+        fit, everything.names, dict(zip(everything.names, reasons, strict=True))
     )
 
 
-def _notes_on_extremes(n_people: int, item_notes: Mapping[Hashable, str]) -> list[AboutData]:
-    notes = []
-    if n_people:
-        people = counted(n_people, "person", "people")
-        notes.append(
-            AboutData(f"Set aside: {people} with the lowest or the highest possible score.")
-        )
-    if aside := [name for name, reason in item_notes.items() if reason]:
-        notes.append(AboutData(f"Items set aside, with no finite estimate: {listing(aside)}."))
-        warn(f"{notes[-1]} Their rows in .items give the reason.")
-    return notes
-
-
-def _set_aside_items(responses: Responses, design: RaschDesign) -> tuple[list[int], list[str]]:
-    """The items that remain once no person or item is extreme, and why each other one went."""
-    reasons = [""] * len(responses.names)
-    counts, among = responses.category_counts(responses.freq), ""
-    kept = np.arange(len(reasons))
-    first_round = True
-    while True:
-        extreme = _extreme_items(counts, design.take(kept.tolist()))
-        for k, n in zip(kept[extreme], counts[extreme], strict=True):
-            codes = responses.codings[k].codes
-            found = f"every response is {codes[n.argmax()]!r}" if n.any() else "no responses"
-            reasons[k] = f"set aside: {found}{among}"
-        kept = kept[~extreme]
-        if len(kept) < 2:
-            raise EstimationError(
-                "There is no finite estimate: once extreme people and items are set aside, "
-                f"nothing is left of {listing(responses.names)}, as in a perfect Guttman scale. "
-                "Add people or items."
-            )
-        if not (first_round or extreme.any()):
-            return kept.tolist(), reasons
-        remaining = responses.take(kept.tolist())
-        groups = score_groups(remaining)
-        counts = remaining.category_counts(remaining.freq * groups.measurable[groups.of_row])
-        first_round, among = False, " among people who are not extreme"
-
-
-def _extreme_items(counts: Floats, design: RaschDesign) -> Flags:
-    """Items whose location is infinite or has nothing to go on."""
-    pooled = np.zeros((design.tie.max() + 1, counts.shape[1]))
-    np.add.at(pooled, design.tie, counts)
-    pooled = pooled[design.tie]
-    total = pooled.sum(axis=1)
-    at_an_end = (pooled[:, 0] == total) | (pooled[np.arange(len(total)), design.top] == total)
-    # Without a shared rating scale, a constant middle response places no threshold either.
-    return at_an_end | ((pooled.max(axis=1) == total) & (design.model != "rsm"))
+def _notes_on_extremes(n_people: int) -> list[AboutData]:
+    people = counted(n_people, "person", "people")
+    note = AboutData(f"Set aside: {people} with the lowest or the highest possible score.")
+    return [note] * bool(n_people)

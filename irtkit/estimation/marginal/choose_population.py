@@ -167,8 +167,16 @@ def choose_population(
     Also gives the p-value against the population of `iteration`.
     """
 
-    def with_part(now: Iteration, g: int, part: str, on: bool) -> Iteration:
-        return _with_part(samples, now.objective, now.point.x, numerics, g, part, on)
+    left = numerics.after(iteration)
+
+    def with_part(now: Iteration, g: int, part: str, on: bool) -> Iteration | None:
+        """None unless it converges within what is left of the user's limits."""
+        nonlocal left
+        if left is None:
+            return None
+        other = _with_part(samples, now.objective, now.point.x, left, g, part, on)
+        left = left.after(other)
+        return other if other.status == "converged" else None
 
     def tests(now: Iteration) -> list[Departure]:
         return departures(samples, now.objective, now.point.x)
@@ -178,14 +186,16 @@ def choose_population(
     p_value = found[0].p_value if found else 1.0
     while found and found[0].p_value <= LEVEL:
         wider = with_part(iteration, found[0].group, found[0].part, True)
-        if wider.status == "converged":
+        if wider:
             added.append(found[0])
             iteration, found = wider, tests(wider)
         else:
             found = found[1:]
+    if left is None and found == [] and not added and p_value <= LEVEL:
+        iteration.status = "limit"
     for step in added[:-1]:
         narrower = with_part(iteration, step.group, step.part, False)
-        if narrower.status == "converged" and all(own.p_value > LEVEL for own in tests(narrower)):
+        if narrower and all(own.p_value > LEVEL for own in tests(narrower)):
             iteration = narrower
     return iteration, p_value
 

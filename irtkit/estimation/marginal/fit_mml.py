@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from irtkit.estimation.marginal.choose_population import choose_population, named_forms, reshaped
 from irtkit.estimation.marginal.estimator import MarginalEstimator
@@ -28,7 +30,13 @@ from irtkit.estimation.marginal.specification.request import ModelSpec, Request
 from irtkit.estimation.marginal.specification.shapes import POPULATIONS
 from irtkit.estimation.marginal.specification.specify import Specification, specify
 from irtkit.estimation.marginal.specification.structure import FactorSpec
+from irtkit.estimation.shared.constraints import warn_of_constraints_left_behind
 from irtkit.estimation.shared.equal import Equal
+from irtkit.estimation.shared.existence import (
+    refuse_constant_items,
+    set_aside_reason,
+    with_items_set_aside,
+)
 from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
@@ -38,11 +46,13 @@ from irtkit.models.model import Model
 from irtkit.models.record import ModelRecord
 from irtkit.models.rotation import Rotation, as_rotation
 from irtkit.models.shape import NORMAL
-from irtkit.responses.columns import Columns, as_frame
+from irtkit.responses.columns import Columns, as_code, as_frame
+from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
-from irtkit.responses.levels import Coding
+from irtkit.responses.levels import Coding, given_levels
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
+from irtkit.responses.subscales import read_subscales
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import format_p
 from irtkit.support.docstrings import with_shared_keywords
@@ -80,6 +90,7 @@ def fit_mml(
     points: int | None = None,
     order: str | None = None,
     descending: bool = False,
+    drop_constant: bool = False,
     recode: Recode = None,
     testlets: Testlets = None,
     split: Split = None,
@@ -128,7 +139,8 @@ def fit_mml(
     priors : dict or None
         Frozen SciPy distributions, such as ``{"slope": scipy.stats.lognorm(0.5)}``; a dict
         from items in place of a distribution sets them by item. Guessing has Beta(4, 16) and the
-        ceiling Beta(18, 2) unless replaced. None gives pure ML.
+        ceiling Beta(18, 2) unless replaced; for those two, "estimated" takes the
+        prior's centre from the items. None gives pure ML.
     mean, sd : float or "free", or a dict of those by factor, optional
         The (reference) population. By default 0 and 1, but the mean is free if any location is
         fixed, and the SD if any slope is, as in the Rasch models. A dict by group sets any
@@ -136,23 +148,25 @@ def fit_mml(
     covariance : float or "free", or a dict of those by pair of factors, optional
         Between confirmatory factors, in every group; free by default.
     start : Model or Fit, optional
-        Start values. Its items' models, links and codes become the defaults.
+        Start values. Its items' models, links and codes become the defaults. To keep its
+        constraints too, use `refit`.
     optimizer : str
         "accelerated-em", "em", "quasi-newton", "newton", "conjugate-gradient" or "none".
     stopping : Stopping, optional
         Convergence rules and limits.
-    quadrature : {"auto", "fixed", "adaptive"}
-        One evenly spaced grid, which "auto" means for one factor and for bifactor models, or
-        Gauss-Hermite points at each person's posterior.
+    quadrature : {"auto", "fixed", "adaptive", "gauss-hermite"}
+        One evenly spaced grid, which "auto" means for one factor, for bifactor and two-tier models
+        and for steep slopes; Gauss-Hermite points at each person's posterior; or the same such
+        points for everybody.
     points : int, optional
         In each dimension. By default, enough to put the log-likelihood within 0.01 of its limit;
         with many factors, as many as are practical, and the summary gives the accuracy.
-    order : {"value", "appearance", "frequency"}, optional
+    order : {"value", "appearance", "frequency", "label"}, optional
         Order each item's codes like this, text included, instead of by `levels`. "frequency"
-        puts the commonest lowest.
+        puts the commonest lowest, and "label" sorts by the value labels of a file.
     descending : bool
         Reverse the order of every item's codes.
-    {recode, testlets, split}
+    {drop_constant, recode, testlets, split}
     {items, levels, missing, reverse, freq, weights}
         With them the errors are sandwich errors.
 
@@ -187,10 +201,36 @@ def fit_mml(
     table, keywords = _read(data, keywords, factors, Repairs(recode, testlets, split), anchors)
     request = Request.read(table.names, model, link, held, equal, earlier).for_testlets(table)
     start_only = numerics.optimizer == "none"
-    responses, blocks = request.code(table, keywords, order, descending, keep_start=start_only)
+    if isinstance(order, str) and order.lower() == "label":
+        keywords, order = _levels_by_label(as_frame(data), table, keywords), None
+    coded = partial(request.code, table, keywords, order, descending, keep_start=start_only)
+    responses, blocks = coded()
+    everything, request = responses, request.by_code(responses, coded, priors)
+    reasons = _constant_items(responses, request) if drop_constant else {}
+    if reasons:
+        kept = [i for i, name in enumerate(responses.names) if name not in reasons]
+        if isinstance(factors, Mapping):
+            factors = {
+                str(name): [own for own in items if own not in reasons]
+                for name, items in read_subscales(
+                    factors, responses.names, "factors", "items"
+                ).items()
+            }
+        responses, blocks, request = (
+            responses.take(kept),
+            [blocks[i] for i in kept],
+            request.take(kept),
+        )
     specification = specify(responses, blocks, request, factors, reference, identification, priors)
-    fit = estimate(specification, population, numerics, earlier)
-    fit = replace(fit, call=called(fit_mml, arguments, responses.coding_by_name))
+    left_behind = warn_of_constraints_left_behind(start, arguments)
+    fit = estimate(
+        replace(specification, notes=(*specification.notes, *left_behind)),
+        population,
+        numerics,
+        earlier,
+    )
+    fit = with_items_set_aside(fit, everything.names, reasons)
+    fit = replace(fit, call=called(fit_mml, arguments, everything.coding_by_name))
     return Fit(rotate(fit, turn) if specification.exploratory else fit)
 
 
@@ -208,6 +248,41 @@ def _read(
         named = sorted({k for spec in factors.values() for k in columns.select(spec)})
         keywords = replace(keywords, items=frame.columns[named])
     return repaired_columns(frame, keywords, repairs, anchors)
+
+
+def _levels_by_label(frame: pd.DataFrame, table: Columns, keywords: Keywords) -> Keywords:
+    """A code without a label is sorted as its own text, as SAS does."""
+    if not (labels := frame.attrs.get("value_labels")):
+        raise InputError(
+            "order='label' needs value labels. read_responses brings those of SPSS and Stata "
+            "files; or set data.attrs['value_labels'] = {item: {code: text}}."
+        )
+    levels, given = {}, given_levels(table.names, keywords.levels)
+    for k, column in enumerate(table.columns):
+        texts = {code: str(code) for code in column.used} | {
+            as_code(code): str(text) for code, text in labels.get(column.name, {}).items()
+        }
+        levels[column.name] = given.get(k) or sorted(column.used, key=texts.__getitem__)
+    return replace(keywords, levels={name: own for name, own in levels.items() if len(own) > 1})
+
+
+def _constant_items(responses: Responses, request: Request) -> dict[Hashable, str]:
+    """With the reasons. An anchor needs no estimate."""
+    counts = (
+        responses.category_counts(responses.freq)
+        if responses.top.max() >= 0
+        else np.zeros((len(responses.names), 1))
+    )
+    reasons = {
+        name: set_aside_reason(coding, own)
+        for i, (name, coding, own) in enumerate(
+            zip(responses.names, responses.codings, counts, strict=True)
+        )
+        if i not in request.anchors and np.count_nonzero(own) < 2
+    }
+    if len(reasons) == len(responses.names):
+        refuse_constant_items(responses)
+    return reasons
 
 
 def estimate(
@@ -241,7 +316,8 @@ def estimate(
         note = f"population='auto' {verdict} the normal population (p {format_p(p_value)})."
         specification = replace(specification, notes=(*specification.notes, note))
     if iteration.status != "not run" and not specification.exploratory:
-        orient(iteration)
+        notes = orient(iteration, np.sum([sample.counts for sample in samples], axis=0))
+        specification = replace(specification, notes=(*specification.notes, *notes))
     return package(specification, iteration, numerics)
 
 
@@ -251,6 +327,7 @@ def with_auto_population(fit: FitRecord) -> FitRecord:
     assert isinstance(own, MarginalEstimator)
     with silenced():
         refit = estimate(own.specification, "auto", Numerics(), None)
+    refit = replace(refit, item_notes=fit.item_notes)
     call = fit.call and replace(fit.call, options={**fit.call.options, "population": "auto"})
     return replace(refit, call=call) if refit.converged else fit
 
@@ -260,7 +337,8 @@ def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) ->
         "is for one factor. Leave it out, or fit each factor's items alone": (
             len(free.structure.factors.names) > 1
         ),
-        "needs a fixed grid. Leave out quadrature=": numerics.quadrature == "adaptive",
+        "needs a fixed grid. Leave out quadrature=": numerics.quadrature
+        in ("adaptive", "gauss-hermite"),
         "needs estimates to choose from. Name the population, or leave out optimizer='none'": (
             population == "auto" and numerics.optimizer == "none"
         ),

@@ -1,7 +1,8 @@
 """What can be wrong with a marginal fit, in words, with the items and a remedy."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from irtkit.support.notes import Finding
 _BOUNDARY_LOGIT = 9.0  # a probability of 0.0001
 _BOUNDARY_SLOPE = 0.01  # every slope times the SD is below this
 _BOUNDARY_EIGENVALUE = 1e-3
-_INACCURATE = 0.05  # in log-likelihood
+_INACCURATE = 0.04  # in log-likelihood, by a finer rule that has some error of its own
 
 
 @dataclass
@@ -48,10 +49,8 @@ class Problems:
         free = iteration.objective.free
         steep = iteration.steep_items(STEEP_SLOPE).tolist()
         names = listing(bank.items[i].name for i in steep)
-        remedy = (
-            "They repeat another item or split the people almost perfectly. Leave one out, or "
-            "give the slopes a prior such as priors={'slope': scipy.stats.lognorm(0.5)}."
-        )
+        remedy = "They repeat another item or split the people almost perfectly. "
+        remedy += _remedy(bank, iteration)
         if iteration.status == "runaway":
             self._say(f"Not converged: the slopes of {names} run off to infinity. {remedy}")
             self.item_notes |= dict.fromkeys(steep, "slope runs off to infinity")
@@ -88,6 +87,12 @@ class Problems:
                     f"The {kind} of {free.name_items(stuck)} is at its boundary and has no "
                     "standard error. Use a model without it for those items, or keep the priors."
                 )
+        if bounded := iteration.objective.priors.at_bounds(x):
+            self.held |= dict.fromkeys(bounded, "at its prior's bound")
+            self.notes.append(
+                f"Parameters of {free.name_items(bounded)} are at a bound of their prior, and have "
+                "no standard errors. The data would take them further."
+            )
         for g, group in enumerate(groups):
             self._check_covariance(free, g, group)
 
@@ -141,20 +146,40 @@ class Problems:
                 self._say(Finding(note), DataWarning)
 
     def check_quadrature(self, iteration: Iteration, points_given: bool) -> None:
-        """A number of points that the user chose, or that several factors had to stop at."""
+        """The log-likelihood against that of a finer rule."""
         error = iteration.objective.quadrature.error(
             iteration.point.phi, iteration.point.expectation
         )
-        amount = f"about {error:.2f}" if error < np.inf else "an unknown amount"
         if points_given and error > _INACCURATE:
             self._say(
-                f"With so few points the log-likelihood is off by {amount}. Raise points=, or "
-                "leave it out."
+                f"With so few points the log-likelihood is off by about {error:.2f}. Raise "
+                "points=, or leave it out."
             )
         elif error > _INACCURATE:
-            self.notes.append(
-                f"More quadrature points would take long, so the log-likelihood may be off by up "
-                f"to {amount}. Set points= to go further."
+            self._say(
+                f"The log-likelihood is off by about {error:.2f}, since a finer quadrature would "
+                "take long. That matters only to compare fits. Set points= to go further."
+            )
+
+    def check_anchors(self, responses: Responses, anchors: Sequence[Hashable]) -> None:
+        """New items that no chain of people connects with an anchor."""
+        answered = (responses.categories >= 0) & (responses.freq > 0)
+        anchored = np.isin(
+            np.arange(len(answered)), [*map(responses.names.index, anchors)]
+        ) & answered.any(axis=1)
+        part = connected_parts(answered, np.arange(len(answered)))
+        if loose := [
+            name
+            for name in compress(responses.names, ~np.isin(part, part[anchored]))
+            if name not in anchors
+        ]:
+            self._say(
+                Finding(
+                    f"No anchor links {listing(loose)}: nobody answered them together with an "
+                    "anchor, or with an item that is linked. They are on the anchors' scale only "
+                    "if their people are like the others. Add people who answer both."
+                ),
+                DataWarning,
             )
 
     def check_links(self, responses: Responses) -> None:
@@ -172,3 +197,20 @@ class Problems:
                 "groups of people. If not, fit each set alone with items=.",
                 DataWarning,
             )
+
+
+def _remedy(bank: Bank, iteration: Iteration) -> str:
+    """For steep slopes. A prior must be one that this model can take."""
+    free = iteration.objective.free
+    if not (slopes := free.of_kind("slope")) or any(
+        own.parameter.startswith("slope") for own in iteration.objective.priors.each
+    ):
+        return "Leave one out, or add them up with testlets=."
+    positive = (
+        len(free.structure.factors.names) == 1
+        and iteration.point.x[slopes].min() > 0
+        and all(item.model != "nominal" for item in bank.items)
+    )
+    prior = "lognorm(0.5)" if positive else "norm(0, 3)"
+    advice = f"priors={{'slope': scipy.stats.{prior}}}"
+    return f"Leave one out, or give the slopes a prior such as {advice}."

@@ -83,7 +83,7 @@ def respecified(
     free, x = reshaped(free, x, forms, [g.population.shape for g in groups if g.population])
     priors = _inherited_priors(objective, free, heirs)
     start = ModelRecord(free.groups_at(x), "mml", model.factors)
-    return Specification(responses, samples, free, priors, priors.inside(x), start, True, ())
+    return Specification(responses, samples, free, priors, priors.inside(x), start, (), ())
 
 
 def _start(

@@ -52,9 +52,17 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
         problems.check_direction(bank)
     if len(factors.names) == 1 and all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items):
         problems.notes += suspect_items(responses)
-    if not specification.anchored:
+    if specification.anchors:
+        problems.check_anchors(responses, specification.anchors)
+    else:
         problems.check_links(responses)
-    if points or (len(factors.names) > 1 and iteration.status == "converged"):
+    # Even points of one factor have been checked, and refined, at any maximum.
+    checked = (
+        len(factors.names) == 1
+        and numerics.quadrature in ("auto", "fixed")
+        and iteration.status in ("converged", "not run")
+    )
+    if points or not checked:
         problems.check_quadrature(iteration, bool(points))
     if objective.priors.each:
         notes.append(

@@ -1,11 +1,15 @@
 """Standard errors from the full observed information."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.specification.constraints import ASYMPTOTES
+from irtkit.estimation.marginal.specification.priors import EstimatedPrior
 from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE
 from irtkit.fits.forms import Covariance
 from irtkit.models.links import expit
@@ -13,6 +17,8 @@ from irtkit.quadrature.rule import mirrored
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import ConvergenceWarning, warn
 from irtkit.support.limits import ERRORS
+
+_CONFLICT = 3.84  # a chi-square on 1 df
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,11 @@ class MarginalErrors:
     held: dict[int, str]  # elements of x at a boundary or running away, with which of the two
 
     def covariance(self) -> Covariance:
+        return self._covariance
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        """Kept here, so that a copy of the fit does not compute it and warn again."""
         from scipy.sparse import diags_array, vstack
 
         free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
@@ -40,6 +51,7 @@ class MarginalErrors:
             )
             warn(notes[0], ConvergenceWarning)
 
+        notes += self._conflicts(inverse)
         # From logits to probabilities, and from roots to covariances.
         natural, rate = mapping.natural(x), np.zeros(len(mapping.constant))
         vectors = natural[: mapping.n_item_parameters].reshape(len(mapping.normals), -1)
@@ -72,6 +84,26 @@ class MarginalErrors:
                 unknown[row] = reasons.get(j, "at its boundary")
         jacobian = vstack([jacobian, rates], "csr") if shares else jacobian
         return Covariance(jacobian @ inverse @ jacobian.T, unknown, tuple(notes), estimated, shares)
+
+    def _conflicts(self, covariance: Floats) -> Iterator[str]:
+        """Box's (1980) check: whether the data pull the asymptotes away from their prior
+        together."""
+        for prior in self.objective.priors.each:
+            if (
+                prior.parameter not in ASYMPTOTES
+                or isinstance(prior, EstimatedPrior)
+                or len(own := prior.elements) < 3
+            ):
+                continue
+            _, slope, bend = prior.terms(self.x[own])
+            variance = bend.sum() - bend @ covariance[np.ix_(own, own)] @ bend
+            if variance > 0 and slope.sum() ** 2 > _CONFLICT * variance:
+                yield (
+                    f"The data put the {prior.parameter} "
+                    f"{'lower' if slope.sum() > 0 else 'higher'} than its prior does, which biases "
+                    f"the estimates and their limits. Use priors={{{prior.parameter!r}: "
+                    "'estimated'}."
+                )
 
     def _shares(self) -> tuple[tuple[tuple[int, str], ...], Floats]:
         """The estimated floors and ceilings, and their derivatives by x."""

@@ -78,8 +78,8 @@ def _refuse_empty_categories(responses: Responses, design: RaschDesign, counts: 
     if empty:
         raise EstimationError(
             f"There is no finite estimate: none of the {_INFORMATIVE} gave the response "
-            f"{listing(empty)}. Recode such a response to its neighbour, or leave the item out "
-            "with items=."
+            f"{listing(empty)}. Merge such a response with its neighbour by recode=, or leave the "
+            "item out with items=. If it has no other, drop_constant=True does that."
         )
 
 

@@ -1,10 +1,16 @@
 """Data that leave any model without estimates."""
 
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from irtkit.fits.record import FitRecord
 from irtkit.responses.encoded import Responses
-from irtkit.support.arrays import Flags, Ints
-from irtkit.support.errors import EstimationError, listing
+from irtkit.responses.levels import Coding
+from irtkit.support.arrays import Flags, Floats, Ints
+from irtkit.support.errors import EstimationError, listing, warn
+from irtkit.support.notes import AboutData
 
 
 def refuse_constant_items(responses: Responses) -> None:
@@ -19,8 +25,32 @@ def refuse_constant_items(responses: Responses) -> None:
     ]
     if problems:
         raise EstimationError(
-            f"There is no finite estimate: {listing(problems)}. Leave such items out with items=."
+            f"There is no finite estimate: {listing(problems)}. Leave such items out with items=, "
+            "or set "
+            f"{'it' if len(problems) == 1 else f'all {len(problems):,}'} aside with "
+            "drop_constant=True."
         )
+
+
+def set_aside_reason(coding: Coding, counts: Floats) -> str:
+    """For an item with at most one response, from its people by category."""
+    found = (
+        f"every response is {coding.codes[counts.argmax()]!r}" if counts.any() else "no responses"
+    )
+    return f"set aside: {found}"
+
+
+def with_items_set_aside(
+    fit: FitRecord, names: Sequence[Hashable], reasons: Mapping[Hashable, str]
+) -> FitRecord:
+    """`names` are all the items, in order."""
+    if not (aside := [name for name in names if reasons.get(name)]):
+        return fit
+    note = AboutData(f"Items set aside, with no finite estimate: {listing(aside)}.")
+    warn(f"{note} Their rows in .items give the reason.")
+    return replace(
+        fit, notes=(*fit.notes, note), item_notes={name: reasons.get(name, "") for name in names}
+    )
 
 
 def connected_parts(answered: Flags, tie: Ints) -> Ints:

@@ -91,7 +91,8 @@ def test_factor_is_turned_towards_its_items(lsat7):
     fit = irt.fit_mml(lsat7)
     with pytest.warns(irt.DataWarning, match="reverse-keyed"):
         backwards = irt.fit_mml(lsat7, fixed={"slope": -1.0}, sd=1)
-    turned = irt.fit_mml(lsat7, start=backwards)
+    with pytest.warns(irt.DataWarning, match="constraints: fixed=, sd=.*refit"):
+        turned = irt.fit_mml(lsat7, start=backwards)
     assert (turned.start.items["slope"] < 0).all()
     assert_close(
         turned.parameters()[["estimate", "se"]], fit.parameters()[["estimate", "se"]], 0.001

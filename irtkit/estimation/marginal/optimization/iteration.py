@@ -18,6 +18,7 @@ _GAIN_WHEN_STALLED = 1e-3
 STEEP_SLOPE, _RUNAWAY_SLOPE = 10.0, 20.0
 _MAX_ITERATIONS = {"em": 5000}
 _DEFAULT_MAX_ITERATIONS = 1000
+_MOST_CHANGES = 300  # of the quadrature
 
 
 class Iteration:
@@ -31,7 +32,7 @@ class Iteration:
     ) -> None:
         self.objective, self._stopping, self._units = objective, stopping, units
         self.pairs = deque[tuple[Floats, Floats]](maxlen=_MEMORY)
-        self.m_steps, self._evaluations = stopping.max_m_steps, 0
+        self.m_steps, self.evaluations = stopping.max_m_steps, 0
         self.point = self._required(start)
         self.steps = [("start", self.point.expectation.loglik, np.nan)]
         self.status, self._gain = "not run", np.inf
@@ -42,7 +43,7 @@ class Iteration:
         """Go on until the rules, the limits or the quadrature's own check end it."""
         limit = _MAX_ITERATIONS.get(optimizer, _DEFAULT_MAX_ITERATIONS)
         self._max_iterations = self._stopping.max_iterations or limit
-        while True:
+        for change in range(_MOST_CHANGES + 1):
             if len(self.point.x) == 0:
                 self.status = "converged"
             elif optimizer != "none":
@@ -54,12 +55,30 @@ class Iteration:
             if self.status in ("converged", "not run"):
                 self._finer = quadrature.at_maximum(self.point.phi, self.point.expectation)
             if self._finer is quadrature:
-                if self.status == "converged" and self._on_a_plateau():
-                    self.status = "runaway"
-                return self
+                break
+            if change == _MOST_CHANGES or (self.status != "not run" and self._spent):
+                self.status = "limit"
+                break
             self.objective = replace(self.objective, quadrature=self._finer)
             self.point = self._required(self.point.x)
             self.steps[-1] = (self.steps[-1][0], self.point.expectation.loglik, self.steps[-1][2])
+        if self.status == "converged" and self._on_a_plateau():
+            self.status = "runaway"
+        if (inside := self.objective.priors.within_bounds(self.point.x)) is not self.point.x:
+            self.point = self._required(inside)
+        return self
+
+    @property
+    def _runaway_slope(self) -> float:
+        """A prior holds a slope in the end, if far out."""
+        held = any(own.parameter.startswith("slope") for own in self.objective.priors.each)
+        return _RUNAWAY_SLOPE * (3 if held else 1)
+
+    @property
+    def _spent(self) -> bool:
+        return len(self.steps) > self._max_iterations or self.evaluations >= (
+            self._stopping.max_evaluations or np.inf
+        )
 
     def move_to(self, x: Floats) -> None:
         """Go to a mirror image of the maximum."""
@@ -68,7 +87,7 @@ class Iteration:
         self.point = self._required(x)
 
     def at(self, x: Floats) -> Point | None:
-        self._evaluations += 1
+        self.evaluations += 1
         return self.objective.at(x)
 
     def already_there(self, gain: float) -> bool:
@@ -93,11 +112,9 @@ class Iteration:
             not rules and gain < self.objective.quadrature.precision
         ):
             self.status = "converged"
-        elif len(self.steep_items(_RUNAWAY_SLOPE)):
+        elif len(self.steep_items(self._runaway_slope)):
             self.status = "runaway"
-        elif len(self.steps) > self._max_iterations or self._evaluations >= (
-            self._stopping.max_evaluations or np.inf
-        ):
+        elif self._spent:
             self.status = "limit"
         elif change > 0.02:
             self._finer = self.objective.quadrature.after_step(point.phi)
@@ -122,6 +139,9 @@ class Iteration:
         if not steep:
             return False
         slopes = [j for j in free.of_kind("slope") if steep & {*free.items_of([j])}]
+        # A steep item's slope on another factor may well be near zero.
+        sizes = np.abs(self.point.x[slopes])
+        slopes = np.compress(sizes >= sizes.max(initial=0) / 3, slopes).tolist()
         slopes = slopes or free.of_kind("sd")
         variance = np.linalg.pinv(self.objective.information(self.point)[0]).diagonal()[slopes]
         return not ((variance > 0) & (variance < self.point.x[slopes] ** 2)).all()

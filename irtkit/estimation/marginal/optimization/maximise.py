@@ -1,6 +1,6 @@
 """From free parameters to their maximum: choosing the quadrature and running the iteration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,15 +12,16 @@ from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
 from irtkit.models.links import LOGITS_PER_UNIT
-from irtkit.quadrature import adaptive, bifactor, grid
+from irtkit.quadrature import adaptive, grid, two_tier
 from irtkit.quadrature.by_group import joined
+from irtkit.quadrature.gauss_hermite import MOST_HERMITE_POINTS, GaussHermite
 from irtkit.quadrature.rule import Quadrature
 from irtkit.quadrature.several_factors import SeveralFactors
 from irtkit.quadrature.shaped_grid import ShapedGrid
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, choose, whole_number
 
-QUADRATURES = ("auto", "fixed", "adaptive")
+QUADRATURES = ("auto", "fixed", "adaptive", "gauss-hermite")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,25 @@ class Numerics:
                 "stopping must be an irtkit.Stopping, such as Stopping(max_iterations=50)."
             )
         return cls(optimizer, quadrature, points, stopping)
+
+    def after(self, iteration: Iteration) -> "Numerics | None":
+        """With what that leaves of the user's limits; None if they are used up."""
+        used = {
+            "max_iterations": len(iteration.steps) - 1,
+            "max_evaluations": iteration.evaluations,
+        }
+        left = {
+            name: most - n
+            for name, n in used.items()
+            if (most := getattr(self.stopping, name, None))
+        }
+        if not (left and self.stopping):
+            return self
+        return (
+            replace(self, stopping=replace(self.stopping, **left))
+            if min(left.values()) > 0
+            else None
+        )
 
 
 def maximise_likelihood(
@@ -86,23 +106,30 @@ def _rule(
         answered = len(categories)
         if categories.min() < 0:
             answered = int((categories >= 0).sum(axis=0, dtype=np.int32).max())
+        if kind == "gauss-hermite":
+            _refuse_points_above(points, MOST_HERMITE_POINTS)
+            return GaussHermite(layout, patterns, answered, points or 21, points is None)
         fixed = grid.Grid.plan(
             layout, patterns, answered, phi, None if kind == "adaptive" else points
         )
         return (
             adaptive.Adaptive.plan(fixed, categories, phi, points) if kind == "adaptive" else fixed
         )
-    _refuse_points_above(points, bifactor.MOST_POINTS)
+    _refuse_points_above(points, two_tier.MOST_POINTS)
     responses = np.ascontiguousarray(categories[:, patterns.example].T)
     weights = patterns.weight, patterns.squared_weight
-    covariances = [
-        value for (_, name), value in free.fixed.items() if name.startswith("covariance")
-    ]
-    uncorrelated = not (free.of_kind("covariance") or any(covariances))
-    columns = bifactor.bifactor_columns(free.structure.factors.loads)
-    if columns is not None and uncorrelated and kind != "adaptive":
-        return bifactor.Bifactor.plan(layout, columns, responses, weights, phi, points)
-    return SeveralFactors.plan(layout, responses, weights, kind != "fixed", phi, points)
+    factors = free.structure.factors
+    correlated = {
+        name
+        for k, pair in enumerate(factors.pairs)
+        for g in range(len(free.structure.labels))
+        if free.fixed.get((free.structure.population(g), f"covariance_{k}")) != 0
+        for name in pair
+    }
+    columns = two_tier.two_tier_columns(factors.loads, ~np.isin(factors.names, list(correlated)))
+    if columns is not None and kind in ("auto", "fixed"):
+        return two_tier.TwoTier.plan(layout, columns, responses, weights, phi, points)
+    return SeveralFactors.plan(layout, responses, weights, kind, phi, points)
 
 
 def _refuse_points_above(points: int | None, most: int) -> None:

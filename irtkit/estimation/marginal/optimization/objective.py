@@ -81,6 +81,8 @@ class Objective:
             by_phi, meat = (jacobian.T @ matrix @ jacobian for matrix in (by_phi, meat))
             by_phi -= mapping.bend(x, point.expectation.gradient).toarray()
         by_phi[np.diag_indices(len(x))] += self.prior_information(x)
+        for own in self.priors.each:
+            by_phi[np.ix_(own.elements, own.elements)] -= own.coupling(x[own.elements])
         self._add_shapes(point, by_phi, meat)
         return by_phi, meat
 

@@ -147,8 +147,12 @@ def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
         step = _limited(
             splu(objective.in_x(by_phi, mapping.jacobian(x), x, gradient)).solve(gradient)
         )
-        while not (trial := q(x + step)) >= value - 1e-14 * abs(value):
+        for _ in range(60):
+            if (trial := q(x + step)) >= value - 1e-14 * abs(value):
+                break
             step /= 2
+        else:
+            return x
         x, value = x + step, trial
     return x
 

@@ -30,12 +30,13 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
         in_reference = any(
             free.names[j][0][0] == structure.population(0) for j in free.of_kind(name)
         )
-        # Another group's population can set the scale too.
-        by_group = any(unit < 0 and kind_of(own) == name for unit, own in free.fixed)
+        # Another group's population can set the scale too, or that of a factor with tied items.
+        tied = len(structure.factors.names) == 1 or any(
+            free.items_of([j])[1:] for j in free.of_kind(*kinds)
+        )
+        elsewhere = tied and any(unit < 0 and kind_of(own) == name for unit, own in free.fixed)
         if in_reference and not (
-            (by_group and len(structure.factors.names) == 1)
-            or anchored & {*kinds}
-            or with_prior & {*free.of_kind(*kinds)}
+            elsewhere or anchored & {*kinds} or with_prior & {*free.of_kind(*kinds)}
         ):
             raise EstimationError(
                 f"The model is not identified: with {name}='free', some item parameters must set "

@@ -1,9 +1,10 @@
 """The arguments of `fit_mml` as coded responses, items and constraints."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -32,8 +33,10 @@ from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.levels import ORDERS, Rules
 from irtkit.responses.names import Names
-from irtkit.support.errors import InputError, choose, listing
+from irtkit.support.errors import InputError, choose, listing, silenced
 
+T = TypeVar("T")
+_NUMBERED = re.compile(r"(slope|intercept|threshold)(\d+)")
 _EXPLORATORY = ("2pl", "3pl", "4pl", "grm", "gpcm")
 # One item model, or one for each of some items.
 ModelSpec = str | Mapping[Any, str] | None
@@ -88,6 +91,77 @@ class Request:
             start,
         )
 
+    def take(self, kept: Sequence[int]) -> "Request":
+        """For some of the items."""
+        place = {old: new for new, old in enumerate(kept)}
+
+        def moved(by_item: Mapping[int, T]) -> dict[int, T]:
+            return {place[i]: own for i, own in by_item.items() if i in place}
+
+        ties = [
+            (name, own)
+            for name, group in self.ties
+            if len(own := [place[i] for i in group if i in place]) > 1
+        ]
+        values = [(name, moved(own), named) for name, own, named in self.values if moved(own)]
+        return replace(
+            self,
+            names=[self.names[i] for i in kept],
+            models=moved(self.models),
+            anchors=moved(self.anchors),
+            earlier=moved(self.earlier),
+            values=values,
+            ties=ties,
+        )
+
+    def by_code(
+        self,
+        responses: Responses,
+        coded: Callable[..., tuple[Responses, list[int]]],
+        priors: PriorSpec,
+    ) -> "Request":
+        """With numbered parameters, such as threshold3, kept with their codes where an unused
+        category has been collapsed."""
+        others = [(name, group) for name, group in self.ties if name] + [
+            (name, list(Names(self.names, "priors").per_item(own)))
+            for name, own in (priors.items() if isinstance(priors, Mapping) else ())
+        ]
+        if not any(_NUMBERED.fullmatch(str(name)) for name, *_ in [*self.values, *others]):
+            return self
+        with silenced():
+            offered = coded(keep_unused=True)[0].codings
+
+        def renumbered(name: str, i: int) -> str | None:
+            codes, used = offered[i].codes, responses.codings[i].codes
+            if (
+                not (match := _NUMBERED.fullmatch(str(name)))
+                or codes == used
+                or not 0 < int(match[2]) < len(codes)
+            ):
+                return name
+            return (
+                f"{match[1]}{used.index(code)}"
+                if (code := codes[int(match[2])]) in used[1:]
+                else None
+            )
+
+        for name, i in [
+            (name, i) for name, items in others for i in items if renumbered(name, i) != name
+        ] + [(name, i) for name, own, _ in self.values for i in own if renumbered(name, i) is None]:
+            unused = listing(
+                repr(code) for code in offered[i].codes if code not in responses.codings[i].codes
+            )
+            raise InputError(
+                f"Nobody gave {unused} to {self.names[i]!r}, so its {name} is not what it was. "
+                "Give levels= with only the codes in use, and number the parameters by those."
+            )
+        values = [
+            (new, {i: value for i, value in own.items() if renumbered(name, i) == new}, named)
+            for name, own, named in self.values
+            for new in dict.fromkeys(renumbered(name, i) or "" for i in own)
+        ]
+        return replace(self, values=values)
+
     def for_testlets(self, table: Columns) -> "Request":
         """A sum of binary items gets their model's counterpart for several categories."""
         sums = {
@@ -109,6 +183,7 @@ class Request:
         order: str | None,
         descending: bool,
         keep_start: bool,
+        keep_unused: bool = False,
     ) -> tuple[Responses, list[int]]:
         """The responses and each item's block. Given items bring their own codes."""
         levels, reverse = keywords.levels, keywords.reverse
@@ -130,7 +205,9 @@ class Request:
         in_scale = {k for scale in scales for k in scale}
         steps = (None, "threshold", "intercept")
         tied = [g for parameter, g in self.ties if parameter in steps and in_scale.isdisjoint(g)]
-        rules = Rules([*scales, *tied], {k: item.coding for k, item in known.items()}, sorting)
+        rules = Rules(
+            [*scales, *tied], {k: item.coding for k, item in known.items()}, sorting, keep_unused
+        )
         keywords = replace(keywords, levels=levels, reverse=reverse)
         return encode(table, keywords, descending=descending, rules=rules)
 

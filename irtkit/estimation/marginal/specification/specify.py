@@ -9,7 +9,12 @@ import numpy as np
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import Constraints, FreeParameters
 from irtkit.estimation.marginal.specification.identification import Identification, Moment
-from irtkit.estimation.marginal.specification.priors import Priors, PriorSpec, assign_priors
+from irtkit.estimation.marginal.specification.priors import (
+    Priors,
+    PriorSpec,
+    assign_priors,
+    turns_freely,
+)
 from irtkit.estimation.marginal.specification.request import Request
 from irtkit.estimation.marginal.specification.start import (
     first_guess,
@@ -38,7 +43,7 @@ class Specification:
     priors: Priors
     x: Floats
     start: ModelRecord  # the model at x
-    anchored: bool
+    anchors: tuple[Hashable, ...]
     notes: tuple[str, ...]
 
     @property
@@ -74,7 +79,7 @@ def specify(
     free = constraints.resolve()
     notes = _notes(structure, request, blocks, identification.covariance)
     notes += identification.notes(constraints, seen)
-    assigned = assign_priors(priors, structure.bank, free)
+    assigned = assign_priors(priors, structure.bank, free, responses.n)
     x = assigned.inside(start_values(free, phis, populations))
 
     groups = tuple(
@@ -82,8 +87,9 @@ def specify(
         for own, flags in zip(free.groups_at(x), identification.placeholders(seen), strict=True)
     )
     column = responses.grouping.column if responses.grouping else None
-    start, anchored = ModelRecord(groups, "mml", pattern.names, column), bool(request.anchors)
-    return Specification(responses, samples, free, assigned, x, start, anchored, tuple(notes))
+    start = ModelRecord(groups, "mml", pattern.names, column)
+    anchors = tuple(responses.names[i] for i in request.anchors)
+    return Specification(responses, samples, free, assigned, x, start, anchors, tuple(notes))
 
 
 def _refuse_what_does_not_apply(
@@ -99,6 +105,7 @@ def _refuse_what_does_not_apply(
                 f"{argument} has the factors {listing(theirs)}, and this model has "
                 f"{listing(factors.names)}. Give the same factors=, in the same order."
             )
+    priors = None if turns_freely(priors) else priors
     named = [key for given in (fixed, equal, priors) if isinstance(given, Mapping) for key in given]
     on_slopes = any(str(key).startswith(("slope", "threshold")) for key in named)
     whole_items = anchors or not (equal is None or isinstance(equal, Mapping))
@@ -107,7 +114,8 @@ def _refuse_what_does_not_apply(
     ):
         raise InputError(
             "Exploratory slopes can be rotated at will, so they cannot be fixed, tied, given "
-            "priors or left to differ between all groups. Name each factor's items in factors=."
+            "priors other than one normal about 0, or left to differ between all groups. Name "
+            "each factor's items in factors=."
         )
 
 
@@ -138,8 +146,27 @@ def _notes(
     notes += _rating_scale_notes(structure.bank, blocks)
     if request.anchors:
         notes.append(f"Anchors: {listing(names[i] for i in request.anchors)}.")
+        notes += _default_model_notes(structure.bank, request)
     if structure.factors.is_bifactor and covariance is None:
         notes.append("This is a bifactor pattern, so the factors are uncorrelated.")
+    return notes
+
+
+def _default_model_notes(bank: Bank, request: Request) -> list[str]:
+    notes = []
+    for binary in (True, False):
+        theirs = {own.model for own in request.anchors.values() if (own.top == 1) == binary}
+        new = [
+            own
+            for i, own in enumerate(bank.items)
+            if i not in request.models and (own.top == 1) == binary
+        ]
+        if new and theirs - {new[0].model}:
+            notes.append(
+                f"The new items {listing(own.name for own in new)} are {new[0].model} by default, "
+                f"beside {listing(sorted(theirs))} anchors. To match them, add "
+                f"model={max(theirs - {new[0].model})!r}."
+            )
     return notes
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from irtkit.estimation.marginal.specification.constraints import FreeParameters, Name
 from irtkit.estimation.marginal.specification.structure import Structure
+from irtkit.estimation.shared.existence import connected_parts
 from irtkit.models.bank import Bank, Item
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
@@ -53,8 +54,13 @@ def _facing_the_data(
     held = np.array([[fixed.get((i, name), 0) for name in names] for i in range(len(items))])
     if held.all() or not (held.any() or any(item.model == "grsm" for item in items)):
         return phi
-    loadings = _loadings(structure, _correlations(responses))
-    loadings *= np.copysign(1, (held * loadings).sum(axis=0) + 1e-9)
+    loadings = _loadings(structure, correlations := _correlations(responses))
+    # Items that nobody answered together tell nothing of each other's direction.
+    part = connected_parts(responses.categories >= 0, np.arange(len(items)))
+    for own in (np.flatnonzero(part == label) for label in np.unique(part)):
+        if layout.n_factors == 1:
+            loadings[own] = _principal_axes(correlations[np.ix_(own, own)], 1)
+        loadings[own] *= np.copysign(1, (held * loadings)[own].sum(axis=0) + 1e-9)
     signs = np.copysign(1, loadings)[layout.item_of[layout.slopes[:, 0]]]
     phi[layout.slopes] = np.abs(phi[layout.slopes]) * signs
     return phi

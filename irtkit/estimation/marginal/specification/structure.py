@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from irtkit.models.bank import Bank
-from irtkit.quadrature.bifactor import bifactor_columns
+from irtkit.quadrature.two_tier import bifactor_columns
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Flags
 from irtkit.support.errors import EstimationError, InputError, listing, whole_number

@@ -7,10 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from irtkit.diagnostics.local_dependence import LocalDependence
+from irtkit.diagnostics.pseudocount_fit import PseudocountFit
+from irtkit.diagnostics.sum_score_fit import SumScoreFit
 from irtkit.io.responses import read_responses
 from irtkit.support.errors import InputError
 from irtkit.support.files import FilePath
 
+WITH_TABLES = SumScoreFit, PseudocountFit, LocalDependence
 SUFFIXES = ("_fit", "_freq", "_theta_fit", "_theta_freq", "_ld")
 _CHI_SQUARES = {"X2": "X2", "G2": "G2", "df": "df", "Prob_X2": "p_X2", "Prob_G2": "p_G2"}
 _BY_SUM = {"n_cells": "n_cells", **_CHI_SQUARES}
@@ -32,16 +36,46 @@ _BY_PAIR = {
 _OWN = ("p_bootstrap", "p_familywise", "note")  # after IRTFIT's columns
 
 
-def irtfit_tables(results: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
-    """By suffix. IRTFIT runs one test of items at a time; with both, Stone's gets `_theta`."""
+def irtfit_tables(
+    *results: SumScoreFit | PseudocountFit | LocalDependence,
+) -> dict[str, pd.DataFrame]:
+    """IRTFIT's output tables, with its column names.
+
+    Parameters
+    ----------
+    *results
+        Of `sum_score_fit`, `pseudocount_fit` and `local_dependence`; at most one of each.
+
+    Returns
+    -------
+    dict of DataFrames
+        "_fit" and "_freq" for a test of items, and "_ld" for pairs. IRTFIT runs one test of items
+        at a time; with both, Stone's has "_theta_fit" and "_theta_freq".
+
+    References
+    ----------
+    The IRTFIT macro manual (QualityMetric, 2007); docs/command-line.md lists the columns.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> list(irt.irtfit_tables(irt.sum_score_fit(irt.fit_mml(irt.datasets.lsat7()))))
+    ['_fit', '_freq']
+    """
+    by_kind: dict[type, Any] = {type(own): own for own in results}
+    if len(by_kind) < len(results) or not by_kind.keys() <= {*WITH_TABLES}:
+        raise InputError(
+            "irtfit_tables takes the results of sum_score_fit, pseudocount_fit and "
+            "local_dependence, one of each at most."
+        )
     tables: dict[str, pd.DataFrame] = {}
-    for name, columns in (("sum_score_fit", _BY_SUM), ("pseudocount_fit", _BY_THETA)):
-        if result := results.get(name):
+    for kind, columns in ((SumScoreFit, _BY_SUM), (PseudocountFit, _BY_THETA)):
+        if result := by_kind.get(kind):
             table, stem = result.table, "_theta" if tables else ""
             keys = {"item_no": np.arange(1, len(table) + 1), "name": table.index}
             tables[f"{stem}_fit"] = _renamed(keys, table, columns)
             tables[f"{stem}_freq"] = _wide(result.frequencies)
-    if result := results.get("local_dependence"):
+    if result := by_kind.get(LocalDependence):
         names = result.table[["item1", "item2"]].to_numpy(object)
         numbers = pd.factorize(names.ravel())[0].reshape(-1, 2) + 1
         keys = dict(
@@ -76,7 +110,29 @@ def _wide(long: pd.DataFrame) -> pd.DataFrame:
 
 
 def read_frequencies(path: FilePath) -> pd.DataFrame:
-    """A _freq table as the `frequencies` of a test."""
+    """Read a _freq table of IRTFIT or of `irtfit_tables`, for `plot.category_fit`.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    DataFrame
+        Like the `frequencies` of a test.
+
+    References
+    ----------
+    GRAPH_DATA in the IRTFIT macro manual (QualityMetric, 2007).
+
+    Examples
+    --------
+    >>> import irtkit as irt, tempfile
+    >>> tables = irt.irtfit_tables(irt.sum_score_fit(irt.fit_mml(irt.datasets.lsat7())))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tables["_freq"].to_csv(f"{folder}/run_freq.csv", index=False)
+    ...     plot = irt.plot.category_fit(irt.read_frequencies(f"{folder}/run_freq.csv"))
+    """
     wide = read_responses(path)
     named = {str(name).upper(): name for name in wide}
     axis = next((name for name in ("SCALESCO", "THETA") if name in named), None)
