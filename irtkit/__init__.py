@@ -36,7 +36,6 @@ from irtkit.estimation.refit import refit
 from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
-from irtkit.reporting.irtfit_tables import irtfit_tables, read_frequencies
 from irtkit.scoring.api import marginal_reliability, plausible_values, score
 from irtkit.scoring.score_table import score_table
 from irtkit.simulation import simulate
@@ -60,6 +59,8 @@ _ON_FIRST_USE = {
     "write_parameters": "irtkit.io.parameters",
     "read_responses": "irtkit.io.responses",
     "report": "irtkit.reporting.api",
+    "irtfit_tables": "irtkit.reporting.irtfit_tables",
+    "read_frequencies": "irtkit.reporting.irtfit_tables",
 }
 if _typing.TYPE_CHECKING:
     from irtkit.io.fixed_width import read_fixed_width
@@ -68,6 +69,7 @@ if _typing.TYPE_CHECKING:
     from irtkit.io.parameters import read_parameters, write_parameters
     from irtkit.io.responses import read_responses
     from irtkit.reporting.api import report
+    from irtkit.reporting.irtfit_tables import irtfit_tables, read_frequencies
 else:
 
     def __getattr__(name: str) -> object:

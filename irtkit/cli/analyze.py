@@ -23,6 +23,7 @@ from irtkit.cli.inputs import (
 from irtkit.cli.messages import printed, with_flags
 from irtkit.diagnostics.registry import TESTS
 from irtkit.fits.record import FitRecord
+from irtkit.io.csv_text import csv_text
 from irtkit.reporting.analysis import REPLICATES, Analysis, analyse
 from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
@@ -238,7 +239,7 @@ def _write(analysis: Analysis, path: Path) -> list[Path]:
             "local_dependence, and none of them was done. Add one to --tests."
         )
     for suffix, table in tables.items():
-        write_for_user(_table_path(path, suffix), table.to_csv(index=False).encode())
+        write_for_user(_table_path(path, suffix), csv_text(table).encode())
     others = [_table_path(path, suffix) for suffix in SUFFIXES if suffix not in tables]
     if stale := [own for own in others if own.exists()]:
         warn(f"From an earlier run, and not part of this one: {listing(stale)}.")

@@ -5,7 +5,6 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from irtkit.cli.inputs import EXAMPLES
@@ -13,11 +12,12 @@ from irtkit.diagnostics.dif.result import METHODS_OF_DIF
 from irtkit.diagnostics.registry import TESTS
 from irtkit.reporting.api import TITLE
 from irtkit.scoring.methods import METHODS
+from irtkit.support.files import as_path
 from irtkit.support.version import __version__
 
-_LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: 8,9."
+_LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: -1,7-9."
 _REPEATABLE = ("--out", "--scale", "--recode", "--testlet", "--split", "--dependence")
-_FILE = "responses, as CSV, Excel, SPSS, Stata, SAS or Parquet"
+_FILE = "responses, as CSV, Excel, SPSS, Stata, SAS, R, Parquet or a WINSTEPS control file"
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -69,11 +69,13 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     score.add_argument(
         "parameters",
         metavar="MODEL",
-        type=Path,
+        type=as_path,
         help="a saved model, or another program's parameters",
     )
-    score.add_argument("file", metavar="FILE", type=Path, help=_FILE)
-    score.add_argument("--out", type=Path, metavar="FILE", help="a CSV file (default: the screen)")
+    score.add_argument("file", metavar="FILE", type=as_path, help=_FILE)
+    score.add_argument(
+        "--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)"
+    )
     score.add_argument(
         "--method",
         type=str.lower,
@@ -95,9 +97,9 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "FILE --out PICTURE [--items ITEMS]",
         "Draw observed against expected responses, as IRTFIT's GRAPH_DATA does.",
     )
-    plot.add_argument("file", metavar="FILE", type=Path, help="a _freq table")
+    plot.add_argument("file", metavar="FILE", type=as_path, help="a _freq table")
     plot.add_argument(
-        "--out", type=Path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
+        "--out", type=as_path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
     )
     plot.add_argument("--items", help="the items to draw (default: all)")
     return top, commands.choices
@@ -105,14 +107,14 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
 
 def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     source = analyze.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", type=Path, help=_FILE)
+    source.add_argument("file", nargs="?", metavar="FILE", type=as_path, help=_FILE)
     source.add_argument("--example", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
 
     add = analyze.add_argument_group("output").add_argument
     add(
         "--out",
         action="append",
-        type=Path,
+        type=as_path,
         default=[],
         metavar="FILE",
         help="a report (.html, .pdf, .rtf, .xlsx), the saved model (.json), or with .csv or no "
@@ -138,7 +140,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     origin(
         "--parameters",
-        type=Path,
+        type=as_path,
         metavar="FILE",
         help="test a saved model, or another program's parameters",
     )
@@ -260,7 +262,7 @@ def _add_parameter_file(add: Callable[..., Any]) -> None:
     add("--mean", type=float, metavar="X", help="of the population (P_MEAN)")
     add("--sd", type=float, metavar="X", help="of the population (P_STD)")
     add("--min-code", type=int, metavar="N", help="the lowest response (MINCODE)")
-    add("--structure", type=Path, metavar="FILE", help="WINSTEPS's structure file")
+    add("--structure", type=as_path, metavar="FILE", help="WINSTEPS's structure file")
     add("--names", metavar="ITEMS", help="the columns that the file's items stand for, in order")
 
 
@@ -281,8 +283,16 @@ def _add_responses(add: Callable[..., Any]) -> None:
 
 def _add_response_file(add: Callable[..., Any]) -> None:
     add("--index", metavar="COLUMN", help="the column of ids")
-    add("--format", help="csv, xlsx, sav, dta, sas7bdat, xpt, parquet and more (default: detected)")
-    add("--sheet", type=_sheet, metavar="NAME", help="of a workbook, or its position from 0")
+    add(
+        "--format",
+        help="csv, xlsx, sav, dta, sas7bdat, xpt, rds, parquet and more (default: detected)",
+    )
+    add(
+        "--sheet",
+        type=_sheet,
+        metavar="NAME",
+        help="of a workbook, or a table of an R file; or its position from 0",
+    )
     add("--encoding", help="a code page, such as cp1250")
     add("--separator", metavar="CHARACTER", help="between the fields (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")

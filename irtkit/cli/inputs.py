@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 
 import irtkit as irt
+from irtkit.cli.codes import expand_ranges
 from irtkit.io.formats import is_binary_table, read_table
+from irtkit.io.long_format import long_columns
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
 from irtkit.responses.names import Names
-from irtkit.support.errors import InputError, listing
+from irtkit.support.errors import InputError, listing, warn
 
 # Each example with the patterns of its subscales, if it has any.
 EXAMPLES: dict[str, tuple[Callable[[], pd.DataFrame], dict[str, str]]] = {
@@ -55,7 +57,8 @@ def read_data(options: Namespace) -> pd.DataFrame:
         data = irt.read_fixed_width(options.file, **layout, **given(options, "spaced", "encoding"))
     else:
         table = read_table(options.file, **given(options, *_TABLE_FLAGS, "encoding"))
-        data = as_responses(str(options.file), table, index=options.index, by_line=True)
+        ids = options.long[:2] if options.long else ()
+        data = as_responses(str(options.file), table, index=options.index, ids=ids, by_line=True)
         if (
             data.index.name is None
             and data.index.equals(pd.RangeIndex(len(data)))
@@ -66,6 +69,12 @@ def read_data(options: Namespace) -> pd.DataFrame:
         data = irt.long_to_wide(
             data, **dict(zip(("person", "item", "response"), options.long, strict=True))
         )
+    elif options.items is None and (pair := long_columns(data)):
+        warn(
+            f"Each row has its own pair of {listing(pair)}, as in a table with one response a "
+            "row. If that is what it is, name its columns with --long PERSON,ITEM,RESPONSE."
+        )
+    expand_ranges(options, data)
     if options.key is None:
         refuse(options, ("omitted",), "only for --key.")
         return data

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import irtkit as irt
 from irtkit.cli.inputs import read_data, read_model, refuse_overwriting, response_keywords
+from irtkit.io.csv_text import csv_text
 from irtkit.support.errors import InputError, counted
 from irtkit.support.files import write_for_user
 
@@ -17,7 +18,7 @@ def run(options: Namespace) -> Iterator[str]:
     data = read_data(options)
     model, keywords = read_model(options, data), response_keywords(options)
     scores = irt.score(model, data, method=options.method, group=options.group, **keywords)
-    text = scores.to_csv(index_label=scores.index.name or "row", lineterminator="\n")
+    text = csv_text(scores.reset_index(names=scores.index.name or "row", allow_duplicates=True))
     if options.out:
         write_for_user(options.out, text.encode())
     yield (

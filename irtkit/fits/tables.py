@@ -17,8 +17,10 @@ from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
-from irtkit.support.errors import InputError, choose
+from irtkit.support.errors import InputError, choose, listing
 from irtkit.support.limits import ERRORS
+
+_MOST_USEFUL_CATEGORIES = 25
 
 
 def item_table(fit: FitRecord) -> pd.DataFrame:
@@ -126,7 +128,17 @@ def fit_summary(fit: FitRecord) -> Summary:
         ).set_index("kind")
     checks = fit.booklet_notes + ([fit.objection.note] if fit.objection else [])
     notes = [*checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
-    return Summary(fit.title, facts, tables, notes)
+    return Summary(fit.title, facts, tables, [*notes, *_advice_to_bin(fit)])
+
+
+def _advice_to_bin(fit: FitRecord) -> list[str]:
+    parts = parts_of(fit.responses.coding_by_name)
+    if not (sliders := [own.name for own in parts if len(own.codes) > _MOST_USEFUL_CATEGORIES]):
+        return []
+    return [
+        f"With so many categories, each threshold of {listing(sliders, 5)} rests on few people, "
+        "and tests are slow. Bin the responses into about ten, as with data // 10."
+    ]
 
 
 def _form(fit: FitRecord, form: str | None) -> str:

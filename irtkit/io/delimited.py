@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from irtkit.io.cells import is_number, tidy
+from irtkit.io.csv_text import unguarded
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
 from irtkit.io.text import read_text
@@ -81,6 +82,8 @@ def _split(place: Place, lines: list[str], separator: str) -> dict[int, tuple[st
         for row in reader:
             if reader.line_num > start:
                 _check_long_record(place, lines, start, reader.line_num, separator, len(row))
+            if "'" in source[start - 1]:
+                row = list(map(unguarded, row))
             # Shared strings in tuples spare the memory and the garbage collector.
             rows[start], start = tuple(map(sys.intern, row)), reader.line_num + 1
     except csv.Error as error:

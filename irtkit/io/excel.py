@@ -1,9 +1,8 @@
 """Excel workbooks, through openpyxl (xlsx) and xlrd (xls)."""
 
 import datetime
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from io import BytesIO, StringIO
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,11 @@ import pandas as pd
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
 from irtkit.io.libraries import library, reading
+from irtkit.io.sheets import choose_sheet
 from irtkit.io.text import read_bytes
-from irtkit.support.errors import InputError, listing, warn
+from irtkit.support.errors import InputError
 
-_Values = list[list[Any]]
+_Values = dict[int, dict[int, Any]]  # the cells that hold something, by row and column from 0
 
 
 def read_excel(
@@ -29,8 +29,12 @@ def read_excel(
     """A sheet's table as text, indexed by Excel's row numbers."""
     with reading(path, f"Excel ({format})"):
         name, values = (_read_xls if format == "xls" else _read_xlsx)(path, sheet)
-    width = max(map(len, values), default=0)
-    rows = {n: [*map(_as_text, row), *[""] * (width - len(row))] for n, row in enumerate(values, 1)}
+    columns = sorted({0}.union(*values.values()))
+    empty = [""] * len(columns)
+    rows = {
+        r + 1: [_as_text(values[r].get(c)) for c in columns] if r in values else empty
+        for r in range(max(values, default=-1) + 1)
+    }
     place = Place(f"{path}, sheet {name!r}", "row")
     return table_from_rows(place, rows, header_line=header_line, decimal=decimal)
 
@@ -43,29 +47,15 @@ def _as_text(value: object) -> str:
         return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+    return "" if value is None else str(value).replace("_x000D_", "").replace("_x005F_", "_")
 
 
-def _choose_sheet(
-    path: Path, names: list[str], sheet: object, in_use: Callable[[str], bool]
-) -> str:
-    if sheet is None:
-        used = [name for name in names if in_use(name)] or names[:1]
-        if len(used) > 1:
-            warn(
-                f"{path} has the sheets {listing(map(repr, used))}, and the first was read. "
-                "Choose one with sheet=."
-            )
-        return used[0]
-    if isinstance(sheet, Integral) and not isinstance(sheet, bool) and 0 <= int(sheet) < len(names):
-        return names[int(sheet)]
-    for name in names:
-        if isinstance(sheet, str) and name.strip().casefold() == sheet.strip().casefold():
-            return name
-    raise InputError(
-        f"{path} has no sheet {sheet!r}. Give one of {listing(map(repr, names))}, or its position "
-        "counted from 0."
-    )
+def _filled(rows: Iterable[Sequence[Any]]) -> _Values:
+    return {
+        r: {c: value for c, value in enumerate(row) if value is not None}
+        for r, row in enumerate(rows)
+        if row.count(None) < len(row)
+    }
 
 
 def _has_table(rows: Iterable[Iterable[Any]]) -> bool:
@@ -83,19 +73,28 @@ def _read_xlsx(path: Path, sheet: object) -> tuple[str, _Values]:
         return {page.title: page for page in book.worksheets}
 
     pages = sheets(data_only=False)
-    name = _choose_sheet(
+    name = choose_sheet(
         path,
         list(pages),
         sheet,
         lambda name: pages[name].sheet_state == "visible" and _has_table(pages[name].values),
     )
-    values, formulas = [], []
-    for r, row in enumerate(pages[name].rows):
-        values.append([cell.value for cell in row])
-        formulas += [(r, c) for c, cell in enumerate(row) if cell.data_type == "f"]
-    results = list(sheets(data_only=True)[name].rows) if formulas else []
-    for r, c in formulas:
-        cell = results[r][c]
+    values = _filled(pages[name].values)
+    doubtful = any(
+        (isinstance(value, str) and value.startswith("=")) or hasattr(value, "ref")
+        for row in values.values()
+        for value in row.values()
+    )
+    if not doubtful:
+        return name, values
+    pairs = zip(pages[name].rows, sheets(data_only=True)[name].rows, strict=True)
+    formulas = (
+        (r, c, results[c])
+        for r, (row, results) in enumerate(pairs)
+        for c in values.get(r, ())
+        if row[c].data_type == "f"
+    )
+    for r, c, cell in formulas:
         if cell.value is None and cell.data_type == "n":
             raise InputError(
                 f"{path}, sheet {name!r}: the formula in {cell.coordinate} has no stored result. "
@@ -107,20 +106,22 @@ def _read_xlsx(path: Path, sheet: object) -> tuple[str, _Values]:
 
 def _read_xls(path: Path, sheet: object) -> tuple[str, _Values]:
     xlrd = library("xlrd", "Reading Excel (xls) files")
-    book = xlrd.open_workbook(file_contents=read_bytes(path), logfile=StringIO())
+    book = xlrd.open_workbook(file_contents=read_bytes(path), logfile=StringIO(), ragged_rows=True)
     pages = {page.name: page for page in book.sheets()}
 
     def in_use(name: str) -> bool:
         page = pages[name]
         return not page.visibility and _has_table(map(page.row_values, range(page.nrows)))
 
-    name = _choose_sheet(path, list(pages), sheet, in_use)
+    name = choose_sheet(path, list(pages), sheet, in_use)
 
     def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_EMPTY:
+            return None
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:  # whose value is a small number, like a response
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    return name, [list(map(value, row)) for row in pages[name].get_rows()]
+    return name, _filled(list(map(value, row)) for row in pages[name].get_rows())

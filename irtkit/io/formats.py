@@ -10,7 +10,9 @@ from irtkit.io.delimited import read_delimited
 from irtkit.io.excel import read_excel
 from irtkit.io.labelled import read_labelled
 from irtkit.io.parquet import read_parquet
+from irtkit.io.r_data import read_r_data
 from irtkit.io.text import read_bytes
+from irtkit.io.winsteps_control import is_control_file, read_control_file
 from irtkit.support.errors import InputError, choose, whole_number
 from irtkit.support.files import FilePath, as_path
 
@@ -23,14 +25,40 @@ _SIGNATURES = {
     "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "parquet": rb"PAR1[\x00-\x1f]",
+    "rda": rb"RD[XA][23]\n",
+    "rds": rb"X\n\x00\x00\x00[\x02\x03]",
 }
-_SAME_AS = {"tsv": "csv", "xlsm": "xlsx", "zsav": "sav", "xport": "xpt", "pq": "parquet"}
-FORMATS = ("csv", "tsv", "xlsx", "xls", "sav", "zsav", "por", "dta", "sas7bdat", "xpt", "parquet")
+_SAME_AS = {
+    "tsv": "csv",
+    "xlsm": "xlsx",
+    "zsav": "sav",
+    "xport": "xpt",
+    "pq": "parquet",
+    "rdata": "rda",
+}
+FORMATS = (
+    "csv",
+    "tsv",
+    "xlsx",
+    "xls",
+    "sav",
+    "zsav",
+    "por",
+    "dta",
+    "sas7bdat",
+    "xpt",
+    "parquet",
+    "rds",
+    "rda",
+    "winsteps",
+)
 _SHEET_OPTIONS = ("sheet", "decimal", "header_line")
 _OPTIONS = {
     "csv": ("encoding", "separator", "decimal", "header_line"),
     "xlsx": _SHEET_OPTIONS,
     "xls": _SHEET_OPTIONS,
+    "rds": ("sheet", "encoding"),
+    "rda": ("sheet", "encoding"),
     "por": (),
     "parquet": (),
 }
@@ -58,13 +86,19 @@ def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> 
         return read_delimited(path, **options)
     if format in ("xlsx", "xls"):
         return read_excel(path, format, **options)
+    if format in ("rds", "rda"):
+        return read_r_data(path, format, **options)
+    if format == "winsteps":
+        return read_control_file(path, **options)
     return read_parquet(path) if format == "parquet" else read_labelled(path, format, **options)
 
 
 def is_binary_table(path: Path) -> bool:
     """Whether the first bytes are those of a workbook or of a statistics program's data."""
     start = read_bytes(path, 512)
-    return any(re.match(signature, start, re.DOTALL) for signature in _SIGNATURES.values())
+    return path.suffix.lower() in (".rds", ".rda", ".rdata") or any(
+        re.match(signature, start, re.DOTALL) for signature in _SIGNATURES.values()
+    )
 
 
 def detect_format(path: Path) -> str:
@@ -74,7 +108,11 @@ def detect_format(path: Path) -> str:
         raise InputError(f"{path} is empty.")
     found = next((name for name, s in _SIGNATURES.items() if re.match(s, start, re.DOTALL)), None)
     suffix = path.suffix.lower().removeprefix(".")
-    if suffix in ("ods", "xlsb", "numbers", "rds", "rda", "rdata", "zip", "gz"):
+    if suffix in ("rds", "rda", "rdata") and found is None:  # R compresses in several ways
+        return _SAME_AS.get(suffix, suffix)
+    if found is None and is_control_file(read_bytes(path, 2**16)):
+        return "winsteps"
+    if suffix in ("ods", "xlsb", "numbers", "zip", "gz"):
         raise InputError(f"{path}: irtkit does not read .{suffix} files. Save the table as CSV.")
     named = _SAME_AS.get(suffix, suffix)
     if named not in FORMATS:

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from irtkit.io.cells import clean_cells, is_number, is_word, tidy
-from irtkit.io.header import ID_NAME, Place, Rows, check_header, count_label_rows, find_header
+from irtkit.io.header import (
+    ID_NAME,
+    Place,
+    Rows,
+    check_header,
+    count_label_rows,
+    find_header,
+    with_subheadings,
+)
 from irtkit.support.errors import InputError, counted, listing, warn
 
 _Fields = Mapping[int, Sequence[str]]
@@ -42,11 +50,18 @@ def table_from_rows(
     if not numbers:
         raise InputError(f"{place.name} is empty.")
     top = [list(map(tidy, rows[n])) for n in numbers[:_ROWS_TO_STUDY]]
-    start = 0 if header_line else find_header(top, numbers)
-    header, body = top[start], numbers[start + 1 :]
-    check_header(place.at(numbers[start]), header, top[start + 1 :], header_line is not None)
-    _report_preamble(place, top[:start], numbers)
-    labels, body = _split_labels(place, header, top[start + 1 :], body)
+    if two_rows := with_subheadings(top):
+        (header, labels), start, body = two_rows, 0, numbers[2:]
+        warn(
+            f"{place.at(numbers[1])}: read as a second header, as SurveyMonkey writes, and not as "
+            "data. If it is a person, give it an id."
+        )
+    else:
+        start = 0 if header_line else find_header(top, numbers)
+        header, body = top[start], numbers[start + 1 :]
+        check_header(place.at(numbers[start]), header, top[start + 1 :], header_line is not None)
+        _report_preamble(place, top[:start], numbers)
+        labels, body = _split_labels(place, header, top[start + 1 :], body)
     body = _without_footer(place, rows, body)
     if place.unit == "line":
         header = _match_fields(place, header, numbers[start], rows, body)

@@ -11,6 +11,7 @@ from irtkit.support.errors import InputError, listing, warn
 
 Rows = Sequence[list[str]]
 ID_NAME = re.compile(r"(.*[\W_])?id|name|person|subject", re.IGNORECASE)
+_SUBHEADINGS = ("Response", "Open-Ended Response")
 
 
 @dataclass(frozen=True)
@@ -120,14 +121,52 @@ def count_label_rows(rows: Rows) -> int:
             return k + 1
     if len(rows) < 2 or any(map(is_number, rows[0])):
         return 0
-    over_numbers = [
-        cell
-        for k, cell in enumerate(rows[0])
-        if _holds_numbers([row[k] for row in rows[1:] if k < len(row)])
-    ]
+    columns = [[row[k] for row in rows[1:] if k < len(row)] for k in range(len(rows[0]))]
+    over_numbers = [cell for cell, own in zip(rows[0], columns, strict=True) if _holds_numbers(own)]
     # One word again and again, such as "absent", is more likely a response.
     words = {cell for cell in over_numbers if is_word(cell) and len(cell) > 1}
-    return int(len(words) >= 2 and 2 * len(words) > len(over_numbers))
+    if len(words) >= 2 and 2 * len(words) > len(over_numbers):
+        return 1
+    # Over answers in words, labels differ from each other and from every answer.
+    worded = {k: own for k, own in enumerate(columns) if _holds_answers(own)}
+    answers = {cell.casefold() for own in worded.values() for cell in own}
+    labels = {rows[0][k].casefold() for k in worded if is_word(rows[0][k])} - answers
+    return int(len(labels) == len(worded) >= 2 and min(map(len, labels)) > 1)
+
+
+def _holds_answers(cells: list[str]) -> bool:
+    given = [cell for cell in cells if cell not in MISSING]
+    return all(map(is_word, given)) and 0 < 4 * len(set(given)) <= len(given)
+
+
+def with_subheadings(rows: Rows) -> tuple[list[str], dict[str, str]] | None:
+    """The names and labels of a header on the first two rows, as SurveyMonkey writes it.
+
+    A matrix question stands above the first of its statements, and any other above "Response".
+    """
+    if len(rows) < 3 or not rows[0][0] or rows[1][0] or not rows[2][0]:
+        return None
+    upper, lower = rows[:2]
+    plain = [cell in _SUBHEADINGS for cell in lower]
+    matrix = any(below and not above for above, below in zip(upper, lower, strict=False))
+    if not (
+        any(plain)
+        or (matrix and ID_NAME.fullmatch(upper[0]) and len(_recurring(lower, rows[2:])) == 0)
+    ):
+        return None
+    questions: list[str] = []
+    for above in upper + [""] * (len(lower) - len(upper)):
+        questions.append(above or questions[-1])
+    parts = ["" if cell in _SUBHEADINGS else cell for cell in lower] + [""] * len(upper)
+    whole = [f"{q}: {part}" if part else q for q, part in zip(questions, parts, strict=False)]
+    taken = Counter([*parts, *upper])
+    names = [
+        (part if taken[part] == 1 else full) if part else above
+        for part, full, above in zip(parts, whole, upper + [""] * len(lower), strict=False)
+    ]
+    return names, {
+        name: full for name, full in zip(names, whole, strict=True) if name and name != full
+    }
 
 
 def _holds_numbers(cells: list[str]) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from irtkit.io.libraries import damaged, library, reading
 from irtkit.io.text import read_bytes
+from irtkit.support.errors import warn
 
 _PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xpt": "SAS"}
 _CARD = 80  # a transport file consists of records this long
@@ -31,7 +32,14 @@ def read_labelled(path: Path, format: str, *, encoding: str | None = None) -> pd
             # The reader reserves room for as many rows as the file claims.
             if _n_cells(stated) > len(content) * (1 if format == "dta" else _BEST_COMPRESSION):
                 raise damaged(path, kind, "it is too short for the rows that it announces")
-            frame, about = read(BytesIO(content), **options)
+            try:
+                frame, about = read(BytesIO(content), **options)
+            except (OverflowError, ValueError) as error:
+                frame, about = read(BytesIO(content), disable_datetime_conversion=True, **options)
+                warn(
+                    f"{path} holds an impossible date ({error}), so its dates and times stay the "
+                    "numbers that are stored. Correct it if you need them."
+                )
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeError) or "encoding" in str(error):
                 raise damaged(path, kind, "try its code page, as in encoding='cp1252'") from error

@@ -1,6 +1,7 @@
 """From a row for each response to a row for each person."""
 
 from collections.abc import Hashable
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,18 @@ def long_to_wide(
     taken = [pd.api.extensions.take(values, k, allow_fill=True) for k in source]
     wide = pd.DataFrame(dict(enumerate(taken)), people.rename(who.name))
     return wide.set_axis(pd.Index(items.tolist(), tupleize_cols=False), axis=1)
+
+
+def long_columns(frame: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
+    """Two columns that look like the people and the items of a long table."""
+    if not (3 <= frame.shape[1] <= 10 and len(frame) >= 20):
+        return None
+    keys = [(name, *pd.factorize(column.astype(str))) for name, column in frame.items()]
+    repeating = [own for own in keys if 2 * len(own[2]) <= len(frame)]
+    for (first, rows, _), (second, columns, distinct) in combinations(repeating, 2):
+        if pd.Index(rows * len(distinct) + columns).is_unique:
+            return first, second
+    return None
 
 
 def _column(frame: pd.DataFrame, argument: str, name: Hashable) -> pd.Series:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import calibration_of, model_of
+from irtkit.io.csv_text import csv_text
 from irtkit.io.delimited import read_delimited
 from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.parameter_table import make_table, parse_table
-from irtkit.io.programs import mirt
+from irtkit.io.programs import bank, mirt
 from irtkit.io.programs.formats import PRINTOUTS, PROGRAMS, format_of_file, format_of_table
 from irtkit.io.programs.printout import Printout
 from irtkit.io.programs.reading import Hints, Reading
@@ -49,11 +50,11 @@ def read_parameters(
     Parameters
     ----------
     path_or_frame : path, or DataFrame
-        IRTFIT's parameter table or R mirt's coefficient table, in any format of `read_responses`;
+        IRTFIT's parameter table, an item bank's or R mirt's, in any format of `read_responses`;
         or the path of a file from BILOG-MG, PARSCALE, MULTILOG, WINSTEPS, OPLM or flexMIRT.
     format : str, optional
-        "irtfit", "bilog", "parscale", "multilog", "winsteps", "oplm", "flexmirt" or "mirt". By
-        default it is detected from the content.
+        "irtfit", "bilog", "parscale", "multilog", "winsteps", "oplm", "flexmirt", "mirt" or
+        "bank". By default it is detected from the content.
     model : str, optional
         The model of items for which the file does not give one.
     D : float, optional
@@ -134,9 +135,9 @@ def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, di
     else:
         table = source if file is None else read_delimited(file.path, encoding=hints.encoding)
         if format == "irtfit":
-            bank, settings = parse_table(table, hints.model, hints.D or 1)
-            return Reading(list(bank.items)), settings
-        reading = mirt.read(table, file, hints)
+            items, settings = parse_table(table, hints.model, hints.D or 1)
+            return Reading(list(items.items)), settings
+        reading = (bank if format == "bank" else mirt).read(table, file, hints)
     reading.items = scaled_items(reading, hints, PROGRAMS[format])
     known = () if reading.population_open else reading.population or ()
     return reading, dict(zip(("mean", "sd"), known, strict=False))
@@ -183,5 +184,5 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
         )
     table = make_table(model_of(given).bank, given.population)
     if path is not None:
-        write_for_user(path, table.to_csv(index=False).encode())
+        write_for_user(path, csv_text(table).encode())
     return table

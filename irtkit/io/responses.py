@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from irtkit.io.formats import read_table
-from irtkit.io.values import as_ids, as_values, report_stray_text
+from irtkit.io.header import ID_NAME
+from irtkit.io.values import as_ids, as_names, as_values, report_stray_text
 from irtkit.responses.keywords import MissingCodes
-from irtkit.responses.names import Names
+from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.errors import InputError, counted, listing, warn
 from irtkit.support.files import FilePath
 
 # What pandas and readr call an index column that they have read and written again.
 _NO_NAME = re.compile(r"|Unnamed: 0|\.\.\.1")
+_IDENTIFIER = re.compile(rf"{ID_NAME.pattern}|item|question|respondent|patient", re.IGNORECASE)
+_NOT_PLAIN = r"\s*(0\d+|\d+\.\d*[1-9]0+|\d+[eE]\d+)\s*"  # numbers that would be spelled otherwise
 
 
 def read_responses(
@@ -27,17 +30,19 @@ def read_responses(
     header_line: int | None = None,
     index: str | None = None,
     missing: MissingCodes = None,
+    ids: ItemSpec = None,
 ) -> pd.DataFrame:
-    """Read a table of responses from a CSV, Excel, SPSS, Stata, SAS or Parquet file.
+    """Read a table of responses from a CSV, Excel, SPSS, Stata, SAS, R, Parquet or WINSTEPS file.
 
     Parameters
     ----------
     path : str or path
     format : str, optional
-        "csv", "tsv", "xlsx", "xls", "sav", "zsav", "por", "dta", "sas7bdat", "xpt" or "parquet".
-        By default the file's suffix and first bytes tell.
+        "csv", "tsv", "xlsx", "xls", "sav", "zsav", "por", "dta", "sas7bdat", "xpt", "parquet",
+        "rds", "rda" or "winsteps". By default the file's suffix and first bytes tell.
     sheet : str or int, optional
-        A workbook's sheet, by name or by position from 0. By default the first with a table.
+        A workbook's sheet or an R file's table, by name or by position from 0. By default the
+        first with a table.
     encoding : str, optional
         The code page, such as "cp1250". A byte-order mark overrides it.
     separator : str, optional
@@ -51,6 +56,9 @@ def read_responses(
         count from 0.
     missing : code, list of codes, or dict, optional
         Further codes for no response, in every column but the index, or as {columns: codes}.
+    ids : column or list of columns, optional
+        Columns of identifiers, such as a long table's, in which 007 and 1.10 stay as they are.
+        Repeated values in a column called id, person, item or the like are taken so anyway.
 
     Returns
     -------
@@ -80,7 +88,7 @@ def read_responses(
         decimal=decimal,
         header_line=header_line,
     )
-    return as_responses(str(path), table, index=index, missing=missing)
+    return as_responses(str(path), table, index=index, missing=missing, ids=ids)
 
 
 def as_responses(
@@ -89,21 +97,26 @@ def as_responses(
     *,
     index: str | None = None,
     missing: MissingCodes = None,
+    ids: ItemSpec = None,
     by_line: bool = False,
 ) -> pd.DataFrame:
     """Codes from what `read_table` gave. With `by_line`, rows without ids keep their lines."""
     if table.empty:
         raise InputError(f"{place} has no rows of data. Check that it was saved whole.")
     labels, empty_rows = table.attrs.get("labels", {}), table.attrs.get("empty_rows")
-    table, ids = _split_ids(place, table, index)
+    table, row_ids = _split_ids(place, table, index)
     absent = Names(list(table.columns), "missing", "columns").per_item(missing)
-    columns = [as_values(cells, absent.get(k, ())) for k, (_, cells) in enumerate(table.items())]
+    named = _id_columns(table, ids)
+    columns = [
+        as_names(cells) if k in named else as_values(cells, absent.get(k, ()))
+        for k, (_, cells) in enumerate(table.items())
+    ]
     frame = pd.DataFrame({k: c.array for k, c in enumerate(columns)}, table.index)
     frame.columns = table.columns
     report_stray_text(place, frame)
     _report_totals(place, frame)
-    if ids is not None:
-        frame.index = ids
+    if row_ids is not None:
+        frame.index = row_ids
     elif empty_rows is not None and not by_line:
         # Line numbers would depend on titles, and misalign with the user's other tables.
         frame.index = pd.RangeIndex(len(frame))
@@ -123,12 +136,25 @@ def as_responses(
     return frame
 
 
+def _id_columns(table: pd.DataFrame, ids: ItemSpec) -> set[int]:
+    """Those that the user named, and those of a long table whose text numbers would change."""
+    named = set(Names(list(table.columns), "ids", "columns").select(ids) if ids else ())
+    for k, (name, cells) in enumerate(table.items()):
+        if _IDENTIFIER.fullmatch(str(name)) and pd.api.types.infer_dtype(cells) == "string":
+            distinct = cells.dropna().drop_duplicates()
+            if len(distinct) < cells.count() and distinct.str.fullmatch(_NOT_PLAIN).any():
+                named.add(k)
+    return named
+
+
 def _split_ids(
     place: str, table: pd.DataFrame, index: str | None
 ) -> tuple[pd.DataFrame, pd.Index | None]:
     names, first = list(table.columns), table.iloc[:, 0]
     if repeated := dict.fromkeys(n for n in table.columns[table.columns.duplicated()] if n != ""):
-        raise InputError(f"{place}: several columns are called {listing(repeated)}. Rename them.")
+        if index in repeated:
+            raise InputError(f"{place}: several columns are called {index}. Rename them.")
+        warn(f"{place}: several columns are called {listing(repeated)}. Rename any that you need.")
     stored = "empty_rows" not in table.attrs and index is not None and index == table.index.name
     row_names = bool(_NO_NAME.fullmatch(str(names[0]))) and first.is_unique and not first.hasnans
     ids, taken = None, set()

@@ -74,15 +74,21 @@ def _narrowed(numbers: Floats) -> Floats | Ints:
     return numbers.astype(np.int64) if whole else numbers
 
 
-def as_ids(place: str, column: pd.Series, name: Hashable) -> pd.Index:
-    """Ids as whole numbers, unless that would change one such as 007 or 1.10."""
+def as_names(column: pd.Series, name: Hashable = None) -> pd.Index:
+    """Ids or names as whole numbers, unless that would change one such as 007 or 1.10."""
     texts = [tidy(cell) for cell in column.tolist() if isinstance(cell, str)]
     if len(texts) == len(column) and all(map(_WHOLE.fullmatch, texts)):
-        ids = pd.Index(np.array(list(map(float, texts)), np.int64), name=name)
+        numbers = np.array(list(map(float, texts)), np.int64)
+        if len(set(texts)) == len(set(numbers.tolist())):
+            return pd.Index(numbers, name=name)
     elif all(text in MISSING or _WHOLE.fullmatch(text) for text in texts):
-        ids = pd.Index(as_values(column), name=name)
-    else:
-        ids = pd.Index([tidy(c) or None if isinstance(c, str) else c for c in column], name=name)
+        return pd.Index(as_values(column), name=name)
+    return pd.Index([tidy(c) or None if isinstance(c, str) else c for c in column], name=name)
+
+
+def as_ids(place: str, column: pd.Series, name: Hashable) -> pd.Index:
+    """`as_names`, with a warning unless each row has its own."""
+    ids = as_names(column, name)
     if ids.hasnans:
         warn(f"{place}: the id is missing in {counted(ids.isna().sum(), 'row')}. Fill it in.")
     if len(repeated := ids[ids.duplicated() & ids.notna()].unique()):

@@ -1,8 +1,10 @@
 """The one set of compiler options for all kernels."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 import numba
@@ -28,9 +30,23 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: F) -> F:
     """Compile on first use, cache on disk, and release the GIL."""
     try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        compiled: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+    if (cache := vars(compiled).get("_cache")) is not None:  # Numba has no public way in
+        cache.load_overload = partial(_forgiving, cache, cache.load_overload)
+        cache.save_overload = partial(_forgiving, cache, cache.save_overload)
+    return cast(F, compiled)
+
+
+def _forgiving(cache: Any, use: Callable[..., T], *args: Any) -> T | None:
+    """A damaged or full cache only costs a compilation."""
+    try:
+        return use(*args)
+    except (EOFError, UnpicklingError, OSError):
+        with suppress(OSError):
+            cache.flush()
+        return None
 
 
 def bound(function: Callable[..., T], *args: Any, **keywords: Any) -> Callable[..., T]:

@@ -54,6 +54,24 @@ class Family(ABC):
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         """Σ_k counts_k (d² P_k / dz dz') / P_k, as [item, predictor, predictor, point]."""
 
+    def theta_scores(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
+        """d log P / dθ as [item, category, point], from dz / dθ as [item, predictor]."""
+        return np.concatenate(
+            [
+                np.einsum("ikmq,im->ikq", self.scores(z[..., own], log_p[..., own]), lines)
+                for own in _runs_of_points(z)
+            ],
+            axis=2,
+        )
+
+    def warm_excess(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
+        """J − I', where Warm's J = Σ P' P'' / P, by [item, point]."""
+        by_theta = self.theta_scores(z, log_p, lines)
+        rise = np.exp(log_p) * by_theta
+        bends = (self.curvature(z[..., q], log_p[..., q], rise[..., q]) for q in _runs_of_points(z))
+        j = np.hstack([np.einsum("iabq,ia,ib->iq", own, lines, lines) for own in bends])
+        return (rise * by_theta**2).sum(axis=1) - j
+
     @abstractmethod
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
         """First slopes and offsets for a standard normal population, from [item, category]."""
@@ -67,3 +85,9 @@ class Family(ABC):
 def weighted_products(scores: Floats, weights: Floats) -> Floats:
     """Σ_k weights_k s_k s_k', as [item, predictor, predictor, point]."""
     return np.einsum("ikaq,ikbq->iabq", scores * weights[:, :, None], scores)
+
+
+def _runs_of_points(z: Floats) -> list[slice]:
+    """Derivatives by z grow with the square of the categories, so they take few points at once."""
+    size = max(1, 2**22 // (z.shape[0] * z.shape[1] ** 2))
+    return [slice(first, first + size) for first in range(0, z.shape[2] or 1, size)]

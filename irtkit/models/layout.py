@@ -45,17 +45,11 @@ class Batch:
 
     def theta_scores(self) -> Floats:
         """d log P / dθ, as [item, category, point], for one factor."""
-        return np.einsum("ikmq,im->ikq", self.z_scores, self.slopes @ self.family.slope_map.T)
+        return self.family.theta_scores(self.z, self.log_p, self.slopes @ self.family.slope_map.T)
 
     def warm_excess(self) -> Floats:
-        """J − I', where Warm's J = Σ P' P'' / P, by [item, point]; 0 for most logit items."""
-        lines = self.slopes @ self.family.slope_map.T
-        by_theta = self.theta_scores()
-        rise = np.exp(self.log_p) * by_theta
-        j = np.einsum(
-            "iabq,ia,ib->iq", self.family.curvature(self.z, self.log_p, rise), lines, lines
-        )
-        return (rise * by_theta**2).sum(axis=1) - j
+        """See `Family.warm_excess`; 0 for most logit items."""
+        return self.family.warm_excess(self.z, self.log_p, self.slopes @ self.family.slope_map.T)
 
     def information(self) -> Floats:
         """Σ_k P_k (d log P_k / dθ)², as [item, point], for one factor."""

@@ -34,6 +34,13 @@ class PartialCredit(Family):
         expected = counts.sum(axis=1, keepdims=True) * np.exp(log_p)
         return weighted_products(self.scores(z, log_p), counts - expected)
 
+    def theta_scores(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
+        lines = np.pad(lines, ((0, 0), (1, 0)))[:, :, None]
+        return lines - (lines * np.exp(log_p)).sum(axis=1, keepdims=True)
+
+    def warm_excess(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
+        return np.zeros_like(z[:, 0])  # as in any exponential family
+
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
         slope = 1.4 / np.sqrt(self.top)
         # Averaging over theta fills the outer categories, so given theta they are rarer.

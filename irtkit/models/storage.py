@@ -4,7 +4,6 @@ import json
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from irtkit.models.stored_origin import origin_record, with_origin
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 from irtkit.support.errors import InputError
-from irtkit.support.files import FilePath, write_for_user
+from irtkit.support.files import FilePath, as_path, write_for_user
 
 _FORMAT, _VERSION = "irtkit model", 2
 ERROR_COLUMNS = ["group", "item", "parameter", "estimate", "se", "note"]
@@ -98,7 +97,7 @@ def _plain_number(value: object) -> object:
 def read(path: FilePath) -> tuple[ModelRecord, Errors]:
     """A saved model."""
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(as_path(path).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError) as error:

@@ -16,6 +16,7 @@ from irtkit.support.display import format_cell
 
 _LONGEST_NAME, _LONGEST_TEXT, _LARGEST_EXACT = 31, 32_767, 10**15
 _ROWS_TO_SHARE_A_SHEET = 2000
+_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x0041_ as A
 
 
 def write(document: Document) -> bytes:
@@ -65,7 +66,7 @@ def _add_sheet(book: Any, title: str, rows: Iterable[Row]) -> None:
     def cell(value: object, is_bold: bool) -> object:
         if not isinstance(value := _stored(value), str):
             return value
-        text = WriteOnlyCell(sheet, value)
+        text = WriteOnlyCell(sheet, _ESCAPE.sub("_x005F_", value))
         text.data_type = "s"  # or "=a" would be a formula, and "#N/A" an error
         if is_bold:
             text.font = bold

@@ -45,6 +45,7 @@ class _Pages:
         self._shaping = any(map(_needs_shaping, characters))
         if self._shaping:
             library("uharfbuzz", "Writing this script in PDF")
+        pdf.alias_nb_pages(None)  # or "{nb}" in a name would become the number of pages
         pdf.set_margins(_MARGIN, _MARGIN)
         pdf.set_auto_page_break(True, _MARGIN)
         pdf.c_margin, pdf.footer = 0, self._number_the_page

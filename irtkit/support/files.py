@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import stat
+from contextlib import suppress
 from pathlib import Path
 
 from irtkit.support.errors import InputError
@@ -13,13 +15,32 @@ def write_atomically(path: Path, content: bytes) -> None:
     """Write beside `path` and then move into place; a failure leaves any old file whole."""
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
-        with partial.open("xb") as file:
+        old = path.stat() if path.exists() else None
+        with open(partial, "xb", opener=_privately if old else None) as file:
+            if old:
+                _copy_access(old, partial)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _privately(name: str, flags: int) -> int:
+    return os.open(name, flags, 0o600)
+
+
+def _copy_access(old: os.stat_result, path: Path) -> None:
+    """A file that replaces another is open to no more people than that one."""
+    mode = stat.S_IMODE(old.st_mode)
+    if hasattr(os, "chown") and old.st_gid != path.stat().st_gid:
+        try:
+            os.chown(path, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some file systems have no modes
+        path.chmod(mode)
 
 
 def as_path(path: object) -> Path:

@@ -1,6 +1,7 @@
 """Running seeded replicates: on the shared threads or on the user's executor, with progress."""
 
 import pickle
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -60,12 +61,19 @@ def run_replicates(
         unit=" replicates",
         delay=_SECONDS_BEFORE_PROGRESS,
         leave=False,
-        disable=not progress,
+        disable=not (progress and _is_watched()),
     )
     with bar, closing(results):
         for result in results:
             bar.update(len(result))
             yield result
+
+
+def _is_watched() -> bool:
+    """Whether a bar can redraw itself: on a terminal or in a notebook, but not in a log."""
+    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
+        return True
+    return bool(sys.stderr and sys.stderr.isatty())
 
 
 def check_executor(executor: object) -> None:
@@ -86,8 +94,12 @@ def _remotely(executor: Executor, work: Work, seeds: Sequence[Seeds]) -> Iterato
     options, workers = {}, getattr(executor, "_max_workers", _WORKERS_IF_UNKNOWN)
     if hasattr(executor, "scatter") and hasattr(executor, "nthreads"):
         # Dask can hold the job for all chunks.
-        workers = sum(executor.nthreads().values()) or _WORKERS_IF_UNKNOWN
-        job, options = executor.scatter(job, hash=False), {"pure": False}
+        threads, options = sum(executor.nthreads().values()), {"pure": False}
+        # A cluster that starts workers on demand has none to scatter to until it gets a task.
+        job = (
+            executor.scatter(job, hash=False) if threads else executor.submit(bytes, job, **options)
+        )
+        workers = threads or _WORKERS_IF_UNKNOWN
     futures = (executor.submit(_run_pickled, job, own, **options) for own in seeds)
     yield from _in_order(futures, workers)
 

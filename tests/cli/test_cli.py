@@ -326,3 +326,35 @@ def test_constant_items_are_set_aside(analyze, lsat7, estimator):
     status, out, messages = analyze(content, "--estimator", estimator, "--tests", "sum_score_fit")
     assert status == 0
     assert re.search("set aside.*easy", out + messages)
+
+
+def test_ranges_of_codes(analyze, verbal):
+    data = verbal.iloc[:, :5]
+    gaps = data.mask(np.arange(data.size).reshape(data.shape) % 7 == 0)
+    coded = gaps.fillna(dict(zip(data, [-2, -1, 7, 8, 99], strict=True))).astype(int)
+    flags = ["--missing", "-2--1,7-9,99,55", "--levels", "0-1,2", "--tests", "none"]
+    status, out, messages = analyze(coded.to_csv(index=False), *flags)
+    assert (status, f"{irt.fit_cml(gaps).loglik:.3f}" in out) == (0, True)
+    assert "names 55, which no cell holds" in messages
+    worded = data.map(["0", "1-2", "3-5"].__getitem__).to_csv(index=False)
+    out = analyze(worded, "--levels", "0,1-2,3-5", "--tests", "none")[1]
+    assert f"{irt.fit_cml(data).loglik:.3f}" in out
+
+
+def test_a_long_table_is_pointed_to_its_flag(analyze, lsat7):
+    wide = lsat7.set_axis(["1.1", "1.10", "1.2", "2", "02"], axis=1).rename_axis("who")
+    long = wide.reset_index().melt("who").to_csv(index=False)
+    assert "--long PERSON,ITEM,RESPONSE" in analyze(long, "--tests", "none")[2]
+    out = analyze(long, "--long", "who,variable,value", "--tests", "none")[1]
+    assert f"{irt.fit_cml(lsat7).loglik:.3f}" in out
+
+
+def test_a_pipe_gets_utf8_whatever_the_locale(tmp_path, monkeypatch, lsat7):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    irt.fit_cml(lsat7).model.save("~/m.json")
+    lsat7[:2].set_axis(["Ωμέγα", "山"]).to_csv(tmp_path / "a.csv", index_label="id")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    assert main(["score", "~/m.json", "~/a.csv", "--index", "id"]) == 0
+    assert list(pd.read_csv(io.BytesIO(written.getvalue()))["id"]) == ["Ωμέγα", "山"]
+    assert irt.load("~/m.json") == irt.fit_cml(lsat7).model

@@ -128,7 +128,7 @@ def test_what_is_left_out_or_assumed_is_reported(read, content, message):
         ("a,b,c\n0,1,1\n1,0\n", {}, "line 3 has 2 fields"),
         ("id,q1\n1,0,1\n2,0,1\n", {}, "line 2 has 3 fields"),
         ('a,b\n0,"1\n1,0\n', {}, "line 2 opens a quote"),
-        ("a,a\n0,1\n", {}, "several columns are called a"),
+        ("a,a\n0,1\n", {"index": "a"}, "several columns are called a"),
         ("q1,q2\n0,1\nq1,q2\n1,0\n", {}, "line 3 repeats the header"),
         ('a,b\n0,"1,234"\n', {}, "line 2: '1,234' in column 'b' could mean 1.234 or 1234"),
         ("a;b\n0,5;1.234\n", {}, "could mean"),

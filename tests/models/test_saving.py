@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -125,3 +126,12 @@ def test_any_wrong_value_gets_irtkits_own_error(tmp_path):
         except irt.InputError:
             refused += 1
     assert refused > 300
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_a_replaced_file_keeps_its_mode(tmp_path, mode):
+    (path := tmp_path / "model.json").touch()
+    path.chmod(mode)
+    irt.load(VERSION_1).save(path)
+    assert path.stat().st_mode & 0o777 == mode

@@ -14,6 +14,7 @@ import pytest
 from support import assert_close, rasch_data
 
 import irtkit as irt
+from irtkit.cli.main import main
 from irtkit.reporting import contents
 from irtkit.reporting.document import column_runs
 
@@ -63,7 +64,7 @@ def rtf_text(path):
 
 def workbook_text(path):
     cells = [c for sheet in openpyxl.load_workbook(path) for row in sheet.iter_rows() for c in row]
-    assert {cell.data_type for cell in cells} == {"s", "n", "b"}
+    assert {cell.data_type for cell in cells} - {"b"} == {"s", "n"}
     return "|".join(f"{c.value:.3f}" if isinstance(c.value, float) else str(c.value) for c in cells)
 
 
@@ -303,3 +304,71 @@ def test_dif_is_purified_and_by_a_method_that_suits(tmp_path, no_plots, design, 
     assert set(re.findall(r"i\d+", findings(path))) == set(table.index[table["p_holm"] <= 0.05])
     for words in (title, "gives each item its own slope", "difference_adjusted"):
         assert words in Page(path).text
+
+
+AWKWARD = [
+    "=",
+    "+",
+    "-",
+    "@",
+    "'",
+    '"',
+    "_x0041_",
+    "{nb}",
+    "**",
+    "<b>",
+    "&amp;",
+    "\\",
+    "$",
+    "é",
+    "Ω",
+    ";",
+    ",",
+]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_awkward_names_come_back_from_every_writer(tmp_path, monkeypatch, no_plots, seed):
+    pieces = np.random.default_rng(seed).permutation(AWKWARD).tolist()
+    names = [f"{a}q{k}{b}" for k, (a, b) in enumerate(zip(pieces, pieces[::-1], strict=True))]
+    data = rasch_data(seed, 200, [1] * len(names)).set_axis(names, axis=1)
+    data.index = pd.Index([f"{names[k % len(names)]}{k}" for k in range(200)], name="=id")
+    fit = irt.fit_cml(data)
+    monkeypatch.chdir(tmp_path)
+    for suffix, read in TEXT.items():
+        text = read(irt.report(fit, f"r.{suffix}", tests=[]))
+        if suffix == "xlsx":  # as Excel reads it
+            text = re.sub("_x([0-9A-F]{4})_", lambda code: chr(int(code[1], 16)), text)
+        assert [name for name in names if name not in text] == [], suffix
+    fit.model.save("m.json")
+    irt.write_parameters(fit, "m.csv")
+    for model in (irt.load("m.json"), irt.read_parameters("m.csv")):
+        assert list(model.items.index) == names
+    data.to_csv("data.csv")
+    assert main(["score", "m.json", "data.csv", "--index", "=id", "--out", "scores.csv"]) == 0
+    assert (
+        main(
+            [
+                "analyze",
+                "data.csv",
+                "--index",
+                "=id",
+                "--out",
+                "run",
+                "--bootstrap",
+                "0",
+                "--tests",
+                "sum_score_fit",
+                "--quiet",
+            ]
+        )
+        == 0
+    )
+    scores = irt.read_responses("scores.csv", index="=id")
+    assert list(scores.index) == list(data.index)
+    assert scores["theta"].min() < 0
+    assert list(irt.read_responses("run_fit.csv")["name"]) == names
+    assert list(irt.read_frequencies("run_freq.csv")["item"].unique()) == names
+    for path in ("m.csv", "scores.csv", "run_fit.csv", "run_freq.csv"):
+        cells = pd.read_csv(path, header=None, dtype=str).stack().dropna()
+        assert not cells.str.match(r"[=+@]|-\D").any()

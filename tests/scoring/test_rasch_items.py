@@ -1,5 +1,7 @@
 """Scores on Rasch items, and of new people."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +107,20 @@ def test_bad_calls(lsat7):
     ]:
         with pytest.raises(irt.InputError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+def test_sliders_take_little_memory_and_are_advised_to_bin():
+    rng = np.random.default_rng(2)
+    marks = 50 + 17 * (rng.normal(size=(400, 1)) + rng.normal(size=(400, 5)))
+    data = marks.clip(0, 100).astype(int)
+    fit = irt.fit_cml(data, levels=range(101))
+    tracemalloc.start()
+    scores = irt.score(fit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 300e6
+    assert "data // 10" in " ".join(fit.summary().notes)
+    binned = irt.fit_cml(data // 10)
+    assert "data // 10" not in " ".join(binned.summary().notes)
+    assert scores["theta"].corr(irt.score(binned)["theta"]) > 0.98

@@ -1,5 +1,6 @@
 """The progress bar of a run of replicates, and interrupting one."""
 
+import io
 import signal
 import subprocess
 import sys
@@ -10,7 +11,8 @@ from support import rasch_data
 import irtkit as irt
 
 INTERRUPTED = """
-import signal, irtkit as irt
+import signal, sys, irtkit as irt
+sys.stderr.isatty = lambda: True
 signal.signal(signal.SIGINT, signal.default_int_handler)
 fit = irt.fit_mml(irt.simulate(irt.fit_mml(irt.datasets.lsat7()), 20_000, seed=1))
 before = str(irt.sum_score_fit(fit, bootstrap=9, seed=1, progress=False))
@@ -32,9 +34,29 @@ def test_progress_shows_and_ctrl_c_leaves_everything_working():
 
 
 @pytest.mark.parametrize(
-    ("delay", "progress", "shown"), [(0, True, True), (0, False, False), (600, True, False)]
+    ("delay", "progress", "where", "shown"),
+    [
+        (0, True, "terminal", True),
+        (0, True, "ipykernel.iostream", True),
+        (0, True, "log", False),
+        (0, False, "terminal", False),
+        (600, True, "terminal", False),
+    ],
 )
-def test_progress_bar(monkeypatch, capsys, delay, progress, shown):
+def test_progress_bar(monkeypatch, delay, progress, where, shown):
+    own = {"__module__": where, "isatty": lambda _: where == "terminal"}
+    monkeypatch.setattr(sys, "stderr", stream := type("Stream", (io.StringIO,), own)())
     monkeypatch.setattr("irtkit.support.replicates._SECONDS_BEFORE_PROGRESS", delay)
     irt.martin_lof(rasch_data(4, 100, [1] * 4), ["q1-q2", "q3-q4"], bootstrap=50, progress=progress)
-    assert ("/50" in capsys.readouterr().err) == shown
+    assert ("/50" in stream.getvalue()) == shown
+
+
+def test_a_dask_cluster_that_starts_workers_on_demand(lsat7):
+    from distributed import Client, LocalCluster
+
+    fit, run = irt.fit_cml(lsat7), {"bootstrap": 6, "seed": 1}
+    with LocalCluster(n_workers=0, processes=False, dashboard_address=None) as cluster:
+        cluster.adapt(minimum=0, maximum=1)
+        with Client(cluster) as client:
+            remote = irt.sum_score_fit(fit, executor=client, **run)
+    assert remote.table.equals(irt.sum_score_fit(fit, **run).table)

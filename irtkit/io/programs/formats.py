@@ -2,7 +2,7 @@
 
 import re
 
-from irtkit.io.programs import bilog, flexmirt, mirt, multilog, oplm, parscale, winsteps
+from irtkit.io.programs import bank, bilog, flexmirt, mirt, multilog, oplm, parscale, winsteps
 from irtkit.io.programs.printout import Printout
 from irtkit.support.errors import listing
 
@@ -15,6 +15,7 @@ PROGRAMS = {
     "oplm": "OPLM",
     "flexmirt": "flexMIRT",
     "mirt": "mirt",
+    "bank": "an item bank",
 }
 # The formats that are not plain tables.
 PRINTOUTS = {
@@ -28,8 +29,14 @@ PRINTOUTS = {
 _HEADER_WITHIN = 30  # lines, which leaves room for a title
 
 
+def _is_bank(columns: list[str]) -> bool:
+    return bank.recognises(columns) and not mirt.knows_all(columns)
+
+
 def format_of_table(columns: list[str]) -> str:
     own = any(column.upper() == "CHOICES" for column in columns)
+    if not own and _is_bank(columns):
+        return "bank"
     return "mirt" if not own and mirt.recognises(columns) else "irtfit"
 
 
@@ -41,6 +48,11 @@ def format_of_file(file: Printout) -> str:
     words = [{word.upper() for word in header} for header in headers]
     if any({"NAME", "CHOICES"} <= header for header in words):
         return "irtfit"
+    if at := file.where(r"^\s*flexMIRT\S* Engine"):
+        raise file.lines[at[0]].error(
+            "this is flexMIRT's printout, whose numbers are rounded",
+            "Give its -prm.txt file, which SavePRM = Yes; in <Options> writes.",
+        )
     found = {name: at[0] for name, (mark, _) in PRINTOUTS.items() if (at := file.where(mark))}
     if len(found) > 1:
         raise file.lines[max(found.values())].error(
@@ -49,6 +61,8 @@ def format_of_file(file: Printout) -> str:
         )
     if found:
         return next(iter(found))
+    if any(map(_is_bank, headers)):
+        return "bank"
     if any(map(mirt.recognises, headers)):
         return "mirt"
     if words[0] & {"NAME", "CHOICES"}:

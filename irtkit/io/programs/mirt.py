@@ -55,6 +55,12 @@ def recognises(columns: list[str]) -> bool:
     return any(form <= found for form in forms)
 
 
+def knows_all(columns: list[str]) -> bool:
+    own = [column.removeprefix("items.") for column in columns]
+    rest = own[bool(_NAME.fullmatch(own[0])) : -2 if own[-2:-1] == ["means"] else None]
+    return recognises(columns) and all(map(_PARAMETER.fullmatch, rest))
+
+
 def read(table: pd.DataFrame, file: Printout | None, hints: Hints) -> Reading:
     """`table` is the user's DataFrame, or the cells of `file` by line number."""
     columns = [str(column).strip().removeprefix("items.") for column in table.columns]

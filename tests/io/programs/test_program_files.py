@@ -353,7 +353,8 @@ ITEMS, BILOG = made.item_file(), {"D": 1.7}
     [
         ("\n\nDear colleague\n", {}, "line 3.*recognises"),
         ("", {}, "empty"),
-        ("item,a,b\nQ,1,0\n", {}, "line 1.*format="),
+        ("item,a,b\nQ,1,0\n", {}, "scaling constant D"),
+        ("item,x,y\nQ,1,0\n", {}, "line 1.*format="),
         (FIGURES[7] + FIGURES[11], {}, "BILOG-MG, MULTILOG.*format="),
         (FIGURES[7], {}, "Pass D="),
         (FIGURES[12], {}, "Pass D=.*SCALE"),
