@@ -36,7 +36,12 @@ from irtkit.estimation.refit import refit
 from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
-from irtkit.scoring.api import marginal_reliability, plausible_values, score
+from irtkit.regression.latent_regression import latent_regression
+from irtkit.regression.plausible_values import plausible_values
+from irtkit.regression.pool import pool
+from irtkit.regression.reliable_change import reliable_change
+from irtkit.regression.result import LatentRegression
+from irtkit.scoring.api import marginal_reliability, score
 from irtkit.scoring.score_table import score_table
 from irtkit.simulation import simulate
 from irtkit.support.display import Summary
@@ -95,6 +100,7 @@ __all__ = [
     "GroupedFit",
     "InputError",
     "IrtkitWarning",
+    "LatentRegression",
     "LocalDependence",
     "LocatedMisfit",
     "MartinLof",
@@ -122,6 +128,7 @@ __all__ = [
     "grouped_fit",
     "irtfit_tables",
     "item_statistics",
+    "latent_regression",
     "load",
     "local_dependence",
     "locate_misfit",
@@ -134,6 +141,7 @@ __all__ = [
     "plausible_values",
     "plot",
     "polychoric",
+    "pool",
     "population_fit",
     "pseudocount_fit",
     "read_fixed_width",
@@ -141,6 +149,7 @@ __all__ = [
     "read_parameters",
     "read_responses",
     "refit",
+    "reliable_change",
     "report",
     "residual_fit",
     "score",

@@ -66,13 +66,21 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "MODEL FILE [options]",
         "Write each person's theta and its standard error as CSV.",
     )
-    score.add_argument(
-        "parameters",
-        metavar="MODEL",
-        type=as_path,
-        help="a saved model, or another program's parameters",
+    regress = command(
+        "regress",
+        "regress theta on covariates under a saved model",
+        "MODEL FILE FORMULA [options]",
+        "Print a latent regression, such as '~ arm + age'.",
     )
-    score.add_argument("file", metavar="FILE", type=as_path, help=_FILE)
+    for own in (score, regress):
+        own.add_argument(
+            "parameters",
+            metavar="MODEL",
+            type=as_path,
+            help="a saved model, or another program's parameters",
+        )
+        own.add_argument("file", metavar="FILE", type=as_path, help=_FILE)
+    _add_regression(regress.add_argument)
     score.add_argument(
         "--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)"
     )
@@ -82,14 +90,16 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         choices=METHODS,
         help="default: map; wle after cml, ml after jml",
     )
-    score.add_argument(
-        "--group", metavar="COLUMN", help="each row's group, if the model has groups"
-    )
-    for own in (analyze, score):
+    for own in (score, regress):
+        own.add_argument(
+            "--group", metavar="COLUMN", help="each row's group, if the model has groups"
+        )
+    for own in (analyze, score, regress):
         _add_parameter_file(own.add_argument_group("another program's parameters").add_argument)
         _add_responses(own.add_argument_group("the responses").add_argument)
         _add_response_file(own.add_argument_group("the response file").add_argument)
-    score.add_argument("--model", help="of items for which another program's file gives none")
+    for own in (score, regress):
+        own.add_argument("--model", help="of items for which another program's file gives none")
 
     plot = command(
         "plot",
@@ -254,6 +264,15 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         dest="estimated",
         help="the parameters come from other data, so nothing comes off the df",
     )
+
+
+def _add_regression(add: Callable[..., Any]) -> None:
+    add("formula", metavar="FORMULA", help="of the file's other columns, in quotes")
+    add("--out", type=as_path, metavar="FILE", help="a CSV file for the coefficients")
+    add("--person", metavar="COLUMN", help="whose row it is, for repeated measurements")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="the units that were sampled")
+    add("--strata", metavar="COLUMN", help="within which they were sampled")
 
 
 def _add_parameter_file(add: Callable[..., Any]) -> None:

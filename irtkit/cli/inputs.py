@@ -69,7 +69,7 @@ def read_data(options: Namespace) -> pd.DataFrame:
         data = irt.long_to_wide(
             data, **dict(zip(("person", "item", "response"), options.long, strict=True))
         )
-    elif options.items is None and (pair := long_columns(data)):
+    elif options.command == "analyze" and options.items is None and (pair := long_columns(data)):
         warn(
             f"Each row has its own pair of {listing(pair)}, as in a table with one response a "
             "row. If that is what it is, name its columns with --long PERSON,ITEM,RESPONSE."

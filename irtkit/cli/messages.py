@@ -20,6 +20,7 @@ _FLAGS = {"scales": "scale", "testlets": "testlet"} | {
         *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
         *(
             "spaced",
+            *("person", "cluster", "strata"),
             "replications",
             "grid",
             "format",

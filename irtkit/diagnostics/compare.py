@@ -15,6 +15,8 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
 from irtkit.models.tables import repair_facts
+from irtkit.regression.nested import comparison_table
+from irtkit.regression.result import LatentRegression
 from irtkit.responses.derive import parts_of
 from irtkit.responses.repairs import Repairs
 from irtkit.support.display import Summarised, Summary
@@ -61,7 +63,7 @@ class Comparison(Summarised):
         return Summary("Comparison of fits", tables={"Likelihood ratios": self.table}, notes=[note])
 
 
-def compare(*fits: Fit) -> Comparison:
+def compare(*fits: Fit | LatentRegression) -> Comparison:
     """Test nested fits against each other by their likelihood ratio.
 
     Fits that are evidently not nested get no test, but still their AIC and BIC. Whether your own
@@ -69,8 +71,8 @@ def compare(*fits: Fit) -> Comparison:
 
     Parameters
     ----------
-    *fits : Fit
-        Two or more fits to the same data, all by marginal or all by conditional ML.
+    *fits : Fit or LatentRegression
+        Two or more fits to the same data, all by marginal or all by conditional ML; or regressions.
 
     Returns
     -------
@@ -88,9 +90,16 @@ def compare(*fits: Fit) -> Comparison:
     >>> round(test.statistic, 2), test.df
     (12.19, 4)
     """
+    if (
+        len(regressions := [own for own in fits if isinstance(own, LatentRegression)])
+        == len(fits)
+        > 1
+    ):
+        table = comparison_table(regressions)
+        return Comparison(table, *map(float, table[["statistic", "df", "p_value"]].iloc[-1]))
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
-    records, notes = _on_the_same_responses([unwrap(fit) for fit in fits])
+    records, notes = _on_the_same_responses([unwrap(fit) for fit in fits if isinstance(fit, Fit)])
     _check_comparable(records)
     order = sorted(range(len(records)), key=lambda k: records[k].n_parameters)
     tests = [(np.nan, np.nan, np.nan, "")]

@@ -1,6 +1,7 @@
 """Plots. Each function returns a plotnine ``ggplot``, which is never shown or saved unasked."""
 
 from irtkit.plot.bootstrap import null_distribution
+from irtkit.plot.coefficients import coefficients
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
 from irtkit.plot.groups import dif, dif_scores, dif_totals, group_thresholds
@@ -12,6 +13,7 @@ from irtkit.plot.targeting import wright_map
 
 __all__ = [
     "category_fit",
+    "coefficients",
     "dif",
     "dif_scores",
     "dif_totals",

@@ -13,15 +13,11 @@ from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCode
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import posterior_grid
 from irtkit.scoring.methods import (
-    draw_thetas,
     score_rows,
     scoring_method,
 )
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import counted, warn, whole_number
-from irtkit.support.limits import DRAWS
-from irtkit.support.parallel import Seed, settle_seed
 
 
 @one_blas_thread
@@ -77,69 +73,6 @@ def score(
     resolved = resolve(source, data, keywords, groups=True)
     scores = score_rows(resolved, scoring_method(resolved.model, method))
     return scores.table(resolved.responses.index, resolved.model)
-
-
-@one_blas_thread
-@with_shared_keywords
-def plausible_values(
-    source: Fit | Model,
-    data: Data | None = None,
-    *,
-    draws: int = 5,
-    seed: Seed = None,
-    group: ByRow = None,
-    items: ItemSpec = None,
-    levels: Levels = None,
-    missing: MissingCodes = None,
-    reverse: ItemSpec = None,
-    freq: ByRow = None,
-) -> pd.DataFrame:
-    """Random draws from each person's posterior, for analyses of the population.
-
-    The prior is the model's population, with no covariates, so relations with other variables
-    are weakened. A row with no responses gets draws from the population. A draw at the
-    population's floor is -inf, and at its ceiling inf.
-
-    Parameters
-    ----------
-    source : Fit or Model
-    data : optional
-        As in `score`.
-    draws : int
-    {seed}
-    {group, items, levels, missing, reverse, freq}
-        A row gets one set of draws, whatever its `freq`.
-
-    Returns
-    -------
-    DataFrame
-        `pv1`, `pv2` and so on, with the index of the data.
-
-    References
-    ----------
-    Mislevy (1991), Psychometrika 56, 177-196.
-
-    Examples
-    --------
-    >>> import irtkit as irt
-    >>> irt.plausible_values(irt.fit_mml(irt.datasets.lsat7()), seed=1).shape
-    (1000, 5)
-    """
-    draws = whole_number("draws", draws, 1)
-    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True)
-    responses = resolved.responses
-    DRAWS.check(len(responses.index) * draws)
-    values = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
-    for _, rows, own in resolved.by_group():
-        bank, population = own.bank, own.population("plausible_values")
-        values[rows] = draw_thetas(bank, population, own.responses.categories, values[rows])
-    if off := np.isinf(values).any(axis=1).sum():
-        warn(
-            f"Draws for {counted(off, 'row')} are -inf or inf: off the scale, at the population's "
-            "floor or ceiling. Analyse being on the scale, and theta among those who are, apart."
-        )
-    return pd.DataFrame(values, responses.index, [f"pv{k}" for k in range(1, draws + 1)])
 
 
 def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> float:

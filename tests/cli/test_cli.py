@@ -358,3 +358,16 @@ def test_a_pipe_gets_utf8_whatever_the_locale(tmp_path, monkeypatch, lsat7):
     assert main(["score", "~/m.json", "~/a.csv", "--index", "id"]) == 0
     assert list(pd.read_csv(io.BytesIO(written.getvalue()))["id"]) == ["Ωμέγα", "山"]
     assert irt.load("~/m.json") == irt.fit_cml(lsat7).model
+
+
+def test_regress(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    data = irt.datasets.verbal_aggression().assign(site=lambda own: own.index % 40)
+    data.to_csv("a.csv", index=False)
+    (fit := irt.fit_cml(data.iloc[:, :12])).model.save("m.json")
+    assert (
+        main(["regress", "m.json", "a.csv", "~ gender", "--cluster", "site", "--out", "b.csv"]) == 0
+    )
+    assert "design-based, on 39 df" in capsys.readouterr().out
+    expected = irt.latent_regression(fit, data, "~ gender", cluster="site").table
+    assert_close(pd.read_csv("b.csv", index_col="term").iloc[1], expected.iloc[1], 1e-9)

@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 import warnings
+from types import SimpleNamespace
 
 import pandas as pd
 from support import ROOT
@@ -73,6 +74,10 @@ def examples():
         irt.write_parameters,
     ):
         yield f"{function.__name__}()", function(rasch)
+    regression = irt.latent_regression(rasch, verbal, "~ gender")
+    yield "LatentRegression", regression
+    yield "pool()", irt.pool([SimpleNamespace(params=[k], bse=[1]) for k in range(2)])
+    yield "reliable_change()", irt.reliable_change(rasch, data, data)
     yield "partial_gamma()", irt.partial_gamma(rasch)
     yield "score_table(), by group", irt.score_table(irt.fit_mml(data, group=gender))
     yield "item_statistics()", irt.item_statistics(data, groups=2)

@@ -63,7 +63,7 @@ def read(table: pd.DataFrame, file: Printout | None, hints: Hints) -> Reading:
         and roles[-1] not in ("", "name", "model")
     ):
         above = [decimals_of(cell) for cell in table.iloc[:-1, -1] if isinstance(cell, str)]
-        file.lines[-1].check_end(last, min(above, default=0))
+        file.lines[-1].check_end(last, min([*above, 4]))
     if not reading.items:
         raise header.error("there are no items")
     return reading
@@ -77,7 +77,9 @@ def _item(line: Line, cells: dict[str, object], default: str) -> Item:
         if not (isinstance(value := as_code(cell), int | float) and abs(value) < LARGEST):
             raise line.error(f"{role} of item {name!r} is {cell!r}", "Give a number.")
         numbers[role] = float(value)
-    slope, guessing = numbers.pop("a", 0), numbers.pop("c", 0)
+    if "a" not in numbers:
+        raise line.error(f"item {name!r} has no slope", "Fill in its a.")
+    slope, guessing = numbers.pop("a"), numbers.pop("c", 0)
     steps = ["b"] if "b" in numbers else [f"b{k + 1}" for k in range(len(numbers))]
     if set(steps) != set(numbers) or (guessing and len(steps) > 1):
         raise line.error(f"the parameters of item {name!r} do not go together", "Correct them.")

@@ -1,0 +1,53 @@
+"""The effects of a regression, with their limits."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from irtkit.plot.style import Limits, checked_limits, in_order, look
+from irtkit.regression.result import LatentRegression
+from irtkit.support.errors import InputError
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+
+def coefficients(regression: LatentRegression | pd.DataFrame, *, xlim: Limits = None) -> "ggplot":
+    """Each coefficient but the intercept, with its 95% limits.
+
+    Parameters
+    ----------
+    regression : LatentRegression, or a table from `pool`
+    xlim : (float, float), optional
+        The range of the effects.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    See docs/regression.md.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> data = irt.datasets.verbal_aggression()
+    >>> fit = irt.fit_cml(data.iloc[:, :24])
+    >>> plot = irt.plot.coefficients(irt.latent_regression(fit, data, "~ gender + anger"))
+    """
+    import plotnine as p9
+
+    table = regression.table if isinstance(regression, LatentRegression) else regression
+    if not (isinstance(table, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(table)):
+        raise InputError("plot.coefficients takes the result of latent_regression or of pool.")
+    table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
+    table = table[::-1].assign(term=in_order(table.index[::-1])).reset_index(drop=True)
+    return (
+        p9.ggplot(table, p9.aes("term", "estimate", ymin="lower", ymax="upper"))
+        + p9.geom_hline(yintercept=0, linetype="dashed")
+        + p9.geom_pointrange()
+        + p9.coord_flip(ylim=checked_limits("xlim", xlim))
+        + p9.labs(x="", y="Effect on theta, with 95% limits")
+        + look(5.5, 1.1 + 0.35 * len(table))
+    )

@@ -1,0 +1,1 @@
+"""Using a scale: regression and change on theta itself, and plausible values."""

@@ -1,0 +1,77 @@
+"""Likelihood ratios between latent regressions."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from irtkit.regression.result import LatentRegression, RegressionRecord
+from irtkit.support.errors import InputError
+from irtkit.support.faces import unwrap
+from irtkit.support.p_values import chi_square_p
+
+
+def comparison_table(regressions: Sequence[LatentRegression]) -> pd.DataFrame:
+    """As `Comparison.table`."""
+    records = [unwrap(own) for own in regressions]
+    if any(own.by_design for own in records):
+        raise InputError("Weights, clusters and strata allow no likelihood ratio. Use .terms.")
+    if not all(_same_data(records[0], own) for own in records):
+        raise InputError(
+            "The regressions have different rows or items. Drop the rows that lack any of the "
+            "covariates, and fit them all with one model."
+        )
+    sizes = [len(own.maximum.parameters) for own in records]
+    order = np.argsort(sizes, kind="stable")
+    tests = [
+        (np.nan, np.nan, np.nan, ""),
+        *(_test(records[a], records[b]) for a, b in pairwise(order)),
+    ]
+    rows = []
+    for k, test in zip(order, tests, strict=True):
+        loglik, size = regressions[k].loglik, sizes[k]
+        criteria = (cost * size - 2 * loglik for cost in (2, math.log(regressions[k].n)))
+        rows.append((records[k].formula, size, loglik, *criteria, *test))
+    columns = [
+        "models",
+        "n_parameters",
+        "loglik",
+        "aic",
+        "bic",
+        "statistic",
+        "df",
+        "p_value",
+        "note",
+    ]
+    return pd.DataFrame(rows, pd.Index(order + 1, name="fit"), columns)
+
+
+def _same_data(a: RegressionRecord, b: RegressionRecord) -> bool:
+    first, second = (own.maximum.likelihood for own in (a, b))
+    return first.answers.banks == second.answers.banks and all(
+        np.array_equal(own[np.argsort(a.rows)], other[np.argsort(b.rows)])
+        for own, other in (
+            (a.rows, b.rows),
+            (first.answers.categories, second.answers.categories),
+            (first.weight[first.person], second.weight[second.person]),
+        )
+    )
+
+
+def _test(small: RegressionRecord, large: RegressionRecord) -> tuple[float, float, float, str]:
+    few, many = small.maximum, large.maximum
+    if not (few.converged and many.converged):
+        return np.nan, np.nan, np.nan, "no test: a fit has not converged"
+    x, wider = (own.maximum.likelihood.x[np.argsort(own.rows)] for own in (small, large))
+    repeated = [len(own.likelihood.z) > 1 for own in (few, many)]
+    same_people = repeated[1] and np.array_equal(few.likelihood.person, many.likelihood.person)
+    nested = np.allclose(wider @ np.linalg.lstsq(wider, x)[0], x, atol=1e-6)
+    if not (nested and (same_people or not repeated[0])) or not (
+        df := len(many.parameters) - len(few.parameters)
+    ):
+        return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
+    statistic = max(2 * (many.evaluation.loglik - few.evaluation.loglik), 0.0)
+    note = "p is too large: the smaller model is on a boundary" * (repeated[1] > repeated[0])
+    return statistic, df, float(chi_square_p(statistic, df)), note

@@ -1,0 +1,93 @@
+"""What a latent regression found."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from irtkit.regression.maximise import Maximum
+from irtkit.support.arrays import Floats, Ints
+from irtkit.support.display import Summary
+from irtkit.support.faces import Face
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionRecord:
+    formula: str
+    maximum: Maximum
+    covariance: Floats  # of the maximum's parameters
+    index: pd.Index  # of the user's data
+    rows: Ints  # of those, in the likelihood's order
+    by_design: bool
+    facts: Mapping[str, str]
+    notes: Sequence[str]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LatentRegression(Face[RegressionRecord]):
+    """The result of `latent_regression`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By coefficient: `estimate`, `se`, its 95% limits `lower` and `upper`, and `p_value`.
+        `standardised` is in SDs of theta, for an SD of the covariate unless that is 0 or 1.
+    terms : DataFrame
+        Wald's test of all the coefficients of each term: `statistic`, `df` and `p_value`.
+    sds : DataFrame
+        The `estimate` and `se` of the residual SD and, with `person`, of the people's.
+    sd : float
+        The residual SD.
+    cov : DataFrame
+        Of the coefficients.
+    loglik : float
+    n : int
+        The people whose responses count.
+    converged : bool
+    """
+
+    table: pd.DataFrame
+    terms: pd.DataFrame
+    sds: pd.DataFrame
+    sd: float
+    cov: pd.DataFrame
+    loglik: float
+    n: int
+    converged: bool
+    _record: RegressionRecord
+
+    def summary(self) -> Summary:
+        """The tables in readable form."""
+        record, tables = self._record, {"Coefficients": self.table, "SDs": self.sds}
+        tables |= {"Whole terms": self.terms} if (self.terms["df"] > 1).any() else {}
+        return Summary(f"Latent regression: {record.formula}", record.facts, tables, record.notes)
+
+
+def coefficient_table(
+    names: Sequence[object], estimate: Floats, se: Floats, df: float | Floats
+) -> pd.DataFrame:
+    """By Student's t, which is normal for infinite df."""
+    from scipy.special import stdtr, stdtrit
+
+    df = np.minimum(df, 1e9)
+    half = stdtrit(df, 0.975) * se
+    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
+    columns["p_value"] = 2 * stdtr(df, -np.abs(estimate / se))
+    return pd.DataFrame(columns, pd.Index(names, name="term"))
+
+
+def term_tests(
+    terms: Mapping[str, list[int]], estimate: Floats, covariance: Floats, df: float
+) -> pd.DataFrame:
+    """With a design's df, Korn and Graubard's (1990) F gives the p-value."""
+    from scipy.special import fdtrc
+
+    rows = {}
+    for term, own in terms.items():
+        if term != "1":
+            k, left = len(own), min(df, 1e9) - len(own) + 1
+            wald = estimate[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ estimate[own]
+            rows[term] = wald, k, fdtrc(k, left, wald / k * left / (left + k - 1))
+    columns = ["statistic", "df", "p_value"]
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns)
