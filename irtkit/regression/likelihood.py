@@ -178,7 +178,7 @@ class Likelihood:
         constant = math.log(self.step / sd / math.sqrt(2 * math.pi))
         if len(self.z) == 1:
             e: Floats = (self.theta - means[:, None]) / sd
-            logs = self._logs[rows] - e * e / 2
+            logs: Floats = self._logs[rows] - e * e / 2
             term, sums = np.exp(logs - (top := logs.max(axis=1, keepdims=True))), []
             for _ in range(5):
                 sums.append(term.sum(axis=1, keepdims=True))
