@@ -57,6 +57,12 @@ def read_data(options: Namespace) -> pd.DataFrame:
         data = irt.read_fixed_width(options.file, **layout, **given(options, "spaced", "encoding"))
     else:
         table = read_table(options.file, **given(options, *_TABLE_FLAGS, "encoding"))
+        unasked = options.command == "analyze" and not (options.long or options.items)
+        if unasked and (pair := long_columns(table)):
+            warn(
+                f"Each row has its own pair of {listing(pair)}, as in a table with one response a "
+                "row. If that is what it is, name its columns with --long PERSON,ITEM,RESPONSE."
+            )
         ids = options.long[:2] if options.long else ()
         data = as_responses(str(options.file), table, index=options.index, ids=ids, by_line=True)
         if (
@@ -68,11 +74,6 @@ def read_data(options: Namespace) -> pd.DataFrame:
     if options.long:
         data = irt.long_to_wide(
             data, **dict(zip(("person", "item", "response"), options.long, strict=True))
-        )
-    elif options.command == "analyze" and options.items is None and (pair := long_columns(data)):
-        warn(
-            f"Each row has its own pair of {listing(pair)}, as in a table with one response a "
-            "row. If that is what it is, name its columns with --long PERSON,ITEM,RESPONSE."
         )
     expand_ranges(options, data)
     if options.key is None:

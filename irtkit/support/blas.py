@@ -35,6 +35,14 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
         try:
             with _libraries().limit(limits=1):
                 return function(*args, **keywords)
+        except SystemError as error:
+            # Numba reports a Ctrl-C that comes while it boxes a result as the cause of this.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            raise
         finally:
             _owner.release()
 

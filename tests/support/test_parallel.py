@@ -5,6 +5,7 @@ import time
 import pytest
 
 import irtkit as irt
+from irtkit.support.blas import one_blas_thread
 from irtkit.support.parallel import map_chunks, split
 
 
@@ -29,3 +30,16 @@ def test_bad_thread_setting(monkeypatch, lsat7):
     monkeypatch.setenv("IRTKIT_THREADS", "many")
     with pytest.raises(irt.InputError, match="IRTKIT_THREADS"):
         irt.fit_cml(lsat7)
+
+
+def test_a_ctrl_c_that_numba_wraps_is_unwrapped():
+    @one_blas_thread
+    def fail(cause):
+        inner = SystemError()
+        inner.__cause__ = cause
+        raise SystemError from inner
+
+    with pytest.raises(KeyboardInterrupt):
+        fail(KeyboardInterrupt())
+    with pytest.raises(SystemError):
+        fail(ValueError())

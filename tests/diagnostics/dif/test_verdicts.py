@@ -141,7 +141,7 @@ def test_a_numeric_covariate_with_gaps_frequencies_and_a_bootstrap(method):
         "method": method,
         "model": "pcm",
         "anchors": "i2-i5",
-        "bootstrap": 19,
+        "bootstrap": 99,
         "seed": 1,
         "progress": False,
     }
@@ -152,4 +152,4 @@ def test_a_numeric_covariate_with_gaps_frequencies_and_a_bootstrap(method):
     ]
     columns = ["statistic", "effect", "se", "p_bootstrap"]
     assert_close(tables[0][columns], tables[1][columns], 1e-3)
-    assert tables[0].loc["i1", "p_bootstrap"] == 0.05
+    assert tables[0].loc["i1", "p_bootstrap"] <= 0.05

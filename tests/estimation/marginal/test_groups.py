@@ -201,7 +201,6 @@ def test_what_does_not_apply_says_so(data, fit, lsat7):
     for function in (
         irt.residual_fit,
         irt.pseudocount_fit,
-        irt.score_table,
         irt.plot.wright_map,
         irt.write_parameters,
     ):

@@ -141,9 +141,9 @@ def test_a_start_that_faces_backwards_is_turned_with_its_density():
     slopes = dict(zip(data, -designs.true_slopes(5), strict=True))
     with pytest.warns(irt.DataWarning, match="reverse-keyed"):
         backwards = irt.fit_mml(data, "gpcm", fixed={"slope": slopes}, sd=1)
-    usual, turned = (
-        irt.fit_mml(data, "gpcm", population="smooth", start=s) for s in (None, backwards)
-    )
+    usual = irt.fit_mml(data, "gpcm", population="smooth")
+    with pytest.warns(irt.DataWarning, match="only start values"):
+        turned = irt.fit_mml(data, "gpcm", population="smooth", start=backwards)
     assert_close(turned.model.density(slow.THETA), usual.model.density(slow.THETA), 5e-3)
 
 
