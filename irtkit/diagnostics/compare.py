@@ -15,7 +15,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
 from irtkit.models.tables import repair_facts
-from irtkit.regression.nested import comparison_table
+from irtkit.regression.nested import Row, ratio_tests
 from irtkit.regression.result import LatentRegression
 from irtkit.responses.derive import parts_of
 from irtkit.responses.repairs import Repairs
@@ -36,6 +36,7 @@ _GENERALISATIONS = {
 }
 # A larger model's maximum may fall this far short through quadrature alone.
 _SLACK = 0.02
+_COLUMNS = ["models", "n_parameters", "loglik", "aic", "bic", "statistic", "df", "p_value", "note"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,44 +91,28 @@ def compare(*fits: Fit | LatentRegression) -> Comparison:
     >>> round(test.statistic, 2), test.df
     (12.19, 4)
     """
-    if (
-        len(regressions := [own for own in fits if isinstance(own, LatentRegression)])
-        == len(fits)
-        > 1
-    ):
-        table = comparison_table(regressions)
-        return Comparison(table, *map(float, table[["statistic", "df", "p_value"]].iloc[-1]))
-    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+    regressions = [own for own in fits if isinstance(own, LatentRegression)]
+    records = [unwrap(own) for own in fits if isinstance(own, Fit)]
+    if len(fits) < 2 or len(fits) not in (len(regressions), len(records)):
         raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
-    records, notes = _on_the_same_responses([unwrap(fit) for fit in fits if isinstance(fit, Fit)])
-    _check_comparable(records)
-    order = sorted(range(len(records)), key=lambda k: records[k].n_parameters)
+    rows = ratio_tests(regressions) if regressions else _rows(records)
+    table = pd.DataFrame(list(rows.values()), pd.Index([k + 1 for k in rows], name="fit"), _COLUMNS)
+    return Comparison(table, *list(rows.values())[-1][5:8])
+
+
+def _rows(fits: list[FitRecord]) -> dict[int, Row]:
+    """By position in the call, from the fewest parameters to the most."""
+    fits, notes = _on_the_same_responses(fits)
+    _check_comparable(fits)
+    order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
     tests = [(np.nan, np.nan, np.nan, "")]
-    tests += [_test(records[a], records[b]) for a, b in pairwise(order)]
-    rows = [
-        (_describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic)
-        for fit in (records[k] for k in order)
-    ]
-    table = pd.DataFrame(
-        [(*row, *test) for row, test in zip(rows, tests, strict=True)],
-        index=pd.Index([k + 1 for k in order], name="fit"),
-        columns=[
-            "models",
-            "n_parameters",
-            "loglik",
-            "aic",
-            "bic",
-            "statistic",
-            "df",
-            "p_value",
-            "note",
-        ],
-    )
-    table["note"] = [
-        "; ".join(filter(None, pair))
-        for pair in zip(table["note"], (notes[k] for k in order), strict=True)
-    ]
-    return Comparison(table, *tests[-1][:3])
+    tests += [_test(fits[a], fits[b]) for a, b in pairwise(order)]
+    rows = {}
+    for k, (statistic, df, p, why) in zip(order, tests, strict=True):
+        fit, note = fits[k], "; ".join(filter(None, (why, notes[k])))
+        about = _describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic
+        rows[k] = (*about, statistic, df, p, note)
+    return rows
 
 
 def _on_the_same_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], list[str]]:

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from irtkit.regression.result import LatentRegression, RegressionRecord
 from irtkit.support.errors import InputError
 from irtkit.support.faces import unwrap
 from irtkit.support.p_values import chi_square_p
 
+Row = tuple[str, int, float, float, float, float, float, float, str]
 
-def comparison_table(regressions: Sequence[LatentRegression]) -> pd.DataFrame:
-    """As `Comparison.table`."""
+
+def ratio_tests(
+    regressions: Sequence[LatentRegression],
+) -> dict[int, Row]:
+    """The rows of `Comparison.table`, by position in the call."""
     records = [unwrap(own) for own in regressions]
     if any(own.by_design for own in records):
         raise InputError("Weights, clusters and strata allow no likelihood ratio. Use .terms.")
@@ -29,23 +32,12 @@ def comparison_table(regressions: Sequence[LatentRegression]) -> pd.DataFrame:
         (np.nan, np.nan, np.nan, ""),
         *(_test(records[a], records[b]) for a, b in pairwise(order)),
     ]
-    rows = []
-    for k, test in zip(order, tests, strict=True):
+    rows = {}
+    for k, test in zip(order.tolist(), tests, strict=True):
         loglik, size = regressions[k].loglik, sizes[k]
-        criteria = (cost * size - 2 * loglik for cost in (2, math.log(regressions[k].n)))
-        rows.append((records[k].formula, size, loglik, *criteria, *test))
-    columns = [
-        "models",
-        "n_parameters",
-        "loglik",
-        "aic",
-        "bic",
-        "statistic",
-        "df",
-        "p_value",
-        "note",
-    ]
-    return pd.DataFrame(rows, pd.Index(order + 1, name="fit"), columns)
+        aic, bic = (cost * size - 2 * loglik for cost in (2, math.log(regressions[k].n)))
+        rows[k] = (records[k].formula, size, loglik, aic, bic, *test)
+    return rows
 
 
 def _same_data(a: RegressionRecord, b: RegressionRecord) -> bool:
