@@ -18,7 +18,8 @@ def run(options: Namespace) -> Iterator[str]:
     data = read_data(options)
     model, keywords = read_model(options, data), response_keywords(options)
     scores = irt.score(model, data, method=options.method, group=options.group, **keywords)
-    text = csv_text(scores.reset_index(names=scores.index.name or "row", allow_duplicates=True))
+    names = [name or "row" for name in scores.index.names]
+    text = csv_text(scores.reset_index(names=names, allow_duplicates=True))
     if options.out:
         write_for_user(options.out, text.encode())
     yield (

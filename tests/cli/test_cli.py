@@ -371,3 +371,11 @@ def test_regress(tmp_path, monkeypatch, capsys):
     assert "design-based, on 39 df" in capsys.readouterr().out
     expected = irt.latent_regression(fit, data, "~ gender", cluster="site").table
     assert_close(pd.read_csv("b.csv", index_col="term").iloc[1], expected.iloc[1], 1e-9)
+
+
+def test_scores_keep_a_stored_index_of_two_levels(tmp_path, monkeypatch, capsys, lsat7):
+    monkeypatch.chdir(tmp_path)
+    irt.fit_cml(lsat7).model.save("m.json")
+    lsat7[:2].assign(site=["a", "b"], id=[7, 9]).set_index(["site", "id"]).to_parquet("a.parquet")
+    assert main(["score", "m.json", "a.parquet"]) == 0
+    assert capsys.readouterr().out.startswith("site,id,theta,se,note\na,7,")
