@@ -1,6 +1,6 @@
 """Simulating, refitting and testing again. Several tests can share the same replicates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -15,7 +15,7 @@ from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import ConvergenceWarning, InputError, counted, warn, whole_number
 from irtkit.support.parallel import Seed, settle_seed
-from irtkit.support.replicates import Executor, check_executor, run_replicates
+from irtkit.support.replicates import Executor, Work, check_executor, run_replicates
 
 _RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 250_000, 10
 # A smaller replicate spends its time in Python, where threads only get in each other's way.
@@ -43,6 +43,21 @@ class Bootstrap:
         return cls(whole_number("bootstrap", n, 0), settle_seed(seed), refit, executor, progress)
 
     @one_blas_thread
+    def replicates(
+        self, work: Work, *, chunk_size: int, label: str, threaded: bool = True
+    ) -> Iterator[Floats]:
+        """For a test that draws and refits in its own way."""
+        return run_replicates(
+            work,
+            self.n,
+            seed=self.seed,
+            chunk_size=chunk_size,
+            label=label,
+            progress=self.progress,
+            executor=self.executor,
+            threaded=threaded,
+        )
+
     def run(self, source: Source, tests: Sequence[Statistics]) -> tuple[list[Null], list[str]]:
         """Each test's null distribution, the same as it would be alone, and notes on the run."""
         job, notes = Replicator.of(source, self.refit)

@@ -52,7 +52,7 @@ from irtkit.support.errors import (
 from irtkit.support.limits import DRAWS, THRESHOLDS
 from irtkit.support.p_values import chi_square_p
 from irtkit.support.parallel import Seed, map_chunks, split
-from irtkit.support.replicates import Executor, run_replicates
+from irtkit.support.replicates import Executor
 
 _USUAL_REPLICATES = 1000
 _RESPONSES_PER_CHUNK = 250_000
@@ -187,14 +187,10 @@ def martin_lof(
     df = math.prod(r + 1 for r in maxima) - (sum(maxima) + 1) - (len(parts) - 1)
 
     replicates = (
-        run_replicates(
+        plan.replicates(
             _replicator(whole, starts, bounds, bool(resample_scores)),
-            plan.n,
-            seed=plan.seed,
             chunk_size=_RESPONSES_PER_CHUNK // (whole.n * len(responses.names)),
             label="Martin-Löf",
-            progress=plan.progress,
-            executor=plan.executor,
         )
         if plan.n
         else ()
@@ -249,16 +245,7 @@ def _with_split_items(responses: Responses, named: Subscales, plan: Bootstrap) -
         own.rows(complete), [[*map(own.names.index, scale)] for scale in named.values()]
     )
     statistic, booklets = test.statistic(test.like), score_groups(test.like).booklets
-    runs = run_replicates(
-        test,
-        plan.n,
-        seed=plan.seed,
-        chunk_size=20,
-        label="Martin-Löf",
-        progress=plan.progress,
-        executor=plan.executor,
-        threaded=False,
-    )
+    runs = plan.replicates(test, chunk_size=20, label="Martin-Löf", threaded=False)
     null = np.concatenate([[], *runs])
     rows = [
         (

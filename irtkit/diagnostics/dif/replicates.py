@@ -16,7 +16,6 @@ from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats, Seeds
 from irtkit.support.errors import EstimationError
-from irtkit.support.replicates import run_replicates
 
 _LEVEL = 0.05
 
@@ -76,16 +75,7 @@ class Replicates:
         like = one_row_each(setup.responses)
         draw = drawing(model, setup.variable.in_classes(like))
         job = _Job(setup.method, anchors, like, draw, sizes)
-        chunks = run_replicates(
-            job,
-            plan.n,
-            seed=plan.seed,
-            chunk_size=2,
-            label="Bootstrap",
-            progress=plan.progress,
-            executor=plan.executor,
-            threaded=False,
-        )
+        chunks = plan.replicates(job, chunk_size=2, label="Bootstrap", threaded=False)
         values = np.concatenate(list(chunks))
         null = Null(Named(["z"], ["z"]), _values(tests, ()))
         for replicate in values:

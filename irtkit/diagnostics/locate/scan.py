@@ -16,7 +16,6 @@ from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.locate.residuals import N_CURVES, PLAIN, SLOPE, Stratum
 from irtkit.support.arrays import Categories, Floats, Ints, Seeds
 from irtkit.support.parallel import split
-from irtkit.support.replicates import run_replicates
 
 # Simulated people: at least so many, and so many for each parameter, but no more than needed.
 _FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER, _MOST_PEOPLE = 4000, 20, 20_000
@@ -136,14 +135,10 @@ def scan(design: Design, observed: Categories, plan: Bootstrap) -> list[Tested]:
     scale = 1 / np.sqrt(of_scores.diagonal() + 1e-6)[:, None]
     regression = scale * np.linalg.pinv(of_scores * scale * scale.T, 1e-8, True) @ (scale * across)
     job = _Projected(design, regression)
-    replicates = run_replicates(
+    replicates = plan.replicates(
         job,
-        plan.n,
-        seed=plan.seed,
         chunk_size=10,
         label="Locating misfit",
-        progress=plan.progress,
-        executor=plan.executor,
         threaded=observed.size >= _RESPONSES_FOR_THREADS,
     )
     sums = np.vstack([job.of(observed), *replicates])
