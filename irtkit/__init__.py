@@ -37,6 +37,7 @@ from irtkit.fits.fit import Fit
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
 from irtkit.regression.latent_regression import latent_regression
+from irtkit.regression.macro_tables import regression_tables
 from irtkit.regression.plausible_values import plausible_values
 from irtkit.regression.pool import pool
 from irtkit.regression.reliable_change import reliable_change
@@ -149,6 +150,7 @@ __all__ = [
     "read_parameters",
     "read_responses",
     "refit",
+    "regression_tables",
     "reliable_change",
     "report",
     "residual_fit",

@@ -18,6 +18,7 @@ from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.conditional.fit_loglinear import LogLinearEstimator
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
@@ -69,6 +70,7 @@ class AndersenLR(GlobalTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def andersen_lr(
     data: Data | Fit,

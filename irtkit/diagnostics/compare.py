@@ -15,7 +15,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Item
 from irtkit.models.tables import repair_facts
-from irtkit.regression.nested import Row, ratio_tests
+from irtkit.regression.nested import Row, ratio_tests, terms_nest
 from irtkit.regression.result import LatentRegression
 from irtkit.responses.derive import parts_of
 from irtkit.responses.repairs import Repairs
@@ -194,6 +194,7 @@ def _describe(fit: FitRecord) -> str:
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
     words += [f"{n} {name}" for name, n in sizes.items() if n > 1]
     words += [name.lower() for name in repair_facts(model)]
+    words += [fit.facts["Regression"]] if fit.regression else []
     return listing(words + [model.population_kind] * any(_parts(fit)))
 
 
@@ -253,6 +254,11 @@ def _test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]
     few, many = (set().union(*_parts(fit)) for fit in (small, large))
     nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs) and few <= many
     nested &= _repairs_of(small) <= _repairs_of(large)
+    if isinstance(few_terms := small.regression, LatentRegression):
+        many_terms = large.regression
+        nested &= isinstance(many_terms, LatentRegression) and terms_nest(
+            unwrap(few_terms), unwrap(many_terms)
+        )
     if df == 0 or statistic < -_SLACK or not nested:
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
     if not (small.identified and large.identified):

@@ -19,6 +19,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
@@ -69,6 +70,7 @@ class ConditionalFit(TableTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def conditional_fit(
     source: Fit | Model,

@@ -33,6 +33,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.kernels.collapse import collapse_tables
@@ -128,6 +129,7 @@ def pair_matrix(table: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def local_dependence(
     source: Fit | Model,

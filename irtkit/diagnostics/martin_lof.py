@@ -23,6 +23,7 @@ from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.rasch_sample import sample_of, with_groups
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord
 from irtkit.diagnostics.shared.subscores import ByClass, n_log_n
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.conditional.fit_cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
@@ -97,6 +98,7 @@ class MartinLof(GlobalTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def martin_lof(
     data: Data | Fit,

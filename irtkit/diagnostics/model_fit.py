@@ -14,6 +14,7 @@ from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.limited_information import margin_test
 from irtkit.diagnostics.shared.margins import Margins
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
 from irtkit.support.blas import one_blas_thread
@@ -70,6 +71,7 @@ class ModelFit(GlobalTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def model_fit(
     fit: Fit,

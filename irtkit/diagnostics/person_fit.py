@@ -5,6 +5,7 @@ import pandas as pd
 
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, Statistic, View
 from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import resolve
 from irtkit.models.bank import Bank
@@ -24,6 +25,7 @@ _ROWS_IN_SHORT = 10
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def person_fit(
     source: Fit | Model,

@@ -16,6 +16,7 @@ from irtkit.diagnostics.shared.cautions import source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, always
 from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.marginal.choose_population import solved
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
@@ -88,6 +89,7 @@ class PopulationFit(GlobalTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def population_fit(
     fit: Fit,

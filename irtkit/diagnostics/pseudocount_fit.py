@@ -23,6 +23,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
@@ -87,6 +88,7 @@ class PseudocountFit(TableTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def pseudocount_fit(
     source: Fit | Model,

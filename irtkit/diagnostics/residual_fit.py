@@ -20,6 +20,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import parameter_table, with_all_items
@@ -78,6 +79,7 @@ class ResidualFit(TableTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def residual_fit(
     source: Fit | Model,

@@ -28,6 +28,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
@@ -86,6 +87,7 @@ class SumScoreFit(TableTest):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def sum_score_fit(
     source: Fit | Model,

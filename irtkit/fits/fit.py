@@ -64,6 +64,11 @@ class Fit(Face[FitRecord]):
         """statsmodels' Poisson regression after conditional ML with the GLM engine, else None."""
         return self._record.glm
 
+    @property
+    def regression(self) -> Any:
+        """The `LatentRegression` after ``fit_mml(regression=...)``, else None."""
+        return self._record.regression
+
     @cached_property
     def start(self) -> Model | None:
         """The start values, after marginal ML."""

@@ -104,6 +104,8 @@ class FitRecord:
     notes: Sequence[str]
     checker: Checker | None = None
     call: Call | None = None  # unless the package made the fit for itself
+    regression: object = None  # a LatentRegression, if that was estimated with the items
+    without_regression: "FitRecord | None" = None
     # Every item in the user's order, with the reason why it was set aside or "".
     item_notes: Mapping[Hashable, str]
     # Findings on items that were estimated, by (group, item).

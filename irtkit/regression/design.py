@@ -18,6 +18,7 @@ class Design:
     names: list[str]
     terms: Mapping[str, list[int]]  # the columns of each
     rows: Ints  # of the data: those with every covariate
+    variables: frozenset[str]  # the columns that the formula reads
 
     @classmethod
     def of(cls, formula: str, frame: pd.DataFrame) -> "Design":
@@ -47,7 +48,8 @@ class Design:
             raise InputError(
                 f"{listing(matrix.columns[~finite])} is infinite for some. Correct it."
             )
-        return cls(x, list(matrix.columns), terms, matrix.index.to_numpy(np.int64))
+        rows, variables = matrix.index.to_numpy(np.int64), matrix.model_spec.required_variables
+        return cls(x, list(matrix.columns), terms, rows, frozenset(map(str, variables)))
 
     def whitener(self, people: Floats) -> Floats:
         """W, so that x @ W has uncorrelated columns of mean square 1 among these people."""

@@ -11,14 +11,14 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source, calibration_of, resolve
 from irtkit.models.model import Model
+from irtkit.models.population import Population
 from irtkit.regression.design import Design
 from irtkit.regression.likelihood import Answers
 from irtkit.regression.maximise import Maximum, maximise
 from irtkit.regression.result import (
     LatentRegression,
     RegressionRecord,
-    coefficient_table,
-    term_tests,
+    regression_result,
 )
 from irtkit.regression.sampling import Sampling, by_person, labels_of
 from irtkit.responses.columns import as_frame
@@ -120,7 +120,8 @@ def latent_regression(
 
     whitener = design.whitener(counts)
     x = design.x @ whitener
-    found = maximise(answers, x, of_row, weight, _start(resolved, x, counts, who is not None))
+    start = _start(resolved.model.groups[0].population, x, counts, who is not None)
+    found = maximise(answers, x, of_row, weight, start)
     covariance, df = _inverse_information(found, design, whitener), math.inf
     if by_design := any(own is not None for own in (keywords.weights, cluster, strata)):
         sampling = Sampling.of(people, *units)
@@ -146,7 +147,7 @@ def latent_regression(
     record = RegressionRecord(
         formula, found, covariance, frame.index, design.rows, by_design, facts, notes
     )
-    return _result(record, design, whitener, counts, df, n)
+    return regression_result(record, design, whitener, counts, df, n)
 
 
 def _inherited(source: Fit | Model, frame: pd.DataFrame, keywords: Keywords) -> Keywords:
@@ -190,8 +191,16 @@ def _answers(source: Source, rows: Ints) -> Answers:
     return Answers(banks, of_row, np.ascontiguousarray(source.responses.categories[:, rows].T))
 
 
-def _start(source: Source, x: Floats, counts: Floats, repeated: bool) -> Floats:
-    population = source.model.groups[0].population
+def refuse_infinite_effects(
+    answers: Answers, design: Design, whitener: Floats, weight: Floats, population: Population
+) -> None:
+    """Before the items are estimated along with the regression."""
+    x = design.x @ whitener
+    found = maximise(answers, x, np.arange(len(x)), weight, _start(population, x, weight, False))
+    _inverse_information(found, design, whitener)
+
+
+def _start(population: Population | None, x: Floats, counts: Floats, repeated: bool) -> Floats:
     mean, sd = (population.mean, population.sd) if population else (0.0, 1.2)
     sd = max(sd, 0.1)
     sds = [0.7 * sd, math.log(0.7 * sd)] if repeated else [math.log(sd)]
@@ -236,36 +245,3 @@ def _problems(found: Maximum) -> Iterator[str]:
         yield "Not converged. Use fewer terms, or join small categories."
     if found.sd_vanishes:
         yield "The residual SD is at its boundary: the items show no variation beyond the model's."
-
-
-def _result(
-    record: RegressionRecord, design: Design, whitener: Floats, counts: Floats, df: float, n: int
-) -> LatentRegression:
-    found, k = record.maximum, len(design.names)
-    estimate = whitener @ found.parameters[:k]
-    covariance = whitener @ record.covariance[:k, :k] @ whitener.T
-    sd = math.exp(found.parameters[-1])
-    sds = pd.DataFrame(
-        {
-            "estimate": [*np.abs(found.parameters[k:-1]), sd],
-            "se": np.sqrt(record.covariance.diagonal()[k:].clip(0)),
-        },
-        ["person", "residual"][k - len(found.parameters) :],
-    )
-    sds.loc["residual", "se"] *= np.nan if found.sd_vanishes else sd
-    spread = np.cov(design.x, rowvar=False, aweights=counts, ddof=0).reshape(k, k)
-    total = math.sqrt(estimate @ spread @ estimate + (sds["estimate"] ** 2).sum())
-    unit = np.where(np.isin(design.x, (0, 1)).all(axis=0), 1, np.sqrt(spread.diagonal()))
-    table = coefficient_table(design.names, estimate, np.sqrt(covariance.diagonal()), df)
-    table["standardised"] = np.where(table.index == "Intercept", np.nan, estimate * unit / total)
-    return LatentRegression(
-        table,
-        term_tests(design.terms, estimate, covariance, df),
-        sds,
-        sd,
-        pd.DataFrame(covariance, table.index, table.index),
-        float(found.evaluation.loglik),
-        n,
-        found.converged,
-        record,
-    )

@@ -24,7 +24,8 @@ def ratio_tests(
     if not all(_same_data(records[0], own) for own in records):
         raise InputError(
             "The regressions have different rows or items. Drop the rows that lack any of the "
-            "covariates, and fit them all with one model."
+            "covariates, and fit them all with one model. After fit_mml(regression=), compare the "
+            "Fits."
         )
     sizes = [len(own.maximum.parameters) for own in records]
     order = np.argsort(sizes, kind="stable")
@@ -56,14 +57,17 @@ def _test(small: RegressionRecord, large: RegressionRecord) -> tuple[float, floa
     few, many = small.maximum, large.maximum
     if not (few.converged and many.converged):
         return np.nan, np.nan, np.nan, "no test: a fit has not converged"
-    x, wider = (own.maximum.likelihood.x[np.argsort(own.rows)] for own in (small, large))
     repeated = [len(own.likelihood.z) > 1 for own in (few, many)]
     same_people = repeated[1] and np.array_equal(few.likelihood.person, many.likelihood.person)
-    nested = np.allclose(wider @ np.linalg.lstsq(wider, x)[0], x, atol=1e-6)
-    if not (nested and (same_people or not repeated[0])) or not (
+    if not (terms_nest(small, large) and (same_people or not repeated[0])) or not (
         df := len(many.parameters) - len(few.parameters)
     ):
         return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
     statistic = max(2 * (many.evaluation.loglik - few.evaluation.loglik), 0.0)
     note = "p is too large: the smaller model is on a boundary" * (repeated[1] > repeated[0])
     return statistic, df, float(chi_square_p(statistic, df)), note
+
+
+def terms_nest(small: RegressionRecord, large: RegressionRecord) -> bool:
+    x, wider = (own.maximum.likelihood.x[np.argsort(own.rows)] for own in (small, large))
+    return len(x) == len(wider) and np.allclose(wider @ np.linalg.lstsq(wider, x)[0], x, atol=1e-6)

@@ -89,7 +89,12 @@ def plausible_values(
             f"Draws for {counted(off, 'row')} are -inf or inf: off the scale, at the population's "
             "floor or ceiling. Analyse being on the scale, and theta among those who are, apart."
         )
-    return pd.DataFrame(values, responses.index, names)
+    table = pd.DataFrame(values, responses.index, names)
+    table.attrs["note"] = (
+        "Drawn without covariates, so not fit for comparing groups or for a regression: effects "
+        "shrink. For those, draw from a latent_regression."
+    )
+    return table
 
 
 def _given_covariates(record: RegressionRecord, draws: int, seed: int) -> Floats:

@@ -1,11 +1,13 @@
 """What a latent regression found."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from irtkit.regression.design import Design
 from irtkit.regression.maximise import Maximum
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.display import Summary
@@ -91,3 +93,38 @@ def term_tests(
             rows[term] = wald, k, fdtrc(k, left, wald / k * left / (left + k - 1))
     columns = ["statistic", "df", "p_value"]
     return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns)
+
+
+def regression_result(
+    record: RegressionRecord, design: Design, whitener: Floats, counts: Floats, df: float, n: int
+) -> LatentRegression:
+    """`counts` are the weighted people behind each row of the design."""
+    found, k = record.maximum, len(design.names)
+    estimate = whitener @ found.parameters[:k]
+    covariance = whitener @ record.covariance[:k, :k] @ whitener.T
+    sd = math.exp(found.parameters[-1])
+    sds = pd.DataFrame(
+        {
+            "estimate": [*np.abs(found.parameters[k:-1]), sd],
+            "se": np.sqrt(record.covariance.diagonal()[k:].clip(0)),
+        },
+        ["person", "residual"][k - len(found.parameters) :],
+    )
+    sds.loc["residual", "se"] *= np.nan if found.sd_vanishes else sd
+    sds["se"] = sds["se"].replace(0, np.nan)
+    spread = np.cov(design.x, rowvar=False, aweights=counts, ddof=0).reshape(k, k)
+    total = math.sqrt(estimate @ spread @ estimate + (sds["estimate"] ** 2).sum())
+    unit = np.where(np.isin(design.x, (0, 1)).all(axis=0), 1, np.sqrt(spread.diagonal()))
+    table = coefficient_table(design.names, estimate, np.sqrt(covariance.diagonal()), df)
+    table["standardised"] = np.where(table.index == "Intercept", np.nan, estimate * unit / total)
+    return LatentRegression(
+        table,
+        term_tests(design.terms, estimate, covariance, df),
+        sds,
+        sd,
+        pd.DataFrame(covariance, table.index, table.index),
+        float(found.evaluation.loglik),
+        n,
+        found.converged,
+        record,
+    )

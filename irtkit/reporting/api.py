@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.io.libraries import library
 from irtkit.models.model import Model
@@ -34,6 +35,7 @@ WRITERS: dict[str, Callable[[Document], bytes]] = {
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def report(
     source: Fit | Model,

@@ -66,8 +66,11 @@ def _numbered(keys: Packed) -> tuple[Ints, Ints]:
     return label, example
 
 
-def find_patterns(responses: Responses, scale: float) -> Patterns:
-    """The patterns of the people who gave any response, with their weights times `scale`."""
+def find_patterns(responses: Responses, scale: float, *, merge: bool = True) -> Patterns:
+    """The patterns of the people who gave any response, with their weights times `scale`.
+
+    Without `merge`, each row has its own.
+    """
     categories = responses.categories
     counted = (categories.max(axis=0) >= 0) & (responses.freq > 0)
     rows = np.flatnonzero(counted)
@@ -89,6 +92,11 @@ def find_patterns(responses: Responses, scale: float) -> Patterns:
     else:
         label, example, entries, lengths = _of_packs(categories, packs, states, gaps, first_rows)
 
+    if not merge:
+        starts, lengths = (lengths.cumsum() - lengths)[label], lengths[label]
+        shifts = np.repeat(starts - (lengths.cumsum() - lengths), lengths)
+        entries = entries.ravel()[shifts + np.arange(len(shifts))]
+        label = example = np.arange(len(label))
     people, weight = responses.freq[rows], responses.weighted[rows] * scale
     return Patterns(
         entries.ravel(),

@@ -23,6 +23,7 @@ from irtkit.diagnostics.dif.result import (
 )
 from irtkit.diagnostics.shared.findings import LEVEL, can_reject
 from irtkit.diagnostics.shared.rasch_sample import sample_of
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.marginal.specification.request import ModelSpec
 from irtkit.estimation.marginal.specification.shapes import POPULATIONS
 from irtkit.fits.fit import Fit
@@ -37,6 +38,7 @@ from irtkit.support.replicates import Executor
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def dif(
     data: Data | Fit,

@@ -14,6 +14,7 @@ from irtkit.diagnostics.locate.working import Conditional, Marginal, Working
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
 from irtkit.diagnostics.shared.findings import LEVEL, can_reject
 from irtkit.diagnostics.shared.results import Result, ResultRecord
+from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.marginal.fit_mml import with_auto_population
 from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.fits.fit import Fit
@@ -73,6 +74,7 @@ class LocatedMisfit(Result):
 
 
 @one_blas_thread
+@without_regression
 @with_shared_keywords
 def locate_misfit(
     fit: Fit,

@@ -17,6 +17,7 @@ from irtkit.estimation.marginal.optimization.maximise import (
 )
 from irtkit.estimation.marginal.optimization.orientation import orient
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.regression import Covariates, with_regression
 from irtkit.estimation.marginal.result import package
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.existence import refuse_unestimable
@@ -73,6 +74,7 @@ def fit_mml(
     population: str = "normal",
     factors: FactorSpec = 1,
     rotation: Rotation | str | None = "varimax",
+    regression: str | None = None,
     group: ByRow = None,
     invariance: str | Sequence[str] = "scalar",
     free: ItemSpec = None,
@@ -121,6 +123,10 @@ def fit_mml(
         factors. A bifactor pattern is recognised, and its factors are uncorrelated by default.
     rotation : str or Rotation
         For exploratory factors; see `Rotation` and `Fit.rotate`.
+    regression : str, optional
+        A formula as in `latent_regression`, to estimate with the items; see `Fit.regression`. For
+        one factor and one group. `sd` is then the residual SD. Rows that lack a covariate are left
+        out. Tests of fit go by a fit without the regression.
     group : column name or array, optional
         Each row's group. Every group gets its own population.
     invariance : {"scalar", "metric", "configural"}, or kinds of parameter
@@ -197,6 +203,11 @@ def fit_mml(
     identification = Identification(mean, sd, covariance, shared, free)
     keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
 
+    covariates = None
+    if regression is not None:
+        _refuse_regression(factors, group, population, numerics)
+        covariates = Covariates.read(regression, data := as_frame(data))
+        data, keywords = covariates.apart_from(data, keywords, [*(split or {}).values()])
     anchors = held.groups[0].bank.codings if isinstance(held, ModelRecord) else None
     table, keywords = _read(data, keywords, factors, Repairs(recode, testlets, split), anchors)
     request = Request.read(table.names, model, link, held, equal, earlier).for_testlets(table)
@@ -230,6 +241,9 @@ def fit_mml(
         earlier,
     )
     fit = with_items_set_aside(fit, everything.names, reasons)
+    if covariates:
+        plain = called(fit_mml, arguments | {"regression": None}, everything.coding_by_name)
+        fit = with_regression(replace(fit, call=plain), covariates, numerics)
     fit = replace(fit, call=called(fit_mml, arguments, everything.coding_by_name))
     return Fit(rotate(fit, turn) if specification.exploratory else fit)
 
@@ -345,3 +359,17 @@ def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) ->
     }
     for problem in compress(obstacles, obstacles.values()):
         raise InputError(f"population={population!r} {problem}.")
+
+
+def _refuse_regression(
+    factors: FactorSpec, group: ByRow, population: str, numerics: Numerics
+) -> None:
+    obstacles = {
+        "is for one factor. Fit each factor's items alone": factors != 1,
+        "takes no group=. Put the group in the formula, and use split= for DIF": group is not None,
+        "takes normal residuals. Leave out population=": population != "normal",
+        "needs a fixed grid. Leave out quadrature=": numerics.quadrature not in ("auto", "fixed"),
+        "needs estimates. For fixed items use latent_regression": numerics.optimizer == "none",
+    }
+    for problem in compress(obstacles, obstacles.values()):
+        raise InputError(f"regression= {problem}.")

@@ -19,13 +19,16 @@ class Sample:
     counts: Floats  # the weighted people by [item, category]
 
     @classmethod
-    def each_of(cls, responses: Responses) -> list["Sample"]:
+    def each_of(cls, responses: Responses, *, merge: bool = True) -> list["Sample"]:
         """The groups, with weights that average 1 over everybody."""
         counted = responses.categories.max(axis=0) >= 0
         scale = (
             1.0 if responses.weights is None else responses.n / responses.weighted[counted].sum()
         )
-        return [cls._of(part, find_patterns(part, scale)) for _, part in responses.by_group()]
+        return [
+            cls._of(part, find_patterns(part, scale, merge=merge))
+            for _, part in responses.by_group()
+        ]
 
     @classmethod
     def _of(cls, responses: Responses, patterns: Patterns) -> "Sample":

@@ -40,7 +40,7 @@ class MarginalErrors:
 
         free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
         ERRORS.check(mapping.n_item_parameters)
-        inverse, flat = self._of_x()
+        inverse, flat = self.of_x()
         reasons = dict.fromkeys(flat, "not identified") | self.held
         notes = []
         if flat:
@@ -124,7 +124,7 @@ class MarginalErrors:
             flags += [*free[own][:m].tolist(), *matrix[np.tril_indices(m)].tolist()]
         return tuple(flags)
 
-    def _of_x(self) -> tuple[Floats, list[int]]:
+    def of_x(self) -> tuple[Floats, list[int]]:
         """The covariance of x with `held` taken as known, and the elements that it cannot give."""
         size = len(self.x)
         keep = np.setdiff1d(np.arange(size), list(self.held))

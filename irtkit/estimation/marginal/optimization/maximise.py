@@ -1,6 +1,6 @@
 """From free parameters to their maximum: choosing the quadrature and running the iteration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.quadrature import adaptive, grid, two_tier
 from irtkit.quadrature.by_group import joined
 from irtkit.quadrature.gauss_hermite import MOST_HERMITE_POINTS, GaussHermite
+from irtkit.quadrature.regressed_grid import RegressedGrid
 from irtkit.quadrature.rule import Quadrature
 from irtkit.quadrature.several_factors import SeveralFactors
 from irtkit.quadrature.shaped_grid import ShapedGrid
@@ -67,15 +68,23 @@ class Numerics:
 
 
 def maximise_likelihood(
-    samples: list[Sample], free: FreeParameters, x: Floats, priors: Priors, numerics: Numerics
+    samples: list[Sample],
+    free: FreeParameters,
+    x: Floats,
+    priors: Priors,
+    numerics: Numerics,
+    covariates: Floats | None = None,
 ) -> Iteration:
-    """The finished iteration from the start values x."""
+    """The finished iteration from the start values x. For `covariates`, see `RegressedGrid`."""
     stopping = numerics.stopping or Stopping()
     if stopping.max_m_steps > 1 and (free.structure.factors.names[1:] or samples[1:] or free.forms):
         raise InputError("max_m_steps is for one factor and one normal population. Leave it out.")
     units = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
-    iteration = Iteration(objective_of(samples, free, x, priors, numerics), x, stopping, units)
-    return iteration.run(numerics.optimizer)
+    objective = objective_of(samples, free, x, priors, numerics)
+    if covariates is not None:
+        plain = {own.name: getattr(objective.quadrature, own.name) for own in fields(grid.Grid)}
+        objective = replace(objective, quadrature=RegressedGrid(**plain, x=covariates))
+    return Iteration(objective, x, stopping, units).run(numerics.optimizer)
 
 
 def objective_of(
