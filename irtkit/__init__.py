@@ -34,6 +34,9 @@ from irtkit.estimation.marginal.fit_mml import fit_mml
 from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.refit import refit
 from irtkit.fits.fit import Fit
+from irtkit.linking.crosswalk import crosswalk
+from irtkit.linking.link import Link, link
+from irtkit.linking.short_form import ShortForm, short_form
 from irtkit.models.model import Model, load
 from irtkit.models.rotation import Rotation
 from irtkit.regression.latent_regression import latent_regression
@@ -102,6 +105,7 @@ __all__ = [
     "InputError",
     "IrtkitWarning",
     "LatentRegression",
+    "Link",
     "LocalDependence",
     "LocatedMisfit",
     "MartinLof",
@@ -112,6 +116,7 @@ __all__ = [
     "RepairComparison",
     "ResidualFit",
     "Rotation",
+    "ShortForm",
     "Stopping",
     "SumScoreFit",
     "Summary",
@@ -120,6 +125,7 @@ __all__ = [
     "compare",
     "compare_repair",
     "conditional_fit",
+    "crosswalk",
     "datasets",
     "dif",
     "eigenvalues",
@@ -130,6 +136,7 @@ __all__ = [
     "irtfit_tables",
     "item_statistics",
     "latent_regression",
+    "link",
     "load",
     "local_dependence",
     "locate_misfit",
@@ -156,6 +163,7 @@ __all__ = [
     "residual_fit",
     "score",
     "score_table",
+    "short_form",
     "simulate",
     "sum_score_fit",
     "threshold_order",

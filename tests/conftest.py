@@ -116,3 +116,9 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("IRTKIT_FAIL_ON_SKIP"):
         report.outcome, report.longrepr = "failed", f"Skipped under .ci/run: {report.longrepr[2]}"
     return report
+
+
+@pytest.fixture
+def kolen_brennan(real_files):
+    paths = (real_files.parent / f"linking/kolen_brennan_{form}.csv" for form in "xy")
+    return [irt.read_parameters(path, D=1.7, min_code=0) for path in paths]

@@ -10,6 +10,8 @@ from typing import Any
 from irtkit.cli.inputs import EXAMPLES
 from irtkit.diagnostics.dif.result import METHODS_OF_DIF
 from irtkit.diagnostics.registry import TESTS
+from irtkit.linking.constants import METHODS as METHODS_OF_LINKING
+from irtkit.linking.crosswalk import METHODS as METHODS_OF_EQUATING
 from irtkit.reporting.api import TITLE
 from irtkit.scoring.methods import METHODS
 from irtkit.support.files import as_path
@@ -17,6 +19,7 @@ from irtkit.support.version import __version__
 
 _LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: -1,7-9."
 _REPEATABLE = ("--out", "--scale", "--recode", "--testlet", "--split", "--dependence")
+_MODEL = "a saved model, or another program's parameters"
 _FILE = "responses, as CSV, Excel, SPSS, Stata, SAS, R, Parquet or a WINSTEPS control file"
 
 
@@ -77,7 +80,7 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
             "parameters",
             metavar="MODEL",
             type=as_path,
-            help="a saved model, or another program's parameters",
+            help=_MODEL,
         )
         own.add_argument("file", metavar="FILE", type=as_path, help=_FILE)
     _add_regression(regress.add_argument)
@@ -94,11 +97,34 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         own.add_argument(
             "--group", metavar="COLUMN", help="each row's group, if the model has groups"
         )
+    link = command(
+        "link",
+        "put a model on the scale of another",
+        "NEW BASE [options]",
+        "Print the line from one scale to the other, and the anchors' drift.",
+    )
+    crosswalk = command(
+        "crosswalk",
+        "convert sum scores from one form to another",
+        "SOURCE TARGET [options]",
+        "Write each sum score's equivalent as CSV. The two models must be on one scale.",
+    )
+    _add_linking(link.add_argument, crosswalk.add_argument)
+    for own in (analyze, score):
+        own.add_argument("--metric", type=_metric, help="of scores: T, 0-100 or INTERCEPT,SLOPE")
+        own.add_argument(
+            "--prior",
+            type=_values(float, 2),
+            metavar="MEAN,SD",
+            help="score under this population of theta",
+        )
+    for own in (analyze, score, regress, link, crosswalk):
+        add = own.add_argument_group("another program's parameters").add_argument
+        _add_parameter_file(add, has_data=own not in (link, crosswalk))
     for own in (analyze, score, regress):
-        _add_parameter_file(own.add_argument_group("another program's parameters").add_argument)
         _add_responses(own.add_argument_group("the responses").add_argument)
         _add_response_file(own.add_argument_group("the response file").add_argument)
-    for own in (score, regress):
+    for own in (score, regress, link, crosswalk):
         own.add_argument("--model", help="of items for which another program's file gives none")
 
     plot = command(
@@ -275,14 +301,35 @@ def _add_regression(add: Callable[..., Any]) -> None:
     add("--strata", metavar="COLUMN", help="within which they were sampled")
 
 
-def _add_parameter_file(add: Callable[..., Any]) -> None:
+def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> None:
+    for add, names in ((link, ("NEW", "BASE")), (crosswalk, ("SOURCE", "TARGET"))):
+        for dest, name in zip(("parameters", "other"), names, strict=True):
+            add(dest, metavar=name, type=as_path, help=_MODEL)
+    link("--method", type=str.lower, choices=METHODS_OF_LINKING, help="default: stocking-lord")
+    link(
+        "--anchors", metavar="ITEMS", help="or NEW=BASE,... (default: the items with the same name)"
+    )
+    link("--grid", type=_values(float, 3), metavar="LOW,HIGH,STEP", help="on the base's scale")
+    link("--purify", action="store_true", help="leave out anchors that drift")
+    link("--out", type=as_path, metavar="FILE", help="save the new model, on the base's scale")
+    link("--bank", type=as_path, metavar="FILE", help="save both models' items as one")
+    crosswalk("--method", type=str.lower, choices=METHODS_OF_EQUATING, help="default: true-score")
+    crosswalk("--items", help="of the source (default: all)")
+    crosswalk("--target-items", metavar="ITEMS", help="of the target (default: all)")
+    crosswalk("--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)")
+
+
+def _add_parameter_file(add: Callable[..., Any], has_data: bool) -> None:
     add("--parameter-format", metavar="PROGRAM", help="default: detected")
     add("--D", type=float, metavar="X", help="the scaling constant, such as 1.7")
     add("--mean", type=float, metavar="X", help="of the population (P_MEAN)")
     add("--sd", type=float, metavar="X", help="of the population (P_STD)")
     add("--min-code", type=int, metavar="N", help="the lowest response (MINCODE)")
     add("--structure", type=as_path, metavar="FILE", help="WINSTEPS's structure file")
-    add("--names", metavar="ITEMS", help="the columns that the file's items stand for, in order")
+    if has_data:
+        add(
+            "--names", metavar="ITEMS", help="the columns that the file's items stand for, in order"
+        )
 
 
 def _add_responses(add: Callable[..., Any]) -> None:
@@ -341,6 +388,10 @@ def _values(kind: Callable[[str], Any], n: int | None = None) -> Callable[[str],
         raise argparse.ArgumentTypeError(f"{text!r} is not {n} values with commas between them")
 
     return values
+
+
+def _metric(text: str) -> str | list[float]:
+    return _values(float, 2)(text) if "," in text else text
 
 
 def _tests(text: str) -> list[str]:

@@ -93,10 +93,24 @@ def response_keywords(options: Namespace) -> dict[str, Any]:
 
 
 def read_model(options: Namespace, data: pd.DataFrame) -> irt.Model:
-    path: Path = options.parameters
-    if path.suffix.lower() == ".json" or b"irtkit model" in read_bytes(path, 200):
+    return _read_models(options, [options.parameters], data)[0]
+
+
+def read_models(options: Namespace) -> list[irt.Model]:
+    """The two of `link` and `crosswalk`."""
+    return _read_models(options, [options.parameters, options.other], pd.DataFrame())
+
+
+def _read_models(options: Namespace, paths: list[Path], data: pd.DataFrame) -> list[irt.Model]:
+    saved = [
+        p for p in paths if p.suffix.lower() == ".json" or b"irtkit model" in read_bytes(p, 200)
+    ]
+    if saved == paths:
         refuse(options, (*PARAMETER_FLAGS, "model"), "a saved model has settled this already.")
-        return irt.load(path)
+    return [irt.load(path) if path in saved else _imported(options, path, data) for path in paths]
+
+
+def _imported(options: Namespace, path: Path, data: pd.DataFrame) -> irt.Model:
     keywords = given(options, "model", "encoding", *PARAMETER_FLAGS[1:])
     if is_binary_table(path):
         keywords.pop("encoding", None)  # it was meant for the responses
@@ -107,7 +121,7 @@ def read_model(options: Namespace, data: pd.DataFrame) -> irt.Model:
 
 
 def refuse_overwriting(options: Namespace, paths: list[Path]) -> None:
-    for own in given(options, "file", "parameters", "structure").values():
+    for own in given(options, "file", "parameters", "other", "structure").values():
         if any(path.exists() and own.exists() and path.samefile(own) for path in paths):
             raise InputError(
                 f"--out would replace {own}, which is being read. Choose another name."

@@ -5,12 +5,19 @@ import os
 import sys
 from collections.abc import Sequence
 
-from irtkit.cli import analyze, plot, regress, score
+from irtkit.cli import analyze, linking, plot, regress, score
 from irtkit.cli.arguments import parse
 from irtkit.cli.messages import plain_notices, say
 from irtkit.support.errors import DownloadError, InputError
 
-_COMMANDS = {"analyze": analyze.run, "score": score.run, "regress": regress.run, "plot": plot.run}
+_COMMANDS = {
+    "analyze": analyze.run,
+    "score": score.run,
+    "regress": regress.run,
+    "link": linking.run_link,
+    "crosswalk": linking.run_crosswalk,
+    "plot": plot.run,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

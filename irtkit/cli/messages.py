@@ -20,7 +20,7 @@ _FLAGS = {"scales": "scale", "testlets": "testlet"} | {
         *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
         *(
             "spaced",
-            *("person", "cluster", "strata"),
+            *("person", "cluster", "strata", "metric", "prior", "anchors", "target_items"),
             "replications",
             "grid",
             "format",

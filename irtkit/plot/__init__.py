@@ -5,6 +5,7 @@ from irtkit.plot.coefficients import coefficients
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
 from irtkit.plot.groups import dif, dif_scores, dif_totals, group_thresholds
+from irtkit.plot.linking import link
 from irtkit.plot.loadings import loadings
 from irtkit.plot.observed import category_fit, mean_fit
 from irtkit.plot.overview import overview
@@ -21,6 +22,7 @@ __all__ = [
     "heatmap",
     "icc",
     "information",
+    "link",
     "loadings",
     "mean_fit",
     "null_distribution",

@@ -94,6 +94,12 @@ def _wrapped(label: str) -> str:
     return textwrap.fill(label, _LABEL_WIDTH, max_lines=2, placeholder=" ...")
 
 
+def short_name(name: object, width: int = _LABEL_WIDTH) -> str:
+    """Both ends stay, since long names often differ only at one."""
+    text, half = str(name), (width - 1) // 2
+    return text if len(text) <= width else f"{text[:half]}…{text[-half:]}"
+
+
 def whole_breaks(limits: tuple[float, float]) -> list[int]:
     """Axis breaks for a count or a score."""
     span = limits[1] - limits[0]

@@ -63,7 +63,9 @@ class PopulationGrid:
             standard = _quasi_random(m)
             log_mass = -(standard**2).sum(axis=0) * (1 - _widening(m) ** -2) / 2
         else:
-            standard = _product(_fine_enough(bank, population) if grid is None else _given(grid), m)
+            standard = _product(
+                _fine_enough(bank, population) if grid is None else even_points(grid), m
+            )
             log_mass = shape.log_density(standard) if m == 1 else -(standard**2).sum(axis=0) / 2
         log_mass += np.log1p(-shape.off_scale.sum()) - np.logaddexp.reduce(log_mass)
         return cls(standard, population.from_standard(standard), log_mass, shape)
@@ -117,7 +119,7 @@ def _quasi_random(m: int) -> Floats:
     return ndtri(uniform.T.clip(1e-12, 1 - 1e-12)) * _widening(m)
 
 
-def _given(grid: GridSpec) -> Floats:
+def even_points(grid: GridSpec, unit: str = "in population SDs") -> Floats:
     try:
         low, high, step = map(float, grid)
         n_steps = (high - low) / step
@@ -125,7 +127,7 @@ def _given(grid: GridSpec) -> Floats:
         low = step = n_steps = math.nan
     if not (2 <= n_steps < _MOST_POINTS and step > 0):
         raise InputError(
-            f"grid must be (lowest, highest, step) in population SDs, such as (-5, 5, 0.1), with 3 "
+            f"grid must be (lowest, highest, step) {unit}, such as (-5, 5, 0.1), with 3 "
             f"to {_MOST_POINTS} points; not {grid!r}."
         )
     return low + step * np.arange(math.floor(n_steps + 1e-9) + 1)

@@ -1,5 +1,7 @@
 """The public scoring functions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,8 @@ from irtkit.scoring.methods import (
     score_rows,
     scoring_method,
 )
+from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
+from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 
@@ -27,6 +31,8 @@ def score(
     data: Data | None = None,
     *,
     method: str | None = None,
+    metric: MetricSpec = None,
+    prior: Prior = None,
     group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
@@ -47,6 +53,7 @@ def score(
         pattern; Warm's weighted likelihood; or the posterior mean given only the sum score. The
         default is "map", but "wle" after `fit_cml` and "ml" after `fit_jml`. If the
         population has a floor or a ceiling, a score takes the person to be on the scale.
+    {metric, prior}
     {group, items, levels, missing, reverse, freq}
 
     Returns
@@ -71,8 +78,10 @@ def score(
     """
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords, groups=True)
-    scores = score_rows(resolved, scoring_method(resolved.model, method))
-    return scores.table(resolved.responses.index, resolved.model)
+    model, method = under_prior(resolved.model, prior, method)
+    line = Metric.of(metric, resolved.given, method, prior)
+    scores = score_rows(replace(resolved, model=model), scoring_method(model, method))
+    return line.applied(scores.table(resolved.responses.index, model), model)
 
 
 def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> float:
@@ -105,16 +114,22 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
 
 def reliability_of(given: Calibration, items: ItemSpec = None) -> float:
     """With split items or groups, of all the people together."""
-    (model, shares), values = by_class(model_of(given)), []
+    model, shares, values = by_class(model_of(given))[0], shares_of_people(given), []
     model.refuse_several_factors()
-    if isinstance(given, FitRecord) and given.model.labels == model.labels and model.has_groups:
-        shares = [own.n for _, own in given.responses.by_group()]
     populations = [
         g.population or population_of(given, "marginal_reliability") for g in model.groups
     ]
-    sd = pooled(populations, np.array(shares))[1]
+    sd = pooled(populations, shares)[1]
     for group, population in zip(model.groups, populations, strict=True):
         grid = posterior_grid(bank := group.bank.select(items), population)
         information = bank.information(grid.theta).sum(axis=0)
         values.append(np.exp(grid.log_mass(population)) @ (information / (information + sd**-2)))
     return float(np.average(values, weights=shares))
+
+
+def shares_of_people(given: Calibration) -> Floats:
+    """For each group of `by_class`. A Model does not know its groups' sizes."""
+    model, shares = by_class(model_of(given))
+    if isinstance(given, FitRecord) and given.model.labels == model.labels and model.has_groups:
+        shares = [own.n for _, own in given.responses.by_group()]
+    return np.array(shares) / sum(shares)

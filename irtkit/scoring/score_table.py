@@ -14,14 +14,22 @@ from irtkit.models.tables import stack
 from irtkit.responses.levels import Coding
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.methods import WITHOUT_PRIOR, pattern_with_sum, score_patterns, scoring_method
+from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
+from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing
 
 
 @one_blas_thread
+@with_shared_keywords
 def score_table(
-    source: Fit | Model, *, method: str | None = None, items: ItemSpec = None
+    source: Fit | Model,
+    *,
+    method: str | None = None,
+    items: ItemSpec = None,
+    metric: MetricSpec = None,
+    prior: Prior = None,
 ) -> pd.DataFrame:
     """Convert each sum score on a fully answered test to theta.
 
@@ -33,6 +41,7 @@ def score_table(
         method is "eap": the posterior mean given the sum.
     items : optional
         Make the table for a short form of these items.
+    {metric, prior}
 
     Returns
     -------
@@ -54,7 +63,7 @@ def score_table(
     [5, 6, 7, 8, 9, 10]
     """
     given = calibration_of(source)
-    model = by_class(model_of(given))[0]
+    model, method = under_prior(by_class(model_of(given))[0], prior, method)
     model.refuse_several_factors()
     banks = [group.bank.select(items) for group in model.groups]
     warn_of_mixed_signs(banks[0])
@@ -68,8 +77,9 @@ def score_table(
             f"Some groups have no parameters for {listing(dict.fromkeys(placeholders))}. Pass "
             ".for_group(label) of the model."
         )
+    line = Metric.of(metric, given, method if banks[0].is_rasch else "eap", prior)
     tables = [
-        _sum_scores(given, model, group, bank, method)
+        line.applied(_sum_scores(given, model, group, bank, method), model)
         for group, bank in zip(model.groups, banks, strict=True)
     ]
     if len(tables) == 1:
@@ -86,10 +96,10 @@ def _equivalents(bank: Bank, reference: Bank) -> Floats:
         (np.arange(b.top.max() + 1) @ np.exp(b.log_probabilities(theta))).sum(axis=0)
         for b in (bank, reference)
     )
-    return _lowest_sum(reference) + np.interp(np.arange(bank.top.sum() + 1), own, theirs).round(6)
+    return lowest_sum(reference) + np.interp(np.arange(bank.top.sum() + 1), own, theirs).round(6)
 
 
-def _lowest_sum(bank: Bank) -> int:
+def lowest_sum(bank: Bank) -> int:
     """Above 0 if a repaired item has lost its lowest categories."""
     return sum(
         int(c.origin.sums(c.codes).min())
@@ -131,7 +141,7 @@ def _sum_scores(
     top, sums = bank.top, np.arange(bank.top.sum() + 1)
     patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
     table = score_patterns(bank, population, patterns, chosen).table(
-        pd.Index(sums + _lowest_sum(bank), name="score"), model
+        pd.Index(sums + lowest_sum(bank), name="score"), model
     )
     table.insert(0, "code_sum", sums + sum(map(_lowest_code, bank.codings.values())))
     if bank.is_rasch:

@@ -32,6 +32,11 @@ _KEYWORDS = {
         Add these items up into one.""",
     "split": """dict from items to column name, optional
         Give an item or a testlet its own parameters for each value of that column.""",
+    "metric": """"T", "0-100" or (intercept, slope), optional
+        Show theta on that line. "T" is 50 + 10 theta. "0-100" runs from the lowest to the highest
+        score on all the model's items.""",
+    "prior": """(mean, sd), optional
+        Score under this normal population of theta, in place of the model's.""",
     "bootstrap": """int
         The number of data sets to simulate, refit and test, for p-values that hold their level.""",
     "seed": """int or numpy.random.Generator, optional

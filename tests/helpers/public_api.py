@@ -78,6 +78,9 @@ def examples():
     yield "LatentRegression", regression
     yield "pool()", irt.pool([SimpleNamespace(params=[k], bse=[1]) for k in range(2)])
     yield "reliable_change()", irt.reliable_change(rasch, data, data)
+    yield "Link", irt.link(rasch, fit)
+    yield "ShortForm", irt.short_form(fit, 3)
+    yield "crosswalk()", irt.crosswalk(fit, fit)
     yield "partial_gamma()", irt.partial_gamma(rasch)
     yield "score_table(), by group", irt.score_table(irt.fit_mml(data, group=gender))
     yield "item_statistics()", irt.item_statistics(data, groups=2)

@@ -1,0 +1,1 @@
+"""What people do with finished scales: link them, equate their sums, and shorten them."""

@@ -1,0 +1,170 @@
+"""From the sum score on one form to that on another."""
+
+import numpy as np
+import pandas as pd
+
+from irtkit.fits.fit import Fit
+from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
+from irtkit.kernels.sum_scores import score_distribution
+from irtkit.linking.anchors import slopes_of
+from irtkit.linking.drift import expected_scores
+from irtkit.models.bank import Bank
+from irtkit.models.classes import by_class
+from irtkit.models.model import Model
+from irtkit.models.population import Population
+from irtkit.quadrature.population_grid import PopulationGrid
+from irtkit.responses.names import ItemSpec
+from irtkit.scoring.grids import likelihood_grid
+from irtkit.scoring.methods import pattern_with_sum, score_patterns
+from irtkit.scoring.score_table import lowest_sum
+from irtkit.support.arrays import Floats, Texts
+from irtkit.support.blas import one_blas_thread
+from irtkit.support.errors import InputError, choose, listing, warn
+
+METHODS = ("true-score", "observed-score")
+_HALVINGS = 60
+# In logits and as a ratio. Linking leaves the common items far closer than this.
+_OTHER_ORIGIN, _OTHER_UNIT = 0.2, 1.2
+
+
+@one_blas_thread
+def crosswalk(
+    source: Fit | Model,
+    target: Fit | Model,
+    *,
+    items: ItemSpec = None,
+    target_items: ItemSpec = None,
+    method: str = "true-score",
+) -> pd.DataFrame:
+    """For each sum score on one fully answered form, the equivalent sum on another.
+
+    Parameters
+    ----------
+    source, target : Fit or Model
+        On one scale: the same model twice, a base and `Link.model`, or a fit and its anchors.
+    items, target_items : optional
+        The forms' items; all of each model by default.
+    method : {"true-score", "observed-score"}
+        Match the expected sums at each theta, or the sums' percentile ranks in the population of
+        `source`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by `score`. Both it and `equivalent` count each item's categories from 0. `theta` is
+        where the score is expected, or for "observed-score" the posterior mean given the score.
+
+    References
+    ----------
+    Kolen and Brennan (2014), Test Equating, Scaling, and Linking, chapter 6.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> fit = irt.fit_cml(irt.datasets.lsat7())
+    >>> table = irt.crosswalk(fit, fit, items="item1-item2", target_items="item3-item5")
+    >>> table["equivalent"].round(1).tolist()
+    [0.0, 1.6, 3.0]
+    """
+    method, given = choose("method", method, METHODS), calibration_of(source)
+    whole, other = _bank(given), _bank(calibration_of(target))
+    _warn_of_other_scales(whole, other)
+    ours, theirs = _rising(whole.select(items)), _rising(other.select(target_items))
+    if method == "true-score":
+        theta, equivalent, note = _by_true_scores(ours, theirs)
+    else:
+        population = population_of(given, "method='observed-score'")
+        theta, equivalent, note = _by_percentile_ranks(ours, theirs, population)
+    return pd.DataFrame(
+        {"theta": theta, "equivalent": equivalent + lowest_sum(theirs), "note": note},
+        pd.Index(np.arange(len(theta)) + lowest_sum(ours), name="score"),
+    )
+
+
+def _bank(given: Calibration) -> Bank:
+    return by_class(model_of(given))[0].bank
+
+
+def _rising(bank: Bank) -> Bank:
+    steps = bank.layout.step_slopes(bank.vector)
+    falling = [name for name, own in zip(bank.names, steps, strict=True) if own.sum() <= 0]
+    if falling:
+        raise InputError(
+            f"A sum score must rise with theta, and {listing(falling)} do not. Fit with reverse= "
+            "for them, or leave them out."
+        )
+    return bank
+
+
+def _warn_of_other_scales(first: Bank, second: Bank) -> None:
+    tops = dict(zip(second.names, second.top, strict=True))
+    common = [item.name for item in first.items if tops.get(item.name) == item.top]
+    if not common:
+        return
+    ours, theirs = (bank.take([*map(bank.names.index, common)]) for bank in (first, second))
+    gaps = (ours.thresholds() - theirs.thresholds()) * slopes_of(theirs)[:, None]
+    ratio = np.abs(np.log(np.abs(slopes_of(ours)).sum() / np.abs(slopes_of(theirs)).sum()))
+    if abs(np.nanmedian(gaps)) > _OTHER_ORIGIN or ratio > np.log(_OTHER_UNIT):
+        warn(
+            "The models' common items differ as if they were on different scales, and the table "
+            "is then wrong. Pass link(source, target).model as the source."
+        )
+
+
+def _by_true_scores(ours: Bank, theirs: Bank) -> tuple[Floats, Floats, Texts]:
+    """Beyond the expected sums that guessing and ceilings allow, a line runs to the end."""
+    sums, reach = np.arange(ours.top.sum() + 1.0), likelihood_grid(ours).theta[[0, -1]]
+    far = reach.mean() + 1e3 * (reach - reach.mean())
+    (low, high), limits = (
+        expected_scores(bank, far).sum(axis=0).round(9) for bank in (ours, theirs)
+    )
+    inside = (sums > low) & (sums < high)
+    below, above = (np.full(len(sums), end) for end in far)
+    for _ in range(_HALVINGS):
+        theta = (below + above) / 2
+        short = expected_scores(ours, theta).sum(axis=0) < sums
+        below, above = np.where(short, theta, below), np.where(short, above, theta)
+    top = theirs.top.sum()
+    outside = np.where(
+        sums <= low,
+        sums * limits[0] / (low or 1),
+        top - (sums[-1] - sums) * (top - limits[1]) / (sums[-1] - high or 1),
+    )
+    note = np.select(
+        [sums == 0, sums == sums[-1], sums <= low, sums >= high],
+        [
+            "lowest possible score",
+            "highest possible score",
+            "below guessing, so interpolated",
+            "above the ceiling, so interpolated",
+        ],
+        "",
+    )
+    return (
+        np.select([inside, sums == low, sums == high], [theta, -np.inf, np.inf], np.nan),
+        np.where(inside, expected_scores(theirs, theta).sum(axis=0), outside),
+        note.astype(object),
+    )
+
+
+def _by_percentile_ranks(
+    ours: Bank, theirs: Bank, population: Population
+) -> tuple[Floats, Floats, Texts]:
+    """Each score is spread evenly over half a point to either side."""
+    own, other = (_shares(bank, population) for bank in (ours, theirs))
+
+    def from_below(own: Floats, other: Floats) -> Floats:
+        edges = np.append(0, other.cumsum())
+        return np.interp(own.cumsum() - own / 2, edges, np.arange(len(edges)) - 0.5)
+
+    # Each tail is counted from its own end, where tiny shares keep their digits.
+    from_above = len(other) - 1 - from_below(own[::-1], other[::-1])[::-1]
+    equivalent = np.where(own.cumsum() < 0.5, from_below(own, other), from_above)
+    patterns = pattern_with_sum(np.ones((len(ours.top), 1), bool), ours.top, np.arange(len(own)))
+    scores = score_patterns(ours, population, patterns, "eap_sum")
+    return scores.theta, equivalent, scores.note
+
+
+def _shares(bank: Bank, population: Population) -> Floats:
+    tables = PopulationGrid.of(bank, population, None).tables(bank)
+    return np.sum([score_distribution(p, bank.top, mass).sum(axis=1) for p, mass in tables], axis=0)
