@@ -9,6 +9,7 @@ import typing as _typing
 
 from irtkit import datasets, plot
 from irtkit.diagnostics.andersen_lr import AndersenLR, andersen_lr
+from irtkit.diagnostics.bifactor_indices import bifactor_indices
 from irtkit.diagnostics.compare import Comparison, compare
 from irtkit.diagnostics.compare_repair import RepairComparison, compare_repair
 from irtkit.diagnostics.conditional_fit import ConditionalFit, conditional_fit
@@ -26,7 +27,10 @@ from irtkit.diagnostics.polychoric import eigenvalues, polychoric
 from irtkit.diagnostics.population_fit import PopulationFit, population_fit
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit, pseudocount_fit
 from irtkit.diagnostics.residual_fit import ResidualFit, residual_fit
+from irtkit.diagnostics.residual_pca import ResidualPca, residual_pca
+from irtkit.diagnostics.scalability import Scalability, scalability
 from irtkit.diagnostics.sum_score_fit import SumScoreFit, sum_score_fit
+from irtkit.diagnostics.targeting import targeting
 from irtkit.diagnostics.threshold_order import threshold_order
 from irtkit.estimation.conditional.fit_cml import fit_cml
 from irtkit.estimation.joint.fit_jml import fit_jml
@@ -115,13 +119,16 @@ __all__ = [
     "PseudocountFit",
     "RepairComparison",
     "ResidualFit",
+    "ResidualPca",
     "Rotation",
+    "Scalability",
     "ShortForm",
     "Stopping",
     "SumScoreFit",
     "Summary",
     "andersen_lr",
     "apply_key",
+    "bifactor_indices",
     "compare",
     "compare_repair",
     "conditional_fit",
@@ -161,11 +168,14 @@ __all__ = [
     "reliable_change",
     "report",
     "residual_fit",
+    "residual_pca",
+    "scalability",
     "score",
     "score_table",
     "short_form",
     "simulate",
     "sum_score_fit",
+    "targeting",
     "threshold_order",
     "write_parameters",
 ]

@@ -68,6 +68,8 @@ def one_data_set(design: str, seed: int) -> list[dict[str, object]]:
             irt.fit_mml(own, model, population="auto" if "auto" in design else "normal")
             for own in forms
         )
+    if not (new.converged and base.converged):
+        return [{"Design": design, "Method": METHODS[0], "Not converged": 100.0}]
     anchors = list(range(min(ANCHORS, len(new.items))))
     usual = not (drift or skewed)
     for method, purify in [(m, False) for m in METHODS[: 4 if usual else 1]] + [
@@ -86,6 +88,7 @@ def one_data_set(design: str, seed: int) -> list[dict[str, object]]:
                 "Intercept covered": covered["intercept"] * 100.0,
                 "A sound anchor flagged": flagged[bool(drift) :].any() * 100.0,
                 "Warned of a population": ("population=" in str(found)) * 100.0,
+                "Not converged": 0.0,
                 "The drifted one": flagged[0] * 100.0 if drift else np.nan,
             }
         )

@@ -94,6 +94,10 @@ class Null:
         k = len(self.observed)
         return np.split(np.concatenate(self._extremes), [k + 1, 2 * k + 1], axis=1)
 
+    def highest(self) -> Floats:
+        """[replicate, statistic]: the largest value over the items or pairs."""
+        return self._by_replicate()[2]
+
     def history(self) -> pd.DataFrame:
         """By replicate: a global test's statistic, or else the largest standardised one."""
         largest, _, highest = self._by_replicate()

@@ -1,5 +1,7 @@
 """``irtkit analyze``."""
 
+import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
@@ -28,6 +30,7 @@ from irtkit.reporting.analysis import REPLICATES, Analysis, analyse
 from irtkit.reporting.api import TITLE, WRITERS, checked_path, write_reports
 from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
 from irtkit.reporting.irtfit_tables import SUFFIXES, WITH_TABLES, irtfit_tables
+from irtkit.reporting.overview import advice, headline
 from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
@@ -36,6 +39,8 @@ from irtkit.support.errors import InputError, counted, listing, warn
 from irtkit.support.faces import unwrap
 from irtkit.support.files import check_writable, write_for_user
 
+# With the lines on what was written and a few warnings, that makes 60.
+_MOST_LINES, _WIDTH = 48, 100
 _MARGINAL_FLAGS = ("link", "population", "factors", "weights")
 _REPAIR_FLAGS = {
     "recode": "recode",
@@ -51,6 +56,7 @@ def run(options: Namespace) -> Iterator[str]:
     data, reading = read_data(options), response_keywords(options)
     scales = _scales(options, data)
     source: irt.Fit | irt.Model
+    halves, brief = False, bool(options.out) and sys.stdout.isatty() and not options.details
     if options.parameters:
         refuse(
             options,
@@ -61,8 +67,9 @@ def run(options: Namespace) -> Iterator[str]:
     else:
         refuse(options, PARAMETER_FLAGS, "only for --parameters.")
         source, tested, reading = _fit(options, data, reading, scales), None, {}
-        scales = scales or _halves(options, unwrap(source))
-    yield printed(source)
+        halves, scales = not scales, scales or _halves(options, unwrap(source))
+    if not brief:
+        yield printed(source)
     n = REPLICATES if options.bootstrap is None else options.bootstrap
     analysis = analyse(
         source,
@@ -73,6 +80,9 @@ def run(options: Namespace) -> Iterator[str]:
         tests=options.tests,
         scales=scales or None,
         method=options.method,
+        metric=options.metric,
+        prior=options.prior,
+        halves=halves,
         options={
             name: {
                 key: v for key, flag in test.flags.items() for v in given(options, flag).values()
@@ -86,7 +96,7 @@ def run(options: Namespace) -> Iterator[str]:
         warn(f"{name} was not done. {analysis.skipped[name]}")
     settings = {"Command": options.line, **analysis.settings}
     analysis = replace(analysis, settings=settings, notices=list(map(with_flags, options.notices)))
-    yield from _printed(analysis)
+    yield from [_in_brief(analysis)] if brief else _printed(analysis)
     reports = [path for path in options.out if path.suffix.lower() in WRITERS]
     write_reports(analysis, reports, options.form, options.title)
     others = (own for path in options.out if path not in reports for own in _write(analysis, path))
@@ -216,11 +226,44 @@ def _printed(analysis: Analysis) -> Iterator[str]:
         elif not isinstance(result := analysis.results[name], pd.DataFrame):
             key = [f"{label}: {listing(scale, 6)}" for label, scale in scales.items()]
             subscales = ["", "Subscales (choose them with --scale)", *key]
+            subscales += [
+                "Nobody chose these, so the test makes no finding."
+            ] * analysis.context.halves
             yield "\n".join([printed(result), *(subscales if test.needs == "scales" else ())])
     if further := further_sentences(analysis):
         yield printed(irt.Summary(FURTHER_TITLE, notes=[*further, FURTHER_NOTE]))
     if analysis.options:
-        yield printed(irt.Summary("What needs attention", notes=sentences(analysis)))
+        yield _summary(analysis)
+        yield _attention(analysis)
+
+
+def _summary(analysis: Analysis) -> str:
+    lines = ["Summary", "=======", *textwrap.wrap(headline(analysis), _WIDTH), ""]
+    for own in analysis.requirements:
+        start = f"{own.name:<16}{own.verdict:<12}"
+        lines += textwrap.wrap(
+            with_flags(own.evidence),
+            _WIDTH,
+            initial_indent=start,
+            subsequent_indent=" " * len(start),
+        )
+    return "\n".join(lines)
+
+
+def _attention(analysis: Analysis) -> str:
+    return printed(
+        irt.Summary("What needs attention", notes=sentences(analysis) + advice(analysis))
+    )
+
+
+def _in_brief(analysis: Analysis) -> str:
+    source = analysis.source
+    title = f"{source.face.summary().title}: {counted(source.responses.n, 'person', 'people')}"
+    lines = "\n\n".join([title, _summary(analysis), _attention(analysis)]).splitlines()
+    if len(lines) > _MOST_LINES:
+        starts = [k for k, line in enumerate(lines[:_MOST_LINES]) if line.startswith("- ")]
+        lines = [*lines[: max(starts, default=_MOST_LINES - 1)], "- And more."]
+    return "\n".join([*lines, "", "Add --details to print the estimates and every test."])
 
 
 def _write(analysis: Analysis, path: Path) -> list[Path]:

@@ -153,8 +153,8 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         type=as_path,
         default=[],
         metavar="FILE",
-        help="a report (.html, .pdf, .rtf, .xlsx), the saved model (.json), or with .csv or no "
-        "suffix IRTFIT's _fit, _freq and _ld tables; may be repeated",
+        help="a report (.html, .pdf, .docx, .rtf, .tex, .md, .xlsx), the saved model (.json), or "
+        "with .csv or no suffix IRTFIT's _fit, _freq and _ld tables; may be repeated",
     )
     add(
         "--form",
@@ -164,6 +164,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         help="full adds every frequency table and plot",
     )
     add("--title", default=TITLE, help="of the report")
+    add("--details", action="store_true", help="print everything, also on a terminal with --out")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     model = analyze.add_argument_group("the model")

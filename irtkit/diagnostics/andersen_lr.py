@@ -14,7 +14,7 @@ from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
-from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.findings import LEVEL, about_the_model
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
@@ -220,7 +220,11 @@ def _score_grouping(responses: Responses, split: object) -> Grouping:
     if isinstance(split, Integral) and int(split) > 1:
         member = rank_groups(scores, people, int(split))
     else:
-        member = np.searchsorted(_cuts(scores, people, split), scores)
+        cuts, telling = _cuts(scores, people, split), np.unique(scores[groups.informative])
+        if isinstance(split, str) and len(telling) > 1:
+            # With many people at an end, one half would hold only scores that say nothing.
+            cuts = np.where(cuts < telling[-1], np.maximum(cuts, telling[0]), telling[-2])
+        member = np.searchsorted(cuts, scores)
     used = np.unique(member[people > 0])
     if len(used) < 2:
         raise InputError(
@@ -292,7 +296,8 @@ def _call(context: Context, **options: Any) -> AndersenLR:
 
 
 def _plots(result: AndersenLR, view: View) -> Iterator[Plot]:
-    if view.few_items and result.thresholds["estimate"].notna().any():
+    telling = view.full or np.fmin(result.p_bootstrap, result.p_value) <= LEVEL
+    if telling and view.few_items and result.thresholds["estimate"].notna().any():
         yield Plot("Thresholds by group", "group_thresholds")
 
 
@@ -307,4 +312,7 @@ DIAGNOSTIC = Diagnostic(
     ),
     plots=_plots,
     call=_call,
+    described=lambda _: (
+        "homogeneity across total scores with the conditional likelihood-ratio test (Andersen 1973)"
+    ),
 )

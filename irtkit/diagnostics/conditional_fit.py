@@ -38,6 +38,11 @@ from irtkit.support.p_values import chi_square_p, holm_p
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
+_TWO_INFITS = (
+    "These mean squares are given each person's total, so they average 1 if the items fit. Those "
+    "of "
+    "residual_fit and WINSTEPS are at estimated scores, and run lower. Report these."
+)
 _NAMES = ["infit", "outfit", "gamma_residual"]
 
 
@@ -155,7 +160,7 @@ def conditional_fit(
     result = ConditionalFit(
         with_all_items(table, shown_items.item_notes),
         _record=ResultRecord(
-            notes=source_notes(resolved, p[0]),
+            notes=[*source_notes(resolved, p[0], size="the size of the mean squares"), _TWO_INFITS],
             cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
             source=resolved,
             item_notes=shown_items.item_notes,
@@ -263,4 +268,8 @@ DIAGNOSTIC = item_test(
         Statistic("Item-rest gamma", "_gamma_residual", "p_gamma"),
     ],
     applies=lambda context: context.rasch,
+    described=lambda _: (
+        "item fit with conditional infit and outfit (Müller 2020) and item-rest gamma "
+        "(Kreiner 2011)"
+    ),
 )

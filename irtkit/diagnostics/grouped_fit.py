@@ -189,4 +189,5 @@ DIAGNOSTIC = item_test(
     statistics=[Statistic("Q1", "", "p_X2")],
     applies=never,
     flags={"estimated": "estimated", "method": "method"},
+    described=lambda _: "item fit with Q1 (Yen 1981)",
 )

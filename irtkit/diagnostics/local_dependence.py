@@ -108,7 +108,9 @@ class LocalDependence(TableTest):
             order = np.arange(3 * len(residual)).reshape(3, -1).T.ravel()
             labels = [label for name in residual.index for label in (f"{name} X2", "  df", "  p")]
             tables["Chi-square tests"] = pd.concat(parts).iloc[order].set_axis(labels)
-            tables["Residual correlations"] = _as_text(residual, "{:z.2f}".format)
+            tables["Observed less expected polychoric correlations (not Q3)"] = _as_text(
+                residual, "{:z.2f}".format
+            )
         return Summary("Local dependence", self._facts(), tables, notes_of(self))
 
 
@@ -222,8 +224,10 @@ def local_dependence(
     table = pd.DataFrame(columns | {"note": np.select(list(reasons.values()), list(reasons), "")})
     notes = [
         *source_notes(resolved, columns["p_X2"], "pairs"),
-        "A positive residual correlation suggests shared content. Q3 is negative on average "
-        "when the model fits, so compare the pairs with each other.",
+        "The excess correlation (residual_corr) is the observed polychoric correlation less the "
+        "expected one, and 0 if the model fits. Yen's Q3 correlates the residuals, and is then "
+        "negative on average, so compare the pairs with each other. High values of either suggest "
+        "shared content.",
     ]
     if grid is not None and resolved.model.groups[0].population is None:
         notes.append("grid= has no effect: these tables go by the totals, and need no population.")
@@ -324,15 +328,18 @@ def _frequencies(
     return pd.DataFrame(columns | counts)
 
 
+def dependent_pairs(table: pd.DataFrame, column: str, level: float = LEVEL) -> pd.DataFrame:
+    """By X², whose adjusted p is in `column`, or by Q3; the worst first."""
+    p = table[[name for name in (column, "p_familywise_Q3") if name in table]].min(axis=1)
+    return table[p <= level].sort_values("rmsea", ascending=False)
+
+
 def _finding(result: LocalDependence, context: Context) -> list[str]:
     table = result.table
     if not (column := trusted_column(table, context, "p_X2_holm")):
         return ["No p-value that can be trusted, so read the table: Local dependence."]
-    p = table[[name for name in (column, "p_familywise_Q3") if name in table]].min(axis=1)
-    rows = table[p <= LEVEL].sort_values("rmsea", ascending=False)
-    if rows.empty:
-        weak = "" if column == "p_familywise" else ", but without a bootstrap this test misses much"
-        return [f"No pair of items shows clear local dependence{weak}."]
+    if (rows := dependent_pairs(table, column)).empty:
+        return []
     sizes = ["" if np.isnan(r) else f" ({r:+.2f})" for r in rows["residual_corr"]]
     pairs = [
         f"{a} with {b}{size}"
@@ -340,7 +347,7 @@ def _finding(result: LocalDependence, context: Context) -> list[str]:
     ]
     return [
         f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. With "
-        f"the residual correlation, the worst first: {listing(pairs, 6)}."
+        f"the excess correlation, the worst first: {listing(pairs, 6)}."
     ]
 
 
@@ -360,10 +367,16 @@ DIAGNOSTIC = Diagnostic(
     statistics=[Statistic("Pairs' X²", "", "p_X2"), Statistic("Q3", "_Q3", None)],
     applies=always,
     finding=_finding,
-    plots=lambda _, view: [Plot("Residual correlations", "heatmap")] * view.few_items,
+    plots=lambda _, view: (
+        [Plot("Yen's Q3 of each pair of items", "heatmap", options={"column": "Q3"})]
+        * view.few_items
+    ),
     page=_page,
     shares_replicates=always,
     checks_origin=True,
     frequencies="Frequencies of pairs",
     flags={name: name for name in ("min_expected", "grid", "estimated", "method")},
+    described=lambda _: (
+        "local dependence with X² for pairs of items (Chen and Thissen 1997) and Q3 (Yen 1984)"
+    ),
 )

@@ -364,20 +364,29 @@ def _call(context: Context, **options: Any) -> MartinLof:
     return martin_lof(data, scales, bootstrap=n, **reading, **context.running, **options)
 
 
+HALVES = (
+    "Nobody chose these subscales: they are the first and the second half of the items, so the "
+    "test "
+    "makes no finding. Choose them by content, with scales=."
+)
+
+
 def _finding(test: MartinLof, context: Context) -> list[str]:
+    if context.halves:
+        return []
     text = f"The sets of items ({listing(context.scales)}) do not measure one and the same thing"
     return about_the_model(test, context, text)
 
 
 def _plots(test: MartinLof, view: View) -> Iterator[Plot]:
-    if test.history["converged"].sum() > 1:
+    if test.history["converged"].sum() > 1 and view.full:
         yield Plot("The bootstrap", "null_distribution")
 
 
 def _page(test: MartinLof, view: View) -> Page:
     summary = usual_page(test, view).summary
     key = [f"{label}: {listing(items, 60)}." for label, items in view.context.scales.items()]
-    return Page(replace(summary, notes=[*summary.notes, *key]))
+    return Page(replace(summary, notes=[*summary.notes, *key]), [HALVES] * view.context.halves)
 
 
 DIAGNOSTIC = Diagnostic(
@@ -392,4 +401,7 @@ DIAGNOSTIC = Diagnostic(
     call=_call,
     needs="scales",
     flags={"resample_scores": "resample_scores"},
+    described=lambda _: (
+        "the agreement of subscales with the Martin-Löf test (Christensen et al. 2002)"
+    ),
 )

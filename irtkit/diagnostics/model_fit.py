@@ -11,7 +11,7 @@ from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
 from irtkit.diagnostics.shared.findings import about_the_model
-from irtkit.diagnostics.shared.limited_information import margin_test
+from irtkit.diagnostics.shared.limited_information import independence_test, margin_test
 from irtkit.diagnostics.shared.margins import Margins
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
 from irtkit.diagnostics.shared.without_regression import without_regression
@@ -31,6 +31,7 @@ MOST_MARGINS = 8000
 # Beyond this a replicate costs a report more than all its other tests together.
 _MOST_MARGINS_TO_BOOTSTRAP = 600
 _INTERVAL = 0.90
+_SOURCES = {"M2": "Maydeu-Olivares and Joe 2005", "C2": "Cai and Monroe 2014"}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -45,6 +46,8 @@ class ModelFit(GlobalTest):
         With its 90% interval.
     srmsr : float
         The root mean square of the pairs' observed less expected correlations.
+    cfi, tli : float
+        Against the same statistic for independent items. TLI can exceed 1.
     n : int
         The people who gave any response.
     history, n_failed, seed
@@ -56,6 +59,8 @@ class ModelFit(GlobalTest):
     rmsea_lower: float
     rmsea_upper: float
     srmsr: float
+    cfi: float
+    tli: float
     n: int
 
     def summary(self) -> Summary:
@@ -64,6 +69,7 @@ class ModelFit(GlobalTest):
         facts = self._facts() | {
             "RMSEA": f"{self.rmsea:.3f} ({interval})",
             "SRMSR": f"{self.srmsr:.3f}",
+            "CFI, TLI": f"{self.cfi:.3f}, {self.tli:.3f}".replace("nan", "-"),
             "People": f"{self.n:,}",
         }
         advice = "A small p speaks against the model. In a large sample, go by RMSEA and SRMSR."
@@ -147,6 +153,13 @@ def model_fit(
             f"The margins use every available response, also of "
             f"{counted(incomplete, 'person', 'people')} who did not answer every item."
         )
+    baseline, baseline_df = independence_test(source)
+    cfi = tli = math.nan
+    if baseline > baseline_df:
+        cfi = 1 - max(statistic - df, 0) / max(baseline - baseline_df, statistic - df)
+        tli = 1 - (statistic / df - 1) / (baseline / baseline_df - 1)
+    else:
+        notes.append("No CFI or TLI: the items correlate no more than independent ones would.")
     result = ModelFit(
         statistic=statistic,
         df=df,
@@ -156,6 +169,8 @@ def model_fit(
         rmsea_lower=math.sqrt(lower / scale),
         rmsea_upper=math.sqrt(upper / scale),
         srmsr=float(np.sqrt(np.nanmean(residuals**2))),
+        cfi=cfi,
+        tli=tli,
         n=source.responses.n,
         _record=ResultRecord(
             notes=notes,
@@ -199,4 +214,5 @@ DIAGNOSTIC = Diagnostic(
     finding=_finding,
     call=_call,
     shares_replicates=lambda c: Margins(c.source.items.top).size <= _MOST_MARGINS_TO_BOOTSTRAP,
+    described=lambda test: f"the whole model with {test.name} ({_SOURCES[test.name]})",
 )

@@ -113,12 +113,14 @@ def _statistics(bank: Bank, categories: Categories, theta: Floats) -> Floats:
 
 
 def _finding(table: pd.DataFrame, context: Context) -> list[str]:
+    from scipy.special import bdtrc
+
     people = context.source.responses.freq
     flagged, tested = (
         people[table["misfit"].to_numpy()].sum(),
         people[table["p_value"].notna().to_numpy()].sum(),
     )
-    if not tested:
+    if not (context.testable and flagged and bdtrc(int(flagged) - 1, int(tested), LEVEL) <= LEVEL):
         return []
     return [
         f"{flagged:,.0f} of {counted(tested, 'person', 'people')} ({flagged / tested:.1%}) "
@@ -131,7 +133,8 @@ def _page(table: pd.DataFrame, view: View) -> Page:
     if view.workbook:
         return Page(Summary("", tables=view.limited("Each person", table)))
     flagged = table[table["misfit"]].sort_values("lz_star").drop(columns="misfit")
-    facts = {"Rows flagged by lz*": f"{len(flagged):,} of {table['p_value'].notna().sum():,}"}
+    share = f"{len(flagged):,} of {table['p_value'].notna().sum():,}"
+    facts = {"Rows flagged by lz*": f"{share}; about 5% would be by chance"}
     most = None if view.full else _ROWS_IN_SHORT
     tables = view.limited("Flagged rows, the worst first", flagged, most) if len(flagged) else {}
     return Page(Summary("", facts, tables))
@@ -145,4 +148,5 @@ DIAGNOSTIC = Diagnostic(
     applies=lambda context: len(context.source.model.factors) == 1,
     finding=_finding,
     page=_page,
+    described=lambda _: "person fit with lz* (Snijders 2001)",
 )

@@ -4,14 +4,18 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
+from irtkit.kernels.polychoric import pair_tables
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Rules
 from irtkit.responses.names import ItemSpec, item_index
+from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing, warn
+
+_SIMULATED_SETS, _MOST_SIMULATED_PEOPLE = 40, 5000
 
 
 @one_blas_thread
@@ -70,7 +74,29 @@ def polychoric(
             warn(f"The correlations of {listing(pairs, 6)} {problem}.")
     matrix = np.eye(len(names))
     matrix[first, second] = matrix[second, first] = r
-    return pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
+    result = pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
+    counts = responses.category_counts(responses.freq).tolist()
+    result.attrs |= {"n": responses.n, "counts": dict(zip(map(str, names), counts, strict=True))}
+    return result
+
+
+def eigenvalues_by_chance(matrix: pd.DataFrame, seed: int) -> Floats | None:
+    """Parallel analysis (Horn 1965), if the matrix knows its items' margins."""
+    known, rng = getattr(matrix, "attrs", {}).get("counts", {}), np.random.default_rng(seed)
+    if not known or not known.keys() >= set(map(str, matrix.index)):
+        return None
+    counts, n = np.array([known[str(name)] for name in matrix.index]), matrix.attrs["n"]
+    # Chance correlations shrink with the root of the sample, so a large one need not be drawn.
+    size, (first, second) = min(n, _MOST_SIMULATED_PEOPLE), np.triu_indices(len(counts), 1)
+    below, values = counts.cumsum(axis=1) / n, []
+    for _ in range(_SIMULATED_SETS):
+        x = (rng.random((len(counts), size, 1)) >= below[:, None]).sum(axis=2, dtype=np.int8)
+        x[x == counts.shape[1]] = -1
+        tables = pair_tables(x, np.ones(size), first, second, counts.shape[1])
+        chance = np.eye(len(counts))
+        chance[second, first] = np.nan_to_num(table_correlations(tables)) * np.sqrt(size / n)
+        values.append(np.linalg.eigvalsh(chance)[::-1])
+    return np.quantile(values, 0.95, axis=0)
 
 
 def correlation_matrix(matrix: object) -> pd.DataFrame:

@@ -316,4 +316,6 @@ DIAGNOSTIC = Diagnostic(
     plots=lambda result, view: [Plot("Observed and expected sum scores", "population")],
     call=lambda context: population_fit(cast(Fit, (context.as_given or context.source).face)),
     shares_replicates=always,
+    late_sheet=True,
+    described=lambda _: "the population by the distribution of the sum scores (Li and Cai 2018)",
 )

@@ -355,4 +355,5 @@ DIAGNOSTIC = item_test(
         "grid": "theta_grid",
         **{name: name for name in ("theta_bound", "replications", "estimated")},
     },
+    described=lambda _: "item fit with pseudocounts along theta (Stone 2000)",
 )

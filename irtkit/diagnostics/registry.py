@@ -14,6 +14,7 @@ _MODULES = (
     "locate.api",
     "model_fit",
     "population_fit",
+    "residual_pca",
     "martin_lof",
     "andersen_lr",
     "sum_score_fit",

@@ -167,6 +167,12 @@ def residual_fit(
         "as a ranking, not as tests, or add bootstrap=1000."
     )
     notes = design_notes(resolved)
+    if resolved.bank.is_rasch:
+        notes.append(
+            "These are WINSTEPS's mean squares, at estimated scores. On short tests they lie "
+            "below 1 "
+            "even if the items fit, unlike those of conditional_fit."
+        )
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
     if len({item.slopes for item in resolved.bank.items}) > 1:
@@ -328,4 +334,7 @@ DIAGNOSTIC = item_test(
         Statistic("Outfit", "_outfit", "outfit_z"),
     ],
     applies=lambda context: context.rasch,
+    described=lambda _: (
+        "item fit with infit and outfit at estimated scores (Wright and Masters 1982)"
+    ),
 )

@@ -310,4 +310,5 @@ DIAGNOSTIC = item_test(
     checks_origin=True,
     frequencies="Frequencies by sum score",
     flags={"scale": "sum_score", **{name: name for name in ("min_expected", "grid", "estimated")}},
+    described=lambda _: "item fit with S-X² (Orlando and Thissen 2000)",
 )

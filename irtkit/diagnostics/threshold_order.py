@@ -100,7 +100,7 @@ def _row(
 
 def _finding(table: pd.DataFrame, context: Context) -> list[str]:
     if (rows := table[table["disordered"]]).empty:
-        return ["No thresholds are out of order."] if table["gap"].notna().any() else []
+        return []
     clear = rows.index[rows["p_holm"] <= LEVEL]
     verdict = f" This is beyond chance for {named(clear)}." if len(clear) else ""
     if not len(clear) and rows["p_holm"].notna().all():
@@ -131,4 +131,5 @@ DIAGNOSTIC = Diagnostic(
     finding=_finding,
     page=_page,
     call=lambda context: threshold_order(context.source.face),
+    described=lambda _: "the order of the thresholds (Andrich 2013)",
 )

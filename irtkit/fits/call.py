@@ -1,7 +1,7 @@
 """The call that made a fit: to show it, and to make it again with other repairs."""
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ class Call:
 
     def text(self) -> str:
         words = (
-            f"{name}={_shown(value)}" for name, value in self.options.items() if value is not None
+            f"{name}={shown(value)}" for name, value in self.options.items() if value is not None
         )
         return f"irt.{self.function.__name__}({', '.join(['data', *words])})"
 
@@ -82,13 +82,7 @@ def called(
     function: Callable[..., Any], arguments: Mapping[str, Any], items: Mapping[Hashable, Coding]
 ) -> Call:
     """From the estimator's `locals()` at its start, and all its items."""
-    parameters = inspect.signature(function).parameters
-    options = {
-        name: value
-        for name, value in arguments.items()
-        if name != "data"
-        and not (type(value) is type(usual := parameters[name].default) and value == usual)
-    }
+    options = changed(function, arguments, ("data",))
     if not any(coding.origin for coding in items.values()):
         return Call(function, options)
     frame = as_frame(arguments["data"])
@@ -96,12 +90,25 @@ def called(
     return Call(function, options, frame[[name for name in frame if name in wanted]].copy())
 
 
+def changed(
+    function: Callable[..., Any], arguments: Mapping[str, Any], without: Sequence[str]
+) -> dict[str, Any]:
+    """The arguments that are not at their defaults."""
+    parameters = inspect.signature(function).parameters
+    return {
+        name: value
+        for name, value in arguments.items()
+        if name not in without
+        and not (type(value) is type(usual := parameters[name].default) and value == usual)
+    }
+
+
 def _model_of(fixed: Any) -> ModelRecord:
     record = unwrap(fixed)
     return getattr(record, "model", record)
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     if isinstance(value, pd.Series) and value.name is not None:
         return f"data[{value.name!r}]"
     if isinstance(value, pd.Index):

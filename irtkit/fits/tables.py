@@ -118,7 +118,7 @@ def fit_summary(fit: FitRecord) -> Summary:
             *fit.responses.notes,
         ]
         return Summary(fit.title, facts, {"Estimates": item_table(fit)}, notes)
-    tables = {"Estimates (standard errors)": _wide_table(fit)}
+    tables = {"Estimates (standard errors)": wide_table(fit)}
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
     tables |= of_population(fit.model)
@@ -156,7 +156,7 @@ def _in_form(fit: FitRecord, form: str | None) -> Parameters:
     return in_form(fit.model, fit.covariance, _form(fit, form))
 
 
-def _wide_table(fit: FitRecord) -> pd.DataFrame:
+def wide_table(fit: FitRecord, digits: int = 3) -> pd.DataFrame:
     model, parameters = fit.model, _in_form(fit, None)
     names = item_table(fit).index if model.groups[0].bank.has_dependence else fit.item_notes
     cells: dict[Hashable, dict[Hashable, dict[str, str]]] = {
@@ -169,10 +169,10 @@ def _wide_table(fit: FitRecord) -> pd.DataFrame:
             if note == "fixed"
             else "-"
             if note
-            else f"{parameters.covariance[k, k] ** 0.5:.3f}"
+            else f"{parameters.covariance[k, k] ** 0.5:.{digits}f}"
         )
         if item in cells[label] and not np.isnan(value):
-            cells[label][item][name] = f"{value:z.3f} ({se})"
+            cells[label][item][name] = f"{value:z.{digits}f} ({se})"
     each = [pd.DataFrame(list(own.values()), item_index(own)) for own in cells.values()]
     table, by_item = (
         (stack(each, model.labels) if model.has_groups else each[0]).fillna(""),

@@ -173,8 +173,8 @@ def _purified(criterion: Criterion, people: Population, purify: bool) -> tuple[L
 
 
 def _constants(line: Line) -> pd.DataFrame:
-    estimate, se = np.array([line.slope, line.intercept]), np.sqrt(line.covariance.diagonal())
-    se = np.where(se > 0, se, math.nan)
+    estimate, variance = np.array([line.slope, line.intercept]), line.covariance.diagonal()
+    se = np.sqrt(np.where(variance > 1e-14, variance, math.nan))
     columns = {
         "estimate": estimate,
         "se": se,

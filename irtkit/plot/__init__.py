@@ -1,6 +1,7 @@
 """Plots. Each function returns a plotnine ``ggplot``, which is never shown or saved unasked."""
 
 from irtkit.plot.bootstrap import null_distribution
+from irtkit.plot.class_intervals import item_fit
 from irtkit.plot.coefficients import coefficients
 from irtkit.plot.correlations import heatmap, scree
 from irtkit.plot.curves import icc, information
@@ -22,6 +23,7 @@ __all__ = [
     "heatmap",
     "icc",
     "information",
+    "item_fit",
     "link",
     "loadings",
     "mean_fit",

@@ -9,6 +9,7 @@ from irtkit.diagnostics.andersen_lr import AndersenLR
 from irtkit.diagnostics.dif.result import Dif, DifRecord, record_of
 from irtkit.plot.style import (
     GREY,
+    PAGE_WIDTH,
     Limits,
     checked_limits,
     colours,
@@ -17,6 +18,7 @@ from irtkit.plot.style import (
     look,
     panels,
     rows_of,
+    short_names,
     view,
 )
 from irtkit.responses.names import ItemSpec
@@ -80,7 +82,7 @@ def dif(
         + colours(table["group"].cat.categories)
         + view(xlim, ylim)
         + p9.labs(
-            x="Matching score" if x == "score" else "Theta",
+            x="Matching score" if x == "score" else _theta_label(result),
             y="Observed mean category" if only_observed else "Mean category",
             color=_title(record),
             size="People",
@@ -126,7 +128,7 @@ def dif_totals(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
         + colours(table["group"].cat.categories)
         + view(xlim, ylim)
         + p9.labs(
-            x="Theta",
+            x=_theta_label(result),
             y="Expected total",
             color=_title(record),
             caption=f"{_freed(record)}. The largest gap is {gap:.2f} points",
@@ -180,7 +182,7 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
         + colours(labels)
         + view(xlim, ylim)
         + p9.labs(
-            x="Theta, with all items shared",
+            x=f"{_theta_label(result)}, with all items shared",
             y="Change in theta",
             color=_title(record),
             caption="\n".join([_freed(record), *moves]),
@@ -198,6 +200,10 @@ def _record_for(plot: str, result: Dif) -> DifRecord:
 def _title(record: DifRecord) -> str:
     name = str(record.setup.variable.name)
     return "Group" if name == "group" else name
+
+
+def _theta_label(result: Dif) -> str:
+    return "Theta (logits)" if result.method == "cml" else "Theta (units of the model)"
 
 
 def _freed(record: DifRecord) -> str:
@@ -249,16 +255,17 @@ def group_thresholds(
     return (
         p9.ggplot(table.dropna(subset="estimate"), p9.aes("estimate", "y", color="group"))
         + p9.geom_segment(p9.aes(x="lower", xend="upper", yend="y"))
-        + p9.geom_point(size=1.8)
-        + p9.facet_wrap("parameter", ncol=min(n_panels, 4))
-        + p9.scale_y_continuous(breaks=[-k for k in range(len(names))], labels=list(names))
+        + p9.geom_point(p9.aes(shape="group") if len(groups) <= 6 else None, size=1.8)
+        + p9.facet_wrap("parameter", ncol=min(n_panels, 5))
+        + p9.scale_y_continuous(breaks=[-k for k in range(len(names))], labels=short_names(names))
         + p9.coord_cartesian(xlim=checked_limits("xlim", xlim))
         + colours(groups)
-        + p9.labs(x="Threshold", y="", color="Group", caption=caption)
+        + p9.labs(x="Threshold (logits)", shape="Group", y="", color="Group", caption=caption)
         + look(
-            max(6.4, 2.8 + 2 * min(n_panels, 4)),
-            1.4 + 0.13 * len(names) * max(len(groups), 2) * -(-n_panels // 4),
+            min(PAGE_WIDTH, 2.8 + 2 * n_panels),
+            1.4 + 0.1 * len(names) * max(len(groups), 2) * -(-n_panels // 5),
         )
+        + p9.theme(legend_position="bottom")
     )
 
 

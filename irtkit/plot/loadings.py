@@ -8,7 +8,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.model import Model
 from irtkit.models.tables import standardised_loadings
-from irtkit.plot.style import Limits, checked_limits, colours, in_order, look
+from irtkit.plot.style import Limits, checked_limits, colours, in_order, look, short_names
 from irtkit.responses.names import ItemSpec, Names
 
 if TYPE_CHECKING:
@@ -63,9 +63,11 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
         + p9.geom_col(position="dodge", width=0.75, show_legend=several)
         + p9.geom_hline(yintercept=0)
         + p9.facet_wrap("factor", nrow=1)
-        + p9.scale_x_discrete(limits=list(table["item"].cat.categories[::-1]))
+        + p9.scale_x_discrete(
+            limits=(order := list(table["item"].cat.categories[::-1])), labels=short_names(order)
+        )
         + p9.coord_flip(ylim=limits)
         + colours(table["group"].cat.categories, "fill")
         + p9.labs(x="", y="Standardised loading", fill="Group")
-        + look(max(5, 1.4 + 2.3 * len(model.factors)), 1.2 + 0.24 * len(names) * (1 + several / 2))
+        + look(max(5, 1.8 + 1.1 * len(model.factors)), 1.2 + 0.17 * len(names) * (1 + several / 2))
     )

@@ -127,7 +127,10 @@ def _by_theta(table: pd.DataFrame) -> "ggplot":
         p9.ggplot(table.assign(fill=np.where(used, "black", "white")), p9.aes("theta"))
         + p9.geom_point(p9.aes(y="observed", fill="fill"), size=1.6)
         + p9.scale_fill_identity()
-        + p9.labs(x="Theta", caption="Dots: pseudo-observed, hollow if not tested. Line: expected")
+        + p9.labs(
+            x="Theta (units of the model)",
+            caption="Dots: pseudo-observed, hollow if not tested. Line: expected",
+        )
     )
 
 

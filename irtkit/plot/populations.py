@@ -25,6 +25,9 @@ from irtkit.plot.style import (
     view,
     whole_breaks,
 )
+from irtkit.scoring.metric import Metric, MetricSpec
+from irtkit.support.docstrings import with_shared_keywords
+from irtkit.support.errors import InputError
 
 if TYPE_CHECKING:
     from plotnine import ggplot
@@ -32,8 +35,13 @@ if TYPE_CHECKING:
 _FITTED, _NORMAL = "fitted", "normal with the same mean and SD"
 
 
+@with_shared_keywords
 def population(
-    source: Fit | Model | PopulationFit, *, xlim: Limits = None, ylim: Limits = None
+    source: Fit | Model | PopulationFit,
+    *,
+    metric: MetricSpec = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
 ) -> "ggplot":
     """The density of theta beside a normal one, or a test's observed and expected sum scores.
 
@@ -42,6 +50,7 @@ def population(
     Parameters
     ----------
     source : Fit or Model with a population of one factor, or the result of `population_fit`
+    {metric}
     xlim, ylim : (float, float), optional
 
     Returns
@@ -58,11 +67,15 @@ def population(
     >>> plot = irt.plot.population(irt.fit_mml(irt.datasets.lsat7(), population="inflated"))
     """
     if isinstance(source, PopulationFit):
+        if metric is not None:
+            raise InputError("This plot is of sum scores. Leave out metric=.")
         return _sum_scores(source.frequencies) + view(xlim, ylim)
-    return _densities(model_of(calibration_of(source))) + view(xlim, ylim)
+    return _densities(model_of(given := calibration_of(source)), Metric.of(metric, given)) + view(
+        xlim, ylim
+    )
 
 
-def _densities(model: ModelRecord) -> "ggplot":
+def _densities(model: ModelRecord, line: Metric) -> "ggplot":
     import plotnine as p9
 
     model.refuse_several_factors()
@@ -86,12 +99,16 @@ def _densities(model: ModelRecord) -> "ggplot":
         where = f" in group {group.label}" if model.has_groups else ""
         captions += [f"Off the scale{where}: {' and '.join(shares)}"] * bool(shares)
     table = pd.concat(curves, ignore_index=True)
-    table["group"] = in_order(table["group"])
+    table = table.assign(
+        group=in_order(table["group"]),
+        theta=line.at(table["theta"].to_numpy()),
+        density=table["density"] / abs(line.slope),
+    )
     captions += [f"Dashed: a {_NORMAL}"] * (_NORMAL in set(table["curve"]))
     plot = (
         p9.ggplot(table, p9.aes("theta", "density", linetype="curve"))
         + p9.scale_linetype_manual({_FITTED: "solid", _NORMAL: "dashed"}, guide=None)
-        + p9.labs(x="Theta", y="Density", color="Group", caption="\n".join(captions))
+        + p9.labs(x=line.label, y="Density", color="Group", caption="\n".join(captions))
         + look()
     )
     if not model.has_groups:

@@ -2,25 +2,32 @@
 
 import inspect
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.registry import TESTS, run_tests
+from irtkit.diagnostics.requirements import ITEM_FIT, Evidence, Requirement, item_p_values
+from irtkit.diagnostics.scalability import Scalability, scalability_of
 from irtkit.diagnostics.shared.diagnostic import Context
+from irtkit.diagnostics.shared.findings import misfitting
+from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.targeting import targeting_of
 from irtkit.estimation.marginal.fit_mml import with_auto_population
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, calibration_of, model_of, resolve
 from irtkit.models.model import Model
 from irtkit.responses.columns import as_frame
-from irtkit.responses.keywords import ByRow, Data, Keywords
-from irtkit.responses.rows import row_values
+from irtkit.responses.keywords import Data, Keywords
+from irtkit.responses.rows import groups_of_rows
 from irtkit.responses.subscales import Scales, read_subscales
 from irtkit.scoring.methods import score_rows, scoring_method
-from irtkit.support.errors import InputError, choose, listing
+from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
+from irtkit.support.errors import InputError, choose, listing, silenced
 
 # Names, or each name with its own options.
 Tests = Iterable[str] | Mapping[str, Mapping[str, Any]] | None
@@ -46,6 +53,35 @@ class Analysis:
     settings: Mapping[str, str]
     # Warnings from before the analysis, such as those about its files.
     notices: Sequence[str] = ()
+    metric: MetricSpec = None
+    prior: Prior = None
+    # The report's own arguments, for the call that repeats it.
+    arguments: Mapping[str, object] = field(default_factory=dict)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        source = self.source
+        with silenced():
+            table = targeting_of(source) if len(source.model.factors) == 1 else None
+        return Evidence(self.context, self.results, table)
+
+    @cached_property
+    def requirements(self) -> list[Requirement]:
+        return self.evidence.requirements()
+
+    @cached_property
+    def scalability(self) -> Scalability | None:
+        try:
+            return scalability_of(taken_apart(self.source.responses)[0])
+        except InputError:
+            return None
+
+    @cached_property
+    def flagged(self) -> list[Hashable]:
+        """The items that misfit: those that the verdict blames, and then those of single tests."""
+        blamed = [item for own in self.requirements if own.name == ITEM_FIT for item in own.items]
+        single = map(misfitting, item_p_values(self.context, self.results).values())
+        return list(dict.fromkeys([*blamed, *(item for own in single for item in own)]))
 
     @property
     def source(self) -> Source:
@@ -62,6 +98,9 @@ def analyse(
     tests: Tests,
     scales: Scales | None,
     method: str | None,
+    metric: MetricSpec,
+    prior: Prior,
+    halves: bool = False,
     options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Analysis:
     """The group is for DIF, unless the model has groups. `options` apply to the tests that run."""
@@ -69,11 +108,16 @@ def analyse(
     if not model_of(calibration_of(source)).has_groups:
         keywords, group = replace(keywords, group=None), keywords.group
     resolved = resolve(source, data, keywords, groups=True)
-    method = scoring_method(resolved.model, method)
-    scores = score_rows(resolved, method).table(resolved.responses.index, resolved.model)
-    by_row, names = _rows_groups(resolved, data, group), list(resolved.item_notes)
+    model, chosen_method = under_prior(resolved.model, prior, method)
+    method = scoring_method(model, chosen_method)
+    scored = score_rows(resolved if prior is None else replace(resolved, model=model), method)
+    scores = Metric.of(metric, resolved.given, method, prior).applied(
+        scored.table(resolved.responses.index, model), model
+    )
+    frame, names = None if data is None else as_frame(data), list(resolved.item_notes)
+    by_row = groups_of_rows(group, frame, resolved.responses.index)
     named = {} if scales is None else read_subscales(scales, names, among="model's items")
-    context = Context(resolved, plan, by_row, named, usual_replicates)
+    context = Context(resolved, plan, by_row, named, halves, usual_replicates)
     usual = [name for name, test in TESTS.items() if test.applies(context)]
     chosen = _options(usual if tests is None else tests)
     if resolved.fit and resolved.fit.objection and chosen:
@@ -84,7 +128,8 @@ def analyse(
     settings = {f"{name}=": reprlib.repr(value) for name, value in keywords.given().items()}
     if by_row is not None and by_row.name is not None:
         settings["Groups for DIF"] = str(by_row.name)
-    return Analysis(context, method, scores, *run_tests(context, options), options, settings)
+    results, skipped = run_tests(context, options)
+    return Analysis(context, method, scores, results, skipped, options, settings, (), metric, prior)
 
 
 def _options(tests: object) -> dict[str, Mapping[str, Any]]:
@@ -105,14 +150,3 @@ def _options(tests: object) -> dict[str, Mapping[str, Any]]:
                 f"{listing(allowed) or 'it has none'}."
             )
     return {name: chosen[name] for name in TESTS if name in chosen}
-
-
-def _rows_groups(source: Source, data: Data | None, group: ByRow) -> pd.Series | None:
-    if group is None:
-        return None
-    if data is None and pd.api.types.is_scalar(group):
-        raise InputError(
-            f"A Fit keeps no other columns. Pass each row's group, such as group=data[{group!r}]."
-        )
-    frame = pd.DataFrame(index=source.responses.index) if data is None else as_frame(data)
-    return row_values("group", group, frame)[0].reset_index(drop=True)

@@ -1,22 +1,25 @@
 """`report`: checking the request, and writing the file."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.shared.without_regression import without_regression
+from irtkit.fits.call import changed
 from irtkit.fits.fit import Fit
 from irtkit.io.libraries import library
 from irtkit.models.model import Model
 from irtkit.plot.fonts import fonts_for
-from irtkit.reporting import excel, html, pdf, rtf
+from irtkit.reporting import excel, html, latex, markdown, pdf, rtf, word
 from irtkit.reporting.analysis import REPLICATES, Analysis, Tests, analyse
 from irtkit.reporting.contents import Contents
 from irtkit.reporting.document import Document
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.responses.subscales import Scales
+from irtkit.scoring.metric import MetricSpec, Prior
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, choose, listing, warn
@@ -30,8 +33,12 @@ WRITERS: dict[str, Callable[[Document], bytes]] = {
     ".htm": html.write,
     ".pdf": pdf.write,
     ".rtf": rtf.write,
+    ".docx": word.write,
+    ".tex": latex.write,
+    ".md": markdown.write,
     ".xlsx": excel.write,
 }
+_KINDS = {".xlsx": "workbook", **dict.fromkeys((".docx", ".tex", ".md"), "manuscript")}
 
 
 @one_blas_thread
@@ -47,6 +54,8 @@ def report(
     tests: Tests = None,
     scales: Scales | None = None,
     method: str | None = None,
+    metric: MetricSpec = None,
+    prior: Prior = None,
     bootstrap: int | None = None,
     seed: Seed = None,
     refit: bool | None = None,
@@ -68,7 +77,8 @@ def report(
     ----------
     source : Fit or Model
     path : str or path
-        Its suffix picks the format: .html, .pdf, .rtf for Word, or .xlsx for the tables alone.
+        Its suffix picks the format: .html, .pdf, .docx or .rtf for Word; or without the figures,
+        .tex, .md or .xlsx.
     data : optional
         Responses to report on instead of those that were fitted.
     form : {"short", "full"}
@@ -81,6 +91,7 @@ def report(
         Subscales for the Martin-Löf test.
     method : str, optional
         As in `score`.
+    {metric, prior}
     bootstrap : int, optional
         The replicates of every test; by default 200, and 1,000 for the Martin-Löf test.
         The report states the seed.
@@ -105,6 +116,7 @@ def report(
     ...     irt.report(fit, f"{folder}/lsat7.xlsx", bootstrap=0).name
     'lsat7.xlsx'
     """
+    arguments = changed(report, dict(locals()), ("source", "path", "seed", "executor", "progress"))
     path, form = checked_path(path), choose("form", form, ("short", "full"))
     plan = Bootstrap.of(
         REPLICATES if bootstrap is None else bootstrap, seed, refit, executor, progress
@@ -118,9 +130,12 @@ def report(
         tests=tests,
         scales=scales,
         method=method,
+        metric=metric,
+        prior=prior,
     )
     for name, reason in analysis.skipped.items():
         warn(f"The report leaves out {name}. {reason}")
+    analysis = replace(analysis, arguments={"path": path.name, **arguments, "seed": plan.seed})
     write_reports(analysis, [path], form, str(title))
     return path
 
@@ -134,6 +149,8 @@ def checked_path(given: object) -> Path:
         )
     if suffix == ".pdf":
         library("fpdf", "Writing PDF", "fpdf2")
+    if suffix == ".docx":
+        library("docx", "Writing Word files", "python-docx")
     if suffix == ".xlsx":
         library("openpyxl", "Writing Excel workbooks")
     check_writable(path)
@@ -142,12 +159,15 @@ def checked_path(given: object) -> Path:
 
 def write_reports(analysis: Analysis, paths: Iterable[Path], form: str, title: str) -> None:
     """Several formats share their plots."""
-    document = cache(lambda workbook: Contents(analysis, form == "full", workbook).document(title))
+    document = cache(lambda kind: Contents(analysis, form == "full", kind).document(title))
     for path in paths:
-        workbook = (suffix := path.suffix.lower()) == ".xlsx"
-        if not workbook and (lacking := fonts_for(document(workbook).characters())[1]):
+        kind, drawn = (
+            _KINDS.get(suffix := path.suffix.lower(), "pages"),
+            suffix not in (".xlsx", ".tex", ".md"),
+        )
+        if drawn and (lacking := fonts_for(document(kind).characters())[1]):
             warn(
                 f"No installed font has {listing(sorted(lacking), 6)}, so plots and PDF pages show "
                 "a sign in their place. Install a font for that script, such as one of Noto Sans."
             )
-        write_for_user(path, WRITERS[suffix](document(workbook)))
+        write_for_user(path, WRITERS[suffix](document(kind)))

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import pandas as pd
-
 from irtkit.diagnostics.registry import TESTS
+from irtkit.diagnostics.requirements import item_p_values
 from irtkit.diagnostics.shared.diagnostic import SUBJECTS
-from irtkit.diagnostics.shared.findings import LEVEL, can_reject, misfitting, named
+from irtkit.diagnostics.shared.findings import LEVEL, can_reject, named
 from irtkit.diagnostics.shared.results import notes_of
 from irtkit.fits.tables import item_table
 from irtkit.reporting.analysis import Analysis
@@ -23,15 +22,6 @@ FURTHER_NOTE = (
 _LEADING = ("causes", "thresholds")
 
 
-def item_p_values(analysis: Analysis) -> dict[str, pd.Series | None]:
-    """By test of items that was done: its adjusted p-values, if they can be trusted."""
-    return {
-        name: test.item_p(analysis.results[name], analysis.context)
-        for name, test in TESTS.items()
-        if test.item_p and name in analysis.results
-    }
-
-
 def sentences(analysis: Analysis) -> list[str]:
     """The findings, the gravest first. If causes were sought, the single tests are not here."""
     found = _about_the_fit(analysis) + _findings(
@@ -39,9 +29,12 @@ def sentences(analysis: Analysis) -> list[str]:
     )
     if analysis.skipped:
         found.append(f"Not done: {'; '.join(TESTS[name].title for name in analysis.skipped)}.")
-    return found or [
-        "No test speaks against the model." if analysis.results else "No test was run."
-    ]
+    nothing = (
+        "No cause of misfit stands out."
+        if _located(analysis)
+        else "No test speaks against the model."
+    )
+    return found or [nothing if analysis.results else "No test was run."]
 
 
 def further_sentences(analysis: Analysis) -> list[str]:
@@ -65,10 +58,8 @@ def _findings(analysis: Analysis, subjects: Sequence[str]) -> list[str]:
 
 
 def _about_all_items(analysis: Analysis) -> list[str]:
-    by_test, found = item_p_values(analysis), []
+    by_test, found = item_p_values(analysis.context, analysis.results), []
     if trusted := [p for p in by_test.values() if p is not None]:
-        if not any(map(misfitting, trusted)):
-            found.append("No item misfits clearly, once the number of items is allowed for.")
         in_model = set(analysis.source.responses.names)  # the others have a sentence of their own
         tested = {name for p in trusted for name in p.dropna().index}
         names = [name for name in trusted[0].index if name not in tested]

@@ -1,7 +1,9 @@
 """What a report says: an analysis as sections."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib.metadata import version
 
 import numpy as np
@@ -13,16 +15,20 @@ from irtkit.diagnostics.shared.describe import describe
 from irtkit.diagnostics.shared.diagnostic import View
 from irtkit.diagnostics.shared.findings import LEVEL
 from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.targeting import RELIABILITY
 from irtkit.fits.source import as_face
-from irtkit.fits.tables import parameter_table
+from irtkit.fits.tables import parameter_table, wide_table
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
-from irtkit.reporting.document import Document, Section, Table
+from irtkit.reporting.document import SIGNS, Document, Section, Style, Table, printable
 from irtkit.reporting.figures import figures
 from irtkit.reporting.frequencies import frequency_tables
+from irtkit.reporting.methods import ESTIMATORS, methods_section
+from irtkit.reporting.overview import RULES, advice, headline, item_table, requirement_table
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.scoring.api import marginal_reliability
+from irtkit.scoring.metric import Metric
 from irtkit.scoring.score_table import score_table
 from irtkit.support.display import Summary, by_row
 from irtkit.support.errors import InputError, counted, listing, silenced
@@ -30,41 +36,84 @@ from irtkit.support.notes import AboutData
 from irtkit.support.version import __version__
 
 _ROWS_ON_PAGES, _ROWS_IN_A_SHEET = 5000, 1_000_000
-_ESTIMATORS = {
-    "cml": "conditional ML",
-    "jml": "joint ML",
-    "mml": "marginal ML",
-    "imported": "another program",
-}
+_COARSE_METRIC = 5  # points for a unit of theta, from which one decimal is enough
+_NOT_OF_RASCH = ["slope", "guessing", "ceiling", "link"]
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """A `workbook` gets every row and column of each table, where pages get the readable ones."""
+    """A "workbook" gets every row and column of each table, where "pages" get the readable ones,
+    and a "manuscript" those with fewer digits."""
 
     analysis: Analysis
     full: bool
-    workbook: bool
-
-    def document(self, title: str) -> Document:
-        sections = {
-            "attention": self._attention(),
-            **self._further(),
-            "data": self._data(),
-            "parameters": self._parameters(),
-            "scores": self._scores(),
-            **{name: self._test(name) for name in self.analysis.options},
-            "settings": self._settings(),
-        }
-        if not self.workbook:
-            for name, figure in figures(self.analysis, self._view):
-                sections[name].figures.append(figure)
-        return Document(title, [*sections.values(), *self._appendices()])
+    kind: str
 
     @property
+    def workbook(self) -> bool:
+        return self.kind == "workbook"
+
+    def document(self, title: str) -> Document:
+        analysis = self.analysis
+        first = {"summary": self._summary(), "items": self._items()}
+        more = {"targeting": self._targeting(), "scalability": self._scalability()}
+        tests = {name: self._test(name) for name in analysis.options}
+        core = {"data": self._data(), "parameters": self._parameters(), "scores": self._scores()}
+        methods, last = methods_section(analysis), {"settings": self._settings()}
+        last |= {own.title: own for own in self._appendices()}
+        if self.workbook:  # Programs may count on the places of the older sheets.
+            late = {name: tests.pop(name) for name in list(tests) if TESTS[name].late_sheet}
+            sheets = {"attention": self._attention(), **core, **tests, **last}
+            sheets |= {**first, **self._further(), **late, **_present(more), "methods": methods}
+            return Document(title, list(sheets.values()))
+        sections = {
+            "summary": first["summary"],
+            "attention": self._attention(),
+            "items": first["items"],
+        }
+        sections |= {
+            **self._further(),
+            **core,
+            **_present({"conversion": self._conversion(), **more}),
+        }
+        sections |= {**tests, "methods": methods, **last}
+        for name, figure in figures(analysis, self._view):
+            sections[name].figures.append(figure)
+        source = analysis.source
+        names = [*source.item_notes, *taken_apart(source.responses)[0].names, *source.model.factors]
+        return Document.finished(
+            title, sections, Style({*map(printable, names)} - {"theta"}, self.kind == "manuscript")
+        )
+
+    @cached_property
     def _view(self) -> View:
         most_rows = _ROWS_IN_A_SHEET if self.workbook else _ROWS_ON_PAGES
-        return View(self.analysis.context, self.full, self.workbook, most_rows)
+        analysis = self.analysis
+        return View(analysis.context, self.full, self.workbook, most_rows, analysis.flagged)
+
+    def _summary(self) -> Section:
+        table = requirement_table(self.analysis)
+        return Section("Summary", [headline(self.analysis)], tables=[table], folded=False)
+
+    def _items(self) -> Section:
+        table = item_table(self.analysis)
+        key = f"{SIGNS[True]} marks a finding, and {SIGNS[False]} a doubt. " * bool(table.marks)
+        key += "The location is the mean threshold. H is Loevinger's."
+        return Section("Items", tables=[table], notes=[key, RULES], folded=False)
+
+    def _targeting(self) -> Section | None:
+        if (table := self.analysis.evidence.targeting) is None:
+            return None
+        note = f"Reliable means a reliability of {RELIABILITY} or more. All is in units of theta."
+        tables = [
+            Table("People against items", table if self.workbook else table.loc[:, :"offset"])
+        ]
+        if not self.workbook:
+            tables.append(Table("Floor, ceiling and reliability", table.loc[:, "floor":]))
+        return Section("Targeting", tables=tables, notes=[note])
+
+    def _scalability(self) -> Section | None:
+        return _from_summary(own.summary()) if (own := self.analysis.scalability) else None
 
     def _test(self, name: str) -> Section:
         test = TESTS[name]
@@ -72,6 +121,10 @@ class Contents:
             return Section(test.title, [f"Not done. {self.analysis.skipped[name]}"])
         page = test.page(self.analysis.results[name], self._view)
         section = _from_summary(page.summary)
+        if not self.workbook:  # A caption must stand alone in a paper.
+            section.tables = [
+                replace(own, caption=f"{test.title}. {own.caption}") for own in section.tables
+            ]
         return replace(section, title=section.title or test.title, sentences=list(page.sentences))
 
     def _appendices(self) -> Iterator[Section]:
@@ -98,11 +151,18 @@ class Contents:
                 "of theta."
             )
         notices = [f"Warning: {notice}" for notice in self.analysis.notices]
-        return Section("What needs attention", sentences(self.analysis), notes=[*notices, note])
+        found = sentences(self.analysis) + advice(self.analysis)
+        return Section(
+            "What needs attention", found, notes=[*notices, note], folded=False, listed=True
+        )
 
     def _further(self) -> dict[str, Section]:
         found = further_sentences(self.analysis)
-        return {"further": Section(FURTHER_TITLE, found, notes=[FURTHER_NOTE])} if found else {}
+        return (
+            {"further": Section(FURTHER_TITLE, found, notes=[FURTHER_NOTE], listed=True)}
+            if found
+            else {}
+        )
 
     def _data(self) -> Section:
         source = self.analysis.source
@@ -164,8 +224,25 @@ class Contents:
             for n in section.notes
             if n not in source.responses.notes and not isinstance(n, AboutData)
         ]
+        rasch = source.items.is_rasch and not self.workbook
+        if (
+            fit
+            and self.kind == "manuscript"
+            and "codes" in (first := section.tables[0]).frame
+            and "link" not in first.frame
+        ):
+            section.tables[0] = Table(first.caption, wide_table(fit, 2))
+        if rasch:
+            frame = section.tables[0].frame.drop(columns=_NOT_OF_RASCH, errors="ignore")
+            section.tables[0] = Table(section.tables[0].caption, frame)
         if fit and (self.workbook or self.full):
-            long = Table("Estimates with 95% limits", parameter_table(fit))
+            frame = parameter_table(fit)
+            frame = (
+                frame[~frame["parameter"].isin(_NOT_OF_RASCH)].reset_index(drop=True)
+                if rasch
+                else frame
+            )
+            long = Table("Estimates with 95% limits", frame)
             section.tables = (
                 [long, *section.tables[1:]] if self.workbook else [*section.tables, long]
             )
@@ -180,17 +257,74 @@ class Contents:
         for note, n in pd.Series(people).groupby(scores["note"].to_numpy()).sum().items():
             if note and n:
                 section.notes.append(f"{str(note).capitalize()}: {counted(n, 'person', 'people')}.")
-        try:
-            method = analysis.method if source.items.is_rasch else "eap"
-            names = [part.name for part in parts_of(source.responses.coding_by_name)]
-            table = score_table(as_face(source.given), method=method, items=names)
-            caption = f"From the sum score to theta ({method.upper()})"
-            section.tables.append(Table(caption, table.drop(columns="log_gamma", errors="ignore")))
-            reliability = marginal_reliability(as_face(source.given), items=names)
+        if analysis.metric is not None:
+            section.facts = {**section.facts, "Metric": self._line.label}
+        if analysis.prior is not None:
+            section.facts = {
+                **section.facts,
+                "Prior": "normal, mean {}, SD {}".format(*analysis.prior),
+            }
+        if self.workbook and (found := self._score_table()):
+            section.tables.append(
+                Table(f"From the sum score to theta ({found[0].upper()})", found[1])
+            )
+        # Several factors have none, and nor have groups or a bare Rasch model.
+        with suppress(InputError):
+            reliability = marginal_reliability(as_face(source.given), items=self._columns)
             section.facts = {**section.facts, "Marginal reliability": f"{reliability:.3f}"}
-        except InputError:
-            pass  # several factors have neither, and groups or a bare Rasch model no reliability
         return section
+
+    @property
+    def _columns(self) -> list[Hashable]:
+        return [part.name for part in parts_of(self.analysis.source.responses.coding_by_name)]
+
+    @property
+    def _line(self) -> Metric:
+        analysis = self.analysis
+        return Metric.of(analysis.metric, analysis.source.given, analysis.method, analysis.prior)
+
+    def _score_table(self) -> tuple[str, pd.DataFrame] | None:
+        analysis, source = self.analysis, self.analysis.source
+        method = analysis.method if source.items.is_rasch else "eap"
+        try:
+            table = score_table(
+                as_face(source.given),
+                method=method,
+                items=self._columns,
+                metric=analysis.metric,
+                prior=analysis.prior,
+            )
+        except InputError:
+            return None
+        return method, table.drop(columns="log_gamma", errors="ignore")
+
+    def _conversion(self) -> Section | None:
+        if (found := self._score_table()) is None:
+            return None
+        (method, table), label = found, self._line.label
+        half = 1.96 * table["se"].where(np.isfinite(table["theta"]))
+        table.insert(3, "lower", table["theta"] - half)
+        table.insert(4, "upper", table["theta"] + half)
+        if abs(self._line.slope) >= _COARSE_METRIC:
+            for name in ("theta", "se", "lower", "upper"):
+                table[name] = [f"{value:z.1f}".replace("nan", "-") for value in table[name]]
+        if (
+            table["code_sum"].isna().all()
+            or (table["code_sum"] == table.index.get_level_values(-1)).all()
+        ):
+            table = table.drop(columns="code_sum")
+        note = (
+            "Only for people who answered every item. The score counts each item's categories "
+            "from 0, "
+            "after any reversal, collapsing or recoding. The limits are 1.96 standard errors away."
+        )
+        caption = f"From the sum score to the {method.upper()} score"
+        return Section(
+            "Conversion table",
+            tables=[Table(caption, table.rename(columns={"theta": label}))],
+            notes=[note],
+            own_page=True,
+        )
 
     def _settings(self) -> Section:
         analysis, plan = self.analysis, self.analysis.context.plan
@@ -199,7 +333,7 @@ class Contents:
         facts = {
             "irtkit": __version__,
             "Libraries": listing(f"{name} {version(name)}" for name in libraries),
-            "Parameters": f"fitted {fitted} by {_ESTIMATORS[source.model.estimator]}",
+            "Parameters": f"fitted {fitted} by {ESTIMATORS[source.model.estimator][0]}",
             "Replicates": f"{plan.n:,}, unless a test gives its own number",
             "Seed": str(plan.seed),
             **analysis.settings,
@@ -209,6 +343,10 @@ class Contents:
                 listing(f"{key}={value!r}" for key, value in options.items()) or "defaults"
             )
         return Section("Settings", facts=facts)
+
+
+def _present(sections: Mapping[str, Section | None]) -> dict[str, Section]:
+    return {key: own for key, own in sections.items() if own}
 
 
 def _tables(by_caption: Mapping[str, pd.DataFrame]) -> list[Table]:

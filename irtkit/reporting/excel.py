@@ -43,7 +43,7 @@ def _section_rows(section: Section, tables: list[Table]) -> Iterator[Row]:
         yield False, []
         yield from _table_rows(table)
     yield False, []
-    yield from ((False, [note]) for note in section.notes)
+    yield from ((False, [note]) for note in (*section.notes, *section.code.splitlines()))
 
 
 def _table_rows(table: Table) -> Iterator[Row]:

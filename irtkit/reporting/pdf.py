@@ -8,6 +8,7 @@ from typing import Any
 from irtkit.io.libraries import library
 from irtkit.plot.fonts import bold_font_file, fonts_for
 from irtkit.reporting.document import (
+    SHADES,
     Document,
     Figure,
     Section,
@@ -52,7 +53,9 @@ class _Pages:
         pdf.add_page()
 
     def section(self, section: Section) -> None:
-        self._make_room(1.2, 0.25)
+        if section.own_page:
+            self.pdf.add_page()
+        self._make_room(1.6, 0.25)
         self.pdf.start_section(self._ready(section.title))
         self.paragraph(section.title, 12, "B")
         for sentence in section.sentences:
@@ -60,13 +63,15 @@ class _Pages:
         for name, value in section.facts.items():
             self._make_room(0.2)
             self.pdf.set_font(self._family, "B", 8)
-            self.pdf.cell(_FACT_WIDTH, 8 / 52, self._ready(name))
+            self.pdf.cell(max(_FACT_WIDTH, self._width(name) + 0.1), 8 / 52, self._ready(name))
             self.paragraph(value, 8, gap=0)
         for table in section.tables:
             self._table(table)
         self.pdf.ln(0.06)
         for note in section.notes:
             self.paragraph(note, 7.5)
+        if section.code:
+            self.paragraph(section.code, 8)
         for figure in section.figures:
             self._figure(figure)
 
@@ -114,11 +119,18 @@ class _Pages:
             self.paragraph(table.caption + " (continued)" * bool(part), 8, "B", 0.03)
             own, sizes = [columns[k] for k in run], [widths[k] for k in run]
             self._head(own, sizes)
-            for row in zip(*(column.cells for column in own), strict=True):
+            for k, row in enumerate(zip(*(column.cells for column in own), strict=True)):
                 if self._make_room(_height(row)):
                     self._head(own, sizes)
+                self._shade([column.marks.get(k) for column in own], sizes, _height(row))
                 self._row(row, own, sizes)
             self._rule(sizes)
+
+    def _shade(self, marks: Sequence[bool | None], widths: Sequence[float], height: float) -> None:
+        for k, clear in enumerate(marks):
+            if clear is not None:
+                with self.pdf.local_context(fill_color="#" + SHADES[clear]):
+                    self.pdf.rect(_MARGIN + sum(widths[:k]), self.pdf.y, widths[k], height, "F")
 
     def _head(self, columns: Sequence[TextColumn], widths: Sequence[float]) -> None:
         self._rule(widths)

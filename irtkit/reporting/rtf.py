@@ -65,13 +65,17 @@ def _caption(text: str) -> str:
 
 
 def _section(section: Section) -> Iterator[str]:
-    yield _paragraph(section.title, r"\s1\outlinelevel0\b\fs26\keepn\sb360\sa120")
+    yield _paragraph(
+        section.title, r"\s1\outlinelevel0\b\fs26\keepn\sb360\sa120" + r"\pagebb" * section.own_page
+    )
     yield from (_paragraph(sentence, r"\fs20\sa100") for sentence in section.sentences)
     for name, value in section.facts.items():
         yield rf"\pard\plain\fs18\li3000\fi-3000\tx3000{{\b {_text(name)}}}\tab {_text(value)}\par"
     for table in section.tables:
         yield from _table(table)
     yield from (_paragraph(note, r"\fs17\sb80") for note in section.notes)
+    if section.code:
+        yield _paragraph(section.code, r"\fs17\sb120")
     yield from map(_figure, section.figures)
 
 
@@ -106,7 +110,11 @@ def _table(table: Table) -> Iterator[str]:
         yield _row(headings, [rf"{style}\b\keepn" for style in styles], edges, "tb", r"\trhdr")
         rows = list(zip(*(columns[k].cells for k in run), strict=True))
         for number, row in enumerate(rows, 1):
-            yield _row(row, styles, edges, "b" * (number == len(rows)))
+            own = [
+                s + r"\b" * (number - 1 in columns[k].marks)
+                for s, k in zip(styles, run, strict=True)
+            ]
+            yield _row(row, own, edges, "b" * (number == len(rows)))
     yield r"\pard\plain\fs8\par"
 
 

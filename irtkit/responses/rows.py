@@ -85,3 +85,15 @@ def row_numbers(
 
 def _n_axes(given: ByRow) -> int:
     return np.ndim(cast(ArrayLike, given))
+
+
+def groups_of_rows(group: ByRow, frame: pd.DataFrame | None, index: pd.Index) -> pd.Series | None:
+    """By position, with any gaps. Without a frame they are for a Fit's own rows."""
+    if group is None:
+        return None
+    if frame is None and pd.api.types.is_scalar(group):
+        raise InputError(
+            f"A Fit keeps no other columns. Pass each row's group, such as group=data[{group!r}]."
+        )
+    frame = pd.DataFrame(index=index) if frame is None else frame
+    return row_values("group", group, frame)[0].reset_index(drop=True)

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -90,3 +90,9 @@ def non_negative(argument: str, value: object) -> float:
     if not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
         raise InputError(f"{argument} must be a number, 0 or more, not {value!r}.")
     return float(value)
+
+
+def all_of(parts: Sequence[str], between: str = ", ") -> str:
+    """For running text: a, b and c."""
+    first = between.join(parts[:-1])
+    return f"{first}{between.rstrip(', ')} and {parts[-1]}" if first else parts[-1]

@@ -209,7 +209,7 @@ def test_other_layouts_give_the_same_fit(tmp_path, monkeypatch, capsys, lsat7):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("analyze survey.csv --out report.docx", "must end in one of"),
+        ("analyze survey.csv --out report.odt", "must end in one of"),
         ("analyze survey.csv --out nowhere/report.html", "folder is absent"),
         ("analyze survey.csv --D 1.7", "--D: only for --parameters"),
         (

@@ -135,6 +135,7 @@ def run_on_halves(test, data, **reading):
 OF_DATA = {
     "item_statistics": irt.item_statistics,
     "polychoric": irt.polychoric,
+    "scalability": irt.scalability,
     **{
         name: partial(run_on_halves, test) for name, test in TESTS.items() if test.needs == "scales"
     },
@@ -152,6 +153,9 @@ OF_FIT = {
     "score_table": lambda fit, _: irt.score_table(fit).drop(columns="code_sum"),
     "plausible_values": lambda fit, _: irt.plausible_values(fit, seed=1),
     "marginal_reliability": lambda fit, _: irt.marginal_reliability(fit),
+    "targeting": lambda fit, _: irt.targeting(fit),
+    "short_form": lambda fit, _: irt.short_form(fit, 2),
+    "crosswalk": lambda fit, _: irt.crosswalk(fit, fit),
     "simulate": lambda fit, _: len(irt.simulate(fit, seed=1)),
     **{name: partial(run_test, test) for name, test in TESTS.items() if test.needs != "scales"},
     "dif by regression": lambda fit, data: irt.dif(fit, alternating(data), method="logistic"),
@@ -166,6 +170,7 @@ PLOTS = {
     "loadings": lambda fit, _: irt.plot.loadings(fit),
     "population": lambda fit, _: irt.plot.population(fit),
     "wright_map": lambda fit, _: irt.plot.wright_map(fit),
+    "item_fit": lambda fit, data: irt.plot.item_fit(fit, group=alternating(data)),
     "mean_fit": lambda fit, _: irt.plot.mean_fit(fit, replications=2, seed=1),
     "by sum score": lambda fit, _: irt.plot.category_fit(irt.sum_score_fit(fit)),
     "along theta": lambda fit, _: irt.plot.category_fit(irt.pseudocount_fit(fit, replications=0)),

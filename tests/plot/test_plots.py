@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from drawing import labels
+from matplotlib.colors import to_rgb
 from matplotlib.text import Text
+from scipy import stats
 from scipy.stats import binom
 from support import assert_close, rasch_data
 
@@ -124,7 +126,7 @@ def test_fit_plots_from_saved_tables(data):
     )
     stone = irt.pseudocount_fit(fit, replications=0)
     plot = irt.plot.category_fit(saved(stone.frequencies), items="score")
-    assert {"Theta", "score = 4"} <= labels(plot)
+    assert {"Theta (units of the model)", "score = 4"} <= labels(plot)
     top = plot.data[plot.data["code"] == 4]
     assert_close(top["expected"], fit.model.probabilities(top["theta"])["score", 4], 1e-9)
     assert_close(
@@ -176,3 +178,83 @@ def test_overview_and_the_variance_alone(fit, data):
     alone = irt.plot.scree(matrix, variance="only")
     assert len(alone.data) == 2 * 3
     assert len(alone.draw().axes) == 1
+
+
+@pytest.mark.parametrize("model", ["pcm", "grm", "nominal"])
+@pytest.mark.parametrize("by_group", [False, True])
+def test_points_lie_on_the_curve_even_with_four_items(model, by_group):
+    """With so many people, means at estimated scores would miss it by many errors."""
+    rng, group = np.random.default_rng(1), np.arange(30_000) % 2
+    data = rasch_data(1, 500, [2] * 4)
+    truth = (irt.fit_cml(data) if model == "pcm" else irt.fit_mml(data, model)).model
+    drawn = irt.simulate(truth, theta=rng.normal(group * by_group), seed=1)
+    drawn = drawn.mask(rng.random(drawn.shape) < 0.1)
+    points = irt.plot.item_fit(truth, drawn, group=group if by_group else None).data
+    curve = [
+        truth.probabilities([row.theta])[row.item].iloc[0] @ np.arange(3)
+        for row in points.itertuples()
+    ]
+    z = (points["observed"] - curve) / (points["upper"] - points["observed"]) * 1.96
+    assert len(z) >= 24 * (1 + by_group)
+    assert z.abs().max() < stats.norm.isf(0.005 / len(z))
+
+
+def test_item_fit_shows_plain_means_and_dif(data):
+    points = irt.plot.item_fit(irt.fit_cml(data), items="score", intervals=1).data
+    inside = data[data.sum(axis=1).between(4, 8)]
+    assert_close(points[["n", "observed"]], [[len(inside), inside["score"].mean() - 1]], 1e-12)
+    verbal = irt.datasets.verbal_aggression()
+    fit = irt.fit_cml(verbal.iloc[:, :24])
+    plot = irt.plot.item_fit(fit, verbal, items="S2WantShout", group="gender", metric="T")
+    assert {"gender", "male", "T-score"} <= labels(plot)
+    assert (plot.data["observed"] < plot.data["expected"])[plot.data["group"] == "male"].all()
+
+
+def test_plots_take_a_metric(data):
+    fit = irt.fit_mml(data)
+    for draw in (
+        irt.plot.icc,
+        irt.plot.information,
+        irt.plot.wright_map,
+        irt.plot.population,
+        irt.plot.item_fit,
+    ):
+        plain, moved = draw(fit), draw(fit, metric="T")
+        assert_close(moved.data["theta"], 50 + 10 * plain.data["theta"], 1e-9)
+        assert (plain.labels.x, moved.labels.x) == ("Theta (population SDs)", "T-score")
+    plot = irt.plot.information(fit, metric="T", people=True, xlim=(40, 60))
+    errors = plot.data[plot.data["panel"] == "Standard error"]
+    assert_close(
+        errors["value"],
+        10 * fit.model.information(errors["theta"] / 10 - 5).sum(axis=1) ** -0.5,
+        1e-9,
+    )
+    assert "Shaded: the people" in labels(plot)
+
+
+def test_a_code_has_one_colour_and_higher_ones_are_lighter(fit):
+    def shades(plot):
+        scale = plot.scales.get_scales("color")
+        return dict(zip(scale.limits, scale.map(list(scale.limits)), strict=True))
+
+    whole = shades(irt.plot.icc(fit))
+    assert (
+        shades(irt.plot.wright_map(fit)).items()
+        < whole.items()
+        > shades(irt.plot.icc(fit, items="item")).items()
+    )
+    assert (np.diff([np.dot(to_rgb(own), [0.3, 0.59, 0.11]) for own in whole.values()]) > 0.1).all()
+
+
+def test_the_scree_line_is_what_independent_items_give():
+    rng = np.random.default_rng(1)
+    sets = [pd.DataFrame(rng.binomial(2, np.linspace(0.1, 0.5, 8), (400, 8))) for _ in range(100)]
+    first = [irt.eigenvalues(irt.polychoric(own))["eigenvalue"][1] for own in sets]
+    line = irt.plot.scree(irt.polychoric(sets[0])).layers[-1].geom.data
+    assert line["value"][0] == pytest.approx(np.quantile(first, 0.95), abs=np.std(first))
+
+
+def test_q3_is_white_at_its_mean(fit):
+    pairs = irt.local_dependence(fit)
+    limits = irt.plot.heatmap(pairs, column="Q3").scales.get_scales("fill").limits
+    assert np.mean(limits) == pytest.approx(pairs.table["Q3"].mean())

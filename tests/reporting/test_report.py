@@ -1,4 +1,5 @@
 import base64
+import html
 import os
 import re
 import sys
@@ -6,6 +7,7 @@ import warnings
 from html.parser import HTMLParser
 
 import designs
+import docx
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -68,7 +70,25 @@ def workbook_text(path):
     return "|".join(f"{c.value:.3f}" if isinstance(c.value, float) else str(c.value) for c in cells)
 
 
+def word_text(path):
+    file = docx.Document(path)
+    cells = [cell.text for table in file.tables for row in table.rows for cell in row.cells]
+    return "|".join([*(own.text for own in file.paragraphs), *cells])
+
+
+def latex_text(path):
+    text = path.read_text("utf-8")
+    assert len(re.findall(r"(?<!\\)\{", text)) == len(re.findall(r"(?<!\\)\}", text))
+    words = {r"\textbackslash{}": "\0", r"\textasciicircum{}": "^", "{*}": "*", "-{}-": "--"}
+    for command, character in words.items():
+        text = text.replace(command, character)
+    return re.sub(r"\\([#$%&_{}])", r"\1", text).replace("\0", "\\")
+
+
 TEXT = {
+    "docx": word_text,
+    "tex": latex_text,
+    "md": lambda path: re.sub(r"\\(.)", r"\1", path.read_text("utf-8")),
     "html": lambda path: Page(path).text,
     "rtf": rtf_text,
     "pdf": lambda path: " ".join(page.extract_text() for page in pypdf.PdfReader(path).pages),
@@ -91,7 +111,7 @@ def test_html_stands_alone_with_its_plots(tmp_path, oddly_named):
         irt.report(oddly_named, tmp_path / "r.html", scales=scales, group=group, bootstrap=19)
     )
     pictures = [address for address in page.addresses if not address.startswith("#")]
-    assert len(pictures) >= 7
+    assert len(pictures) >= 4
     for address in pictures:
         assert base64.b64decode(address.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
     assert not page.tags & {"script", "i", "link"}
@@ -128,7 +148,9 @@ def test_workbook_has_the_numbers_of_the_functions_in_full(tmp_path, lsat7):
 
 
 def findings(path):
-    return Page(path).text.rpartition("What needs attention")[2].partition("A finding has")[0]
+    """What needs attention, and what the single tests say."""
+    lists = re.findall(r'<ul class="findings">(.*?)</ul>', path.read_text("utf-8"))
+    return html.unescape(re.sub("<[^>]+>", "|", "".join(lists)))
 
 
 def test_sentences_name_what_was_planted(tmp_path, no_plots):
@@ -202,7 +224,7 @@ def test_every_kind_of_model(tmp_path, kind):
         "factors": lambda: (
             irt.fit_mml(data, factors={"a": data.columns[::2], "b": data.columns[1::2]}),
             {},
-            "theta_b",
+            "Theta b",
         ),
         "groups": lambda: (irt.fit_mml(data, group=gender), {"form": "full"}, "female"),
         "imported": lambda: (
@@ -251,7 +273,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, no_plots, lsa
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("r.docx", {}, "must end in one of .html"),
+        ("r.odt", {}, "must end in one of .html"),
         ("absent/r.html", {}, "folder is absent"),
         ("r.pdf", {}, "pip install fpdf2"),
         ("r.html", {"form": "long"}, "'short', 'full'"),
@@ -282,10 +304,10 @@ def test_labels_are_kept_saved_and_drawn(tmp_path, oddly_named):
 def test_a_floor_leads_the_report_and_no_item_is_blamed(tmp_path, no_plots):
     fit = irt.fit_mml(designs.population(2, "floor"), "gpcm")
     irt.report(fit, tmp_path / "r.html", tests=["locate_misfit", "sum_score_fit"], seed=1)
-    leading, further = Page(tmp_path / "r.html").text.split("What the single tests say")[1:3]
+    leading = findings(tmp_path / "r.html")
     assert "a refit with population='auto'" in leading
     assert "better described as normal, with a floor" in leading
-    assert "No item misfits clearly" in further
+    assert not re.search(r"\bi\d", leading)
     assert (irt.sum_score_fit(fit).table["p_X2_holm"] < 0.05).sum() > 2
 
 
@@ -302,7 +324,7 @@ def test_dif_is_purified_and_by_a_method_that_suits(tmp_path, no_plots, design, 
     path = irt.report(fit, tmp_path / "r.html", group=data["group"], tests="dif", bootstrap=0)
     table = irt.dif(data, "group", method=method, model="gpcm", purify=True).table
     assert set(re.findall(r"i\d+", findings(path))) == set(table.index[table["p_holm"] <= 0.05])
-    for words in (title, "gives each item its own slope", "difference_adjusted"):
+    for words in (title, "gives each item its own slope", "Adjusted difference"):
         assert words in Page(path).text
 
 

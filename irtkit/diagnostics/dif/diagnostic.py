@@ -10,7 +10,7 @@ import pandas as pd
 from irtkit.diagnostics.dif.api import dif
 from irtkit.diagnostics.dif.cautions import one_slope, slopes_mislead
 from irtkit.diagnostics.dif.covariate import GroupVariable, has_many_numbers
-from irtkit.diagnostics.dif.result import Dif, record_of
+from irtkit.diagnostics.dif.result import METHODS_OF_DIF, Dif, record_of
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
 from irtkit.diagnostics.shared.findings import named
 from irtkit.diagnostics.shared.results import with_notes
@@ -24,6 +24,13 @@ from irtkit.support.faces import unwrap
 from irtkit.support.notes import Finding
 
 _ITEMS_IN_SHORT = 12
+_SOURCES = {
+    "cml": "Kelderman 1989",
+    "mml": "Thissen et al. 1993",
+    "mh": "Dorans and Holland 1993",
+    "logistic": "Choi et al. 2011",
+    "score": "Merkle and Zeileis 2013",
+}
 
 
 def _call(context: Context, **options: Any) -> Dif:
@@ -97,11 +104,20 @@ def _finding(result: Dif, context: Context) -> list[str]:
             f"effect means lower responses {than}."
         )
         found += [note for note in record.notes if isinstance(note, Finding)]
-    elif table["p_holm"].notna().any():
-        found.append("No item differs clearly between the groups.")
     if (untested := table["p_holm"].isna()).any():
         found.append(f"Not tested for DIF: {named(table.index[untested])}.")
     return found
+
+
+def _described(result: Dif) -> str:
+    name, method = record_of(result).setup.variable.name, METHODS_OF_DIF[result.method][0]
+    anchors = (
+        f", with {result.table['anchor'].sum()} items as anchors"
+        if "anchor" in result.table
+        else ""
+    )
+    how = f"{method} ({_SOURCES[result.method]}){anchors}"
+    return f"differential item functioning by {name} with {how}"
 
 
 def _plots(result: Dif, view: View) -> Iterator[Plot]:
@@ -130,4 +146,5 @@ DIAGNOSTIC = Diagnostic(
     call=_call,
     needs="group",
     flags={"purify": "purify", "method": "dif_method", "bootstrap": "dif_bootstrap"},
+    described=_described,
 )

@@ -32,7 +32,7 @@ from irtkit.support.replicates import Executor
 REPLICATES = 199
 # The population's part of the 5%.
 _POPULATION_LEVEL = 0.01
-_PAIRS_THAT_SUGGEST_A_FACTOR = 3
+PAIRS_THAT_SUGGEST_A_FACTOR = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,7 +142,7 @@ def locate_misfit(
     if not call and mended is not given and mended.call:
         call = mended.call.text()
     notes += more + [f".fit is the repaired fit: {call}"] * bool(call)
-    if sum(c.kind == "pair" and not c.trivial for c in causes) >= _PAIRS_THAT_SUGGEST_A_FACTOR:
+    if sum(c.kind == "pair" and not c.trivial for c in causes) >= PAIRS_THAT_SUGGEST_A_FACTOR:
         notes.append(
             "So many dependent pairs may be the mark of more than one dimension. Look at their "
             "content, and try martin_lof or fit_mml with factors=2."
@@ -183,8 +183,6 @@ def _working(fit: FitRecord) -> Working:
 
 
 def _finding(result: LocatedMisfit, context: Context) -> list[str]:
-    if result.table.empty:
-        return [f"No cause of misfit stands out. Tested: {unwrap(result).facts['Tested']}."]
     return [
         row["note"].replace(
             ". ", f" (effect {row['effect']:+.2f}, p {format_p(row['p_value'])}). ", 1
@@ -216,4 +214,9 @@ DIAGNOSTIC = Diagnostic(
     applies=_applies,
     finding=_finding,
     call=_call,
+    late_sheet=True,
+    described=lambda found: (
+        f"the causes of misfit by a stepwise search over {unwrap(found).facts['Tested']}, "
+        "under one error rate of 5%"
+    ),
 )

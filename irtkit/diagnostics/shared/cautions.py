@@ -64,7 +64,7 @@ def design_notes(source: Source) -> list[str]:
 
 
 def source_notes(
-    source: Source, p_values: Floats | None = None, what: str = "items"
+    source: Source, p_values: Floats | None = None, what: str = "items", size: str = "rmsea"
 ) -> Sequence[str]:
     """Cautions that follow from where the parameters came from."""
     notes = design_notes(source)
@@ -90,7 +90,7 @@ def source_notes(
             )
             if source.fit is None
             else f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
-            "large sample, go by rmsea.",
+            f"large sample, go by {size}.",
         )
     return notes
 

@@ -27,6 +27,8 @@ class Context:
     plan: Bootstrap
     group: pd.Series | None = None  # by row, for DIF
     scales: Subscales = field(default_factory=dict)
+    # Whether the scales are merely the halves of the test.
+    halves: bool = False
     # Whether the number of replicates was left to the tests.
     usual_replicates: bool = False
     # The user's own fit, if `source` is a refit with another population.
@@ -74,6 +76,8 @@ class View:
     full: bool
     workbook: bool
     most_rows: int
+    # The items that any test finds to misfit, the clearest first.
+    flagged: Sequence[Hashable] = ()
 
     @property
     def few_items(self) -> bool:
@@ -106,6 +110,7 @@ class Plot:
     # Items to draw, and how many of them go in one figure.
     items: Sequence[Hashable] | None = None
     items_per_figure: int = 12
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 def always(context: Context) -> bool:
@@ -126,6 +131,9 @@ def usual_page(result: Summarised, view: View) -> Page:
     for name in (*names, "item_summary", "person_summary", "persons"):
         if isinstance(table := getattr(result, name, None), pd.DataFrame):
             tables |= view.limited(name.replace("_", " ").capitalize(), table)
+    for name in ("eigenvalues", "loadings"):
+        if isinstance(column := getattr(result, name, None), pd.Series):
+            tables[name.capitalize()] = column.to_frame()
     return Page(replace(summary, title="", tables=tables))
 
 
@@ -141,6 +149,8 @@ class Diagnostic(Generic[R]):
     applies: Callable[[Context], bool]
     # Plain sentences on what it found.
     finding: Callable[[R, Context], list[str]]
+    # For a methods section: what was done, with citations that reporting/references.py knows.
+    described: Callable[[R], str]
     plots: Callable[[R, View], Iterable[Plot]] | None = None
     page: Callable[[Any, View], Page] = usual_page
     # For a function that does not take `source` first: from the context and its own options.
@@ -152,6 +162,8 @@ class Diagnostic(Generic[R]):
     item_p: Callable[[R, Context], pd.Series | None] | None = None
     # Whether its notes on the parameters' origin go among the findings.
     checks_origin: bool = False
+    # Whether a workbook has its sheet after those of the tests that were released before it.
+    late_sheet: bool = False
     # The title of an appendix with its `frequencies`.
     frequencies: str | None = None
     # The command's flag behind each of its keywords.

@@ -19,7 +19,7 @@ from irtkit.support.display import format_p
 from irtkit.support.errors import listing
 
 LEVEL = 0.05
-_WORST_IN_SHORT, _PANELS_PER_FIGURE = 3, 15
+MOST_ITEMS_IN_SHORT, _PANELS_PER_FIGURE = 12, 15
 
 
 def can_reject(plan: Bootstrap) -> bool:
@@ -82,14 +82,16 @@ def item_test(
 
 
 def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
-    """Observed against expected responses. The short form draws the items that fit worst."""
+    """Observed against expected responses. The short form draws those that this test flags."""
     source, table = view.context.source, table_of(result).dropna(subset="n_cells")
     flagged = misfitting(adjusted_p("p_X2_holm", result, view.context))
-    worst = list(dict.fromkeys([*flagged, *table.sort_values("rmsea", ascending=False).index]))
+    # With groups or several factors there is no other figure of an item's fit.
+    flagged = list(dict.fromkeys([*flagged, *(() if view.context.plain else view.flagged)]))
+    shown = [name for name in flagged if name in table.index][:MOST_ITEMS_IN_SHORT]
     yield Plot(
-        "Observed and expected responses" + ("" if view.full else " to the items that fit worst"),
+        "Observed and expected responses" + ("" if view.full else " to the items that misfit"),
         "category_fit",
-        list(table.index) if view.full else worst[:_WORST_IN_SHORT],
+        list(table.index) if view.full else shown,
         _PANELS_PER_FIGURE // ((int(source.items.top.max()) + 1) * len(source.model.groups)),
     )
 

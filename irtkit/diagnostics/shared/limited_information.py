@@ -152,3 +152,13 @@ def _given_totals(source: Source) -> MarginTest:
     costly = margins.size**2 * len(score_groups(responses).booklets) > _COSTLY
     size = float(people[people > 0].mean())
     return MarginTest(*weights.test(source), residuals, [size], weights if costly else _own_weights)
+
+
+def independence_test(source: Source) -> tuple[float, int]:
+    """The same statistic for independent items, where it comes to Σ n r² over the pairs."""
+    margins, statistic, df = _margins(tuple(source.items.top.tolist())), 0.0, 0
+    for _, own in source.responses.by_group():
+        _, people, correlations, _ = margins.observed(own)
+        statistic += float(np.nansum(people[-len(correlations) :] * correlations**2))
+        df += int(np.isfinite(correlations).sum())
+    return statistic, df

@@ -1,6 +1,6 @@
 """Yen's Q3: the correlations of the items' residuals at the estimated scores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -17,9 +17,16 @@ _LOGITS_PER_KNOT = 0.08
 
 def residual_correlations(source: Source, theta: Floats) -> Floats:
     """Q3 as [item, item], over the people with a finite theta who answered both."""
-    n_items = len((Members.of(source) or source).responses.names)
+    return pairwise_correlations(
+        _residuals(source, theta.reshape(len(theta), -1)),
+        len((Members.of(source) or source).responses.names),
+    )
+
+
+def pairwise_correlations(runs: Iterable[tuple[Floats, Flags, Floats]], n_items: int) -> Floats:
+    """From runs of rows: values and which are given, both [row, item], and people [row, 1]."""
     n, sums, squares, products = np.zeros((4, n_items, n_items))
-    for residual, answered, people in _residuals(source, theta.reshape(len(theta), -1)):
+    for residual, answered, people in runs:
         # With nothing missing, every pair has the same people, and one column stands for all.
         partners = people if answered.all() else answered * people
         residual *= answered

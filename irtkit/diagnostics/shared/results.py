@@ -1,6 +1,6 @@
 """What the results of tests have in common."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -36,6 +36,8 @@ class ResultRecord:
     observed_extreme: float = np.nan
     # The attribute with a row for each item or pair.
     table: str = "table"
+    # The result's fields that a bootstrap sets, if it is of no usual kind.
+    from_null: Callable[[Null], dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -101,7 +103,9 @@ class TableTest(Bootstrapped):
         if self.history.empty:
             return {}
         ranges = {
-            f"Range of all {name} values": f"{lower:.3f} to {upper:.3f} in 95% of the replicates"
+            f"Range of all {name.replace('_', ' ')} values": (
+                f"{lower:.3f} to {upper:.3f} in 95% of the replicates"
+            )
             for name, lower, upper in self.critical_ranges.dropna().itertuples()
         }
         return {"Bootstrap": self._replicates(), **ranges}
@@ -151,9 +155,12 @@ def with_shared_bootstrap(results: Sequence[B], plan: Bootstrap) -> list[B]:
     nulls, notes = plan.run(records[0].source, [r.statistics for r in records if r.statistics])
     done = []
     for result, record, null in zip(results, records, nulls, strict=True):
-        own = replace(record, notes=(*record.notes, *notes), observed_extreme=null.observed_extreme)
-        columns = _additions(result, null) if isinstance(result, TableTest) else {}
-        done.append(replace(result, history=null.history(), seed=plan.seed, _record=own, **columns))
+        fields = _additions(result, null) if isinstance(result, TableTest) else {}
+        fields = {"history": null.history(), "observed_extreme": null.observed_extreme} | fields
+        fields |= record.from_null(null) if record.from_null else {}
+        observed = fields.pop("observed_extreme")
+        own = replace(record, notes=(*record.notes, *notes), observed_extreme=observed)
+        done.append(replace(result, seed=plan.seed, _record=own, **fields))
     return done
 
 
