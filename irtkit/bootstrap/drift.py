@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from irtkit.bootstrap.stack import Stack
+from irtkit.bootstrap.statistics import Statistics
 from irtkit.fits.source import Source
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
@@ -28,23 +30,42 @@ _NO_SPREAD = 1e-8
 class Covariates:
     """From a refitted data set: the item parameters, then any statistics that its model implies."""
 
-    statistics: Callable[[Source], Floats]
+    statistics: Statistics
     # Every possible row, standing for all the people of its group who answered those items.
     patterns: Responses | None
 
     @classmethod
-    def of(cls, statistics: Callable[[Source], Floats], source: Source) -> "Covariates":
+    def of(cls, statistics: Statistics, source: Source) -> "Covariates":
         one_factor = len(source.model.factors) == 1
         return cls(statistics, _all_patterns(source.responses) if one_factor else None)
 
-    def __call__(self, source: Source) -> Floats:
+    @property
+    def of_stack(self) -> Callable[[Stack], Floats] | None:
+        return self._of_stack if self.patterns is None or self.statistics.of_stack else None
+
+    def _of_stack(self, stack: Stack) -> Floats:
+        if self.patterns is None or self.statistics.of_stack is None:
+            return stack.vectors
+        if Covariates not in stack.memo:
+            design = stack.design.memo.setdefault(
+                Covariates, replace(stack.design, responses=self.patterns)
+            )
+            every = Stack(
+                design, np.tile(self.patterns.categories, (len(stack), 1, 1)), stack.vectors
+            )
+            shares = np.exp(every.expect(design.grid(None))[0])
+            stack.memo[Covariates] = replace(every, freq=self.patterns.freq * shares)
+        implied = self.statistics.of_stack(stack.memo[Covariates])
+        return np.hstack([stack.vectors, implied.reshape(len(stack), -1)])
+
+    def compute(self, source: Source) -> Floats:
         parts = [
             group.bank.standardised(group.population)
             for group in source.model.groups
             if group.population
         ]
         if self.patterns is not None:
-            parts.append(self.statistics(_expected_data(source, self.patterns)).ravel())
+            parts.append(self.statistics.compute(_expected_data(source, self.patterns)).ravel())
         return np.concatenate(parts)
 
 

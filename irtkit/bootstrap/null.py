@@ -31,6 +31,21 @@ class Null:
         )
         self._extremes: list[Floats] = []
 
+    @property
+    def width(self) -> int:
+        return self.observed.size + (self._drift.observed.size if self._drift else 0)
+
+    def add_each(self, replicates: Floats) -> None:
+        """As `add`, for rows."""
+        n = 0 if self._kept is None else min(len(replicates), self._room - len(self._kept) - 1)
+        if self._kept is not None:
+            self._kept += list(
+                replicates[:n, : self.observed.size].reshape(n, *self.observed.shape)
+            )
+            self._covariates += list(replicates[:n, self.observed.size :])
+        for row in replicates[n:]:
+            self.add(row)
+
     def add(self, replicate: Floats) -> None:
         """Its statistics, then any covariates of the drift. One that failed is all NaN."""
         values, covariates = np.split(replicate.ravel(), [self.observed.size])

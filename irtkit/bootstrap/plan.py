@@ -1,14 +1,14 @@
 """Simulating, refitting and testing again. Several tests can share the same replicates."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from irtkit.bootstrap.drift import Covariates, Drift
 from irtkit.bootstrap.null import Null
-from irtkit.bootstrap.replicate import Replicator
+from irtkit.bootstrap.replicate import Computation, Replicator
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.fits.source import Source
 from irtkit.support.arrays import Floats
@@ -17,10 +17,11 @@ from irtkit.support.errors import ConvergenceWarning, InputError, counted, warn,
 from irtkit.support.parallel import Seed, settle_seed
 from irtkit.support.replicates import Executor, Work, check_executor, run_replicates
 
-_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 250_000, 10
-# A smaller replicate spends its time in Python, where threads only get in each other's way.
+_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK, _MOST_IN_A_STACK = 250_000, 10, 50
+# Unless it is in a stack, a smaller replicate spends its time in Python, where threads only get in
+# each other's way.
 _RESPONSES_FOR_THREADS = 30_000
-_FAILURES_THAT_MATTER = 0.05
+_FAILURES_THAT_MATTER, _PLAINLY_LARGE = 0.05, 0.12
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Bootstrap:
     refit: bool | None
     executor: Executor | None
     progress: bool
+    # How many to go on to, where `n` leave a verdict open.
+    most: int = 0
 
     @classmethod
     def of(
@@ -41,6 +44,16 @@ class Bootstrap:
             raise InputError(f"refit must be True or False, not {refit!r}.")
         check_executor(executor)
         return cls(whole_number("bootstrap", n, 0), settle_seed(seed), refit, executor, progress)
+
+    def further(self, p_values: ArrayLike) -> "Bootstrap | None":
+        """The longer run, unless each p is plain: the smallest possible, or far above the level.
+
+        Stopping at a large p can only lower the rate of rejections. A p that is the smallest of 200
+        would have ended above 5% in fewer than 4 of 100,000 longer runs.
+        """
+        p = np.asarray(p_values, float)
+        unsettled = self.most > self.n and ((p > 1.5 / (self.n + 1)) & (p < _PLAINLY_LARGE)).any()
+        return replace(self, n=self.most) if unsettled else None
 
     @one_blas_thread
     def replicates(
@@ -62,28 +75,33 @@ class Bootstrap:
         """Each test's null distribution, the same as it would be alone, and notes on the run."""
         job, notes = Replicator.of(source, self.refit)
         nulls, bounds = [], [0]
-        computed: list[Callable[[Source], Floats]] = []
+        computed: list[Computation] = []
         for test in tests:
-            observed = test.compute(source)
+            observed = job.observed(test, source)
             covariates, drift = _drift(test, source, job)
             nulls.append(Null(test, observed, drift))
-            computed += [test.compute, *covariates]
-            bounds.append(bounds[-1] + observed.size + (drift.observed.size if drift else 0))
+            computed += [test, *covariates]
+            bounds += [bounds[-1] + observed.size]
+            bounds += [bounds[-1] + drift.observed.size] if drift else []
         size, failed = job.source.responses.categories.size, 0
         for chunk in run_replicates(
-            replace(job, tests=computed, width=bounds[-1]),
+            replace(job, tests=computed, bounds=bounds),
             self.n,
             seed=self.seed,
-            chunk_size=min(_RESPONSES_PER_CHUNK // size, _MOST_PER_CHUNK),
+            chunk_size=min(
+                _RESPONSES_PER_CHUNK // size, _MOST_IN_A_STACK if job.design else _MOST_PER_CHUNK
+            ),
             label="Bootstrap",
             progress=self.progress,
             executor=self.executor,
-            threaded=size >= _RESPONSES_FOR_THREADS or len(source.model.factors) > 1,
+            threaded=bool(job.design)
+            or size >= _RESPONSES_FOR_THREADS
+            or len(source.model.factors) > 1,
         ):
-            for row in chunk:
-                failed += bool(np.isnan(row).all())
-                for null, (start, stop) in zip(nulls, pairwise(bounds), strict=True):
-                    null.add(row[start:stop])
+            failed += int(np.isnan(chunk).all(axis=1).sum())
+            ends = np.cumsum([null.width for null in nulls])
+            for null, own in zip(nulls, np.hsplit(chunk, ends[:-1]), strict=True):
+                null.add_each(own)
         for null in nulls:
             null.close()
         return nulls, notes + failure_notes(failed, self.n)
@@ -98,10 +116,10 @@ def _drift(
         return [], None
     # Unrotated, as the replicates are.
     source = job.tested(job.source.responses, given.fit.estimator.estimates)
-    covariates = Covariates.of(test.compute, source)
+    covariates = Covariates.of(test, source)
     items = np.arange(len(source.responses.names))[:, None] if test.pairs is None else test.pairs
     rows = [list(test.names).index(name) for name in test.at_scores]
-    return [covariates], Drift(source, rows, items, covariates(source))
+    return [covariates], Drift(source, rows, items, job.observed(covariates, source))
 
 
 def failure_notes(failed: int, n: int) -> list[str]:

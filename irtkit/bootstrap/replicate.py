@@ -1,18 +1,32 @@
-"""One replicate: simulate a data set, refit it, and compute the tests' statistics."""
+"""Replicates: simulate data sets, refit them, and compute the tests' statistics."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
 from irtkit.bootstrap.draws import Draw, drawing, one_row_each
 from irtkit.bootstrap.imported import fit_for_refitting
-from irtkit.fits.record import FitRecord
+from irtkit.bootstrap.stack import Design, Stack
+from irtkit.fits.record import FitRecord, StackRefit
 from irtkit.fits.source import Source
 from irtkit.models.loglinear import draw_cells
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Seeds
 from irtkit.support.errors import InputError
+
+
+class Computation(Protocol):
+    """Of one data set, and perhaps of a stack of them too."""
+
+    @property
+    def compute(self) -> Callable[[Source], Floats]: ...
+
+    @property
+    def of_stack(self) -> Callable[[Stack], Floats] | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +38,11 @@ class Replicator:
     refit: Callable[[Responses], Floats | None] | None
     # The items to test, if the fit has others that nobody answered.
     items: list[int] | None = None
-    tests: Sequence[Callable[[Source], Floats]] = ()
-    width: int = 0
+    # These two are set if the replicates can go in stacks.
+    design: Design | None = None
+    refit_stack: StackRefit | None = None
+    tests: Sequence[Computation] = ()
+    bounds: Sequence[int] = (0,)  # of each test's part of a row
 
     @classmethod
     def of(cls, source: Source, refit: bool | None) -> tuple["Replicator", list[str]]:
@@ -39,7 +56,7 @@ class Replicator:
                 "its p-values are too large: pass refit=True."
             )
             own = replace(source, responses=(like := one_row_each(source.responses)), fit=None)
-            return cls(own, drawing(source.model, like), None), [note]
+            return cls(own, drawing(source.model, like), None, None, Design.of(own)), [note]
         fit, notes = (source.fit, []) if source.fit else fit_for_refitting(source)
         model, estimator = fit.model, fit.estimator
         if not fit.converged:
@@ -53,7 +70,10 @@ class Replicator:
             whole, items = fit.responses, [*map(fit.responses.names.index, whole.names)]
         like = one_row_each(whole)
         own = Source(fit, fit.model, like, None, source.item_notes, regrouped=source.regrouped)
-        return cls(own, drawing(model, like), estimator.warmed_up(like), items), notes
+        design = Design.of(own) if items is None else None
+        together = estimator.warmed_up_for_stacks(like) if design else None
+        refits = estimator.warmed_up(like), items, design if together else None, together
+        return cls(own, drawing(model, like), *refits), notes
 
     def tested(self, responses: Responses, x: Floats) -> Source:
         """A refitted data set, as the tests see it."""
@@ -66,12 +86,53 @@ class Replicator:
         )
         return source if self.items is None else source.take(self.items)
 
+    def observed(self, test: Computation, source: Source) -> Floats:
+        """By the same route as the replicates."""
+        if not (self.design and test.of_stack and (design := Design.of(source))):
+            return test.compute(source)
+        estimates = source.fit.estimator.estimates if source.fit else source.estimates
+        return test.of_stack(design.alone(estimates))[0]
+
     def __call__(self, seeds: Seeds) -> Floats:
-        rows, streams = np.full((len(seeds), self.width), np.nan), seeds.reshape(-1, 1).copy()
-        for row, stream in zip(rows, streams, strict=True):
-            if source := self.replicate(stream):
-                row[:] = np.concatenate([test(source).ravel() for test in self.tests])
+        rows, streams = np.full((len(seeds), self.bounds[-1]), np.nan), seeds.reshape(-1, 1).copy()
+        left = (
+            self._in_a_stack(self.design, streams.copy(), rows)
+            if self.design and len(seeds)
+            else range(len(seeds))
+        )
+        for k in left:
+            if source := self.replicate(streams[k]):
+                rows[k] = np.concatenate([test.compute(source).ravel() for test in self.tests])
         return rows
+
+    def _in_a_stack(self, design: Design, streams: Seeds, rows: Floats) -> list[int]:
+        """Fill the rows, and give those whose refit needs the estimator's own care."""
+        categories, x = np.array([self.draw(stream) for stream in streams]), None
+        vectors, plain = np.tile(design.bank.vector, (len(rows), 1)), np.ones(len(rows), bool)
+        if self.refit_stack:
+            x, vectors = self.refit_stack(categories)
+            plain[:] = ~np.isnan(x).any(axis=1)
+            categories, vectors, x = categories[plain], vectors[plain], x[plain]
+        stack = Stack(design, categories, vectors, x)
+
+        @cache
+        def source(k: int) -> Source:
+            responses = replace(self.source.responses, categories=categories[k])
+            return (
+                replace(self.source, responses=responses)
+                if x is None
+                else self.tested(responses, x[k])
+            )
+
+        for test, (start, stop) in zip(self.tests, pairwise(self.bounds), strict=True):
+            if len(stack):
+                values = (
+                    test.of_stack(stack)
+                    if test.of_stack
+                    else [test.compute(source(k)) for k in range(len(stack))]
+                )
+                rows[plain, start:stop] = np.reshape(values, (len(stack), -1))
+        return np.flatnonzero(~plain).tolist()
 
     def replicate(self, stream: Seeds) -> Source | None:
         responses = replace(self.source.responses, categories=self.draw(stream))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from irtkit.bootstrap.stack import Stack
 from irtkit.fits.source import Source
 from irtkit.support.arrays import Floats, Ints
 
@@ -26,6 +27,8 @@ class Statistics:
     at_scores: Sequence[str] = ()
     # The two items of each column, where the columns are not the items.
     pairs: Ints | None = None
+    # The same as `compute` with a first axis for the data sets, if the test can take a stack.
+    of_stack: Callable[[Stack], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -264,7 +264,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         "--bootstrap",
         type=_count,
         metavar="N",
-        help="replicates; 0 for none (default: 200, and 1000 for Martin-Löf)",
+        help="replicates; 0 for none (default: 200, and 1000 where a verdict is close)",
     )
     add(
         "--resample-scores",

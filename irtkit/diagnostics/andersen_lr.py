@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
@@ -22,6 +23,7 @@ from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.conditional.fit_loglinear import LogLinearEstimator
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
+from irtkit.estimation.conditional.stacked import StackedLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.estimator import RaschEstimator, supremum
 from irtkit.fits.fit import Fit
@@ -134,7 +136,7 @@ def andersen_lr(
     maxima = [ConditionalMaximum.of(part, design, start) for part in parts]
     labels = responses.group_labels
     fits = [(m.n_parameters, m.loglik) for m in maxima]
-    compute = partial(_statistic, design, [m.start_covariance for m in maxima])
+    compute = partial(_statistic, design, covariances := [m.start_covariance for m in maxima])
     if isinstance(estimator, LogLinearEstimator):
         fits, compute = _loglinear_parts(estimator, parts)
     rows = [(part.n, *own) for part, own in zip(parts, fits, strict=True)]
@@ -170,7 +172,9 @@ def andersen_lr(
             notes=notes,
             cautions=cautions,
             source=Source(fit, fit.model, responses, fit, fit.item_notes),
-            statistics=Statistics(compute, ["LR"], ["LR"]),
+            statistics=Statistics(
+                compute, ["LR"], ["LR"], of_stack=partial(_of_stack, design, covariances)
+            ),
             statistic_name="Andersen's likelihood ratio",
         ),
     )
@@ -184,6 +188,19 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
         found = supremum(likelihood, start, covariance)
         total += 2 * (found[1] - likelihood.slope(start)[0]) if found else np.nan
     return np.array([[total]])
+
+
+def _of_stack(design: RaschDesign, covariances: list[Floats], stack: Stack) -> Floats:
+    like, memo, start = stack.design.responses, stack.design.memo, stack.eta()[:, design.above_zero]
+    if _of_stack not in memo:
+        parts = [(rows, StackedLikelihood.of(own, design)) for rows, own in like.by_group()]
+        memo[_of_stack] = parts, StackedLikelihood.of(like, design)
+    parts, whole = memo[_of_stack]
+    # With no covariance, the intercepts stay where they are.
+    total = -whole.maxima(stack.categories, start, 0 * covariances[0])[1]
+    for (rows, likelihood), covariance in zip(parts, covariances, strict=True):
+        total += likelihood.maxima(stack.categories[:, :, rows], start, covariance)[1]
+    return 2 * total[:, None, None]
 
 
 def _loglinear_parts(
@@ -292,7 +309,11 @@ def _thresholds(
 def _call(context: Context, **options: Any) -> AndersenLR:
     fit = context.source.fit
     data, reading = (Fit(fit), {}) if fit else context.source.responses.as_data()
-    return andersen_lr(data, bootstrap=context.plan.n, **reading, **context.running, **options)
+    run = partial(andersen_lr, data, **reading, **context.running, **options)
+    result = run(bootstrap=context.plan.n)
+    return (
+        run(bootstrap=longer.n) if (longer := context.plan.further(result.p_bootstrap)) else result
+    )
 
 
 def _plots(result: AndersenLR, view: View) -> Iterator[Plot]:

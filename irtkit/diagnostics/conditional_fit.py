@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import item_test
+from irtkit.diagnostics.shared.given_total import conditional_tables
 from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.results import (
     WITH_RANGES,
@@ -19,11 +21,11 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.stacked import given_totals_in
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
-from irtkit.kernels.conditional_fit import conditional_sums
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
@@ -164,34 +166,36 @@ def conditional_fit(
             cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
             source=resolved,
             item_notes=shown_items.item_notes,
-            statistics=Statistics(_statistics, _NAMES, _NAMES, scales),
+            statistics=Statistics(
+                _statistics,
+                _NAMES,
+                _NAMES,
+                scales,
+                of_stack=None if resolved.model.groups[0].population else _of_stack,
+            ),
         ),
     )
     return with_bootstrap(result, plan)
 
 
 def _statistics(source: Source) -> Floats:
-    values = _values(source)
-    return np.array([np.log(values["infit"]), np.log(values["outfit"]), values["gamma_residual"]])
+    return _on_their_scales(_values(source))
 
 
-def _sums(source: Source) -> tuple[Floats, Floats, Floats]:
-    bank, responses = source.bank, source.responses
-    groups = score_groups(responses)
-    booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
-    rows = np.argsort(groups.of_row, kind="stable")
-    row_bounds = np.append(0, np.bincount(groups.of_row).cumsum())
-    return conditional_sums(
-        bank.rasch_eta(),
-        bank.top,
-        *(booklets, bounds, groups.score, row_bounds, rows),
-        responses.categories,
-        responses.freq,
+def _of_stack(stack: Stack) -> Floats:
+    return (
+        _on_their_scales(_from_sums(*given_totals_in(stack)))
+        .reshape(3, len(stack), -1)
+        .swapaxes(0, 1)
     )
 
 
+def _on_their_scales(values: dict[str, Floats]) -> Floats:
+    return np.array([np.log(values["infit"]), np.log(values["outfit"]), values["gamma_residual"]])
+
+
 def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
-    """As `conditional_sums`."""
+    """As `conditional_tables`."""
     counts, p, totals, _ = members.by_total()
     n, category = counts.sum(axis=1), np.arange(p.shape[1])
     square = (category[:, None] - (category @ p)[:, None]) ** 2
@@ -216,8 +220,17 @@ def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
 
 
 def _values(source: Source) -> dict[str, Floats]:
-    members = Members.of(source)
-    sums, observed, products = _member_sums(members) if members else _sums(source)
+    if members := Members.of(source):
+        return _from_sums(*_member_sums(members))
+    eta, responses = source.bank.rasch_eta(), source.responses
+    return _from_sums(
+        *conditional_tables(
+            eta[None], responses.categories[None], responses, score_groups(responses)
+        )
+    )
+
+
+def _from_sums(sums: Floats, observed: Floats, products: Floats) -> dict[str, Floats]:
     n, squares, variance, infit_spread, standardised, outfit_spread = sums.T
     known = np.where(n > 0, 1.0, np.nan)
     gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(products.sum(axis=3))

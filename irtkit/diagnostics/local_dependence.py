@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
 from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
 from irtkit.diagnostics.shared.chi_square import chi_square_columns, pearson_and_ratio
@@ -25,7 +26,7 @@ from irtkit.diagnostics.shared.diagnostic import (
 from irtkit.diagnostics.shared.findings import LEVEL, trusted_column
 from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
-from irtkit.diagnostics.shared.q3 import residual_correlations
+from irtkit.diagnostics.shared.q3 import correlations_in, residual_correlations
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
@@ -33,6 +34,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.stacked import MODES, pairs_in, residuals_in
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -43,7 +45,7 @@ from irtkit.quadrature.given_totals import pair_counts
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
-from irtkit.scoring.methods import score_rows, scoring_method
+from irtkit.scoring.methods import WITHOUT_PRIOR, score_rows, scoring_method
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
@@ -231,6 +233,7 @@ def local_dependence(
     ]
     if grid is not None and resolved.model.groups[0].population is None:
         notes.append("grid= has no effect: these tables go by the totals, and need no population.")
+    stackable = method in (MODES if resolved.model.groups[0].population else WITHOUT_PRIOR)
     statistics = partial(_statistics, grid, minimum, method, first, second)
     result = LocalDependence(
         _with_all_pairs(table, shown_items.item_notes),
@@ -247,6 +250,7 @@ def local_dependence(
                 {"Q3": np.positive},
                 ["Q3"],
                 np.column_stack([first, second]),
+                partial(_of_stack, grid, minimum, method) if stackable else None,
             ),
         ),
     )
@@ -259,6 +263,7 @@ def _chi_squares(
     """The merged cells [pair, observed or expected, cell], their rows and columns, X² and G²."""
     merged = np.stack([observed, expected], 1)
     sizes = 1 + bank.top[np.column_stack(np.triu_indices(len(bank.items), 1))]
+    sizes = np.tile(sizes, (len(merged) // len(sizes), 1))  # for the data sets of a stack
     collapse_tables(merged, sizes, minimum)
     cells = merged.reshape(len(sizes), 2, -1)
     statistics = pearson_and_ratio(cells[:, 0], cells[:, 1])
@@ -275,6 +280,26 @@ def _statistics(
     q3 = residual_correlations(source, score_rows(source, method).theta)[first, second]
     values = np.vstack([chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)), q3])
     return _unless_modelled(source, values, first, second)
+
+
+def _of_stack(grid: GridSpec | None, minimum: float, method: str, stack: Stack) -> Floats:
+    design, observed = stack.design, pairs_in(stack)
+    (first, second), width = np.triu_indices(len(design.bank.items), 1), observed.shape[-1]
+    if design.conditional:
+        expected = pair_counts(design.bank, design.responses, stack.vectors)[:, first, second]
+    else:
+        points = design.grid(grid)
+        p = stack.items(points.theta).p
+        rows = p.reshape(len(p), -1, p.shape[3])
+        shares = ((rows * points.mass) @ rows.swapaxes(1, 2)).reshape(*p.shape[:3], -1, width)
+        expected = (
+            observed.sum(axis=(2, 3), keepdims=True) * shares.swapaxes(2, 3)[:, first, second]
+        )
+    tables = observed.reshape(-1, width, width), expected.reshape(-1, width, width)
+    _, sizes, statistics = _chi_squares(design.bank, *tables, minimum)
+    scaled = chi_square_scale(statistics, (sizes - 1.0).prod(axis=1)).reshape(2, len(stack), -1)
+    residuals, _, finite = residuals_in(stack, method)
+    return np.stack([*scaled, correlations_in(stack, residuals, finite)[:, first, second]], axis=1)
 
 
 def _unless_modelled(source: Source, values: Floats, first: Ints, second: Ints) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.kernels.given_score import cumulative_steps, score_steps
 from irtkit.kernels.jit import bound
-from irtkit.kernels.martin_lof import replicate_statistics
-from irtkit.kernels.refit import supremum
+from irtkit.kernels.martin_lof import draw_tables
+from irtkit.kernels.refit import suprema
 from irtkit.responses.columns import as_frame, complete_cases_note, read_columns
 from irtkit.responses.derive import class_labels
 from irtkit.responses.encoded import Responses, encode
@@ -299,7 +300,7 @@ def _result(
 
 @dataclass(frozen=True, eq=False)
 class _Start:
-    """Where `supremum` begins: the intercepts under one dimension, and their covariance."""
+    """Where `suprema` begins: the intercepts under one dimension, and their covariance."""
 
     intercepts: Floats
     covariance: Floats
@@ -313,6 +314,16 @@ class _Start:
         shift = np.outer(design.category, design.category)
         return cls(intercepts, np.linalg.inv(information + shift + 0.01 * np.eye(len(shift))))
 
+    def logliks(self, top: Ints, counts: Floats, people: Floats) -> Floats:
+        """From people by [data set, item, category] and by [data set, score]."""
+        scores, counts = np.arange(top.sum() + 1), np.ascontiguousarray(counts)
+        groups = np.ones((1, len(top)), bool), np.array([0, len(scores)]), scores
+        x, people = (
+            np.tile(self.intercepts, (len(counts), 1)),
+            people[:, : len(scores)].astype(float, "C"),
+        )
+        return suprema(x, self.covariance, top, counts, counts == 0, *groups, people)
+
 
 def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float, str]:
     """A subscale's conditional log-likelihood, and the way it was found."""
@@ -321,7 +332,7 @@ def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float,
     except EstimationError:
         top, counts = responses.top, responses.category_counts(responses.freq)
         people = np.bincount(responses.categories.sum(axis=0), responses.freq, top.sum() + 1)
-        loglik = supremum(start.intercepts, start.covariance, top, counts, people.astype(float))
+        [loglik] = start.logliks(top, counts[None], people[None] * 1.0).tolist()
         if np.isnan(loglik):
             raise
         return loglik, "supremum"
@@ -334,24 +345,32 @@ def _replicator(
     """The function from seeds to the statistics of data simulated under `whole`."""
     responses, eta = whole.responses, whole.model.bank.rasch_eta()
     DRAWS.check(responses.n * len(eta))
-    top, start = responses.top, _Start.of(responses, eta)
-    covariances = np.zeros((len(starts), max(part.covariance.size for part in starts)))
-    for row, part in zip(covariances, starts, strict=True):
-        row[: part.covariance.size] = part.covariance.ravel()
-    scores = responses.categories.sum(axis=0, dtype=np.int64)
-    return bound(
-        replicate_statistics,
+    top, scores = responses.top, responses.categories.sum(axis=0, dtype=np.int64)
+    draw = bound(
+        draw_tables,
         # Sorted, so that neither the order of the rows nor `freq` changes the draws.
         observed_scores=np.sort(scores.repeat(responses.freq.astype(np.int64))),
         resample=resample,
         cumulative=cumulative_steps(score_steps(eta, top, np.arange(len(top)))[0]),
-        top=top,
         item_bounds=item_bounds,
-        parameter_bounds=np.cumsum([0, *top])[item_bounds],
-        intercepts=start.intercepts,
-        covariance=start.covariance,
-        scale_covariances=covariances,
     )
+    return partial(_statistics, draw, top, item_bounds, starts, _Start.of(responses, eta))
+
+
+def _statistics(
+    draw: Callable[[Seeds], tuple[Floats, Floats, Floats]],
+    top: Ints,
+    item_bounds: Ints,
+    starts: Sequence[_Start],
+    whole: _Start,
+    seeds: Seeds,
+) -> Floats:
+    """NaN where a fit failed."""
+    counts, people, half = draw(seeds)
+    for g, start in enumerate(starts):
+        own = slice(*item_bounds[g : g + 2])
+        half += start.logliks(top[own], counts[:, own], people[:, g])
+    return 2 * (half - whole.logliks(top, counts, people[:, -1]))
 
 
 def _call(context: Context, **options: Any) -> MartinLof:

@@ -176,7 +176,7 @@ def model_fit(
             notes=notes,
             cautions=joint_ml_caution(source),
             source=source,
-            statistics=Statistics(test.of_replicate, ["M2"], ["M2"]),
+            statistics=Statistics(test.of_replicate, ["M2"], ["M2"], of_stack=test.of_stack),
             statistic_name="Limited-information statistic",
         ),
     )

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.by_score import by_booklet, shifted
 from irtkit.diagnostics.shared.cautions import source_notes
+from irtkit.diagnostics.shared.chi_square import pearson_and_ratio
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, always
 from irtkit.diagnostics.shared.findings import about_the_model
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
+from irtkit.diagnostics.shared.stacked import rest_scores_in, totals_in
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.marginal.choose_population import solved
 from irtkit.estimation.marginal.estimator import MarginalEstimator
@@ -169,7 +172,12 @@ def population_fit(
                 *(note for part in parts for note in part.notes),
             ],
             source=source,
-            statistics=Statistics(partial(_statistic, booklets), ["X2"], ["X2"]),
+            statistics=Statistics(
+                partial(_statistic, booklets),
+                ["X2"],
+                ["X2"],
+                of_stack=_of_stack if source.responses.categories.min() >= 0 else None,
+            ),
             statistic_name="X2 of the sum scores",
         ),
     )
@@ -269,6 +277,17 @@ def _statistic(booklets: Booklets | None, source: Source) -> Floats:
     parts = list(_distributions(source, booklets, with_rates=False))
     cells = [collapse_levels(part.expected[None], _MIN_EXPECTED)[0] for part in parts]
     return np.array([[_pearson(parts, cells)]])
+
+
+def _of_stack(stack: Stack) -> Floats:
+    """For complete data. Any one item's table adds up to the totals."""
+    n_items = len(stack.design.bank.items)
+    observed = totals_in(stack)[::n_items].sum(axis=1)
+    expected = shifted(rest_scores_in(stack, None)[:, 0], 1).sum(axis=1) * stack.people.sum()
+    cells = collapse_levels(expected, _MIN_EXPECTED)
+    merging = (cells[:, None] == np.arange(cells.max() + 1)[:, None]).astype(float)
+    merged = merging @ np.dstack([observed, expected])
+    return pearson_and_ratio(merged[..., 0], merged[..., 1])[0][:, None, None]
 
 
 def _df(source: Source, parts: list[_Distribution], cells: list[Ints]) -> float:

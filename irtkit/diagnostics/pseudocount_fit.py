@@ -10,6 +10,7 @@ import pandas as pd
 
 from irtkit.bootstrap.draws import running_sums
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import estimated_parameters, pearson_and_ratio, rmsea
@@ -205,7 +206,14 @@ def pseudocount_fit(
             + normal_caution(resolved)
             + ([rough] if estimated and replications else []),
             source=resolved,
-            statistics=Statistics(partial(_statistics, grid, bound, minimum), ["X2", "G2"], ["X2"]),
+            statistics=Statistics(
+                partial(_statistics, grid, bound, minimum),
+                ["X2", "G2"],
+                ["X2"],
+                of_stack=partial(_of_stack, grid, bound, minimum)
+                if resolved.model.groups[0].population
+                else None,
+            ),
         ),
     )
     return with_bootstrap(result, plan)
@@ -214,6 +222,18 @@ def pseudocount_fit(
 def _statistics(grid: GridSpec | None, bound: float, minimum: float, source: Source) -> Floats:
     sums = _Sums.of(source, grid, bound, minimum)
     return np.cbrt(sums.statistics(sums.counts(source.responses)))
+
+
+def _of_stack(grid: GridSpec | None, bound: float, minimum: float, stack: Stack) -> Floats:
+    observed = stack.expect(points := stack.design.grid(grid))[1]
+    by_item = -1, *observed.shape[2:]
+    log_p, inside = stack.items(points.theta).log_p, np.abs(points.standard) <= bound + 1e-9
+    sums = _Sums(points.theta, log_p.reshape(by_item), points.log_mass[None], inside, minimum)
+    return (
+        np.cbrt(sums.statistics(observed.reshape(by_item)))
+        .reshape(2, len(stack), -1)
+        .swapaxes(0, 1)
+    )
 
 
 @dataclass(frozen=True, eq=False)

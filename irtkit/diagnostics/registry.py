@@ -1,11 +1,12 @@
 """The tests of fit. The report, the command and the package's studies know them only from here."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic
-from irtkit.diagnostics.shared.results import with_notes, with_shared_bootstrap
+from irtkit.diagnostics.shared.results import verdict_p, with_notes, with_shared_bootstrap
 from irtkit.support.errors import InputError
 from irtkit.support.faces import unwrap
 
@@ -50,8 +51,17 @@ def run_tests(
     for names in together.values():
         plain = [results[name] for name in names]
         try:
-            done = with_shared_bootstrap(plain, context.plan)
+            done = dict(zip(names, with_shared_bootstrap(plain, context.plan), strict=True))
         except InputError as error:
-            done = [with_notes(r, [*unwrap(r).notes, f"No bootstrap. {error}"]) for r in plain]
-        results |= dict(zip(names, done, strict=True))
+            notes = {
+                name: [*unwrap(results[name]).notes, f"No bootstrap. {error}"] for name in names
+            }
+            done = {name: with_notes(results[name], own) for name, own in notes.items()}
+        if unsettled := [
+            name for name, own in done.items() if context.plan.further(verdict_p(own))
+        ]:
+            longer = replace(context.plan, n=context.plan.most)
+            again = with_shared_bootstrap([results[name] for name in unsettled], longer)
+            done |= zip(unsettled, again, strict=True)
+        results |= done
     return results, refused

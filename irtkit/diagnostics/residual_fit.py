@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.at_scores import counts_at_scores
 from irtkit.diagnostics.shared.cautions import design_notes
@@ -20,6 +21,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.stacked import residuals_in
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -194,7 +196,12 @@ def residual_fit(
             cautions=[caution],
             source=resolved,
             statistics=Statistics(
-                _log_mean_squares, names, names, dict.fromkeys(names, np.exp), names
+                _log_mean_squares,
+                names,
+                names,
+                dict.fromkeys(names, np.exp),
+                names,
+                of_stack=_of_stack,
             ),
             table="items",
         ),
@@ -212,6 +219,16 @@ def _log_mean_squares(source: Source) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
             infit = total.sum(axis=1) / (n * variance).sum(axis=1)
             logs[:, items] = np.log([infit, (total / variance).sum(axis=1) / n.sum(axis=1)])
+    return np.where(np.isfinite(logs), logs, np.nan)
+
+
+def _of_stack(stack: Stack) -> Floats:
+    residuals, variance, finite = residuals_in(stack, "ml")
+    people, answered = (stack.people * finite)[:, None], stack.categories[0].T >= 0
+    squares = residuals**2 * answered
+    with np.errstate(divide="ignore", invalid="ignore"):
+        infit = people @ squares / (people @ (variance * answered))
+        logs = np.log(np.hstack([infit, people @ (squares / variance) / (people @ answered)]))
     return np.where(np.isfinite(logs), logs, np.nan)
 
 

@@ -10,12 +10,14 @@ import pandas as pd
 
 from irtkit.bootstrap.null import Null, bootstrap_p, exceeded_rarely, history_of
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic, always
 from irtkit.diagnostics.shared.findings import LEVEL, named
-from irtkit.diagnostics.shared.q3 import pairwise_correlations
+from irtkit.diagnostics.shared.q3 import correlations_in, pairwise_correlations
 from irtkit.diagnostics.shared.results import Bootstrapped, ResultRecord, notes_of, with_bootstrap
+from irtkit.diagnostics.shared.stacked import modes, residuals_in
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -166,7 +168,9 @@ def residual_pca(
             notes=notes,
             cautions=[caution],
             source=resolved,
-            statistics=Statistics(_statistics, ["eigenvalue", "share"], ["eigenvalue"]),
+            statistics=Statistics(
+                _statistics, ["eigenvalue", "share"], ["eigenvalue"], of_stack=_of_stack
+            ),
             statistic_name="First eigenvalue of the residuals",
             from_null=partial(_from_null, smith),
         ),
@@ -195,6 +199,23 @@ def _statistics(source: Source) -> Floats:
     return np.array([[values[0]], [n_differ / n if n else np.nan]])
 
 
+def _of_stack(stack: Stack) -> Floats:
+    residuals, variance, finite = residuals_in(stack, "ml")
+    values, loadings = _components(correlations_in(stack, residuals / np.sqrt(variance), finite))
+    x, scores = stack.categories.swapaxes(1, 2), []
+    for side in (loadings > 0, loadings < 0):
+        own = np.where(side[:, None], x, np.int8(-1))
+        grid, position, information = modes(stack, own, "wle")
+        scored = (own.max(axis=2) >= 0) & np.isfinite(position)
+        scores.append(
+            np.where(scored, [grid.at(position), 1 / np.maximum(information, 1e-300)], np.nan)
+        )
+    t = (scores[0][0] - scores[1][0]) / np.sqrt(scores[0][1] + scores[1][1])
+    people = stack.people * (finite & np.isfinite(t))
+    n = np.where(people.any(axis=1), people.sum(axis=1), np.nan)
+    return np.stack([values[:, 0], (people * (np.abs(t) > _Z)).sum(axis=1) / n], axis=1)[..., None]
+
+
 def _correlations(source: Source) -> Floats:
     bank, responses, theta = source.bank, source.responses, score_rows(source, "ml").theta
     rows, category = np.flatnonzero(np.isfinite(theta)), np.arange(bank.top.max() + 1.0)
@@ -213,11 +234,11 @@ def _correlations(source: Source) -> Floats:
 
 def _components(correlations: Floats) -> tuple[Floats, Floats]:
     """The eigenvalues, and the loadings of the first."""
-    matrix = np.nan_to_num(correlations)
-    np.fill_diagonal(matrix, 1)
-    values, vectors = np.linalg.eigh(matrix)
-    first = vectors[:, -1] * np.sqrt(values[-1])
-    return values[::-1], first * np.sign(first[np.abs(first).argmax()])
+    diagonal = np.eye(correlations.shape[-1], dtype=bool)
+    values, vectors = np.linalg.eigh(np.where(diagonal, 1, np.nan_to_num(correlations)))
+    first = vectors[..., -1] * np.sqrt(values[..., -1:])
+    largest = np.take_along_axis(first, np.abs(first).argmax(axis=-1, keepdims=True), axis=-1)
+    return values[..., ::-1], first * np.sign(largest)
 
 
 def _smith(source: Source, loadings: Floats) -> tuple[float, float]:

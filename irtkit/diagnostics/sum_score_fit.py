@@ -9,8 +9,15 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
-from irtkit.diagnostics.shared.by_score import ScoreTables, by_booklet, member_tables, score_tables
+from irtkit.diagnostics.shared.by_score import (
+    ScoreTables,
+    by_booklet,
+    member_tables,
+    score_tables,
+    tables_in,
+)
 from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
@@ -50,6 +57,7 @@ from irtkit.support.replicates import Executor
 
 # In simulation, tests with fewer df rejected 8% to 53% of items that fit.
 _LEAST_DF = 0.75
+_CELLS_PER_STACK = 2**18
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -177,6 +185,9 @@ def sum_score_fit(
         | {"note": np.select([df < _LEAST_DF, short > 0], reasons, "")},
         item_index(shown_items.responses.names),
     )
+    stackable = resolved.responses.categories.min() >= 0 and bool(
+        resolved.model.groups[0].population or scale == "total"
+    )
     result = SumScoreFit(
         with_all_items(table, shown_items.item_notes),
         scale,
@@ -190,7 +201,12 @@ def sum_score_fit(
             cautions=df_cautions(resolved, estimated) + normal_caution(resolved) * on_population,
             source=resolved,
             item_notes=shown_items.item_notes,
-            statistics=Statistics(partial(_statistics, *options), ["X2", "G2"], ["X2"]),
+            statistics=Statistics(
+                partial(_statistics, *options),
+                ["X2", "G2"],
+                ["X2"],
+                of_stack=partial(_of_stack, scale, minimum, grid) if stackable else None,
+            ),
         ),
     )
     return with_bootstrap(result, plan)
@@ -271,6 +287,16 @@ def _statistics(
 ) -> Floats:
     sums = _over_groups(source, booklets, scale, minimum, grid)[0].sum(axis=0)
     return chi_square_scale(sums[2:4], sums[4])
+
+
+def _of_stack(scale: str, minimum: float, grid: GridSpec | None, stack: Stack) -> Floats:
+    top, found = stack.design.bank.top, []
+    for own in stack.parts(_CELLS_PER_STACK // (len(top) * (top.max() + 1) * top.sum())):
+        expected = (tables := tables_in(own, scale, grid)).tested_expected
+        cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum)
+        sums = _sums(tables, cells.reshape(expected.shape), minimum)
+        found.append(chi_square_scale(sums[2:4], sums[4]).reshape(2, len(own), -1))
+    return np.concatenate(found, axis=1).swapaxes(0, 1)
 
 
 def _joined(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFrame:

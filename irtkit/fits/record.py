@@ -15,10 +15,15 @@ from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Categories, Floats
 from irtkit.support.blas import one_blas_thread
 
 _DIFFERENT_LEVELS = 0.25  # in SDs
+
+
+# From responses [set, item, row] to each set's estimates, and its items' vector for a standard
+# population if there is one. A set that needs more care has NaN.
+StackRefit = Callable[[Categories], tuple[Floats, Floats]]
 
 
 class Uncertainty(Protocol):
@@ -37,6 +42,9 @@ class Estimator(Protocol):
 
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """A picklable function from data like these to their estimates, or None if that fails."""
+
+    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+        """The same for many data sets at once, if it can be done."""
 
     def model(self, x: Floats) -> ModelRecord:
         """The model that has these estimates."""

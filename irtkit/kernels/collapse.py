@@ -5,6 +5,9 @@ import numpy as np
 from irtkit.kernels.jit import kernel, plain_int
 from irtkit.support.arrays import Floats, Ints
 
+# In people. After conditional ML the margins are whole, and iteration error must not break a tie.
+_TIE = 0.005
+
 
 @kernel
 def _median_level(expected: Floats) -> int:
@@ -69,7 +72,7 @@ def _merge_row(tables: Floats, n_rows: int, n_columns: int, row: int) -> None:
     for b in range(n_columns):
         above += tables[1, row - 1, b] if row > 0 else 0.0
         below += tables[1, row + 1, b] if row < n_rows - 1 else 0.0
-    first = row - 1 if above <= below else row
+    first = row - 1 if above <= below + _TIE else row
     for which in range(2):
         for b in range(n_columns):
             tables[which, first, b] += tables[which, first + 1, b]
@@ -106,7 +109,7 @@ def collapse_tables(tables: Floats, sizes: Ints, minimum: float) -> None:
             in_row, in_column = 0.0, 0.0
             for k in range(own.shape[1]):
                 in_row, in_column = in_row + own[1, row, k], in_column + own[1, k, column]
-            if n_columns == 2 or (n_rows > 2 and in_row <= in_column):
+            if n_columns == 2 or (n_rows > 2 and in_row <= in_column + _TIE):
                 _merge_row(own, n_rows, n_columns, row)
                 n_rows -= 1
             else:

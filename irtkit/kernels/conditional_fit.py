@@ -43,29 +43,34 @@ def conditional_sums(
 ) -> tuple[Floats, Floats, Floats]:
     """Booklet k has the score groups bounds[k] to bounds[k + 1], and likewise a group its `rows`.
 
-    Returns, by item: n, Σ residual², Σ variance, Σ Var(residual²), Σ z² and Σ Var(z²); the people
-    by [item, total, category]; and Σ P(h | total) P(k | total) by [item, total, h, k].
+    eta and the responses have a first axis for the data sets, which share their score groups, and
+    so have the results. They are, by item: n, Σ residual², Σ variance, Σ Var(residual²), Σ z² and
+    Σ Var(z²); the people by [item, (total, category)]; and Σ P(h | total) P(k | total) by
+    [item, (total, h, k)].
     """
-    n_totals, width = 1, eta.shape[1]
-    for i in range(len(top)):
+    n_sets, n_items, width = eta.shape
+    n_totals = 1
+    for i in range(n_items):
         n_totals += top[i]
-    sums, observed = np.zeros((len(top), 6)), np.zeros((len(top), n_totals, width))
-    products, counts = np.zeros((len(top), n_totals, width, width)), np.empty(width)
-    for k in range(len(booklets)):
-        items, own = answered_items(booklets[k]), scores[bounds[k] : bounds[k + 1]]
-        p = category_probabilities(score_steps(eta, top, items)[0], own)
-        for t in range(len(own)):
-            first, last = row_bounds[bounds[k] + t], row_bounds[bounds[k] + t + 1]
-            for j in range(len(items)):
-                i, n = items[j], 0.0
-                for h in range(width):
-                    counts[h] = 0.0
-                for at in range(first, last):
-                    counts[responses[i, rows[at]]] += people[rows[at]]
-                    n += people[rows[at]]
-                _add_residuals(p[j, t], counts, sums[i])
-                for h in range(width):
-                    observed[i, own[t], h] += counts[h]
-                    for other in range(width):
-                        products[i, own[t], h, other] += n * p[j, t, h] * p[j, t, other]
+    sums, observed = np.zeros((n_sets, n_items, 6)), np.zeros((n_sets, n_items, n_totals * width))
+    products, counts = np.zeros((n_sets, n_items, n_totals * width * width)), np.empty(width)
+    for b in range(n_sets):
+        for k in range(len(booklets)):
+            items, own = answered_items(booklets[k]), scores[bounds[k] : bounds[k + 1]]
+            p = category_probabilities(score_steps(eta[b], top, items)[0], own)
+            for t in range(len(own)):
+                first, last = row_bounds[bounds[k] + t], row_bounds[bounds[k] + t + 1]
+                for j in range(len(items)):
+                    i, n = items[j], 0.0
+                    for h in range(width):
+                        counts[h] = 0.0
+                    for at in range(first, last):
+                        counts[responses[b, i, rows[at]]] += people[rows[at]]
+                        n += people[rows[at]]
+                    _add_residuals(p[j, t], counts, sums[b, i])
+                    for h in range(width):
+                        cell = own[t] * width + h
+                        observed[b, i, cell] += counts[h]
+                        for other in range(width):
+                            products[b, i, cell * width + other] += n * p[j, t, h] * p[j, t, other]
     return sums, observed, products

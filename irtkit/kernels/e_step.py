@@ -12,7 +12,7 @@ from irtkit.kernels.jit import kernel, plain_int, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 # Four factors this small, times a total of 1e-100, are still an ordinary float.
-_SMALLEST_FACTOR = 1e-36
+SMALLEST_FACTOR = 1e-36
 
 
 @kernel
@@ -42,7 +42,7 @@ def pack_table(p: Floats, first_item: Ints, members: Categories) -> tuple[Floats
             largest = table[r, q] if table[r, q] > largest else largest
         for q in range(n_points):
             share = table[r, q] / largest
-            table[r, q] = share if share > _SMALLEST_FACTOR else _SMALLEST_FACTOR
+            table[r, q] = share if share > SMALLEST_FACTOR else SMALLEST_FACTOR
         log_scale[r] = math.log(largest)
     return table, log_scale
 
@@ -131,3 +131,16 @@ def expect(
                 a = unsigned(entries[unsigned(at)] if at < stop else spare)
                 for q in range(n_points):
                     by_row[a, q] += share * joint[q]
+
+
+@kernel
+def expect_each(
+    tables: Floats, prior: Floats, entries: Packed, sets: Ints, bounds: Ints, weight: Floats
+) -> tuple[Floats, Floats]:
+    """`expect` with tables[k] on entries[sets[k]]: the log-likelihoods, and the people by row."""
+    logliks, by_row = np.empty((len(sets), len(weight))), np.zeros(tables.shape)
+    log_scale, nothing = np.zeros(tables.shape[1]), np.empty((0, 0))
+    for k in range(len(sets)):
+        own = entries[sets[k]]
+        expect(tables[k], log_scale, prior, own, bounds, weight, logliks[k], by_row[k], nothing)
+    return logliks, by_row

@@ -120,12 +120,17 @@ def _add_information(
 
 @kernel
 def add_score_terms(
-    eta: Floats, top: Ints, items: Ints, people: Floats, expected: Floats, information: Floats
+    eta: Floats,
+    top: Ints,
+    items: Ints,
+    people: Floats,
+    expected: Floats,
+    information: Floats | None,
 ) -> float:
     """Return Σ_r n_r log γ_r for one set of items, where people[r] = n_r.
 
     Adds its gradient, the expected count of each category above zero, to `expected`. Unless
-    `information` is empty, adds to that as `_add_information` describes. Returns inf if
+    `information` is None or empty, adds to that as `_add_information` describes. Returns inf if
     somebody has a score that `eta` makes impossible.
     """
     n_items, reach = len(items), score_reach(top, items)
@@ -164,8 +169,9 @@ def add_score_terms(
             for h in range(1, top[items[j]] + 1):
                 through = _shifted_dot(forward, j, backward, j + 1, h, reach[j] + 1)
                 expected[first[j] + h - 1] += p[j, h] * through
-        if information.size:
-            _add_information(p, reach, first, forward, backward, information)
+        if information is not None:  # noqa: SIM102  (Numba drops this branch before it compiles)
+            if information.size:
+                _add_information(p, reach, first, forward, backward, information)
         if left < 0:
             return total
         if left == aim:

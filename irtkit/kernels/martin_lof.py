@@ -7,7 +7,6 @@ import numpy as np
 from irtkit.kernels.given_score import draw_item
 from irtkit.kernels.jit import kernel, plain_int
 from irtkit.kernels.random import uniform
-from irtkit.kernels.refit import supremum
 from irtkit.support.arrays import Floats, Ints, Seeds
 
 
@@ -37,63 +36,42 @@ def _refine(cell: Ints, n_cells: int, subscore: Ints, n_subscores: int) -> int:
 
 
 @kernel
-def _tally(values: Ints, size: int) -> Floats:
-    counts = np.zeros(size)
-    for k in range(len(values)):
-        counts[values[k]] += 1
-    return counts
-
-
-@kernel
-def replicate_statistics(
+def draw_tables(
     seeds: Seeds,
     observed_scores: Ints,
     resample: bool,
     cumulative: Floats,
-    top: Ints,
     item_bounds: Ints,
-    parameter_bounds: Ints,
-    intercepts: Floats,
-    covariance: Floats,
-    scale_covariances: Floats,
-) -> Floats:
-    """The Martin-Löf statistic of one simulated data set per seed; NaN where a fit failed.
+) -> tuple[Floats, Floats, Floats]:
+    """For each seed: the people by [item, category]; by [subscale, score], with the totals last;
+    and Σ n log n over the combinations of subscores, less that over the totals.
 
-    The items are in subscale order: subscale g has item_bounds[g] to item_bounds[g + 1], and
-    likewise its intercepts. `scale_covariances` holds each subscale's flattened in a row.
-    Each data set has the observed total scores, or with `resample` a random draw from them.
+    The items are in subscale order: subscale g has item_bounds[g] to item_bounds[g + 1]. Each data
+    set has the observed total scores, or with `resample` a random draw from them.
     """
-    n, statistics = len(observed_scores), np.empty(len(seeds))
-    remaining, subscore, drawn = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int8)
-    stream = np.empty(1, np.uint64)
+    n, n_scales, n_scores = len(observed_scores), len(item_bounds) - 1, cumulative.shape[1]
+    counts = np.zeros((len(seeds), len(cumulative), cumulative.shape[2]))
+    people, entropy = np.zeros((len(seeds), n_scales + 1, n_scores)), np.empty(len(seeds))
+    remaining, subscore, cell = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
+    drawn, stream, in_cell = np.empty(n, np.int8), np.empty(1, np.uint64), np.empty(n)
     for b in range(len(seeds)):
-        stream[0] = seeds[b]
+        stream[0], n_cells = seeds[b], plain_int(1)
         for person in range(n):
             remaining[person] = observed_scores[int(uniform(stream) * n) if resample else person]
-        people = _tally(remaining, len(intercepts) + 1)
-        counts = np.zeros((len(top), cumulative.shape[2]))
-        cell, n_cells = np.zeros(n, np.int64), plain_int(1)
-        half = -_n_log_n(people)
-        for g in range(len(item_bounds) - 2, -1, -1):
-            first, last = item_bounds[g], item_bounds[g + 1]
+            people[b, n_scales, remaining[person]] += 1
+            cell[person], in_cell[person] = 0, 0.0
+        for g in range(n_scales - 1, -1, -1):
             for person in range(n):
                 subscore[person] = remaining[person]
-            for i in range(last - 1, first - 1, -1):
+            for i in range(item_bounds[g + 1] - 1, item_bounds[g] - 1, -1):
                 draw_item(cumulative, i, remaining, stream, drawn)
                 for person in range(n):
-                    counts[i, np.uint8(drawn[person])] += 1
+                    counts[b, i, np.uint8(drawn[person])] += 1
             for person in range(n):
                 subscore[person] -= remaining[person]
-            start = intercepts[parameter_bounds[g] : parameter_bounds[g + 1]]
-            size = len(start)
-            n_cells = _refine(cell, n_cells, subscore, size + 1)
-            half += supremum(
-                start,
-                scale_covariances[g, : size * size].reshape(size, size),
-                top[first:last],
-                counts[first:last],
-                _tally(subscore, size + 1),
-            )
-        half += _n_log_n(_tally(cell, n_cells))
-        statistics[b] = 2 * (half - supremum(intercepts, covariance, top, counts, people))
-    return statistics
+                people[b, g, subscore[person]] += 1
+            n_cells = _refine(cell, n_cells, subscore, n_scores)
+        for person in range(n):
+            in_cell[cell[person]] += 1
+        entropy[b] = _n_log_n(in_cell) - _n_log_n(people[b, n_scales])
+    return counts, people, entropy

@@ -93,41 +93,65 @@ def locate_modes(
 ) -> tuple[Floats, Floats]:
     """Each person's mode as a fractional grid position, and the test information there.
 
-    responses is [person, item], log_p is [item, category, point] and item_information is
-    [item, 1, point], as is item_excess, J − I' per step of the grid, which `warm` needs.
-    A mode at the grid's end is ±inf, with NaN information.
+    responses is [set, person, item], and its only set may stand for all. log_p is
+    [set, item, category, point] and item_information is [set, item, 1, point], as is item_excess,
+    J − I' per step of the grid, which `warm` needs. A mode at the grid's end is ±inf, with NaN
+    information.
     """
-    n, n_points = len(responses), len(log_prior)
-    position, information_there = np.empty(n), np.empty(n)
+    n, n_points = responses.shape[1], len(log_prior)
+    position, information_there = np.empty((len(log_p), n)), np.empty((len(log_p), n))
     objective, base, information = np.empty(n_points), np.empty(n_points), np.empty(n_points)
     coefficients, excess = np.empty(_POINTS), np.empty(n_points)
-    for person in range(n):
-        # The two differ in their sign bit where only one of them is missing.
-        changes = 0
-        for i in range(responses.shape[1]):
-            changes |= responses[person, i] ^ responses[person - 1, i]
-        if person == 0 or changes < 0:
+    for b in range(len(log_p)):
+        x, table = responses[b % len(responses)], log_p[b]
+        for person in range(n):
+            # The two differ in their sign bit where only one of them is missing.
+            changes = 0
+            for i in range(x.shape[1]):
+                changes |= x[person, i] ^ x[person - 1, i]
+            if person == 0 or changes < 0:
+                for q in range(n_points):
+                    information[q], excess[q], base[q] = 0.0, 0.0, log_prior[q]
+                add_answered(x[person], item_information[b], information)
+                if warm:
+                    add_answered(x[person], item_excess[b], excess)
+                    _add_warm_weight(information, excess, base)
             for q in range(n_points):
-                information[q], excess[q], base[q] = 0.0, 0.0, log_prior[q]
-            add_answered(responses[person], item_information, information)
-            if warm:
-                add_answered(responses[person], item_excess, excess)
-                _add_warm_weight(information, excess, base)
-        for q in range(n_points):
-            objective[q] = base[q]
-        add_answered(responses[person], log_p, objective)
-        best, highest = 0, -np.inf
-        for q in range(n_points):
-            if objective[q] > highest:
-                best, highest = q, objective[q]
-        # A likelihood that has levelled off may peak early by rounding alone.
-        low_end = best < _REACH or objective[0] >= highest - 1e-11
-        if low_end or best >= n_points - _REACH or objective[-1] >= highest - 1e-11:
-            position[person], information_there[person] = -np.inf if low_end else np.inf, np.nan
-            continue
-        _interpolate(objective, best, coefficients)
-        offset = _peak(coefficients)
-        _interpolate(information, best, coefficients)
-        position[person] = best + offset
-        information_there[person] = _evaluate(coefficients, offset)[0]
+                objective[q] = base[q]
+            add_answered(x[person], table, objective)
+            best, highest = 0, -np.inf
+            for q in range(n_points):
+                if objective[q] > highest:
+                    best, highest = q, objective[q]
+            # A likelihood that has levelled off may peak early by rounding alone.
+            low_end = best < _REACH or objective[0] >= highest - 1e-11
+            if low_end or best >= n_points - _REACH or objective[-1] >= highest - 1e-11:
+                position[b, person] = -np.inf if low_end else np.inf
+                information_there[b, person] = np.nan
+                continue
+            _interpolate(objective, best, coefficients)
+            offset = _peak(coefficients)
+            _interpolate(information, best, coefficients)
+            position[b, person] = best + offset
+            information_there[b, person] = _evaluate(coefficients, offset)[0]
     return position, information_there
+
+
+@kernel
+def values_at(table: Floats, position: Floats) -> Floats:
+    """From table[set, point, column], the values at the modes [set, person]; 0 where there is
+    none."""
+    values = np.zeros((len(table), position.shape[1], table.shape[2]))
+    for b in range(len(table)):
+        for person in range(position.shape[1]):
+            if abs(position[b, person]) < np.inf:
+                first = int(position[b, person] + 0.5) - _REACH
+                first = 0 if first < 0 else first - (first > table.shape[1] - _POINTS)
+                x = position[b, person] - first - _REACH
+                for k in range(_POINTS):
+                    weight, point = 0.0, unsigned(first + k)
+                    for power in range(_POINTS - 1, -1, -1):
+                        weight = weight * x + _TO_COEFFICIENTS[power, k]
+                    for column in range(table.shape[2]):
+                        values[b, person, column] += weight * table[b, point, column]
+    return values

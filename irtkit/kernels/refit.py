@@ -1,10 +1,11 @@
-"""The highest conditional log-likelihood of a replicate, from its sufficient statistics."""
+"""The highest conditional log-likelihood of replicates, from their sufficient statistics."""
 
 import numpy as np
 
 from irtkit.kernels.gamma import add_score_terms
 from irtkit.kernels.jit import kernel
-from irtkit.support.arrays import Floats, Ints
+from irtkit.kernels.rasch import answered_items
+from irtkit.support.arrays import Flags, Floats, Ints
 
 _MAX_EVALUATIONS = 2000
 # Twice the log-likelihood that may still be missing at the end.
@@ -30,29 +31,6 @@ def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
 
 
 @kernel
-def _evaluate(
-    x: Floats, top: Ints, items: Ints, counts: Floats, people: Floats, gradient: Floats
-) -> float:
-    """The log-likelihood and its gradient at intercepts `x`. An empty category has weight zero."""
-    eta = np.empty(counts.shape)
-    loglik, k = 0.0, 0
-    for i in range(len(top)):
-        eta[i, 0] = 0.0 if counts[i, 0] > 0 else -np.inf
-        for h in range(1, top[i] + 1):
-            eta[i, h] = x[k] if counts[i, h] > 0 else -np.inf
-            loglik += counts[i, h] * x[k]
-            gradient[k] = 0.0
-            k += 1
-    loglik -= add_score_terms(eta, top, items, people, gradient, np.empty((0, 0)))
-    k = 0
-    for i in range(len(top)):
-        for h in range(1, top[i] + 1):
-            gradient[k] = counts[i, h] - gradient[k]
-            k += 1
-    return loglik
-
-
-@kernel
 def _update_inverse(inverse: Floats, step: Floats, change: Floats, work: Floats) -> None:
     """The BFGS update, for a step and the fall in the gradient along it."""
     curvature = _dot(step, change)
@@ -67,45 +45,71 @@ def _update_inverse(inverse: Floats, step: Floats, change: Floats, work: Floats)
 
 
 @kernel
-def supremum(start: Floats, covariance: Floats, top: Ints, counts: Floats, people: Floats) -> float:
-    """The least upper bound of the partial credit model's conditional log-likelihood, or NaN.
+def suprema(
+    intercepts: Floats,
+    covariance: Floats,
+    top: Ints,
+    counts: Floats,
+    absent: Flags,
+    answered: Flags,
+    bounds: Ints,
+    scores: Ints,
+    people: Floats,
+) -> Floats:
+    """For each data set, the least upper bound of the conditional log-likelihood, or NaN.
 
-    counts[i, h] people chose category h of item i, and people[r] have the score r. BFGS begins
-    at the intercepts `start` with their `covariance`, so it needs no information matrix of its
-    own. It stops when the likelihood does, which also holds where estimates drift to infinity.
+    counts[set, i, h] people chose category h of item i; an `absent` one has weight zero. The score
+    groups are as in `sum_score_terms`, with people[set, group]. BFGS moves intercepts[set] in
+    place,
+    within the span of `covariance`, so it needs no information matrix of its own. It stops when the
+    likelihood does, which also holds where estimates drift to infinity.
     """
-    n = len(start)
-    items = np.empty(len(top), np.int64)
-    for i in range(len(top)):
-        items[i] = i
-    x, trial, step, work = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    gradient, new_gradient, inverse = np.empty(n), np.empty(n), np.empty((n, n))
-    for a in range(n):
-        x[a] = start[a]
-        for b in range(n):
-            inverse[a, b] = covariance[a, b]
-    loglik = _evaluate(x, top, items, counts, people, gradient)
-    shrink = 1.0
-    for _ in range(_MAX_EVALUATIONS):
-        _multiply(inverse, gradient, step)
-        gain = _dot(gradient, step)
-        if abs(gain) < _TOLERANCE:
-            return loglik
-        length = shrink
+    n, logliks = intercepts.shape[1], np.empty(len(intercepts))
+    step, work, gradient, new_gradient = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    inverse, eta, by_score = np.empty((n, n)), np.empty(counts.shape[1:]), np.empty(n + 1)
+    for b in range(len(intercepts)):
+        x, loglik, shrink, promised = intercepts[b], -np.inf, 1.0, 0.0
+        logliks[b] = np.nan
         for a in range(n):
-            if length * abs(step[a]) > shrink * _LONGEST_STEP:
-                length = shrink * _LONGEST_STEP / abs(step[a])
-        for a in range(n):
-            step[a] *= length
-            trial[a] = x[a] + step[a]
-        new_loglik = _evaluate(trial, top, items, counts, people, new_gradient)
-        rounding = 1e-13 * abs(loglik)
-        if not new_loglik >= loglik + 1e-4 * length * gain - rounding:
-            shrink /= 2
-            continue
-        for a in range(n):
-            gradient[a] -= new_gradient[a]
-        _update_inverse(inverse, step, gradient, work)
-        x, trial, gradient, new_gradient = trial, x, new_gradient, gradient
-        loglik, shrink = new_loglik, 1.0
-    return np.nan
+            step[a] = gradient[a] = 0.0
+            for c in range(n):
+                inverse[a, c] = covariance[a, c]
+        for _ in range(_MAX_EVALUATIONS):
+            new_loglik, k = 0.0, 0
+            for i in range(len(top)):
+                eta[i, 0] = -np.inf if absent[b, i, 0] else 0.0
+                for h in range(1, top[i] + 1):
+                    eta[i, h] = -np.inf if absent[b, i, h] else x[k] + step[k]
+                    new_loglik += counts[b, i, h] * (x[k] + step[k])
+                    new_gradient[k] = -counts[b, i, h]
+                    k += 1
+            for booklet in range(len(answered)):
+                for r in range(n + 1):
+                    by_score[r] = 0.0
+                for g in range(bounds[booklet], bounds[booklet + 1]):
+                    by_score[scores[g]] += people[b, g]
+                items = answered_items(answered[booklet])
+                new_loglik -= add_score_terms(eta, top, items, by_score, new_gradient, None)
+            if new_loglik - loglik >= 1e-4 * promised - 1e-13 * abs(loglik):
+                # The first step is empty, and leaves the inverse as it is.
+                for a in range(n):
+                    gradient[a] += new_gradient[a]
+                _update_inverse(inverse, step, gradient, work)
+                for a in range(n):
+                    x[a], gradient[a] = x[a] + step[a], -new_gradient[a]
+                loglik, shrink = new_loglik, 1.0
+            elif loglik == -np.inf:
+                break
+            else:
+                shrink /= 2
+            _multiply(inverse, gradient, step)
+            gain, longest = _dot(gradient, step), _LONGEST_STEP
+            if abs(gain) < _TOLERANCE:
+                logliks[b] = loglik
+                break
+            for a in range(n):
+                longest = abs(step[a]) if abs(step[a]) > longest else longest
+            promised = gain * shrink * _LONGEST_STEP / longest
+            for a in range(n):
+                step[a] *= shrink * _LONGEST_STEP / longest
+    return logliks

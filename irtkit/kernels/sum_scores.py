@@ -77,6 +77,17 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats, factors: Floats) -> Flo
 
 
 @kernel
+def rest_score_tables(p: Floats, top: Ints, mass: Floats, tables: Floats) -> None:
+    """Set each tables[set] to the `rest_score_table` of p[set]."""
+    for b in range(len(p)):
+        own = rest_score_table(p[b], top, mass, p[b])
+        for i in range(own.shape[0]):
+            for k in range(own.shape[1]):
+                for s in range(own.shape[2]):
+                    tables[b, i, k, s] = own[i, k, s]
+
+
+@kernel
 def count_by_level(
     responses: Categories, people: Floats, level: Ints, width: int, n_levels: int
 ) -> Floats:

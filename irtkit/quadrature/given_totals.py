@@ -15,8 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from irtkit.models.bank import Bank
+from irtkit.models.stacked import StackedItems
 from irtkit.responses.encoded import Responses
-from irtkit.responses.score_groups import score_groups
+from irtkit.responses.score_groups import ScoreGroups, score_groups
 from irtkit.support.arrays import Flags, Floats, Ints, Numbers
 from irtkit.support.parallel import split
 
@@ -42,38 +43,57 @@ class Mixture:
     @property
     def mass(self) -> Numbers:
         """The people by [booklet, point]."""
-        mass = np.zeros((len(self.booklets), self.weights.shape[1]), complex)
-        np.add.at(mass, self.booklet, self.people[:, None] * self.weights)
-        return mass
+        starts = np.unique(self.booklet, return_index=True)[1]
+        return np.add.reduceat(self.people[:, None] * self.weights, starts, axis=-2)
 
 
-def mixtures(bank: Bank, responses: Responses, cells_per_booklet: int) -> Iterator[Mixture]:
-    """All the people, a part at a time."""
-    groups, theta = score_groups(responses), _anchor_points(bank)
-    log_p, category = bank.log_probabilities(theta), np.arange(bank.top.max() + 1)
-    likelihood = np.outer(groups.score, theta) + (groups.booklets @ log_p[:, 0])[groups.booklet]
-    nearest = np.where((groups.people > 0) & (groups.highest > 0), likelihood.argmax(axis=1), -1)
-    for k in np.unique(nearest[nearest >= 0]):
-        real = np.exp(log_p[:, :, k])
-        omega, halves = _frequencies(real, int(groups.highest.max()))
-        turned = real[:, :, None] * np.exp(1j * np.outer(category, omega))
-        characteristic = turned.sum(axis=1)
-        for run in split(
-            len(everyone := np.flatnonzero(nearest == k)), _CELLS_PER_CHUNK // cells_per_booklet
-        ):
+def mixtures(
+    bank: Bank, responses: Responses, cells_per_booklet: int, vectors: Floats | None = None
+) -> Iterator[Mixture]:
+    """All the people, a part at a time.
+
+    `vectors` are other parameters near the bank's. They add a first axis to `p` and `weights`.
+    """
+    if (known := responses.memo.get(mixtures)) is None or known[0] is not bank:
+        known = responses.memo[mixtures] = bank, *_plan(bank, responses)
+    _, groups, theta, nearest, frequencies = known
+    category, n_sets = np.arange(bank.top.max() + 1), 1 if vectors is None else len(vectors)
+    p = (
+        np.exp(bank.log_probabilities(theta))
+        if vectors is None
+        else StackedItems(bank.layout, vectors, theta).p
+    )
+    for k, (omega, halves) in frequencies.items():
+        turned = p[..., k, None] * np.exp(1j * np.outer(category, omega))
+        characteristic = turned.sum(axis=-2)
+        log_size = np.log(np.abs(characteristic))
+        everyone = np.flatnonzero(nearest == k)
+        for run in split(len(everyone), _CELLS_PER_CHUNK // cells_per_booklet // n_sets):
             own = everyone[run]
             used, booklet = np.unique(groups.booklet[own], return_inverse=True)
             booklets = groups.booklets[used]
-            logs = booklets @ np.log(characteristic)
+            sizes = booklets @ log_size
             # A moment divides by the φ of at most four items.
-            largest = logs.real.max(axis=0) - 4 * np.log(np.abs(characteristic)).min(axis=0)
-            kept = largest > np.log(_NEGLIGIBLE)
-            weights = (halves * np.exp(logs[booklet] - 1j * np.outer(groups.score[own], omega)))[
-                :, kept
-            ]
-            weights /= weights.real.sum(axis=1, keepdims=True)
-            p = (turned / characteristic[:, None])[:, :, kept]
-            yield Mixture(p, booklets, booklet, groups.people[own], weights)
+            largest = sizes.max(axis=-2) - 4 * log_size.min(axis=-2)
+            kept = largest.reshape(-1, len(omega)).max(axis=0) > np.log(_NEGLIGIBLE)
+            whole = np.exp(sizes + 1j * (booklets @ np.angle(characteristic)))[..., kept]
+            phases = halves[kept] * np.exp(-1j * np.outer(groups.score[own], omega[kept]))
+            weights = whole[..., booklet, :] * phases
+            weights /= weights.real.sum(axis=-1, keepdims=True)
+            given = (turned * (1 / characteristic)[..., None, :]).compress(kept, axis=-1)
+            yield Mixture(given, booklets, booklet, groups.people[own], weights)
+
+
+def _plan(
+    bank: Bank, responses: Responses
+) -> tuple[ScoreGroups, Floats, Ints, dict[int, tuple[Floats, Floats]]]:
+    """The score groups, the values of θ, each group's own, and the frequencies at those."""
+    groups, theta = score_groups(responses), _anchor_points(bank)
+    log_p = bank.log_probabilities(theta)
+    likelihood = np.outer(groups.score, theta) + (groups.booklets @ log_p[:, 0])[groups.booklet]
+    nearest = np.where((groups.people > 0) & (groups.highest > 0), likelihood.argmax(axis=1), -1)
+    used, highest = np.unique(nearest[nearest >= 0]).tolist(), int(groups.highest.max())
+    return groups, theta, nearest, {k: _frequencies(np.exp(log_p[:, :, k]), highest) for k in used}
 
 
 def _anchor_points(bank: Bank) -> Floats:
@@ -98,17 +118,30 @@ def _frequencies(p: Floats, highest: int) -> tuple[Floats, Floats]:
     return 2 * np.pi * steps / (2 * half + 1), np.where(steps > 0, 2.0, 1.0)
 
 
-def pair_counts(bank: Bank, responses: Responses) -> Floats:
+def real_products(left: Numbers, right: Numbers) -> Floats:
+    """The real part of left @ right', without computing the imaginary one."""
+    if not np.iscomplexobj(left):
+        return (left @ right.swapaxes(-1, -2)).real
+    first, second = (np.ascontiguousarray(own, complex).view(float) for own in (left, right.conj()))
+    return first @ second.swapaxes(-1, -2)
+
+
+def pair_counts(bank: Bank, responses: Responses, vectors: Floats | None = None) -> Floats:
     """The people expected by [item, other item, category, its category], given their totals."""
     n_items, width = len(bank.items), int(bank.top.max()) + 1
-    counts = np.zeros((n_items, n_items, width, width))
-    for part in mixtures(bank, responses, 16 * n_items):
-        answered, mass = part.booklets.astype(float), part.mass
+    sets = () if vectors is None else (len(vectors),)
+    counts = np.zeros((*sets, n_items, width, n_items, width))
+    for part in mixtures(bank, responses, 16 * n_items, vectors):
+        answered, mass, p = part.booklets.astype(float), part.mass, part.p
+        if answered.all():
+            rows = p.reshape(*sets, n_items * width, -1)
+            counts += real_products(rows * mass, rows).reshape(counts.shape)
+            continue
         # [item, other item, point]: the mass of the booklets that hold both.
-        spread = (answered[:, :, None] * mass[:, None]).reshape(len(mass), -1)
-        both = (answered.T @ spread.view(float)).view(complex).reshape(n_items, n_items, -1)
+        spread = np.ascontiguousarray(answered[:, :, None] * mass[..., None, :]).reshape(
+            *mass.shape[:-1], -1
+        )
+        both = (answered.T @ spread.view(float)).view(complex).reshape(*sets, n_items, n_items, -1)
         for a in range(width):
-            counts[:, :, a] += (
-                (both * part.p[:, None, a]).transpose(1, 0, 2) @ part.p.transpose(0, 2, 1)
-            ).real.transpose(1, 0, 2)
-    return np.where(counts > _NOBODY, counts, 0)
+            counts[..., a, :, :] += real_products(both * p[..., None, :, a, :], p).swapaxes(-3, -2)
+    return np.where(counts > _NOBODY, counts, 0).swapaxes(-3, -2)

@@ -32,7 +32,9 @@ from irtkit.support.errors import InputError, choose, listing, silenced
 # Names, or each name with its own options.
 Tests = Iterable[str] | Mapping[str, Mapping[str, Any]] | None
 
-REPLICATES = 200
+REPLICATES, _MOST_REPLICATES = 200, 1000
+# Beyond this many responses, further replicates would take minutes.
+_MOST_RESPONSES = 100_000
 _SET_FOR_ALL = (
     *("source", "fit", "data", "scales", "group", "bootstrap", "seed", "refit", "executor"),
     *("progress", "items", "levels", "missing", "reverse", "freq"),
@@ -117,6 +119,8 @@ def analyse(
     frame, names = None if data is None else as_frame(data), list(resolved.item_notes)
     by_row = groups_of_rows(group, frame, resolved.responses.index)
     named = {} if scales is None else read_subscales(scales, names, among="model's items")
+    if usual_replicates and resolved.responses.n * len(names) <= _MOST_RESPONSES:
+        plan = replace(plan, most=_MOST_REPLICATES)
     context = Context(resolved, plan, by_row, named, halves, usual_replicates)
     usual = [name for name, test in TESTS.items() if test.applies(context)]
     chosen = _options(usual if tests is None else tests)

@@ -93,8 +93,8 @@ def report(
         As in `score`.
     {metric, prior}
     bootstrap : int, optional
-        The replicates of every test; by default 200, and 1,000 for the Martin-Löf test.
-        The report states the seed.
+        The replicates of every test; by default 200, and 1,000 where those leave a verdict
+        open and for the Martin-Löf test. The report states the seed.
     {seed, refit, executor, progress}
     group : column name or array, optional
         Each row's group, to test for DIF. With a model of several groups, as in `score`.

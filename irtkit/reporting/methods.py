@@ -108,18 +108,16 @@ def _about_the_tests(analysis: Analysis) -> Iterator[str]:
         name: len(own.history) for name, own in results.items() if len(getattr(own, "history", ()))
     }
     if counts:
-        usual = max(counts.values(), key=list(counts.values()).count)
-        others = [f"{n:,} for the {TESTS[name].title}" for name, n in counts.items() if n != usual]
+        sizes = " or ".join(f"{n:,}" for n in sorted(set(counts.values())))
         without = [
             TESTS[name].title[0].lower() + TESTS[name].title[1:]
             for name in results
             if name not in counts and hasattr(results[name], "history")
         ]
         yield (
-            f"P-values came from a parametric bootstrap with {usual:,} replicates "
-            f"({'; '.join([*others, f'seed {analysis.context.plan.seed}'])}), and were adjusted "
-            "for the "
-            "number of items or pairs (Westfall and Young 1993)."
+            f"P-values came from a parametric bootstrap with {sizes} replicates (seed "
+            f"{analysis.context.plan.seed}), and were adjusted for the number of items or pairs "
+            "(Westfall and Young 1993)."
         )
         if without:
             yield f"Those for {all_of(without)} were asymptotic, and adjusted stepwise (Holm 1979)."

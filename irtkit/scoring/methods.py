@@ -149,15 +149,10 @@ def _modes(
     log_p, by_item = bank.layout.log_probabilities(batches), bank.layout.information(batches)
     log_prior = population.log_density(grid.theta) if population else np.zeros(grid.n_points)
     excess = bank.layout.warm_excess(batches) * grid.widths if warm else np.zeros_like(by_item)
-    tables = (
-        log_p,
-        log_prior,
-        by_item.reshape(len(by_item), 1, -1),
-        excess.reshape(len(excess), 1, -1),
-    )
-    position, information = np.hstack(
-        _by_chunk(patterns, lambda x, _: locate_modes(x, *tables, warm))
-    )
+    tables = log_p[None], log_prior, by_item[None, :, None], excess[None, :, None]
+    position, information = np.concatenate(
+        _by_chunk(patterns, lambda x, _: locate_modes(x[None], *tables, warm)), axis=2
+    )[:, 0]
     with np.errstate(divide="ignore"):
         return grid.at(position), (information + (population.sd**-2 if population else 0)) ** -0.5
 

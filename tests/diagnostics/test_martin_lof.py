@@ -104,9 +104,9 @@ def test_complete_cases(neuroticism):
 
 
 def test_failed_replicates_are_counted(monkeypatch):
-    module = importlib.import_module("irtkit.kernels.martin_lof")
+    module = importlib.import_module("irtkit.diagnostics.martin_lof")
     outcomes = np.array([np.nan, 1e6, 0, 0, np.nan])
-    monkeypatch.setattr(module, "replicate_statistics", lambda seeds, **_: outcomes[: len(seeds)])
+    monkeypatch.setattr(module, "_statistics", lambda *given: outcomes[: len(given[-1])])
     with pytest.warns(irt.ConvergenceWarning, match="2 failed"):
         test = irt.martin_lof(rasch_data(4, 100, [1] * 4), HALVES, bootstrap=5)
     assert (test.n_failed, test.p_bootstrap) == (2, (1 + 1) / (1 + 3))

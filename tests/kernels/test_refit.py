@@ -6,7 +6,6 @@ from support import assert_close, rasch_data
 
 import irtkit as irt
 from irtkit.diagnostics.martin_lof import _Start
-from irtkit.kernels.refit import supremum
 from irtkit.support.faces import unwrap
 
 
@@ -19,7 +18,7 @@ def test_refit_finds_the_supremum_with_empty_categories():
         x = irt.simulate(fit, 3 + seed % 20, seed=seed).to_numpy()
         counts = np.array([np.bincount(item, minlength=4) for item in x.T], float)
         people = np.bincount(x.sum(axis=1), minlength=9).astype(float)
-        found = supremum(start.intercepts, start.covariance, tops, counts, people)
+        [found] = start.logliks(tops, counts[None], people[None])
         assert_close(found, slow.conditional_supremum(x, tops), 1e-6)
         empty += (counts > 0).sum() < 12
     assert empty > 20

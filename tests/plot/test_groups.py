@@ -22,7 +22,8 @@ def sample():
 def test_expected_curves(method, sample):
     result = irt.dif(*sample, method=method, reference="b")
     plot = irt.plot.dif(result, items="q2")
-    assert {"q2", "a", "b", "Theta"} <= labels(plot)
+    unit = "logits" if method == "cml" else "units of the model"
+    assert {"q2", "a", "b", f"Theta ({unit})"} <= labels(plot)
     assert list(plot.data["group"].cat.categories) == ["b", "a"]
     assert_close(plot.data["mean"], result.curves.query("item == 'q2'")["mean"], 0)
     means = plot.data.pivot(index="theta", columns="group", values="mean")

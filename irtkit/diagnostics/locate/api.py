@@ -1,6 +1,6 @@
 """`locate_misfit` and its result."""
 
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from typing import cast
 
 import pandas as pd
@@ -29,7 +29,7 @@ from irtkit.support.faces import unwrap
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-REPLICATES = 199
+REPLICATES, MOST_REPLICATES = 199, 1999
 # The population's part of the 5%.
 _POPULATION_LEVEL = 0.01
 PAIRS_THAT_SUGGEST_A_FACTOR = 3
@@ -80,7 +80,7 @@ def locate_misfit(
     fit: Fit,
     *,
     group: ByRow | pd.DataFrame = None,
-    bootstrap: int = REPLICATES,
+    bootstrap: int | None = None,
     seed: Seed = None,
     executor: Executor | None = None,
     progress: bool = True,
@@ -98,8 +98,9 @@ def locate_misfit(
     group : array, Series or DataFrame, optional
         Each row's value of one or more covariates, to test for DIF. One with more than six
         different numbers is cut into thirds. A fit's own groups are tested too.
-    bootstrap : int
-        The data sets to simulate at each step; at least 19. They need no refit.
+    bootstrap : int, optional
+        The data sets to simulate at each step; at least 19. They need no refit. By default 199, and
+        1,999 where those leave the answer open.
     {seed, executor, progress}
 
     Returns
@@ -117,7 +118,9 @@ def locate_misfit(
     >>> len(found.table)
     0
     """
-    plan = Bootstrap.of(whole_number("bootstrap", bootstrap, 19), seed, False, executor, progress)
+    n = REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap, 19)
+    plan = Bootstrap.of(n, seed, False, executor, progress)
+    plan = replace(plan, most=MOST_REPLICATES * (bootstrap is None))
     if not isinstance(fit, Fit):
         raise InputError(
             f"locate_misfit takes a Fit, not {type(fit).__name__}. To test parameters from "
@@ -153,9 +156,10 @@ def locate_misfit(
     table = table.astype({"p_value": float, "effect": float, "score_shift": float, "trivial": bool})
     table.insert(0, "step", range(1, len(table) + 1))
     tested = ["population"] * isinstance(working, Marginal) + ["items", "pairs"]
+    longer = f", or {plan.most:,} where p was near the level" * bool(plan.most)
     facts = {
         "Tested": listing(tested + [f"DIF by {own.name}" for own in covariates]),
-        "Replicates": f"{plan.n:,} at each step, seed {plan.seed}",
+        "Replicates": f"{plan.n:,} at each step{longer}, seed {plan.seed}",
     }
     record = ResultRecord(facts=facts, notes=(*given.booklet_notes, *notes, *search.notes))
     return LocatedMisfit(table, fit if mended is given else Fit(mended), plan.seed, _record=record)
@@ -194,7 +198,7 @@ def _finding(result: LocatedMisfit, context: Context) -> list[str]:
 def _call(context: Context) -> LocatedMisfit:
     source = context.as_given or context.source
     group = None if context.group is None else context.group.set_axis(source.responses.index)
-    n = REPLICATES if context.usual_replicates else context.plan.n
+    n = None if context.usual_replicates else context.plan.n
     return locate_misfit(cast(Fit, source.face), group=group, bootstrap=n, **context.running)
 
 

@@ -47,25 +47,26 @@ class Stratum:
     point: Ints | None = None
 
     def sums(self, x: Categories, with_pairs: bool) -> tuple[Floats, Floats, Floats]:
-        """Over the people: the terms by [item, term], the scores, and the pairs' products."""
-        _, width, _, n_points = np.shape(self.table)
-        counts = np.zeros((len(x), width, n_points))
-        people, products = np.zeros(len(self.level)), np.zeros((len(x), len(x)))
-        for chunk in split(x.shape[1], _PEOPLE_PER_CHUNK):
-            own, posterior = np.ascontiguousarray(x[:, chunk]), self._posterior(x[:, chunk])
-            if posterior is None:
+        """For each data set of x[set, item, person], over its people: the terms by [item, term],
+        the scores, and the pairs' products."""
+        (n_sets, n_items, _), (_, width, _, n_points) = x.shape, np.shape(self.table)
+        counts = np.zeros((n_sets, n_items, width, n_points))
+        people, products = np.zeros((n_sets, n_points)), np.zeros((n_sets, n_items, n_items))
+        for chunk in split(x.shape[2], _PEOPLE_PER_CHUNK):
+            own = np.ascontiguousarray(x[:, :, chunk])
+            if (posterior := self._posterior(own)) is None:
                 assert self.point is not None
-                counts += count_by_level(
-                    own, np.ones(own.shape[1]), self.point[chunk], width, n_points
-                )
+                rows = own.reshape(-1, own.shape[2]), np.ones(own.shape[2]), self.point[chunk]
+                counts += count_by_level(*rows, width, n_points).reshape(counts.shape)
             else:
-                chosen = own[:, None] == np.arange(width)[:, None]
-                counts += (chosen.reshape(-1, own.shape[1]) @ posterior).reshape(counts.shape)
-                people += posterior.sum(axis=0)
+                counts += (self._chosen(own) @ posterior).reshape(counts.shape)
+                people += np.ones(own.shape[2]) @ posterior
             for factor in self._pair_factors(own, posterior, chunk) if with_pairs else ():
-                products += factor.T @ factor
-        terms = np.einsum("iktq,ikq->it", self.table, counts)
-        return terms, terms.ravel() @ self.to_scores + people @ self.point_scores, products
+                products += factor.swapaxes(1, 2) @ factor
+        by_cell = self.table.swapaxes(2, 3).reshape(n_items, width * n_points, -1)
+        terms = (counts.reshape(n_sets, n_items, -1).swapaxes(0, 1) @ by_cell).swapaxes(0, 1)
+        scores = terms.reshape(n_sets, -1) @ self.to_scores + people @ self.point_scores
+        return terms, scores, products
 
     def by_person(self, x: Categories, rows: slice) -> tuple[Floats, Floats, list[Floats]]:
         """For some rows of x: the terms, the scores, and the factors of the pairs' products."""
@@ -81,21 +82,31 @@ class Stratum:
         scores += 0 if posterior is None else posterior @ self.point_scores
         return terms, scores, self._pair_factors(x, posterior, rows)
 
+    def _chosen(self, x: Categories) -> Floats:
+        """From [..., item, person] to indicators [..., (item, category), person]."""
+        chosen = x[..., None, :] == np.arange(self.table.shape[1], dtype=np.int8)[:, None]
+        return chosen.reshape(*x.shape[:-2], -1, x.shape[-1]).astype(float)
+
     def _posterior(self, x: Categories) -> Floats | None:
+        """[..., person, point]."""
         if self.log_p is None or self.log_mass is None:
             return None
-        return posterior_table(np.ascontiguousarray(x.T), self.log_p, self.log_mass)
+        by_person = np.ascontiguousarray(x.swapaxes(-1, -2))
+        table = posterior_table(by_person.reshape(-1, x.shape[-2]), self.log_p, self.log_mass)
+        return table.reshape(*by_person.shape[:-1], len(self.log_mass))
 
     def _pair_factors(self, x: Categories, posterior: Floats | None, rows: slice) -> list[Floats]:
-        """Each [person, item]. The second is the part of the residual that moves with theta."""
-        answered = x.T >= 0
+        """Each [..., person, item]. The second is the part of the residual that moves with
+        theta."""
+        x = x.swapaxes(-1, -2)
         if posterior is None:
             assert self.point is not None
-            return [answered * (x.T - self.means.T[self.point[rows]])]
-        centred = self.level - (posterior @ self.level)[:, None]
-        weights = posterior * centred
-        weights /= np.sqrt((weights * centred).sum(axis=1, keepdims=True) + 1e-12)
-        return [answered * (x.T - posterior @ self.means.T), answered * (weights @ self.means.T)]
+            return [(x >= 0) * (x - self.means.T[self.point[rows]])]
+        level, n = self.level, len(self.means)
+        moments = posterior @ np.vstack([self.means, self.means * level, level, level**2]).T
+        means, with_level, centre, square = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)
+        slopes = (with_level - means * centre) / np.sqrt(np.abs(square - centre**2) + 1e-12)
+        return [(x >= 0) * (x - means), (x >= 0) * slopes]
 
 
 def n_tested_terms(bank: Bank) -> int:

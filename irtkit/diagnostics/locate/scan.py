@@ -24,7 +24,7 @@ _CELLS_PER_CHUNK = 2**21
 # the second silences a term that the parameters all but take up.
 _ONE_PERSON, _SHARE_OF_RAW = 1.0, 0.02
 _LEAST_DF = 0.3
-_RESPONSES_FOR_THREADS = 30_000
+_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 100_000, 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +93,13 @@ class Design:
         )
 
     def sums(self, x: Categories) -> tuple[Floats, Floats]:
-        """All the columns, and the scores."""
-        each = [stratum.sums(x[:, stratum.rows], self.contrasts is None) for stratum in self.strata]
+        """All the columns, and the scores, of each data set of x[set, item, person]."""
+        each = [own.sums(x[:, :, own.rows], self.contrasts is None) for own in self.strata]
         by_item = np.sum([self.by_item(s, own[0]) for s, own in enumerate(each)], axis=0)
-        products = np.sum([own[2][self.pairs] for own in each], axis=0)
-        return np.append(by_item, products), np.sum([own[1] for own in each], axis=0)
+        products = np.sum([own[2][:, *self.pairs] for own in each], axis=0)
+        return np.hstack([by_item.reshape(len(x), -1), products]), np.sum(
+            [own[1] for own in each], axis=0
+        )
 
     def by_person(self, x: Categories, every: int) -> Iterator[tuple[Floats, Floats]]:
         """The same with a row for each of every so many people, some at a time."""
@@ -125,7 +127,8 @@ class _Projected:
         return columns - scores @ self.regression
 
     def __call__(self, seeds: Seeds) -> Floats:
-        return np.array([self.of(self.design.draw(own)) for own in seeds.reshape(-1, 1).copy()])
+        drawn = [self.design.draw(own) for own in seeds.reshape(-1, 1).copy()]
+        return self.of(np.array(drawn)) if drawn else np.empty((0, self.regression.shape[1]))
 
 
 def scan(design: Design, observed: Categories, plan: Bootstrap) -> list[Tested]:
@@ -135,13 +138,9 @@ def scan(design: Design, observed: Categories, plan: Bootstrap) -> list[Tested]:
     scale = 1 / np.sqrt(of_scores.diagonal() + 1e-6)[:, None]
     regression = scale * np.linalg.pinv(of_scores * scale * scale.T, 1e-8, True) @ (scale * across)
     job = _Projected(design, regression)
-    replicates = plan.replicates(
-        job,
-        chunk_size=10,
-        label="Locating misfit",
-        threaded=observed.size >= _RESPONSES_FOR_THREADS,
-    )
-    sums = np.vstack([job.of(observed), *replicates])
+    size = min(_RESPONSES_PER_CHUNK // observed.size, _MOST_PER_CHUNK)
+    replicates = plan.replicates(job, chunk_size=size, label="Locating misfit")
+    sums = np.vstack([job.of(observed[None]), *replicates])
     # With the observed data among them, no data set is centred differently.
     sums -= sums.mean(axis=0)
     results = []

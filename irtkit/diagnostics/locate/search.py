@@ -46,7 +46,9 @@ class Search:
             if len({members_of(name) for name in self.working.responses.names}) < FEWEST_ITEMS:
                 self.notes.append("The search stopped, since too few items were left to test.")
                 return
-            candidate, p_value = self._strongest(step)
+            candidate, p_value = self._strongest(step, self.plan)
+            if longer := self.plan.further(p_value):
+                candidate, p_value = self._strongest(step, longer)
             if candidate is None or p_value > self.level:
                 self._check_sums()
                 return
@@ -66,13 +68,13 @@ class Search:
                 return
             self.working = repaired
 
-    def _strongest(self, step: int) -> tuple[Candidate | None, float]:
+    def _strongest(self, step: int, plan: Bootstrap) -> tuple[Candidate | None, float]:
         """Items, pairs and DIF each get the same share of the level, however many they are."""
         scans: list[tuple[Tested, Covariate | None]] = []
         for k, covariate in enumerate([None, *self.covariates]):
             if design := self.working.design(covariate):
                 seed = int(np.random.default_rng([self.plan.seed, step, k]).integers(2**62))
-                scans += [(own, covariate) for own in scan(*design, replace(self.plan, seed=seed))]
+                scans += [(own, covariate) for own in scan(*design, replace(plan, seed=seed))]
             elif covariate:
                 note = f"DIF by {covariate.name} went untested where the fit by its classes failed."
                 self.notes += [note] * (note not in self.notes)

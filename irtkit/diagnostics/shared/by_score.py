@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from irtkit.bootstrap.stack import Stack
 from irtkit.diagnostics.shared.members import Members
+from irtkit.diagnostics.shared.stacked import given_totals_in, rest_scores_in, totals_in
 from irtkit.fits.source import Source
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.pooled_scores import pool_given_totals, pool_over_population
@@ -63,15 +65,34 @@ def score_tables(source: Source, scale: str, grid: GridSpec | None) -> ScoreTabl
     p = np.zeros(observed.shape)
     if len(scores := np.flatnonzero(observed.any(axis=(0, 1)))):
         p[:, :, scores] = _probabilities(source, scale, scores, grid)
-    expected = observed.sum(axis=1, keepdims=True) * p
-    tested = ((p > 0).sum(axis=1, keepdims=True) > 1) & (p > 0)
-    tables = np.array(
-        [observed, expected, observed * tested, expected * tested, expected * tested * p]
-    )
+    tables = _five_tables(observed, p)
     notes = [] if complete.all() else _add_incomplete(source, scale, grid, tables)
     if ((tables[0] > 0) & (tables[1] == 0)).any():
         notes.append("Some responses are all but impossible under the model, and were left out.")
     return ScoreTables(tables[0], tables[1], tables[2], tables[3], tables[4], notes)
+
+
+def _five_tables(observed: Floats, p: Floats) -> Floats:
+    expected = observed.sum(axis=1, keepdims=True) * p
+    tested = ((p > 0).sum(axis=1, keepdims=True) > 1) & (p > 0)
+    return np.array(
+        [observed, expected, observed * tested, expected * tested, expected * tested * p]
+    )
+
+
+def tables_in(stack: Stack, scale: str, grid: GridSpec | None) -> ScoreTables:
+    """As `score_tables` for complete data, with the data sets' items one after another."""
+    if stack.design.conditional:
+        _, observed, products = given_totals_in(stack)
+        observed, joint = observed.swapaxes(1, 2), products.sum(axis=3).swapaxes(1, 2)
+    else:
+        observed, joint = totals_in(stack), rest_scores_in(stack, grid)
+        joint = joint.reshape(observed.shape)
+        observed, joint = (
+            (observed, shifted(joint, 1)) if scale == "total" else (shifted(observed, -1), joint)
+        )
+    tables = _five_tables(observed, joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300))
+    return ScoreTables(tables[0], tables[1], tables[2], tables[3], tables[4], [])
 
 
 def member_tables(members: Members, scale: str) -> ScoreTables:

@@ -6,6 +6,7 @@ people who answered its items. With missing responses, products measured from ze
 result depend on which end of an item is called zero.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,8 +17,9 @@ from irtkit.diagnostics.shared.pairs import count_pairs
 from irtkit.estimation.marginal.specification.shapes import Form
 from irtkit.fits.source import Source
 from irtkit.models.shape import off_scale_responses
+from irtkit.models.stacked import StackedItems
 from irtkit.quadrature.derivatives import score_table
-from irtkit.quadrature.given_totals import mixtures
+from irtkit.quadrature.given_totals import Mixture, real_products
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats, Ints, Numbers
@@ -61,20 +63,24 @@ class Margins:
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The margins, the people behind each, each pair's correlation, and the items' means."""
         counts = responses.category_counts(responses.freq)
-        tables = count_pairs(responses, responses.freq, *self.pairs)
-        x, n = np.arange(tables.shape[1], dtype=float), tables.sum(axis=(1, 2))
-        tables = tables / np.maximum(n, 1)[:, None, None]
-        rows, columns, products = tables.sum(axis=2), tables.sum(axis=1), tables @ x @ x
-        people = counts.sum(axis=1)[self.singles[0]]
-        shares = counts[self.singles] / np.maximum(people, 1)
+        return self.from_counts(counts, count_pairs(responses, responses.freq, *self.pairs), centre)
+
+    def from_counts(
+        self, counts: Floats, tables: Floats, centre: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """`observed`, from people by [item, category] and [pair, a, b], with any leading axes."""
+        x, n = np.arange(tables.shape[-1], dtype=float), tables.sum(axis=(-2, -1))
+        sums = _pair_moments(tables)
+        people = counts.sum(axis=-1)[..., self.singles[0]]
+        shares = counts[..., *self.singles] / np.maximum(people, 1)
         if centre is None:
-            centre = counts @ np.arange(counts.shape[1]) / np.maximum(counts.sum(axis=1), 1)
-        first, second = (centre[own] for own in self.pairs)
-        products += first * second - first * (columns @ x) - second * (rows @ x)
+            centre = counts @ x[: counts.shape[-1]] / np.maximum(counts.sum(axis=-1), 1)
+        first, second = (centre[..., own] for own in self.pairs)
+        products = sums[0] + first * second - first * sums[3] - second * sums[1]
         return (
-            np.concatenate([shares, products]),
-            np.concatenate([people, n]),
-            pearson(tables),
+            np.concatenate([shares, products], axis=-1),
+            np.concatenate([people, n], axis=-1),
+            _correlations(sums[0], (sums[1], sums[2]), (sums[3], sums[4])),
             centre,
         )
 
@@ -102,7 +108,7 @@ class Margins:
         rates, by_shape = np.zeros((self.size, layout.size)), np.zeros((self.size, len(form.names)))
 
         def add(p: Floats, points: slice) -> Floats:
-            given, score = self._given(p, centre)
+            given, score = self._given(p, centre[:, None])
             mean[:] += given @ (w := mass[points])
             by_shape[:] += given @ (by_point[points] * w[:, None])
             given *= np.sqrt(w)
@@ -119,35 +125,52 @@ class Margins:
             add(off_scale_responses(self.top), slice(-2, None))
         return mean, second - np.outer(mean, mean), rates, by_shape
 
-    def sums_given_totals(self, source: Source, centre: Floats) -> Floats:
+    def expected_of_each(
+        self, items: StackedItems, mass: Floats, centre: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The first three of `expected`, for a normal population."""
+        given, score = self._given(items.p, centre[..., None])
+        mean, owner = given @ mass, items.layout.item_of
+        given -= mean[..., None]
+        covariance, rates = (
+            (given * mass) @ given.swapaxes(1, 2),
+            np.zeros((*mean.shape, len(owner))),
+        )
+        self._add_shared_items(covariance, items.p, score, mass)
+        self._add_rates(rates, owner, items.scores() * items.p[:, owner], score * mass, mass)
+        return mean, covariance, rates
+
+    def sums_given_totals(self, parts: Iterable[Mixture], centre: Floats) -> Floats:
         """The expectation of the margins' sums over the people, each with their own total."""
-        sums = np.zeros(self.size)
-        for part in mixtures(source.bank, source.responses, self.size):
-            expected = (part.mass @ self._given(part.p, centre)[0].T).real
-            sums += (expected * self._answered(part.booklets)).sum(axis=0)
+        sums = np.zeros((*centre.shape[:-1], self.size))
+        for part in parts:
+            expected = real_products(part.mass, self._given(part.p, centre[..., None])[0])
+            sums += (expected * self._answered(part.booklets)).sum(axis=-2)
         return sums
 
-    def covariance_given_totals(self, source: Source, centre: Floats) -> Floats:
+    def covariance_given_totals(self, parts: Iterable[Mixture], centre: Floats) -> Floats:
         """Of the same sums."""
-        covariance, shared = np.zeros((2, self.size, self.size))
-        for part in mixtures(source.bank, source.responses, 16 * self.size):
-            answered, w = self._answered(part.booklets), part.mass.ravel()
-            # The booklets become more points, at which an item that they lack is blank.
-            blank = part.booklets.T[:, None, :, None]
-            p = (part.p[:, :, None] * blank).reshape(*part.p.shape[:2], -1)
-            given, score = self._given(p, centre[:, None] * p.sum(axis=1))
-            self._add_shared_items(shared, p, score, w)
-            given *= np.sqrt(w)
-            real, imaginary = np.ascontiguousarray(given.real), np.ascontiguousarray(given.imag)
-            means = (part.weights @ self._given(part.p, centre)[0].T).real * answered[part.booklet]
+        covariance = np.zeros((*centre.shape[:-1], self.size, self.size))
+        for part in parts:
+            answered, w = self._answered(part.booklets), part.mass.reshape(*centre.shape[:-1], -1)
+            given, score = whole = self._given(p := part.p, centre[..., None])
+            means = real_products(part.weights, whole[0]) * answered[part.booklet]
             means *= np.sqrt(part.people)[:, None]
-            covariance += real @ real.T - imaginary @ imaginary.T - means.T @ means
-        return covariance + shared
+            if not answered.all():
+                # The booklets become more points, at which an item that they lack is blank.
+                blank = part.booklets.T[:, None, :, None]
+                p = (p[..., None, :] * blank).reshape(*p.shape[:-1], -1)
+                given, score = self._given(p, centre[..., None] * p.sum(axis=-2))
+            self._add_shared_items(covariance, p, score, w)
+            covariance += real_products(given * w[..., None, :], given)
+            covariance -= means.swapaxes(-1, -2) @ means
+        return covariance
 
     def _given(self, p: Numbers, centre: Numbers) -> tuple[Any, Any]:
         """The margins by [margin, point], and the items' means less `centre` by [item, point]."""
-        score = np.arange(p.shape[1], dtype=float) @ p - centre.reshape(len(p), -1)
-        return np.vstack([p[self.singles], score[self.pairs[0]] * score[self.pairs[1]]]), score
+        score = _moment(p, 1) - centre
+        products = score[..., self.pairs[0], :] * score[..., self.pairs[1], :]
+        return np.concatenate([p[..., *self.singles, :], products], axis=-2), score
 
     def _answered(self, booklets: Flags) -> Flags:
         """[booklet, margin]"""
@@ -165,37 +188,51 @@ class Margins:
     def _add_shared_items(self, second: Floats, p: Numbers, score: Numbers, w: Numbers) -> None:
         """Given theta, two margins covary only through an item that is in both."""
         (item, category), (others, places) = self.singles, self._pair_places
-        x = np.arange(p.shape[1], dtype=float)
-        deviation = x[:, None] - (x @ p)[:, None]
-        variance, own, n = (p * deviation**2).sum(axis=1), p[item, category], len(item)
-        second[:n, :n] += (np.diag(own @ w) - (item[:, None] == item) * ((own * w) @ own.T)).real
-        mixed = ((own * deviation[item, category] * w) @ score.T).real
-        mixed = np.take_along_axis(mixed, others[item], 1)
-        second[np.arange(n)[:, None], places[item]] += mixed
-        second[places[item], np.arange(n)[:, None]] += mixed
+        mean, w, n = _moment(p, 1), w[..., None, :], len(item)
+        variance, own = _moment(p, 2) - mean**2, p[..., item, category, :]
+        weighted, first = own * w, np.arange(n)
+        second[..., :n, :n] -= (item[:, None] == item) * real_products(weighted, own)
+        second[..., first, first] += weighted.sum(axis=-1).real
+        mixed = real_products(weighted * (category[:, None] - mean[..., item, :]), score)
+        mixed = mixed[..., first[:, None], others[item]]
+        second[..., first[:, None], places[item]] += mixed
+        second[..., places[item], first[:, None]] += mixed
         for i, (partners, place) in enumerate(zip(others, places, strict=True)):
-            theirs = score[partners]
-            second[place[:, None], place] += ((theirs * (variance[i] * w)) @ theirs.T).real
+            theirs = score[..., partners, :]
+            second[..., place[:, None], place] += real_products(
+                theirs * (variance[..., i, None, :] * w), theirs
+            )
         diagonal = np.arange(n, self.size)
-        second[diagonal, diagonal] += ((variance * w) @ variance.T).real[self.pairs]
+        second[..., diagonal, diagonal] += real_products(variance * w, variance)[..., *self.pairs]
 
     def _add_rates(
         self, rates: Floats, owner: Ints, rise: Floats, weighted_score: Floats, w: Floats
     ) -> None:
         """rise[j] is dP / d(parameter j) by [category, point], for the item owner[j]."""
         (item, category), (others, places) = self.singles, self._pair_places
-        rates[: len(item)] += (item[:, None] == owner) * (rise @ w).T[category]
-        with_partner = (np.arange(rise.shape[1], dtype=float) @ rise) @ weighted_score.T
+        by_category = (rise @ w).swapaxes(-1, -2)[..., category, :]
+        rates[..., : len(item), :] += (item[:, None] == owner) * by_category
+        with_partner = real_products(_moment(rise, 1), weighted_score)
         parameter = np.arange(len(owner))[:, None]
-        rates[places[owner], parameter] += with_partner[parameter, others[owner]]
+        rates[..., places[owner], parameter] += with_partner[..., parameter, others[owner]]
+
+
+def _moment(p: Numbers, power: int) -> Numbers:
+    """Of the category, from [category, point] on the last two axes."""
+    return sum((k**power * p[..., k, :] for k in range(2, p.shape[-2])), p[..., 1, :])
+
+
+def _pair_moments(tables: Floats) -> Floats:
+    """The means of a b, a, a², b and b² in tables whose last two axes are a and b."""
+    a, b = np.indices(tables.shape[-2:]).reshape(2, -1)
+    sums = tables.reshape(-1, len(a)) @ np.array([a * b, a, a * a, b, b * b, 0 * a + 1], float).T
+    return (sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)).T.reshape(5, *tables.shape[:-2])
 
 
 def pearson(tables: Floats) -> Floats:
     """The correlation of each table [pair, category, category]."""
-    x = np.arange(tables.shape[1], dtype=float)
-    shares = tables / np.maximum(tables.sum(axis=(1, 2), keepdims=True), 1e-300)
-    rows, columns = shares.sum(axis=2), shares.sum(axis=1)
-    return _correlations(shares @ x @ x, (rows @ x, rows @ x**2), (columns @ x, columns @ x**2))
+    sums = _pair_moments(tables)
+    return _correlations(sums[0], (sums[1], sums[2]), (sums[3], sums[4]))
 
 
 def _correlations(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from irtkit.bootstrap.stack import Stack
 from irtkit.diagnostics.shared.members import Members
 from irtkit.fits.source import Source
 from irtkit.models.bank import Bank
@@ -24,20 +25,30 @@ def residual_correlations(source: Source, theta: Floats) -> Floats:
 
 
 def pairwise_correlations(runs: Iterable[tuple[Floats, Flags, Floats]], n_items: int) -> Floats:
-    """From runs of rows: values and which are given, both [row, item], and people [row, 1]."""
-    n, sums, squares, products = np.zeros((4, n_items, n_items))
+    """From runs of rows: values and which are given, both [row, item], and people [row, 1].
+
+    Values and people may have a first axis for data sets.
+    """
+    n = sums = squares = products = np.zeros((n_items, n_items))
     for residual, answered, people in runs:
         # With nothing missing, every pair has the same people, and one column stands for all.
         partners = people if answered.all() else answered * people
-        residual *= answered
-        n += answered.T @ partners
-        sums += residual.T @ partners
-        squares += (residual**2).T @ partners
-        products += residual.T @ (residual * people)
+        by_item = (residual if answered.all() else residual * answered).swapaxes(-1, -2)
+        n = n + answered.T.astype(float) @ partners
+        sums, squares = sums + by_item @ partners, squares + by_item**2 @ partners
+        products = products + by_item @ (by_item.swapaxes(-1, -2) * people)
     n = np.where(n > 2, n, np.nan)
     spread = squares - sums**2 / n
     spread = np.where(spread > 1e-12, spread, np.nan)
-    return (products - sums * sums.T / n) / np.sqrt(spread * spread.T)
+    return (products - sums * sums.swapaxes(-1, -2) / n) / np.sqrt(spread * spread.swapaxes(-1, -2))
+
+
+def correlations_in(stack: Stack, values: Floats, finite: Flags) -> Floats:
+    """Of values [set, row, item], over the rows whose score is finite."""
+    answered = stack.categories[0].T >= 0
+    return pairwise_correlations(
+        [(values, answered, (stack.people * finite)[..., None])], answered.shape[1]
+    )
 
 
 def _residuals(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, Floats]]:

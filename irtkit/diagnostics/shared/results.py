@@ -11,6 +11,7 @@ from irtkit.bootstrap.null import Null, bootstrap_p, history_of
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.fits.source import Source
+from irtkit.support.arrays import Floats
 from irtkit.support.display import format_p
 from irtkit.support.errors import counted
 from irtkit.support.faces import Face, unwrap
@@ -128,6 +129,13 @@ def with_notes(result: R, notes: Iterable[str]) -> R:
 
 def table_of(result: TableTest) -> pd.DataFrame:
     return getattr(result, unwrap(result).table)
+
+
+def verdict_p(result: Bootstrapped) -> Floats:
+    """The bootstrap p-values on which findings rest."""
+    if isinstance(result, TableTest):
+        return table_of(result).filter(["p_familywise", "p_familywise_Q3"]).to_numpy(float).ravel()
+    return np.array([getattr(result, "p_bootstrap", np.nan)])
 
 
 def shown(result: TableTest, always: Sequence[str], asymptotic: Sequence[str] = ()) -> pd.DataFrame:

@@ -48,6 +48,9 @@ class LogLinearEstimator(ConditionalEstimator):
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
         return partial(self._refit, self.whole.warm_covariance(self.coefficients))
 
+    def warmed_up_for_stacks(self, like: Responses) -> None:
+        return None
+
     def on(self, responses: Responses) -> LogLinearLikelihood:
         return LogLinearLikelihood.of(self.whole.cells, responses)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,16 @@ from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.specify import Specification
-from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.estimation.shared.quasi_newton import ascend, ascend_together
+from irtkit.fits.record import StackRefit
 from irtkit.models.record import ModelRecord
+from irtkit.models.stacked import StackedItems
 from irtkit.quadrature.by_group import each_rule, joined
 from irtkit.quadrature.grid import Grid
+from irtkit.quadrature.stacked import StackedPatterns
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import find_patterns
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Categories, Floats, Ints
 from irtkit.support.errors import EstimationError
 
 # The squared distance from the maximum, in standard errors.
@@ -43,18 +46,56 @@ class MarginalEstimator:
 
     def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """On fixed grids, the fit's information makes a refit a handful of E-steps."""
-        covariance = None
-        if (
+        return partial(self._refit, self._covariance)
+
+    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+        """For one normal population on a fixed grid."""
+        grid, covariance = self.objective.quadrature, self._covariance
+        return (
+            partial(self._refit_each, grid, covariance)
+            if type(grid) is Grid and covariance is not None
+            else None
+        )
+
+    @cached_property
+    def _covariance(self) -> Floats | None:
+        if not (
             len(self.estimates)
             and self._grids
             and (point := self.objective.at(self._start(self.estimates)))
         ):
-            scale = 1 / np.sqrt(self.objective.fisher(point).diagonal())
-            information = self.objective.information(point)[0] * np.outer(scale, scale)
-            values, vectors = np.linalg.eigh(information)
-            root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-3))
-            covariance = root @ root.T
-        return partial(self._refit, covariance)
+            return None
+        scale = 1 / np.sqrt(self.objective.fisher(point).diagonal())
+        information = self.objective.information(point)[0] * np.outer(scale, scale)
+        values, vectors = np.linalg.eigh(information)
+        root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-3))
+        return root @ root.T
+
+    def _refit_each(
+        self, grid: Grid, covariance: Floats, categories: Categories
+    ) -> tuple[Floats, Floats]:
+        mapping, priors, layout = self.objective.free.mapping, self.objective.priors, grid.layout
+        people = np.ones(categories.shape[2])
+        patterns = StackedPatterns.of(categories, layout.top.max() + 1, people)
+
+        def slope(x: Floats, sets: Ints) -> tuple[Floats, Floats]:
+            items = StackedItems(layout, mapping.standard_of_each(x), grid.nodes)
+            logliks, counts = patterns.expect(items.p, grid.prior, sets)
+            value, gradient = logliks @ people, mapping.pull_back_each(x, items.gradient(counts))
+            for k in range(len(x) * bool(priors.each)):
+                log_prior, rates, _ = priors.terms(x[k])
+                value[k], gradient[k] = value[k] + log_prior, gradient[k] + rates
+            return value, gradient
+
+        start = np.tile(self.estimates, (len(categories), 1))
+        with np.errstate(invalid="ignore", over="ignore"):
+            x = ascend_together(slope, start, covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS)
+            vectors = mapping.standard_of_each(x)
+            # The grids of the fit and of the tests suit only slopes like the fit's.
+            own = np.vstack([mapping.standard(self.estimates), vectors])
+            slopes = StackedItems(layout, own, np.zeros(1)).steepest()
+        x[slopes[1:] >= min(STEEP_SLOPE / 2, 2 * slopes[0])] = np.nan
+        return x, vectors
 
     def model(self, x: Floats) -> ModelRecord:
         return self.objective.free.model_at(x, self.specification.start)

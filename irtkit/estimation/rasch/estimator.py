@@ -11,6 +11,7 @@ import numpy as np
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
 from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.fits.record import StackRefit
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import ScoreGroups, score_groups
@@ -55,11 +56,18 @@ class RaschEstimator(ABC):
         people = like.freq * counted[groups.of_row]
         return partial(_refit, likelihood, people, self.estimates, covariance)
 
+    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+        return None
+
     def model(self, x: Floats) -> ModelRecord:
-        bank = self.fitted.bank
-        vector = bank.vector.copy()
-        vector[self._intercept_places] = x
-        return ModelRecord.single(bank.with_vector(vector), None, self.fitted.estimator)
+        bank = self.fitted.bank.with_vector(self.vectors(x))
+        return ModelRecord.single(bank, None, self.fitted.estimator)
+
+    def vectors(self, x: Floats) -> Floats:
+        """The items' vector for the intercepts on the last axis."""
+        vectors = np.ones((*x.shape[:-1], self.fitted.bank.layout.size))
+        vectors[..., self._intercept_places] = x
+        return vectors
 
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
         return fitted

@@ -125,7 +125,8 @@ class ParameterMap:
     @cached_property
     def _affine(self) -> tuple[Floats, Sparse, Sparse] | None:
         """φ at 0, dφ / dx and its transpose, if no product has two free factors."""
-        if self.as_thresholds or self.linear.indptr[self.n_item_parameters] < self.linear.nnz:
+        free, products = np.diff(self.linear.indptr) > 0, self._to_standard
+        if self.as_thresholds or self._curved or (free[products.left] & free[products.right]).any():
             return None
         natural = self.natural(np.zeros(self.linear.shape[1]))
         jacobian = self._to_standard.jacobian(natural) @ self.linear
@@ -156,6 +157,21 @@ class ParameterMap:
         if self._affine:
             return self._affine[0] + self._affine[1] @ x
         return self._to_standard(self.natural(x))
+
+    def standard_of_each(self, x: Floats) -> Floats:
+        """For rows of x."""
+        if self._affine:
+            return self._affine[0] + (self._affine[1] @ x.T).T
+        return np.array([self.standard(row) for row in x])
+
+    def pull_back_each(self, x: Floats, gradient: Floats) -> Floats:
+        if self._affine:
+            return (self._affine[2] @ gradient.T).T
+        return np.array([self.pull_back(*rows) for rows in zip(x, gradient, strict=True)])
+
+    @property
+    def is_affine(self) -> bool:
+        return self._affine is not None
 
     def split(self, natural: Floats) -> tuple[Floats, list[Population]]:
         """The items' vectors [group, parameter], and the populations."""
