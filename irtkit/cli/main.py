@@ -1,5 +1,6 @@
 """Running a command, and turning its end into an exit status."""
 
+import gc
 import io
 import os
 import sys
@@ -21,6 +22,8 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # With the plotting libraries loaded, each full collection is slow.
+    gc.set_threshold(50_000)
     options = parse(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

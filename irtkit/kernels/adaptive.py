@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, unsigned
+from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints
 
 
-@kernel
+@inner
 def _place(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
     for f in range(len(centre)):
         for q in range(nodes.shape[1]):
@@ -25,7 +25,7 @@ def _place(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
                     xi[f, q] += factor * nodes[g, q]
 
 
-@kernel
+@inner
 def _posterior(
     responses: Categories,
     xi: Floats,
@@ -38,7 +38,7 @@ def _posterior(
     """Fill one pattern's positions and posterior, and return the log of its weighted sum."""
     n_points, origin, last = len(posterior), cubics.shape[2] / 2, cubics.shape[2] - 1e-9
     for q in range(n_points):
-        posterior[q] = log_weights[q]
+        posterior[q] = 0.0
     for f in range(len(xi)):
         for q in range(n_points):
             posterior[q] -= 0.5 * xi[f, q] * xi[f, q]
@@ -62,14 +62,22 @@ def _posterior(
             posterior[q] += cubics[i, k, cell, 0] + t * (
                 cubics[i, k, cell, 1] + t * (cubics[i, k, cell, 2] + t * cubics[i, k, cell, 3])
             )
+    return _normalise(posterior, log_weights, np.float64(1.0))
+
+
+@inner
+def _normalise(logs: Floats, log_weights: Floats, people: float) -> float:
+    """Turn the logs into the people at each point, and return the log of their weighted sum."""
     largest, total = -np.inf, 0.0
-    for q in range(n_points):
-        largest = posterior[q] if posterior[q] > largest else largest
-    for q in range(n_points):
-        posterior[q] = math.exp(posterior[q] - largest) if posterior[q] > largest - 28 else 0.0
-        total += posterior[q]
-    for q in range(n_points):
-        posterior[q] /= total
+    for q in range(len(logs)):
+        logs[q] += log_weights[q]
+        largest = logs[q] if logs[q] > largest else largest
+    for q in range(len(logs)):
+        logs[q] = math.exp(logs[q] - largest) if logs[q] > largest - 28 else 0.0
+        total += logs[q]
+    share = people / total
+    for q in range(len(logs)):
+        logs[q] *= share
     return largest + math.log(total)
 
 
@@ -83,41 +91,97 @@ def expect(
     log_weights: Floats,
     direction: Floats,
     cubics: Floats,
+    levels: Ints,
+    parent: Ints,
+    with_gradient: bool,
 ) -> tuple[Floats, Floats, Floats]:
-    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction."""
-    n_points, n_items = len(log_weights), len(direction)
+    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction.
+
+    The roots are triangular, so an item whose last factor is f depends on the first f + 1
+    coordinates alone. The nodes are therefore a tree: levels[f] to levels[f + 1] are the distinct
+    values of those coordinates, each with its `parent`, and the last level is the rule itself.
+    """
+    (n_items, n_factors), size = direction.shape, nodes.shape[1]
     log_sums, by_cubic = np.empty(len(weight)), np.zeros(cubics.shape)
-    by_direction = np.zeros(direction.shape)
-    xi, position = np.empty(nodes.shape), np.empty((n_items, n_points))
-    posterior, pull = np.empty(n_points), np.empty(n_points)
+    by_direction, level = np.zeros(direction.shape), np.zeros(n_items, np.int64)
+    for i in range(n_items):
+        for f in range(n_factors):
+            level[i] = f if direction[i, f] != 0 else level[i]
+    xi, position, mass = np.empty(nodes.shape), np.empty((n_items, size)), np.empty(size)
+    moments, slope, leaves = np.empty(nodes.shape), np.empty(size), levels[n_factors - 1]
+    origin, last = cubics.shape[2] / 2, cubics.shape[2] - 1e-9
     for p in range(len(weight)):
         _place(centre[p], root[p], nodes, xi)
-        log_sums[p] = _posterior(
-            responses[p], xi, log_weights, direction, cubics, position, posterior
-        )
-        for q in range(n_points):
-            posterior[q] *= weight[p]
+        for t in range(size):
+            mass[t] = 0.0
+        for f in range(n_factors):
+            for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
+                mass[t] = -0.5 * xi[f, t] * xi[f, t]
         for i in range(n_items):
             if responses[p, i] < 0:
                 continue
+            first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
             k = unsigned(responses[p, i])
-            for q in range(n_points):
-                whole, w = np.int32(position[i, q]), posterior[q]
-                cell, t = np.uint32(whole), position[i, q] - whole
-                pull[q] = w * (
-                    cubics[i, k, cell, 1]
-                    + t * (2 * cubics[i, k, cell, 2] + 3 * t * cubics[i, k, cell, 3])
+            for t in range(first, stop):
+                position[i, t] = origin
+            for f in range(level[i] + 1):
+                if direction[i, f] != 0:
+                    factor = direction[i, f]
+                    for t in range(first, stop):
+                        position[i, t] += factor * xi[f, t]
+            for t in range(first, stop):
+                inside = position[i, t] if position[i, t] < last else last
+                position[i, t] = inside if inside > 0 else 0.0
+            for t in range(first, stop):
+                whole = np.int32(position[i, t])
+                cell, u = np.uint32(whole), position[i, t] - whole
+                mass[t] += cubics[i, k, cell, 0] + u * (
+                    cubics[i, k, cell, 1] + u * (cubics[i, k, cell, 2] + u * cubics[i, k, cell, 3])
+                )
+        for t in range(unsigned(levels[1]), unsigned(size)):
+            mass[t] += mass[unsigned(parent[t])]
+        log_sums[p] = _normalise(mass[leaves:], log_weights, weight[p])
+        if not with_gradient:
+            continue
+        _add_up(mass, xi, levels, parent, moments)
+        for i in range(n_items):
+            if responses[p, i] < 0:
+                continue
+            first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
+            k = unsigned(responses[p, i])
+            for t in range(first, stop):
+                whole, w = np.int32(position[i, t]), mass[t]
+                cell, u = np.uint32(whole), position[i, t] - whole
+                slope[t] = cubics[i, k, cell, 1] + u * (
+                    2 * cubics[i, k, cell, 2] + 3 * u * cubics[i, k, cell, 3]
                 )
                 by_cubic[i, k, cell, 0] += w
-                by_cubic[i, k, cell, 1] += w * t
-                by_cubic[i, k, cell, 2] += w * t * t
-                by_cubic[i, k, cell, 3] += w * t * t * t
-            for f in range(len(xi)):
+                by_cubic[i, k, cell, 1] += w * u
+                by_cubic[i, k, cell, 2] += w * u * u
+                by_cubic[i, k, cell, 3] += w * u * u * u
+            for f in range(n_factors):
                 total = 0.0
-                for q in range(n_points):
-                    total += pull[q] * xi[f, q]
+                for t in range(first, stop):
+                    total += slope[t] * moments[f, t]
                 by_direction[i, f] += total
     return log_sums, by_cubic, by_direction
+
+
+@inner
+def _add_up(mass: Floats, xi: Floats, levels: Ints, parent: Ints, moments: Floats) -> None:
+    """From the leaves' mass: every node's, and its mass × ξ."""
+    leaves, size = unsigned(levels[len(xi) - 1]), unsigned(len(mass))
+    for f in range(len(xi)):
+        for t in range(leaves, size):
+            moments[f, t] = mass[t] * xi[f, t]
+    for f in range(len(xi) + 1):
+        own = moments[f] if f < len(xi) else mass
+        # Children are neighbours, so each parent is written once.
+        total = 0.0
+        for t in range(len(mass) - 1, levels[1] - 1, -1):
+            total += own[unsigned(t)]
+            if parent[unsigned(t - 1)] != parent[unsigned(t)]:
+                own[unsigned(parent[unsigned(t)])], total = total, 0.0
 
 
 @kernel

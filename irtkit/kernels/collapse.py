@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, plain_int
+from irtkit.kernels.jit import inner, kernel, plain_int
 from irtkit.support.arrays import Floats, Ints
 
 # In people. After conditional ML the margins are whole, and iteration error must not break a tie.
 _TIE = 0.005
 
 
-@kernel
+@inner
 def _median_level(expected: Floats) -> int:
     total, below = 0.0, 0.0
     for t in range(len(expected)):
@@ -21,7 +21,7 @@ def _median_level(expected: Floats) -> int:
     return 0
 
 
-@kernel
+@inner
 def _collapse_row(expected: Floats, minimum: float, cell: Ints) -> None:
     """Give the levels of one cell the same label: the cell's outermost level, or the median."""
     n, median = len(expected), _median_level(expected)
@@ -65,7 +65,7 @@ def collapse_levels(expected: Floats, minimum: float) -> Ints:
     return cells
 
 
-@kernel
+@inner
 def _merge_row(tables: Floats, n_rows: int, n_columns: int, row: int) -> None:
     """Add a row of both tables to its neighbour that expects fewer, and close the gap."""
     above, below = np.inf if row == 0 else 0.0, np.inf if row == n_rows - 1 else 0.0
@@ -81,7 +81,7 @@ def _merge_row(tables: Floats, n_rows: int, n_columns: int, row: int) -> None:
             tables[which, n_rows - 1, b] = 0.0
 
 
-@kernel
+@inner
 def _transpose(tables: Floats) -> None:
     for which in range(2):
         for a in range(tables.shape[1]):

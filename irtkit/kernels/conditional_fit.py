@@ -3,7 +3,7 @@
 import numpy as np
 
 from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.rasch import answered_items
 from irtkit.support.arrays import Categories, Flags, Floats, Ints
 
@@ -11,7 +11,7 @@ from irtkit.support.arrays import Categories, Flags, Floats, Ints
 _NO_VARIANCE = 1e-12
 
 
-@kernel
+@inner
 def _add_residuals(p: Floats, counts: Floats, sums: Floats) -> None:
     n, mean, variance, fourth, squares = 0.0, 0.0, 0.0, 0.0, 0.0
     for h in range(len(p)):

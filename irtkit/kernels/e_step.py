@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.kernels.jit import inner, kernel, plain_int, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 # Four factors this small, times a total of 1e-100, are still an ordinary float.
@@ -68,7 +68,7 @@ def row_weights(entries: Packed, bounds: Ints, weight: Floats, n_rows: int) -> F
     return total
 
 
-@kernel
+@inner
 def _four(entries: Packed, at: int, stop: int, spare: int) -> tuple[int, int, int, int]:
     return (
         unsigned(entries[unsigned(at)]),

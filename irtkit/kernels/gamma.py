@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.kernels.jit import inner, kernel, plain_int, unsigned
 from irtkit.kernels.rasch import answered_items, fill_probabilities, solve_theta
 from irtkit.support.arrays import Flags, Floats, Ints
 
@@ -20,7 +20,7 @@ from irtkit.support.arrays import Flags, Floats, Ints
 _SMALLEST_USABLE = 1e-200
 
 
-@kernel
+@inner
 def _add_item(
     table: Floats, source: int, target: int, size: int, p: Floats, j: int, top: int
 ) -> None:
@@ -33,7 +33,7 @@ def _add_item(
             table[target, unsigned(r + h)] += weight * table[source, unsigned(r)]
 
 
-@kernel
+@inner
 def _shifted_dot(a: Floats, i: int, b: Floats, j: int, shift: int, size: int) -> float:
     """Σ_r a[i, r] b[j, r + shift]."""
     total = 0.0
@@ -42,7 +42,7 @@ def _shifted_dot(a: Floats, i: int, b: Floats, j: int, shift: int, size: int) ->
     return total
 
 
-@kernel
+@inner
 def _fill_backward(p: Floats, reach: Ints, backward: Floats) -> None:
     """Carry the weights in the last row back through the items.
 
@@ -57,7 +57,7 @@ def _fill_backward(p: Floats, reach: Ints, backward: Floats) -> None:
                 backward[j, unsigned(s)] += weight * backward[j + 1, unsigned(s + h)]
 
 
-@kernel
+@inner
 def score_reach(top: Ints, items: Ints) -> Ints:
     """reach[j] is the highest score on the first j items."""
     reach = np.empty(len(items) + 1, np.int64)
@@ -67,7 +67,7 @@ def score_reach(top: Ints, items: Ints) -> Ints:
     return reach
 
 
-@kernel
+@inner
 def _add_information(
     p: Floats, reach: Ints, first: Ints, forward: Floats, backward: Floats, information: Floats
 ) -> None:
@@ -118,7 +118,7 @@ def _add_information(
             )
 
 
-@kernel
+@inner
 def add_score_terms(
     eta: Floats,
     top: Ints,

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from irtkit.kernels.gamma import score_reach
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.random import uniform
 from irtkit.kernels.rasch import answered_items
 from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
@@ -84,7 +84,7 @@ def cumulative_steps(steps: Floats) -> Floats:
     return cumulative
 
 
-@kernel
+@inner
 def draw_item(
     cumulative: Floats, j: int, remaining: Ints, stream: Seeds, drawn: Categories
 ) -> None:

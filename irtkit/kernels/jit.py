@@ -39,6 +39,13 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
+def inner(function: F) -> F:
+    """A kernel that only kernels may call. It compiles a third faster without an entry from Python,
+    and is cached as a part of its callers."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
+
+
 def _forgiving(cache: Any, use: Callable[..., T], *args: Any) -> T | None:
     """A damaged or full cache only costs a compilation."""
     try:

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from irtkit.kernels.given_score import draw_item
-from irtkit.kernels.jit import kernel, plain_int
+from irtkit.kernels.jit import inner, kernel, plain_int
 from irtkit.kernels.random import uniform
 from irtkit.support.arrays import Floats, Ints, Seeds
 
 
-@kernel
+@inner
 def _n_log_n(counts: Floats) -> float:
     total = 0.0
     for k in range(len(counts)):
@@ -19,7 +19,7 @@ def _n_log_n(counts: Floats) -> float:
     return total
 
 
-@kernel
+@inner
 def _refine(cell: Ints, n_cells: int, subscore: Ints, n_subscores: int) -> int:
     """Split each person's cell by one more subscore, and return the new number of cells.
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, unsigned
+from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.support.arrays import Categories, Floats
 
 _REACH = 3
@@ -19,7 +19,7 @@ _TO_COEFFICIENTS = np.ascontiguousarray(
 )
 
 
-@kernel
+@inner
 def _interpolate(values: Floats, centre: int, coefficients: Floats) -> None:
     for power in range(_POINTS):
         coefficients[power] = values[centre] if power == 0 else 0.0
@@ -28,7 +28,7 @@ def _interpolate(values: Floats, centre: int, coefficients: Floats) -> None:
             coefficients[power] += _TO_COEFFICIENTS[power, k] * rise
 
 
-@kernel
+@inner
 def _evaluate(coefficients: Floats, x: float) -> tuple[float, float, float]:
     """A polynomial and its first two derivatives, by Horner's rule."""
     value, slope, curvature = 0.0, 0.0, 0.0
@@ -39,7 +39,7 @@ def _evaluate(coefficients: Floats, x: float) -> tuple[float, float, float]:
     return value, slope, curvature
 
 
-@kernel
+@inner
 def _peak(coefficients: Floats) -> float:
     """The maximum between -1 and 1 of a polynomial that is higher at 0 than at both."""
     x, below, above = np.float64(0.0), -1.0, 1.0
@@ -57,7 +57,7 @@ def _peak(coefficients: Floats) -> float:
     return x
 
 
-@kernel
+@inner
 def add_answered(responses: Categories, table: Floats, total: Floats) -> None:
     """Add table[item, category] over one person's responses; one category stands for all."""
     last = table.shape[1] - 1
@@ -68,7 +68,7 @@ def add_answered(responses: Categories, table: Floats, total: Floats) -> None:
                 total[q] += table[i, k, q]
 
 
-@kernel
+@inner
 def _add_warm_weight(information: Floats, excess: Floats, objective: Floats) -> None:
     """Add ∫ J / 2I = ½ log I + ∫ (J − I') / 2I, by cubics through four points (Warm 1989)."""
     last, integral = len(objective) - 1, 0.0

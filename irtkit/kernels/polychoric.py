@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, unsigned
+from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints
 
 _NODES, _WEIGHTS = (np.ascontiguousarray(a) for a in np.polynomial.legendre.leggauss(8))
@@ -33,13 +33,13 @@ def pair_tables(
     return tables
 
 
-@kernel
+@inner
 def _rate(h: float, k: float, sine: float) -> float:
     """d Φ₂(h, k; sin t) / dt (Drezner and Wesolowsky 1990)."""
     return math.exp(-(h * h + k * k - 2 * h * k * sine) / (2 * (1 - sine * sine))) / (2 * math.pi)
 
 
-@kernel
+@inner
 def _integrate(rows: Floats, columns: Floats, start: float, stop: float, corners: Floats) -> None:
     """Add the integral of `_rate` at each inner corner, in pieces that shrink towards ±π/2."""
     while start != stop:
@@ -54,12 +54,12 @@ def _integrate(rows: Floats, columns: Floats, start: float, stop: float, corners
         start = end
 
 
-@kernel
+@inner
 def _cell(corners: Floats, a: int, b: int) -> float:
     return corners[a + 1, b + 1] - corners[a, b + 1] - corners[a + 1, b] + corners[a, b]
 
 
-@kernel
+@inner
 def _solve(shares: Floats, rows: Floats, columns: Floats) -> float:
     """Fisher scoring on the angle asin ρ, inside a shrinking bracket."""
     n_rows, n_columns = len(rows) + 1, len(columns) + 1

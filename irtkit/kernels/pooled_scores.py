@@ -8,13 +8,13 @@ kinds of `diagnostics.shared.by_score`.
 import numpy as np
 
 from irtkit.kernels.given_score import category_probabilities, score_steps
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.rasch import answered_items
 from irtkit.kernels.sum_scores import rest_score_table
 from irtkit.support.arrays import Categories, Flags, Floats, Ints
 
 
-@kernel
+@inner
 def _counts(
     responses: Categories, people: Floats, rows: Ints, items: Ints, top: Ints, width: int
 ) -> Floats:
@@ -31,7 +31,7 @@ def _counts(
     return counts
 
 
-@kernel
+@inner
 def _enter(counts: Floats, p: Floats, level: int, tables: Floats) -> None:
     """One item at one sum. `p` need not be normalised, and `tables` lacks the items' axis."""
     n, total, possible = 0.0, 0.0, 0

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.modes import add_answered
 from irtkit.support.arrays import Categories, Floats
 
 
-@kernel
+@inner
 def fill_posterior(responses: Categories, log_p: Floats, log_mass: Floats, p: Floats) -> None:
     """One person's posterior, worked out on the log scale so that no test is too long."""
     for q in range(len(p)):

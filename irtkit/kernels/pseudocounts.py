@@ -5,13 +5,13 @@ log_p is [item, category, point], and log_mass is the log of the population's sh
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, unsigned
+from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.kernels.posterior import fill_posterior
 from irtkit.kernels.random import uniform
 from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 
 
-@kernel
+@inner
 def _add_person(responses: Categories, people: float, posterior: Floats, counts: Floats) -> None:
     for i in range(len(responses)):
         if responses[i] >= 0:
@@ -30,7 +30,7 @@ def pseudocounts(responses: Categories, people: Floats, log_p: Floats, log_mass:
     return counts
 
 
-@kernel
+@inner
 def draw_person(
     answered: Flags, population: Floats, cumulative: Floats, stream: Seeds, responses: Categories
 ) -> None:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.support.arrays import Flags, Floats, Ints
 
 
-@kernel
+@inner
 def answered_items(answered: Flags) -> Ints:
     """The positions of the true flags."""
     items = np.empty(len(answered), np.int64)
@@ -20,7 +20,7 @@ def answered_items(answered: Flags) -> Ints:
     return items[:n]
 
 
-@kernel
+@inner
 def fill_probabilities(eta: Floats, top: Ints, items: Ints, theta: float, p: Floats) -> float:
     """Set p[j, h] = exp(h θ + η_h) / Z for the j-th item, and return Σ log Z."""
     log_normaliser = 0.0
@@ -40,7 +40,7 @@ def fill_probabilities(eta: Floats, top: Ints, items: Ints, theta: float, p: Flo
     return log_normaliser
 
 
-@kernel
+@inner
 def solve_theta(
     eta: Floats, top: Ints, items: Ints, score: float, theta: float, p: Floats
 ) -> float:

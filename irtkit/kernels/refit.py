@@ -3,7 +3,7 @@
 import numpy as np
 
 from irtkit.kernels.gamma import add_score_terms
-from irtkit.kernels.jit import kernel
+from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.rasch import answered_items
 from irtkit.support.arrays import Flags, Floats, Ints
 
@@ -13,7 +13,7 @@ _TOLERANCE = 1e-9
 _LONGEST_STEP = 3.0
 
 
-@kernel
+@inner
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -21,7 +21,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@inner
 def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
     for a in range(len(vector)):
         total = 0.0
@@ -30,7 +30,7 @@ def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
         product[a] = total
 
 
-@kernel
+@inner
 def _update_inverse(inverse: Floats, step: Floats, change: Floats, work: Floats) -> None:
     """The BFGS update, for a step and the fall in the gradient along it."""
     curvature = _dot(step, change)

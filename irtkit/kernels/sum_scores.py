@@ -5,7 +5,7 @@ p is [item, category, point], and top[i] is the highest category of item i.
 
 import numpy as np
 
-from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.kernels.jit import inner, kernel, plain_int, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints
 
 # Smaller probabilities become zero, since arithmetic on subnormal floats is very slow.
@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-290
 _FEW_CATEGORIES = 8
 
 
-@kernel
+@inner
 def _add_items(before: Floats, p: Floats, top: Ints, first: int, last: int) -> Floats:
     """From a distribution [score, point], the one with items `first` to `last` added."""
     size, n_points, final = len(before), before.shape[1], len(before)

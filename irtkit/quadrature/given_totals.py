@@ -9,7 +9,7 @@ population also gives the moments given the totals, on complex points with compl
 score takes a θ at which it is likely, which keeps the terms of the sum from cancelling.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,6 +82,27 @@ def mixtures(
             weights /= weights.real.sum(axis=-1, keepdims=True)
             given = (turned * (1 / characteristic)[..., None, :]).compress(kept, axis=-1)
             yield Mixture(given, booklets, booklet, groups.people[own], weights)
+
+
+def merged(parts: Iterable[Mixture]) -> Iterator[Mixture]:
+    """Parts in which everybody answered everything become one, with all their points."""
+    whole = []
+    for part in parts:
+        if part.booklets.all():
+            whole.append(part)
+        else:
+            yield part
+    if whole:
+        p, people = (
+            np.concatenate([own.p for own in whole], axis=-1),
+            np.concatenate([own.people for own in whole]),
+        )
+        weights, row, column = np.zeros((*p.shape[:-3], len(people), p.shape[-1]), complex), 0, 0
+        for own in whole:
+            n_rows, n_columns = own.weights.shape[-2:]
+            weights[..., row : row + n_rows, column : column + n_columns] = own.weights
+            row, column = row + n_rows, column + n_columns
+        yield Mixture(p, whole[0].booklets, np.zeros(len(people), np.int64), people, weights)
 
 
 def _plan(

@@ -36,6 +36,7 @@ _FEWEST_PATTERNS_PER_CHUNK = 4000
 _PATTERNS_PER_PRODUCT = 1000
 _SPARSE = 0.08  # of the items, below which skipping the zeros beats a matrix product
 _POSTERIOR_CELLS = 2**23
+_NOBODY = 1e-11  # as a share of the people
 _NONE = np.empty((0, 0))
 
 
@@ -139,15 +140,15 @@ class Grid(OneFactor):
         return posterior
 
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
-        scores = self._scores(phi)
-        weights = [self.patterns.weight, self.patterns.squared_weight]
+        scores, grid = self._scores(phi), self._in_order(phi)
+        weights = [grid.patterns.weight, grid.patterns.squared_weight]
         weights = weights[:1] if np.array_equal(weights[0], weights[1]) else weights
         products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
         for block in self.blocks():
-            posterior = self.posterior(phi, block)
-            self._add_outer_products(posterior, block, scores, [w[block] for w in weights], outers)
-            posterior *= self.patterns.weight[block, None]
-            self._add_score_products(posterior, block, scores, products)
+            posterior, own = _where_it_lies(grid.posterior(phi, block), scores)
+            _add_outer_products(grid, posterior, block, own, [w[block] for w in weights], outers)
+            posterior *= grid.patterns.weight[block, None]
+            _add_score_products(grid, posterior, block, own, products)
         products -= outers[0]
         return mirrored(products), mirrored(outers[-1])
 
@@ -207,45 +208,68 @@ class Grid(OneFactor):
         bounds = patterns.bounds[chunk.start : chunk.stop + 1]
         expect(*tables, self.prior, patterns.entries, bounds, patterns.weight[chunk], *outputs)
 
-    def _add_outer_products(
-        self,
-        posterior: Floats,
-        block: slice,
-        scores: Floats,
-        weights: list[Floats],
-        outers: Sequence[Floats],
-    ) -> None:
-        """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
-        patterns, bounds = self.patterns, self.patterns.bounds[block.start :]
+    def _in_order(self, phi: Floats) -> "Grid":
+        """With its patterns from low to high, so that a block's posteriors share a few points."""
+        if len(self.blocks()) == 1:
+            return self
+        patterns, middle = self.patterns, self.n_points // 2
+        table = self._tables(phi)[0]
+        rises = np.log(table[:, middle + 1] / table[:, middle])[patterns.entries]
+        return replace(
+            self, patterns=patterns.take(np.add.reduceat(rises, patterns.bounds[:-1]).argsort())
+        )
 
-        def gradients(c: slice) -> Floats:
-            packs = patterns.entries, bounds[c.start :], patterns.first_item, patterns.members
-            return posterior_scores(posterior[c], *packs, scores, self.layout.bounds)
 
-        def products(c: slice) -> list[Floats]:
-            means = gradients(c)
-            scaled = (means if (w[c] == 1).all() else means * np.sqrt(w[c, None]) for w in weights)
-            return [own.T @ own for own in scaled]
+def _where_it_lies(posterior: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Both without the outer points that hold next to nobody."""
+    people = np.ones(len(posterior)) @ posterior
+    inside = np.flatnonzero(people > _NOBODY * len(posterior))
+    vectors = -(-(inside[-1] + 1 - inside[0]) // 8)  # whole ones are faster
+    size = min(8 * vectors, len(people))
+    points = slice(first := min(inside[0], len(people) - size), first + size)
+    return np.ascontiguousarray(posterior[:, points]), np.ascontiguousarray(scores[..., points])
 
-        chunks = split(len(posterior), _PATTERNS_PER_PRODUCT)
-        if self.most_answered < _SPARSE * len(self.layout.top):
-            for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
-                for weight, outer in zip(weights, outers, strict=True):
-                    add_sparse_products(means, weight[c], outer)
-            return
-        for parts in map_chunks(products, chunks):
-            for part, outer in zip(parts, outers, strict=True):
-                outer += part
 
-    def _add_score_products(
-        self, weighted_posterior: Floats, block: slice, scores: Floats, products: Floats
-    ) -> None:
-        patterns = self.patterns
-        bounds, n_rows = patterns.bounds[block.start : block.stop + 1], len(patterns.members)
-        holders = patterns_by_row(patterns.entries, bounds, n_rows)
-        packs = patterns.entries, bounds, patterns.first_item, patterns.members
-        rest = (*holders, weighted_posterior, *packs, scores, self.layout.bounds, products)
-        starts = np.unique(patterns.first_item, return_index=True)[1].tolist()
-        # Each pack writes only its own rows of the products.
-        rows = [slice(a, b) for a, b in zip(starts, [*starts[1:], n_rows], strict=True)]
-        list(map_chunks(lambda r: add_score_products(r.start, r.stop, *rest), rows))
+def _add_outer_products(
+    grid: Grid,
+    posterior: Floats,
+    block: slice,
+    scores: Floats,
+    weights: list[Floats],
+    outers: Sequence[Floats],
+) -> None:
+    """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
+    patterns, bounds = grid.patterns, grid.patterns.bounds[block.start :]
+
+    def gradients(c: slice) -> Floats:
+        packs = patterns.entries, bounds[c.start :], patterns.first_item, patterns.members
+        return posterior_scores(posterior[c], *packs, scores, grid.layout.bounds)
+
+    def products(c: slice) -> list[Floats]:
+        means = gradients(c)
+        scaled = (means if (w[c] == 1).all() else means * np.sqrt(w[c, None]) for w in weights)
+        return [own.T @ own for own in scaled]
+
+    chunks = split(len(posterior), _PATTERNS_PER_PRODUCT)
+    if grid.most_answered < _SPARSE * len(grid.layout.top):
+        for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
+            for weight, outer in zip(weights, outers, strict=True):
+                add_sparse_products(means, weight[c], outer)
+        return
+    for parts in map_chunks(products, chunks):
+        for part, outer in zip(parts, outers, strict=True):
+            outer += part
+
+
+def _add_score_products(
+    grid: Grid, weighted_posterior: Floats, block: slice, scores: Floats, products: Floats
+) -> None:
+    patterns = grid.patterns
+    bounds, n_rows = patterns.bounds[block.start : block.stop + 1], len(patterns.members)
+    holders = patterns_by_row(patterns.entries, bounds, n_rows)
+    packs = patterns.entries, bounds, patterns.first_item, patterns.members
+    rest = (*holders, weighted_posterior, *packs, scores, grid.layout.bounds, products)
+    starts = np.unique(patterns.first_item, return_index=True)[1].tolist()
+    # Each pack writes only its own rows of the products.
+    rows = [slice(a, b) for a, b in zip(starts, [*starts[1:], n_rows], strict=True)]
+    list(map_chunks(lambda r: add_score_products(r.start, r.stop, *rest), rows))

@@ -98,6 +98,9 @@ class RegressedGrid(Grid):
     def posterior(self, phi: Floats, block: slice) -> Floats:
         return self.profile(phi).posterior[block].copy()
 
+    def _in_order(self, phi: Floats) -> "RegressedGrid":
+        return self  # its rows go with those of x
+
     def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
         """Of the profile likelihood."""
         (information, meat), own = super().information(phi, expectation), self.effect_terms(phi)

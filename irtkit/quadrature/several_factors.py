@@ -26,7 +26,7 @@ _STEEP = {2: 4.0, 3: 6.0}
 _INFORMATION_POINTS, _INFORMATION_COST, _FEWEST_PATTERNS = 1100, 1e10, 200
 # In item probabilities for one pass over the data. A hundred million take about half a second.
 _AUTOMATIC_COST, _MOST_COST, _SECONDS_PER_COST = 3e8, 4e9, 5e-9
-_MOST_POINTS = 200_000
+_MOST_POINTS, _MANY_POINTS = 200_000, 1000
 _COST_PER_CHUNK, _SCORES_PER_CHUNK = 400_000, 2_000_000
 _MOVE_WHILE_CLIMBING, _MOVE_AT_MAXIMUM = 0.3, 0.01
 # The estimates and the points can chase each other for ever.
@@ -48,6 +48,18 @@ def product_rule(n_factors: int, n_points: int, hermite: bool) -> tuple[Floats, 
     kept = np.linalg.norm(x[index], axis=0) <= (10 if hermite else 5.5 + math.sqrt(n_factors))
     nodes = np.ascontiguousarray(x[index[:, kept]])
     return nodes, np.log(weights[kept] / weights[kept].sum()) + (nodes**2).sum(axis=0) / 2
+
+
+@cache
+def node_tree(n_factors: int, n_points: int, hermite: bool) -> tuple[Floats, Ints, Ints]:
+    """The nodes of `product_rule` as `expect` takes them, with the levels and the parents."""
+    nodes = product_rule(n_factors, n_points, hermite)[0]
+    changes = np.logical_or.accumulate(np.diff(nodes, prepend=np.inf) != 0)
+    levels, parents = np.append(0, changes.sum(axis=1).cumsum()), [np.full(changes[0].sum(), -1)]
+    for f in range(1, n_factors):
+        parents.append((levels[f - 1] + changes[f - 1].cumsum() - 1)[changes[f]])
+    tree = np.hstack([nodes[:, own] for own in changes])
+    return np.ascontiguousarray(tree), levels, np.concatenate(parents)
 
 
 def refuse_too_costly(n_factors: int, n_points: int, n_responses: int) -> None:
@@ -262,7 +274,9 @@ class SeveralFactors(Quadrature):
         rows = self._sampled_rows(every)
         sample = finer.sample(every).placed(phi)
         error = distance(
-            sample.weight, sample.sums(sample.curves(phi))[0], expectation.pattern_logliks[rows]
+            sample.weight,
+            sample.sums(sample.curves(phi), False)[0],
+            expectation.pattern_logliks[rows],
         )
         # With steep slopes the finer rule has itself gone only part of the way.
         return error * (2 if steepest > _STEEP[2] else 1)
@@ -315,7 +329,7 @@ class SeveralFactors(Quadrature):
         return Curves.of(self.layout, phi, 8.0, logits)
 
     def distance(self, phi: Floats, expectation: Expectation) -> float:
-        own = self.sums(self.curves(phi))[0]
+        own = self.sums(self.curves(phi), False)[0]
         return distance(self.weight, own, expectation.pattern_logliks)
 
     def _moved(self, phi: Floats) -> float:
@@ -334,7 +348,7 @@ class SeveralFactors(Quadrature):
         own = self.responses, self.weight, self.placement.centre, self.placement.root
         return (*(values[chunk] for values in own), *self.rule, curves.direction, curves.cubics)
 
-    def sums(self, curves: Curves) -> tuple[Floats, Floats, Floats]:
+    def sums(self, curves: Curves, with_gradient: bool = True) -> tuple[Floats, Floats, Floats]:
         """The patterns' log-likelihoods, the counts at the knots, and the gradient by direction."""
         n, size = len(self.weight), _COST_PER_CHUNK // (len(self.rule[1]) * len(self.layout.top))
         # Each chunk has its own table of counts, so they must not be too many.
@@ -344,7 +358,14 @@ class SeveralFactors(Quadrature):
             np.zeros(curves.cubics.shape),
             np.zeros(curves.direction.shape),
         )
-        for part in map_chunks(lambda c: expect(*self._arguments(curves, c)), chunks):
+        nodes, *tree = node_tree(self.layout.n_factors, self.n_points, self.kind != "fixed")
+
+        def of(chunk: slice) -> tuple[Floats, Floats, Floats]:
+            own = self._arguments(curves, chunk)
+            arguments: Any = *own[:4], nodes, *own[5:], *tree, with_gradient
+            return expect(*arguments)
+
+        for part in map_chunks(of, chunks):
             log_sums.append(part[0])
             by_cubic += part[1]
             by_direction += part[2]
@@ -367,10 +388,27 @@ class SeveralFactors(Quadrature):
         missing, meat = np.zeros((2, layout.size, layout.size))
         bends = np.zeros((layout.size, layout.n_factors))
         chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * len(self.rule[1])))
-        parts = map_chunks(lambda c: score_deviations(*self._arguments(curves, c), *tables), chunks)
-        for chunk, (deviations, means, bend) in zip(chunks, parts, strict=True):
-            flat = deviations.reshape(layout.size, -1)
-            missing += flat @ flat.T
+
+        def of(chunk: slice) -> tuple[Floats, Floats, Floats]:
+            deviations, means, bend = score_deviations(*self._arguments(curves, chunk), *tables)
+            return _products(deviations), means, bend
+
+        for chunk, (products, means, bend) in zip(chunks, map_chunks(of, chunks), strict=True):
+            missing += products
             meat += (means.T * self.squared_weight[chunk]) @ means
             bends += bend
         return missing, meat, bends
+
+
+def _products(deviations: Floats) -> Floats:
+    """Σ d d' over [parameter, pattern, point]."""
+    size, _, n_points = deviations.shape
+    if n_points < _MANY_POINTS:
+        return (flat := deviations.reshape(size, -1)) @ flat.T
+    # A pattern has no bearing on many intercepts, and a rule this large is not good to 7 digits.
+    total = np.zeros((size, size))
+    for own in deviations.swapaxes(0, 1):
+        single = own.astype(np.float32)
+        single = single[rows := np.flatnonzero(single.any(axis=1))]
+        total[np.ix_(rows, rows)] += single @ single.T
+    return total

@@ -5,7 +5,7 @@ pack instead of one per item. A pack with no response is left out of the pattern
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -35,6 +35,18 @@ class Patterns:
 
     def __len__(self) -> int:
         return len(self.example)
+
+    def take(self, chosen: Ints) -> "Patterns":
+        lengths = np.diff(self.bounds)[chosen]
+        bounds = np.append(0, lengths.cumsum())
+        if len(self.entries) == len(self) * (most := np.diff(self.bounds).max()):
+            entries = self.entries.reshape(-1, most)[chosen].ravel()
+        else:
+            entries = self.entries[
+                np.repeat(self.bounds[chosen] - bounds[:-1], lengths) + np.arange(bounds[-1])
+            ]
+        each = self.example[chosen], self.weight[chosen], self.squared_weight[chosen]
+        return Patterns(entries, bounds, self.first_item, self.members, *each)
 
 
 def distinct_rows(words: Packed) -> tuple[Ints, Ints]:
@@ -92,13 +104,8 @@ def find_patterns(responses: Responses, scale: float, *, merge: bool = True) -> 
     else:
         label, example, entries, lengths = _of_packs(categories, packs, states, gaps, first_rows)
 
-    if not merge:
-        starts, lengths = (lengths.cumsum() - lengths)[label], lengths[label]
-        shifts = np.repeat(starts - (lengths.cumsum() - lengths), lengths)
-        entries = entries.ravel()[shifts + np.arange(len(shifts))]
-        label = example = np.arange(len(label))
     people, weight = responses.freq[rows], responses.weighted[rows] * scale
-    return Patterns(
+    patterns = Patterns(
         entries.ravel(),
         np.concatenate([[0], lengths.cumsum()]),
         np.repeat([pack[0] for pack in packs], sizes),
@@ -106,6 +113,11 @@ def find_patterns(responses: Responses, scale: float, *, merge: bool = True) -> 
         rows[example],
         np.bincount(label, weight).astype(float),
         np.bincount(label, weight**2 / people).astype(float),
+    )
+    if merge:
+        return patterns
+    return replace(
+        patterns.take(label), example=rows, weight=weight, squared_weight=weight**2 / people
     )
 
 

@@ -16,7 +16,7 @@ from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
 from irtkit.kernels.sum_scores import count_by_level
-from irtkit.quadrature.given_totals import mixtures, pair_counts
+from irtkit.quadrature.given_totals import merged, mixtures, pair_counts
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats, Ints
 
@@ -227,7 +227,7 @@ def _each_given_totals(kept: Ints, stack: Stack) -> Floats:
     size = _margins(tuple(design.bank.top.tolist())).size
     for own in stack.parts(_CELLS_PER_STACK // size**2):
         margins, observed, people, centre = _observed_in(own)
-        parts = list(mixtures(design.bank, design.responses, size, own.vectors))
+        parts = list(merged(mixtures(design.bank, design.responses, size, own.vectors)))
         residuals = observed * people - margins.sums_given_totals(parts, centre)
         covariance = margins.covariance_given_totals(parts, centre)
         found.append((_whitened(covariance, residuals[..., None], kept) ** 2).sum(axis=(1, 2)))

@@ -16,6 +16,7 @@ from irtkit.support.parallel import map_chunks, split
 
 _COSTLY = 5e8  # thresholds² × items, over the booklets
 _MOST_CHUNKS = 32
+_BOOKLETS_IN_A_SAMPLE, _MOST_SAMPLED_STEPS, _LONGEST_SAMPLED_STEP, _NEAR_ENOUGH = 400, 12, 4.0, 1e-7
 _FEWEST_BOOKLETS_PER_CHUNK = 32
 
 
@@ -63,6 +64,8 @@ class ConditionalLikelihood:
         sizes = self.booklets @ self.design.top.astype(float)
         if (sizes**2) @ self.booklets.sum(axis=1) < _COSTLY:
             return None
+        if len(self.booklets) > _BOOKLETS_IN_A_SAMPLE * 4:
+            return self._by_a_sample(basis)
         # The information if the items were independent, which is right in its orders of magnitude.
         counts, item = (self.counts + 0.5)[self.design.above_zero], self.design.item
         shares = counts / (self.counts + 0.5).sum(axis=1)[item]
@@ -75,6 +78,31 @@ class ConditionalLikelihood:
         covariance = np.linalg.inv(basis.T @ rough @ basis)
         found = ascend(slope, self.design.start(self.counts), covariance, 1e-9, 200)
         return found[0] if found else None
+
+    def _by_a_sample(self, basis: Floats) -> Floats | None:
+        """Newton's method with the whole gradient, and the information of some of the booklets."""
+        every, sizes = len(self.booklets) // _BOOKLETS_IN_A_SAMPLE, np.diff(self.bounds)
+        people = np.add.reduceat(self.people, self.bounds[:-1])
+        large = people > people.sum() / _BOOKLETS_IN_A_SAMPLE
+        share = np.where(large, 1.0, every * (np.arange(len(sizes)) % every == 0))
+        groups = share.repeat(sizes)
+        sample = replace(
+            self,
+            booklets=self.booklets[share > 0],
+            bounds=np.append(0, sizes[share > 0].cumsum()),
+            scores=self.scores[groups > 0],
+            people=(self.people * groups)[groups > 0],
+        )
+        x, last = self.design.start(self.counts), np.inf
+        for _ in range(_MOST_SAMPLED_STEPS):
+            gradient = self.slope(basis @ x)[1] @ basis
+            step = np.linalg.lstsq(sample.terms(basis @ x).along(basis).information, gradient)[0]
+            if not (size := np.abs(step).max()) < min(last, _LONGEST_SAMPLED_STEP):
+                return None
+            x, last = x + step, size
+            if size < _NEAR_ENOUGH:
+                break
+        return x
 
     def _sums(self, intercepts: Floats, size: int) -> tuple[float, Floats, Floats]:
         """With the kernel's part of the information, unless `size` is 0."""
