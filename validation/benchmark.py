@@ -1,6 +1,7 @@
-"""All benchmarks, in about twelve minutes. Peers that are not installed are left out.
+"""All benchmarks, in about twenty minutes. Peers that are not installed are left out.
 
-The Python peers come with the `benchmark` extra; those in R are psychotools, psych and TAM.
+The Python peers come with the `benchmark` extra; those in R are OpenMx, mirt, TAM, psychotools
+and psych. Every R on the path is searched for them.
 """
 
 import argparse

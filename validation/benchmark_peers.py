@@ -14,7 +14,8 @@ from scipy.special import expit, logsumexp, softmax
 
 import irtkit as irt
 
-PYTHON_PEERS, R_PEERS = ("mirt", "theta-irt"), ("psychotools", "psych", "TAM")
+PYTHON_PEERS = "mirt", "theta-irt", "fast-mlsirm"
+R_PEERS = "OpenMx", "R's mirt", "TAM", "psychotools", "psych"
 
 
 def largest_difference(ours: object, theirs: object, _: pd.DataFrame) -> float:
@@ -52,23 +53,40 @@ def anxiety() -> pd.DataFrame:
     return irt.datasets.hads().iloc[:, 0::2]
 
 
+def with_covariates() -> pd.DataFrame:
+    """Simulated Rasch responses to 50 items, and 20 covariates that explain a third of theta."""
+    rng, n = np.random.default_rng(1), 100_000
+    x = rng.normal(size=(n, 20))
+    theta = x @ np.linspace(-0.25, 0.25, 20) + rng.normal(size=n)
+    right = theta[:, None] + rng.logistic(size=(n, 50)) > rng.normal(0, 0.8, 50)
+    return pd.DataFrame(right.astype(int)).add_prefix("q").join(pd.DataFrame(x).add_prefix("x"))
+
+
 BINARY, GRADED = partial(graded_data, 100_000, 50, 2, 1), partial(graded_data, 10_000, 30, 5, 1)
 RASCH, HADS = partial(partial_credit_data, 20_000, 50, 2, 1), irt.datasets.hads
 MML = {"compare": lead_in_loglik, "agreeing": (-0.01, 1)}
 MIRT, CML = {"mirt": peers.mirt_mml}, {"psychotools": peers.psychotools_cml}
+OPENMX, R_MIRT = {"OpenMx": peers.openmx_mml}, {"R's mirt": peers.r_mirt_mml}
 MARTIN_LOF, PSYCH = {"psychotools": peers.psychotools_martin_lof}, {"psych": peers.psych_polychoric}
 JOBS = [
     Job(
         "2PL, 100,000 × 50",
         BINARY,
         peers.irtkit_mml,
-        {"theta-irt": peers.theta_mml, **MIRT},
+        {"theta-irt": peers.theta_mml, **MIRT, **OPENMX, **R_MIRT, "TAM": peers.tam_mml},
         (False,),
         30,
         **MML,
     ),
-    Job("The same with errors", BINARY, peers.irtkit_mml, MIRT, (True,), 15, **MML),
-    Job("Graded with errors, 10,000 × 30 × 5", GRADED, peers.irtkit_mml, MIRT, (True,), 20, **MML),
+    Job("The same with errors", BINARY, peers.irtkit_mml, MIRT | OPENMX, (True,), 15, **MML),
+    Job("Graded, 10,000 × 30 × 5", GRADED, peers.irtkit_mml, OPENMX | R_MIRT, (False,), 20, **MML),
+    Job("The same with errors", GRADED, peers.irtkit_mml, MIRT | OPENMX, (True,), 20, **MML),
+    Job(
+        "Latent regression, 100,000 × 50, 20 covariates",
+        with_covariates,
+        peers.irtkit_regression,
+        {"TAM": peers.tam_regression},
+    ),
     Job(
         "Two factors, HADS",
         HADS,
@@ -86,7 +104,14 @@ JOBS = [
         (),
         100,
     ),
-    Job("CML with errors, 20,000 × 50 × 2", RASCH, peers.irtkit_cml, CML, (), 50),
+    Job(
+        "CML with errors, 20,000 × 50 × 2",
+        RASCH,
+        peers.irtkit_cml,
+        {"fast-mlsirm": peers.fast_mlsirm_cml, **CML},
+        (),
+        50,
+    ),
     Job("JML with errors, 20,000 × 50 × 2", RASCH, peers.irtkit_jml, {"TAM": peers.tam_jml}),
     Job(
         "Martin-Löf, HADS, 1,000 replicates",
@@ -150,7 +175,7 @@ JOBS = [
 @cache
 def installed(package: str) -> str | None:
     try:
-        return r_version(package) if package in R_PEERS else version(package)
+        return r_version(package.split()[-1]) if package in R_PEERS else version(package)
     except PackageNotFoundError:
         return None
 

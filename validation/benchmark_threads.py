@@ -1,10 +1,8 @@
 """Two threads against one. Data are simulated."""
 
-import multiprocessing
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
 
 import numba
 import numpy as np
@@ -27,14 +25,18 @@ def arithmetic(steps: int) -> float:
     return total
 
 
-def jobs(processes: Executor) -> dict[str, Callable[[], object]]:
+def jobs() -> dict[str, Callable[[], object]]:
     large, rasch = graded_data(100_000, 50, 2, 1), partial_credit_data(20_000, 20, 4, 1)
     marginal, conditional = irt.fit_mml(large.head(20_000)), irt.fit_cml(rasch)
-    small, estimator = irt.fit_mml(rasch.iloc[:1000, :12]), unwrap(irt.fit_mml(large)).estimator
+    estimator, anxiety = unwrap(irt.fit_mml(large)).estimator, irt.datasets.hads().iloc[:, 0::2]
+    graded, by_cml = irt.fit_mml(anxiety), irt.fit_cml(anxiety)
     halves = [rasch.columns[0::2], rasch.columns[1::2]]
 
     def history(test: Callable[..., object], *args: object, **options: object) -> object:
         return test(*args, bootstrap=200, **RUN, **options).history
+
+    def short(test: Callable[..., object], fit: irt.Fit) -> Callable[[], object]:
+        return lambda: test(fit, bootstrap=1000, **RUN).history
 
     return {
         "Plain arithmetic, for comparison": lambda: [
@@ -51,12 +53,12 @@ def jobs(processes: Executor) -> dict[str, Callable[[], object]]:
         "Conditional fit bootstrap, 20,000 × 20 × 4": lambda: history(
             irt.conditional_fit, conditional
         ),
-        "S-X² bootstrap after MML, 1,000 × 12 × 4": lambda: history(irt.sum_score_fit, small),
-        "The same, with two processes for the two threads": lambda: history(
-            irt.sum_score_fit,
-            small,
-            executor=processes if os.environ["IRTKIT_THREADS"] == "2" else None,
-        ),
+        "HADS anxiety, graded: S-X²": short(irt.sum_score_fit, graded),
+        "The same: pairs": short(irt.local_dependence, graded),
+        "The same: Stone's test": short(irt.pseudocount_fit, graded),
+        "HADS anxiety, CML: conditional fit": short(irt.conditional_fit, by_cml),
+        "The same: pairs by CML": short(irt.local_dependence, by_cml),
+        "The same: Andersen's test": short(irt.andersen_lr, by_cml),
     }
 
 
@@ -80,7 +82,6 @@ def compare(job: Callable[[], object]) -> dict[str, object]:
 
 def rows() -> list[dict[str, object]]:
     before = os.environ.get("IRTKIT_THREADS", "")
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
-        table = [{"Job": name, **compare(job)} for name, job in jobs(processes).items()]
+    table = [{"Job": name, **compare(job)} for name, job in jobs().items()]
     os.environ["IRTKIT_THREADS"] = before
     return table

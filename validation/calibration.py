@@ -82,10 +82,8 @@ def p_values(name: str, result: object) -> list[tuple[str, str, np.ndarray]]:
             statistic.suffix,
         )
         if not isinstance(table, pd.DataFrame):
-            rows += [
-                (label, "asymptotic", [result.p_value]),
-                (label, "bootstrap", [result.p_bootstrap]),
-            ]
+            rows += [(label, "asymptotic", [result.p_value])] if column else []
+            rows.append((label, "bootstrap", [result.p_bootstrap]))
             continue
         if column:
             p = table[column]

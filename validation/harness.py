@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -44,7 +45,7 @@ def timed(job: Callable[[], T], repeats: int = 7) -> tuple[float, T]:
     return float(np.median(seconds)), result
 
 
-def run_r(code: str, **tables: pd.DataFrame) -> list[float]:
+def run_r(code: str, package: str = "base", **tables: pd.DataFrame) -> list[float]:
     """Run R code with each table as a matrix of that name, and read the numbers it prints."""
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
@@ -52,7 +53,7 @@ def run_r(code: str, **tables: pd.DataFrame) -> list[float]:
         reading = [f'{name} <- as.matrix(read.csv("{name}.csv"))' for name in tables]
         script = "\n".join(["options(digits = 15)", *reading, code])
         Path(folder, "peer.R").write_text(script)
-        printed = subprocess.check_output(["Rscript", "peer.R"], cwd=folder, text=True)
+        printed = subprocess.check_output([_r_with(package)[0], "peer.R"], cwd=folder, text=True)
     return [float(word) for word in printed.split()]
 
 
@@ -69,11 +70,20 @@ def in_new_process(job: Callable[..., T], *args: object) -> T:
         return pool.submit(job, *args).result()
 
 
-def r_version(package: str) -> str | None:
+@cache
+def _r_with(package: str) -> tuple[str, str]:
+    """The first R on the path that has the package, and its version. Peers may be in several."""
     code = f'cat(format(packageVersion("{package}")))'
-    if shutil.which("Rscript") is None:
-        return None
-    return subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout or None
+    for folder in os.get_exec_path():
+        if program := shutil.which("Rscript", path=folder):
+            run = subprocess.run([program, "-e", code], capture_output=True, text=True)
+            if run.stdout:
+                return program, run.stdout
+    return "Rscript", ""
+
+
+def r_version(package: str) -> str | None:
+    return _r_with(package)[1] or None
 
 
 def markdown(rows: list[dict[str, object]]) -> str:

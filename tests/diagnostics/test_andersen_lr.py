@@ -115,3 +115,9 @@ def test_refusals(lsat7):
             irt.andersen_lr(lsat7, **options)
     with pytest.raises(ValueError, match="Rasch items"):
         irt.andersen_lr(irt.fit_mml(lsat7))
+
+
+def test_a_median_at_an_end_moves_inward(lsat7):
+    score = lsat7.sum(axis=1)
+    assert score.median() == 4  # above it are only the perfect scores, which say nothing
+    assert_as_enumerated(irt.andersen_lr(lsat7), lsat7, (score > 3).to_numpy())
