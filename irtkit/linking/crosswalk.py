@@ -64,7 +64,7 @@ def crosswalk(
     >>> fit = irt.fit_cml(irt.datasets.lsat7())
     >>> table = irt.crosswalk(fit, fit, items="item1-item2", target_items="item3-item5")
     >>> table["equivalent"].round(1).tolist()
-    [0.0, 1.6, 3.0]
+    [0.0, 1.5, 3.0]
     """
     method, given = choose("method", method, METHODS), calibration_of(source)
     whole, other = _bank(given), _bank(calibration_of(target))

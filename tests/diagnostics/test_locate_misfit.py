@@ -56,8 +56,8 @@ def test_p_values_are_uniform_if_the_model_fits(estimate, monkeypatch):
 
     seen, strongest = [], Search._strongest  # noqa: SLF001
 
-    def first_step_only(self, step):
-        seen.append(strongest(self, step)[1])
+    def first_step_only(self, step, plan):
+        seen.append(strongest(self, step, plan)[1])
         return None, 1.0
 
     monkeypatch.setattr(Search, "_strongest", first_step_only)
