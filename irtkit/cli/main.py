@@ -30,11 +30,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             # A file or a pipe gets UTF-8, so that no name is lost in the locale's code page.
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    status = 0
     try:
         with plain_notices() as options.notices:
             for k, text in enumerate(_COMMANDS[options.command](options)):
-                if not getattr(options, "quiet", False):
-                    print("\n\n" * bool(k) + text, flush=True)
+                if not getattr(options, "quiet", False) and not _shown("\n\n" * bool(k) + text):
+                    status = 141
+                    if not getattr(options, "out", None):
+                        break
     except (InputError, DownloadError) as error:
         say("error", error)
         return 1
@@ -43,7 +46,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+    except BrokenPipeError:  # that of the messages
+        return 141
+    return status
+
+
+def _shown(text: str) -> bool:
+    """False once the reader has gone, as `head` does. The files are still wanted then."""
+    try:
+        print(text, flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python flushes again
-        return 141
-    return 0
+        return False
+    return True

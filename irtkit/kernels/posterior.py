@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from irtkit.kernels.jit import inner, kernel
+from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.kernels.modes import add_answered
 from irtkit.support.arrays import Categories, Floats
 
@@ -70,3 +70,15 @@ def posterior_quantiles(
                 q += 1
             positions[person, draw] = q - 0.5 + left / p[q]
     return positions
+
+
+@kernel
+def add_posteriors(x: Categories, posterior: Floats, counts: Floats) -> None:
+    """Add posterior[set, person] to counts[set, item, category], for x[set, item, person]."""
+    for s in range(x.shape[0]):
+        for i in range(x.shape[1]):
+            for p in range(x.shape[2]):
+                if x[s, i, p] >= 0:
+                    k = unsigned(x[s, i, p])
+                    for q in range(posterior.shape[2]):
+                        counts[s, i, k, q] += posterior[s, p, q]

@@ -379,3 +379,12 @@ def test_scores_keep_a_stored_index_of_two_levels(tmp_path, monkeypatch, capsys,
     lsat7[:2].assign(site=["a", "b"], id=[7, 9]).set_index(["site", "id"]).to_parquet("a.parquet")
     assert main(["score", "m.json", "a.parquet"]) == 0
     assert capsys.readouterr().out.startswith("site,id,theta,se,note\na,7,")
+
+
+def test_files_are_written_after_the_reader_of_a_pipe_has_gone(tmp_path):
+    code = "from irtkit.cli.main import main; raise SystemExit(main())"
+    words = "analyze", "--example", "lsat7", "--bootstrap", "0", "--out", tmp_path / "model.json"
+    with subprocess.Popen([sys.executable, "-c", code, *words], stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 141
+    assert len(irt.load(tmp_path / "model.json").items) == 5

@@ -6,7 +6,7 @@ from typing import cast
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.locate.causes import Cause, population_cause
+from irtkit.diagnostics.locate.causes import PAIR_ADVICE, Cause, population_cause
 from irtkit.diagnostics.locate.covariates import read_covariates
 from irtkit.diagnostics.locate.repair import in_own_items, repaired
 from irtkit.diagnostics.locate.search import FEWEST_ITEMS, Search
@@ -187,12 +187,15 @@ def _working(fit: FitRecord) -> Working:
 
 
 def _finding(result: LocatedMisfit, context: Context) -> list[str]:
-    return [
-        row["note"].replace(
-            ". ", f" (effect {row['effect']:+.2f}, p {format_p(row['p_value'])}). ", 1
-        )
-        for _, row in result.table.iterrows()
-    ]
+    found, advised = [], False
+    for _, row in result.table.iterrows():
+        cause, _, advice = row["note"].partition(". ")
+        # Pairs come by the dozen, and mostly share their advice.
+        own = "Likewise." if advised and advice == PAIR_ADVICE else advice
+        advised = advice == PAIR_ADVICE
+        evidence = f"effect {row['effect']:+.2f}, p {format_p(row['p_value'])}"
+        found.append(f"{cause} ({evidence}). {own}")
+    return found
 
 
 def _call(context: Context) -> LocatedMisfit:

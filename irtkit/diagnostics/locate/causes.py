@@ -89,7 +89,7 @@ class Candidate:
         if self.kind == "pair":
             note = (
                 f"{item} and {other} {'agree' if steps[0] > 0 else 'disagree'} more than theta "
-                "explains. Check their wording and order, and allow for it or drop one."
+                f"explains. {PAIR_ADVICE}"
             )
             return steps[0], abs(steps[0]) * float(sd), note
         spread = math.sqrt(
@@ -127,6 +127,7 @@ def _typical(working: Working) -> tuple[Floats, Floats, Floats]:
     return variance, information, np.sqrt(information / variance).clip(0.1)
 
 
+PAIR_ADVICE = "Check their wording and order, and allow for it or drop one."
 _ITEM_NOTES = {
     "flat": "follows theta less closely than the model says. Check its coding and whether it "
     "measures the same thing, and drop it or give it a slope of its own.",

@@ -5,6 +5,7 @@ score. A person's terms are their mean over that person's posterior, or those at
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from irtkit.diagnostics.shared.given_total import given_totals, rough_thetas
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.record import FitRecord
-from irtkit.kernels.posterior import posterior_table
+from irtkit.kernels.posterior import add_posteriors, posterior_table
 from irtkit.kernels.sum_scores import count_by_level
 from irtkit.models.bank import Bank
 from irtkit.models.population import pooled
@@ -59,12 +60,11 @@ class Stratum:
                 rows = own.reshape(-1, own.shape[2]), np.ones(own.shape[2]), self.point[chunk]
                 counts += count_by_level(*rows, width, n_points).reshape(counts.shape)
             else:
-                counts += (self._chosen(own) @ posterior).reshape(counts.shape)
+                add_posteriors(own, posterior, counts)
                 people += np.ones(own.shape[2]) @ posterior
             for factor in self._pair_factors(own, posterior, chunk) if with_pairs else ():
                 products += factor.swapaxes(1, 2) @ factor
-        by_cell = self.table.swapaxes(2, 3).reshape(n_items, width * n_points, -1)
-        terms = (counts.reshape(n_sets, n_items, -1).swapaxes(0, 1) @ by_cell).swapaxes(0, 1)
+        terms = (counts.reshape(n_sets, n_items, -1).swapaxes(0, 1) @ self._by_cell).swapaxes(0, 1)
         scores = terms.reshape(n_sets, -1) @ self.to_scores + people @ self.point_scores
         return terms, scores, products
 
@@ -73,7 +73,8 @@ class Stratum:
         x = x[:, rows]
         posterior, terms = self._posterior(x), np.zeros((x.shape[1], *self.table[:, 0, :, 0].shape))
         for i, k in np.ndindex(*self.table.shape[:2]):
-            gave = x[i] == k
+            if not len(gave := np.flatnonzero(x[i] == k)):
+                continue
             if posterior is not None:
                 terms[gave, i] = posterior[gave] @ self.table[i, k].T
             elif self.point is not None:
@@ -82,10 +83,10 @@ class Stratum:
         scores += 0 if posterior is None else posterior @ self.point_scores
         return terms, scores, self._pair_factors(x, posterior, rows)
 
-    def _chosen(self, x: Categories) -> Floats:
-        """From [..., item, person] to indicators [..., (item, category), person]."""
-        chosen = x[..., None, :] == np.arange(self.table.shape[1], dtype=np.int8)[:, None]
-        return chosen.reshape(*x.shape[:-2], -1, x.shape[-1]).astype(float)
+    @cached_property
+    def _by_cell(self) -> Floats:
+        """The table as [item, (category, point), term]."""
+        return self.table.swapaxes(2, 3).reshape(len(self.table), -1, self.table.shape[2])
 
     def _posterior(self, x: Categories) -> Floats | None:
         """[..., person, point]."""
