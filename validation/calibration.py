@@ -1,12 +1,13 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-These designs have normal people; `verdicts.py` goes on to harder ones. It takes about five hours
- of one core. With --keep, an interrupted run goes on.
+These designs have normal people; `verdicts.py` goes on to harder ones. It takes about four hours
+of one core. With --keep, an interrupted run goes on.
 """
 
 import argparse
 import os
 import warnings
+from collections.abc import Collection
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -46,14 +47,14 @@ LEFT_OUT = {
 
 
 def run_tests(
-    data: pd.DataFrame, estimator: str, model: str | None, seed: int
+    data: pd.DataFrame, estimator: str, model: str | None, seed: int, tests: Collection[str] = TESTS
 ) -> dict[str, object]:
     fit = {
         "MML": lambda: irt.fit_mml(data, model),
         "CML": lambda: irt.fit_cml(data, engine="newton"),
         "JML": lambda: irt.fit_jml(data),
     }[estimator]()
-    left_out = set(LEFT_OUT[estimator])
+    left_out = LEFT_OUT[estimator] | (set(TESTS) - set(tests))
     if estimator == "CML" and data.shape[1] > SHORT:
         left_out |= {"local_dependence", "grouped_fit", "model_fit"}
     if estimator == "MML" and seed % 5:  # it needs a fit for each item
@@ -67,7 +68,11 @@ def run_tests(
     )
     if refused or not fit.converged:
         raise irt.InputError(refused)
-    return results | ({"dif mh": irt.dif(fit, group, method="mh")} if estimator == "CML" else {})
+    return results | (
+        {"dif mh": irt.dif(fit, group, method="mh")}
+        if estimator == "CML" and "dif" in tests
+        else {}
+    )
 
 
 def p_values(name: str, result: object) -> list[tuple[str, str, np.ndarray]]:
@@ -126,7 +131,9 @@ def case(design: str, estimator: str, seed: int) -> tuple[pd.DataFrame, str | No
     return data, None
 
 
-def run_batch(folder: Path, design: str, estimator: str, first: int) -> pd.DataFrame:
+def run_batch(
+    folder: Path, design: str, estimator: str, first: int, tests: list[str]
+) -> pd.DataFrame:
     """How many p-values there were, and how many were 0.05 or less."""
     path = folder / f"{[*DESIGNS, *FAULTS].index(design)}-{estimator}-{first}.csv"
     if path.exists():
@@ -137,7 +144,7 @@ def run_batch(folder: Path, design: str, estimator: str, first: int) -> pd.DataF
     for seed in range(first, first + BATCH):
         data, model = case(design, estimator, seed)
         try:
-            results = run_tests(data, estimator, model, seed)
+            results = run_tests(data, estimator, model, seed, tests)
         except irt.InputError:  # no finite or no converged estimates
             rows.append((design, estimator, "Data sets", "left out", 1, 1))
             continue
@@ -149,7 +156,7 @@ def run_batch(folder: Path, design: str, estimator: str, first: int) -> pd.DataF
                 "Replicates",
                 "left out",
                 REPLICATES,
-                results["sum_score_fit"].n_failed,
+                max((getattr(own, "n_failed", 0) for own in results.values()), default=0),
             )
         )
         for name, kind, p in (row for result in results.items() for row in p_values(*result)):
@@ -186,7 +193,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=1000, help="for each design's level")
     parser.add_argument("--fits", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
-    parser.add_argument("--keep", type=Path, help="a folder for the finished batches")
+    parser.add_argument("--tests", nargs="+", choices=TESTS, default=list(TESTS))
+    parser.add_argument(
+        "--keep", type=Path, help="a folder for the finished batches of these tests"
+    )
     options = parser.parse_args()
     sizes = dict.fromkeys(DESIGNS, options.data_sets) | dict.fromkeys(
         FAULTS, options.data_sets // 10
@@ -194,7 +204,7 @@ if __name__ == "__main__":
     with TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
         (folder := options.keep or Path(scratch)).mkdir(exist_ok=True)
         batches = [
-            pool.submit(run_batch, folder, design, estimator, first)
+            pool.submit(run_batch, folder, design, estimator, first, options.tests)
             for estimator in options.fits
             for first in range(0, options.data_sets, BATCH)
             for design, size in sizes.items()

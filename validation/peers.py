@@ -47,9 +47,7 @@ k <- max(x) + 1
 answers <- as.data.frame(lapply(as.data.frame(x), mxFactor, levels = 0:(k - 1)))
 start <- rbind(1, apply(x, 2, function(own) qlogis(colMeans(outer(own, 1:(k - 1), ">=")))))
 dimnames(start) <- list(c("f", paste0("c", 1:(k - 1))), colnames(x))
-em <- mxComputeEM(
-  estep = mxComputeOnce("expectation", "scores"), mstep = mxComputeNewtonRaphson(), tolerance = 1e-9
-)
+em <- mxComputeEM("expectation", "scores", mxComputeNewtonRaphson())
 errors <- list(mxComputeOnce("fitfunction", "information", "meat"), mxComputeStandardError())
 fit <- mxRun(silent = TRUE, mxModel(
   "m", mxMatrix(name = "item", values = start, free = TRUE), mxData(answers, "raw"),
@@ -227,7 +225,7 @@ r_megabytes = []  # of each run of R by this process
 _TIMED = """
 suppressMessages(library(%s))
 job <- quote({%s})
-once <- function() system.time(eval(job, globalenv()))[["elapsed"]]
+once <- function() system.time(capture.output(invisible(eval(job, globalenv()))))[["elapsed"]]
 seconds <- once()
 if (seconds < 10) seconds <- median(c(seconds, once(), once()))
 status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: 0"
