@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -35,6 +35,7 @@ def is_parameter(name: object) -> bool:
     return isinstance(name, str) and bool(_PARAMETER.fullmatch(name))
 
 
+@lru_cache(1024)
 def kind_of(parameter: str) -> str:
     return parameter.partition("_")[0].rstrip("0123456789")
 
