@@ -42,8 +42,7 @@ from irtkit.support.replicates import Executor
 
 _TWO_INFITS = (
     "These mean squares are given each person's total, so they average 1 if the items fit. Those "
-    "of "
-    "residual_fit and WINSTEPS are at estimated scores, and run lower. Report these."
+    "of residual_fit and WINSTEPS are at estimated scores, and run lower. Report these."
 )
 _NAMES = ["infit", "outfit", "gamma_residual"]
 

@@ -385,8 +385,7 @@ def _call(context: Context, **options: Any) -> MartinLof:
 
 HALVES = (
     "Nobody chose these subscales: they are the first and the second half of the items, so the "
-    "test "
-    "makes no finding. Choose them by content, with scales=."
+    "test makes no finding. Choose them by content, with scales=."
 )
 
 

@@ -31,8 +31,9 @@ ITEM_FIT, INDEPENDENCE, ORDER, INVARIANCE = (
 )
 # The p at which a single test still counts after a search that found nothing.
 _DOUBT = 0.01
-# Terwee et al. (2007) for the floor, the ceiling and groups; Tennant and Conaghan (2007) for
-# people.
+# Hu and Bentler (1999) for the first, and Maydeu-Olivares and Joe (2014) for the second.
+_CLOSE_CFI, _CLOSE_SRMSR = 0.95, 0.05
+# Terwee et al. (2007) for the ends and groups; Tennant and Conaghan (2007) for people.
 _MOST_AT_AN_END, _FOR_GROUPS, _FOR_PEOPLE = 0.15, 0.7, 0.85
 _MOST_NAMED = 5
 
@@ -161,6 +162,13 @@ class Evidence:
                 evidence.append(
                     "The causes that were found may explain it: test again after repair."
                 )
+        whole = self.results.get("model_fit")
+        close = whole and whole.cfi >= _CLOSE_CFI and whole.srmsr <= _CLOSE_SRMSR
+        if whole and close and verdict == NOT_MET and test != "martin_lof":
+            verdict = DOUBTFUL
+            evidence.append(
+                f"Yet one factor comes close: CFI {whole.cfi:.3f}, SRMSR {whole.srmsr:.3f}."
+            )
         return Requirement(name, verdict, " ".join(evidence), test)
 
     def _independence(self) -> Requirement:

@@ -171,9 +171,8 @@ def residual_fit(
     notes = design_notes(resolved)
     if resolved.bank.is_rasch:
         notes.append(
-            "These are WINSTEPS's mean squares, at estimated scores. On short tests they lie "
-            "below 1 "
-            "even if the items fit, unlike those of conditional_fit."
+            "These are WINSTEPS's mean squares, at estimated scores. On short tests they lie below "
+            "1 even if the items fit, unlike those of conditional_fit."
         )
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")

@@ -154,8 +154,7 @@ def residual_pca(
         notes.append(f"Taken as 0: {counted(unknown, 'correlation')} that the data do not give.")
     caution = (
         "Rules such as 1.5 or 2 for the eigenvalue, or 5% for the share, do not hold: both depend "
-        "on "
-        "the numbers of items and people. Add bootstrap=1000."
+        "on the numbers of items and people. Add bootstrap=1000."
     )
     smith = {"n": n, "n_differ": n_differ, "share": n_differ / n if n else np.nan}
     result = ResidualPca(

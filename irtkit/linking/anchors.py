@@ -138,8 +138,7 @@ def _refuse_reversal(new: Bank, base: Bank) -> None:
         raise InputError(
             "The anchors that are hard in one model are easy in the other, so the scales run in "
             "reverse directions, or the anchors are paired wrongly. Refit one with reverse= for "
-            "all "
-            "its items, or correct anchors=."
+            "all its items, or correct anchors=."
         )
 
 

@@ -314,9 +314,9 @@ class Contents:
         ):
             table = table.drop(columns="code_sum")
         note = (
-            "Only for people who answered every item. The score counts each item's categories "
-            "from 0, "
-            "after any reversal, collapsing or recoding. The limits are 1.96 standard errors away."
+            "Only for people who answered every item. The score counts each item's categories from "
+            "0, after any reversal, collapsing or recoding. The limits are 1.96 standard errors "
+            "away."
         )
         caption = f"From the sum score to the {method.upper()} score"
         return Section(

@@ -24,11 +24,9 @@ from irtkit.support.errors import all_of
 
 RULES = (
     "Met means that nothing was found, which in a small sample says little. Doubtful means that "
-    "one "
-    "test objects, or that another cause may explain it. Targeting fails with over 15% at the "
-    "floor "
-    "or the ceiling, and is doubtful beyond 1 SD. Reliability needs 0.70 for groups and 0.85 for "
-    "single people."
+    "one test objects, or that another cause may explain it. Targeting fails with over 15% at the "
+    "floor or the ceiling, and is doubtful beyond 1 SD. Reliability needs 0.70 for groups and 0.85 "
+    "for single people."
 )
 _COLUMNS = {ITEM_FIT: "Fit", INDEPENDENCE: "Depends on", ORDER: "Categories", INVARIANCE: "DIF"}
 _ADVICE = {

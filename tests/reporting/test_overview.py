@@ -209,3 +209,17 @@ def test_the_page_in_a_browser(tmp_path):
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert problems == []
+
+
+def test_a_small_cluster_in_a_strong_scale_is_a_doubt(tmp_path):
+    rng = np.random.default_rng(0)
+    z = np.tile(rng.normal(0, 2.5, 1500), (14, 1))
+    z[:4] += rng.normal(0, 1.2, 1500)
+    data = pd.DataFrame(np.digitize(z + rng.logistic(size=z.shape), [-2, 0, 2]).T).add_prefix("q")
+    tests = ["residual_pca", "model_fit"]
+    fit, path = irt.fit_mml(data), tmp_path / "r.md"
+    found = [
+        verdicts(irt.report(fit, path, tests=own, bootstrap=39, seed=1))["One dimension"]
+        for own in (tests[:1], tests)
+    ]
+    assert found == ["Not met", "Doubtful"]

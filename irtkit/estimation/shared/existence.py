@@ -26,8 +26,7 @@ def refuse_constant_items(responses: Responses) -> None:
     if problems:
         raise EstimationError(
             f"There is no finite estimate: {listing(problems)}. Leave such items out with items=, "
-            "or set "
-            f"{'it' if len(problems) == 1 else f'all {len(problems):,}'} aside with "
+            f"or set {'it' if len(problems) == 1 else f'all {len(problems):,}'} aside with "
             "drop_constant=True."
         )
 
