@@ -108,3 +108,8 @@ def test_targeting(verbal):
     others = irt.simulate(fit, theta=np.random.default_rng(1).normal(2, 1, 3000), seed=1)
     assert irt.targeting(fit.model, others)["person_mean"].item() == pytest.approx(2, abs=0.1)
     assert "everywhere" in irt.targeting(fit, reliability=0.99)["note"].item()
+
+
+def test_a_short_marginal_fit_is_told_of_the_low_level(lsat7):
+    assert "too seldom" in str(irt.residual_pca(irt.fit_mml(lsat7)))
+    assert "too seldom" not in str(irt.residual_pca(irt.fit_cml(lsat7)))
