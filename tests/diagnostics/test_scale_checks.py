@@ -76,10 +76,10 @@ def test_bifactor_indices_follow_from_the_implied_correlations(verbal):
     implied = (common := loadings @ loadings.T).mask(np.eye(12, dtype=bool), 1)
     assert list(table.index) == ["g", "a", "b"]
     for factor, items in (("g", names), ("a", names[:5])):
-        variance, own = implied.loc[items, items].sum(axis=None), loadings.loc[items, factor]
+        variance, own = implied.loc[items, items].to_numpy().sum(), loadings.loc[items, factor]
         expected = [
             own @ own / np.trace(common),
-            common.loc[items, items].sum(axis=None) / variance,
+            common.loc[items, items].to_numpy().sum() / variance,
             own.sum() ** 2 / variance,
         ]
         assert_close(table.loc[factor, ["ecv", "omega", "omega_hierarchical"]], expected, 1e-9)

@@ -187,7 +187,7 @@ def test_the_page_in_a_browser(tmp_path):
             viewport={"width": 360, "height": 700}
         )
         page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", problems.append)
+        page.on("pageerror", lambda error: problems.append(error))
         page.on(
             "request",
             lambda request: (
