@@ -55,11 +55,10 @@ class Bootstrap:
         unsettled = self.most > self.n and ((p > 1.5 / (self.n + 1)) & (p < _PLAINLY_LARGE)).any()
         return replace(self, n=self.most) if unsettled else None
 
-    @one_blas_thread
     def replicates(
         self, work: Work, *, chunk_size: int, label: str, threaded: bool = True
     ) -> Iterator[Floats]:
-        """For a test that draws and refits in its own way."""
+        """The rows of `work`, which a test that draws and refits in its own way gives itself."""
         return run_replicates(
             work,
             self.n,
@@ -71,6 +70,7 @@ class Bootstrap:
             threaded=threaded,
         )
 
+    @one_blas_thread
     def run(self, source: Source, tests: Sequence[Statistics]) -> tuple[list[Null], list[str]]:
         """Each test's null distribution, the same as it would be alone, and notes on the run."""
         job, notes = Replicator.of(source, self.refit)
@@ -84,22 +84,18 @@ class Bootstrap:
             bounds += [bounds[-1] + observed.size]
             bounds += [bounds[-1] + drift.observed.size] if drift else []
         size, failed = job.source.responses.categories.size, 0
-        for chunk in run_replicates(
+        ends = np.cumsum([null.width for null in nulls])
+        for chunk in self.replicates(
             replace(job, tests=computed, bounds=bounds),
-            self.n,
-            seed=self.seed,
             chunk_size=min(
                 _RESPONSES_PER_CHUNK // size, _MOST_IN_A_STACK if job.design else _MOST_PER_CHUNK
             ),
             label="Bootstrap",
-            progress=self.progress,
-            executor=self.executor,
             threaded=bool(job.design)
             or size >= _RESPONSES_FOR_THREADS
             or len(source.model.factors) > 1,
         ):
             failed += int(np.isnan(chunk).all(axis=1).sum())
-            ends = np.cumsum([null.width for null in nulls])
             for null, own in zip(nulls, np.hsplit(chunk, ends[:-1]), strict=True):
                 null.add_each(own)
         for null in nulls:

@@ -53,10 +53,10 @@ def run_tests(
         try:
             done = dict(zip(names, with_shared_bootstrap(plain, context.plan), strict=True))
         except InputError as error:
-            notes = {
-                name: [*unwrap(results[name]).notes, f"No bootstrap. {error}"] for name in names
+            done = {
+                name: with_notes(own, [*unwrap(own).notes, f"No bootstrap. {error}"])
+                for name, own in zip(names, plain, strict=True)
             }
-            done = {name: with_notes(results[name], own) for name, own in notes.items()}
         if unsettled := [
             name for name, own in done.items() if context.plan.further(verdict_p(own))
         ]:
