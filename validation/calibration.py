@@ -80,6 +80,8 @@ def p_values(name: str, result: object) -> list[tuple[str, str, np.ndarray]]:
     test, _, variant = name.partition(" ")
     table, rows = getattr(result, "items", None), []
     table = table if isinstance(table, pd.DataFrame) else getattr(result, "table", result)
+    if test == "residual_pca":
+        rows.append(("Smith's share", "bootstrap", [result.t_tests["p_bootstrap"]]))
     for statistic in TESTS[test].statistics:
         label, column, suffix = (
             f"{statistic.label} {variant}".strip(),

@@ -78,7 +78,7 @@ class Bootstrap:
         computed: list[Computation] = []
         for test in tests:
             observed = job.observed(test, source)
-            covariates, drift = _drift(test, source, job)
+            covariates, drift = _drift(test, source, job, observed.shape[1])
             nulls.append(Null(test, observed, drift))
             computed += [test, *covariates]
             bounds += [bounds[-1] + observed.size]
@@ -104,7 +104,7 @@ class Bootstrap:
 
 
 def _drift(
-    test: Statistics, given: Source, job: Replicator
+    test: Statistics, given: Source, job: Replicator, n_columns: int
 ) -> tuple[list[Covariates], Drift | None]:
     """What else to compute from a replicate, where marginal refits move the test's means."""
     # Imported parameters lie a little off the maximum, which a narrower null would take for misfit.
@@ -113,7 +113,9 @@ def _drift(
     # Unrotated, as the replicates are.
     source = job.tested(job.source.responses, given.fit.estimator.estimates)
     covariates = Covariates.of(test, source)
-    items = np.arange(len(source.responses.names))[:, None] if test.pairs is None else test.pairs
+    # A column is a pair, an item, or the whole test.
+    everything = np.arange(len(source.responses.names))
+    items = everything.reshape(n_columns, -1) if test.pairs is None else test.pairs
     rows = [list(test.names).index(name) for name in test.at_scores]
     return [covariates], Drift(source, rows, items, job.observed(covariates, source))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
+from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
 from irtkit.diagnostics.shared.at_scores import counts_at_scores
 from irtkit.diagnostics.shared.cautions import source_notes
@@ -25,21 +26,26 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
+from irtkit.diagnostics.shared.stacked import curves_at_scores, scores_in_stacks
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
+from irtkit.kernels.ranks import count_by_rank
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.scoring.methods import score_rows, scoring_method
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, counted, whole_number
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
+
+# In digits. Scores that are equal but for rounding must not fall into different groups.
+_TIED = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -154,7 +160,13 @@ def grouped_fit(
             cautions=[caution],
             source=resolved,
             statistics=Statistics(
-                partial(_statistics, method, groups), ["X2", "G2"], ["X2"], at_scores=["X2", "G2"]
+                partial(_statistics, method, groups),
+                ["X2", "G2"],
+                ["X2"],
+                at_scores=["X2", "G2"],
+                of_stack=partial(_of_stack, method, groups)
+                if scores_in_stacks(resolved, method)
+                else None,
             ),
         ),
     )
@@ -162,18 +174,31 @@ def grouped_fit(
 
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
-    observed, expected = _counts(source, score_rows(source, method).theta, n_groups)
+    return _scaled(*_counts(source, score_rows(source, method).theta, n_groups), source.bank.top)
+
+
+def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
+    position, p, of_row = curves_at_scores(stack, method)
+    position, top = position.take(of_row, 1).round(_TIED), stack.design.bank.top
+    people = stack.people * np.isfinite(position)
+    tables = count_by_rank(
+        stack.categories, people, position, position.argsort(axis=1), p, of_row, n_groups
+    )
+    both = _scaled(*tables.reshape(2, -1, *tables.shape[3:]), np.tile(top, len(stack)))
+    return both.reshape(2, len(stack), -1).swapaxes(0, 1)
+
+
+def _scaled(observed: Floats, expected: Floats, top: Ints) -> Floats:
     rows, filled = (len(observed), -1), observed.any(axis=2).sum(axis=1)
     statistics = np.array(pearson_and_ratio(observed.reshape(rows), expected.reshape(rows)))
-    return chi_square_scale(statistics, filled * source.bank.top.astype(float))
+    return chi_square_scale(statistics, filled * top.astype(float))
 
 
 def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
     """Observed and expected people by [item, group, category]."""
     top = source.bank.top
     tables = np.zeros((2, len(top), top.max() + 1, n_groups))
-    # Scores that are equal but for rounding must not fall into different groups.
-    for items, counts, p in counts_at_scores(source, theta.round(6)):
+    for items, counts, p in counts_at_scores(source, theta.round(_TIED)):
         people, (n, width, _) = counts.sum(axis=1, keepdims=True), counts.shape
         cell = groups_of_ranks(people, n_groups) + n_groups * np.arange(n * width).reshape(n, -1, 1)
         for table, values in zip(tables, (counts, people * p), strict=True):

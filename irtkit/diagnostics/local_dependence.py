@@ -34,7 +34,7 @@ from irtkit.diagnostics.shared.results import (
     shown,
     with_bootstrap,
 )
-from irtkit.diagnostics.shared.stacked import MODES, pairs_in, residuals_in
+from irtkit.diagnostics.shared.stacked import pairs_in, residuals_in, scores_in_stacks
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -45,7 +45,7 @@ from irtkit.quadrature.given_totals import pair_counts
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
-from irtkit.scoring.methods import WITHOUT_PRIOR, score_rows, scoring_method
+from irtkit.scoring.methods import score_rows, scoring_method
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
@@ -233,7 +233,6 @@ def local_dependence(
     ]
     if grid is not None and resolved.model.groups[0].population is None:
         notes.append("grid= has no effect: these tables go by the totals, and need no population.")
-    stackable = method in (MODES if resolved.model.groups[0].population else WITHOUT_PRIOR)
     statistics = partial(_statistics, grid, minimum, method, first, second)
     result = LocalDependence(
         _with_all_pairs(table, shown_items.item_notes),
@@ -250,7 +249,9 @@ def local_dependence(
                 {"Q3": np.positive},
                 ["Q3"],
                 np.column_stack([first, second]),
-                partial(_of_stack, grid, minimum, method) if stackable else None,
+                partial(_of_stack, grid, minimum, method)
+                if scores_in_stacks(resolved, method)
+                else None,
             ),
         ),
     )

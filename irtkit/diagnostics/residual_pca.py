@@ -174,7 +174,11 @@ def residual_pca(
             cautions=[caution],
             source=resolved,
             statistics=Statistics(
-                _statistics, ["eigenvalue", "share"], ["eigenvalue"], of_stack=_of_stack
+                _statistics,
+                ["eigenvalue", "share"],
+                ["eigenvalue"],
+                at_scores=["eigenvalue", "share"],
+                of_stack=_of_stack,
             ),
             statistic_name="First eigenvalue of the residuals",
             from_null=partial(_from_null, smith),

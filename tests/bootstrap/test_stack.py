@@ -9,6 +9,7 @@ from support import rasch_data
 import irtkit as irt
 from irtkit.bootstrap.drift import Covariates
 from irtkit.bootstrap.replicate import Replicator
+from irtkit.diagnostics.shared import stacked as in_stacks
 from irtkit.estimation.marginal import estimator
 from irtkit.support.faces import unwrap
 
@@ -76,6 +77,17 @@ def test_both_routes_give_the_same_statistics(kind, missing):
 
 
 @pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+@pytest.mark.parametrize("missing", [0, 0.1])
+@pytest.mark.parametrize("kind", FITS)
+def test_both_routes_form_the_same_groups_of_scores(kind, missing, monkeypatch):
+    # On a stack's coarser grid, two people within 0.0001 of each other can change groups.
+    monkeypatch.setattr(in_stacks, "_COARSER", 1)
+    result = irt.grouped_fit(FITS[kind](rasch_data(1, 400, TOPS, missing=missing)))
+    assert unwrap(result).statistics.of_stack
+    assert_alike(*both_routes(result))
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
 def test_replicates_may_leave_categories_empty():
     fit = irt.fit_cml(data := rasch_data(3, 40, [3] * 5, spread=1.0))
     assert min(data[name].value_counts().min() for name in data) <= 2
@@ -92,7 +104,9 @@ def test_fixed_parameters_and_frequencies(test, kind):
     )
 
 
-@pytest.mark.parametrize("test", [irt.local_dependence, irt.residual_fit])
+@pytest.mark.parametrize(
+    "test", [irt.local_dependence, irt.residual_fit, irt.residual_pca, irt.grouped_fit]
+)
 def test_the_statistics_that_a_model_implies(test):
     single, stacked = both_routes(test(irt.fit_mml(rasch_data(1, 400, TOPS))), covariates=True)
     # The chi-squares of expected data are zero but for rounding, and go unused.

@@ -9,6 +9,7 @@ import numpy as np
 
 from irtkit.bootstrap.stack import Design, Stack
 from irtkit.diagnostics.shared.given_total import conditional_tables
+from irtkit.fits.source import Source
 from irtkit.kernels.modes import locate_modes, values_at
 from irtkit.kernels.polychoric import pair_tables
 from irtkit.kernels.sum_scores import rest_score_tables
@@ -16,12 +17,12 @@ from irtkit.models.layout import Batch
 from irtkit.models.population import Population
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.scoring.grids import ScoringGrid, likelihood_grid, posterior_grid
-from irtkit.support.arrays import Categories, Flags, Floats
+from irtkit.scoring.methods import WITHOUT_PRIOR
+from irtkit.support.arrays import Categories, Flags, Floats, Ints
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MODES = ("map", "ml", "wle")
 # Scores then have four digits in place of seven, and an empty category's are still within reach.
 _COARSER, _FARTHER = 3, 1.2
 
@@ -75,6 +76,11 @@ def rest_scores_in(stack: Stack, grid: GridSpec | None) -> Floats:
     return tables
 
 
+def scores_in_stacks(source: Source, method: str) -> bool:
+    """A stack has only the modes, and a prior only from its own population."""
+    return method in WITHOUT_PRIOR or (method == "map" and bool(source.model.groups[0].population))
+
+
 def modes(stack: Stack, responses: Categories, method: str) -> tuple[ScoringGrid, Floats, Floats]:
     """For responses [set, person, item]: a grid, the positions on it, and for WLE the
     information."""
@@ -94,9 +100,9 @@ def modes(stack: Stack, responses: Categories, method: str) -> tuple[ScoringGrid
 
 
 @_once
-def residuals_in(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
-    """At each row's score: the residuals and their variances by [set, row, item], and whether the
-    score is finite."""
+def curves_at_scores(stack: Stack, method: str) -> tuple[Floats, Floats, Ints]:
+    """The scores as positions [set, score] on a grid, P there by [set, score, item, category], and
+    each row's score."""
     design, x = stack.design, stack.categories.swapaxes(1, 2)
     if design.conditional:  # one row stands for all with its total
         groups = design.groups
@@ -105,16 +111,23 @@ def residuals_in(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
         scored, of_row = x, np.arange(x.shape[1])
     grid, position, _ = modes(stack, scored, method)
     log_p = stack.items(grid.theta).log_p.clip(-500)
-    width = log_p.shape[2]
     by_point = np.ascontiguousarray(log_p.reshape(len(x), -1, grid.n_points).swapaxes(1, 2))
-    p, category = np.exp(values_at(by_point, position)).reshape(-1, width), np.arange(width)
-    total, first, second = category ** np.arange(3.0)[:, None] @ p.T
-    mean = (first / total).reshape(*position.shape, -1)
+    p = np.exp(values_at(by_point, position)).reshape(*position.shape, *log_p.shape[1:3])
+    return np.where(scored[0].max(axis=1) >= 0, position, np.nan), p, of_row
+
+
+@_once
+def residuals_in(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
+    """At each row's score: the residuals and their variances by [set, row, item], and whether the
+    score is finite."""
+    position, p, of_row = curves_at_scores(stack, method)
+    category, finite = np.arange(p.shape[3]), np.isfinite(position)
+    total, first, second = category ** np.arange(3.0)[:, None] @ p.reshape(-1, len(category)).T
+    mean = (first / total).reshape(p.shape[:3])
     variance = np.maximum((second / total).reshape(mean.shape) - mean**2, 1e-12)
-    finite = np.isfinite(position) & (scored.max(axis=2) >= 0)
-    if design.conditional:
+    if stack.design.conditional:
         mean, variance, finite = (own.take(of_row, 1) for own in (mean, variance, finite))
-    return x - mean, variance, finite
+    return stack.categories.swapaxes(1, 2) - mean, variance, finite
 
 
 def _grid(design: Design, with_prior: bool) -> ScoringGrid:
