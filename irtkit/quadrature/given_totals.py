@@ -9,7 +9,7 @@ population also gives the moments given the totals, on complex points with compl
 score takes a θ at which it is likely, which keeps the terms of the sum from cancelling.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,14 +56,14 @@ def mixtures(
     """
     if (known := responses.memo.get(mixtures)) is None or known[0] is not bank:
         known = responses.memo[mixtures] = bank, *_plan(bank, responses)
-    _, groups, theta, nearest, frequencies = known
+    _, groups, theta, nearest, by_point = known
     category, n_sets = np.arange(bank.top.max() + 1), 1 if vectors is None else len(vectors)
     p = (
         np.exp(bank.log_probabilities(theta))
         if vectors is None
         else StackedItems(bank.layout, vectors, theta).p
     )
-    for k, (omega, halves) in frequencies.items():
+    for k, (omega, halves) in by_point.items():
         turned = p[..., k, None] * np.exp(1j * np.outer(category, omega))
         characteristic = turned.sum(axis=-2)
         log_size = np.log(np.abs(characteristic))
@@ -109,25 +109,27 @@ def _plan(
     bank: Bank, responses: Responses
 ) -> tuple[ScoreGroups, Floats, Ints, dict[int, tuple[Floats, Floats]]]:
     """The score groups, the values of θ, each group's own, and the frequencies at those."""
-    groups, theta = score_groups(responses), _anchor_points(bank)
+    groups = score_groups(responses)
+    theta = anchor_points(bank.thresholds(), len(bank.items), bank.information)
     log_p = bank.log_probabilities(theta)
     likelihood = np.outer(groups.score, theta) + (groups.booklets @ log_p[:, 0])[groups.booklet]
     nearest = np.where((groups.people > 0) & (groups.highest > 0), likelihood.argmax(axis=1), -1)
     used, highest = np.unique(nearest[nearest >= 0]).tolist(), int(groups.highest.max())
-    return groups, theta, nearest, {k: _frequencies(np.exp(log_p[:, :, k]), highest) for k in used}
+    return groups, theta, nearest, {k: frequencies(np.exp(log_p[:, :, k]), highest) for k in used}
 
 
-def _anchor_points(bank: Bank) -> Floats:
-    thresholds, margin = bank.thresholds(), np.log(len(bank.items)) + 1
+def anchor_points(
+    thresholds: Floats, n_items: int, information: Callable[[Floats], Floats]
+) -> Floats:
+    """Values of θ such that every total is likely at one. `information` is by [item, point]."""
+    margin = np.log(n_items) + 1
     theta = np.linspace(np.nanmin(thresholds) - margin, np.nanmax(thresholds) + margin, 200)
-    pace = np.maximum(
-        np.sqrt(bank.information(theta).sum(axis=0)) / _STEP_IN_SDS, 1 / _STEP_IN_LOGITS
-    )
+    pace = np.maximum(np.sqrt(information(theta).sum(axis=0)) / _STEP_IN_SDS, 1 / _STEP_IN_LOGITS)
     steps = pace.cumsum() * (theta[1] - theta[0])
     return np.interp(np.linspace(steps[0], steps[-1], int(steps[-1]) + 2), steps, theta)
 
 
-def _frequencies(p: Floats, highest: int) -> tuple[Floats, Floats]:
+def frequencies(p: Floats, highest: int) -> tuple[Floats, Floats]:
     """Those of the upper half circle, and how many each stands for.
 
     Totals L apart are confused, so L spans all the likely ones. It is odd since φ(π) can be 0.

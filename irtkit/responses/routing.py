@@ -49,8 +49,8 @@ def _sign(responses: Responses) -> str:
 
 
 def _by_single_item(x: Categories, people: Floats) -> tuple[int, list[int]] | None:
-    given = (x >= 0).T * people[:, None]
-    has = np.array([(x == k) @ np.c_[given, people] for k in range(x.max() + 1)])
+    given = np.vstack([(x >= 0) * people, people], dtype=float).T
+    has = np.array([(x == k) @ given for k in range(x.max() + 1)])
     counts = np.array([has[:, :, :-1], has[:, :, -1:] - has[:, :, :-1]])
     evidence = _excess(counts, _EXCEPTIONS).max(axis=0, initial=0)
     item, target = np.unravel_index(evidence.argmax(), evidence.shape)
@@ -60,14 +60,18 @@ def _by_single_item(x: Categories, people: Floats) -> tuple[int, list[int]] | No
 def _by_sum(x: Categories, people: Floats) -> tuple[int, list[int]] | None:
     """A target's routing test is what its takers all had, and what others had too."""
     answered = x >= 0
-    both = (answered * people) @ answered.T
+    roots = answered * np.sqrt(people)
+    both = roots @ roots.T
     takers = np.maximum(both.diagonal(), 1e-9)
     left_out = 1 - takers / people.sum()
     before = (both > _MOSTLY * takers[:, None]) & (1 - both / takers > left_out[:, None] / 2)
-    for target in np.flatnonzero((before.sum(axis=1) > 1) & (left_out > 0.01)).tolist():
-        deciding = np.flatnonzero(before[target])
-        weights, score = people * answered[deciding].all(axis=0), x[deciding].clip(0).sum(axis=0)
-        counts = np.array([np.bincount(score, weights * (answered[target] == on)) for on in (1, 0)])
+    targets = np.flatnonzero((before.sum(axis=1) > 1) & (left_out > 0.01)).tolist()
+    # A gap takes away more than all the answers can add.
+    points = np.where(answered, x, np.float32(-(2**16)))
+    for target, sums in zip(targets, before[targets].astype(np.float32) @ points, strict=True):
+        rows, deciding = np.flatnonzero(sums >= 0), np.flatnonzero(before[target])
+        score, has = sums[rows].astype(np.int64), answered[target, rows]
+        counts = np.array([np.bincount(score, people[rows] * own) for own in (has, ~has)])
         if _excess(counts.astype(float), 1).max(initial=0) > _DEVIANCE:
             return target, deciding.tolist()
     return None

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from irtkit.estimation.conditional.many_booklets import ManyBooklets, Sums, fourier_cost
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
 from irtkit.estimation.shared.quasi_newton import ascend
@@ -16,7 +17,7 @@ from irtkit.support.parallel import map_chunks, split
 
 _COSTLY = 5e8  # thresholds² × items, over the booklets
 _MOST_CHUNKS = 32
-_BOOKLETS_IN_A_SAMPLE, _MOST_SAMPLED_STEPS, _LONGEST_SAMPLED_STEP, _NEAR_ENOUGH = 400, 12, 4.0, 1e-7
+_MANY = 200  # booklets
 _FEWEST_BOOKLETS_PER_CHUNK = 32
 
 
@@ -45,6 +46,21 @@ class ConditionalLikelihood:
         n = len(self.booklets)
         return split(n, max(_FEWEST_BOOKLETS_PER_CHUNK, -(-n // _MOST_CHUNKS)))
 
+    @cached_property
+    def _cost(self) -> float:
+        """Of the information by the recursion."""
+        sizes = np.einsum("bi,i->b", self.booklets, self.design.top).astype(float)
+        return float(sizes**2 @ self.booklets.sum(axis=1))
+
+    @cached_property
+    def _many_booklets(self) -> ManyBooklets | None:
+        """Where that way is the cheaper."""
+        top = self.design.top
+        if len(self.booklets) < _MANY or self._cost < 4 * fourier_cost(top, len(self.scores)):
+            return None
+        answered = self.booklets.repeat(np.diff(self.bounds), axis=0)
+        return ManyBooklets(self.design, answered, self.scores, self.people)
+
     def slope(self, intercepts: Floats) -> tuple[float, Floats]:
         """The log-likelihood and its gradient, which cost far less than the information."""
         return self._sums(intercepts, 0)[:2]
@@ -61,11 +77,8 @@ class ConditionalLikelihood:
 
     def head_start(self, basis: Floats) -> Floats | None:
         """Where the information is costly, coefficients of `basis` found by gradients alone."""
-        sizes = self.booklets @ self.design.top.astype(float)
-        if (sizes**2) @ self.booklets.sum(axis=1) < _COSTLY:
+        if self._cost < _COSTLY or self._many_booklets:
             return None
-        if len(self.booklets) > _BOOKLETS_IN_A_SAMPLE * 4:
-            return self._by_a_sample(basis)
         # The information if the items were independent, which is right in its orders of magnitude.
         counts, item = (self.counts + 0.5)[self.design.above_zero], self.design.item
         shares = counts / (self.counts + 0.5).sum(axis=1)[item]
@@ -79,37 +92,16 @@ class ConditionalLikelihood:
         found = ascend(slope, self.design.start(self.counts), covariance, 1e-9, 200)
         return found[0] if found else None
 
-    def _by_a_sample(self, basis: Floats) -> Floats | None:
-        """Newton's method with the whole gradient, and the information of some of the booklets."""
-        every, sizes = len(self.booklets) // _BOOKLETS_IN_A_SAMPLE, np.diff(self.bounds)
-        people = np.add.reduceat(self.people, self.bounds[:-1])
-        large = people > people.sum() / _BOOKLETS_IN_A_SAMPLE
-        share = np.where(large, 1.0, every * (np.arange(len(sizes)) % every == 0))
-        groups = share.repeat(sizes)
-        sample = replace(
-            self,
-            booklets=self.booklets[share > 0],
-            bounds=np.append(0, sizes[share > 0].cumsum()),
-            scores=self.scores[groups > 0],
-            people=(self.people * groups)[groups > 0],
-        )
-        x, last = self.design.start(self.counts), np.inf
-        for _ in range(_MOST_SAMPLED_STEPS):
-            gradient = self.slope(basis @ x)[1] @ basis
-            step = np.linalg.lstsq(sample.terms(basis @ x).along(basis).information, gradient)[0]
-            if not (size := np.abs(step).max()) < min(last, _LONGEST_SAMPLED_STEP):
-                return None
-            x, last = x + step, size
-            if size < _NEAR_ENOUGH:
-                break
-        return x
-
-    def _sums(self, intercepts: Floats, size: int) -> tuple[float, Floats, Floats]:
+    def _sums(self, intercepts: Floats, size: int) -> Sums:
         """With the kernel's part of the information, unless `size` is 0."""
-        eta = self.design.table(intercepts)
+        by_route = self._many_booklets.sums if self._many_booklets else self._by_recursion
+        log_gammas, expected, upper = by_route(self.design.table(intercepts), size)
+        observed = self.counts[self.design.above_zero]
+        return float(observed @ intercepts - log_gammas), observed - expected, upper
 
-        def terms(chunk: slice) -> tuple[float, Floats, Floats]:
-            expected, upper = np.zeros(len(intercepts)), np.zeros((size, size))
+    def _by_recursion(self, eta: Floats, size: int) -> Sums:
+        def terms(chunk: slice) -> Sums:
+            expected, upper = np.zeros(self.design.top.sum()), np.zeros((size, size))
             bounds = self.bounds[chunk.start : chunk.stop + 1]
             groups = self.booklets[chunk], bounds, self.scores, self.people
             return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
@@ -118,5 +110,4 @@ class ConditionalLikelihood:
         log_gammas, expected, upper = next(parts)
         for part in parts:
             log_gammas, expected, upper = log_gammas + part[0], expected + part[1], upper + part[2]
-        observed = self.counts[self.design.above_zero]
-        return float(observed @ intercepts - log_gammas), observed - expected, upper
+        return log_gammas, expected, upper
