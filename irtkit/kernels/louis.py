@@ -2,39 +2,37 @@
 
 scores[j, k, q] is d log P(category k at point q) / d(parameter j) for the item that has parameter
 j. Item i has the parameters item_bounds[i] to item_bounds[i + 1]. The other arguments are those
-of `e_step`.
+of `e_step`. The kernels take the points sixteen at a time, so they must be `lanes.padded`.
 """
 
 import numpy as np
 
 from irtkit.kernels.e_step import aligned_zeros
-from irtkit.kernels.jit import kernel, unsigned
+from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.kernels.lanes import LANES, add_to, load, spread, store, summed
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
+
+_AHEAD = 32
+_NOBODY = 1e-15
 
 
 @kernel
 def posterior_scores(
-    posterior: Floats,
-    entries: Packed,
-    bounds: Ints,
-    first_item: Ints,
-    members: Categories,
-    scores: Floats,
-    item_bounds: Ints,
+    posterior: Floats, entries: Packed, bounds: Ints, cells: Ints, starts: Ints, scores: Floats
 ) -> Floats:
-    """Each pattern's gradient, the posterior mean of its scores, as [pattern, parameter]."""
+    """Each pattern's gradient, the posterior mean of its scores, as [pattern, parameter].
+
+    Table row r has the parameters and categories cells[starts[r] : starts[r + 1]].
+    """
     means = np.zeros((len(posterior), len(scores)))
     for p in range(len(posterior)):
-        for at in range(bounds[p], bounds[p + 1]):
-            r = unsigned(entries[at])
-            for place in range(members.shape[1]):
-                if members[r, place] >= 0:
-                    i, k = first_item[r] + place, unsigned(members[r, place])
-                    for j in range(item_bounds[i], item_bounds[i + 1]):
-                        total = 0.0
-                        for q in range(posterior.shape[1]):
-                            total += posterior[p, q] * scores[unsigned(j), k, q]
-                        means[p, j] = total
+        for q in range(0, posterior.shape[1], LANES):
+            own = load(posterior, (p, q))
+            for at in range(bounds[p], bounds[p + 1]):
+                r = unsigned(entries[unsigned(at)])
+                for c in range(unsigned(starts[r]), unsigned(starts[r + 1])):
+                    j = unsigned(cells[c, 0])
+                    means[p, j] += summed(own * load(scores, (j, cells[c, 1], q)))
     return means
 
 
@@ -80,6 +78,8 @@ def add_score_products(
     bounds: Ints,
     first_item: Ints,
     members: Categories,
+    cells: Ints,
+    cell_starts: Ints,
     scores: Floats,
     item_bounds: Ints,
     products: Floats,
@@ -89,42 +89,60 @@ def add_score_products(
     The pack has the table rows `first_row` to `last_row`. For each of them, the patterns that
     hold it are first summed by their other rows, so the products cost nothing per pattern.
     """
-    n_rows, n_points = len(members), weighted_posterior.shape[1]
-    together, partner = aligned_zeros(n_rows, n_points), aligned_zeros(len(scores), n_points)
-    row_met, parameter_met = np.zeros(n_rows, np.bool_), np.zeros(len(scores), np.bool_)
+    n_rows, n_items, width, zero = len(members), len(item_bounds) - 1, scores.shape[1], spread(0.0)
+    together, ahead = (
+        aligned_zeros(n_rows, plain_int(LANES)),
+        aligned_zeros(plain_int(_AHEAD), plain_int(LANES)),
+    )
+    by_category = aligned_zeros(n_items * width, plain_int(LANES))
+    ends = np.empty((3, _AHEAD), np.int64)
+    row_met, item_met = np.zeros(n_rows, np.bool_), np.zeros(n_items, np.bool_)
     for r in range(first_row, last_row):
-        for p in patterns[starts[r] : starts[r + 1]]:
-            for at in range(bounds[p + 1] - 1, bounds[p] - 1, -1):
-                other = unsigned(entries[unsigned(at)])
-                if entries[unsigned(at)] < r:
-                    break
-                row_met[other] = True
-                for q in range(n_points):
-                    together[other, q] += weighted_posterior[unsigned(p), q]
-        for other in range(r, n_rows):
-            if not row_met[other]:
+        for q in range(0, weighted_posterior.shape[1], LANES):
+            for first in range(starts[r], starts[r + 1], _AHEAD):
+                n = _AHEAD if first + _AHEAD < starts[r + 1] else starts[r + 1] - first
+                # In a loop of their own, these reads from far apart overlap. Reading the first and
+                # the last entry brings a pattern's entries into the cache.
+                for h in range(n):
+                    p = unsigned(patterns[unsigned(first + h)])
+                    store(ahead, (h, 0), load(weighted_posterior, (p, q)))
+                    ends[0, h] = at = bounds[p + unsigned(1)]
+                    ends[1, h], ends[2, h] = entries[unsigned(bounds[p])], entries[unsigned(at - 1)]
+                for h in range(n):
+                    own, at, other = load(ahead, (h, 0)), ends[0, h], -1
+                    if summed(own) < _NOBODY:
+                        continue
+                    while other != r:
+                        at -= 1
+                        other = entries[unsigned(at)]
+                        row_met[unsigned(other)] = True
+                        add_to(together, (other, 0), own)
+            if not row_met[r]:
                 continue
-            for place in range(members.shape[1]):
-                if members[other, place] >= 0:
-                    i, k = first_item[other] + place, unsigned(members[other, place])
-                    for j in range(item_bounds[i], item_bounds[i + 1]):
-                        parameter_met[j] = True
-                        for q in range(n_points):
-                            partner[j, q] += together[other, q] * scores[j, k, q]
-            row_met[other] = False
-            for q in range(n_points):
-                together[other, q] = 0.0
-        for later in range(len(scores)):
-            if not parameter_met[later]:
-                continue
-            for place in range(members.shape[1]):
-                if members[r, place] >= 0:
-                    i, k = first_item[r] + place, unsigned(members[r, place])
-                    for j in range(item_bounds[i], item_bounds[i + 1]):
-                        total = 0.0
-                        for q in range(n_points):
-                            total += scores[j, k, q] * partner[later, q]
-                        products[j, later] += total
-            parameter_met[later] = False
-            for q in range(n_points):
-                partner[later, q] = 0.0
+            for other in range(r, n_rows):
+                if not row_met[other]:
+                    continue
+                row_met[other], own = False, load(together, (other, 0))
+                store(together, (other, 0), zero)
+                for place in range(members.shape[1]):
+                    if members[other, place] >= 0:
+                        i = first_item[other] + place
+                        item_met[unsigned(i)] = True
+                        add_to(by_category, (i * width + members[other, place], 0), own)
+            for i in range(first_item[r], n_items):
+                if not item_met[i]:
+                    continue
+                item_met[i] = False
+                for later in range(item_bounds[i], item_bounds[i + 1]):
+                    partner = zero
+                    for k in range(width):
+                        partner += load(by_category, (i * width + k, 0)) * load(
+                            scores, (later, k, q)
+                        )
+                    for c in range(unsigned(cell_starts[r]), unsigned(cell_starts[r + 1])):
+                        j = unsigned(cells[c, 0])
+                        products[j, unsigned(later)] += summed(
+                            partner * load(scores, (j, cells[c, 1], q))
+                        )
+                for k in range(width):
+                    store(by_category, (i * width + k, 0), zero)

@@ -5,24 +5,19 @@ the spacing, and unlike Gauss-Hermite it spends no points far out in the tails.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import iadd
 from typing import Self
 
 import numpy as np
 
 from irtkit.kernels.e_step import aligned_zeros, expect, pack_table, unpack_counts
-from irtkit.kernels.louis import (
-    add_score_products,
-    add_sparse_products,
-    patterns_by_row,
-    posterior_scores,
-)
 from irtkit.models.layout import Batch, Layout
 from irtkit.quadrature.derivatives import gradient, score_table
-from irtkit.quadrature.rule import Expectation, OneFactor, distance, mirrored
+from irtkit.quadrature.rule import Expectation, OneFactor, distance
+from irtkit.quadrature.score_moments import ScoreMoments
 from irtkit.responses.patterns import Patterns
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import map_chunks, split
@@ -33,10 +28,7 @@ _REACH = 6.0
 _PROBE = np.linspace(-4, 4, 17)
 _MOST_CHUNKS = 8
 _FEWEST_PATTERNS_PER_CHUNK = 4000
-_PATTERNS_PER_PRODUCT = 1000
-_SPARSE = 0.08  # of the items, below which skipping the zeros beats a matrix product
 _POSTERIOR_CELLS = 2**23
-_NOBODY = 1e-11  # as a share of the people
 _NONE = np.empty((0, 0))
 
 
@@ -125,12 +117,15 @@ class Grid(OneFactor):
 
     def posterior(self, phi: Floats, block: slice) -> Floats:
         """P(point | pattern) for a run of patterns."""
+        return self.posterior_of(phi)(block)
+
+    def posterior_of(self, phi: Floats) -> Callable[[slice], Floats]:
+        """`posterior`, for many runs."""
+        return partial(self._posterior, self._tables(phi))
+
+    def _posterior(self, tables: tuple[Floats, Floats], block: slice) -> Floats:
         n = block.stop - block.start
-        tables, posterior, logliks = (
-            self._tables(phi),
-            aligned_zeros(n, len(self.prior)),
-            np.empty(n),
-        )
+        posterior, logliks = aligned_zeros(n, len(self.prior)), np.empty(n)
 
         def fill(c: slice) -> None:
             chunk = slice(block.start + c.start, block.start + c.stop)
@@ -140,17 +135,10 @@ class Grid(OneFactor):
         return posterior
 
     def score_moments(self, phi: Floats) -> tuple[Floats, Floats]:
-        scores, grid = self._scores(phi), self._in_order(phi)
-        weights = [grid.patterns.weight, grid.patterns.squared_weight]
-        weights = weights[:1] if np.array_equal(weights[0], weights[1]) else weights
-        products, *outers = np.zeros((1 + len(weights), self.layout.size, self.layout.size))
-        for block in self.blocks():
-            posterior, own = _where_it_lies(grid.posterior(phi, block), scores)
-            _add_outer_products(grid, posterior, block, own, [w[block] for w in weights], outers)
-            posterior *= grid.patterns.weight[block, None]
-            _add_score_products(grid, posterior, block, own, products)
-        products -= outers[0]
-        return mirrored(products), mirrored(outers[-1])
+        grid = self._in_order(phi)
+        return ScoreMoments(self.layout, grid.patterns, self._scores(phi)).sums(
+            grid.posterior_of(phi), self.blocks()
+        )
 
     def after_step(self, phi: Floats) -> "Grid":
         if not self.automatic:
@@ -214,62 +202,13 @@ class Grid(OneFactor):
             return self
         patterns, middle = self.patterns, self.n_points // 2
         table = self._tables(phi)[0]
-        rises = np.log(table[:, middle + 1] / table[:, middle])[patterns.entries]
-        return replace(
-            self, patterns=patterns.take(np.add.reduceat(rises, patterns.bounds[:-1]).argsort())
-        )
+        rises = np.log(table[:, middle + 1] / table[:, middle])
 
+        def levels(run: slice) -> Floats:
+            bounds = patterns.bounds[run.start : run.stop + 1]
+            own = rises.take(patterns.entries[bounds[0] : bounds[-1]])
+            return np.add.reduceat(own, bounds[:-1] - bounds[0])
 
-def _where_it_lies(posterior: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """Both without the outer points that hold next to nobody."""
-    people = np.ones(len(posterior)) @ posterior
-    inside = np.flatnonzero(people > _NOBODY * len(posterior))
-    vectors = -(-(inside[-1] + 1 - inside[0]) // 8)  # whole ones are faster
-    size = min(8 * vectors, len(people))
-    points = slice(first := min(inside[0], len(people) - size), first + size)
-    return np.ascontiguousarray(posterior[:, points]), np.ascontiguousarray(scores[..., points])
-
-
-def _add_outer_products(
-    grid: Grid,
-    posterior: Floats,
-    block: slice,
-    scores: Floats,
-    weights: list[Floats],
-    outers: Sequence[Floats],
-) -> None:
-    """To each of `outers`, at least in its upper triangle, Σ weight E(s) E(s)'."""
-    patterns, bounds = grid.patterns, grid.patterns.bounds[block.start :]
-
-    def gradients(c: slice) -> Floats:
-        packs = patterns.entries, bounds[c.start :], patterns.first_item, patterns.members
-        return posterior_scores(posterior[c], *packs, scores, grid.layout.bounds)
-
-    def products(c: slice) -> list[Floats]:
-        means = gradients(c)
-        scaled = (means if (w[c] == 1).all() else means * np.sqrt(w[c, None]) for w in weights)
-        return [own.T @ own for own in scaled]
-
-    chunks = split(len(posterior), _PATTERNS_PER_PRODUCT)
-    if grid.most_answered < _SPARSE * len(grid.layout.top):
-        for c, means in zip(chunks, map_chunks(gradients, chunks), strict=True):
-            for weight, outer in zip(weights, outers, strict=True):
-                add_sparse_products(means, weight[c], outer)
-        return
-    for parts in map_chunks(products, chunks):
-        for part, outer in zip(parts, outers, strict=True):
-            outer += part
-
-
-def _add_score_products(
-    grid: Grid, weighted_posterior: Floats, block: slice, scores: Floats, products: Floats
-) -> None:
-    patterns = grid.patterns
-    bounds, n_rows = patterns.bounds[block.start : block.stop + 1], len(patterns.members)
-    holders = patterns_by_row(patterns.entries, bounds, n_rows)
-    packs = patterns.entries, bounds, patterns.first_item, patterns.members
-    rest = (*holders, weighted_posterior, *packs, scores, grid.layout.bounds, products)
-    starts = np.unique(patterns.first_item, return_index=True)[1].tolist()
-    # Each pack writes only its own rows of the products.
-    rows = [slice(a, b) for a, b in zip(starts, [*starts[1:], n_rows], strict=True)]
-    list(map_chunks(lambda r: add_score_products(r.start, r.stop, *rest), rows))
+        runs = split(len(patterns), _FEWEST_PATTERNS_PER_CHUNK)
+        order = np.concatenate(list(map_chunks(levels, runs))).argsort()
+        return replace(self, patterns=patterns.take(order))

@@ -4,14 +4,15 @@ The effects b are profiled out, so to the optimizers this is a likelihood of the
 other.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from irtkit.kernels.e_step import unpack_counts
-from irtkit.kernels.louis import posterior_scores
 from irtkit.quadrature.grid import Grid
 from irtkit.quadrature.rule import Expectation
+from irtkit.quadrature.score_moments import ScoreMoments
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import map_chunks, split
 
@@ -54,7 +55,7 @@ class RegressedGrid(Grid):
     def _profile(self, phi: Floats) -> Profile:
         """By Newton's method. A mean m multiplies the prior by exp(m θ − m² / 2)."""
         weight, effects = self.patterns.weight, np.zeros(self.x.shape[1])
-        untilted = super().posterior(phi, slice(0, len(weight)))
+        untilted = super().posterior_of(phi)(slice(0, len(weight)))
         tilted, powers = np.empty_like(untilted), self.nodes[:, None] ** np.arange(3)
 
         def moments(rows: slice) -> Floats:
@@ -95,8 +96,9 @@ class RegressedGrid(Grid):
     def logliks(self, phi: Floats) -> Floats:
         return self.profile(phi).logliks
 
-    def posterior(self, phi: Floats, block: slice) -> Floats:
-        return self.profile(phi).posterior[block].copy()
+    def posterior_of(self, phi: Floats) -> Callable[[slice], Floats]:
+        posterior = self.profile(phi).posterior
+        return lambda block: posterior[block].copy()
 
     def _in_order(self, phi: Floats) -> "RegressedGrid":
         return self  # its rows go with those of x
@@ -109,7 +111,8 @@ class RegressedGrid(Grid):
         return information, meat + across + across.T + own.rates.T @ own.meat @ own.rates
 
     def effect_terms(self, phi: Floats) -> EffectTerms:
-        found, patterns, scores = self.profile(phi), self.patterns, self._scores(phi)
+        found, patterns = self.profile(phi), self.patterns
+        moments = ScoreMoments(self.layout, patterns, self._scores(phi))
         mean = found.posterior @ self.nodes
         precision = 1 - found.posterior @ self.nodes**2 + mean**2
         inverse = np.linalg.inv((self.x.T * patterns.weight * precision) @ self.x)
@@ -117,14 +120,10 @@ class RegressedGrid(Grid):
         weighted = gradients.T * patterns.squared_weight
 
         def sums(rows: slice) -> Floats:
-            packs = patterns.entries, patterns.bounds[rows.start :], patterns.first_item
-            rest, own = (
-                (*packs, patterns.members, scores, self.layout.bounds),
-                found.posterior[rows],
-            )
-            with_theta = posterior_scores(own * (self.nodes - mean[rows, None]), *rest)
+            own = found.posterior[rows]
+            with_theta = moments.means(own * (self.nodes - mean[rows, None]), rows.start)
             pull = (self.x[rows].T * patterns.weight[rows]) @ with_theta
-            return np.array([pull, weighted[:, rows] @ posterior_scores(own, *rest)])
+            return np.array([pull, weighted[:, rows] @ moments.means(own, rows.start)])
 
         pull, mixed = np.sum(list(map_chunks(sums, split(len(mean), _ROWS_PER_CHUNK))), axis=0)
         return EffectTerms(inverse, inverse @ pull, weighted @ gradients, mixed)

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit.kernels.louis import posterior_scores
 from irtkit.models.layout import Batch
 from irtkit.models.shape import NORMAL, Shape, with_off_scale
 from irtkit.quadrature.grid import Grid
 from irtkit.quadrature.rule import Expectation
+from irtkit.quadrature.score_moments import ScoreMoments
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import split
 
@@ -52,11 +52,10 @@ class ShapedGrid(Grid):
         `rates` is d log(prior) as [point, parameter]. The columns are φ's and then the shape's.
         """
         patterns, scores, size = self.patterns, self._scores(phi), self.layout.size
+        moments, posterior_of = ScoreMoments(self.layout, patterns, scores), self.posterior_of(phi)
         outers = np.zeros((2, rates.shape[1], size + rates.shape[1]))
         for block in split(len(patterns), _PATTERNS_PER_PRODUCT):
-            posterior, bounds = self.posterior(phi, block), patterns.bounds[block.start :]
-            packs = patterns.entries, bounds, patterns.first_item, patterns.members
-            by_item = posterior_scores(posterior, *packs, scores, self.layout.bounds)
+            by_item = moments.means(posterior := posterior_of(block), block.start)
             means = np.hstack([by_item, own := posterior @ rates])
             for outer, weight in zip(
                 outers, (patterns.weight, patterns.squared_weight), strict=True
