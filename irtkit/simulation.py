@@ -218,7 +218,7 @@ def _draw_given_totals(
     categories = np.empty((len(bank.items), len(drawn)), np.int8)
     categories[:, order] = draw_responses(
         bank.rasch_eta(), bank.top, booklets, bounds, groups.score[drawn[order]], stream
-    )
+    )[0]
     return categories
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from harness import graded_data, partial_credit_data
 
 import irtkit as irt
+from irtkit.support.blas import one_blas_thread
 from irtkit.support.faces import unwrap
 from irtkit.support.parallel import map_chunks, split
 
@@ -30,6 +31,7 @@ def jobs() -> dict[str, Callable[[], object]]:
     marginal, conditional = irt.fit_mml(large.head(20_000)), irt.fit_cml(rasch)
     estimator, anxiety = unwrap(irt.fit_mml(large)).estimator, irt.datasets.hads().iloc[:, 0::2]
     graded, by_cml = irt.fit_mml(anxiety), irt.fit_cml(anxiety)
+    square = np.random.default_rng(1).normal(size=(300, 300))
     halves = [rasch.columns[0::2], rasch.columns[1::2]]
 
     def history(test: Callable[..., object], *args: object, **options: object) -> object:
@@ -42,6 +44,9 @@ def jobs() -> dict[str, Callable[[], object]]:
         "Plain arithmetic, for comparison": lambda: [
             list(map_chunks(lambda _: arithmetic(10**6), split(8, 1))) for _ in range(20)
         ],
+        "Matrix products, for comparison": one_blas_thread(
+            lambda: list(map_chunks(lambda _: (square @ square @ square)[0, 0], split(100, 1)))
+        ),
         "20 E-steps, 100,000 × 50": lambda: [
             estimator.objective.at(estimator.estimates).gradient for _ in range(20)
         ],

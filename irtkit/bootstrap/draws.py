@@ -20,7 +20,7 @@ from irtkit.simulation import draw_from
 from irtkit.support.arrays import Categories, Flags, Floats, Seeds
 from irtkit.support.limits import DRAWS
 
-# From a stream of random numbers, which it advances, to responses [item, person].
+# From streams of random numbers, which it advances, to responses [stream, item, person].
 Draw = Callable[[Seeds], Categories]
 
 
@@ -71,12 +71,13 @@ def _from_population(bank: Bank, population: Population, answered: Flags) -> Dra
 
 
 def _several_factors(
-    bank: Bank, population: Population, answered: Flags, stream: Seeds
+    bank: Bank, population: Population, answered: Flags, streams: Seeds
 ) -> Categories:
-    rng = np.random.default_rng(int(stream[0]))
-    stream[:] = rng.integers(2**64, dtype=np.uint64)
-    drawn = draw_from(bank, population, len(answered), rng)
-    drawn[~answered.T] = -1
+    drawn = np.empty((len(streams), *answered.T.shape), np.int8)
+    for k, own in enumerate(drawn):
+        rng = np.random.default_rng(int(streams[k]))
+        streams[k] = rng.integers(2**64, dtype=np.uint64)
+        own[:] = np.where(answered.T, draw_from(bank, population, len(answered), rng), -1)
     return drawn
 
 
@@ -88,5 +89,5 @@ def _given_totals(bank: Bank, like: Responses) -> Draw:
     return bound(draw_responses, bank.rasch_eta(), bank.top, *runs, groups.score[groups.of_row])
 
 
-def _side_by_side(draws: list[Draw], stream: Seeds) -> Categories:
-    return np.hstack([draw(stream) for draw in draws])
+def _side_by_side(draws: list[Draw], streams: Seeds) -> Categories:
+    return np.dstack([draw(streams) for draw in draws])

@@ -17,7 +17,8 @@ from irtkit.support.errors import ConvergenceWarning, InputError, counted, warn,
 from irtkit.support.parallel import Seed, settle_seed
 from irtkit.support.replicates import Executor, Work, check_executor, run_replicates
 
-_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK, _MOST_IN_A_STACK = 250_000, 10, 50
+_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 300_000, 10
+_STACKS, _IN_A_STACK = 8, (50, 125)
 # Unless it is in a stack, a smaller replicate spends its time in Python, where threads only get in
 # each other's way.
 _RESPONSES_FOR_THREADS = 30_000
@@ -55,6 +56,11 @@ class Bootstrap:
         unsettled = self.most > self.n and ((p > 1.5 / (self.n + 1)) & (p < _PLAINLY_LARGE)).any()
         return replace(self, n=self.most) if unsettled else None
 
+    @property
+    def _stack(self) -> int:
+        """Large stacks make few calls from Python, which take turns; but each thread needs one."""
+        return int(np.clip(self.n // _STACKS, *_IN_A_STACK))
+
     def replicates(
         self, work: Work, *, chunk_size: int, label: str, threaded: bool = True
     ) -> Iterator[Floats]:
@@ -88,7 +94,7 @@ class Bootstrap:
         for chunk in self.replicates(
             replace(job, tests=computed, bounds=bounds),
             chunk_size=min(
-                _RESPONSES_PER_CHUNK // size, _MOST_IN_A_STACK if job.design else _MOST_PER_CHUNK
+                _RESPONSES_PER_CHUNK // size, self._stack if job.design else _MOST_PER_CHUNK
             ),
             label="Bootstrap",
             threaded=bool(job.design)

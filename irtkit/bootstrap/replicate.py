@@ -96,7 +96,7 @@ class Replicator:
     def __call__(self, seeds: Seeds) -> Floats:
         rows, streams = np.full((len(seeds), self.bounds[-1]), np.nan), seeds.reshape(-1, 1).copy()
         left = (
-            self._in_a_stack(self.design, streams.copy(), rows)
+            self._in_a_stack(self.design, seeds.copy(), rows)
             if self.design and len(seeds)
             else range(len(seeds))
         )
@@ -107,7 +107,7 @@ class Replicator:
 
     def _in_a_stack(self, design: Design, streams: Seeds, rows: Floats) -> list[int]:
         """Fill the rows, and give those whose refit needs the estimator's own care."""
-        categories, x = np.array([self.draw(stream) for stream in streams]), None
+        categories, x = self.draw(streams), None
         vectors, plain = np.tile(design.bank.vector, (len(rows), 1)), np.ones(len(rows), bool)
         if self.refit_stack:
             x, vectors = self.refit_stack(categories)
@@ -135,7 +135,7 @@ class Replicator:
         return np.flatnonzero(~plain).tolist()
 
     def replicate(self, stream: Seeds) -> Source | None:
-        responses = replace(self.source.responses, categories=self.draw(stream))
+        responses = replace(self.source.responses, categories=self.draw(stream)[0])
         if (bank := self.source.items).has_dependence:
             rng = np.random.default_rng(int(stream[0]))
             each = zip(bank.items, responses.categories, strict=True)

@@ -5,6 +5,8 @@ A value's scale is its rank among the data sets. Many statistics share the first
 exponential tail, fitted to each one's largest values, orders them within a rank.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from irtkit.support.arrays import Floats
@@ -19,9 +21,12 @@ class TailScale:
 
     def __init__(self, z: Floats) -> None:
         self._k = min(max(int(_TAIL_SHARE * len(z)), _FEWEST_IN_TAIL), len(z) - 1)
-        falling = _falling(z)
+        self._z, falling = z, _falling(z)
         self.of_first = self._scores(z, _at_least(falling, z), falling, 0)
-        self._replicates = _falling(z[1:])
+
+    @cached_property
+    def _replicates(self) -> Floats:
+        return _falling(self._z[1:])
 
     def of_later(self, z: Floats) -> Floats:
         """For later replicates, each of which takes the observed data's place in turn."""
@@ -48,9 +53,8 @@ def _falling(z: Floats) -> Floats:
 
 
 def _at_least(falling: Floats, z: Floats) -> Floats:
-    """How many of each column are at least z, by bisection in all the columns at once."""
-    count, column = np.zeros(z.shape, np.int64), np.arange(z.shape[1])
-    for power in reversed(range(len(falling).bit_length())):
-        trial = np.minimum(count + 2**power, len(falling))
-        count = np.where(falling[trial - 1, column] >= z - TIE, trial, count)
-    return count.astype(float)
+    """How many of each column are at least z."""
+    count = np.empty(z.shape[::-1])
+    for own, column, values in zip(count, -falling.T, TIE - z.T, strict=True):
+        own[:] = column.searchsorted(values, "right")
+    return count.T

@@ -1,5 +1,6 @@
 """Running a command, and turning its end into an exit status."""
 
+import atexit
 import gc
 import io
 import os
@@ -22,8 +23,9 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # With the plotting libraries loaded, each full collection is slow.
+    # With the plotting libraries loaded, each full collection is slow, and so are those at exit.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     options = parse(sys.argv[1:] if argv is None else argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

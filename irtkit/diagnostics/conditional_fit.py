@@ -1,5 +1,6 @@
 """Infit, outfit and item-rest association, given each person's total score."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -183,7 +184,7 @@ def _statistics(source: Source) -> Floats:
 
 def _of_stack(stack: Stack) -> Floats:
     return (
-        _on_their_scales(_from_sums(*given_totals_in(stack)))
+        _on_their_scales(_from_sums(*given_totals_in(stack), errors=False))
         .reshape(3, len(stack), -1)
         .swapaxes(0, 1)
     )
@@ -229,13 +230,18 @@ def _values(source: Source) -> dict[str, Floats]:
     )
 
 
-def _from_sums(sums: Floats, observed: Floats, products: Floats) -> dict[str, Floats]:
+def _from_sums(
+    sums: Floats, observed: Floats, products: Floats, errors: bool = True
+) -> dict[str, Floats]:
     n, squares, variance, infit_spread, standardised, outfit_spread = sums.T
-    known = np.where(n > 0, 1.0, np.nan)
-    gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(products.sum(axis=3))
-    # By the delta method: each person adds the variance of a cell's rate, given the total.
-    spread = np.einsum("ithk,ith->i", products, rates**2)
-    spread -= np.einsum("ithk,ith,itk->i", products, rates, rates)
+    known, ones = np.where(n > 0, 1.0, np.nan), np.ones(products.shape[3])
+    by_total = (products.reshape(-1, len(ones)) @ ones).reshape(observed.shape)
+    gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(by_total)
+    gamma_se = known * np.nan
+    if errors:
+        # By the delta method: each person adds the variance of a cell's rate, given the total.
+        spread = np.einsum("ithk,ith->i", products, (own := rates()) ** 2)
+        gamma_se = _root(spread - np.einsum("ithk,ith,itk->i", products, own, own)) * known
     return {
         "n": n,
         "infit": np.maximum(squares, 1e-300) / (variance * known),
@@ -245,7 +251,7 @@ def _from_sums(sums: Floats, observed: Floats, products: Floats) -> dict[str, Fl
         "gamma": gamma,
         "gamma_expected": expected * known,
         "gamma_residual": gamma - expected,
-        "gamma_se": _root(spread) * known,
+        "gamma_se": gamma_se,
     }
 
 
@@ -253,7 +259,7 @@ def _root(variance: Floats) -> Floats:
     return np.sqrt(np.where(variance > 1e-12, variance, np.nan))
 
 
-def _gamma(by_total: Floats) -> tuple[Floats, Floats]:
+def _gamma(by_total: Floats) -> tuple[Floats, Callable[[], Floats]]:
     """Goodman and Kruskal's gamma of item and rest score, and its derivative by each cell."""
     _, n_totals, width = by_total.shape
     total, category = np.arange(n_totals)[:, None], np.arange(width)
@@ -266,8 +272,8 @@ def _gamma(by_total: Floats) -> tuple[Floats, Floats]:
     pairs = (table * untied).sum(axis=(1, 2), keepdims=True)
     pairs = np.where(pairs > 1e-9, pairs, np.nan)
     gamma = (table * net).sum(axis=(1, 2), keepdims=True) / pairs
-    rates = 2 * (net - gamma * untied) / pairs
-    return gamma.ravel(), rates[:, (total - category) % n_totals, category]
+    back = (total - category) % n_totals
+    return gamma.ravel(), lambda: (2 * (net - gamma * untied) / pairs)[:, back, category]
 
 
 DIAGNOSTIC = item_test(

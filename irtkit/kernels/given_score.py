@@ -99,22 +99,22 @@ def draw_item(
 
 @kernel
 def draw_responses(
-    eta: Floats, top: Ints, answered: Flags, bounds: Ints, scores: Ints, stream: Seeds
+    eta: Floats, top: Ints, answered: Flags, bounds: Ints, scores: Ints, streams: Seeds
 ) -> Categories:
-    """Responses [item, person] with the given total scores.
+    """Responses [stream, item, person] with the given total scores.
 
     People bounds[k] to bounds[k + 1] answer the items of the row answered[k].
     """
-    responses = np.empty((len(top), len(scores)), np.int8)
+    responses = np.empty((len(streams), len(top), len(scores)), np.int8)
     for k in range(len(answered)):
-        start, stop = bounds[k], bounds[k + 1]
-        remaining = np.empty(stop - start, np.int64)
-        for person in range(start, stop):
-            remaining[person - start] = scores[person]
-            for i in range(len(top)):
-                responses[i, person] = -1
-        items = answered_items(answered[k])
+        start, stop, items = bounds[k], bounds[k + 1], answered_items(answered[k])
         cumulative = cumulative_steps(score_steps(eta, top, items)[0])
-        for j in range(len(items) - 1, -1, -1):
-            draw_item(cumulative, j, remaining, stream, responses[items[j], start:stop])
+        remaining = np.empty(stop - start, np.int64)
+        for b in range(len(streams)):
+            for person in range(start, stop):
+                remaining[person - start] = scores[person]
+                for i in range(len(top)):
+                    responses[b, i, person] = -1
+            for j in range(len(items) - 1, -1, -1):
+                draw_item(cumulative, j, remaining, streams[b:], responses[b, items[j], start:stop])
     return responses

@@ -54,15 +54,17 @@ def draw_person(
 
 @kernel
 def draw_people(
-    answered: Flags, population: Floats, cumulative: Floats, stream: Seeds
+    answered: Flags, population: Floats, cumulative: Floats, streams: Seeds
 ) -> Categories:
-    """Responses [item, person] to the items answered[person], each as in `draw_person`."""
-    responses = np.empty((answered.shape[1], len(answered)), np.int8)
+    """Responses [stream, item, person] to the items answered[person], as in `draw_person`."""
+    responses = np.empty((len(streams), answered.shape[1], len(answered)), np.int8)
     own = np.empty(answered.shape[1], np.int8)
-    for person in range(len(answered)):
-        draw_person(answered[person], population, cumulative, stream, own)
-        for i in range(len(own)):
-            responses[i, person] = own[i]
+    for b in range(len(streams)):
+        stream = streams[b:]
+        for person in range(len(answered)):
+            draw_person(answered[person], population, cumulative, stream, own)
+            for i in range(len(own)):
+                responses[b, i, person] = own[i]
     return responses
 
 

@@ -12,7 +12,7 @@ from irtkit.support.arrays import Seeds
 
 @kernel
 def uniform(stream: Seeds) -> float:
-    """The next number in [0, 1) from a one-element state, which it advances."""
+    """The next number in [0, 1) from the state stream[0], which it advances."""
     stream[0] += np.uint64(0x9E3779B97F4A7C15)
     z = stream[0]
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -78,7 +78,7 @@ def about_regression(setup: Setup, anchors: Flags) -> list[str]:
         return []
     times = int(np.clip(_MOST_SIMULATED // setup.responses.n, 1, _MOST_TIMES))
     like = one_row_each(replace(setup.responses, freq=setup.responses.freq * times))
-    drawn = drawing(model, setup.variable.in_classes(like))(np.ones(1, np.uint64))
+    drawn = drawing(model, setup.variable.in_classes(like))(np.ones(1, np.uint64))[0]
     method = setup.method.on(replace(like, categories=drawn))
     assert method is not None
     statistic, df = np.nansum([(t.statistic, t.df) for t in each_item(method, anchors)], axis=0)

@@ -32,7 +32,7 @@ class _Job:
         rows = np.full((len(seeds), 1 + len(self.sizes), len(self.anchors)), np.nan)
         for row, stream in zip(rows, seeds.reshape(-1, 1).copy(), strict=True):
             with suppress(EstimationError):
-                if method := self.method.on(replace(self.like, categories=self.draw(stream))):
+                if method := self.method.on(replace(self.like, categories=self.draw(stream)[0])):
                     row[:] = _values(each_item(method, self.anchors), self.sizes)
         return rows
 

@@ -28,7 +28,7 @@ from irtkit.support.parallel import split
 # bounded polynomials of the level. Each category's residual follows, plain and times the level,
 # and last come the scores of the item's parameters.
 PLAIN, SLOPE, N_CURVES = 0, 1, 4
-_PEOPLE_PER_CHUNK = 4096
+_PEOPLE_PER_CHUNK, _MOST_DENSE = 4096, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,23 +65,36 @@ class Stratum:
             for factor in self._pair_factors(own, posterior, chunk) if with_pairs else ():
                 products += factor.swapaxes(1, 2) @ factor
         terms = (counts.reshape(n_sets, n_items, -1).swapaxes(0, 1) @ self._by_cell).swapaxes(0, 1)
-        scores = terms.reshape(n_sets, -1) @ self.to_scores + people @ self.point_scores
-        return terms, scores, products
+        return terms, self._scores(terms, people), products
 
     def by_person(self, x: Categories, rows: slice) -> tuple[Floats, Floats, list[Floats]]:
         """For some rows of x: the terms, the scores, and the factors of the pairs' products."""
         x = x[:, rows]
-        posterior, terms = self._posterior(x), np.zeros((x.shape[1], *self.table[:, 0, :, 0].shape))
-        for i, k in np.ndindex(*self.table.shape[:2]):
-            if not len(gave := np.flatnonzero(x[i] == k)):
-                continue
-            if posterior is not None:
-                terms[gave, i] = posterior[gave] @ self.table[i, k].T
-            elif self.point is not None:
-                terms[gave, i] = self.table[i, k].T[self.point[rows][gave]]
-        scores = terms.reshape(len(terms), -1) @ self.to_scores
-        scores += 0 if posterior is None else posterior @ self.point_scores
+        if (posterior := self._posterior(x)) is None:
+            assert self.point is not None
+            (n_items, width, _, n_points), given = self.table.shape, x.T >= 0
+            cells = (np.arange(n_items) * width + x.T * given) * n_points + self.point[rows, None]
+            terms = self._by_cell.reshape(n_items * width * n_points, -1).take(cells, axis=0)
+            terms[~given] = 0
+        else:
+            terms = np.zeros((x.shape[1], *self.table[:, 0, :, 0].shape))
+            for i, k in np.ndindex(*self.table.shape[:2]):
+                if len(gave := np.flatnonzero(x[i] == k)):
+                    terms[gave, i] = posterior[gave] @ self.table[i, k].T
+        scores = self._scores(terms, posterior)
         return terms, scores, self._pair_factors(x, posterior, rows)
+
+    def _scores(self, terms: Floats, people: Floats | None) -> Floats:
+        used, to_scores = self._used_terms
+        scores = terms.reshape(len(terms), -1)[:, used] @ to_scores
+        return scores if people is None else scores + people @ self.point_scores
+
+    @cached_property
+    def _used_terms(self) -> tuple[Ints, Sparse]:
+        """Those that bear on the scores, and their rows of `to_scores`, dense if few."""
+        own = self.to_scores.tocsr()
+        own = own[used := np.flatnonzero(np.diff(own.indptr))]
+        return used, own.toarray() if len(used) <= _MOST_DENSE else own
 
     @cached_property
     def _by_cell(self) -> Floats:
@@ -102,7 +115,10 @@ class Stratum:
         x = x.swapaxes(-1, -2)
         if posterior is None:
             assert self.point is not None
-            return [(x >= 0) * (x - self.means.T[self.point[rows]])]
+            residuals = x.swapaxes(-1, -2) - self.means[:, self.point[rows]]
+            if x.min(initial=0) < 0:
+                residuals *= x.swapaxes(-1, -2) >= 0
+            return [residuals.swapaxes(-1, -2)]
         level, n = self.level, len(self.means)
         moments = posterior @ np.vstack([self.means, self.means * level, level, level**2]).T
         means, with_level, centre, square = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)

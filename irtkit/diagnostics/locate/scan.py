@@ -24,7 +24,7 @@ _CELLS_PER_CHUNK = 2**21
 # the second silences a term that the parameters all but take up.
 _ONE_PERSON, _SHARE_OF_RAW = 1.0, 0.02
 _LEAST_DF = 0.3
-_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 100_000, 25
+_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 200_000, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +127,9 @@ class _Projected:
         return columns - scores @ self.regression
 
     def __call__(self, seeds: Seeds) -> Floats:
-        drawn = [self.design.draw(own) for own in seeds.reshape(-1, 1).copy()]
-        return self.of(np.array(drawn)) if drawn else np.empty((0, self.regression.shape[1]))
+        if not len(seeds):
+            return np.empty((0, self.regression.shape[1]))
+        return self.of(self.design.draw(seeds.copy()))
 
 
 def scan(design: Design, observed: Categories, plan: Bootstrap) -> list[Tested]:
@@ -175,7 +176,7 @@ def _covariances(
     of_scores, people = np.zeros((n_scores, n_scores)), 0
     stream = np.random.default_rng([seed, 1]).integers(2**64, size=1, dtype=np.uint64)
     while people < wanted:
-        copies = (design.by_person(design.draw(stream), every) for _ in range(2))
+        copies = (design.by_person(design.draw(stream)[0], every) for _ in range(2))
         for one, other in zip(*copies, strict=True):
             columns, scores = one[0] - other[0], one[1] - other[1]
             for total, own in zip(within, picks, strict=True):

@@ -162,8 +162,12 @@ class Margins:
                 p = (p[..., None, :] * blank).reshape(*p.shape[:-1], -1)
                 given, score = self._given(p, centre[..., None] * p.sum(axis=-2))
             self._add_shared_items(covariance, p, score, w)
-            covariance += real_products(given * w[..., None, :], given)
-            covariance -= means.swapaxes(-1, -2) @ means
+            # The real part of Σ w g g', as products of tables with themselves, at half the cost.
+            given *= np.sqrt(w)[..., None, :]
+            real = np.ascontiguousarray(given.real)
+            rest = np.concatenate([given.imag, means.swapaxes(-1, -2)], axis=-1)
+            covariance += real @ real.swapaxes(-1, -2)
+            covariance -= rest @ rest.swapaxes(-1, -2)
         return covariance
 
     def _given(self, p: Numbers, centre: Numbers) -> tuple[Any, Any]:

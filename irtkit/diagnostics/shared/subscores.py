@@ -80,7 +80,7 @@ class ByClass:
     def __call__(self, seeds: Seeds) -> Floats:
         return np.array(
             [
-                self.statistic(replace(self.like, categories=self.draw(own)))
+                self.statistic(replace(self.like, categories=self.draw(own)[0]))
                 for own in seeds.reshape(-1, 1).copy()
             ]
         )
