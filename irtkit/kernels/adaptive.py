@@ -3,6 +3,10 @@
 Pattern p has the points ξ = centre[p] + root[p] @ nodes. An item depends on ξ only through its
 position origin + direction[item] @ ξ on a table of cells, in which cubics[item, category, cell]
 gives log P as a cubic in the position's fractional part.
+
+The roots are triangular, so an item whose last factor is f, its `level`, depends on the first f + 1
+coordinates alone. The nodes are therefore a tree: levels[f] to levels[f + 1] are the distinct
+values of those coordinates, each with its `parent`, and the last level is the rule itself.
 """
 
 import math
@@ -11,6 +15,9 @@ import numpy as np
 
 from irtkit.kernels.jit import inner, kernel, unsigned
 from irtkit.support.arrays import Categories, Floats, Ints
+
+Rule = tuple[Floats, Floats, Ints, Ints]  # nodes, the leaves' log weights, levels, parent
+Items = tuple[Floats, Floats, Ints]  # direction, cubics, level
 
 
 @inner
@@ -28,41 +35,43 @@ def _place(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
 @inner
 def _posterior(
     responses: Categories,
+    people: float,
     xi: Floats,
-    log_weights: Floats,
-    direction: Floats,
-    cubics: Floats,
+    rule: Rule,
+    items: Items,
     position: Floats,
-    posterior: Floats,
+    mass: Floats,
 ) -> float:
-    """Fill one pattern's positions and posterior, and return the log of its weighted sum."""
-    n_points, origin, last = len(posterior), cubics.shape[2] / 2, cubics.shape[2] - 1e-9
-    for q in range(n_points):
-        posterior[q] = 0.0
+    """Fill one pattern's positions and its people at the leaves; return the log of its sum."""
+    (_, log_weights, levels, parent), (direction, cubics, level) = rule, items
+    origin, last = cubics.shape[2] / 2, cubics.shape[2] - 1e-9
     for f in range(len(xi)):
-        for q in range(n_points):
-            posterior[q] -= 0.5 * xi[f, q] * xi[f, q]
+        for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
+            mass[t] = -0.5 * xi[f, t] * xi[f, t]
     for i in range(len(responses)):
         if responses[i] < 0:
             continue
-        for q in range(n_points):
-            position[i, q] = origin
-        for f in range(len(xi)):
+        first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
+        k = unsigned(responses[i])
+        for t in range(first, stop):
+            position[i, t] = origin
+        for f in range(level[i] + 1):
             if direction[i, f] != 0:
                 factor = direction[i, f]
-                for q in range(n_points):
-                    position[i, q] += factor * xi[f, q]
-        for q in range(n_points):
-            inside = position[i, q] if position[i, q] < last else last
-            position[i, q] = inside if inside > 0 else 0.0
-        k = unsigned(responses[i])
-        for q in range(n_points):
-            whole = np.int32(position[i, q])
-            cell, t = np.uint32(whole), position[i, q] - whole
-            posterior[q] += cubics[i, k, cell, 0] + t * (
-                cubics[i, k, cell, 1] + t * (cubics[i, k, cell, 2] + t * cubics[i, k, cell, 3])
+                for t in range(first, stop):
+                    position[i, t] += factor * xi[f, t]
+        for t in range(first, stop):
+            inside = position[i, t] if position[i, t] < last else last
+            position[i, t] = inside if inside > 0 else 0.0
+        for t in range(first, stop):
+            whole = np.int32(position[i, t])
+            cell, u = np.uint32(whole), position[i, t] - whole
+            mass[t] += cubics[i, k, cell, 0] + u * (
+                cubics[i, k, cell, 1] + u * (cubics[i, k, cell, 2] + u * cubics[i, k, cell, 3])
             )
-    return _normalise(posterior, log_weights, np.float64(1.0))
+    for t in range(unsigned(levels[1]), unsigned(len(mass))):
+        mass[t] += mass[unsigned(parent[t])]
+    return _normalise(mass[levels[len(xi) - 1] :], log_weights, people)
 
 
 @inner
@@ -87,60 +96,19 @@ def expect(
     weight: Floats,
     centre: Floats,
     root: Floats,
-    nodes: Floats,
-    log_weights: Floats,
-    direction: Floats,
-    cubics: Floats,
-    levels: Ints,
-    parent: Ints,
+    rule: Rule,
+    items: Items,
     with_gradient: bool,
 ) -> tuple[Floats, Floats, Floats]:
-    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction.
-
-    The roots are triangular, so an item whose last factor is f depends on the first f + 1
-    coordinates alone. The nodes are therefore a tree: levels[f] to levels[f + 1] are the distinct
-    values of those coordinates, each with its `parent`, and the last level is the rule itself.
-    """
+    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction."""
+    (nodes, _, levels, parent), (direction, cubics, level) = rule, items
     (n_items, n_factors), size = direction.shape, nodes.shape[1]
     log_sums, by_cubic = np.empty(len(weight)), np.zeros(cubics.shape)
-    by_direction, level = np.zeros(direction.shape), np.zeros(n_items, np.int64)
-    for i in range(n_items):
-        for f in range(n_factors):
-            level[i] = f if direction[i, f] != 0 else level[i]
     xi, position, mass = np.empty(nodes.shape), np.empty((n_items, size)), np.empty(size)
-    moments, slope, leaves = np.empty(nodes.shape), np.empty(size), levels[n_factors - 1]
-    origin, last = cubics.shape[2] / 2, cubics.shape[2] - 1e-9
+    moments, slope, by_direction = np.empty(nodes.shape), np.empty(size), np.zeros(direction.shape)
     for p in range(len(weight)):
         _place(centre[p], root[p], nodes, xi)
-        for t in range(size):
-            mass[t] = 0.0
-        for f in range(n_factors):
-            for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
-                mass[t] = -0.5 * xi[f, t] * xi[f, t]
-        for i in range(n_items):
-            if responses[p, i] < 0:
-                continue
-            first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
-            k = unsigned(responses[p, i])
-            for t in range(first, stop):
-                position[i, t] = origin
-            for f in range(level[i] + 1):
-                if direction[i, f] != 0:
-                    factor = direction[i, f]
-                    for t in range(first, stop):
-                        position[i, t] += factor * xi[f, t]
-            for t in range(first, stop):
-                inside = position[i, t] if position[i, t] < last else last
-                position[i, t] = inside if inside > 0 else 0.0
-            for t in range(first, stop):
-                whole = np.int32(position[i, t])
-                cell, u = np.uint32(whole), position[i, t] - whole
-                mass[t] += cubics[i, k, cell, 0] + u * (
-                    cubics[i, k, cell, 1] + u * (cubics[i, k, cell, 2] + u * cubics[i, k, cell, 3])
-                )
-        for t in range(unsigned(levels[1]), unsigned(size)):
-            mass[t] += mass[unsigned(parent[t])]
-        log_sums[p] = _normalise(mass[leaves:], log_weights, weight[p])
+        log_sums[p] = _posterior(responses[p], weight[p], xi, rule, items, position, mass)
         if not with_gradient:
             continue
         _add_up(mass, xi, levels, parent, moments)
@@ -186,21 +154,42 @@ def _add_up(mass: Floats, xi: Floats, levels: Ints, parent: Ints, moments: Float
 
 @kernel
 def posteriors(
-    responses: Categories,
-    centre: Floats,
-    root: Floats,
-    nodes: Floats,
-    log_weights: Floats,
-    direction: Floats,
-    cubics: Floats,
+    responses: Categories, centre: Floats, root: Floats, rule: Rule, items: Items
 ) -> Floats:
-    """P(point | pattern)."""
-    posterior = np.empty((len(responses), len(log_weights)))
-    xi, position = np.empty(nodes.shape), np.empty((len(direction), len(log_weights)))
+    """P(leaf | pattern)."""
+    nodes, log_weights, _, _ = rule
+    size, n_leaves = nodes.shape[1], len(log_weights)
+    posterior, mass = np.empty((len(responses), n_leaves)), np.empty(size)
+    xi, position = np.empty(nodes.shape), np.empty((responses.shape[1], size))
     for p in range(len(responses)):
         _place(centre[p], root[p], nodes, xi)
-        _posterior(responses[p], xi, log_weights, direction, cubics, position, posterior[p])
+        _posterior(responses[p], np.float64(1.0), xi, rule, items, position, mass)
+        for q in range(n_leaves):
+            posterior[p, q] = mass[unsigned(size - n_leaves + q)]
     return posterior
+
+
+@inner
+def _write_steps(
+    value: Floats, deepest: int, rule: Rule, shares: Floats, columns: Ints, steps: Floats
+) -> float:
+    """From a score at the nodes of one level, write at those and all above them how far the score's
+    mean there is from that at the parent, times shares[1]. Return its mean."""
+    (_, _, levels, parent), mean = rule, 0.0
+    for f in range(deepest, 0, -1):
+        total = 0.0
+        for t in range(levels[f + 1] - 1, levels[f] - 1, -1):
+            total += shares[0, unsigned(t)] * value[unsigned(t)]
+            if parent[unsigned(t - 1)] != parent[unsigned(t)]:
+                value[unsigned(parent[unsigned(t)])], total = total, 0.0
+        column = unsigned(columns[f] - levels[f])
+        for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
+            steps[column + t] = (value[t] - value[unsigned(parent[t])]) * shares[1, t]
+    for t in range(levels[1]):
+        mean += shares[0, t] * value[t]
+    for t in range(levels[1]):
+        steps[columns[0] + t] = (value[t] - mean) * shares[1, t]
+    return mean
 
 
 @kernel
@@ -209,69 +198,86 @@ def score_deviations(
     weight: Floats,
     centre: Floats,
     root: Floats,
-    nodes: Floats,
-    log_weights: Floats,
-    direction: Floats,
-    cubics: Floats,
+    rule: Rule,
+    items: Items,
     score_cubics: Floats,
     multiples: Floats,
     bounds: Ints,
-) -> tuple[Floats, Floats, Floats]:
+    rows: Ints,
+    steps: Floats,
+) -> tuple[Floats, Floats]:
     """What the observed information needs, for the parameters bounds[i] to bounds[i + 1] of item i.
 
     score_cubics[item, category, offset, cell] gives d log P / d(offset), and a slope acts like
-    multiples[item, offset] × ξ on each offset. Returns √(weight × posterior) (s − E s) as
-    [parameter, pattern, point]; E s as [pattern, parameter]; and Σ weight E(ξ ds / d(position))
-    as [parameter, factor].
+    multiples[item, offset] × ξ on each offset. By the law of total covariance, Σ weight Cov(s) is
+    the product of `steps` with itself. That table starts as zeros; parameter j has its row rows[j],
+    and its columns go by level, pattern and node. Returns E s as [pattern, parameter], and
+    Σ weight E(ξ ds / d(position)) as [parameter, factor].
     """
-    n_factors, n_points = nodes.shape
-    deviations = np.zeros((bounds[-1], len(weight), n_points))
-    means, bends = np.zeros((len(weight), bounds[-1])), np.zeros((bounds[-1], n_factors))
-    xi, position = np.empty(nodes.shape), np.empty((len(direction), n_points))
-    posterior, rates = np.empty(n_points), np.empty((n_factors + multiples.shape[1], n_points))
-    score = np.empty(n_points)
-    for p in range(len(weight)):
+    (nodes, _, levels, parent), (_, cubics, level) = rule, items
+    (n_factors, size), n = nodes.shape, len(weight)
+    means, bends = np.zeros((n, bounds[-1])), np.zeros((bounds[-1], n_factors))
+    xi, moments, position = (
+        np.empty(nodes.shape),
+        np.empty(nodes.shape),
+        np.empty((len(level), size)),
+    )
+    mass, shares, columns = np.empty(size), np.empty((2, size)), np.empty(n_factors, np.int64)
+    # A parameter's score and that score's rate; and the same along the item's multiples.
+    value, rate, along, along_rate = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for p in range(n):
         _place(centre[p], root[p], nodes, xi)
-        _posterior(responses[p], xi, log_weights, direction, cubics, position, posterior)
-        for i in range(len(direction)):
+        _posterior(responses[p], np.float64(1.0), xi, rule, items, position, mass)
+        _add_up(mass, xi, levels, parent, moments)
+        for t in range(size):
+            above = 1.0 if parent[t] < 0 else mass[parent[t]]
+            shares[0, t], shares[1, t] = mass[t] / (above + 1e-300), math.sqrt(weight[p] * mass[t])
+        for f in range(n_factors):
+            columns[f] = n * levels[f] + p * (levels[f + 1] - levels[f])
+        for i in range(len(level)):
             if responses[p, i] < 0:
                 continue
-            first, width = bounds[i], bounds[i + 1] - bounds[i]
-            k = unsigned(responses[p, i])
-            for q in range(n_points):
-                score[q], rates[0, q] = 0.0, 0.0
-            for m in range(width - n_factors):
-                row, middle = unsigned(first + n_factors + m), cubics.shape[2] // 2
-                # Most of a graded item's intercepts have no bearing on a given response.
-                matters = score_cubics[i, k, m, middle, 0] != 0 or score_cubics[i, k, m, 0, 0] != 0
-                for q in range(n_points):
-                    rates[n_factors + m, q] = 0.0
-                for q in range(n_points if matters else 0):
-                    whole = np.int32(position[i, q])
-                    cell, t = np.uint32(whole), position[i, q] - whole
-                    a, b = score_cubics[i, k, m, cell, 0], score_cubics[i, k, m, cell, 1]
-                    c, d = score_cubics[i, k, m, cell, 2], score_cubics[i, k, m, cell, 3]
-                    value, rate = a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
-                    deviations[row, p, q], rates[n_factors + m, q] = value, rate
-                    score[q] += multiples[i, m] * value
-                    rates[0, q] += multiples[i, m] * rate
-            for f in range(n_factors - 1, -1, -1):
-                for q in range(n_points):
-                    deviations[unsigned(first + f), p, q] = score[q] * xi[f, q]
-                    rates[f, q] = rates[0, q] * xi[f, q]
-            for j in range(width):
+            k, deepest, n_offsets = (
+                unsigned(responses[p, i]),
+                level[i],
+                bounds[i + 1] - bounds[i] - n_factors,
+            )
+            first, stop = unsigned(levels[deepest]), unsigned(levels[deepest + 1])
+            for t in range(first, stop):
+                along[t], along_rate[t] = 0.0, 0.0
+            # The offsets come first here, since the slopes are made of them.
+            for m in range(n_offsets + n_factors):
+                if m < n_offsets:
+                    j, middle = bounds[i] + n_factors + m, cubics.shape[2] // 2
+                    # Most of a graded item's intercepts have no bearing on a given response.
+                    if score_cubics[i, k, m, middle, 0] == 0 and score_cubics[i, k, m, 0, 0] == 0:
+                        continue
+                    for t in range(first, stop):
+                        whole = np.int32(position[i, t])
+                        cell, u = np.uint32(whole), position[i, t] - whole
+                        a, b = score_cubics[i, k, m, cell, 0], score_cubics[i, k, m, cell, 1]
+                        c, d = score_cubics[i, k, m, cell, 2], score_cubics[i, k, m, cell, 3]
+                        value[t], rate[t] = (
+                            a + u * (b + u * (c + u * d)),
+                            b + u * (2 * c + 3 * u * d),
+                        )
+                    multiple = multiples[i, m]
+                    for t in range(first, stop):
+                        along[t] += multiple * value[t]
+                        along_rate[t] += multiple * rate[t]
+                else:
+                    j, factor = bounds[i] + m - n_offsets, m - n_offsets
+                    if factor > deepest:
+                        deepest, first, stop = factor, stop, unsigned(levels[factor + 1])
+                        for t in range(first, stop):
+                            along[t] = along[unsigned(parent[t])]
+                            along_rate[t] = along_rate[unsigned(parent[t])]
+                    for t in range(first, stop):
+                        value[t], rate[t] = along[t] * xi[factor, t], along_rate[t] * xi[factor, t]
                 for f in range(n_factors):
                     total = 0.0
-                    for q in range(n_points):
-                        total += posterior[q] * rates[j, q] * xi[f, q]
-                    bends[first + j, f] += weight[p] * total
-        for q in range(n_points):
-            score[q] = math.sqrt(weight[p] * posterior[q])
-        for j in range(bounds[-1]):
-            mean = 0.0
-            for q in range(n_points):
-                mean += posterior[q] * deviations[j, p, q]
-            means[p, j] = mean
-            for q in range(n_points):
-                deviations[j, p, q] = (deviations[j, p, q] - mean) * score[q]
-    return deviations, means, bends
+                    for t in range(first, stop):
+                        total += rate[t] * moments[f, t]
+                    bends[j, f] += weight[p] * total
+                means[p, j] = _write_steps(value, deepest, rule, shares, columns, steps[rows[j]])
+    return means, bends

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from irtkit.kernels.adaptive import Items
 from irtkit.models.layout import Batch, Layout
 from irtkit.support.arrays import Categories, Floats
 
@@ -48,6 +49,12 @@ class Curves:
         """Of log P, as [item, category, cell, power]; NaN if the parameters are impossible."""
         log_p = self.layout.log_probabilities(self.batches)
         return to_cubics(np.where(log_p == -np.inf, 0, log_p))
+
+    @cached_property
+    def for_kernels(self) -> Items:
+        """With each item's last factor."""
+        level = ((self.direction != 0) * np.arange(self.direction.shape[1])).max(axis=1)
+        return np.ascontiguousarray(self.direction), self.cubics, level
 
     def counts(self, by_cubic: Floats) -> Floats:
         """Expected people by [item, category, knot], from the derivative by the cubics."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from irtkit.kernels.adaptive import expect, posteriors, score_deviations
+from irtkit.kernels.adaptive import Rule, expect, posteriors, score_deviations
 from irtkit.models.layout import Layout
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.quadrature import derivatives
@@ -51,15 +51,15 @@ def product_rule(n_factors: int, n_points: int, hermite: bool) -> tuple[Floats, 
 
 
 @cache
-def node_tree(n_factors: int, n_points: int, hermite: bool) -> tuple[Floats, Ints, Ints]:
-    """The nodes of `product_rule` as `expect` takes them, with the levels and the parents."""
-    nodes = product_rule(n_factors, n_points, hermite)[0]
+def node_tree(n_factors: int, n_points: int, hermite: bool) -> Rule:
+    """`product_rule` as the kernels take it."""
+    nodes, log_weights = product_rule(n_factors, n_points, hermite)
     changes = np.logical_or.accumulate(np.diff(nodes, prepend=np.inf) != 0)
     levels, parents = np.append(0, changes.sum(axis=1).cumsum()), [np.full(changes[0].sum(), -1)]
     for f in range(1, n_factors):
         parents.append((levels[f - 1] + changes[f - 1].cumsum() - 1)[changes[f]])
     tree = np.hstack([nodes[:, own] for own in changes])
-    return np.ascontiguousarray(tree), levels, np.concatenate(parents)
+    return np.ascontiguousarray(tree), log_weights, levels, np.concatenate(parents)
 
 
 def refuse_too_costly(n_factors: int, n_points: int, n_responses: int) -> None:
@@ -87,7 +87,9 @@ def posterior_moments(
     n_factors = curves.direction.shape[1]
     centre, precision = curves.modes(responses, np.zeros((len(responses), n_factors)))
     root, rule = _roots(precision), product_rule(n_factors, n_points, True)
-    posterior = posteriors(responses, centre, root, *rule, curves.direction, curves.cubics)
+    posterior = posteriors(
+        responses, centre, root, node_tree(n_factors, n_points, True), curves.for_kernels
+    )
     first = posterior @ rule[0].T
     second = (posterior[:, None] * rule[0]) @ rule[0].T - first[:, :, None] * first[:, None]
     return centre + (root @ first[:, :, None])[:, :, 0], root @ second @ root.transpose(0, 2, 1)
@@ -346,7 +348,11 @@ class SeveralFactors(Quadrature):
 
     def _arguments(self, curves: Curves, chunk: slice) -> tuple[Any, ...]:
         own = self.responses, self.weight, self.placement.centre, self.placement.root
-        return (*(values[chunk] for values in own), *self.rule, curves.direction, curves.cubics)
+        return (*(values[chunk] for values in own), self._tree, curves.for_kernels)
+
+    @property
+    def _tree(self) -> Rule:
+        return node_tree(self.layout.n_factors, self.n_points, self.kind != "fixed")
 
     def sums(self, curves: Curves, with_gradient: bool = True) -> tuple[Floats, Floats, Floats]:
         """The patterns' log-likelihoods, the counts at the knots, and the gradient by direction."""
@@ -358,11 +364,9 @@ class SeveralFactors(Quadrature):
             np.zeros(curves.cubics.shape),
             np.zeros(curves.direction.shape),
         )
-        nodes, *tree = node_tree(self.layout.n_factors, self.n_points, self.kind != "fixed")
 
         def of(chunk: slice) -> tuple[Floats, Floats, Floats]:
-            own = self._arguments(curves, chunk)
-            arguments: Any = *own[:4], nodes, *own[5:], *tree, with_gradient
+            arguments: Any = *self._arguments(curves, chunk), with_gradient
             return expect(*arguments)
 
         for part in map_chunks(of, chunks):
@@ -384,31 +388,29 @@ class SeveralFactors(Quadrature):
             _, n_categories, n_offsets, _ = batch.z_scores.shape
             scores[batch.items, :n_categories, :n_offsets] = batch.z_scores
             multiples[batch.items, :n_offsets] = batch.family.slope_map[:, 0]
-        tables: Any = to_cubics(scores), multiples, layout.bounds
+        # A score varies only down to the level of its item, or of its slope's factor.
+        depth = curves.for_kernels[2][layout.item_of]
+        depth[layout.slopes] = np.maximum(depth[layout.slopes], np.arange(layout.n_factors))
+        rows, levels = np.argsort(np.argsort(-depth, kind="stable")), self._tree[2]
+        tables: Any = to_cubics(scores), multiples, layout.bounds, rows
         missing, meat = np.zeros((2, layout.size, layout.size))
         bends = np.zeros((layout.size, layout.n_factors))
-        chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * len(self.rule[1])))
+        chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * levels[-1]))
+        # A rule this large is not good to seven digits.
+        precision = np.float32 if len(self.rule[1]) >= _MANY_POINTS else np.float64
 
         def of(chunk: slice) -> tuple[Floats, Floats, Floats]:
-            deviations, means, bend = score_deviations(*self._arguments(curves, chunk), *tables)
-            return _products(deviations), means, bend
+            columns = (chunk.stop - chunk.start) * levels
+            steps, products = np.zeros((layout.size, columns[-1]), precision), np.zeros_like(meat)
+            arguments: Any = *self._arguments(curves, chunk), *tables, steps
+            means, bend = score_deviations(*arguments)
+            for f in range(layout.n_factors):
+                own = steps[: (n := (depth >= f).sum()), columns[f] : columns[f + 1]]
+                products[:n, :n] += own @ own.T
+            return products, means, bend
 
         for chunk, (products, means, bend) in zip(chunks, map_chunks(of, chunks), strict=True):
             missing += products
             meat += (means.T * self.squared_weight[chunk]) @ means
             bends += bend
-        return missing, meat, bends
-
-
-def _products(deviations: Floats) -> Floats:
-    """Σ d d' over [parameter, pattern, point]."""
-    size, _, n_points = deviations.shape
-    if n_points < _MANY_POINTS:
-        return (flat := deviations.reshape(size, -1)) @ flat.T
-    # A pattern has no bearing on many intercepts, and a rule this large is not good to 7 digits.
-    total = np.zeros((size, size))
-    for own in deviations.swapaxes(0, 1):
-        single = own.astype(np.float32)
-        single = single[rows := np.flatnonzero(single.any(axis=1))]
-        total[np.ix_(rows, rows)] += single @ single.T
-    return total
+        return missing[np.ix_(rows, rows)], meat, bends
