@@ -1,5 +1,6 @@
 """Three and five factors on the 2,800 people of bfi, for which no peer is practical."""
 
+import time
 import warnings
 from functools import partial
 from pathlib import Path
@@ -37,9 +38,14 @@ def rows() -> list[dict[str, object]]:
     }
     table = []
     warnings.simplefilter("ignore", irt.DataWarning)
+    for points in (3, 11):  # compiles the errors in both precisions
+        irt.fit_mml(bfi.iloc[:200, :15], factors=3, points=points).parameters()
     for name, (data, factors) in jobs.items():
         seconds, fit = timed(partial(irt.fit_mml, data, factors=factors), repeats=1)
-        row = {"Job": name, "Seconds": seconds, "Log-likelihood": f"{fit.loglik:,.2f}"}
+        start = time.perf_counter()
+        fit.parameters()
+        row = {"Job": name, "Seconds": seconds, "Its errors": time.perf_counter() - start}
+        row["Log-likelihood"] = f"{fit.loglik:,.2f}"
         if factors == 3:
             row |= {f"On {n} points a side": f"{on_a_grid(fit, data, n):,.2f}" for n in (15, 31)}
         table.append(row)

@@ -82,6 +82,8 @@ def measure(
     warnings.simplefilter("ignore", irt.DataWarning)
     job(irt.datasets.lsat7())
     data = make()
+    if job is conditional:  # data with many gaps have kernels of their own
+        job(binary_responses(3000, 50, 0.9))
     before, start = peak_megabytes(), time.perf_counter()
     job(data)
     return {

@@ -237,7 +237,7 @@ def _from_sums(
     known, ones = np.where(n > 0, 1.0, np.nan), np.ones(products.shape[3])
     by_total = (products.reshape(-1, len(ones)) @ ones).reshape(observed.shape)
     gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(by_total)
-    gamma_se = known * np.nan
+    gamma_se: Floats = known * np.nan
     if errors:
         # By the delta method: each person adds the variance of a cell's rate, given the total.
         spread = np.einsum("ithk,ith->i", products, (own := rates()) ** 2)

@@ -174,7 +174,7 @@ def grouped_fit(
 
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
-    return _scaled(*_counts(source, score_rows(source, method).theta, n_groups), source.bank.top)
+    return _scaled(_counts(source, score_rows(source, method).theta, n_groups), source.bank.top)
 
 
 def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
@@ -184,11 +184,12 @@ def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
     tables = count_by_rank(
         stack.categories, people, position, position.argsort(axis=1), p, of_row, n_groups
     )
-    both = _scaled(*tables.reshape(2, -1, *tables.shape[3:]), np.tile(top, len(stack)))
+    both = _scaled(tables.reshape(2, -1, *tables.shape[3:]), np.tile(top, len(stack)))
     return both.reshape(2, len(stack), -1).swapaxes(0, 1)
 
 
-def _scaled(observed: Floats, expected: Floats, top: Ints) -> Floats:
+def _scaled(tables: Floats, top: Ints) -> Floats:
+    observed, expected = tables
     rows, filled = (len(observed), -1), observed.any(axis=2).sum(axis=1)
     statistics = np.array(pearson_and_ratio(observed.reshape(rows), expected.reshape(rows)))
     return chi_square_scale(statistics, filled * top.astype(float))

@@ -1,18 +1,20 @@
 """The E-step on a shared grid, over patterns of packed items (see `responses.patterns`).
 
-table[r, q] is the likelihood of table row r at point q, over its largest value. Its last row,
-all ones, stands in where a pattern's rows do not fill a round of four.
+table[r, q] is the likelihood of table row r at point q, over its largest value. The tables and the
+prior are `lanes.padded`.
 """
 
 import math
 
 import numpy as np
 
-from irtkit.kernels.jit import inner, kernel, plain_int, unsigned
+from irtkit.kernels.jit import kernel, plain_int, unsigned
+from irtkit.kernels.lanes import LANES, add_to, load, spread, store, summed
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
-# Four factors this small, times a total of 1e-100, are still an ordinary float.
-SMALLEST_FACTOR = 1e-36
+# A product is rescaled after many factors. If that loses it, then after few, which cannot.
+SMALLEST_FACTOR, _MANY, _FEW, _LOST = 1e-36, 64, 4, 1e-200
+_NOTHING = 1e-15  # of a person
 
 
 @kernel
@@ -27,11 +29,10 @@ def aligned_zeros(n_rows: int, n_points: int) -> Floats:
 def pack_table(p: Floats, first_item: Ints, members: Categories) -> tuple[Floats, Floats]:
     """The table and the log of each row's largest value, from p[item, category, point]."""
     n_rows, n_points = len(members), p.shape[2]
-    table, log_scale = aligned_zeros(n_rows + 1, n_points), np.zeros(n_rows + 1)
-    for r in range(n_rows + 1):
+    table, log_scale = aligned_zeros(n_rows, n_points + -n_points % LANES), np.empty(n_rows)
+    for r in range(n_rows):
         for q in range(n_points):
             table[r, q] = 1.0
-    for r in range(n_rows):
         for place in range(members.shape[1]):
             if members[r, place] >= 0:
                 i, k = unsigned(first_item[r] + place), unsigned(members[r, place])
@@ -68,16 +69,6 @@ def row_weights(entries: Packed, bounds: Ints, weight: Floats, n_rows: int) -> F
     return total
 
 
-@inner
-def _four(entries: Packed, at: int, stop: int, spare: int) -> tuple[int, int, int, int]:
-    return (
-        unsigned(entries[unsigned(at)]),
-        unsigned(entries[unsigned(at + 1)] if at + 1 < stop else spare),
-        unsigned(entries[unsigned(at + 2)] if at + 2 < stop else spare),
-        unsigned(entries[unsigned(at + 3)] if at + 3 < stop else spare),
-    )
-
-
 @kernel
 def expect(
     table: Floats,
@@ -93,44 +84,40 @@ def expect(
     """Set each pattern's log-likelihood.
 
     Unless they are empty, add weight × posterior to `by_row` for each of the pattern's rows and
-    for the last row, which so counts everybody, and keep each posterior in `posterior`.
+    for one more last row, which so counts everybody, and keep each posterior in `posterior`.
     """
-    n_points, spare = len(prior), len(table) - 1
+    n_points = len(prior)
     joint = aligned_zeros(plain_int(1), n_points)[0]
     for p in range(len(weight)):
         start, stop = bounds[p], bounds[p + 1]
-        for q in range(n_points):
-            joint[q] = prior[q]
-        log_factor, total, scale = 0.0, 1.0, 1.0
-        for at in range(start, stop, 4):
-            if total < 1e-100:
-                log_factor, scale = log_factor + math.log(total), 1 / total
-            a, b, c, d = _four(entries, at, stop, spare)
-            log_factor += log_scale[a] + log_scale[b] + log_scale[c] + log_scale[d]
-            total = 0.0
-            for q in range(n_points):
-                joint[q] *= scale * (table[a, q] * table[b, q]) * (table[c, q] * table[d, q])
-                total += joint[q]
-            scale = 1.0
-        loglik[p] = log_factor + math.log(total)
-        if len(posterior):
-            for q in range(n_points):
-                posterior[p, q] = joint[q] / total
-        if len(by_row):
-            share = weight[p] / total
-            whole = stop - (stop - start) % 4
-            for at in range(start, whole, 4):
-                a, b, c, d = _four(entries, at, stop, spare)
-                for q in range(n_points):
-                    part = share * joint[q]
-                    by_row[a, q] += part
-                    by_row[b, q] += part
-                    by_row[c, q] += part
-                    by_row[d, q] += part
-            for at in range(whole, stop + 1):
-                a = unsigned(entries[unsigned(at)] if at < stop else spare)
-                for q in range(n_points):
-                    by_row[a, q] += share * joint[q]
+        first, size, total, log_factor = start, _MANY, 1.0, 0.0
+        while True:
+            last, sums = first + size if first + size < stop else stop, spread(0.0)
+            for q in range(0, n_points, LANES):
+                own = load(prior, (q,)) if first == start else load(joint, (q,)) * (1 / total)
+                for at in range(unsigned(first), unsigned(last)):
+                    own *= load(table, (entries[at], q))
+                store(joint, (q,), own)
+                sums += own
+            first, total = last, summed(sums)
+            if total < _LOST and size == _MANY:
+                first, size, log_factor = start, _FEW, 0.0
+                continue
+            log_factor += math.log(total)
+            if first == stop:
+                break
+        for at in range(unsigned(start), unsigned(stop)):
+            log_factor += log_scale[unsigned(entries[at])]
+        loglik[p], scale = log_factor, 1 / total
+        for q in range(posterior.shape[1]):
+            posterior[p, q] = joint[q] * scale
+        for q in range(0, by_row.shape[1], LANES):
+            own = load(joint, (q,)) * scale
+            if summed(own) > _NOTHING:
+                own *= weight[p]
+                add_to(by_row, (len(table), q), own)
+                for at in range(unsigned(start), unsigned(stop)):
+                    add_to(by_row, (entries[at], q), own)
 
 
 @kernel
@@ -138,7 +125,8 @@ def expect_each(
     tables: Floats, prior: Floats, entries: Packed, sets: Ints, bounds: Ints, weight: Floats
 ) -> tuple[Floats, Floats]:
     """`expect` with tables[k] on entries[sets[k]]: the log-likelihoods, and the people by row."""
-    logliks, by_row = np.empty((len(sets), len(weight))), np.zeros(tables.shape)
+    logliks, n_rows = np.empty((len(sets), len(weight))), tables.shape[1] + 1
+    by_row = aligned_zeros(len(sets) * n_rows, len(prior)).reshape(len(sets), n_rows, len(prior))
     log_scale, nothing = np.zeros(tables.shape[1]), np.empty((0, 0))
     for k in range(len(sets)):
         own = entries[sets[k]]

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
-from numba.core.typing import Context
+from numba.core.typing.context import Context
 from numba.core.typing.templates import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -43,8 +43,9 @@ def _for_kernels(typing: Callable[..., Typed]) -> Callable[..., Any]:
 
 
 def _is_table(array: types.Type, index: types.Type) -> bool:
-    plain = isinstance(array, types.Array) and array.dtype == types.float64 and array.layout == "C"
-    return plain and isinstance(index, types.BaseTuple) and len(index) == array.ndim
+    if not (isinstance(array, types.Array) and isinstance(index, types.BaseTuple)):
+        return False
+    return array.dtype == types.float64 and array.layout == "C" and len(index) == array.ndim
 
 
 def _pointer(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:

@@ -103,7 +103,7 @@ def locate_modes(
     objective, base, information = np.empty(n_points), np.empty(n_points), np.empty(n_points)
     coefficients, excess = np.empty(_POINTS), np.empty(n_points)
     for b in range(len(log_p)):
-        x, table = responses[b % len(responses)], log_p[b]
+        x, table, whole = responses[b % len(responses)], log_p[b], False
         for person in range(n):
             # The two differ in their sign bit where only one of them is missing.
             changes = 0
@@ -112,6 +112,12 @@ def locate_modes(
             if person == 0 or changes < 0:
                 for q in range(n_points):
                     information[q], excess[q], base[q] = 0.0, 0.0, log_prior[q]
+                whole = False
+            # Somebody with gaps of their own needs the information only around the mode.
+            if not whole and (warm or changes >= 0):
+                whole = True
+                for q in range(n_points):
+                    information[q] = 0.0
                 add_answered(x[person], item_information[b], information)
                 if warm:
                     add_answered(x[person], item_excess[b], excess)
@@ -131,6 +137,10 @@ def locate_modes(
                 continue
             _interpolate(objective, best, coefficients)
             offset = _peak(coefficients)
+            for i in range(0 if whole else x.shape[1]):
+                if x[person, i] >= 0:
+                    for q in range(unsigned(best - _REACH), unsigned(best + _REACH + 1)):
+                        information[q] += item_information[b, i, 0, q]
             _interpolate(information, best, coefficients)
             position[b, person] = best + offset
             information_there[b, person] = _evaluate(coefficients, offset)[0]

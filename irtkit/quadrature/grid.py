@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from irtkit.kernels.e_step import aligned_zeros, expect, pack_table, unpack_counts
+from irtkit.kernels.lanes import padded
 from irtkit.models.layout import Batch, Layout
 from irtkit.quadrature.derivatives import gradient, score_table
 from irtkit.quadrature.rule import Expectation, OneFactor, distance
@@ -27,6 +28,7 @@ MOST_POINTS = 2048
 _REACH = 6.0
 _PROBE = np.linspace(-4, 4, 17)
 _MOST_CHUNKS = 8
+_FEW_OF_A_BANK = 0.1
 _FEWEST_PATTERNS_PER_CHUNK = 4000
 _POSTERIOR_CELLS = 2**23
 _NONE = np.empty((0, 0))
@@ -83,14 +85,14 @@ class Grid(OneFactor):
         tables = self._packed(log_p)
 
         def count(chunk: slice) -> Floats:
-            by_row = aligned_zeros(*tables[0].shape)
+            by_row = aligned_zeros(len(tables[0]) + 1, tables[0].shape[1])
             self._run(tables, chunk, logliks[chunk], by_row, _NONE)
             return by_row
 
         by_row = reduce(iadd, map_chunks(count, self._chunks(len(patterns))))
         counts = np.zeros((*log_p.shape[:2], len(self.prior)))
         unpack_counts(by_row, patterns.first_item, patterns.members, counts)
-        return logliks, counts, by_row[-1]
+        return logliks, counts, by_row[-1, : len(self.prior)]
 
     def _expectation(
         self, batches: list[Batch], logliks: Floats, counts: Floats, people: Floats
@@ -144,11 +146,21 @@ class Grid(OneFactor):
         if not self.automatic:
             return self
         information = self.layout.information(self.layout.batches(phi, _PROBE))
-        precision = 1 + np.sort(information, axis=0)[-self.most_answered :].sum(axis=0).max()
+        precision = 1 + self._most_information(information)
         # The error falls like exp(−2π² / (precision h²)), and for one item exp(−2π² / (slope h)).
         slope = max(np.abs(self.layout.step_slopes(phi)).max(), 2 * math.sqrt(information.max()))
         spacing = min(0.5, 1.25 / math.sqrt(precision), 1.5 / max(slope, 1))
         return self.with_points(2 * self.reach / spacing + 1)
+
+    def _most_information(self, by_item: Floats) -> float:
+        """That any person has, from [item, point]."""
+        if self.most_answered > _FEW_OF_A_BANK * len(by_item):
+            return float(np.sort(by_item, axis=0)[-self.most_answered :].sum(axis=0).max())
+        # Nobody need have a large bank's best items. `at_maximum` checks what a sample misses.
+        own = self.patterns.take(np.arange(0, len(self.patterns), 1 + len(self.patterns) // 300))
+        row, place = np.nonzero(own.members[own.entries] >= 0)
+        given = by_item[own.first_item[own.entries[row]] + place]
+        return float(np.add.reduceat(given, row.searchsorted(own.bounds[:-1])).max())
 
     def at_maximum(self, phi: Floats, expectation: Expectation) -> "Grid":
         if not self.automatic:
@@ -194,7 +206,9 @@ class Grid(OneFactor):
     def _run(self, tables: tuple[Floats, Floats], chunk: slice, *outputs: Floats) -> None:
         patterns = self.patterns
         bounds = patterns.bounds[chunk.start : chunk.stop + 1]
-        expect(*tables, self.prior, patterns.entries, bounds, patterns.weight[chunk], *outputs)
+        expect(
+            *tables, padded(self.prior), patterns.entries, bounds, patterns.weight[chunk], *outputs
+        )
 
     def _in_order(self, phi: Floats) -> "Grid":
         """With its patterns from low to high, so that a block's posteriors share a few points."""

@@ -49,7 +49,9 @@ class ScoreMoments:
     def means(self, posterior: Floats, first: int, points: slice = slice(None)) -> Floats:
         """E(s) as [pattern, parameter], for the patterns from `first` on."""
         own = self.patterns.entries, self.patterns.bounds[first:], *self._cells
-        return posterior_scores(padded(posterior), *own, padded(self.scores[..., points]))
+        posterior, scores = padded(posterior), padded(self.scores[..., points])
+        assert posterior.shape[1] == scores.shape[2]  # the kernel checks no index
+        return posterior_scores(posterior, *own, scores)
 
     def sums(
         self, posterior_of: Callable[[slice], Floats], blocks: Sequence[slice]
@@ -77,7 +79,9 @@ class ScoreMoments:
         """
         answered = np.diff(self.patterns.bounds).max() * self.patterns.members.shape[1]
         sparse = answered < _SPARSE * len(self.layout.top)
-        precision = np.float32 if len(self.patterns) > _MANY_PATTERNS else np.float64
+        precision: type[np.floating] = (
+            np.float32 if len(self.patterns) > _MANY_PATTERNS else np.float64
+        )
         runs = [
             slice(block.start + own.start, block.start + own.stop)
             for own in split(block.stop - block.start, _PATTERNS_PER_PRODUCT)
@@ -89,14 +93,12 @@ class ScoreMoments:
             posterior *= self.patterns.weight[run, None]
             if sparse:
                 return points, posterior, [means]
-            scaled = (
-                means if (w[run] == 1).all() else means * np.sqrt(w[run, None]) for w in weights
-            )
-            return (
-                points,
-                posterior,
-                [own.T @ own for own in (m.astype(precision, copy=False) for m in scaled)],
-            )
+            products = []
+            for weight in (own[run, None] for own in weights):
+                scaled = means if (weight == 1).all() else means * np.sqrt(weight)
+                scaled = scaled.astype(precision, copy=False)
+                products.append(scaled.T @ scaled)
+            return points, posterior, products
 
         parts = []
         for run, (points, posterior, found) in zip(runs, map_chunks(of, runs), strict=True):

@@ -397,7 +397,9 @@ class SeveralFactors(Quadrature):
         bends = np.zeros((layout.size, layout.n_factors))
         chunks = split(len(self.weight), _SCORES_PER_CHUNK // (layout.size * levels[-1]))
         # A rule this large is not good to seven digits.
-        precision = np.float32 if len(self.rule[1]) >= _MANY_POINTS else np.float64
+        precision: type[np.floating] = (
+            np.float32 if len(self.rule[1]) >= _MANY_POINTS else np.float64
+        )
 
         def of(chunk: slice) -> tuple[Floats, Floats, Floats]:
             columns = (chunk.stop - chunk.start) * levels

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irtkit.kernels.e_step import SMALLEST_FACTOR, expect_each
+from irtkit.kernels.e_step import SMALLEST_FACTOR, aligned_zeros, expect_each
+from irtkit.kernels.lanes import padded
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 
@@ -30,8 +31,8 @@ class StackedPatterns:
 
     def expect(self, p: Floats, mass: Floats, sets: Ints) -> tuple[Floats, Floats]:
         """With p[k] for sets[k]: the log-likelihoods [k, row], and the people in the shape of p."""
-        tables = np.empty((len(p), p.shape[1] * p.shape[2] + 1, len(mass)))
-        np.maximum(p.reshape(len(p), -1, len(mass)), SMALLEST_FACTOR, out=tables[:, :-1])
-        tables[:, -1] = 1
-        logliks, by_row = expect_each(tables, mass, self.entries, sets, self.bounds, self.people)
-        return logliks, by_row[:, :-1].reshape(p.shape)
+        n_points, prior = len(mass), padded(mass)
+        tables = aligned_zeros(p[..., 0].size, len(prior)).reshape(len(p), -1, len(prior))
+        np.maximum(p.reshape(len(p), -1, n_points), SMALLEST_FACTOR, out=tables[..., :n_points])
+        logliks, by_row = expect_each(tables, prior, self.entries, sets, self.bounds, self.people)
+        return logliks, by_row[:, :-1, :n_points].reshape(p.shape)

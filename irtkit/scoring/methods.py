@@ -25,6 +25,7 @@ from irtkit.support.parallel import map_chunks, split
 
 METHODS = ("map", "eap", "ml", "wle", "eap_sum")
 WITHOUT_PRIOR = ("ml", "wle")
+_TOO_LONG_TO_REPEAT = 300  # items, beyond which equal rows are not worth looking for
 _DEFAULT_METHOD = {"cml": "wle", "jml": "ml"}
 _PEOPLE_PER_CHUNK = 1024
 _NOTES = np.array(
@@ -91,6 +92,8 @@ def _score_group(source: Source, method: str) -> Scores:
         groups = score_groups(source.responses)
         patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.top, groups.score)
         group_of_row = groups.of_row
+    elif len(categories) > _TOO_LONG_TO_REPEAT:
+        group_of_row, patterns = np.arange(categories.shape[1]), categories
     else:
         group_of_row, examples = distinct_rows(categories.T.view(np.uint8))
         patterns = categories if len(examples) == len(group_of_row) else categories[:, examples]

@@ -298,6 +298,14 @@ def test_information_is_the_same_with_packed_items(monkeypatch):
     assert_close(packed[0], single.cov, 1e-7)
 
 
+def test_single_precision_leaves_the_errors_of_a_long_test_alone(monkeypatch):
+    data, _ = slow.simulated(["2pl"] * 60, 4000, 11, missing=0.1)
+    double = irt.fit_mml(data).parameters()["se"]
+    monkeypatch.setattr("irtkit.quadrature.score_moments._MANY_PATTERNS", 0)
+    monkeypatch.setattr("irtkit.quadrature.grid._POSTERIOR_CELLS", 50_000)
+    assert 0 < (irt.fit_mml(data).parameters()["se"] / double - 1).abs().max() < 1e-4
+
+
 def test_category_order():
     data, _ = slow.simulated(["gpcm"] * 8, 300, 12)
     letters, plain = data.map("abc".__getitem__), irt.fit_mml(data)

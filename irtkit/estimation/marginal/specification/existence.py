@@ -49,6 +49,9 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
 
 def _refuse_empty_cells(free: FreeParameters, elements: list[int], counts: Floats) -> None:
     structure, problems = free.structure, {}
+    top = np.tile(structure.bank.top, len(structure.labels))
+    if ((counts > 0).sum(axis=1) > top).all():
+        return
     for j in elements:
         units, name = [unit for unit, _ in free.names[j]], free.names[j][0][1]
         if units[0] < 0:

@@ -241,10 +241,14 @@ class ParameterMap:
             psi[own] = -family.steps @ psi[own] / (psi[slope] or 1.0)
         if self.linear.shape[1] == 0:
             return np.empty(0)
-        normal = self.linear.T @ self.linear
+        pulls = self._transposed @ (psi - self.constant)
         # The values of a population's shape do not touch ψ, and come out as 0.
+        if np.diff(self.linear.indptr).max() <= 1:  # each element of x has its own part of ψ
+            sizes = np.bincount(self.linear.indices, self.linear.data**2, len(pulls))
+            return pulls / np.where(sizes > 0, sizes, 1)
+        normal = self.linear.T @ self.linear
         normal = (normal + diags_array((normal.diagonal() == 0) * 1.0)).tocsc()
-        return np.atleast_1d(spsolve(normal, (psi - self.constant) @ self.linear))
+        return np.atleast_1d(spsolve(normal, pulls))
 
 
 def _products(keep: Floats, n_inputs: int, columns: Sequence[Any]) -> Products:
