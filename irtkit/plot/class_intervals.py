@@ -43,7 +43,7 @@ def item_fit(
     *,
     items: ItemSpec = None,
     group: ByRow = None,
-    intervals: int | None = None,
+    groups: int | None = None,
     metric: MetricSpec = None,
     xlim: Limits = None,
     ylim: Limits = None,
@@ -69,8 +69,9 @@ def item_fit(
         The items to draw; all by default.
     group : column name or array, optional
         Each row's group, to draw their classes apart.
-    intervals : int, optional
-        The classes of each group; by default one for every 40 people, from 2 to 10.
+    groups : int, optional
+        The class intervals, as in `grouped_fit`, within each `group`. By default there is one for
+        every 40 people, from 2 to 10.
     {metric}
     xlim, ylim : (float, float), optional
     {levels, missing, reverse, freq}
@@ -94,10 +95,10 @@ def item_fit(
 
     resolved = resolve(source, data, Keywords(None, levels, missing, reverse, freq))
     bank, line = resolved.bank.select(items), Metric.of(metric, resolved.given)
-    intervals = None if intervals is None else whole_number("intervals", intervals, 1)
+    groups = None if groups is None else whole_number("groups", groups, 1)
     frame = None if data is None else as_frame(data)
     by_row = groups_of_rows(group, frame, resolved.responses.index)
-    points = _points(resolved, [*map(resolved.bank.names.index, bank.names)], by_row, intervals)
+    points = _points(resolved, [*map(resolved.bank.names.index, bank.names)], by_row, groups)
     names = in_order(bank.names)
     points["item"] = pd.Categorical(
         [str(resolved.bank.names[i]) for i in points.pop("position")], names.categories
@@ -147,7 +148,7 @@ def item_fit(
 
 
 def _points(
-    source: Source, items: list[int], by_row: pd.Series | None, intervals: int | None
+    source: Source, items: list[int], by_row: pd.Series | None, groups: int | None
 ) -> pd.DataFrame:
     parts = {"": source}
     if by_row is not None:
@@ -166,7 +167,7 @@ def _points(
             for k, label in enumerate(labels)
         }
     tables = [
-        class_intervals(own, items, intervals).assign(group=label)
+        class_intervals(own, items, groups).assign(group=label)
         for label, own in parts.items()
         if own.responses.n
     ]

@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from plotnine import ggplot
 
 
-def coefficients(regression: LatentRegression | pd.DataFrame, *, xlim: Limits = None) -> "ggplot":
+def coefficients(result: LatentRegression | pd.DataFrame, *, xlim: Limits = None) -> "ggplot":
     """Each coefficient but the intercept, with its 95% limits.
 
     Parameters
     ----------
-    regression : LatentRegression, or a table from `pool`
+    result : LatentRegression, or a table from `pool`
     xlim : (float, float), optional
         The range of the effects.
 
@@ -38,7 +38,7 @@ def coefficients(regression: LatentRegression | pd.DataFrame, *, xlim: Limits = 
     """
     import plotnine as p9
 
-    table = regression.table if isinstance(regression, LatentRegression) else regression
+    table = result.table if isinstance(result, LatentRegression) else result
     if not (isinstance(table, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(table)):
         raise InputError("plot.coefficients takes the result of latent_regression or of pool.")
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table

@@ -25,7 +25,9 @@ from irtkit.responses.names import ItemSpec
 from irtkit.support.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from plotnine import ggplot
+    from plotnine import aes, ggplot
+
+_MOST_STYLES = {"linetype": 4, "shape": 6}
 
 
 def dif(
@@ -72,9 +74,9 @@ def dif(
         )
     return (
         p9.ggplot(table, p9.aes(x, "mean", color="group"))
-        + p9.geom_line(size=0.4 if only_observed else 0.9)
+        + p9.geom_line(_by_group(table, "linetype"), size=0.4 if only_observed else 0.9)
         + p9.geom_point(
-            p9.aes(size="n") if only_observed else None,
+            _by_group(table, "shape", **({"size": "n"} if only_observed else {})),
             points,
             **({} if only_observed else {"size": 2}),
         )
@@ -83,14 +85,15 @@ def dif(
         + view(xlim, ylim)
         + p9.labs(
             x="Matching score" if x == "score" else _theta_label(result),
-            y="Observed mean category" if only_observed else "Mean category",
-            color=_title(record),
+            y="Observed mean" if only_observed else "Mean category",
+            **_legend(record),
             size="People",
             caption=""
             if only_observed
             else "Lines: expected. Points: observed, in sixths of each group",
         )
         + panels("item", table["item"].nunique(), labels=labels_in(table, "item"))
+        + p9.theme(legend_box="vertical")
     )
 
 
@@ -124,13 +127,13 @@ def dif_totals(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     table["group"] = in_order(table["group"])
     return (
         p9.ggplot(table, p9.aes("theta", "total", color="group"))
-        + p9.geom_line(size=0.9)
+        + p9.geom_line(_by_group(table, "linetype"), size=0.9)
         + colours(table["group"].cat.categories)
         + view(xlim, ylim)
         + p9.labs(
             x=_theta_label(result),
             y="Expected total",
-            color=_title(record),
+            **_legend(record),
             caption=f"{_freed(record)}. The largest gap is {gap:.2f} points",
         )
         + look()
@@ -178,13 +181,13 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     return (
         p9.ggplot(table, p9.aes("theta", "change", color="group"))
         + p9.geom_hline(yintercept=0, color=GREY)
-        + p9.geom_point(size=1.8, alpha=0.7, stroke=0)
+        + p9.geom_point(_by_group(table, "shape"), size=2.4, alpha=0.8, stroke=0)
         + colours(labels)
         + view(xlim, ylim)
         + p9.labs(
             x=f"{_theta_label(result)}, with all items shared",
             y="Change in theta",
-            color=_title(record),
+            **_legend(record),
             caption="\n".join([_freed(record), *moves]),
         )
         + look()
@@ -197,9 +200,17 @@ def _record_for(plot: str, result: Dif) -> DifRecord:
     return record_of(result)
 
 
-def _title(record: DifRecord) -> str:
+def _by_group(table: pd.DataFrame, aesthetic: str, **others: str) -> "aes":
+    """A few groups can be told apart without their colours too."""
+    import plotnine as p9
+
+    few = len(table["group"].cat.categories) <= _MOST_STYLES[aesthetic]
+    return p9.aes(**others, **({aesthetic: "group"} if few else {}))
+
+
+def _legend(record: DifRecord) -> dict[str, str]:
     name = str(record.setup.variable.name)
-    return "Group" if name == "group" else name
+    return dict.fromkeys(["color", *_MOST_STYLES], "Group" if name == "group" else name)
 
 
 def _theta_label(result: Dif) -> str:
@@ -255,7 +266,7 @@ def group_thresholds(
     return (
         p9.ggplot(table.dropna(subset="estimate"), p9.aes("estimate", "y", color="group"))
         + p9.geom_segment(p9.aes(x="lower", xend="upper", yend="y"))
-        + p9.geom_point(p9.aes(shape="group") if len(groups) <= 6 else None, size=1.8)
+        + p9.geom_point(_by_group(table, "shape"), size=1.8)
         + p9.facet_wrap("parameter", ncol=min(n_panels, 5))
         + p9.scale_y_continuous(breaks=[-k for k in range(len(names))], labels=short_names(names))
         + p9.coord_cartesian(xlim=checked_limits("xlim", xlim))

@@ -105,7 +105,8 @@ def described(name, result):
         lines.append(f"- Attributes: {names(plain)}")
     for key, value in members.items():
         if isinstance(value, pd.DataFrame):
-            columns = "by item and parameter" if key == "cov" else names(value.columns)
+            by = "by item and parameter" if value.index.nlevels > 1 else "by term"
+            columns = by if key == "cov" else names(value.columns)
             lines.append(textwrap.fill(f"- `.{key}`: {columns}", 100, subsequent_indent="  "))
     return lines + [
         entry(f".{key}", value) for key, value in members.items() if inspect.ismethod(value)

@@ -200,7 +200,7 @@ def test_points_lie_on_the_curve_even_with_four_items(model, by_group):
 
 
 def test_item_fit_shows_plain_means_and_dif(data):
-    points = irt.plot.item_fit(irt.fit_cml(data), items="score", intervals=1).data
+    points = irt.plot.item_fit(irt.fit_cml(data), items="score", groups=1).data
     inside = data[data.sum(axis=1).between(4, 8)]
     assert_close(points[["n", "observed"]], [[len(inside), inside["score"].mean() - 1]], 1e-12)
     verbal = irt.datasets.verbal_aggression()

@@ -10,6 +10,7 @@ from irtkit.diagnostics.dif.item_test import group_curves
 from irtkit.diagnostics.dif.merging import Merges
 from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.estimation.marginal.solution import Solution
+from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.models.population import Population, pooled
 from irtkit.scoring.methods import score_patterns
 from irtkit.support.errors import EstimationError
@@ -56,6 +57,12 @@ class Impact:
         for theta, own in zip(thetas, (shared, free), strict=True):
             for g, (rows, part) in zip(own.model.groups, merged.by_group(), strict=True):
                 theta[rows] = score_patterns(g.bank, prior, part.categories, "eap").theta
+        if setup.fit and isinstance(setup.fit.estimator, RaschEstimator):
+            # As in the Rasch fit and its curves, the thresholds have a mean of zero.
+            zero = float(np.nanmean(fit.model.groups[0].bank.thresholds()))
+        else:
+            zero = 0.0
+        thetas -= zero
         scores = pd.DataFrame(
             {
                 "group": labels.take(group),
@@ -68,7 +75,8 @@ class Impact:
         totals = group_curves(
             [g.bank for g in free.model.groups], mean + sd * np.linspace(-3, 3, _POINTS)
         )
-        totals = totals.assign(group=labels.take(totals["group"])).rename(columns={"mean": "total"})
+        totals = totals.assign(group=labels.take(totals["group"]), theta=totals["theta"] - zero)
+        totals = totals.rename(columns={"mean": "total"})
         means = np.array(
             [[own.mean - each[0].mean for own in each[1:]] for each in (before, after)]
         )

@@ -153,3 +153,15 @@ def test_a_numeric_covariate_with_gaps_frequencies_and_a_bootstrap(method):
     columns = ["statistic", "effect", "se", "p_bootstrap"]
     assert_close(tables[0][columns], tables[1][columns], 1e-3)
     assert tables[0].loc["i1", "p_bootstrap"] <= 0.05
+
+
+def test_after_a_rasch_fit_the_totals_and_scores_are_on_its_scale():
+    verbal = irt.datasets.verbal_aggression()
+    fit = irt.fit_cml(verbal, items=verbal.filter(like="Do").columns)
+    result = irt.dif(fit, verbal["gender"], purify=True)
+    expected = fit.model.probabilities(result.totals["theta"]) @ np.tile([0, 1, 2], 12)
+    # These people lie 1.5 logits below the items, which is worth eight points.
+    assert_close(result.totals["total"], expected, 0.2)
+    assert result.scores["theta"].median() == pytest.approx(
+        irt.score(fit)["theta"].median(), abs=0.2
+    )
