@@ -1,6 +1,6 @@
 """The level and the power of every test, asymptotic beside bootstrap, on simulated data.
 
-These designs have normal people; `verdicts.py` goes on to harder ones. It takes about four hours
+These designs have normal people; `verdicts.py` goes on to harder ones. It takes about 100 minutes
 of one core. With --keep, an interrupted run goes on.
 """
 

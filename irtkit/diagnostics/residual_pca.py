@@ -34,7 +34,6 @@ from irtkit.support.parallel import Seed, split
 from irtkit.support.replicates import Executor
 
 FEWEST_ITEMS = 3
-_SHORT = 15  # items; see docs/error-rates.md
 _CELLS_PER_CHUNK, _Z, _SHOWN = 2**18, 1.96, 5
 
 
@@ -153,11 +152,6 @@ def residual_pca(
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
     if unknown := np.isnan(np.triu(correlations, 1)).sum():
         notes.append(f"Taken as 0: {counted(unknown, 'correlation')} that the data do not give.")
-    if resolved.model.estimator == "mml" and len(responses.names) < _SHORT:
-        notes.append(
-            "After marginal ML on so few items, the test of the eigenvalue rejects too seldom. "
-            "See model_fit too."
-        )
     caution = (
         "Rules such as 1.5 or 2 for the eigenvalue, or 5% for the share, do not hold: both depend "
         "on the numbers of items and people. Add bootstrap=1000."

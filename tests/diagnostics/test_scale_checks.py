@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from harness import graded_data
 from scipy import stats
 from slow_rasch import numerical_gradient
 from support import assert_close, rasch_data, reference
@@ -110,6 +111,14 @@ def test_targeting(verbal):
     assert "everywhere" in irt.targeting(fit, reliability=0.99)["note"].item()
 
 
-def test_a_short_marginal_fit_is_told_of_the_low_level(lsat7):
-    assert "too seldom" in str(irt.residual_pca(irt.fit_mml(lsat7)))
-    assert "too seldom" not in str(irt.residual_pca(irt.fit_cml(lsat7)))
+def test_the_eigenvalues_null_is_as_narrow_as_it_varies_at_the_estimates():
+    """After marginal ML its mean follows the slopes, so plain replicates spread too widely."""
+    true = irt.fit_mml(graded_data(2000, 6, 4, 1)).model
+    standardised = []
+    for seed in range(40):
+        result = irt.residual_pca(
+            irt.fit_mml(irt.simulate(true, 2000, seed=seed)), bootstrap=99, seed=seed
+        )
+        null = result.history["statistic"]
+        standardised.append((result.eigenvalues[1] - null.mean()) / null.std())
+    assert 0.75 < np.std(standardised) < 1.35
