@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from irtkit.kernels.jit import inner, kernel, unsigned
+from irtkit.kernels.lanes import add_each
 from irtkit.support.arrays import Categories, Floats, Ints
 
 Rule = tuple[Floats, Floats, Ints, Ints]  # nodes, the leaves' log weights, levels, parent
@@ -123,10 +124,7 @@ def expect(
                 slope[t] = cubics[i, k, cell, 1] + u * (
                     2 * cubics[i, k, cell, 2] + 3 * u * cubics[i, k, cell, 3]
                 )
-                by_cubic[i, k, cell, 0] += w
-                by_cubic[i, k, cell, 1] += w * u
-                by_cubic[i, k, cell, 2] += w * u * u
-                by_cubic[i, k, cell, 3] += w * u * u * u
+                add_each(by_cubic, (i, k, cell, 0), (w, w * u, w * u * u, w * u * u * u))
             for f in range(n_factors):
                 total = 0.0
                 for t in range(first, stop):
@@ -138,18 +136,20 @@ def expect(
 @inner
 def _add_up(mass: Floats, xi: Floats, levels: Ints, parent: Ints, moments: Floats) -> None:
     """From the leaves' mass: every node's, and its mass × ξ."""
-    leaves, size = unsigned(levels[len(xi) - 1]), unsigned(len(mass))
-    for f in range(len(xi)):
-        for t in range(leaves, size):
-            moments[f, t] = mass[t] * xi[f, t]
-    for f in range(len(xi) + 1):
-        own = moments[f] if f < len(xi) else mass
-        # Children are neighbours, so each parent is written once.
-        total = 0.0
-        for t in range(len(mass) - 1, levels[1] - 1, -1):
-            total += own[unsigned(t)]
-            if parent[unsigned(t - 1)] != parent[unsigned(t)]:
-                own[unsigned(parent[unsigned(t)])], total = total, 0.0
+    for deepest in range(len(xi) - 1, -1, -1):
+        first, stop = levels[deepest], levels[deepest + 1]
+        # Under a node these coordinates are fixed, so only the later ones need adding up.
+        for f in range(deepest + 1):
+            for t in range(unsigned(first), unsigned(stop)):
+                moments[f, t] = mass[t] * xi[f, t]
+        for f in range(deepest if deepest else len(xi) + 1, len(xi) + 1):
+            own = moments[f] if f < len(xi) else mass
+            # Children are neighbours, so each parent is written once.
+            total = 0.0
+            for t in range(stop - 1, first - 1, -1):
+                total += own[unsigned(t)]
+                if parent[unsigned(t - 1)] != parent[unsigned(t)]:
+                    own[unsigned(parent[unsigned(t)])], total = total, 0.0
 
 
 @kernel

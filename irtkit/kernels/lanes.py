@@ -56,6 +56,12 @@ def _pointer(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: 
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
+def _add(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+    place = builder.bitcast(_pointer(context, builder, sig, args), args[2].type.as_pointer())
+    builder.store(builder.fadd(builder.load(place, align=8), args[2], flags=_FLAGS), place, 8)
+    return context.get_dummy_value()
+
+
 def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, LANES), order))
 
@@ -87,12 +93,21 @@ def store(_: Context, array: types.Type, index: types.Type, value: types.Type) -
 
 @_for_kernels
 def add_to(_: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
-    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-        place = _pointer(context, builder, sig, args)
-        builder.store(builder.fadd(builder.load(place, align=8), args[2], flags=_FLAGS), place, 8)
-        return context.get_dummy_value()
+    return (types.none(array, index, _lanes), _add) if _is_table(array, index) else None
 
-    return (types.none(array, index, _lanes), code) if _is_table(array, index) else None
+
+@_for_kernels
+def add_each(_: Context, array: types.Type, index: types.Type, values: types.UniTuple) -> Typed:
+    """Add a few floats to array[index] and those after it, in one step."""
+
+    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+        vector = ir.VectorType(ir.DoubleType(), len(values))(None)
+        for k, value in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            vector = builder.insert_element(vector, value, _INT(k))
+        return _add(context, builder, sig, [*args[:2], vector])
+
+    floats = types.UniTuple(types.float64, len(values))
+    return (types.none(array, index, floats), code) if _is_table(array, index) else None
 
 
 @_for_kernels

@@ -27,7 +27,7 @@ _INFORMATION_POINTS, _INFORMATION_COST, _FEWEST_PATTERNS = 1100, 1e10, 200
 # In item probabilities for one pass over the data. A hundred million take about half a second.
 _AUTOMATIC_COST, _MOST_COST, _SECONDS_PER_COST = 3e8, 4e9, 5e-9
 _MOST_POINTS, _MANY_POINTS = 200_000, 1000
-_COST_PER_CHUNK, _SCORES_PER_CHUNK = 400_000, 2_000_000
+_COST_PER_CHUNK, _COST_PER_CELL, _SCORES_PER_CHUNK = 400_000, 6, 4_000_000
 _MOVE_WHILE_CLIMBING, _MOVE_AT_MAXIMUM = 0.3, 0.01
 # The estimates and the points can chase each other for ever.
 _MOST_REPLACINGS = 8
@@ -356,9 +356,10 @@ class SeveralFactors(Quadrature):
 
     def sums(self, curves: Curves, with_gradient: bool = True) -> tuple[Floats, Floats, Floats]:
         """The patterns' log-likelihoods, the counts at the knots, and the gradient by direction."""
-        n, size = len(self.weight), _COST_PER_CHUNK // (len(self.rule[1]) * len(self.layout.top))
         # Each chunk has its own table of counts, so they must not be too many.
-        chunks = split(n, max(size, -(-n // 32)))
+        n, cost = len(self.weight), len(self.rule[1]) * len(self.layout.top)
+        size = max(_COST_PER_CHUNK, _COST_PER_CELL * curves.cubics.size) // cost
+        chunks = split(n, max(size, -(-n // 16)))
         log_sums, by_cubic, by_direction = (
             [],
             np.zeros(curves.cubics.shape),

@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 from support import assert_close
 
 from irtkit.kernels.e_step import expect, pack_table
-from irtkit.kernels.lanes import add_to, load, padded, spread, store, summed
+from irtkit.kernels.lanes import add_each, add_to, load, padded, spread, store, summed
 
 
 def test_lanes_are_sixteen_floats():
@@ -16,11 +16,13 @@ def test_lanes_are_sixteen_floats():
         own = load(table, (0, 3))
         store(table, (1, 1), own * own - spread(2.0))
         add_to(table, (2, 4), own * 0.5 + 1.0)
+        add_each(table, (2, 1), (1.0, 2.0))
         return summed(own)
 
     table = np.random.default_rng(1).normal(size=(3, 20))
     own, wanted = table[0, 3:19], table.copy()
     wanted[1, 1:17], wanted[2, 4:] = own**2 - 2, table[2, 4:] + own / 2 + 1
+    wanted[2, 1:3] += [1, 2]
     assert work(table) == pytest.approx(own.sum())
     assert_close(table, wanted, 1e-14)
     for unfit in (table.astype(np.float32), table[:, ::2]):
