@@ -37,7 +37,7 @@ def rows() -> list[dict[str, object]]:
         "Five correlated factors, 25 items": (bfi, {f: f"{f}1-{f}5" for f in "ACENO"}),
     }
     table = []
-    warnings.simplefilter("ignore", irt.DataWarning)
+    warnings.simplefilter("ignore", irt.IrtkitWarning)
     for points in (3, 11):  # compiles the errors in both precisions
         irt.fit_mml(bfi.iloc[:200, :15], factors=3, points=points).parameters()
     for name, (data, factors) in jobs.items():

@@ -1,12 +1,14 @@
 """Two threads against one. Data are simulated."""
 
+import inspect
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numba
 import numpy as np
-from harness import graded_data, partial_credit_data
+from harness import graded_data, partial_credit_data, timed
 
 import irtkit as irt
 from irtkit.support.blas import one_blas_thread
@@ -37,8 +39,8 @@ def jobs() -> dict[str, Callable[[], object]]:
     def history(test: Callable[..., object], *args: object, **options: object) -> object:
         return test(*args, bootstrap=200, **RUN, **options).history
 
-    def short(test: Callable[..., object], fit: irt.Fit) -> Callable[[], object]:
-        return lambda: test(fit, bootstrap=1000, **RUN).history
+    def short(test: Callable[..., object], fit: irt.Fit) -> Callable[..., object]:
+        return lambda n=1000: test(fit, bootstrap=n, **RUN).history
 
     return {
         "Plain arithmetic, for comparison": lambda: [
@@ -67,6 +69,13 @@ def jobs() -> dict[str, Callable[[], object]]:
     }
 
 
+def serial_seconds(job: Callable[..., object]) -> dict[str, float]:
+    """A short test with next to no replicates: the part that a second thread cannot share."""
+    if not inspect.signature(job).parameters:
+        return {}
+    return {"With 2 replicates, s": timed(partial(job, 2))[0]}
+
+
 def compare(job: Callable[[], object]) -> dict[str, object]:
     """In turns, since the machine's speed drifts. The first turn only warms up."""
     seconds, results = np.empty((TURNS + 1, 2)), {}
@@ -87,6 +96,6 @@ def compare(job: Callable[[], object]) -> dict[str, object]:
 
 def rows() -> list[dict[str, object]]:
     before = os.environ.get("IRTKIT_THREADS", "")
-    table = [{"Job": name, **compare(job)} for name, job in jobs().items()]
+    table = [{"Job": name, **compare(job), **serial_seconds(job)} for name, job in jobs().items()]
     os.environ["IRTKIT_THREADS"] = before
     return table

@@ -93,7 +93,7 @@ class ScoreMoments:
             posterior *= self.patterns.weight[run, None]
             if sparse:
                 return points, posterior, [means]
-            products = []
+            products: list[Floats] = []
             for weight in (own[run, None] for own in weights):
                 scaled = means if (weight == 1).all() else means * np.sqrt(weight)
                 scaled = scaled.astype(precision, copy=False)

@@ -5,6 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -28,6 +29,7 @@ class Executor(Protocol):
 
 _SECONDS_BEFORE_PROGRESS = 1.0
 _WORKERS_IF_UNKNOWN = 32
+_KEPT_BYTES = 30 * 2**20
 
 
 def run_replicates(
@@ -45,6 +47,7 @@ def run_replicates(
     from tqdm import tqdm
 
     REPLICATES.check(n)
+    _keep_freed_memory()
     # A longer run starts with the seeds of a shorter one.
     seeds = np.random.SeedSequence(seed).generate_state(n, np.uint64).astype(np.uint64)
     chunks = split(n, chunk_size)
@@ -67,6 +70,15 @@ def run_replicates(
         for result in results:
             bar.update(len(result))
             yield result
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """glibc keeps freed blocks only up to the size of the largest that it has freed so far.
+
+    Without this one, each stack would fault its tables in afresh, for a quarter of its time.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def _is_watched() -> bool:
