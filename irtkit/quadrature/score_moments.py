@@ -23,7 +23,7 @@ from irtkit.support.parallel import map_chunks, split
 _PATTERNS_PER_PRODUCT = 1000
 _SPARSE = 0.08  # of the items, below which skipping the zeros beats a matrix product
 _NOBODY = 1e-11  # as a share of the people
-# Over this many patterns, the rounding of single precision averages out to about eight digits.
+# Over this many patterns, the rounding of single precision averages out to about seven digits.
 _MANY_PATTERNS = 200_000
 
 
