@@ -20,9 +20,10 @@ unsigned = cast(Callable[[int], int], np.uint64)
 
 
 # Infinities and NaN carry meaning here, so their fastmath flags stay off.
+FASTMATH = ("reassoc", "contract", "nsz")
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
+    "fastmath": set(FASTMATH),
     "no_cfunc_wrapper": True,
 }
 

@@ -19,12 +19,12 @@ from numba.core.typing.context import Context
 from numba.core.typing.templates import Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from irtkit.kernels.jit import FASTMATH
 from irtkit.support.arrays import Floats
 
 LANES = 16
 
 _VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-_FLAGS = ("reassoc", "contract", "nsz")
 Values = Sequence[ir.Value]
 Typed = tuple[Signature, Callable[..., ir.Value]] | None
 
@@ -58,7 +58,7 @@ def _pointer(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: 
 
 def _add(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
     place = builder.bitcast(_pointer(context, builder, sig, args), args[2].type.as_pointer())
-    builder.store(builder.fadd(builder.load(place, align=8), args[2], flags=_FLAGS), place, 8)
+    builder.store(builder.fadd(builder.load(place, align=8), args[2], flags=FASTMATH), place, 8)
     return context.get_dummy_value()
 
 
@@ -143,7 +143,7 @@ def _result(left: types.Type, right: types.Type) -> types.Type | None:
 def _arithmetic(
     name: str, context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
 ) -> ir.Value:
-    return getattr(builder, name)(args[0], _as_lanes(builder, args[1]), flags=_FLAGS)
+    return getattr(builder, name)(args[0], _as_lanes(builder, args[1]), flags=FASTMATH)
 
 
 for _name in ("add", "sub", "mul"):

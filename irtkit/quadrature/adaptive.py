@@ -54,7 +54,9 @@ class Adaptive(OneFactor):
         """The points and their log weights, both [pattern, point]."""
         fine = self.grid.converged(self.centred_at)
         powers = fine.nodes[:, None] ** [1, 2]
-        moments = np.vstack([fine.posterior(self.centred_at, b) @ powers for b in fine.blocks()])
+        moments = np.vstack(
+            [own @ powers for own in map(fine.posterior_of(self.centred_at), fine.blocks())]
+        )
         mean, sd = moments[:, :1], np.sqrt(moments[:, 1:] - moments[:, :1] ** 2)
         x, weights = np.polynomial.hermite_e.hermegauss(self.n_points)
         nodes = mean + sd * x

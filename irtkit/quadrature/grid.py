@@ -117,12 +117,8 @@ class Grid(OneFactor):
         """Runs of patterns whose posteriors fit in memory together."""
         return split(len(self.patterns), _POSTERIOR_CELLS // self.n_points)
 
-    def posterior(self, phi: Floats, block: slice) -> Floats:
-        """P(point | pattern) for a run of patterns."""
-        return self.posterior_of(phi)(block)
-
     def posterior_of(self, phi: Floats) -> Callable[[slice], Floats]:
-        """`posterior`, for many runs."""
+        """From a run of patterns to P(point | pattern)."""
         return partial(self._posterior, self._tables(phi))
 
     def _posterior(self, tables: tuple[Floats, Floats], block: slice) -> Floats:

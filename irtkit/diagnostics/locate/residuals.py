@@ -112,14 +112,13 @@ class Stratum:
     def _pair_factors(self, x: Categories, posterior: Floats | None, rows: slice) -> list[Floats]:
         """Each [..., person, item]. The second is the part of the residual that moves with
         theta."""
-        x = x.swapaxes(-1, -2)
         if posterior is None:
             assert self.point is not None
-            residuals = x.swapaxes(-1, -2) - self.means[:, self.point[rows]]
+            residuals = x - self.means[:, self.point[rows]]
             if x.min(initial=0) < 0:
-                residuals *= x.swapaxes(-1, -2) >= 0
+                residuals *= x >= 0
             return [residuals.swapaxes(-1, -2)]
-        level, n = self.level, len(self.means)
+        x, level, n = x.swapaxes(-1, -2), self.level, len(self.means)
         moments = posterior @ np.vstack([self.means, self.means * level, level, level**2]).T
         means, with_level, centre, square = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)
         slopes = (with_level - means * centre) / np.sqrt(np.abs(square - centre**2) + 1e-12)

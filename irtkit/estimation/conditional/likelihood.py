@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irtkit.estimation.conditional.many_booklets import ManyBooklets, Sums, fourier_cost
+from irtkit.estimation.conditional.many_booklets import ManyBooklets, Sums, added_up, fourier_cost
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
 from irtkit.estimation.shared.quasi_newton import ascend
@@ -106,8 +106,4 @@ class ConditionalLikelihood:
             groups = self.booklets[chunk], bounds, self.scores, self.people
             return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
 
-        parts = map_chunks(terms, self._chunks or [slice(0, 0)])
-        log_gammas, expected, upper = next(parts)
-        for part in parts:
-            log_gammas, expected, upper = log_gammas + part[0], expected + part[1], upper + part[2]
-        return log_gammas, expected, upper
+        return added_up(map_chunks(terms, self._chunks or [slice(0, 0)]))

@@ -3,8 +3,9 @@
 `quadrature.given_totals` has the method. The results are those of `kernels.gamma`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -24,6 +25,10 @@ _GROUPS_PER_CHUNK = 2500
 _MOST_CELLS = 2**24
 # In the recursion's multiplications: the steps in Python.
 _FIXED_COST = 3e7
+
+
+def added_up(parts: Iterator[Sums]) -> Sums:
+    return reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), parts)
 
 
 def fourier_cost(top: Ints, n_groups: int) -> float:
@@ -64,10 +69,7 @@ class ManyBooklets:
                 eta, np.exp(log_p[..., k]), groups, likelihood[groups, k], size
             )
 
-        total, expected, upper = 0.0, np.zeros(len(thresholds)), np.zeros((size, size))
-        for part in map_chunks(of_run, split(len(runs), 1)):
-            total, expected, upper = total + part[0], expected + part[1], upper + part[2]
-        return total, expected, upper
+        return added_up(map_chunks(of_run, split(len(runs), 1)))
 
     def _at_one_theta(
         self, eta: Floats, p: Floats, groups: Ints, likelihood: Floats, size: int
