@@ -169,7 +169,7 @@ def draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generat
     if shape.inflated:
         level = rng.random(n)
         categories[:, level < shape.floor] = 0
-        categories[:, level >= 1 - shape.ceiling] = bank.top[:, None]
+        categories[:, level >= 1 - shape.ceiling] = bank.max_score[:, None]
     return categories
 
 
@@ -217,7 +217,7 @@ def _draw_given_totals(
     stream = rng.integers(2**64, size=1, dtype=np.uint64)
     categories = np.empty((len(bank.items), len(drawn)), np.int8)
     categories[:, order] = draw_responses(
-        bank.rasch_eta(), bank.top, booklets, bounds, groups.score[drawn[order]], stream
+        bank.rasch_eta(), bank.max_score, booklets, bounds, groups.score[drawn[order]], stream
     )[0]
     return categories
 

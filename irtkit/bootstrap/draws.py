@@ -60,7 +60,7 @@ def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
     """The tables of `draw_person`. A grid that integrates these items is as good as a continuum."""
     log_p, log_mass = PopulationGrid.of(bank, population, None).log_table(bank)
     cumulative = np.exp(log_p).cumsum(axis=1)
-    cumulative[np.arange(cumulative.shape[1]) >= bank.top[:, None]] = np.inf
+    cumulative[np.arange(cumulative.shape[1]) >= bank.max_score[:, None]] = np.inf
     return np.exp(log_mass).cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
 
 
@@ -86,7 +86,9 @@ def _given_totals(bank: Bank, like: Responses) -> Draw:
     booklet = groups.booklet[groups.of_row]
     starts = np.flatnonzero(np.diff(booklet, prepend=-1))
     runs = groups.booklets[booklet[starts]], np.append(starts, len(booklet))
-    return bound(draw_responses, bank.rasch_eta(), bank.top, *runs, groups.score[groups.of_row])
+    return bound(
+        draw_responses, bank.rasch_eta(), bank.max_score, *runs, groups.score[groups.of_row]
+    )
 
 
 def _side_by_side(draws: list[Draw], streams: Seeds) -> Categories:

@@ -76,7 +76,7 @@ def _all_patterns(responses: Responses) -> Responses | None:
         groups = score_groups(own)
         sizes = np.bincount(groups.booklet, groups.people)
         for answered, size in zip(groups.booklets, sizes, strict=True):
-            shape = np.where(answered, responses.top + 1, 1)
+            shape = np.where(answered, responses.max_score + 1, 1)
             if np.log(shape).sum() > np.log(_MOST_PATTERNS - len(people) + 0.5):
                 return None
             table = np.full((len(shape), shape.prod()), -1, np.int8)

@@ -28,7 +28,7 @@ def fit_for_refitting(source: Source) -> tuple[FitRecord, list[str]]:
         )
     used = (responses.category_counts(responses.freq) > 0).sum(axis=1)
     if short := [
-        item.name for item, n in zip(source.bank.items, used, strict=True) if n <= item.top
+        item.name for item, n in zip(source.bank.items, used, strict=True) if n <= item.max_score
     ]:
         raise InputError(
             f"Nobody used some categories of {listing(short)}, so the parameters cannot be "

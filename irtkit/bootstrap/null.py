@@ -72,7 +72,7 @@ class Null:
         sd = np.sqrt(np.nansum((values - self._mean) ** 2, axis=0) / n)
         self._sd = np.where(sd > TIE, sd, np.nan)
         self._z = self._standardised(self.observed[None])[0]
-        self._critical = exceeded_rarely(self._standardised(values[1:]), _LEVEL)
+        self._critical = critical_value(self._standardised(values[1:]), _LEVEL)
         self._tails = TailScale(self._by_column(values))
         self._scores = self._with_leading(self._tails.of_first[:1])[0]
         # The least extreme first, with those that have no value before them.
@@ -146,9 +146,7 @@ class Null:
     def critical_ranges(self) -> pd.DataFrame:
         """By two-sided statistic: the range that holds all its values in 95% of data sets."""
         _, lowest, highest = self._by_replicate()
-        ends = np.array(
-            [-exceeded_rarely(-lowest, _LEVEL / 2), exceeded_rarely(highest, _LEVEL / 2)]
-        )
+        ends = np.array([-critical_value(-lowest, _LEVEL / 2), critical_value(highest, _LEVEL / 2)])
         names, two_sided = list(self._statistics.names), self._statistics.two_sided
         rows = [back(ends[:, names.index(name)]) for name, back in two_sided.items()]
         return pd.DataFrame(rows, pd.Index(two_sided, name="statistic"), ["lower", "upper"])
@@ -168,7 +166,7 @@ def history_of(statistics: Floats) -> pd.DataFrame:
     return pd.DataFrame({"statistic": statistics, "converged": ~np.isnan(statistics)}, index)
 
 
-def exceeded_rarely(values: Floats, level: float) -> Floats:
+def critical_value(values: Floats, level: float) -> Floats:
     """Along the first axis: the value beyond which p ≤ level; NaN with too few replicates."""
     rank = np.floor(level * ((~np.isnan(values)).sum(axis=0) + 1) + 1e-9).astype(np.int64)
     falling = -np.sort(-values, axis=0)

@@ -1,7 +1,8 @@
 """Simulating, refitting and testing again. Several tests can share the same replicates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,9 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import ConvergenceWarning, InputError, counted, warn, whole_number
 from irtkit.support.parallel import Seed, settle_seed
 from irtkit.support.replicates import Executor, Work, check_executor, run_replicates
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 300_000, 10
 _STACKS, _IN_A_STACK = 8, (50, 125)
@@ -46,15 +50,38 @@ class Bootstrap:
         check_executor(executor)
         return cls(whole_number("bootstrap", n, 0), settle_seed(seed), refit, executor, progress)
 
-    def further(self, p_values: ArrayLike) -> "Bootstrap | None":
-        """The longer run, unless each p is plain: the smallest possible, or far above the level.
+    def until_settled(
+        self, run: Callable[["Bootstrap"], R], p_values_of: Callable[[R], ArrayLike]
+    ) -> R:
+        """Run one test, and run it again with `most` replicates if a p-value is near alpha."""
+        [result] = self.until_each_is_settled([run], lambda _, plan: [run(plan)], p_values_of)
+        return result
 
+    def until_each_is_settled(
+        self,
+        tests: Sequence[T],
+        run: Callable[[Sequence[T], "Bootstrap"], Sequence[R]],
+        p_values_of: Callable[[R], ArrayLike],
+    ) -> list[R]:
+        """Run tests that share their replicates, and then the unsettled ones with `most`."""
+        results = list(run(tests, self))
+        unsettled = [k for k, result in enumerate(results) if self._is_open(p_values_of(result))]
+        if unsettled:
+            longer_results = run([tests[k] for k in unsettled], replace(self, n=self.most))
+            for k, result in zip(unsettled, longer_results, strict=True):
+                results[k] = result
+        return results
+
+    def _is_open(self, p_values: ArrayLike) -> bool:
+        """Whether more replicates are allowed and could change the verdict.
+
+        A p-value is settled if it is far above alpha, or the smallest that `n` replicates allow.
         Stopping at a large p can only lower the rate of rejections. A p that is the smallest of 200
         would have ended above 5% in fewer than 4 of 100,000 longer runs.
         """
         p = np.asarray(p_values, float)
-        unsettled = self.most > self.n and ((p > 1.5 / (self.n + 1)) & (p < _PLAINLY_LARGE)).any()
-        return replace(self, n=self.most) if unsettled else None
+        near_alpha = (p > 1.5 / (self.n + 1)) & (p < _PLAINLY_LARGE)
+        return self.most > self.n and bool(near_alpha.any())
 
     @property
     def _stack(self) -> int:

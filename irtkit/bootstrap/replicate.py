@@ -71,8 +71,8 @@ class Replicator:
         like = one_row_each(whole)
         own = Source(fit, fit.model, like, None, source.item_notes, regrouped=source.regrouped)
         design = Design.of(own) if items is None else None
-        together = estimator.warmed_up_for_stacks(like) if design else None
-        refits = estimator.warmed_up(like), items, design if together else None, together
+        together = estimator.warm_start_for_stacks(like) if design else None
+        refits = estimator.warm_start(like), items, design if together else None, together
         return cls(own, drawing(model, like), *refits), notes
 
     def tested(self, responses: Responses, x: Floats) -> Source:

@@ -107,7 +107,7 @@ class Stack:
     def eta(self) -> Floats:
         """The category weights [set, item, category] of Rasch items."""
         layout = self.design.bank.layout
-        eta = np.full((len(self), len(layout.top), layout.top.max() + 1), -np.inf)
+        eta = np.full((len(self), len(layout.max_score), layout.max_score.max() + 1), -np.inf)
         eta[:, layout.item_of, layout.place_in_item] = self.vectors
         eta[:, :, 0] = 0  # where the slopes went
         return eta

@@ -41,9 +41,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
     """That of the whole line, and that of each command."""
-    top = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
-    top.add_argument("--version", action="version", version=f"irtkit {__version__}")
-    commands = top.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    max_score = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
+    max_score.add_argument("--version", action="version", version=f"irtkit {__version__}")
+    commands = max_score.add_subparsers(required=True, metavar="COMMAND", dest="command")
 
     def command(name: str, short: str, usage: str, description: str) -> argparse.ArgumentParser:
         return commands.add_parser(
@@ -138,7 +138,7 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "--out", type=as_path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
     )
     plot.add_argument("--items", help="the items to draw (default: all)")
-    return top, commands.choices
+    return max_score, commands.choices
 
 
 def _add_analysis(analyze: argparse.ArgumentParser) -> None:

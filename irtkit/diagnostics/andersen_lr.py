@@ -25,7 +25,7 @@ from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.conditional.stacked import StackedLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
-from irtkit.estimation.rasch.estimator import RaschEstimator, supremum
+from irtkit.estimation.rasch.estimator import RaschEstimator, max_loglik
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
 from irtkit.responses.encoded import Responses
@@ -185,7 +185,7 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
     start, total = source.bank.rasch_eta()[design.above_zero], 0.0
     for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
         likelihood = ConditionalLikelihood.of(part, design)
-        found = supremum(likelihood, start, covariance)
+        found = max_loglik(likelihood, start, covariance)
         total += 2 * (found[1] - likelihood.slope(start)[0]) if found else np.nan
     return np.array([[total]])
 
@@ -211,7 +211,7 @@ def _loglinear_parts(
     x, fits, covariances = estimator.coefficients, [], []
     for own in map(estimator.on, parts):
         covariances.append(own.warm_covariance(x))
-        if (found := own.supremum(x, covariances[-1])) is None:
+        if (found := own.max_loglik(x, covariances[-1])) is None:
             raise EstimationError(
                 "The fit of a group did not converge. Merge small groups, or rare categories with "
                 "recode=."
@@ -225,7 +225,7 @@ def _loglinear_statistic(
 ) -> Floats:
     x, total = estimator.coefficients if source.estimates is None else source.estimates, 0.0
     for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        found = (likelihood := estimator.on(part)).supremum(x, covariance)
+        found = (likelihood := estimator.on(part)).max_loglik(x, covariance)
         total += 2 * (found[1] - likelihood.slope(x)[0]) if found else np.nan
     return np.array([[total]])
 
@@ -310,9 +310,8 @@ def _call(context: Context, **options: Any) -> AndersenLR:
     fit = context.source.fit
     data, reading = (Fit(fit), {}) if fit else context.source.responses.as_data()
     run = partial(andersen_lr, data, **reading, **context.running, **options)
-    result = run(bootstrap=context.plan.n)
-    return (
-        run(bootstrap=longer.n) if (longer := context.plan.further(result.p_bootstrap)) else result
+    return context.plan.until_settled(
+        lambda plan: run(bootstrap=plan.n), lambda result: result.p_bootstrap
     )
 
 

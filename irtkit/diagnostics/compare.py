@@ -229,7 +229,7 @@ def _structure_nests(small: FitRecord, large: FitRecord) -> bool:
 def _nests(small: Item, large: Item) -> bool:
     if small.link != large.link or len(small.asymptotes) > len(large.asymptotes):
         return False
-    return small.top == 1 or large.model in _GENERALISATIONS[small.model]
+    return small.max_score == 1 or large.model in _GENERALISATIONS[small.model]
 
 
 def _columns(item: Item) -> list[Hashable]:

@@ -131,8 +131,8 @@ def conditional_fit(
             f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "
             "with fit_cml, or use sum_score_fit."
         )
-    top = resolved.bank.top
-    SCORE_CELLS.check(len(top) * (top.max() + 1) ** 2 * (top.sum() + 1))
+    max_score = resolved.bank.max_score
+    SCORE_CELLS.check(len(max_score) * (max_score.max() + 1) ** 2 * (max_score.sum() + 1))
     values, shown_items = _values(resolved), Members.of(resolved) or resolved
     if not values["n"].any():
         raise InputError(
@@ -211,7 +211,7 @@ def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
         squares / scale,
         n * (fourth / scale**2 - 1),
     ]
-    level = np.eye(members.responses.top.sum() + 1)[totals]
+    level = np.eye(members.responses.max_score.sum() + 1)[totals]
     return (
         (np.array(terms) * varies).sum(axis=2).T,
         (counts @ level).transpose(0, 2, 1),

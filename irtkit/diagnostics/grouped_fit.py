@@ -136,7 +136,7 @@ def grouped_fit(
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")
     observed, expected = _counts(resolved, theta, groups)
     n, n_groups = observed.sum(axis=(1, 2)), (observed.sum(axis=2) > 0).sum(axis=1)
-    df = n_groups * resolved.bank.top - estimated_parameters(resolved, estimated)
+    df = n_groups * resolved.bank.max_score - estimated_parameters(resolved, estimated)
     statistics = pearson_and_ratio(observed.reshape(len(n), -1), expected.reshape(len(n), -1))
     table = pd.DataFrame(
         {"n": n.astype(np.int64), "n_groups": n_groups}
@@ -174,31 +174,33 @@ def grouped_fit(
 
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
-    return _scaled(_counts(source, score_rows(source, method).theta, n_groups), source.bank.top)
+    return _scaled(
+        _counts(source, score_rows(source, method).theta, n_groups), source.bank.max_score
+    )
 
 
 def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
     position, p, of_row = curves_at_scores(stack, method)
-    position, top = position.take(of_row, 1).round(_TIED), stack.design.bank.top
+    position, max_score = position.take(of_row, 1).round(_TIED), stack.design.bank.max_score
     people = stack.people * np.isfinite(position)
     tables = count_by_rank(
         stack.categories, people, position, position.argsort(axis=1), p, of_row, n_groups
     )
-    both = _scaled(tables.reshape(2, -1, *tables.shape[3:]), np.tile(top, len(stack)))
+    both = _scaled(tables.reshape(2, -1, *tables.shape[3:]), np.tile(max_score, len(stack)))
     return both.reshape(2, len(stack), -1).swapaxes(0, 1)
 
 
-def _scaled(tables: Floats, top: Ints) -> Floats:
+def _scaled(tables: Floats, max_score: Ints) -> Floats:
     observed, expected = tables
     rows, filled = (len(observed), -1), observed.any(axis=2).sum(axis=1)
     statistics = np.array(pearson_and_ratio(observed.reshape(rows), expected.reshape(rows)))
-    return chi_square_scale(statistics, filled * top.astype(float))
+    return chi_square_scale(statistics, filled * max_score.astype(float))
 
 
 def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
     """Observed and expected people by [item, group, category]."""
-    top = source.bank.top
-    tables = np.zeros((2, len(top), top.max() + 1, n_groups))
+    max_score = source.bank.max_score
+    tables = np.zeros((2, len(max_score), max_score.max() + 1, n_groups))
     for items, counts, p in counts_at_scores(source, theta.round(_TIED)):
         people, (n, width, _) = counts.sum(axis=1, keepdims=True), counts.shape
         cell = groups_of_ranks(people, n_groups) + n_groups * np.arange(n * width).reshape(n, -1, 1)

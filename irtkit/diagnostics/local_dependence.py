@@ -263,7 +263,7 @@ def _chi_squares(
 ) -> tuple[Floats, Ints, Floats]:
     """The merged cells [pair, observed or expected, cell], their rows and columns, X² and G²."""
     merged = np.stack([observed, expected], 1)
-    sizes = 1 + bank.top[np.column_stack(np.triu_indices(len(bank.items), 1))]
+    sizes = 1 + bank.max_score[np.column_stack(np.triu_indices(len(bank.items), 1))]
     sizes = np.tile(sizes, (len(merged) // len(sizes), 1))  # for the data sets of a stack
     collapse_tables(merged, sizes, minimum)
     cells = merged.reshape(len(sizes), 2, -1)
@@ -316,7 +316,7 @@ def _pair_tables(source: Source, grid: GridSpec | None, first: Ints, second: Int
     if source.model.groups[0].population is None:
         observed = count_pairs(source.responses, source.responses.freq, first, second)
         return np.array([observed, pair_counts(source.bank, source.responses)[first, second]])
-    n_items, width = len(source.items.items), int(source.items.top.max()) + 1
+    n_items, width = len(source.items.items), int(source.items.max_score.max()) + 1
     tables = np.zeros((2, len(first), width, width))
     for _, _, own in source.by_group():
         shares = np.zeros((n_items * width,) * 2)
@@ -345,8 +345,10 @@ def _with_all_pairs(table: pd.DataFrame, notes: Mapping[Hashable, str]) -> pd.Da
 def _frequencies(
     bank: Bank, first: Ints, second: Ints, observed: Floats, expected: Floats
 ) -> pd.DataFrame:
-    category, top = np.arange(observed.shape[1]), bank.top[:, None, None]
-    where = pair, a, b = np.nonzero((category[:, None] <= top[first]) & (category <= top[second]))
+    category, max_score = np.arange(observed.shape[1]), bank.max_score[:, None, None]
+    where = pair, a, b = np.nonzero(
+        (category[:, None] <= max_score[first]) & (category <= max_score[second])
+    )
     names = item_index(bank.names)
     columns = {"item1": names[first[pair]], "item2": names[second[pair]]}
     columns |= {"code1": bank.codes_of(first[pair], a), "code2": bank.codes_of(second[pair], b)}

@@ -33,7 +33,7 @@ from irtkit.fits.record import FitRecord
 from irtkit.kernels.given_score import cumulative_steps, score_steps
 from irtkit.kernels.jit import bound
 from irtkit.kernels.martin_lof import draw_tables
-from irtkit.kernels.refit import suprema
+from irtkit.kernels.refit import max_logliks
 from irtkit.responses.columns import as_frame, complete_cases_note, read_columns
 from irtkit.responses.derive import class_labels
 from irtkit.responses.encoded import Responses, encode
@@ -165,9 +165,9 @@ def martin_lof(
         refuse_incomparable(named := read_subscales(scales, sample.responses.names))
         return _with_split_items(with_groups(sample, keywords), named, plan)
     responses, named = _complete_cases(sample, scales, keywords)
-    THRESHOLDS.check(responses.top.sum())
+    THRESHOLDS.check(responses.max_score.sum())
     bounds = np.cumsum([0, *map(len, named.values())])
-    whole = estimate_cml(responses, RaschDesign.untied(responses.top), engine)
+    whole = estimate_cml(responses, RaschDesign.untied(responses.max_score), engine)
     responses = whole.responses  # without the categories that only extreme scorers used
     parts = [responses.take(range(bounds[g], bounds[g + 1])) for g in range(len(named))]
     eta = whole.model.bank.rasch_eta()
@@ -176,7 +176,7 @@ def martin_lof(
     fits = list(map_chunks(lambda g: _fit_scale(parts[g.start], starts[g.start], engine), each))
     fits.append((whole.loglik, whole.facts["Engine"]))
     rows = [
-        (len(part.names), int(part.top.sum()), *fit)
+        (len(part.names), int(part.max_score.sum()), *fit)
         for part, fit in zip([*parts, responses], fits, strict=True)
     ]
     subscores = np.array([part.categories.sum(axis=0) for part in parts])
@@ -186,7 +186,7 @@ def martin_lof(
         + sum(loglik for loglik, _ in fits[:-1])
         - whole.loglik
     )
-    maxima = [int(part.top.sum()) for part in parts]
+    maxima = [int(part.max_score.sum()) for part in parts]
     df = math.prod(r + 1 for r in maxima) - (sum(maxima) + 1) - (len(parts) - 1)
 
     replicates = (
@@ -253,7 +253,7 @@ def _with_split_items(responses: Responses, named: Subscales, plan: Bootstrap) -
     rows = [
         (
             len({base[k] for k in items}),
-            int((booklets[:, items] @ own.top[items]).max()),
+            int((booklets[:, items] @ own.max_score[items]).max()),
             fit.loglik,
             "newton",
         )
@@ -300,39 +300,39 @@ def _result(
 
 @dataclass(frozen=True, eq=False)
 class _Start:
-    """Where `suprema` begins: the intercepts under one dimension, and their covariance."""
+    """Where `max_logliks` begins: the intercepts under one dimension, and their covariance."""
 
     intercepts: Floats
     covariance: Floats
 
     @classmethod
     def of(cls, responses: Responses, eta: Floats) -> "_Start":
-        design = RaschDesign.untied(responses.top)
-        intercepts = eta[:, : design.top.max() + 1][design.above_zero]
+        design = RaschDesign.untied(responses.max_score)
+        intercepts = eta[:, : design.max_score.max() + 1][design.above_zero]
         information = ConditionalLikelihood.of(responses, design).terms(intercepts).information
         # The likelihood is flat along a shift of all thresholds, and may be elsewhere too.
         shift = np.outer(design.category, design.category)
         return cls(intercepts, np.linalg.inv(information + shift + 0.01 * np.eye(len(shift))))
 
-    def logliks(self, top: Ints, counts: Floats, people: Floats) -> Floats:
+    def logliks(self, max_score: Ints, counts: Floats, people: Floats) -> Floats:
         """From people by [data set, item, category] and by [data set, score]."""
-        scores, counts = np.arange(top.sum() + 1), np.ascontiguousarray(counts)
-        groups = np.ones((1, len(top)), bool), np.array([0, len(scores)]), scores
+        scores, counts = np.arange(max_score.sum() + 1), np.ascontiguousarray(counts)
+        groups = np.ones((1, len(max_score)), bool), np.array([0, len(scores)]), scores
         x, people = (
             np.tile(self.intercepts, (len(counts), 1)),
             people[:, : len(scores)].astype(float, "C"),
         )
-        return suprema(x, self.covariance, top, counts, counts == 0, *groups, people)
+        return max_logliks(x, self.covariance, max_score, counts, counts == 0, *groups, people)
 
 
 def _fit_scale(responses: Responses, start: _Start, engine: str) -> tuple[float, str]:
     """A subscale's conditional log-likelihood, and the way it was found."""
     try:
-        fit = estimate_cml(responses, RaschDesign.untied(responses.top), engine, trim=False)
+        fit = estimate_cml(responses, RaschDesign.untied(responses.max_score), engine, trim=False)
     except EstimationError:
-        top, counts = responses.top, responses.category_counts(responses.freq)
-        people = np.bincount(responses.categories.sum(axis=0), responses.freq, top.sum() + 1)
-        [loglik] = start.logliks(top, counts[None], people[None] * 1.0).tolist()
+        max_score, counts = responses.max_score, responses.category_counts(responses.freq)
+        people = np.bincount(responses.categories.sum(axis=0), responses.freq, max_score.sum() + 1)
+        [loglik] = start.logliks(max_score, counts[None], people[None] * 1.0).tolist()
         if np.isnan(loglik):
             raise
         return loglik, "supremum"
@@ -345,21 +345,21 @@ def _replicator(
     """The function from seeds to the statistics of data simulated under `whole`."""
     responses, eta = whole.responses, whole.model.bank.rasch_eta()
     DRAWS.check(responses.n * len(eta))
-    top, scores = responses.top, responses.categories.sum(axis=0, dtype=np.int64)
+    max_score, scores = responses.max_score, responses.categories.sum(axis=0, dtype=np.int64)
     draw = bound(
         draw_tables,
         # Sorted, so that neither the order of the rows nor `freq` changes the draws.
         observed_scores=np.sort(scores.repeat(responses.freq.astype(np.int64))),
         resample=resample,
-        cumulative=cumulative_steps(score_steps(eta, top, np.arange(len(top)))[0]),
+        cumulative=cumulative_steps(score_steps(eta, max_score, np.arange(len(max_score)))[0]),
         item_bounds=item_bounds,
     )
-    return partial(_statistics, draw, top, item_bounds, starts, _Start.of(responses, eta))
+    return partial(_statistics, draw, max_score, item_bounds, starts, _Start.of(responses, eta))
 
 
 def _statistics(
     draw: Callable[[Seeds], tuple[Floats, Floats, Floats]],
-    top: Ints,
+    max_score: Ints,
     item_bounds: Ints,
     starts: Sequence[_Start],
     whole: _Start,
@@ -369,8 +369,8 @@ def _statistics(
     counts, people, half = draw(seeds)
     for g, start in enumerate(starts):
         own = slice(*item_bounds[g : g + 2])
-        half += start.logliks(top[own], counts[:, own], people[:, g])
-    return 2 * (half - whole.logliks(top, counts, people[:, -1]))
+        half += start.logliks(max_score[own], counts[:, own], people[:, g])
+    return 2 * (half - whole.logliks(max_score, counts, people[:, -1]))
 
 
 def _call(context: Context, **options: Any) -> MartinLof:

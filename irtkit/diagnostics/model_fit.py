@@ -120,7 +120,7 @@ def model_fit(
             "pass fit_mml(data, fixed=model)."
         )
     source = Source.whole(unwrap(fit))
-    if (size := Margins(source.items.top).size) > MOST_MARGINS:
+    if (size := Margins(source.items.max_score).size) > MOST_MARGINS:
         raise InputError(
             f"model_fit takes at most {MOST_MARGINS:,} margins, which is about 120 items, and "
             f"this test has {size:,}. Test parts of it, or use local_dependence."
@@ -164,7 +164,7 @@ def model_fit(
         statistic=statistic,
         df=df,
         p_value=float(chi_square_p(statistic, df)),
-        name="M2" if source.items.top.max() == 1 else "C2",
+        name="M2" if source.items.max_score.max() == 1 else "C2",
         rmsea=math.sqrt(max(statistic - df, 0) / scale),
         rmsea_lower=math.sqrt(lower / scale),
         rmsea_upper=math.sqrt(upper / scale),
@@ -213,6 +213,8 @@ DIAGNOSTIC = Diagnostic(
     applies=lambda context: context.source.fit is not None,
     finding=_finding,
     call=_call,
-    shares_replicates=lambda c: Margins(c.source.items.top).size <= _MOST_MARGINS_TO_BOOTSTRAP,
+    shares_replicates=lambda c: (
+        Margins(c.source.items.max_score).size <= _MOST_MARGINS_TO_BOOTSTRAP
+    ),
     described=lambda test: f"the whole model with {test.name} ({_SOURCES[test.name]})",
 )

@@ -108,7 +108,7 @@ def _statistics(bank: Bank, categories: Categories, theta: Floats) -> Floats:
             np.where(spread > 1e-9, spread, np.nan)
         )
 
-    size = _CELLS_PER_CHUNK // (len(categories) * (int(bank.top.max()) + 1))
+    size = _CELLS_PER_CHUNK // (len(categories) * (int(bank.max_score.max()) + 1))
     return np.hstack(list(map_chunks(work, split(len(theta), size))))
 
 

@@ -221,12 +221,12 @@ def _distributions(
             (np.array(seen)[answered], found.rows[a:b])
             for answered, (a, b) in zip(found.sets, pairwise(found.bounds), strict=True)
         ]
-        size = int(own.items.top.sum()) + 1
+        size = int(own.items.max_score.sum()) + 1
         observed, squares = np.zeros(size), np.zeros((size, size))
         by_item, by_point = np.zeros((size, bank.layout.size)), np.zeros((size, len(mass)))
         for items, rows in sets:
             joint, people = (
-                score_distribution(p[items], bank.top[items], mass),
+                score_distribution(p[items], bank.max_score[items], mass),
                 own.responses.freq[rows],
             )
             level = (np.linspace(0, size - 1, len(joint)) + found.half).astype(np.int64)
@@ -254,7 +254,7 @@ def _rates(bank: Bank, items: Ints, p: Floats, mass: Floats, rises: Floats) -> F
     """dP(sum of these items) / d(their part of φ), as [score, parameter]."""
     _, most, width, n_points = rises.shape
     rest = rest_score_table(
-        p[items], bank.top[items], mass, rises[items].reshape(len(items), -1, n_points)
+        p[items], bank.max_score[items], mass, rises[items].reshape(len(items), -1, n_points)
     )
     rates = shifted(rest.reshape(len(items) * most, width, -1), 1).sum(axis=1)
     return rates[(np.arange(most) < np.diff(bank.layout.bounds)[items, None]).ravel()].T
@@ -330,7 +330,7 @@ DIAGNOSTIC = Diagnostic(
     title="Fit of the population",
     subject="model",
     statistics=[Statistic("Sum-score X²")],
-    applies=lambda context: bool(context.source.fit and context.source.fit.checker),
+    applies=lambda context: bool(context.source.fit and context.source.fit.population_check),
     finding=_finding,
     plots=lambda result, view: [Plot("Observed and expected sum scores", "population")],
     call=lambda context: population_fit(cast(Fit, (context.as_given or context.source).face)),

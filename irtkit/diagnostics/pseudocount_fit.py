@@ -170,7 +170,11 @@ def pseudocount_fit(
     null = _replicate(resolved, sums, replications, plan)
 
     n_cells = used.sum(axis=(1, 2))
-    columns = {"n": n, "n_cells": n_cells, "n_cut": (bank.top + 1) * sums.inside.sum() - n_cells}
+    columns = {
+        "n": n,
+        "n_cells": n_cells,
+        "n_cut": (bank.max_score + 1) * sums.inside.sum() - n_cells,
+    }
     for k, name in enumerate(("X2", "G2")):
         columns |= _rescaled(name, raw[k], null[:, k], estimated_parameters(resolved, estimated))
     columns["rmsea"] = rmsea(columns["X2"], columns["df_X2"], n)

@@ -1,7 +1,6 @@
 """The tests of fit. The report, the command and the package's studies know them only from here."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -51,17 +50,11 @@ def run_tests(
     for names in together.values():
         plain = [results[name] for name in names]
         try:
-            done = dict(zip(names, with_shared_bootstrap(plain, context.plan), strict=True))
+            done = context.plan.until_each_is_settled(plain, with_shared_bootstrap, verdict_p)
         except InputError as error:
-            done = {
-                name: with_notes(own, [*unwrap(own).notes, f"No bootstrap. {error}"])
-                for name, own in zip(names, plain, strict=True)
-            }
-        if unsettled := [
-            name for name, own in done.items() if context.plan.further(verdict_p(own))
-        ]:
-            longer = replace(context.plan, n=context.plan.most)
-            again = with_shared_bootstrap([results[name] for name in unsettled], longer)
-            done |= zip(unsettled, again, strict=True)
-        results |= done
+            done = [
+                with_notes(result, [*unwrap(result).notes, f"No bootstrap. {error}"])
+                for result in plain
+            ]
+        results.update(zip(names, done, strict=True))
     return results, refused

@@ -305,8 +305,8 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
     if source.items.has_dependence:  # whose table has the members, and not their sums
         whole = source.fit.model.bank
         errors = (
-            np.sqrt(source.fit.covariance.matrix.diagonal()[np.cumsum(whole.top + 1) - 1])
-            / whole.top
+            np.sqrt(source.fit.covariance.matrix.diagonal()[np.cumsum(whole.max_score + 1) - 1])
+            / whole.max_score
         )
         return errors[[*map(whole.names.index, source.bank.names)]]
     table = parameter_table(source.fit, "location")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.null import Null, bootstrap_p, exceeded_rarely, history_of
+from irtkit.bootstrap.null import Null, bootstrap_p, critical_value, history_of
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
@@ -183,7 +183,7 @@ def residual_pca(
 
 def _from_null(smith: dict[str, float], null: Null) -> dict[str, Any]:
     replicates, (eigenvalue, share) = null.highest(), null.observed[:, 0]
-    critical = exceeded_rarely(replicates, LEVEL)
+    critical = critical_value(replicates, LEVEL)
     tested = {
         "critical_share": critical[1],
         "p_bootstrap": float(bootstrap_p(share, replicates[:, 1])),
@@ -221,10 +221,10 @@ def _of_stack(stack: Stack) -> Floats:
 
 def _correlations(source: Source) -> Floats:
     bank, responses, theta = source.bank, source.responses, score_rows(source, "ml").theta
-    rows, category = np.flatnonzero(np.isfinite(theta)), np.arange(bank.top.max() + 1.0)
+    rows, category = np.flatnonzero(np.isfinite(theta)), np.arange(bank.max_score.max() + 1.0)
 
     def runs() -> Iterator[tuple[Floats, Flags, Floats]]:
-        for chunk in split(len(rows), _CELLS_PER_CHUNK // (len(bank.top) * len(category))):
+        for chunk in split(len(rows), _CELLS_PER_CHUNK // (len(bank.max_score) * len(category))):
             points, point = np.unique(theta[own := rows[chunk]], return_inverse=True)
             p, x = np.exp(bank.log_probabilities(points)), responses.categories[:, own].T
             mean = category @ p
@@ -232,7 +232,7 @@ def _correlations(source: Source) -> Floats:
             sd = np.sqrt(variance.clip(1e-12))
             yield (x - mean.T[point]) / sd.T[point], x >= 0, responses.freq[own, None]
 
-    return pairwise_correlations(runs(), len(bank.top))
+    return pairwise_correlations(runs(), len(bank.max_score))
 
 
 def _components(correlations: Floats) -> tuple[Floats, Floats]:

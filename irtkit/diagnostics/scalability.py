@@ -110,7 +110,7 @@ def scalability(
 def scalability_of(everyone: Responses) -> Scalability:
     responses = everyone.complete_cases("scalability", "Pass items= that were answered together.")
     x, people, n = responses.categories.astype(float), responses.freq, responses.freq.sum()
-    sums, influences = _covariances(x, people / max(n, 1), responses.top)
+    sums, influences = _covariances(x, people / max(n, 1), responses.max_score)
     if not (varies := sums[1] > 1e-12).any():
         raise InputError("scalability needs at least two items whose responses vary.")
     sums = np.column_stack([np.where(varies, sums, np.nan), sums.sum(axis=1)])
@@ -137,12 +137,14 @@ def scalability_of(everyone: Responses) -> Scalability:
     return Scalability(float(h[-1]), float(se[-1]), table, int(n), notes)
 
 
-def _covariances(x: Floats, shares: Floats, top: Ints) -> tuple[Floats, tuple[Floats, Floats]]:
+def _covariances(
+    x: Floats, shares: Floats, max_score: Ints
+) -> tuple[Floats, tuple[Floats, Floats]]:
     """By item: its covariance with the rest, and the largest that the margins allow; and how each
     row moves the two, as [item, row]."""
     centred = x - (x @ shares)[:, None]
     products = centred * (centred.sum(axis=0) - centred)
-    item, step = np.nonzero(np.arange(top.max()) < top[:, None])
+    item, step = np.nonzero(np.arange(max_score.max()) < max_score[:, None])
     p = np.array([(x[i] > k) @ shares for i, k in zip(item, step, strict=True)])
     others, owner = item[:, None] != item, np.eye(len(x))[item]
     largest = owner.T @ (others * (np.minimum.outer(p, p) - np.outer(p, p))).sum(axis=1)
@@ -151,7 +153,7 @@ def _covariances(x: Floats, shares: Floats, top: Ints) -> tuple[Floats, tuple[Fl
     rates += owner * rates.sum(axis=1, keepdims=True)
     moves = np.zeros(x.shape)
     for i, own in enumerate(x):
-        passed = np.arange(top[i] + 1)[:, None] > np.arange(top[i])
+        passed = np.arange(max_score[i] + 1)[:, None] > np.arange(max_score[i])
         moves += ((passed - p[item == i]) @ rates[item == i]).T[:, own.astype(np.int64)]
     covariance = products @ shares
     return np.array([covariance, largest]), (products - covariance[:, None], moves)

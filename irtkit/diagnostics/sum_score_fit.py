@@ -174,7 +174,7 @@ def sum_score_fit(
     if members:
         df = mean - estimated * _member_parameters(members)
     else:
-        df = mean - _taken_up(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
+        df = mean - _df_correction(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
     df = np.round(df, 10)
     on_population = scale == "subtotal" or not resolved.items.is_rasch
     columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
@@ -245,7 +245,7 @@ def _over_groups(
     return sums, frequencies, notes
 
 
-def _taken_up(source: Source, parameters: Ints, tested: Floats) -> Floats:
+def _df_correction(source: Source, parameters: Ints, tested: Floats) -> Floats:
     """The df that each item's parameters cost: each the share of its data that is `tested`."""
     if source.responses.categories.min() >= 0:
         return parameters.astype(float)
@@ -290,8 +290,10 @@ def _statistics(
 
 
 def _of_stack(scale: str, minimum: float, grid: GridSpec | None, stack: Stack) -> Floats:
-    top, found = stack.design.bank.top, []
-    for own in stack.parts(_CELLS_PER_STACK // (len(top) * (top.max() + 1) * top.sum())):
+    max_score, found = stack.design.bank.max_score, []
+    for own in stack.parts(
+        _CELLS_PER_STACK // (len(max_score) * (max_score.max() + 1) * max_score.sum())
+    ):
         expected = (tables := tables_in(own, scale, grid)).tested_expected
         cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum)
         sums = _sums(tables, cells.reshape(expected.shape), minimum)

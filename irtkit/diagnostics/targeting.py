@@ -99,7 +99,7 @@ def _row(source: Source, wanted: float) -> dict[str, object]:
     theta = likelihood_grid(bank).theta
     low, high, note = _range(theta, reliability(theta) - wanted)
     falls = bank.layout.step_slopes(bank.vector).sum(axis=1) < 0
-    ends = np.where(falls, bank.top, 0), np.where(falls, 0, bank.top)
+    ends = np.where(falls, bank.max_score, 0), np.where(falls, 0, bank.max_score)
     floor, ceiling = (
         people @ ((x == end[:, None]) | (x < 0)).all(axis=0) / people.sum() for end in ends
     )

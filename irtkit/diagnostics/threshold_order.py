@@ -54,7 +54,7 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
     for group in model.groups:
         rows = []
         for item, size in zip(group.bank.items, np.diff(group.bank.layout.bounds), strict=True):
-            own = first + len(item.slopes) + np.arange(item.top)
+            own = first + len(item.slopes) + np.arange(item.max_score)
             usable = known and not any(k in known.unknown for k in own)
             covariance = known.matrix[np.ix_(own, own)] if known and usable else None
             row, others = _row(item, covariance, item.name in group.placeholders)
@@ -79,7 +79,7 @@ def _row(
 
     reasons = {
         "not answered in this group": unseen,
-        "only one threshold": item.top == 1,
+        "only one threshold": item.max_score == 1,
         "graded thresholds are always in order": item.model == "grm",
         "nominal categories have no order": item.model == "nominal",
         "a sum of items, whose thresholds need no order": len(parts_of({item.name: item.coding}))
@@ -88,7 +88,7 @@ def _row(
     if reason := next((reason for reason, holds in reasons.items() if holds), ""):
         return (False, None, np.nan, np.nan, np.nan, reason), []
     # slope × (threshold_(k+1) − threshold_k) = 2 η_k − η_(k−1) − η_(k+1), with η_0 = 0
-    contrasts = -np.diff(np.eye(item.top + 1), 2, axis=0)[:, 1:]
+    contrasts = -np.diff(np.eye(item.max_score + 1), 2, axis=0)[:, 1:]
     gaps = contrasts @ item.intercepts
     k = int(gaps.argmin())
     variance = 0 * gaps if covariance is None else (contrasts @ covariance * contrasts).sum(axis=1)
@@ -119,7 +119,9 @@ def _page(table: pd.DataFrame, view: View) -> Page:
 
 
 def _applies(context: Context) -> bool:
-    return any(i.top > 1 and i.model not in ("grm", "nominal") for i in context.source.items.items)
+    return any(
+        i.max_score > 1 and i.model not in ("grm", "nominal") for i in context.source.items.items
+    )
 
 
 DIAGNOSTIC = Diagnostic(

@@ -33,10 +33,10 @@ class Covariance:
     cell_root: Floats | None = None
 
     @classmethod
-    def of_intercepts(cls, matrix: Floats, top: Sequence[int]) -> "Covariance":
+    def of_intercepts(cls, matrix: Floats, max_score: Sequence[int]) -> "Covariance":
         """For Rasch items, whose slopes are fixed."""
-        rows = np.arange(len(matrix)) + np.repeat(np.arange(1, len(top) + 1), top)
-        full = np.zeros((len(matrix) + len(top) + 2,) * 2)
+        rows = np.arange(len(matrix)) + np.repeat(np.arange(1, len(max_score) + 1), max_score)
+        full = np.zeros((len(matrix) + len(max_score) + 2,) * 2)
         full[np.ix_(rows, rows)] = matrix
         return cls(full)
 
@@ -56,19 +56,21 @@ def _family_in_form(
 ) -> tuple[list[str], Floats, Floats]:
     """For items alike, from stored[item, parameter]: the names after the slopes, all the values,
     and their derivatives by the stored parameters."""
-    steps, first, last = range(1, family.top + 1), n_slopes, n_slopes + family.top
+    steps, first, last = range(1, family.max_score + 1), n_slopes, n_slopes + family.max_score
     identity = np.tile(np.eye(stored.shape[1]), (len(stored), 1, 1))
     names = [f"intercept{k}" for k in steps]
     values, rates = stored[:, first:last], identity[:, first:last]
     if form != "intercept":
-        by_slope = family.steps @ family.slope_map[: family.top] @ identity[0, :first]
+        by_slope = family.steps @ family.slope_map[: family.max_score] @ identity[0, :first]
         rise = np.where(stored @ by_slope.T == 0, np.nan, stored @ by_slope.T)
         names, values = [f"threshold{k}" for k in steps], values @ -family.steps.T / rise
         rates = -(family.steps @ rates + values[:, :, None] * by_slope) / rise[:, :, None]
         rates[np.isnan(rise)] = 0
     if form == "location":
-        mean = np.full((1, family.top), 1 / family.top)
-        matrix = np.vstack([mean, mean - np.eye(family.top)]) if family.top > 1 else mean
+        mean = np.full((1, family.max_score), 1 / family.max_score)
+        matrix = (
+            np.vstack([mean, mean - np.eye(family.max_score)]) if family.max_score > 1 else mean
+        )
         names = ["location", *(f"category{k}" for k in steps)][: len(matrix)]
         values, rates = values @ matrix.T, matrix @ rates
     return (

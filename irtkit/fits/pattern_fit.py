@@ -22,7 +22,7 @@ def pattern_fit(
     responses: Responses, patterns: Patterns, logliks: Floats, n_parameters: int
 ) -> pd.Series:
     """The statistics, where their chi-square distribution can be trusted."""
-    possible, n = math.prod((responses.top + 1).tolist()), responses.n
+    possible, n = math.prod((responses.max_score + 1).tolist()), responses.n
     if responses.weights is not None:
         return withheld("sampling weights are not counts")
     if possible * _FEWEST_PEOPLE_PER_PATTERN > n:

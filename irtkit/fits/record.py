@@ -40,10 +40,10 @@ class Estimator(Protocol):
     def estimates(self) -> Floats:
         """The fit's own free parameters."""
 
-    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """A picklable function from data like these to their estimates, or None if that fails."""
 
-    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
         """The same for many data sets at once, if it can be done."""
 
     def model(self, x: Floats) -> ModelRecord:
@@ -54,18 +54,18 @@ class Estimator(Protocol):
 
 
 @dataclass(frozen=True)
-class Objection:
+class PopulationTest:
     """What the data say against a fit's population."""
 
     p_value: float
     note: str
 
 
-class Checker(Protocol):
+class PopulationCheck(Protocol):
     """Checks of a fit's population, which cost about as much as the fit and wait until needed."""
 
-    def objection(self, fit: "FitRecord") -> Objection | None:
-        """See `FitRecord.objection`."""
+    def population_misfit(self, fit: "FitRecord") -> PopulationTest | None:
+        """See `FitRecord.population_misfit`."""
 
     def by_booklet(self, fit: "FitRecord") -> "FitRecord | None":
         """See `FitRecord.by_booklet`."""
@@ -110,7 +110,7 @@ class FitRecord:
     title: str
     facts: Mapping[str, str]
     notes: Sequence[str]
-    checker: Checker | None = None
+    population_check: PopulationCheck | None = None
     call: Call | None = None  # unless the package made the fit for itself
     regression: object = None  # a LatentRegression, if that was estimated with the items
     without_regression: "FitRecord | None" = None
@@ -126,9 +126,9 @@ class FitRecord:
 
     @cached_property
     @one_blas_thread
-    def objection(self) -> Objection | None:
+    def population_misfit(self) -> PopulationTest | None:
         """If the data speak against the population at the 5% level."""
-        return self.checker.objection(self) if self.checker else None
+        return self.population_check.population_misfit(self) if self.population_check else None
 
     @property
     def booklet_notes(self) -> list[str]:
@@ -149,7 +149,7 @@ class FitRecord:
     @one_blas_thread
     def by_booklet(self) -> "FitRecord | None":
         """The fit with a population for each booklet, if their people differ in level."""
-        return self.checker.by_booklet(self) if self.checker else None
+        return self.population_check.by_booklet(self) if self.population_check else None
 
     @property
     def identified(self) -> bool:

@@ -126,7 +126,7 @@ def fit_summary(fit: FitRecord) -> Summary:
         tables["Strength of each repair, as a partial gamma"] = gammas.drop(
             columns="in_model"
         ).set_index("kind")
-    checks = fit.booklet_notes + ([fit.objection.note] if fit.objection else [])
+    checks = fit.booklet_notes + ([fit.population_misfit.note] if fit.population_misfit else [])
     notes = [*checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
     return Summary(fit.title, facts, tables, [*notes, *_advice_to_bin(fit)])
 

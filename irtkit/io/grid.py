@@ -49,19 +49,21 @@ def table_from_rows(
         raise InputError(f"{place.at(header_line)} is empty or absent. Correct header_line=.")
     if not numbers:
         raise InputError(f"{place.name} is empty.")
-    top = [list(map(tidy, rows[n])) for n in numbers[:_ROWS_TO_STUDY]]
-    if two_rows := with_subheadings(top):
+    max_score = [list(map(tidy, rows[n])) for n in numbers[:_ROWS_TO_STUDY]]
+    if two_rows := with_subheadings(max_score):
         (header, labels), start, body = two_rows, 0, numbers[2:]
         warn(
             f"{place.at(numbers[1])}: read as a second header, as SurveyMonkey writes, and not as "
             "data. If it is a person, give it an id."
         )
     else:
-        start = 0 if header_line else find_header(top, numbers)
-        header, body = top[start], numbers[start + 1 :]
-        check_header(place.at(numbers[start]), header, top[start + 1 :], header_line is not None)
-        _report_preamble(place, top[:start], numbers)
-        labels, body = _split_labels(place, header, top[start + 1 :], body)
+        start = 0 if header_line else find_header(max_score, numbers)
+        header, body = max_score[start], numbers[start + 1 :]
+        check_header(
+            place.at(numbers[start]), header, max_score[start + 1 :], header_line is not None
+        )
+        _report_preamble(place, max_score[:start], numbers)
+        labels, body = _split_labels(place, header, max_score[start + 1 :], body)
     body = _without_footer(place, rows, body)
     if place.unit == "line":
         header = _match_fields(place, header, numbers[start], rows, body)

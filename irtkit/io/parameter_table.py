@@ -126,20 +126,22 @@ def _item(row: _Row, default_model: str | None, D: float) -> Item:
         raise row.error(
             f"has {row.cells.get('CHOICES', 'no')} CHOICES, and {label} takes {allowed}."
         )
-    top = int(choices) - 1
-    coding = Coding(tuple(range(top + 1)), settled=False)
+    max_score = int(choices) - 1
+    coding = Coding(tuple(range(max_score + 1)), settled=False)
     if model == "nominal":
-        slopes, intercepts = row.series("SLOPE", top), row.series("INTERCEPT", top)
+        slopes, intercepts = row.series("SLOPE", max_score), row.series("INTERCEPT", max_score)
         if not (slopes and intercepts):
             raise row.error("is nominal, so it needs SLOPE1... and INTERCEPT1.... Add them.")
         return Item(row.name, model, coding, tuple(D * a for a in slopes), tuple(intercepts))
 
     if "SLOPE" not in row.cells and "SLOPE1" in row.cells:
         raise row.error("has SLOPE1, which is for nominal items. Call the column SLOPE.")
-    slope, thresholds = D * row.number("SLOPE", 1), _thresholds(row, top)
+    slope, thresholds = D * row.number("SLOPE", 1), _thresholds(row, max_score)
     if slope == 0:
         raise row.error("has a SLOPE of 0, so its thresholds mean nothing. Leave it out.")
-    intercepts = np.linalg.solve(family_of(model, top, "logit").steps, -slope * thresholds).tolist()
+    intercepts = np.linalg.solve(
+        family_of(model, max_score, "logit").steps, -slope * thresholds
+    ).tolist()
     if model == "grm" and any(low >= high for high, low in pairwise(intercepts)):
         raise row.error(
             f"is graded, but its thresholds {listing(thresholds.round(3))} are out of order. Check "
@@ -154,13 +156,14 @@ def _item(row: _Row, default_model: str | None, D: float) -> Item:
     return Item(row.name, model, coding, (slope,), tuple(intercepts), asymptotes)
 
 
-def _thresholds(row: _Row, top: int) -> Any:
-    if thresholds := row.series("THRESHOLD", top):
+def _thresholds(row: _Row, max_score: int) -> Any:
+    if thresholds := row.series("THRESHOLD", max_score):
         return np.array(thresholds)
-    categories = row.series("CATEGORY", top) or [0.0] * (top == 1)
+    categories = row.series("CATEGORY", max_score) or [0.0] * (max_score == 1)
     if "LOCATION" not in row.cells or not categories:
         raise row.error(
-            f"needs {counted(top, 'threshold')}. Give THRESHOLD1..., or LOCATION with CATEGORY1...."
+            f"needs {counted(max_score, 'threshold')}. Give THRESHOLD1..., or LOCATION with "
+            "CATEGORY1...."
         )
     return row.number("LOCATION") - np.array(categories)
 
@@ -174,14 +177,14 @@ def make_table(bank: Bank, population: Population | None) -> pd.DataFrame:
         )
     rows = []
     for item, thresholds in zip(bank.items, bank.thresholds(), strict=True):
-        row: dict[str, Any] = {"NAME": item.name, "CHOICES": item.top + 1}
+        row: dict[str, Any] = {"NAME": item.name, "CHOICES": item.max_score + 1}
         row["MODEL"] = _LABELS.get(item.model, item.model.upper())
         if item.model == "nominal":
             row |= {f"SLOPE{k}": a for k, a in enumerate(item.slopes, 1)}
             row |= {f"INTERCEPT{k}": c for k, c in enumerate(item.intercepts, 1)}
         else:
             row["SLOPE"] = item.slopes[0]
-            row |= {f"THRESHOLD{k}": b for k, b in enumerate(thresholds[: item.top], 1)}
+            row |= {f"THRESHOLD{k}": b for k, b in enumerate(thresholds[: item.max_score], 1)}
         rows.append(row | dict(zip(["GUESS"], item.asymptotes, strict=False)))
     table = pd.DataFrame(rows)
     order = ["NAME", "CHOICES", "MODEL", "SLOPE", "THRESHOLD", "GUESS", "INTERCEPT"]

@@ -32,7 +32,7 @@ def _add_residuals(p: Floats, counts: Floats, sums: Floats) -> None:
 @kernel
 def conditional_sums(
     eta: Floats,
-    top: Ints,
+    max_score: Ints,
     booklets: Flags,
     bounds: Ints,
     scores: Ints,
@@ -51,13 +51,13 @@ def conditional_sums(
     n_sets, n_items, width = eta.shape
     n_totals = 1
     for i in range(n_items):
-        n_totals += top[i]
+        n_totals += max_score[i]
     sums, observed = np.zeros((n_sets, n_items, 6)), np.zeros((n_sets, n_items, n_totals * width))
     products, counts = np.zeros((n_sets, n_items, n_totals * width * width)), np.empty(width)
     for b in range(n_sets):
         for k in range(len(booklets)):
             items, own = answered_items(booklets[k]), scores[bounds[k] : bounds[k + 1]]
-            p = category_probabilities(score_steps(eta[b], top, items)[0], own)
+            p = category_probabilities(score_steps(eta[b], max_score, items)[0], own)
             for t in range(len(own)):
                 first, last = row_bounds[bounds[k] + t], row_bounds[bounds[k] + t + 1]
                 for j in range(len(items)):

@@ -22,12 +22,12 @@ _SMALLEST_USABLE = 1e-200
 
 @inner
 def _add_item(
-    table: Floats, source: int, target: int, size: int, p: Floats, j: int, top: int
+    table: Floats, source: int, target: int, size: int, p: Floats, j: int, max_score: int
 ) -> None:
     """The summation recursion: table[target, r] = Σ_h p[j, h] table[source, r − h]."""
-    for r in range(size + top):
+    for r in range(size + max_score):
         table[target, unsigned(r)] = 0.0
-    for h in range(top + 1):
+    for h in range(max_score + 1):
         weight = p[j, h]
         for r in range(size):
             table[target, unsigned(r + h)] += weight * table[source, unsigned(r)]
@@ -58,12 +58,12 @@ def _fill_backward(p: Floats, reach: Ints, backward: Floats) -> None:
 
 
 @inner
-def score_reach(top: Ints, items: Ints) -> Ints:
+def score_reach(max_score: Ints, items: Ints) -> Ints:
     """reach[j] is the highest score on the first j items."""
     reach = np.empty(len(items) + 1, np.int64)
     reach[0] = 0
     for j in range(len(items)):
-        reach[j + 1] = reach[j] + top[items[j]]
+        reach[j + 1] = reach[j] + max_score[items[j]]
     return reach
 
 
@@ -121,7 +121,7 @@ def _add_information(
 @inner
 def add_score_terms(
     eta: Floats,
-    top: Ints,
+    max_score: Ints,
     items: Ints,
     people: Floats,
     expected: Floats,
@@ -133,13 +133,13 @@ def add_score_terms(
     `information` is None or empty, adds to that as `_add_information` describes. Returns inf if
     somebody has a score that `eta` makes impossible.
     """
-    n_items, reach = len(items), score_reach(top, items)
+    n_items, reach = len(items), score_reach(max_score, items)
     highest = reach[n_items]
     first = np.empty(n_items, np.int64)
     i, position = 0, 0
     for j in range(n_items):
         while i < items[j]:
-            position += top[i]
+            position += max_score[i]
             i += 1
         first[j] = position
     p = np.empty((n_items, eta.shape[1]))
@@ -151,10 +151,10 @@ def add_score_terms(
 
     total, theta, aim = 0.0, np.float64(0.0), -1
     while True:
-        log_normaliser = fill_probabilities(eta, top, items, theta, p)
+        log_normaliser = fill_probabilities(eta, max_score, items, theta, p)
         forward[0, 0] = 1.0
         for j in range(n_items):
-            _add_item(forward, j, j + 1, reach[j] + 1, p, j, top[items[j]])
+            _add_item(forward, j, j + 1, reach[j] + 1, p, j, max_score[items[j]])
         left = -1
         for r in range(highest + 1):
             backward[n_items, r] = 0.0
@@ -166,7 +166,7 @@ def add_score_terms(
                 left = r
         _fill_backward(p, reach, backward)
         for j in range(n_items):
-            for h in range(1, top[items[j]] + 1):
+            for h in range(1, max_score[items[j]] + 1):
                 through = _shifted_dot(forward, j, backward, j + 1, h, reach[j] + 1)
                 expected[first[j] + h - 1] += p[j, h] * through
         if information is not None:  # noqa: SIM102  (Numba drops this branch before it compiles)
@@ -178,13 +178,13 @@ def add_score_terms(
             return np.inf
         aim = left
         inside = 0.5 if aim == 0 else aim - 0.5
-        theta = np.float64(solve_theta(eta, top, items, inside, theta, p))
+        theta = np.float64(solve_theta(eta, max_score, items, inside, theta, p))
 
 
 @kernel
 def sum_score_terms(
     eta: Floats,
-    top: Ints,
+    max_score: Ints,
     answered: Flags,
     bounds: Ints,
     scores: Ints,
@@ -204,5 +204,5 @@ def sum_score_terms(
         for g in range(bounds[k], bounds[k + 1]):
             people[scores[g]] += counts[g]
         items = answered_items(answered[k])
-        total += add_score_terms(eta, top, items, people, expected, information)
+        total += add_score_terms(eta, max_score, items, people, expected, information)
     return total

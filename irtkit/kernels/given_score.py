@@ -19,9 +19,9 @@ from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 
 
 @kernel
-def score_steps(eta: Floats, top: Ints, items: Ints) -> tuple[Floats, Floats]:
+def score_steps(eta: Floats, max_score: Ints, items: Ints) -> tuple[Floats, Floats]:
     """The table steps[j, s, h] of the probabilities above, and log γ_r of all the items."""
-    reach = score_reach(top, items)
+    reach = score_reach(max_score, items)
     steps = np.zeros((len(items), reach[-1] + 1, eta.shape[1]))
     log_gamma = np.zeros(reach[-1] + 1)
     for j in range(len(items)):
@@ -29,7 +29,7 @@ def score_steps(eta: Floats, top: Ints, items: Ints) -> tuple[Floats, Floats]:
         # Downwards, so that log_gamma[s - h] still belongs to the items before this one.
         for s in range(reach[j + 1], -1, -1):
             lowest = s - reach[j] if s > reach[j] else 0
-            highest = s if s < top[i] else top[i]
+            highest = s if s < max_score[i] else max_score[i]
             largest, total = -np.inf, 0.0
             for h in range(lowest, highest + 1):
                 if eta[i, h] + log_gamma[s - h] > largest:
@@ -99,21 +99,21 @@ def draw_item(
 
 @kernel
 def draw_responses(
-    eta: Floats, top: Ints, answered: Flags, bounds: Ints, scores: Ints, streams: Seeds
+    eta: Floats, max_score: Ints, answered: Flags, bounds: Ints, scores: Ints, streams: Seeds
 ) -> Categories:
     """Responses [stream, item, person] with the given total scores.
 
     People bounds[k] to bounds[k + 1] answer the items of the row answered[k].
     """
-    responses = np.empty((len(streams), len(top), len(scores)), np.int8)
+    responses = np.empty((len(streams), len(max_score), len(scores)), np.int8)
     for k in range(len(answered)):
         start, stop, items = bounds[k], bounds[k + 1], answered_items(answered[k])
-        cumulative = cumulative_steps(score_steps(eta, top, items)[0])
+        cumulative = cumulative_steps(score_steps(eta, max_score, items)[0])
         remaining = np.empty(stop - start, np.int64)
         for b in range(len(streams)):
             for person in range(start, stop):
                 remaining[person - start] = scores[person]
-                for i in range(len(top)):
+                for i in range(len(max_score)):
                     responses[b, i, person] = -1
             for j in range(len(items) - 1, -1, -1):
                 draw_item(cumulative, j, remaining, streams[b:], responses[b, items[j], start:stop])

@@ -16,11 +16,11 @@ from irtkit.support.arrays import Categories, Flags, Floats, Ints
 
 @inner
 def _counts(
-    responses: Categories, people: Floats, rows: Ints, items: Ints, top: Ints, width: int
+    responses: Categories, people: Floats, rows: Ints, items: Ints, max_score: Ints, width: int
 ) -> Floats:
     highest = 0
     for i in items:
-        highest += top[i]
+        highest += max_score[i]
     counts = np.zeros((len(items), width, highest + 1))
     for row in rows:
         total = 0
@@ -50,7 +50,7 @@ def _enter(counts: Floats, p: Floats, level: int, tables: Floats) -> None:
 @kernel
 def pool_given_totals(
     eta: Floats,
-    top: Ints,
+    max_score: Ints,
     sets: Flags,
     bounds: Ints,
     rows: Ints,
@@ -63,10 +63,10 @@ def pool_given_totals(
     for b in range(len(sets)):
         items = answered_items(sets[b])
         counts = _counts(
-            responses, people, rows[bounds[b] : bounds[b + 1]], items, top, eta.shape[1]
+            responses, people, rows[bounds[b] : bounds[b + 1]], items, max_score, eta.shape[1]
         )
         steps, stretch = (
-            score_steps(eta, top, items)[0],
+            score_steps(eta, max_score, items)[0],
             (tables.shape[3] - 1) / (counts.shape[2] - 1),
         )
         for t in range(counts.shape[2]):
@@ -89,7 +89,7 @@ def pool_over_population(
     p: Floats,
     mass: Floats,
     total: bool,
-    top: Ints,
+    max_score: Ints,
     sets: Flags,
     bounds: Ints,
     rows: Ints,
@@ -103,10 +103,12 @@ def pool_over_population(
     observed, chances = np.empty(width), np.empty(width)
     for b in range(len(sets)):
         items = answered_items(sets[b])
-        counts = _counts(responses, people, rows[bounds[b] : bounds[b + 1]], items, top, width)
+        counts = _counts(
+            responses, people, rows[bounds[b] : bounds[b + 1]], items, max_score, width
+        )
         own, own_top = np.empty((len(items), width, len(mass))), np.empty(len(items), np.int64)
         for j in range(len(items)):
-            own_top[j] = top[items[j]]
+            own_top[j] = max_score[items[j]]
             for k in range(width):
                 for q in range(len(mass)):
                     own[j, k, q] = p[items[j], k, q]

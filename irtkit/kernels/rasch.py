@@ -21,20 +21,20 @@ def answered_items(answered: Flags) -> Ints:
 
 
 @inner
-def fill_probabilities(eta: Floats, top: Ints, items: Ints, theta: float, p: Floats) -> float:
+def fill_probabilities(eta: Floats, max_score: Ints, items: Ints, theta: float, p: Floats) -> float:
     """Set p[j, h] = exp(h θ + η_h) / Z for the j-th item, and return Σ log Z."""
     log_normaliser = 0.0
     for j in range(len(items)):
         i = items[j]
         largest = -np.inf
-        for h in range(top[i] + 1):
+        for h in range(max_score[i] + 1):
             if h * theta + eta[i, h] > largest:
                 largest = h * theta + eta[i, h]
         total = 0.0
-        for h in range(top[i] + 1):
+        for h in range(max_score[i] + 1):
             p[j, h] = math.exp(h * theta + eta[i, h] - largest)
             total += p[j, h]
-        for h in range(top[i] + 1):
+        for h in range(max_score[i] + 1):
             p[j, h] /= total
         log_normaliser += largest + math.log(total)
     return log_normaliser
@@ -42,18 +42,18 @@ def fill_probabilities(eta: Floats, top: Ints, items: Ints, theta: float, p: Flo
 
 @inner
 def solve_theta(
-    eta: Floats, top: Ints, items: Ints, score: float, theta: float, p: Floats
+    eta: Floats, max_score: Ints, items: Ints, score: float, theta: float, p: Floats
 ) -> float:
     """Solve E(score | θ) = score by Newton's method from `theta`, inside a shrinking bracket."""
     below, above = -np.inf, np.inf
     for _ in range(200):
-        fill_probabilities(eta, top, items, theta, p)
+        fill_probabilities(eta, max_score, items, theta, p)
         residual, variance = score, 1e-300
         for j in range(len(items)):
             mean = 0.0
-            for h in range(top[items[j]] + 1):
+            for h in range(max_score[items[j]] + 1):
                 mean += h * p[j, h]
-            for h in range(top[items[j]] + 1):
+            for h in range(max_score[items[j]] + 1):
                 variance += (h - mean) * (h - mean) * p[j, h]
             residual -= mean
         step = residual / variance
@@ -70,11 +70,13 @@ def solve_theta(
 
 
 @kernel
-def solve_thetas(eta: Floats, top: Ints, answered: Flags, scores: Ints, start: Floats) -> Floats:
+def solve_thetas(
+    eta: Floats, max_score: Ints, answered: Flags, scores: Ints, start: Floats
+) -> Floats:
     """The ML theta of each score group, given its row of answered items."""
     theta = np.empty(len(scores))
     p = np.empty(eta.shape)
     for g in range(len(scores)):
         items = answered_items(answered[g])
-        theta[g] = solve_theta(eta, top, items, float(scores[g]), start[g], p)
+        theta[g] = solve_theta(eta, max_score, items, float(scores[g]), start[g], p)
     return theta

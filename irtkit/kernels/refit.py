@@ -45,10 +45,10 @@ def _update_inverse(inverse: Floats, step: Floats, change: Floats, work: Floats)
 
 
 @kernel
-def suprema(
+def max_logliks(
     intercepts: Floats,
     covariance: Floats,
-    top: Ints,
+    max_score: Ints,
     counts: Floats,
     absent: Flags,
     answered: Flags,
@@ -76,9 +76,9 @@ def suprema(
                 inverse[a, c] = covariance[a, c]
         for _ in range(_MAX_EVALUATIONS):
             new_loglik, k = 0.0, 0
-            for i in range(len(top)):
+            for i in range(len(max_score)):
                 eta[i, 0] = -np.inf if absent[b, i, 0] else 0.0
-                for h in range(1, top[i] + 1):
+                for h in range(1, max_score[i] + 1):
                     eta[i, h] = -np.inf if absent[b, i, h] else x[k] + step[k]
                     new_loglik += counts[b, i, h] * (x[k] + step[k])
                     new_gradient[k] = -counts[b, i, h]
@@ -89,7 +89,7 @@ def suprema(
                 for g in range(bounds[booklet], bounds[booklet + 1]):
                     by_score[scores[g]] += people[b, g]
                 items = answered_items(answered[booklet])
-                new_loglik -= add_score_terms(eta, top, items, by_score, new_gradient, None)
+                new_loglik -= add_score_terms(eta, max_score, items, by_score, new_gradient, None)
             if new_loglik - loglik >= 1e-4 * promised - 1e-13 * abs(loglik):
                 # The first step is empty, and leaves the inverse as it is.
                 for a in range(n):

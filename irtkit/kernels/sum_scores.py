@@ -15,11 +15,11 @@ _FEW_CATEGORIES = 8
 
 
 @inner
-def _add_items(before: Floats, p: Floats, top: Ints, first: int, last: int) -> Floats:
+def _add_items(before: Floats, p: Floats, max_score: Ints, first: int, last: int) -> Floats:
     """From a distribution [score, point], the one with items `first` to `last` added."""
     size, n_points, final = len(before), before.shape[1], len(before)
     for i in range(first, last):
-        final += top[i]
+        final += max_score[i]
     after, row = np.zeros((final, n_points)), np.empty(n_points)
     for s in range(size):
         for q in range(n_points):
@@ -32,22 +32,22 @@ def _add_items(before: Floats, p: Floats, top: Ints, first: int, last: int) -> F
             for q in range(n_points):
                 row[q] = after[source, q] if after[source, q] > _NEGLIGIBLE else 0.0
                 after[source, q] = row[q] * p[item, 0, q]
-            for k in range(1, top[i] + 1):
+            for k in range(1, max_score[i] + 1):
                 target, category = unsigned(s + k), unsigned(k)
                 for q in range(n_points):
                     after[target, q] += row[q] * p[item, category, q]
-        size += top[i]
+        size += max_score[i]
     return after
 
 
 @kernel
-def score_distribution(p: Floats, top: Ints, mass: Floats) -> Floats:
+def score_distribution(p: Floats, max_score: Ints, mass: Floats) -> Floats:
     """mass × P(sum score | point), as [score, point]."""
-    return _add_items(mass.reshape(1, len(mass)), p, top, plain_int(0), len(top))
+    return _add_items(mass.reshape(1, len(mass)), p, max_score, plain_int(0), len(max_score))
 
 
 @kernel
-def rest_score_table(p: Floats, top: Ints, mass: Floats, factors: Floats) -> Floats:
+def rest_score_table(p: Floats, max_score: Ints, mass: Floats, factors: Floats) -> Floats:
     """Σ_point mass × factors[i, k, point] × P(the sum s on the items other than i), as [i, k, s].
 
     With p as the factors, that is the chance of category k together with that sum.
@@ -55,17 +55,17 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats, factors: Floats) -> Flo
     No item is ever divided out, which would be unstable. Halving the range of items that is
     still left out shares the work: n log n steps in place of n².
     """
-    n_items, highest = len(top), 0
+    n_items, highest = len(max_score), 0
     for i in range(n_items):
-        highest += top[i]
+        highest += max_score[i]
     table = np.zeros((n_items, factors.shape[1], highest + 1))
     waiting = [(plain_int(0), n_items, mass.reshape(1, len(mass)))]
     while len(waiting):
         first, last, others = waiting.pop()
         if last - first > 1:
             middle = (first + last) // 2
-            waiting.append((first, middle, _add_items(others, p, top, middle, last)))
-            waiting.append((middle, last, _add_items(others, p, top, first, middle)))
+            waiting.append((first, middle, _add_items(others, p, max_score, middle, last)))
+            waiting.append((middle, last, _add_items(others, p, max_score, first, middle)))
             continue
         for k in range(factors.shape[1]):
             for s in range(len(others)):
@@ -77,10 +77,10 @@ def rest_score_table(p: Floats, top: Ints, mass: Floats, factors: Floats) -> Flo
 
 
 @kernel
-def rest_score_tables(p: Floats, top: Ints, mass: Floats, tables: Floats) -> None:
+def rest_score_tables(p: Floats, max_score: Ints, mass: Floats, tables: Floats) -> None:
     """Set each tables[set] to the `rest_score_table` of p[set]."""
     for b in range(len(p)):
-        own = rest_score_table(p[b], top, mass, p[b])
+        own = rest_score_table(p[b], max_score, mass, p[b])
         for i in range(own.shape[0]):
             for k in range(own.shape[1]):
                 for s in range(own.shape[2]):

@@ -41,7 +41,7 @@ class Side:
         # A Fit's covariance is of the asymptotes, and the vector holds their logits.
         rates = np.concatenate(
             [
-                [1] * (len(item.slopes) + item.top)
+                [1] * (len(item.slopes) + item.max_score)
                 + [1 / max(p - p * p, 1e-3) for p in item.asymptotes]
                 for item in bank.take(positions).items
             ]
@@ -79,18 +79,18 @@ def paired(new: Bank, base: Bank, anchors: AnchorSpec) -> tuple[list[int], list[
 def slopes_of(bank: Bank) -> Floats:
     """In logits; of a nominal item, the mean from step to step."""
     units = [LOGITS_PER_UNIT[item.link] for item in bank.items]
-    return bank.layout.step_slopes(bank.vector).sum(axis=1) / bank.top * units
+    return bank.layout.step_slopes(bank.vector).sum(axis=1) / bank.max_score * units
 
 
 def same_parameters(a: Item, b: Item) -> bool:
     """Whether their vectors mean the same."""
-    plain = a.top == 1 and a.link == b.link and not (a.asymptotes or b.asymptotes)
+    plain = a.max_score == 1 and a.link == b.link and not (a.asymptotes or b.asymptotes)
     return plain or a.family == b.family
 
 
 def _same_categories(a: Item, b: Item) -> bool:
     """Codes may differ by a constant, or be text on one side."""
-    if a.top != b.top:
+    if a.max_score != b.max_score:
         return False
     if (x := a.coding.origin) and (y := b.coding.origin):
         recodes = [[part.recode for part in own.parts] for own in (x, y)]
@@ -98,7 +98,7 @@ def _same_categories(a: Item, b: Item) -> bool:
             return recodes[0] == recodes[1]
     codes = [own.coding.original_order for own in (a, b)]
     numeric = [all(isinstance(code, int | float) for code in own) for own in codes]
-    if a.top == 1 or not all(numeric):
+    if a.max_score == 1 or not all(numeric):
         return True
     return bool(np.array_equal(*np.abs(np.diff(np.array(codes, float)))))
 

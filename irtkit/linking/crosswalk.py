@@ -97,8 +97,8 @@ def _rising(bank: Bank) -> Bank:
 
 
 def _warn_of_other_scales(first: Bank, second: Bank) -> None:
-    tops = dict(zip(second.names, second.top, strict=True))
-    common = [item.name for item in first.items if tops.get(item.name) == item.top]
+    tops = dict(zip(second.names, second.max_score, strict=True))
+    common = [item.name for item in first.items if tops.get(item.name) == item.max_score]
     if not common:
         return
     ours, theirs = (bank.take([*map(bank.names.index, common)]) for bank in (first, second))
@@ -113,7 +113,7 @@ def _warn_of_other_scales(first: Bank, second: Bank) -> None:
 
 def _by_true_scores(ours: Bank, theirs: Bank) -> tuple[Floats, Floats, Texts]:
     """Beyond the expected sums that guessing and ceilings allow, a line runs to the end."""
-    sums, reach = np.arange(ours.top.sum() + 1.0), likelihood_grid(ours).theta[[0, -1]]
+    sums, reach = np.arange(ours.max_score.sum() + 1.0), likelihood_grid(ours).theta[[0, -1]]
     far = reach.mean() + 1e3 * (reach - reach.mean())
     (low, high), limits = (
         expected_scores(bank, far).sum(axis=0).round(9) for bank in (ours, theirs)
@@ -124,11 +124,11 @@ def _by_true_scores(ours: Bank, theirs: Bank) -> tuple[Floats, Floats, Texts]:
         theta = (below + above) / 2
         short = expected_scores(ours, theta).sum(axis=0) < sums
         below, above = np.where(short, theta, below), np.where(short, above, theta)
-    top = theirs.top.sum()
+    max_score = theirs.max_score.sum()
     outside = np.where(
         sums <= low,
         sums * limits[0] / (low or 1),
-        top - (sums[-1] - sums) * (top - limits[1]) / (sums[-1] - high or 1),
+        max_score - (sums[-1] - sums) * (max_score - limits[1]) / (sums[-1] - high or 1),
     )
     note = np.select(
         [sums == 0, sums == sums[-1], sums <= low, sums >= high],
@@ -160,11 +160,15 @@ def _by_percentile_ranks(
     # Each tail is counted from its own end, where tiny shares keep their digits.
     from_above = len(other) - 1 - from_below(own[::-1], other[::-1])[::-1]
     equivalent = np.where(own.cumsum() < 0.5, from_below(own, other), from_above)
-    patterns = pattern_with_sum(np.ones((len(ours.top), 1), bool), ours.top, np.arange(len(own)))
+    patterns = pattern_with_sum(
+        np.ones((len(ours.max_score), 1), bool), ours.max_score, np.arange(len(own))
+    )
     scores = score_patterns(ours, population, patterns, "eap_sum")
     return scores.theta, equivalent, scores.note
 
 
 def _shares(bank: Bank, population: Population) -> Floats:
     tables = PopulationGrid.of(bank, population, None).tables(bank)
-    return np.sum([score_distribution(p, bank.top, mass).sum(axis=1) for p, mass in tables], axis=0)
+    return np.sum(
+        [score_distribution(p, bank.max_score, mass).sum(axis=1) for p, mass in tables], axis=0
+    )

@@ -24,7 +24,7 @@ def drift_table(
     gaps = np.subtract(
         *(expected_scores(b, line.slope * theta + line.intercept) for b in (new, base))
     )
-    effect = np.sqrt(gaps**2 @ mass) / new.top
+    effect = np.sqrt(gaps**2 @ mass) / new.max_score
     tests = [_wald(new, base, line, i) for i in range(len(used))]
     statistic, df, notes = map(np.array, zip(*tests, strict=True))
     p_familywise = holm_p(p := chi_square_p(statistic, df))
@@ -46,7 +46,7 @@ def drift_table(
 
 def expected_scores(bank: Bank, theta: Floats) -> Floats:
     """[item, point]."""
-    return np.arange(bank.top.max() + 1) @ np.exp(bank.log_probabilities(theta))
+    return np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
 
 
 def _wald(new: Bank, base: Bank, line: Line, i: int) -> tuple[float, float, str]:

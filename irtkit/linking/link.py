@@ -190,7 +190,7 @@ def _cautions(
     if any(isinstance(own, FitRecord) and not own.converged for own in given):
         yield "A fit has not converged, so the link should not be used."
     for name, own in zip(("new", "base"), given, strict=True):
-        if isinstance(own, FitRecord) and own.objection:
+        if isinstance(own, FitRecord) and own.population_misfit:
             yield (
                 f"The data speak against the {name} fit's population, which biases the link and "
                 "can look like drift. Fit it with population='auto'."

@@ -52,7 +52,7 @@ def _testlet_shares(origin: Origin, coding: Coding) -> Floats:
 def _nearest(item: Item, theta: Floats, counts: Floats) -> Item:
     from scipy.optimize import minimize
 
-    item = replace(item, slopes=(1.0,), intercepts=(0.0,) * item.top)
+    item = replace(item, slopes=(1.0,), intercepts=(0.0,) * item.max_score)
     layout = Bank((item,)).layout
 
     def loss(vector: Floats) -> tuple[float, Floats]:

@@ -35,24 +35,28 @@ class Item:
     within: tuple[float, ...] = ()
 
     @property
-    def top(self) -> int:
+    def max_score(self) -> int:
         return len(self.coding.codes) - 1
 
     @property
     def family(self) -> Family:
-        return family_of(self.model, self.top, self.link)
+        return family_of(self.model, self.max_score, self.link)
 
     @property
     def is_rasch(self) -> bool:
         """Whether the item is a partial credit item with slope 1."""
-        adjacent = self.model in (*UNIT_SLOPE, "gpcm", "grsm") or self.top == 1
+        adjacent = self.model in (*UNIT_SLOPE, "gpcm", "grsm") or self.max_score == 1
         return adjacent and self.slopes == (1.0,) and self.link == "logit" and not self.asymptotes
 
     @property
     def n_own_parameters(self) -> int:
         """The parameters that its model estimates for this item alone."""
         slopes = 0 if self.model in (*UNIT_SLOPE, "1pl") else np.count_nonzero(self.slopes)
-        return int(slopes) + (1 if self.model in RATING_SCALE else self.top) + len(self.asymptotes)
+        return (
+            int(slopes)
+            + (1 if self.model in RATING_SCALE else self.max_score)
+            + len(self.asymptotes)
+        )
 
     def vector(self) -> list[float]:
         """Its part of a `Layout`'s vector."""
@@ -62,7 +66,7 @@ class Item:
     def with_vector(self, vector: Floats) -> "Item":
         """The item with other parameters."""
         values, last = vector.tolist(), len(vector) - len(self.family.asymptotes)
-        first = last - self.top
+        first = last - self.max_score
         limits = tuple(expit(vector[last:]).round(15).tolist()) if values[last:] else ()
         parameters = tuple(values[:first]), tuple(values[first:last]), limits
         return Item(
@@ -89,8 +93,8 @@ class Bank:
         return {item.name: item.coding for item in self.items}
 
     @property
-    def top(self) -> Ints:
-        return self.layout.top
+    def max_score(self) -> Ints:
+        return self.layout.max_score
 
     @property
     def has_dependence(self) -> bool:
@@ -137,7 +141,7 @@ class Bank:
     def codes_of(self, items: Ints, categories: Ints) -> pd.Index:
         """The original code of each (item, category)."""
         codes = pd.Index([code for item in self.items for code in item.coding.codes])
-        return codes.take((np.cumsum(self.top + 1) - self.top - 1)[items] + categories)
+        return codes.take((np.cumsum(self.max_score + 1) - self.max_score - 1)[items] + categories)
 
     def log_probabilities(self, theta: Floats) -> Floats:
         """log P as [item, category, point]; -inf above an item's top category."""
@@ -149,16 +153,16 @@ class Bank:
 
     def thresholds(self) -> Floats:
         """The thresholds as [item, step], NaN where an item has none."""
-        table = np.full((len(self.items), self.top.max()), np.nan)
+        table = np.full((len(self.items), self.max_score.max()), np.nan)
         for family, items, slopes, offsets in self.layout.split(self.vector):
-            table[items, : family.top] = family.thresholds(slopes, offsets)
+            table[items, : family.max_score] = family.thresholds(slopes, offsets)
         return table
 
     def rasch_eta(self) -> Floats:
         """The category weights [item, category] that the Rasch kernels take."""
-        eta = np.full((len(self.items), self.top.max() + 1), -np.inf)
+        eta = np.full((len(self.items), self.max_score.max() + 1), -np.inf)
         for row, item in zip(eta, self.items, strict=True):
-            row[: item.top + 1] = (0.0, *item.intercepts)
+            row[: item.max_score + 1] = (0.0, *item.intercepts)
         return eta
 
 

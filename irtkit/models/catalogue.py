@@ -33,10 +33,10 @@ def model_name(name: object, argument: str = "model") -> str:
 
 
 @cache
-def family_of(model: str, top: int, link: str) -> Family:
+def family_of(model: str, max_score: int, link: str) -> Family:
     """The response function of a model."""
     if model in ("3pl", "4pl"):
         return Asymptotes(1, link, has_ceiling=model == "4pl")
     if model == "nominal":
-        return Nominal(top)
-    return Graded(top, link) if model in WITH_PROBIT else PartialCredit(top)
+        return Nominal(max_score)
+    return Graded(max_score, link) if model in WITH_PROBIT else PartialCredit(max_score)

@@ -15,9 +15,9 @@ from irtkit.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The response function of items whose highest category is `top`."""
+    """The response function of items whose highest category is `max_score`."""
 
-    top: int
+    max_score: int
 
     @property
     @abstractmethod
@@ -27,7 +27,7 @@ class Family(ABC):
     @property
     @abstractmethod
     def steps(self) -> Floats:
-        """Row k picks, from the first `top` predictors, the line that is zero at threshold k."""
+        """Row k picks from the first `max_score` predictors the line that is 0 at threshold k."""
 
     @property
     def asymptotes(self) -> tuple[str, ...]:
@@ -78,8 +78,8 @@ class Family(ABC):
 
     def thresholds(self, slopes: Floats, offsets: Floats) -> Floats:
         """The thresholds [item, step]; NaN where a slope is zero."""
-        rise = slopes @ (self.steps @ self.slope_map[: self.top]).T
-        return -(offsets[:, : self.top] @ self.steps.T) / np.where(rise == 0, np.nan, rise)
+        rise = slopes @ (self.steps @ self.slope_map[: self.max_score]).T
+        return -(offsets[:, : self.max_score] @ self.steps.T) / np.where(rise == 0, np.nan, rise)
 
 
 def weighted_products(scores: Floats, weights: Floats) -> Floats:

@@ -18,11 +18,11 @@ class Graded(Family):
 
     @cached_property
     def slope_map(self) -> Floats:
-        return np.ones((self.top, 1))
+        return np.ones((self.max_score, 1))
 
     @cached_property
     def steps(self) -> Floats:
-        return np.eye(self.top)
+        return np.eye(self.max_score)
 
     def log_probabilities(self, z: Floats) -> Floats:
         if self.link == "logit":
@@ -36,8 +36,8 @@ class Graded(Family):
         return np.concatenate([ends[0], middle, ends[1]], axis=1)
 
     def scores(self, z: Floats, log_p: Floats) -> Floats:
-        density, m = log_pdf(z, self.link), np.arange(self.top)
-        scores = np.zeros((len(z), self.top + 1, *z.shape[1:]))
+        density, m = log_pdf(z, self.link), np.arange(self.max_score)
+        scores = np.zeros((len(z), self.max_score + 1, *z.shape[1:]))
         scores[:, m + 1, m] = np.exp(density - log_p[:, 1:])
         scores[:, m, m] = -np.exp(density - log_p[:, :-1])
         return scores
@@ -49,7 +49,9 @@ class Graded(Family):
 
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         gradient = self.gradient(z, log_p, counts)
-        return (gradient * log_pdf_slope(z, self.link))[:, None] * np.eye(self.top)[:, :, None]
+        return (gradient * log_pdf_slope(z, self.link))[:, None] * np.eye(self.max_score)[
+            :, :, None
+        ]
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
         at_least = (counts + 0.5)[:, ::-1].cumsum(axis=1)[:, ::-1]

@@ -61,7 +61,7 @@ class Layout:
 
     def __init__(self, families: Sequence[Family], n_factors: int = 1) -> None:
         self.families, self.n_factors = tuple(families), n_factors
-        self.top = np.array([family.top for family in families], np.int64)
+        self.max_score = np.array([family.max_score for family in families], np.int64)
         members: dict[Family, list[int]] = {}
         for k, family in enumerate(families):
             members.setdefault(family, []).append(k)
@@ -99,14 +99,16 @@ class Layout:
 
     def log_probabilities(self, batches: Sequence[Batch]) -> Floats:
         """log P as [item, category, point]; -inf above an item's top category."""
-        table = np.full((len(self.top), self.top.max() + 1, batches[0].theta.shape[-1]), -np.inf)
+        table = np.full(
+            (len(self.max_score), self.max_score.max() + 1, batches[0].theta.shape[-1]), -np.inf
+        )
         for batch in batches:
-            table[batch.items, : batch.family.top + 1] = batch.log_p
+            table[batch.items, : batch.family.max_score + 1] = batch.log_p
         return table
 
     def information(self, batches: Sequence[Batch]) -> Floats:
         """Fisher information as [item, point]."""
-        table = np.empty((len(self.top), batches[0].theta.shape[-1]))
+        table = np.empty((len(self.max_score), batches[0].theta.shape[-1]))
         for batch in batches:
             table[batch.items] = batch.information()
         return table
@@ -121,17 +123,19 @@ class Layout:
 
         With several factors it is the slope in the item's steepest direction.
         """
-        table = np.zeros((len(self.top), self.top.max()))
+        table = np.zeros((len(self.max_score), self.max_score.max()))
         for family, items, slopes, _ in self.split(vector):
             if self.n_factors > 1:
                 slopes = np.linalg.norm(slopes, axis=1, keepdims=True)
-            table[items, : family.top] = slopes @ (family.steps @ family.slope_map[: family.top]).T
+            table[items, : family.max_score] = (
+                slopes @ (family.steps @ family.slope_map[: family.max_score]).T
+            )
         return table
 
     @cached_property
     def item_of(self) -> Ints:
         """The item of each parameter."""
-        return np.repeat(np.arange(len(self.top)), np.diff(self.bounds))
+        return np.repeat(np.arange(len(self.max_score)), np.diff(self.bounds))
 
     @property
     def place_in_item(self) -> Ints:
@@ -174,7 +178,7 @@ class Layout:
 
     @cached_property
     def one_factor(self) -> tuple["Layout", Ints]:
-        return self.keeping_factors(np.zeros((len(self.top), 1), np.int64))
+        return self.keeping_factors(np.zeros((len(self.max_score), 1), np.int64))
 
     def along_directions(self, vector: Floats) -> tuple[Floats, Floats]:
         """Each item as a one-factor item of direction @ θ: its vector, and the directions."""

@@ -37,7 +37,10 @@ def terms_of(bank: Bank) -> list[Term]:
     finite, first = np.isfinite(cell_weights(bank)), 0
     found: dict[Hashable, Term] = {}
     for item in bank.items:
-        origin, cells = item.coding.origin, first + np.arange(len(item.within) or item.top + 1)
+        origin, cells = (
+            item.coding.origin,
+            first + np.arange(len(item.within) or item.max_score + 1),
+        )
         first += len(cells)
         if not (origin and item.within):
             found[item.name] = Term(item.name, (item.coding.codes,), cells, item.label)

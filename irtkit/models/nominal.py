@@ -13,12 +13,12 @@ class Nominal(PartialCredit):
 
     @cached_property
     def slope_map(self) -> Floats:
-        return np.eye(self.top)
+        return np.eye(self.max_score)
 
     @property
     def slope_names(self) -> list[str]:
-        return [f"slope{k}" for k in range(1, self.top + 1)]
+        return [f"slope{k}" for k in range(1, self.max_score + 1)]
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
         slope, intercepts = super().start(counts)
-        return slope * np.arange(1, self.top + 1), intercepts
+        return slope * np.arange(1, self.max_score + 1), intercepts

@@ -13,11 +13,11 @@ class PartialCredit(Family):
 
     @cached_property
     def slope_map(self) -> Floats:
-        return np.arange(1.0, self.top + 1)[:, None]
+        return np.arange(1.0, self.max_score + 1)[:, None]
 
     @cached_property
     def steps(self) -> Floats:
-        return np.eye(self.top) - np.eye(self.top, k=-1)
+        return np.eye(self.max_score) - np.eye(self.max_score, k=-1)
 
     def log_probabilities(self, z: Floats) -> Floats:
         z = np.concatenate([np.zeros_like(z[:, :1]), z], axis=1)
@@ -25,7 +25,7 @@ class PartialCredit(Family):
         return z - np.log(np.exp(z).sum(axis=1, keepdims=True))
 
     def scores(self, z: Floats, log_p: Floats) -> Floats:
-        return np.eye(self.top + 1)[:, 1:, None] - np.exp(log_p[:, None, 1:])
+        return np.eye(self.max_score + 1)[:, 1:, None] - np.exp(log_p[:, None, 1:])
 
     def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         return counts[:, 1:] - counts.sum(axis=1, keepdims=True) * np.exp(log_p[:, 1:])
@@ -42,9 +42,9 @@ class PartialCredit(Family):
         return np.zeros_like(z[:, 0])  # as in any exponential family
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
-        slope = 1.4 / np.sqrt(self.top)
+        slope = 1.4 / np.sqrt(self.max_score)
         # Averaging over theta fills the outer categories, so given theta they are rarer.
-        category = np.arange(self.top + 1)
+        category = np.arange(self.max_score + 1)
         mean = (counts + 0.5) @ category / (counts + 0.5).sum(axis=1)
         eta = np.log(counts + 0.5) - (slope * (category - mean[:, None])) ** 2 / 4
         return np.full((len(counts), 1), slope), eta[:, 1:] - eta[:, :1]

@@ -71,12 +71,12 @@ def splines(standard: Floats) -> Floats:
     return np.column_stack([each[:, :3].sum(axis=1), each[:, 3:-3], each[:, -3:].sum(axis=1)])
 
 
-def off_scale_responses(top: Ints) -> Floats:
+def off_scale_responses(max_score: Ints) -> Floats:
     """P as [item, category, floor or ceiling]."""
-    category = np.arange(top.max() + 1)[:, None]
-    return (category == np.column_stack([0 * top, top])[:, None]).astype(float)
+    category = np.arange(max_score.max() + 1)[:, None]
+    return (category == np.column_stack([0 * max_score, max_score])[:, None]).astype(float)
 
 
-def with_off_scale(log_p: Floats, top: Ints) -> Floats:
+def with_off_scale(log_p: Floats, max_score: Ints) -> Floats:
     """log P [item, category, point] with two last points, the floor and the ceiling."""
-    return np.concatenate([log_p, np.where(off_scale_responses(top), 0, -np.inf)], axis=2)
+    return np.concatenate([log_p, np.where(off_scale_responses(max_score), 0, -np.inf)], axis=2)

@@ -33,12 +33,17 @@ class StackedItems:
     @cached_property
     def log_p(self) -> Floats:
         """[set, item, category, point]; -inf above an item's top category."""
-        shape = len(self.vectors), len(self.layout.top), self.layout.top.max() + 1, len(self.theta)
+        shape = (
+            len(self.vectors),
+            len(self.layout.max_score),
+            self.layout.max_score.max() + 1,
+            len(self.theta),
+        )
         if len(self._batches) == 1:
             return self._batches[0].log_p.reshape(shape)
         table = np.full(shape, -np.inf)
         for own in self._batches:
-            table[:, own.items, : own.family.top + 1] = self._by_set(own.log_p)
+            table[:, own.items, : own.family.max_score + 1] = self._by_set(own.log_p)
         return table
 
     @cached_property
@@ -48,14 +53,14 @@ class StackedItems:
     def steepest(self) -> Floats:
         """By set: the largest slope of any step."""
         steps = (
-            own.slopes @ (own.family.steps @ own.family.slope_map[: own.family.top]).T
+            own.slopes @ (own.family.steps @ own.family.slope_map[: own.family.max_score]).T
             for own in self._batches
         )
         return np.max([np.abs(self._by_set(own)).max(axis=(1, 2)) for own in steps], axis=0)
 
     def by_item(self, of: Callable[[Batch], Floats]) -> Floats:
         """[set, item, point], such as the information."""
-        table = np.empty((len(self.vectors), len(self.layout.top), len(self.theta)))
+        table = np.empty((len(self.vectors), len(self.layout.max_score), len(self.theta)))
         for own in self._batches:
             table[:, own.items] = self._by_set(of(own))
         return table
@@ -65,14 +70,18 @@ class StackedItems:
         parameter."""
         table = np.zeros((*self.vectors.shape, *self.log_p.shape[2:]))
         for own in self._batches:
-            table[:, own.index, : own.family.top + 1] = self._by_set(own.scores.swapaxes(1, 2))
+            table[:, own.index, : own.family.max_score + 1] = self._by_set(
+                own.scores.swapaxes(1, 2)
+            )
         return table
 
     def gradient(self, counts: Floats) -> Floats:
         """Of Σ counts log P, as [set, parameter]."""
         total, powers = np.empty(self.vectors.shape), self.theta[:, None] ** [1, 0]
         for own in self._batches:
-            mine = counts[:, own.items if self._batches[1:] else slice(None), : own.family.top + 1]
+            mine = counts[
+                :, own.items if self._batches[1:] else slice(None), : own.family.max_score + 1
+            ]
             by_z = own.family.gradient(own.z, own.log_p, mine.reshape(own.log_p.shape))
             sums = (by_z.reshape(-1, len(powers)) @ powers).reshape(*by_z.shape[:2], 2)
             by_slope = sums[..., 0] @ own.family.slope_map

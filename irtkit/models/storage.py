@@ -244,7 +244,7 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(n_factors == 1 or model != "nominal", f"nominal {owner} has several factors")
     n_slopes = n_factors * len(family.slope_names)
     slopes = _numbers(record["slopes"], n_slopes, f"the slopes of {owner}")
-    intercepts = _numbers(record["intercepts"], family.top, f"the intercepts of {owner}")
+    intercepts = _numbers(record["intercepts"], family.max_score, f"the intercepts of {owner}")
     limits = [record[name] for name in family.asymptotes]
     asymptotes = _numbers(limits, len(limits), f"the asymptotes of {owner}")
     _require(all(0 <= p <= 1 for p in asymptotes), f"an asymptote of {owner} is no probability")

@@ -179,7 +179,7 @@ def probabilities(group: Group, model: ModelRecord, theta: Floats) -> pd.DataFra
     labels = [(item.name, code) for item in bank.items for code in item.coding.codes]
     several = theta.ndim > 1
     return pd.DataFrame(
-        p[np.arange(p.shape[1]) <= bank.top[:, None]].T,
+        p[np.arange(p.shape[1]) <= bank.max_score[:, None]].T,
         pd.MultiIndex.from_arrays(theta, names=model.factors)
         if several
         else pd.Index(theta, name="theta"),

@@ -111,7 +111,7 @@ def item_fit(
         if limits
         else np.linspace(ends[0], ends[1], _POINTS)
     )
-    expected = np.arange(bank.top.max() + 1) @ np.exp(bank.log_probabilities(theta))
+    expected = np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
     curves = pd.DataFrame(
         {
             "item": names.repeat(_POINTS),
@@ -138,9 +138,9 @@ def item_fit(
             p9.aes("theta", "expected"), curves, color="#666666", size=0.7, inherit_aes=False
         )
         + marks
-        + p9.expand_limits(y=[0, bank.top.max()])
+        + p9.expand_limits(y=[0, bank.max_score.max()])
         + p9.scale_x_continuous(breaks=few_breaks)
-        + p9.scale_y_continuous(breaks=whole_breaks if bank.top.max() > 1 else few_breaks)
+        + p9.scale_y_continuous(breaks=whole_breaks if bank.max_score.max() > 1 else few_breaks)
         + view(xlim, ylim)
         + p9.labs(x=line.label, y="Item score", caption=caption)
         + panels("item", len(names), labels=bank.labels)
@@ -174,9 +174,9 @@ def _points(
     if not (tables := [own for own in tables if len(own)]):
         raise InputError("Every total fixes its responses, so there is nothing to draw. Add items.")
     table = pd.concat(tables, ignore_index=True)
-    top, half = source.bank.top[table["position"]], _Z * table.pop("se")
+    max_score, half = source.bank.max_score[table["position"]], _Z * table.pop("se")
     return table.assign(
         lower=(table["observed"] - half).clip(lower=0),
-        upper=np.minimum(table["observed"] + half, top),
+        upper=np.minimum(table["observed"] + half, max_score),
         group=in_order(table["group"]),
     )

@@ -118,8 +118,8 @@ def icc(
 
 def _curves(bank: Bank, theta: Floats) -> pd.DataFrame:
     p = np.exp(bank.log_probabilities(theta))
-    item, category = np.nonzero(np.arange(p.shape[1]) <= bank.top[:, None])
-    if bank.top.max() == 1:
+    item, category = np.nonzero(np.arange(p.shape[1]) <= bank.max_score[:, None])
+    if bank.max_score.max() == 1:
         item, category = item[category == 1], category[category == 1]
     codes = [str(bank.items[i].coding.codes[k]) for i, k in zip(item, category, strict=True)]
     return pd.DataFrame(

@@ -63,7 +63,7 @@ class Adaptive(OneFactor):
         return nodes, np.log(weights / weights.sum() * sd) + (x**2 - nodes**2) / 2
 
     def _chunks(self) -> list[slice]:
-        cells = self.layout.size * (self.layout.top.max() + 1) * self.n_points
+        cells = self.layout.size * (self.layout.max_score.max() + 1) * self.n_points
         return split(self.categories.shape[1], int(_CELLS_PER_CHUNK // cells))
 
     def _posterior(self, phi: Floats, chunk: slice) -> tuple[list[Batch], Floats, Floats, Floats]:

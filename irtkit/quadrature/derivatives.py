@@ -14,7 +14,7 @@ Table = tuple[list[Batch], Floats]
 
 
 def _own(batch: Batch, counts: Floats) -> Floats:
-    return counts[batch.items, : batch.family.top + 1]
+    return counts[batch.items, : batch.family.max_score + 1]
 
 
 def expected_loglik(tables: Iterable[Table]) -> float:
@@ -88,15 +88,17 @@ def _block_diagonal(layout: Layout, values: Floats) -> Sparse:
 
 def score_table(layout: Layout, batches: list[Batch]) -> Floats:
     """d log P / dφ as [parameter, category, point], for the item that has the parameter."""
-    table = np.zeros((layout.size, layout.top.max() + 1, batches[0].theta.shape[-1]))
+    table = np.zeros((layout.size, layout.max_score.max() + 1, batches[0].theta.shape[-1]))
     for batch in batches:
-        table[batch.index, : batch.family.top + 1] = batch.scores.transpose(0, 2, 1, 3)
+        table[batch.index, : batch.family.max_score + 1] = batch.scores.transpose(0, 2, 1, 3)
     return table
 
 
 def scores_by_item(layout: Layout, batches: list[Batch], n_points: int) -> Floats:
     """The same as [item, its parameter, category, point], with zeros at any further points."""
     scores = score_table(layout, batches)
-    table = np.zeros((len(layout.top), np.diff(layout.bounds).max(), scores.shape[1], n_points))
+    table = np.zeros(
+        (len(layout.max_score), np.diff(layout.bounds).max(), scores.shape[1], n_points)
+    )
     table[layout.item_of, layout.place_in_item, :, : scores.shape[2]] = scores
     return table

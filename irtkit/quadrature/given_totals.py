@@ -57,7 +57,7 @@ def mixtures(
     if (known := responses.memo.get(mixtures)) is None or known[0] is not bank:
         known = responses.memo[mixtures] = bank, *_plan(bank, responses)
     _, groups, theta, nearest, by_point = known
-    category, n_sets = np.arange(bank.top.max() + 1), 1 if vectors is None else len(vectors)
+    category, n_sets = np.arange(bank.max_score.max() + 1), 1 if vectors is None else len(vectors)
     p = (
         np.exp(bank.log_probabilities(theta))
         if vectors is None
@@ -151,7 +151,7 @@ def real_products(left: Numbers, right: Numbers) -> Floats:
 
 def pair_counts(bank: Bank, responses: Responses, vectors: Floats | None = None) -> Floats:
     """The people expected by [item, other item, category, its category], given their totals."""
-    n_items, width = len(bank.items), int(bank.top.max()) + 1
+    n_items, width = len(bank.items), int(bank.max_score.max()) + 1
     sets = () if vectors is None else (len(vectors),)
     counts = np.zeros((*sets, n_items, width, n_items, width))
     for part in mixtures(bank, responses, 16 * n_items, vectors):

@@ -43,7 +43,7 @@ class PopulationGrid:
                 np.exp(self.log_mass[chunk]),
             )
         if self.shape.inflated:
-            yield off_scale_responses(bank.top), self.shape.off_scale
+            yield off_scale_responses(bank.max_score), self.shape.off_scale
 
     def log_table(self, bank: Bank) -> tuple[Floats, Floats]:
         """The logs of all `tables` in one piece."""
@@ -51,7 +51,7 @@ class PopulationGrid:
         if not self.shape.inflated:
             return log_p, self.log_mass
         with np.errstate(divide="ignore"):
-            return with_off_scale(log_p, bank.top), np.append(
+            return with_off_scale(log_p, bank.max_score), np.append(
                 self.log_mass, np.log(self.shape.off_scale)
             )
 

@@ -78,7 +78,7 @@ class ScoreMoments:
         Returns the weighted posteriors of each run of patterns, on the points where they lie.
         """
         answered = np.diff(self.patterns.bounds).max() * self.patterns.members.shape[1]
-        sparse = answered < _SPARSE * len(self.layout.top)
+        sparse = answered < _SPARSE * len(self.layout.max_score)
         precision: type[np.floating] = (
             np.float32 if len(self.patterns) > _MANY_PATTERNS else np.float64
         )

@@ -156,7 +156,7 @@ class SeveralFactors(Quadrature):
 
     @property
     def information_cost(self) -> float:
-        return len(self.responses) * len(self.rule[1]) * len(self.layout.top)
+        return len(self.responses) * len(self.rule[1]) * len(self.layout.max_score)
 
     def expect(self, phi: Floats) -> Expectation | None:
         curves = self.curves(phi)
@@ -294,7 +294,7 @@ class SeveralFactors(Quadrature):
         )
 
     def _as_grid(self, phi: Floats) -> TwoTier:
-        columns = np.tile(np.arange(self.layout.n_factors), (len(self.layout.top), 1))
+        columns = np.tile(np.arange(self.layout.n_factors), (len(self.layout.max_score), 1))
         return replace(
             TwoTier.plan(
                 self.layout, columns, self.responses, (self.weight, self.squared_weight), phi, None
@@ -327,7 +327,7 @@ class SeveralFactors(Quadrature):
 
     def curves(self, phi: Floats) -> Curves:
         # The cubics' error is of fourth order, and adds up over the responses.
-        logits = min(0.15, 1.3 * (self.weight.sum() * len(self.layout.top)) ** -0.25)
+        logits = min(0.15, 1.3 * (self.weight.sum() * len(self.layout.max_score)) ** -0.25)
         return Curves.of(self.layout, phi, 8.0, logits)
 
     def distance(self, phi: Floats, expectation: Expectation) -> float:
@@ -341,7 +341,7 @@ class SeveralFactors(Quadrature):
         if not self.adaptive:
             return self
         curves, start = self.curves(phi), self.placement.centre
-        chunks = split(len(start), _COST_PER_CHUNK // (10 * len(self.layout.top)))
+        chunks = split(len(start), _COST_PER_CHUNK // (10 * len(self.layout.max_score)))
         parts = list(map_chunks(lambda c: curves.modes(self.responses[c], start[c]), chunks))
         centre, precision = (np.concatenate(part) for part in zip(*parts, strict=True))
         return replace(self, placement=Placement(phi, centre, _roots(precision)))
@@ -357,7 +357,7 @@ class SeveralFactors(Quadrature):
     def sums(self, curves: Curves, with_gradient: bool = True) -> tuple[Floats, Floats, Floats]:
         """The patterns' log-likelihoods, the counts at the knots, and the gradient by direction."""
         # Each chunk has its own table of counts, so they must not be too many.
-        n, cost = len(self.weight), len(self.rule[1]) * len(self.layout.top)
+        n, cost = len(self.weight), len(self.rule[1]) * len(self.layout.max_score)
         size = max(_COST_PER_CHUNK, _COST_PER_CELL * curves.cubics.size) // cost
         chunks = split(n, max(size, -(-n // 16)))
         log_sums, by_cubic, by_direction = (
@@ -384,7 +384,7 @@ class SeveralFactors(Quadrature):
         layout = self.layout
         width = max(len(batch.family.slope_map) for batch in curves.batches)
         scores = np.zeros((*curves.cubics.shape[:2], width, curves.cubics.shape[2] + 3))
-        multiples = np.zeros((len(layout.top), width))
+        multiples = np.zeros((len(layout.max_score), width))
         for batch in curves.batches:
             _, n_categories, n_offsets, _ = batch.z_scores.shape
             scores[batch.items, :n_categories, :n_offsets] = batch.z_scores

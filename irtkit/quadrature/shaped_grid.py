@@ -73,7 +73,7 @@ class ShapedGrid(Grid):
         return super()._expectation(batches, logliks, counts[:, :, :-2], people)
 
     def _packed(self, log_p: Floats) -> tuple[Floats, Floats]:
-        return super()._packed(with_off_scale(log_p, self.layout.top))
+        return super()._packed(with_off_scale(log_p, self.layout.max_score))
 
     def _scores(self, phi: Floats) -> Floats:
         return np.pad(super()._scores(phi), [(0, 0), (0, 0), (0, 2)])

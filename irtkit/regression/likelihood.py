@@ -179,7 +179,7 @@ class Likelihood:
         if len(self.z) == 1:
             e: Floats = (self.theta - means[:, None]) / sd
             logs: Floats = self._logs[rows] - e * e / 2
-            term, sums = np.exp(logs - (top := logs.max(axis=1, keepdims=True))), []
+            term, sums = np.exp(logs - (max_score := logs.max(axis=1, keepdims=True))), []
             for _ in range(5):
                 sums.append(term.sum(axis=1, keepdims=True))
                 term *= e
@@ -188,11 +188,11 @@ class Likelihood:
             half = math.ceil(_REACH * math.hypot(tau, sd) / self.step)
             offsets = np.arange(-half, half + 1)
             logs = self._about(rows, means, offsets)
-            term = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
+            term = np.exp(logs - (max_score := logs.max(axis=1, keepdims=True)))
             e = np.subtract.outer(self.step * offsets, tau * self.z) / sd
             sums = [term @ (np.exp(-e * e / 2) * e**power) for power in range(5)]
         total = np.maximum(sums[0], _TINY)
-        return np.log(total) + top + constant, np.array(sums[1:]) / total
+        return np.log(total) + max_score + constant, np.array(sums[1:]) / total
 
     def _about(self, rows: slice, means: Floats, offsets: Ints) -> Floats:
         """The log-likelihood at so many steps from each row's mean."""

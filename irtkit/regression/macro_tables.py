@@ -60,10 +60,10 @@ def regression_tables(
     if not (bank := resolved.bank).is_rasch:
         raise InputError("These tables are for Rasch items. Use latent_regression, or fit_cml.")
     groups = score_groups(resolved.responses)
-    log_gamma = np.full((len(groups.booklets), bank.top.sum() + 1), np.nan)
+    log_gamma = np.full((len(groups.booklets), bank.max_score.sum() + 1), np.nan)
     for row, answered in zip(log_gamma, groups.booklets, strict=True):
         if answered.any():
-            own = score_steps(bank.rasch_eta(), bank.top, np.flatnonzero(answered))[1]
+            own = score_steps(bank.rasch_eta(), bank.max_score, np.flatnonzero(answered))[1]
             row[: len(own)] = own
     log_gamma = log_gamma[groups.booklet[groups.of_row]]
     total = {"t": np.where(np.isnan(log_gamma[:, 0]), np.nan, groups.score[groups.of_row])}

@@ -124,7 +124,7 @@ def analyse(
     context = Context(resolved, plan, by_row, named, halves, usual_replicates)
     usual = [name for name, test in TESTS.items() if test.applies(context)]
     chosen = _options(usual if tests is None else tests)
-    if resolved.fit and resolved.fit.objection and chosen:
+    if resolved.fit and resolved.fit.population_misfit and chosen:
         refit = with_auto_population(resolved.fit)
         if refit.model != resolved.fit.model and "Population" in refit.facts:
             context = replace(context, source=Source.of(refit), as_given=resolved)

@@ -31,22 +31,27 @@ class AnsweredSets:
     @classmethod
     def of(cls, responses: Responses, n_points: float) -> "AnsweredSets":
         """As many as a recursion over the sums on `n_points` can afford. One answer has no sum."""
-        groups, top = score_groups(responses), responses.top
+        groups, max_score = score_groups(responses), responses.max_score
         people, sizes = np.bincount(groups.booklet, groups.people), groups.booklets.sum(axis=1)
         # Neither the order of the rows nor the place of an item may decide among equally rare sets.
-        shuffled = groups.booklets @ np.random.default_rng(0).integers(2**40, size=len(top)) % 65521
+        shuffled = (
+            groups.booklets @ np.random.default_rng(0).integers(2**40, size=len(max_score)) % 65521
+        )
         order = np.lexsort([*groups.booklets.T, shuffled, -people])
-        order = order[((sizes > 1) & (sizes < len(top)) & (people > 0))[order]]
-        cost = n_points * (sizes[order] * (top.mean() + 1)) ** 2 * np.log2(sizes[order]) / 2
+        order = order[((sizes > 1) & (sizes < len(max_score)) & (people > 0))[order]]
+        cost = n_points * (sizes[order] * (max_score.mean() + 1)) ** 2 * np.log2(sizes[order]) / 2
         chosen = order[cost.cumsum() <= _AFFORDABLE]
         place = np.full(len(people), len(chosen))
         place[chosen] = np.arange(len(chosen))
         of_row = place[groups.booklet[groups.of_row]]
         bounds = np.append(0, np.bincount(of_row, minlength=len(chosen) + 1).cumsum())[:-1]
-        left_out = people[sizes == 1].sum() * (len(top) > 1), people[order[len(chosen) :]].sum()
+        left_out = (
+            people[sizes == 1].sum() * (len(max_score) > 1),
+            people[order[len(chosen) :]].sum(),
+        )
         rows = np.argsort(of_row, kind="stable")
         counts = responses.category_counts(responses.freq)
-        upper = (counts * (2 * np.arange(counts.shape[1]) - top[:, None])).sum() > 0
+        upper = (counts * (2 * np.arange(counts.shape[1]) - max_score[:, None])).sum() > 0
         half = 0.5 + (1e-9 if upper else -1e-9)
         return cls(
             groups.booklets[chosen], bounds, rows, people[chosen], half, *map(float, left_out)

@@ -127,7 +127,7 @@ class Responses:
         return int(self.freq[self.categories.max(axis=0) >= 0].sum())
 
     @property
-    def top(self) -> Ints:
+    def max_score(self) -> Ints:
         """Each item's highest category."""
         return np.array([len(coding.codes) - 1 for coding in self.codings], np.int64)
 
@@ -138,7 +138,7 @@ class Responses:
 
     def category_counts(self, people: Floats) -> Floats:
         """People by [item, category], with people[r] of them in row r."""
-        width = int(self.top.max()) + 1
+        width = int(self.max_score.max()) + 1
         categories, one_level = (
             np.ascontiguousarray(self.categories),
             np.zeros(len(people), np.int64),

@@ -89,7 +89,7 @@ def find_patterns(responses: Responses, scale: float, *, merge: bool = True) -> 
     if not counted.all():
         categories = categories[:, counted]
     gaps = categories.min(axis=1) < 0
-    states = responses.top + 1 + gaps
+    states = responses.max_score + 1 + gaps
     sparse = gaps.all() and np.count_nonzero(categories >= 0) < _SPARSE * categories.size
     packs = _packs(states, 0 if sparse else min(_MOST_CODES, len(rows) // _PEOPLE_PER_CODE))
 

@@ -245,17 +245,17 @@ class _Block:
             Part(names[k], coding.codes, coding.reverse, tuple(recode.get(k, {}).items()), column)
             for k, coding, column in zip(self.places, own.codings, covariates, strict=True)
         )
-        if own.top.min() < 0:
+        if own.max_score.min() < 0:
             raise InputError(
-                f"Nobody answered {own.names[own.top.argmin()]!r}. Leave it out with items=."
+                f"Nobody answered {own.names[own.max_score.argmin()]!r}. Leave it out with items=."
             )
-        if self.pairs and (cells := math.prod((own.top + 1).tolist())) > _MOST_CELLS:
+        if self.pairs and (cells := math.prod((own.max_score + 1).tolist())) > _MOST_CELLS:
             raise InputError(
                 f"dependence connects {listing(own.names)}, which have {cells:,} response "
                 f"patterns; at most {_MOST_CELLS:,} can be fitted. Add them up instead, with "
                 f"testlets={{'name': [...]}}."
             )
-        if own.top.sum() >= MAX_CATEGORIES:
+        if own.max_score.sum() >= MAX_CATEGORIES:
             raise InputError(
                 f"{self.name} would have more than {MAX_CATEGORIES} categories. Take fewer items "
                 "into it."
@@ -289,7 +289,7 @@ def _counts(parts: Responses) -> tuple[tuple[tuple[float, ...], ...], ...]:
     x, people = parts.categories.clip(0), parts.freq * (parts.categories.min(axis=0) >= 0)
     tables = []
     for j in range(len(x) - 1):
-        table = np.zeros((parts.top[j:].sum() + 1, parts.top[j] + 1))
+        table = np.zeros((parts.max_score[j:].sum() + 1, parts.max_score[j] + 1))
         np.add.at(table, (x[j:].sum(axis=0), x[j]), people)
         tables.append(tuple(map(tuple, table.tolist())))
     return tuple(tables)

@@ -40,16 +40,19 @@ class ScoreGroups:
 
 def score_groups(responses: Responses) -> ScoreGroups:
     """Group the rows by the items that they answer and their total score."""
-    categories, top = responses.categories, responses.top
+    categories, max_score = responses.categories, responses.max_score
     if categories.min(initial=0) >= 0:
-        booklets, booklet = np.ones((1, len(top)), bool), np.zeros(categories.shape[1], np.int64)
+        booklets, booklet = (
+            np.ones((1, len(max_score)), bool),
+            np.zeros(categories.shape[1], np.int64),
+        )
     else:
         booklet, rows = distinct_rows(np.packbits(answered := categories >= 0, axis=0).T)
         booklets, categories = np.ascontiguousarray(answered[:, rows].T), categories * answered
-    scores = categories.sum(axis=0, dtype=np.int16 if top.sum() < 2**15 else np.int32)
-    width = int(top.sum()) + 1
+    scores = categories.sum(axis=0, dtype=np.int16 if max_score.sum() < 2**15 else np.int32)
+    width = int(max_score.sum()) + 1
     of_row, keys = pd.factorize(booklet * width + scores, sort=True)
     booklet, score = np.divmod(keys, width)
     people = np.bincount(of_row, responses.freq).astype(float)
-    highest = np.einsum("bi,i->b", booklets, top)  # @ would first copy the flags as integers
+    highest = np.einsum("bi,i->b", booklets, max_score)  # @ would first copy the flags as integers
     return ScoreGroups(booklets, booklet, score, highest[booklet], people, of_row)

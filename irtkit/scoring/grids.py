@@ -74,7 +74,7 @@ def _core(thresholds: Floats, slopes: Floats) -> tuple[float, float]:
 
 def _spacing(bank: Bank, slopes: Floats) -> float:
     # Disordered thresholds of adjacent categories act together, like one steeper item.
-    together = max([1] + [item.top / 2 for item in bank.items if item.model != "grm"])
+    together = max([1] + [item.max_score / 2 for item in bank.items if item.model != "grm"])
     return _SPACING / (float(slopes.max()) * together)
 
 

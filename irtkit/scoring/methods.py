@@ -90,7 +90,7 @@ def _score_group(source: Source, method: str) -> Scores:
         warn_of_mixed_signs(bank)
     if bank.is_rasch or method == "eap_sum":
         groups = score_groups(source.responses)
-        patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.top, groups.score)
+        patterns = pattern_with_sum(groups.booklets[groups.booklet].T, bank.max_score, groups.score)
         group_of_row = groups.of_row
     elif len(categories) > _TOO_LONG_TO_REPEAT:
         group_of_row, patterns = np.arange(categories.shape[1]), categories
@@ -104,10 +104,10 @@ def _score_group(source: Source, method: str) -> Scores:
     return scores
 
 
-def pattern_with_sum(answered: Flags, top: Ints, sums: Ints) -> Categories:
+def pattern_with_sum(answered: Flags, max_score: Ints, sums: Ints) -> Categories:
     """Where only the sum matters any pattern serves: fill the answered items from the first."""
-    patterns, left = np.empty((len(top), len(sums)), np.int8), sums.copy()
-    for row, given, highest in zip(patterns, answered, top, strict=True):
+    patterns, left = np.empty((len(max_score), len(sums)), np.int8), sums.copy()
+    for row, given, highest in zip(patterns, answered, max_score, strict=True):
         row[:] = np.where(given, np.minimum(left, highest), -1)
         left -= np.maximum(row, 0)
     return patterns
@@ -127,7 +127,7 @@ def score_patterns(
         theta, se = _modes(bank, population, patterns, warm=method == "wle")
     empty, lowest = (largest := patterns.max(axis=0)) < 0, largest == 0
     # As an unsigned number, no response is above every category.
-    highest = (patterns.view(np.uint8) >= bank.top.astype(np.uint8)[:, None]).all(axis=0)
+    highest = (patterns.view(np.uint8) >= bank.max_score.astype(np.uint8)[:, None]).all(axis=0)
     unbounded = ~np.isfinite(theta.reshape(len(theta), -1)).all(axis=1)
     note = _NOTES[np.select([empty, lowest, highest, unbounded], [1, 2, 3, 4])]
     if population:
@@ -178,7 +178,7 @@ def _eap_by_sum(bank: Bank, population: Population, patterns: Categories) -> tup
     moments = np.empty((3, len(sums)))
     for k, example in enumerate(examples):
         answered, own = patterns[:, example] >= 0, booklet == k
-        joint = score_distribution(p[answered], bank.top[answered], mass)
+        joint = score_distribution(p[answered], bank.max_score[answered], mass)
         moments[:, own] = (powers @ joint.T)[:, sums[own]]
     first, second = moments[1:] / np.where(moments[0] > 0, moments[0], np.nan)
     return population.mean + first, np.sqrt(second - first**2)
@@ -204,7 +204,9 @@ def _chances_off_the_scale(
 ) -> Floats:
     """The posterior shares of the floor and of the ceiling, each as a column."""
     answered, chances = patterns >= 0, np.zeros((2, patterns.shape[1], 1))
-    for own, share, end in zip(chances, shape.off_scale, (0 * bank.top, bank.top), strict=True):
+    for own, share, end in zip(
+        chances, shape.off_scale, (0 * bank.max_score, bank.max_score), strict=True
+    ):
         rows = (~answered | (patterns == end[:, None])).all(axis=0)
         joint = answered[:, rows].T @ log_p[np.arange(len(end)), end] + log_mass
         on_scale = (1 - shape.off_scale.sum()) * np.exp(joint).sum(axis=1)

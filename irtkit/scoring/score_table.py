@@ -93,10 +93,12 @@ def _equivalents(bank: Bank, reference: Bank) -> Floats:
     """For each sum score, the reference's expected sum at the theta where it is expected."""
     theta = np.sinh(np.linspace(-4.5, 4.5, 4001))
     own, theirs = (
-        (np.arange(b.top.max() + 1) @ np.exp(b.log_probabilities(theta))).sum(axis=0)
+        (np.arange(b.max_score.max() + 1) @ np.exp(b.log_probabilities(theta))).sum(axis=0)
         for b in (bank, reference)
     )
-    return lowest_sum(reference) + np.interp(np.arange(bank.top.sum() + 1), own, theirs).round(6)
+    return lowest_sum(reference) + np.interp(
+        np.arange(bank.max_score.sum() + 1), own, theirs
+    ).round(6)
 
 
 def lowest_sum(bank: Bank) -> int:
@@ -138,12 +140,14 @@ def _sum_scores(
         if chosen in WITHOUT_PRIOR
         else group.population or population_of(given, f"method={chosen!r}")
     )
-    top, sums = bank.top, np.arange(bank.top.sum() + 1)
-    patterns = pattern_with_sum(np.ones((len(top), 1), bool), top, sums)
+    max_score, sums = bank.max_score, np.arange(bank.max_score.sum() + 1)
+    patterns = pattern_with_sum(np.ones((len(max_score), 1), bool), max_score, sums)
     table = score_patterns(bank, population, patterns, chosen).table(
         pd.Index(sums + lowest_sum(bank), name="score"), model
     )
     table.insert(0, "code_sum", sums + sum(map(_lowest_code, bank.codings.values())))
     if bank.is_rasch:
-        table.insert(3, "log_gamma", score_steps(bank.rasch_eta(), top, np.arange(len(top)))[1])
+        table.insert(
+            3, "log_gamma", score_steps(bank.rasch_eta(), max_score, np.arange(len(max_score)))[1]
+        )
     return table

@@ -9,21 +9,34 @@ from irtkit.bootstrap.plan import Bootstrap
 SHORT = replace(Bootstrap.of(199, 1, None, None, False), most=1999)
 
 
+def replicates_used(plan, p):
+    return plan.until_settled(lambda chosen: chosen.n, lambda _: p)
+
+
 @pytest.mark.parametrize(
     ("p", "n"),
-    [(0.005, None), (0.01, 1999), (0.11, 1999), (0.3, None), (np.nan, None), ([0.9, 0.04], 1999)],
+    [(0.005, 199), (0.01, 1999), (0.11, 1999), (0.3, 199), (np.nan, 199), ([0.9, 0.04], 1999)],
 )
 def test_only_an_open_verdict_goes_on(p, n):
-    longer = SHORT.further(p)
-    assert (longer and longer.n) == n
-    assert replace(SHORT, most=0).further(p) is None
+    assert replicates_used(SHORT, p) == n
+    assert replicates_used(replace(SHORT, most=0), p) == 199
+
+
+def test_only_the_open_tests_of_a_shared_run_go_on():
+    results = SHORT.until_each_is_settled(
+        [0.5, 0.04, 0.005, 0.06],
+        lambda tests, plan: [(p, plan.n) for p in tests],
+        lambda result: result[0],
+    )
+    assert results == [(0.5, 199), (0.04, 1999), (0.005, 199), (0.06, 1999)]
 
 
 def test_stopping_early_keeps_the_level():
     """Exactly: under the model, the replicates beyond the observed value are Pólya's urn."""
     rate, rest = 0.0, SHORT.most - SHORT.n
     for beyond in range(SHORT.n + 1):
-        if SHORT.further(p := (1 + beyond) / (SHORT.n + 1)):
+        p = (1 + beyond) / (SHORT.n + 1)
+        if replicates_used(SHORT, p) == SHORT.most:
             more = stats.betabinom(rest, 1 + beyond, 1 + SHORT.n - beyond)
             rate += more.cdf(0.05 * (SHORT.most + 1) - 1 - beyond)
         else:

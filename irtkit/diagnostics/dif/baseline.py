@@ -84,7 +84,7 @@ class ConditionalBaseline:
     def residuals(self, cell: Ints) -> Residuals:
         responses, bank = self.responses, self.model.bank
         groups, theta = score_groups(responses), rough_thetas(bank, responses)
-        p, category = given_totals(bank, groups), np.arange(bank.top.max() + 1.0)
+        p, category = given_totals(bank, groups), np.arange(bank.max_score.max() + 1.0)
         means, people = category @ p, responses.freq
         level = theta - np.average(theta, weights=people)
         level /= max(np.sqrt(np.average(level**2, weights=people)), 0.1)

@@ -41,10 +41,10 @@ def one_slope(bank: Bank) -> bool:
 
 def slopes_mislead(responses: Responses, artefact: float = _ARTEFACT) -> bool:
     """Whether the items are no Rasch items, in groups of different levels."""
-    design = RaschDesign.untied(responses.top)
+    design = RaschDesign.untied(responses.max_score)
     if (
         responses.grouping is None
-        or responses.top.min() < 1
+        or responses.max_score.min() < 1
         or not (pooled := ConditionalBaseline.of(responses, design))
     ):
         return False
@@ -130,7 +130,11 @@ def about_the_method(setup: Setup, asked: Asked) -> list[str]:
                 "tests use the defaults of its item models. To test one item under them, compare "
                 "fit_mml with and without free=."
             )
-        if asked.population != "auto" and fit.objection and fit.objection.p_value <= _NO_DOUBT:
+        if (
+            asked.population != "auto"
+            and fit.population_misfit
+            and fit.population_misfit.p_value <= _NO_DOUBT
+        ):
             notes.append(
                 "The data speak against the groups' populations, which can pass for DIF. Add "
                 "population='auto'."

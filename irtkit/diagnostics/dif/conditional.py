@@ -45,7 +45,7 @@ class ConditionalDif:
         origin, group = self._copies(anchors)
         steps = split.likelihood.design.item
         own = np.array([(origin == item) & (group == g) for g in range(group.max() + 1)])[:, steps]
-        difficulty = own / self.design.top[item]
+        difficulty = own / self.design.max_score[item]
         effect, se = split.contrasts(difficulty[1:] - difficulty[0])
         thresholds = split.thresholds
         # The curves keep the scale of the fit without DIF, on which the anchors have this mean.
@@ -54,7 +54,7 @@ class ConditionalDif:
             before[self.design.above_zero[anchors, 1:]].mean()
             - thresholds[anchors[origin[steps]]].mean()
         )
-        centre = -self.eta[item, self.design.top[item]] / self.design.top[item]
+        centre = -self.eta[item, self.design.max_score[item]] / self.design.max_score[item]
         theta = centre + np.linspace(-4, 4, _POINTS)
         unseen = split.likelihood.counts[origin == item].sum(axis=1) == 0
         # Without an anchor, a group's curve could lie anywhere.
@@ -104,7 +104,7 @@ class ConditionalDif:
         applies = (group[:, None] < 0) | (group[:, None] == responses.grouping.of_row)
         copies = replace(copies, categories=np.where(applies, copies.categories, np.int8(-1)))
         tie = np.where(group > 0, len(shared) + np.arange(len(origin)), design.tie[origin])
-        own = RaschDesign(design.model, design.top[origin], tie, design.block[origin])
+        own = RaschDesign(design.model, design.max_score[origin], tie, design.block[origin])
         start = self.eta[origin][own.above_zero]
         return ConditionalMaximum.of(copies, own, start)
 

@@ -100,7 +100,7 @@ def group_curves(banks: Sequence[Bank | None], theta: Floats) -> pd.DataFrame:
 
 def expected_scores(bank: Bank, theta: Floats) -> Floats:
     """As [item, point]."""
-    return np.arange(bank.top.max() + 1.0) @ np.exp(bank.log_probabilities(theta))
+    return np.arange(bank.max_score.max() + 1.0) @ np.exp(bank.log_probabilities(theta))
 
 
 def seen_by_group(responses: Responses) -> Flags:

@@ -112,12 +112,12 @@ def _curves(
     given: Categories, level: Floats, z: Floats, classes: Ints, people: Floats, beta: Floats
 ) -> pd.DataFrame:
     """The fullest model, at each class's mean covariate."""
-    theta, top = np.linspace(level.min(), level.max(), _POINTS), len(given) - 1
+    theta, max_score = np.linspace(level.min(), level.max(), _POINTS), len(given) - 1
     means = np.full((classes.max() + 1, _POINTS), np.nan)
     for k in np.unique(classes):
         own = np.average(z[classes == k], axis=0, weights=people[classes == k])
-        shift, slope = beta[top + 1 :].reshape(2, -1) @ own
+        shift, slope = beta[max_score + 1 :].reshape(2, -1) @ own
         means[k] = given[0] + np.diff(given) @ expit(
-            beta[:top, None] + shift + (beta[top] + slope) * theta
+            beta[:max_score, None] + shift + (beta[max_score] + slope) * theta
         )
     return curves_along(theta, means)

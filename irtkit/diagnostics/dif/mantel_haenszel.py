@@ -31,7 +31,7 @@ class MantelHaenszel:
         common = anchors & self._seen[self._seen[:, item]].all(axis=0)
         anchors = common if common.any() else anchors
         strata = score_groups(responses.take([*np.flatnonzero(anchors).tolist(), item]))
-        shape = len(strata.score), len(grouping.labels), int(responses.top[item]) + 1
+        shape = len(strata.score), len(grouping.labels), int(responses.max_score[item]) + 1
         x = responses.categories[item]
         cell = np.ravel_multi_index((strata.of_row, grouping.of_row, x.clip(0)), shape)
         counts: Floats = np.bincount(cell, responses.freq * (x >= 0), np.prod(shape)).astype(float)

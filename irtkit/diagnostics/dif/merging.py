@@ -27,7 +27,7 @@ class Merges:
         used = np.array([own.category_counts(own.freq) > 0 for _, own in responses.by_group()])
         into: dict[Hashable, Ints | None] = {}
         for i, item in enumerate(bank.items):
-            own = used[used[:, i].any(axis=1), i, : item.top + 1]
+            own = used[used[:, i].any(axis=1), i, : item.max_score + 1]
             if own.all():
                 continue
             if (blocks := _blocks(own)).max() == 0:
@@ -66,7 +66,7 @@ class Merges:
         def merged(item: Item) -> Item:
             if (
                 (blocks := self.into.get(item.name)) is None
-                or item.top != len(blocks) - 1
+                or item.max_score != len(blocks) - 1
                 or item.model == "nominal"
             ):
                 return item

@@ -166,7 +166,7 @@ def set_up(name: str, asked: Asked) -> Setup:
         fit, given = asked.sample if isinstance(asked.sample, FitRecord) else None, asked.responses
         if asked.model is not None:
             raise InputError("Mantel-Haenszel needs no model. Leave out model=.")
-        refuse_constant_items(given.take(np.flatnonzero(given.top < 0).tolist()))
+        refuse_constant_items(given.take(np.flatnonzero(given.max_score < 0).tolist()))
     else:
         if conditional:
             fit = conditional_fit_of(asked.sample, asked.model, asked.keywords)
@@ -232,7 +232,7 @@ def _by_class(
     by_class = refitted(fit, responses, [0] * len(responses.group_labels))
     return (
         with_auto_population(by_class)
-        if by_class and choose_population and by_class.objection
+        if by_class and choose_population and by_class.population_misfit
         else by_class
     )
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from irtkit.diagnostics.dif.item_test import ItemTest, Method, each_item, p_values_of
+from irtkit.diagnostics.shared.anchor_set import AnchorSet
 from irtkit.diagnostics.shared.findings import LEVEL
-from irtkit.diagnostics.shared.majority import Majority
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import holm_p
 
@@ -29,7 +29,7 @@ def purified(method: Method, candidates: Flags, shifts: Shifts) -> tuple[Flags, 
     if (testable := candidates & ~np.isnan(p)).sum() > _FEWEST_ANCHORS and (
         candidates & (holm_p(p) <= LEVEL)
     ).any():
-        core = Majority.of(*shifts(tests), testable).members
+        core = AnchorSet.of(*shifts(tests), testable).members
         outside = p_values_of(each_item(method, core, candidates & ~core))
         if ((wider := core | (outside > _REJOINS)) != anchors).any():
             anchors, tests = wider, each_item(method, wider)

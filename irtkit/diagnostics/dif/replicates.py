@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.draws import Draw, drawing, one_row_each
-from irtkit.bootstrap.null import Null, exceeded_rarely
+from irtkit.bootstrap.null import Null, critical_value
 from irtkit.bootstrap.plan import Bootstrap, failure_notes
 from irtkit.bootstrap.statistics import Named
 from irtkit.diagnostics.dif.item_test import ItemTest, Method, each_item, p_values_of
@@ -81,8 +81,8 @@ class Replicates:
         for replicate in values:
             null.add(replicate[:1])
         null.close()
-        by_item = exceeded_rarely(values[:, 1:], _LEVEL)
-        upper = exceeded_rarely(np.fmax.reduce(values[:, 1:], axis=2), _LEVEL)
+        by_item = critical_value(values[:, 1:], _LEVEL)
+        upper = critical_value(np.fmax.reduce(values[:, 1:], axis=2), _LEVEL)
         ranges = pd.DataFrame(
             {"lower": np.where(np.array(sizes) == "effect", -upper, 0 * upper), "upper": upper},
             pd.Index(sizes, name="statistic"),

@@ -153,7 +153,7 @@ def dif_tables(
     }
     effects = pd.DataFrame(keys | {name: v.ravel() for name, v in values.items()})
     if method == "mh":
-        binary = (responses.top == 1).repeat(len(focal))
+        binary = (responses.max_score == 1).repeat(len(focal))
         effects["ets_class"] = np.where(binary, _ets_class(effects["effect"], effects["se"]), "")
     largest = np.nan_to_num(np.abs(values.get("effect_unsigned", values["effect"])), nan=-1)
     rows = effects.iloc[np.arange(len(names)) * len(focal) + largest.argmax(axis=1)]

@@ -137,10 +137,17 @@ def locate_misfit(
     causes, mended = [in_own_items(own, given, covariates) for own in search.causes], given
     # A bad item also bends the sum scores, so the population is named only if it still misfits.
     if isinstance(working, Marginal) and isinstance(search.working, Marginal):
-        objection = search.working.fit.objection
-        if working.fit.objection and objection and objection.p_value <= _POPULATION_LEVEL:
-            mended = with_auto_population(given) if given.objection else given
-            causes = [population_cause(working.fit, working.freer, objection.p_value), *causes]
+        population_misfit = search.working.fit.population_misfit
+        if (
+            working.fit.population_misfit
+            and population_misfit
+            and population_misfit.p_value <= _POPULATION_LEVEL
+        ):
+            mended = with_auto_population(given) if given.population_misfit else given
+            causes = [
+                population_cause(working.fit, working.freer, population_misfit.p_value),
+                *causes,
+            ]
     mended, call, more = repaired(mended, causes, covariates)
     if not call and mended is not given and mended.call:
         call = mended.call.text()

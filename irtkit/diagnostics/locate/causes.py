@@ -9,7 +9,7 @@ import numpy as np
 from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.scan import Tested
 from irtkit.diagnostics.locate.working import Working
-from irtkit.diagnostics.shared.majority import Majority
+from irtkit.diagnostics.shared.anchor_set import AnchorSet
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
 from irtkit.models.population import Population
@@ -65,7 +65,7 @@ class Candidate:
         shifts = np.pad(tested.steps / unit, ((0, 0), (1, 0)))
         if shifts.shape[1] != len(sizes):
             return self
-        majority = Majority.of(shifts, np.outer(information, sizes), among)
+        majority = AnchorSet.of(shifts, np.outer(information, sizes), among)
         if majority.distances[self.row] > majority.distances.max() / 2:
             return self
         steps = (majority.gaps[:, 1:] - majority.gaps[:, :1]) * slope[:, None]
@@ -121,7 +121,7 @@ def _typical(working: Working) -> tuple[Floats, Floats, Floats]:
     """By item, over the people: the variance of its score, its information, and the logits between
     neighbouring categories for each unit of theta."""
     theta, bank = working.thetas(), working.bank
-    p, category = np.exp(bank.log_probabilities(theta)), np.arange(bank.top.max() + 1)
+    p, category = np.exp(bank.log_probabilities(theta)), np.arange(bank.max_score.max() + 1)
     variance = (category**2 @ p - (category @ p) ** 2).mean(axis=1)
     information = bank.information(theta).mean(axis=1)
     return variance, information, np.sqrt(information / variance).clip(0.1)

@@ -127,7 +127,7 @@ class Stratum:
 
 def n_tested_terms(bank: Bank) -> int:
     """The terms before the scores."""
-    return N_CURVES + 2 * int(bank.top.max())
+    return N_CURVES + 2 * int(bank.max_score.max())
 
 
 def _terms(p: Floats, level: Floats) -> tuple[Floats, Floats]:
@@ -197,7 +197,7 @@ def conditional_strata(bank: Bank, basis: Floats, like: Responses) -> list[Strat
     from scipy.sparse import csr_array
 
     theta, strata = rough_thetas(bank, like), []
-    item, category = np.nonzero(np.arange(bank.top.max()) < bank.top[:, None])
+    item, category = np.nonzero(np.arange(bank.max_score.max()) < bank.max_score[:, None])
     to_scores = np.zeros((len(bank.items), n_tested_terms(bank), basis.shape[1]))
     to_scores[item, N_CURVES + category] = basis
     sparse = csr_array(to_scores.reshape(-1, basis.shape[1]))

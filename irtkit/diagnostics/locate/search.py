@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -46,9 +47,9 @@ class Search:
             if len({members_of(name) for name in self.working.responses.names}) < FEWEST_ITEMS:
                 self.notes.append("The search stopped, since too few items were left to test.")
                 return
-            candidate, p_value = self._strongest(step, self.plan)
-            if longer := self.plan.further(p_value):
-                candidate, p_value = self._strongest(step, longer)
+            candidate, p_value = self.plan.until_settled(
+                partial(self._strongest, step), lambda strongest: strongest[1]
+            )
             if candidate is None or p_value > self.level:
                 self._check_sums()
                 return

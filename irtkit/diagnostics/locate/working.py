@@ -82,26 +82,26 @@ class Working(ABC):
         for i in (first, second):
             if isinstance(name := names[i], Derived) and name.classes:
                 return self.without(i)
-        if (top := self.responses.top[[first, second]].sum()) >= MAX_CATEGORIES:
+        if (max_score := self.responses.max_score[[first, second]].sum()) >= MAX_CATEGORIES:
             return self.without(second)
         total = np.where(x.min(axis=0) < 0, np.int8(-1), x.sum(axis=0, dtype=np.int8))
         name = Derived(members_of(names[first]) + members_of(names[second]))
-        return self._with(self._replacing([first, second], {name: total}, top)) or self.without(
-            second
-        )
+        return self._with(
+            self._replacing([first, second], {name: total}, max_score)
+        ) or self.without(second)
 
     def split(self, item: int, covariate: Covariate) -> "Working | None":
         return self.without(item)
 
     def _replacing(
-        self, items: Sequence[int], new: dict[Derived, Categories], top: int
+        self, items: Sequence[int], new: dict[Derived, Categories], max_score: int
     ) -> Responses:
         kept = self.responses.take([i for i in range(len(self.responses.names)) if i not in items])
         return replace(
             kept,
             categories=np.vstack([kept.categories, *new.values()]),
             names=(*kept.names, *new),
-            codings=(*kept.codings, *[Coding(tuple(range(top + 1)))] * len(new)),
+            codings=(*kept.codings, *[Coding(tuple(range(max_score + 1)))] * len(new)),
         )
 
 
@@ -154,7 +154,7 @@ class Conditional(Working):
         }
         copies = {name: own for name, own in copies.items() if own.max() >= 0}
         return self._with(
-            self._replacing([item], copies, self.responses.top[item])
+            self._replacing([item], copies, self.responses.max_score[item])
         ) or self.without(item)
 
     def _with(self, responses: Responses) -> Working | None:
@@ -163,10 +163,10 @@ class Conditional(Working):
         fresh = (
             max(old.tie.max(), old.block.max())
             + 1
-            + np.arange(len(responses.names) - len(kept.top))
+            + np.arange(len(responses.names) - len(kept.max_score))
         )
         design = RaschDesign(
-            old.model, responses.top, np.r_[kept.tie, fresh], np.r_[kept.block, fresh]
+            old.model, responses.max_score, np.r_[kept.tie, fresh], np.r_[kept.block, fresh]
         )
         try:
             return Conditional.of(responses, design) if len(responses.names) > 1 else None
@@ -185,7 +185,7 @@ class Marginal(Working):
 
     @classmethod
     def of(cls, fit: FitRecord) -> "Marginal":
-        freer = with_auto_population(fit) if fit.objection else fit
+        freer = with_auto_population(fit) if fit.population_misfit else fit
         return cls(fit.responses, freer.model.groups[0].bank, fit, freer)
 
     def design(self, covariate: Covariate | None) -> tuple[Design, Categories] | None:
@@ -194,7 +194,7 @@ class Marginal(Working):
             known = replace(self.responses, freq=self.responses.freq * (covariate.of_row >= 0))
             responses, parents = subdivided(known, covariate.of_row.clip(0), lambda *both: both)
             fit = refitted(self.freer, responses, parents) if responses.grouping else None
-            fit = with_auto_population(fit) if fit and fit.objection else fit
+            fit = with_auto_population(fit) if fit and fit.population_misfit else fit
         if fit is None:
             return None
         like = one_row_each(fit.responses)

@@ -19,7 +19,9 @@ def counts_at_scores(source: Source, theta: Floats) -> Iterator[tuple[slice, Flo
         return
     points, point = np.unique(np.where(finite, theta, theta[finite][0]), return_inverse=True)
     everything = range(len(bank.items))
-    for items in split(len(everything), _CELLS_PER_CHUNK // (len(points) * (bank.top.max() + 1))):
+    for items in split(
+        len(everything), _CELLS_PER_CHUNK // (len(points) * (bank.max_score.max() + 1))
+    ):
         p = np.exp(bank.take(everything[items]).log_probabilities(points))
         rows = responses.categories[items], responses.freq * finite, point
         yield items, count_by_level(*rows, p.shape[1], len(points)), p

@@ -100,7 +100,7 @@ def member_tables(members: Members, scale: str) -> ScoreTables:
     if scale != "total":
         raise InputError("With dependent items the test goes by the total. Leave out scale=.")
     counts, p, totals, highest = members.by_total()
-    expected, most = counts.sum(axis=1, keepdims=True) * p, int(members.responses.top.sum())
+    expected, most = counts.sum(axis=1, keepdims=True) * p, int(members.responses.max_score.sum())
     tested = ((p > 1e-12).sum(axis=1, keepdims=True) > 1) & (p > 1e-12)
     level = np.eye(most + 1)[(totals * most / np.maximum(highest, 1) + 0.5).astype(np.int64)]
     tables = (
@@ -127,7 +127,7 @@ def _add_incomplete(source: Source, scale: str, grid: GridSpec | None, tables: F
     def of(chunk: slice) -> Floats:
         own, bounds = np.zeros(tables.shape), found.bounds[chunk.start : chunk.stop + 1]
         pool(
-            bank.top,
+            bank.max_score,
             found.sets[chunk],
             bounds,
             found.rows,
@@ -150,10 +150,12 @@ def _add_incomplete(source: Source, scale: str, grid: GridSpec | None, tables: F
 
 def counts_by_total(responses: Responses) -> Floats:
     """People by [item, category, total score], from complete responses."""
-    categories, top = responses.categories, responses.top
-    SCORE_CELLS.check(len(top) * (top.max() + 1) * (top.sum() + 1))
+    categories, max_score = responses.categories, responses.max_score
+    SCORE_CELLS.check(len(max_score) * (max_score.max() + 1) * (max_score.sum() + 1))
     totals = categories.sum(axis=0, dtype=np.int32).astype(np.int64)
-    return count_by_level(categories, responses.freq, totals, top.max() + 1, top.sum() + 1)
+    return count_by_level(
+        categories, responses.freq, totals, max_score.max() + 1, max_score.sum() + 1
+    )
 
 
 def shifted(table: Floats, direction: int) -> Floats:
@@ -165,10 +167,10 @@ def _probabilities(source: Source, scale: str, scores: Ints, grid: GridSpec | No
     """P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
     bank = source.items
     if scale == "total" and bank.is_rasch:
-        steps, _ = score_steps(bank.rasch_eta(), bank.top, np.arange(len(bank.items)))
+        steps, _ = score_steps(bank.rasch_eta(), bank.max_score, np.arange(len(bank.items)))
         return category_probabilities(steps, scores).transpose(0, 2, 1)
     points = source.grid(grid, "scale='subtotal'")
-    parts = (rest_score_table(p, bank.top, mass, p) for p, mass in points.tables(bank))
+    parts = (rest_score_table(p, bank.max_score, mass, p) for p, mass in points.tables(bank))
     joint = sum(parts, next(parts))
     joint = (shifted(joint, 1) if scale == "total" else joint)[:, :, scores]
     return joint / np.maximum(joint.sum(axis=1, keepdims=True), 1e-300)

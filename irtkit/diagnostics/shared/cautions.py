@@ -54,7 +54,9 @@ def design_notes(source: Source) -> list[str]:
             "refit with a population for each, on the scale of the first."
         ]
     notes = routing_warning(source.responses)
-    unchecked = source.model.groups[0].population and not (source.fit and source.fit.checker)
+    unchecked = source.model.groups[0].population and not (
+        source.fit and source.fit.population_check
+    )
     if unchecked and not (notes or source.model.has_groups) and Booklets.of(source.responses):
         notes.append(
             "This test takes the booklets to have gone to equivalent people. If they did not, it "

@@ -29,7 +29,7 @@ def class_intervals(source: Source, items: list[int], n_classes: int | None) -> 
     """A row for each class of each of these items, by `position`."""
     bank, responses, rows = source.bank, source.responses, []
     theta = likelihood_grid(bank).theta
-    curves = np.arange(bank.top.max() + 1) @ np.exp(bank.log_probabilities(theta))
+    curves = np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
     known = (_given_totals if bank.is_rasch else _given_the_rest)(source, items)
     for i, (level, mean, variance) in zip(items, known, strict=True):
         x = responses.categories[i]

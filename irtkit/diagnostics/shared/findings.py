@@ -92,7 +92,7 @@ def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
         "Observed and expected responses" + ("" if view.full else " to the items that misfit"),
         "category_fit",
         list(table.index) if view.full else shown,
-        _PANELS_PER_FIGURE // ((int(source.items.top.max()) + 1) * len(source.model.groups)),
+        _PANELS_PER_FIGURE // ((int(source.items.max_score.max()) + 1) * len(source.model.groups)),
     )
 
 

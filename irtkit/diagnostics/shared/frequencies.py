@@ -18,7 +18,7 @@ def frequency_table(
 ) -> pd.DataFrame:
     """A row per item, category and level with people, from arrays with those three axes."""
     people = observed.sum(axis=1, keepdims=True)
-    exists = np.arange(observed.shape[1])[:, None] <= bank.top[:, None, None]
+    exists = np.arange(observed.shape[1])[:, None] <= bank.max_score[:, None, None]
     where = item, category, level = np.nonzero(exists & (people > 0))
     columns = {
         "item": item_index(bank.names).take(item),

@@ -20,7 +20,7 @@ def given_totals(bank: Bank, groups: ScoreGroups) -> Floats:
     p = np.zeros((*eta.shape, len(groups.score)))
     booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
     for answered, (a, b) in zip(booklets, pairwise(bounds), strict=True):
-        steps = score_steps(eta, bank.top, items := np.flatnonzero(answered))[0]
+        steps = score_steps(eta, bank.max_score, items := np.flatnonzero(answered))[0]
         p[items, :, a:b] = category_probabilities(steps, groups.score[a:b]).transpose(0, 2, 1)
     return p
 
@@ -45,7 +45,7 @@ def conditional_tables(
     )
     sums, observed, products = conditional_sums(
         eta,
-        responses.top,
+        responses.max_score,
         booklets,
         bounds,
         groups.score,

@@ -50,16 +50,16 @@ def _statistic(source: Source) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _margins(top: tuple[int, ...]) -> Margins:
+def _margins(max_score: tuple[int, ...]) -> Margins:
     """Every replicate has the same."""
-    return Margins(np.array(top))
+    return Margins(np.array(max_score))
 
 
 def _over_population(source: Source) -> MarginTest:
     from scipy.linalg import LinAlgError, block_diag, cholesky, solve_triangular
 
     assert isinstance(source.given, FitRecord)
-    estimator, margins = source.given.estimator, _margins(tuple(source.items.top.tolist()))
+    estimator, margins = source.given.estimator, _margins(tuple(source.items.max_score.tolist()))
     assert isinstance(estimator, MarginalEstimator)
     x = estimator.estimates if source.estimates is None else source.estimates
     if source.estimates is None and len(source.model.factors) > 1:
@@ -138,7 +138,7 @@ class _Weights:
     def test(self, source: Source) -> tuple[float, int]:
         from scipy.linalg import solve_triangular
 
-        margins = _margins(tuple(source.items.top.tolist()))
+        margins = _margins(tuple(source.items.max_score.tolist()))
         observed, people, _, _ = margins.observed(source.responses, self.centre)
         parts = mixtures(source.bank, source.responses, margins.size)
         residuals = observed * people - margins.sums_given_totals(parts, self.centre)
@@ -160,12 +160,12 @@ class _Weights:
 
 
 def _own_weights(source: Source) -> Floats:
-    margins = _margins(tuple(source.items.top.tolist()))
+    margins = _margins(tuple(source.items.max_score.tolist()))
     return _Weights.of(source, margins, margins.observed(source.responses)[3])(source)
 
 
 def _given_totals(source: Source) -> MarginTest:
-    margins, responses = _margins(tuple(source.items.top.tolist())), source.responses
+    margins, responses = _margins(tuple(source.items.max_score.tolist())), source.responses
     _, people, correlations, centre = margins.observed(responses)
     weights = _Weights.of(source, margins, centre)
     residuals = correlations - pearson(pair_counts(source.bank, responses)[margins.pairs])
@@ -183,7 +183,7 @@ def _observed_in(
     stack: Stack, centre: Floats | None = None
 ) -> tuple[Margins, Floats, Floats, Floats]:
     """The margins' places, and by data set their values, their people and the items' means."""
-    margins, tables = _margins(tuple(stack.design.bank.top.tolist())), pairs_in(stack)
+    margins, tables = _margins(tuple(stack.design.bank.max_score.tolist())), pairs_in(stack)
     rows, people = (
         stack.categories.reshape(-1, stack.categories.shape[2]),
         np.array(stack.people[0], float),
@@ -197,7 +197,7 @@ def _observed_in(
 
 def _each_over_population(estimator: MarginalEstimator, stack: Stack) -> Floats:
     grid, mapping, found = stack.design.grid(None), estimator.objective.free.mapping, []
-    size = _margins(tuple(stack.design.bank.top.tolist())).size
+    size = _margins(tuple(stack.design.bank.max_score.tolist())).size
     for own in stack.parts(_CELLS_PER_STACK // size**2):
         assert own.estimates is not None
         margins, observed, people, centre = _observed_in(own)
@@ -224,7 +224,7 @@ def _each_over_population(estimator: MarginalEstimator, stack: Stack) -> Floats:
 def _each_given_totals(kept: Ints, stack: Stack) -> Floats:
     """At the conditional maximum the parameters' directions take nothing from the residuals."""
     design, found = stack.design, []
-    size = _margins(tuple(design.bank.top.tolist())).size
+    size = _margins(tuple(design.bank.max_score.tolist())).size
     for own in stack.parts(_CELLS_PER_STACK // size**2):
         margins, observed, people, centre = _observed_in(own)
         parts = list(merged(mixtures(design.bank, design.responses, size, own.vectors)))
@@ -251,7 +251,7 @@ def _whitened(covariance: Floats, columns: Floats, kept: Ints | Flags) -> Floats
 
 def independence_test(source: Source) -> tuple[float, int]:
     """The same statistic for independent items, where it comes to Σ n r² over the pairs."""
-    margins, statistic, df = _margins(tuple(source.items.top.tolist())), 0.0, 0
+    margins, statistic, df = _margins(tuple(source.items.max_score.tolist())), 0.0, 0
     for _, own in source.responses.by_group():
         _, people, correlations, _ = margins.observed(own)
         statistic += float(np.nansum(people[-len(correlations) :] * correlations**2))

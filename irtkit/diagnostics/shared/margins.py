@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from irtkit.diagnostics.shared.pairs import count_pairs
-from irtkit.estimation.marginal.specification.shapes import Form
+from irtkit.estimation.marginal.specification.shapes import DensityFamily
 from irtkit.fits.source import Source
 from irtkit.models.shape import off_scale_responses
 from irtkit.models.stacked import StackedItems
@@ -32,29 +32,29 @@ _CELLS_PER_CHUNK = 2**21
 class Margins:
     """Where each margin stands, for items with these top categories."""
 
-    top: Ints
+    max_score: Ints
 
     @cached_property
     def singles(self) -> tuple[Ints, Ints]:
         """Item and category."""
-        item, step = np.nonzero(np.arange(self.top.max()) < self.top[:, None])
+        item, step = np.nonzero(np.arange(self.max_score.max()) < self.max_score[:, None])
         return item, step + 1
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
-        first, second = np.triu_indices(len(self.top), 1)
+        first, second = np.triu_indices(len(self.max_score), 1)
         return first, second
 
     @property
     def size(self) -> int:
-        return int(self.top.sum()) + len(self.top) * (len(self.top) - 1) // 2
+        return int(self.max_score.sum()) + len(self.max_score) * (len(self.max_score) - 1) // 2
 
     @cached_property
     def _pair_places(self) -> tuple[Ints, Ints]:
         """[item, other]: the other items, and where their pairs with it stand."""
-        n = len(self.top)
+        n = len(self.max_score)
         place = np.zeros((n, n), np.int64)
-        place[self.pairs] = self.top.sum() + np.arange(len(self.pairs[0]))
+        place[self.pairs] = self.max_score.sum() + np.arange(len(self.pairs[0]))
         off = ~np.eye(n, dtype=bool)
         return np.nonzero(off)[1].reshape(n, -1), (place + place.T)[off].reshape(n, -1)
 
@@ -103,7 +103,7 @@ class Margins:
         grid, layout = source.grid(None, "model_fit"), source.items.layout
         phi = source.items.standardised(source.population("model_fit"))
         mean, second = np.zeros(self.size), np.zeros((self.size, self.size))
-        form, mass = Form.of(grid.shape), np.append(grid.mass, grid.shape.off_scale)
+        form, mass = DensityFamily.of(grid.shape), np.append(grid.mass, grid.shape.off_scale)
         by_point = form.rates(form.values(grid.shape, 0), np.atleast_2d(grid.standard)[0], mass)
         rates, by_shape = np.zeros((self.size, layout.size)), np.zeros((self.size, len(form.names)))
 
@@ -122,7 +122,7 @@ class Margins:
             rise = score_table(layout, batches) * p[layout.item_of]
             self._add_rates(rates, layout.item_of, rise, score * mass[chunk], mass[chunk])
         if grid.shape.inflated:
-            add(off_scale_responses(self.top), slice(-2, None))
+            add(off_scale_responses(self.max_score), slice(-2, None))
         return mean, second - np.outer(mean, mean), rates, by_shape
 
     def expected_of_each(

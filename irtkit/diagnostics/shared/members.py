@@ -37,7 +37,9 @@ class Members:
             return None
         if "members" not in source.memo:
             responses, places, patterns = taken_apart(source.responses)
-            shares = [given_sum(i) if i.within else np.eye(i.top + 1) for i in source.items.items]
+            shares = [
+                given_sum(i) if i.within else np.eye(i.max_score + 1) for i in source.items.items
+            ]
             source.memo["members"] = cls(source, responses, places, patterns, shares)
         return cast(Members, source.memo["members"])
 
@@ -60,16 +62,21 @@ class Members:
     def _chosen(self) -> list[Floats]:
         """By item of the source: [its member, that one's category, cell]."""
         return [
-            (own[:, None] == np.arange(self.responses.top.max() + 1)[:, None]).astype(float)
+            (own[:, None] == np.arange(self.responses.max_score.max() + 1)[:, None]).astype(float)
             for own in self.patterns
         ]
 
     @cached_property
     def spread(self) -> Floats:
         """P[member, its category, item, its category]."""
-        top = self.responses.top
+        max_score = self.responses.max_score
         table = np.zeros(
-            (len(top), top.max() + 1, len(self.places), self.source.items.top.max() + 1)
+            (
+                len(max_score),
+                max_score.max() + 1,
+                len(self.places),
+                self.source.items.max_score.max() + 1,
+            )
         )
         for i, (places, chosen, shares) in enumerate(
             zip(self.places, self._chosen, self.shares, strict=True)
@@ -90,7 +97,7 @@ class Members:
             for shares, patterns in zip(self.shares, self.patterns, strict=True)
         ]
         totals = groups.score + (groups.booklets @ lowest).astype(np.int64)[groups.booklet]
-        return counts, p, totals, own.top @ (p.sum(axis=1) > 0.5)
+        return counts, p, totals, own.max_score @ (p.sum(axis=1) > 0.5)
 
     def pair_counts(self) -> Floats:
         """As `given_totals.pair_counts`."""
@@ -143,7 +150,7 @@ def taken_apart(responses: Responses) -> tuple[Responses, list[list[int]], list[
         return (
             responses,
             [[i] for i in range(len(responses.names))],
-            [np.arange(top + 1)[None] for top in responses.top],
+            [np.arange(max_score + 1)[None] for max_score in responses.max_score],
         )
     codings: dict[Hashable, Coding] = {}
     rows: dict[Hashable, Categories] = {}

@@ -13,14 +13,14 @@ _PAIRS_PER_CHUNK = 128
 
 
 def all_pairs(responses: Responses) -> tuple[Ints, Ints]:
-    CATEGORIES_IN_PAIRS.check(len(responses.names) * max(responses.top.max() + 1, 2))
+    CATEGORIES_IN_PAIRS.check(len(responses.names) * max(responses.max_score.max() + 1, 2))
     first, second = np.triu_indices(len(responses.names), 1)
     return first, second
 
 
 def count_pairs(responses: Responses, people: Floats, first: Ints, second: Ints) -> Floats:
     """People by [pair, category of the first item, category of the second]."""
-    width, categories = max(int(responses.top.max()) + 1, 2), responses.categories
+    width, categories = max(int(responses.max_score.max()) + 1, 2), responses.categories
 
     def count(chunk: slice) -> Floats:
         return pair_tables(categories, people, first[chunk].copy(), second[chunk].copy(), width)

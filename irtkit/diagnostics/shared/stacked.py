@@ -41,7 +41,7 @@ def _once(function: Callable[Concatenate[Stack, P], T]) -> Callable[Concatenate[
 def pairs_in(stack: Stack) -> Floats:
     """People by [set, pair, category of the first item, category of the second]."""
     n_sets, n_items, n_rows = stack.categories.shape
-    (first, second), width = np.triu_indices(n_items, 1), int(stack.design.bank.top.max()) + 1
+    (first, second), width = np.triu_indices(n_items, 1), int(stack.design.bank.max_score.max()) + 1
     if stack.freq is not None:
         each = zip(stack.categories, stack.freq, strict=True)
         return np.array([pair_tables(x, people, first, second, width) for x, people in each])
@@ -60,8 +60,8 @@ def given_totals_in(stack: Stack) -> tuple[Floats, Floats, Floats]:
 @_once
 def totals_in(stack: Stack) -> Floats:
     """Of complete data: people by [(set, item), category, total score]."""
-    x, top = stack.categories, stack.design.bank.top
-    shape = len(x) * len(top), top.max() + 1, top.sum() + 1
+    x, max_score = stack.categories, stack.design.bank.max_score
+    shape = len(x) * len(max_score), max_score.max() + 1, max_score.sum() + 1
     cells = (np.arange(shape[0]).reshape(len(x), -1, 1) * shape[1] + x) * shape[2]
     cells += x.sum(axis=1, keepdims=True)
     people = np.broadcast_to(stack.people[:, None], x.shape).ravel()
@@ -70,9 +70,11 @@ def totals_in(stack: Stack) -> Floats:
 
 def rest_scores_in(stack: Stack, grid: GridSpec | None) -> Floats:
     """The chance of a category with a sum of the other items, as [set, item, category, sum]."""
-    points, top = stack.design.grid(grid), stack.design.bank.top
+    points, max_score = stack.design.grid(grid), stack.design.bank.max_score
     p = np.ascontiguousarray(stack.items(points.theta).p)
-    rest_score_tables(p, top, points.mass, tables := np.empty((*p.shape[:3], top.sum() + 1)))
+    rest_score_tables(
+        p, max_score, points.mass, tables := np.empty((*p.shape[:3], max_score.sum() + 1))
+    )
     return tables
 
 

@@ -9,7 +9,7 @@ from irtkit.bootstrap.draws import Draw, drawing, one_row_each
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.rasch.design import RaschDesign
-from irtkit.estimation.rasch.estimator import supremum
+from irtkit.estimation.rasch.estimator import max_loglik
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
@@ -39,7 +39,7 @@ class ByClass:
         like = one_row_each(replace(responses, grouping=None))
         groups, scales = score_groups(like), [*scales, list(range(len(like.names)))]
         maxima = [
-            ConditionalMaximum.from_margins(own, RaschDesign.untied(own.top))
+            ConditionalMaximum.from_margins(own, RaschDesign.untied(own.max_score))
             for own in map(like.take, scales)
         ]
         bank = maxima[-1].likelihood.design.bank(like, maxima[-1].intercepts)
@@ -53,8 +53,8 @@ class ByClass:
 
     @property
     def df(self) -> int:
-        booklets, top = score_groups(self.like).booklets, self.like.top
-        highest = np.array([booklets[:, own] @ top[own] for own in self.scales]).T + 1
+        booklets, max_score = score_groups(self.like).booklets, self.like.max_score
+        highest = np.array([booklets[:, own] @ max_score[own] for own in self.scales]).T + 1
         cells = sum(math.prod(each) - whole for *each, whole in highest.tolist())
         return int(
             cells + sum(own.n_parameters for own in self.maxima[:-1]) - self.maxima[-1].n_parameters
@@ -64,7 +64,7 @@ class ByClass:
         logliks, sums = [], []
         for items, near in zip(self.scales, self.maxima, strict=True):
             own = responses.take(items)
-            found = supremum(
+            found = max_loglik(
                 ConditionalLikelihood.of(own, near.likelihood.design),
                 near.intercepts,
                 near.start_covariance,

@@ -15,7 +15,7 @@ class ConditionalEstimator(RaschEstimator):
     def likelihood(self, responses: Responses, groups: ScoreGroups) -> tuple[Likelihood, Flags]:
         return ConditionalLikelihood.of(responses, self.design), groups.informative
 
-    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
         own = StackedLikelihood.of(like, self.design)
         covariance = warm_covariance(self.basis, own.likelihood.terms(self.estimates).information)
         return partial(self._refit_each, own, covariance)

@@ -144,10 +144,10 @@ def estimate_cml(
         responses, design, merged = without_extreme_categories(responses, design, conditional=True)
     answered = responses.categories >= 0
     gaps = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
-    use_glm = wants_glm(responses, engine, table_size(responses.top), gaps, keep_empty_scores)
+    use_glm = wants_glm(responses, engine, table_size(responses.max_score), gaps, keep_empty_scores)
     likelihood = ConditionalLikelihood.of(responses, design)
     # Newton's method always runs, since only it can tell a drifting estimate from a large one.
-    basis = design.centred_basis(np.ones(design.top.sum()))
+    basis = design.centred_basis(np.ones(design.max_score.sum()))
     maximum = find_maximum(
         likelihood.terms,
         responses,
@@ -182,7 +182,9 @@ def _package(
         history=history_table(maximum.steps),
         responses=responses,
         estimator=ConditionalEstimator(design, basis, intercepts, model),
-        uncertainty=_InverseInformation(basis, maximum.terms.information, design.top.tolist()),
+        uncertainty=_InverseInformation(
+            basis, maximum.terms.information, design.max_score.tolist()
+        ),
         fit_population=rasch_population,
         own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
         title=f"{design.title} by conditional ML",
@@ -214,7 +216,7 @@ def _by_glm(
         converged=poisson.converged,
         history=history_table(maximum.steps + steps),
         glm=poisson.result,
-        uncertainty=_Known(Covariance.of_intercepts(poisson.covariance, design.top.tolist())),
+        uncertainty=_Known(Covariance.of_intercepts(poisson.covariance, design.max_score.tolist())),
         facts={"Engine": "glm"},
         notes=tuple(notes),
     )
@@ -222,7 +224,7 @@ def _by_glm(
 
 def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
     """Whether the macro's design differs from exact CML on these data, and a note on it."""
-    highest = int(responses.top.sum())
+    highest = int(responses.max_score.sum())
     scores = np.maximum(responses.categories, 0).sum(axis=0)
     people = np.bincount(scores, responses.freq, highest + 1)
     empty = np.flatnonzero(people[1:] == 0) + 1
@@ -239,11 +241,11 @@ def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
 class _InverseInformation:
     basis: Floats
     information: Floats
-    top: list[int]
+    max_score: list[int]
 
     def covariance(self) -> Covariance:
         matrix = self.basis @ np.linalg.solve(self.information, self.basis.T)
-        return Covariance.of_intercepts(matrix, self.top)
+        return Covariance.of_intercepts(matrix, self.max_score)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,17 +45,17 @@ class LogLinearEstimator(ConditionalEstimator):
     whole: LogLinearLikelihood
     coefficients: Floats
 
-    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
         return partial(self._refit, self.whole.warm_covariance(self.coefficients))
 
-    def warmed_up_for_stacks(self, like: Responses) -> None:
+    def warm_start_for_stacks(self, like: Responses) -> None:
         return None
 
     def on(self, responses: Responses) -> LogLinearLikelihood:
         return LogLinearLikelihood.of(self.whole.cells, responses)
 
     def _refit(self, covariance: Floats, responses: Responses) -> Floats | None:
-        found = self.on(responses).supremum(self.coefficients, covariance)
+        found = self.on(responses).max_loglik(self.coefficients, covariance)
         return found[0] if found else None
 
     def model(self, x: Floats) -> ModelRecord:
@@ -86,7 +86,10 @@ def _centred(
 ) -> tuple[Floats, Floats]:
     """Of values, or of their derivatives."""
     cells, design = likelihood.cells, likelihood.sums.design
-    shift = intercepts[design.category == design.top[design.item]].sum(axis=0) / design.top.sum()
+    shift = (
+        intercepts[design.category == design.max_score[design.item]].sum(axis=0)
+        / design.max_score.sum()
+    )
     sums = (cells.sums - cells.ends[0][cells.item])[cells.allowed]
     return intercepts - np.multiply.outer(design.category, shift), weights - np.multiply.outer(
         sums, shift
@@ -106,7 +109,7 @@ def estimate_loglinear(
         aside = {
             name: set_aside_reason(plain[name], counts[k])
             for k, name in enumerate(plain)
-            if columns.top[k] < 1 and k not in touched
+            if columns.max_score[k] < 1 and k not in touched
         }
     refuse_constant_items(columns.take([k for k, name in enumerate(plain) if name not in aside]))
     codings = {
@@ -124,12 +127,12 @@ def estimate_loglinear(
         )
     cells = Cells.of(derived(columns, codings, frame))
     responses = derived(columns, cells.trimmed(codings), frame)
-    if constant := list(compress(responses.names, responses.top < 1)):
+    if constant := list(compress(responses.names, responses.max_score < 1)):
         raise EstimationError(
             f"There is no finite estimate: all who tell anything about {listing(constant)} gave it "
             "the same score. Leave out such items, or merge the classes of a split."
         )
-    THRESHOLDS.check(responses.top.sum())
+    THRESHOLDS.check(responses.max_score.sum())
     likelihood = LogLinearLikelihood.of(cells, responses)
     design = likelihood.sums.design
     refuse_disconnected(responses, design, likelihood.sums.booklets)
@@ -223,7 +226,7 @@ class _Errors:
         by_weight, _, by_intercept = likelihood.rates(own)
         intercepts, weights = _centred(likelihood, by_intercept @ root, by_weight @ root)
         rows = np.flatnonzero(own.empty) + design.item[own.empty] + 1
-        found = Covariance.of_intercepts(intercepts @ intercepts.T, design.top.tolist())
+        found = Covariance.of_intercepts(intercepts @ intercepts.T, design.max_score.tolist())
         found = replace(
             found,
             unknown=dict.fromkeys(rows.tolist(), "no finite estimate: nobody gave a response"),

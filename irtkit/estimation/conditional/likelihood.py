@@ -49,14 +49,14 @@ class ConditionalLikelihood:
     @cached_property
     def _cost(self) -> float:
         """Of the information by the recursion."""
-        sizes = np.einsum("bi,i->b", self.booklets, self.design.top).astype(float)
+        sizes = np.einsum("bi,i->b", self.booklets, self.design.max_score).astype(float)
         return float(sizes**2 @ self.booklets.sum(axis=1))
 
     @cached_property
     def _many_booklets(self) -> ManyBooklets | None:
         """Where that way is the cheaper."""
-        top = self.design.top
-        if len(self.booklets) < _MANY or self._cost < 4 * fourier_cost(top, len(self.scores)):
+        max_score = self.design.max_score
+        if len(self.booklets) < _MANY or self._cost < 4 * fourier_cost(max_score, len(self.scores)):
             return None
         answered = self.booklets.repeat(np.diff(self.bounds), axis=0)
         return ManyBooklets(self.design, answered, self.scores, self.people)
@@ -101,9 +101,13 @@ class ConditionalLikelihood:
 
     def _by_recursion(self, eta: Floats, size: int) -> Sums:
         def terms(chunk: slice) -> Sums:
-            expected, upper = np.zeros(self.design.top.sum()), np.zeros((size, size))
+            expected, upper = np.zeros(self.design.max_score.sum()), np.zeros((size, size))
             bounds = self.bounds[chunk.start : chunk.stop + 1]
             groups = self.booklets[chunk], bounds, self.scores, self.people
-            return sum_score_terms(eta, self.design.top, *groups, expected, upper), expected, upper
+            return (
+                sum_score_terms(eta, self.design.max_score, *groups, expected, upper),
+                expected,
+                upper,
+            )
 
         return added_up(map_chunks(terms, self._chunks or [slice(0, 0)]))

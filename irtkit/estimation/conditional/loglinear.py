@@ -176,7 +176,7 @@ class LogLinearLikelihood:
         )[1:]
         return cls(
             cells,
-            ConditionalLikelihood.of(responses, RaschDesign.untied(responses.top)),
+            ConditionalLikelihood.of(responses, RaschDesign.untied(responses.max_score)),
             people[cells.allowed].astype(float),
         )
 
@@ -187,7 +187,7 @@ class LogLinearLikelihood:
     @cached_property
     def _zero(self) -> Ints:
         """By slot, the slot of its item's lowest category."""
-        widths = self.sums.design.top + 1
+        widths = self.sums.design.max_score + 1
         return (widths.cumsum() - widths).repeat(widths)
 
     @cached_property
@@ -257,6 +257,6 @@ class LogLinearLikelihood:
     def warm_covariance(self, x: Floats) -> Floats:
         return np.linalg.inv(self.terms(x).information + _RIDGE * np.eye(len(x)))
 
-    def supremum(self, x: Floats, covariance: Floats) -> tuple[Floats, float] | None:
+    def max_loglik(self, x: Floats, covariance: Floats) -> tuple[Floats, float] | None:
         """For a part of the sample or a replicate, which may leave more cells empty."""
         return ascend(self.slope, x, covariance, _TOLERANCE)

@@ -31,12 +31,12 @@ def added_up(parts: Iterator[Sums]) -> Sums:
     return reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), parts)
 
 
-def fourier_cost(top: Ints, n_groups: int) -> float:
+def fourier_cost(max_score: Ints, n_groups: int) -> float:
     """Of the information, in the recursion's multiplications; infinite if it needs much memory."""
-    points = min(top.sum(), 6 * np.sqrt(top @ top) + 8 * top.max() + 8)
-    if len(top) ** 2 * points / 2 > _MOST_CELLS:
+    points = min(max_score.sum(), 6 * np.sqrt(max_score @ max_score) + 8 * max_score.max() + 8)
+    if len(max_score) ** 2 * points / 2 > _MOST_CELLS:
         return np.inf
-    return _FIXED_COST + float(top.sum()) ** 2 * (8 * points + n_groups / 10)
+    return _FIXED_COST + float(max_score.sum()) ** 2 * (8 * points + n_groups / 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,29 +74,31 @@ class ManyBooklets:
     def _at_one_theta(
         self, eta: Floats, p: Floats, groups: Ints, likelihood: Floats, size: int
     ) -> Sums:
-        top, answered = self.design.top, self.answered[groups]
+        max_score, answered = self.design.max_score, self.answered[groups]
         scores, people = self.scores[groups], self.people[groups]
-        omega, halves = frequencies(p, int(top.sum()))
+        omega, halves = frequencies(p, int(max_score.sum()))
         turned = p[..., None] * np.exp(1j * np.outer(np.arange(p.shape[1]), omega))
         characteristic = turned.sum(axis=1)
         phases = np.exp(-1j * np.outer(np.arange(scores.max() + 1), omega)) * halves / halves.sum()
         weights = fourier_weights(_in_parts(characteristic), _in_parts(phases), answered, scores)
         chance = weights[:, : len(omega)].sum(axis=1)
         sure = (chance > _SMALLEST) & (np.abs(characteristic).min() > _SMALLEST)
-        total, expected, upper = 0.0, np.zeros(top.sum()), np.zeros((size, size))
+        total, expected, upper = 0.0, np.zeros(max_score.sum()), np.zeros((size, size))
         if not sure.all():
             rest = answered[~sure], np.arange((~sure).sum() + 1), scores[~sure], people[~sure]
-            total = sum_score_terms(eta, top, *rest, expected, upper)
+            total = sum_score_terms(eta, max_score, *rest, expected, upper)
             if not sure.any():
                 return total, expected, upper
             people, chance = people * sure, np.where(sure, chance, 1)
         given = (turned / characteristic[:, None])[self.design.above_zero]
         means = weights @ _in_parts(given.conj()).T
-        means *= answered.repeat(top, axis=1)
+        means *= answered.repeat(max_score, axis=1)
         expected += (scale := people / chance) @ means
         if size:
             weights *= scale[:, None]
-            add_joint_counts(weights, answered, _in_parts(given), np.append(0, top.cumsum()), upper)
+            add_joint_counts(
+                weights, answered, _in_parts(given), np.append(0, max_score.cumsum()), upper
+            )
             means *= np.sqrt(scale / chance)[:, None]
             upper -= np.triu(means.T @ means)
         return total + float(people @ (np.log(chance) - likelihood)), expected, upper

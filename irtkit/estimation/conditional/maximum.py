@@ -12,7 +12,7 @@ import numpy as np
 
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
-from irtkit.estimation.rasch.estimator import supremum, warm_covariance
+from irtkit.estimation.rasch.estimator import max_loglik, warm_covariance
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import EstimationError
@@ -39,7 +39,9 @@ class ConditionalMaximum:
         likelihood = ConditionalLikelihood.of(responses, design)
         basis = design.centred_basis(np.ones(len(start)))
         terms = likelihood.terms(start)
-        found = supremum(likelihood, start, covariance := warm_covariance(basis, terms.information))
+        found = max_loglik(
+            likelihood, start, covariance := warm_covariance(basis, terms.information)
+        )
         if found is None:
             raise EstimationError(
                 "The conditional likelihood of a group did not converge. Merge small groups, or "
@@ -52,7 +54,7 @@ class ConditionalMaximum:
     def from_margins(cls, responses: Responses, design: RaschDesign) -> "ConditionalMaximum":
         """Where no estimates are at hand to start from."""
         counts = responses.category_counts(responses.freq)
-        start = design.centred_basis(np.ones(design.top.sum())) @ design.start(counts)
+        start = design.centred_basis(np.ones(design.max_score.sum())) @ design.start(counts)
         return cls.of(responses, design, start)
 
     @cached_property

@@ -28,9 +28,9 @@ class PoissonFit:
     converged: bool
 
 
-def table_size(top: Ints) -> int:
+def table_size(max_score: Ints) -> int:
     """The number of possible response patterns."""
-    return math.prod((top + 1).tolist())
+    return math.prod((max_score + 1).tolist())
 
 
 def wants_glm(
@@ -88,8 +88,8 @@ def fit_poisson(
     result = poisson_regression(counts, matrix, names + [f"score {r}" for r in with_term], first)
 
     # η_ih − h Σ_i η_(i, top) / (maximum score) makes the thresholds sum to zero.
-    top_sum = basis[design.category == design.top[design.item]].sum(axis=0)
-    centring = basis - np.outer(design.category, top_sum) / design.top.sum()
+    top_sum = basis[design.category == design.max_score[design.item]].sum(axis=0)
+    centring = basis - np.outer(design.category, top_sum) / design.max_score.sum()
     size, fitted = basis.shape[1], np.asarray(result.mu)
     seen = counts > 0
     given_score = fitted[seen] / np.bincount(scores, fitted)[scores[seen]]
@@ -116,7 +116,7 @@ def poisson_regression(counts: Floats, matrix: Floats, names: list[str], start: 
 
 def _pattern_table(responses: Responses) -> tuple[Ints, Floats]:
     """Every pattern as a column, and the people who gave it."""
-    shape = tuple((responses.top + 1).tolist())
+    shape = tuple((responses.max_score + 1).tolist())
     answered = responses.categories.min(axis=0) >= 0
     cell = np.ravel_multi_index(tuple(responses.categories[:, answered]), shape)
     counts = np.bincount(cell, responses.freq[answered], math.prod(shape)).astype(float)

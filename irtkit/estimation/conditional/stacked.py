@@ -6,7 +6,7 @@ import numpy as np
 
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
-from irtkit.kernels.refit import suprema
+from irtkit.kernels.refit import max_logliks
 from irtkit.kernels.sum_scores import count_by_level
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
@@ -46,6 +46,8 @@ class StackedLikelihood:
         absent = (counts == 0) & counts.any(axis=2, keepdims=True) & untied
         x = np.array(np.broadcast_to(start, (n_sets, len(covariance))), order="C")
         groups = own.booklets, own.bounds, own.scores, np.tile(own.people, (n_sets, 1))
-        logliks = suprema(x, np.ascontiguousarray(covariance), design.top, counts, absent, *groups)
+        logliks = max_logliks(
+            x, np.ascontiguousarray(covariance), design.max_score, counts, absent, *groups
+        )
         x += _FAR * (absent[:, design.item, 0] * 1.0 - absent[:, design.above_zero])
         return np.where(np.isnan(logliks[:, None]), np.nan, x), logliks

@@ -2,7 +2,12 @@
 
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.joint.likelihood import JointLikelihood
-from irtkit.estimation.rasch.estimator import Likelihood, RaschEstimator, supremum, warm_covariance
+from irtkit.estimation.rasch.estimator import (
+    Likelihood,
+    RaschEstimator,
+    max_loglik,
+    warm_covariance,
+)
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import ScoreGroups
@@ -17,5 +22,5 @@ class JointEstimator(RaschEstimator):
         """The model by conditional ML, whose thresholds have none of the joint ones' bias."""
         likelihood = ConditionalLikelihood.of(responses, self.design)
         covariance = warm_covariance(self.basis, likelihood.terms(self.estimates).information)
-        found = supremum(likelihood, self.estimates, covariance)
+        found = max_loglik(likelihood, self.estimates, covariance)
         return self.model(found[0]) if found else fitted

@@ -106,7 +106,7 @@ def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitReco
     groups = score_groups(responses)
     fitted = np.flatnonzero(groups.measurable)
     likelihood = JointLikelihood.of(responses, design, groups)
-    basis = design.centred_basis(1 / design.top[design.item])
+    basis = design.centred_basis(1 / design.max_score[design.item])
     booklets, _ = groups.by_booklet(fitted)
     maximum = find_maximum(likelihood.terms, responses, design, basis, likelihood.counts, booklets)
     intercepts, n = basis @ maximum.x, int(likelihood.people.sum())

@@ -65,8 +65,8 @@ class JointLikelihood:
         category = np.arange(eta.shape[1])
         for chunk in split(len(self.scores), _CELLS_PER_CHUNK // eta.size):
             answered, scores = self.answered[chunk], self.scores[chunk]
-            start = np.log(scores / (answered @ design.top - scores))
-            theta = solve_thetas(eta, design.top, answered, scores, start)
+            start = np.log(scores / (answered @ design.max_score - scores))
+            theta = solve_thetas(eta, design.max_score, answered, scores, start)
             z = category[:, None, None] * theta[:, None] + eta.T[:, None, :]  # [h, group, item]
             largest = z.max(axis=0)
             p = np.exp(z - largest)

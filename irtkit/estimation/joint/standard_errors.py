@@ -21,7 +21,7 @@ class ModelErrors:
         basis = design.intercepts(design.threshold_basis)
         information = self.likelihood.terms(self.intercepts, thetas_known=True).along(basis)
         matrix = basis @ np.linalg.solve(information.information, basis.T)
-        return Covariance.of_intercepts(matrix, design.top.tolist())
+        return Covariance.of_intercepts(matrix, design.max_score.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,8 @@ class JointErrors:
             noise += groups.people @ (1 / groups.variance) / n**2
         basis = self.basis - np.outer(category, mean_pull @ self.basis)
         spread = basis @ np.linalg.solve(self.information, basis.T)
-        top = self.likelihood.design.top.tolist()
-        return Covariance.of_intercepts(spread + noise * np.outer(category, category), top)
+        max_score = self.likelihood.design.max_score.tolist()
+        return Covariance.of_intercepts(spread + noise * np.outer(category, category), max_score)
 
     def person_errors(self) -> Floats:
         """By row, of theta measured from the mean difficulty; NaN for a row not fitted."""

@@ -17,7 +17,7 @@ from irtkit.estimation.marginal.optimization.maximise import (
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
-from irtkit.estimation.marginal.specification.shapes import PARTS, VALUE_PENALTY, Form
+from irtkit.estimation.marginal.specification.shapes import PARTS, VALUE_PENALTY, DensityFamily
 from irtkit.models.shape import Shape
 from irtkit.support.arrays import Floats
 from irtkit.support.display import format_p
@@ -44,28 +44,30 @@ class Departure:
     part: str
 
 
-def possible_form(sample: Sample) -> Form:
+def possible_form(sample: Sample) -> DensityFamily:
     """Every part, but for an end at which nobody's responses lie."""
     responses = sample.responses
     x = responses.categories[:, sample.patterns.example]
-    at_top = (x == responses.top[:, None]) | (x < 0)
-    return Form(True, bool((x.max(axis=0) == 0).any()), bool(at_top.all(axis=0).any()))
+    at_top = (x == responses.max_score[:, None]) | (x < 0)
+    return DensityFamily(True, bool((x.max(axis=0) == 0).any()), bool(at_top.all(axis=0).any()))
 
 
-def named_forms(population: str, samples: list[Sample]) -> list[Form]:
+def named_forms(population: str, samples: list[Sample]) -> list[DensityFamily]:
     """For a `population` other than "auto"."""
     smooth, inflated = "smooth" in population, "inflated" in population
-    return [replace(possible_form(s) if inflated else Form(), smooth=smooth) for s in samples]
+    return [
+        replace(possible_form(s) if inflated else DensityFamily(), smooth=smooth) for s in samples
+    ]
 
 
-def forms_of(free: FreeParameters) -> list[Form]:
-    return list(free.forms or [Form()] * len(free.structure.labels))
+def forms_of(free: FreeParameters) -> list[DensityFamily]:
+    return list(free.forms or [DensityFamily()] * len(free.structure.labels))
 
 
 def reshaped(
     free: FreeParameters,
     x: Floats,
-    forms: list[Form],
+    forms: list[DensityFamily],
     shapes: list[Shape] | None = None,
     least_share: float = _FIRST_SHARE,
 ) -> tuple[FreeParameters, Floats]:
@@ -79,7 +81,7 @@ def departures(samples: list[Sample], objective: Objective, estimates: Floats) -
     """At the maximum: a test of each part that is not estimated, the clearest first."""
     present = forms_of(objective.free)
     full = [
-        Form(*(getattr(own, part) or getattr(possible, part) for part in PARTS))
+        DensityFamily(*(getattr(own, part) or getattr(possible, part) for part in PARTS))
         for own, possible in zip(present, map(possible_form, samples), strict=True)
     ]
     if full == present:

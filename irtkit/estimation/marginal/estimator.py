@@ -44,11 +44,11 @@ class MarginalEstimator:
     specification: Specification
     numerics: Numerics
 
-    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """On fixed grids, the fit's information makes a refit a handful of E-steps."""
         return partial(self._refit, self._covariance)
 
-    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
         """For one normal population on a fixed grid."""
         grid, covariance = self.objective.quadrature, self._covariance
         return (
@@ -76,7 +76,7 @@ class MarginalEstimator:
     ) -> tuple[Floats, Floats]:
         mapping, priors, layout = self.objective.free.mapping, self.objective.priors, grid.layout
         people = np.ones(categories.shape[2])
-        patterns = StackedPatterns.of(categories, layout.top.max() + 1, people)
+        patterns = StackedPatterns.of(categories, layout.max_score.max() + 1, people)
 
         def slope(x: Floats, sets: Ints) -> tuple[Floats, Floats]:
             items = StackedItems(layout, mapping.standard_of_each(x), grid.nodes)
@@ -167,7 +167,7 @@ def without_empty_categories(responses: Responses) -> Responses:
     groups, rows = [], []
     for g, (_, own) in enumerate(responses.by_group()):
         counts = own.category_counts(own.freq)
-        exists = np.arange(counts.shape[1]) <= own.top[:, None]
+        exists = np.arange(counts.shape[1]) <= own.max_score[:, None]
         for i, k in np.argwhere(exists & (counts == 0) & counts.any(axis=1, keepdims=True)):
             rows.append(np.where(np.arange(len(counts)) == i, k, -1))
             groups.append(g)

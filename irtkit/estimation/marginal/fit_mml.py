@@ -284,7 +284,7 @@ def _constant_items(responses: Responses, request: Request) -> dict[Hashable, st
     """With the reasons. An anchor needs no estimate."""
     counts = (
         responses.category_counts(responses.freq)
-        if responses.top.max() >= 0
+        if responses.max_score.max() >= 0
         else np.zeros((len(responses.names), 1))
     )
     reasons = {

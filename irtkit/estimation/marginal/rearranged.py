@@ -15,7 +15,7 @@ from irtkit.estimation.marginal.specification.constraints import (
     kind_of,
 )
 from irtkit.estimation.marginal.specification.priors import Priors
-from irtkit.estimation.marginal.specification.shapes import Form
+from irtkit.estimation.marginal.specification.shapes import DensityFamily
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.specification.start import first_guess, start_values
 from irtkit.estimation.marginal.specification.structure import Structure
@@ -70,7 +70,7 @@ def respecified(
     phis = _start(structure, responses, samples, constraints, groups)
     x = start_values(free, phis, [group.population for group in groups])
     forms = [
-        Form(
+        DensityFamily(
             *(
                 a and b
                 for a, b in zip(
@@ -99,7 +99,7 @@ def _start(
     kept = {
         i: place[item.name]
         for i, item in enumerate(items)
-        if item.name in place and before.top[place[item.name]] == item.top
+        if item.name in place and before.max_score[place[item.name]] == item.max_score
     }
     layout = structure.bank.layout
     phis = np.empty((len(groups), layout.size))

@@ -118,7 +118,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
         pattern_fit=withheld("not with a regression"),
         uncertainty=_WithoutVariance(errors),
         estimator=before,
-        checker=None,
+        population_check=None,
         item_notes=plain.item_notes,
         facts={**fit.facts, "Regression": covariates.formula},
         notes=(*fit.notes, note),

@@ -17,12 +17,12 @@ from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_
 from irtkit.estimation.marginal.problems import Problems
 from irtkit.estimation.marginal.rearranged import respecified, subdivided
 from irtkit.estimation.marginal.samples import Sample
-from irtkit.estimation.marginal.specification.shapes import N_SMOOTH, Form
+from irtkit.estimation.marginal.specification.shapes import N_SMOOTH, DensityFamily
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
 from irtkit.fits.pattern_fit import pattern_fit, withheld
-from irtkit.fits.record import FitRecord, Objection
+from irtkit.fits.record import FitRecord, PopulationTest
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.record import ModelRecord
 from irtkit.responses.booklets import Booklets, booklet_label
@@ -112,7 +112,7 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
         item_notes=dict.fromkeys(bank.names, ""),
         item_flags=_flags(samples, first, problems),
         pattern_fit=_pattern_fit(samples, iteration),
-        checker=_Checker() if checkable else None,
+        population_check=_Checker() if checkable else None,
         has_priors=bool(objective.priors.each),
         facts=facts,
         notes=(*problems.notes, *notes),
@@ -144,13 +144,13 @@ class _Checker:
         differ = chi_square_p(2 * (finer.loglik - fit.loglik), df) <= _BOOKLET_LEVEL
         return finer if differ else None
 
-    def objection(self, fit: FitRecord) -> Objection | None:
+    def population_misfit(self, fit: FitRecord) -> PopulationTest | None:
         own = (fit.by_booklet or fit).estimator
         assert isinstance(own, MarginalEstimator)
         found = departures(own.specification.samples, own.objective, own.estimates)
         if not found or found[0].p_value > LEVEL:
             return None
-        return Objection(found[0].p_value, departure_note(found[0], own.objective.free))
+        return PopulationTest(found[0].p_value, departure_note(found[0], own.objective.free))
 
 
 def refitted(
@@ -170,7 +170,7 @@ def refitted(
         return None
 
 
-def _shape_notes(forms: Sequence[Form]) -> list[str]:
+def _shape_notes(forms: Sequence[DensityFamily]) -> list[str]:
     notes = []
     if any(form.smooth for form in forms):
         notes.append(

@@ -35,6 +35,6 @@ class Sample:
         by_row = row_weights(
             patterns.entries, patterns.bounds, patterns.weight, len(patterns.members)
         )
-        counts = np.zeros((len(responses.names), responses.top.max() + 1, 1))
+        counts = np.zeros((len(responses.names), responses.max_score.max() + 1, 1))
         unpack_counts(by_row, patterns.first_item, patterns.members, counts)
         return cls(responses, patterns, counts[:, :, 0])

@@ -19,29 +19,29 @@ class RaschDesign:
     """Which thresholds are tied. Vectors run over each item's categories above zero."""
 
     model: str
-    top: Ints
+    max_score: Ints
     tie: Ints  # items with the same number have the same parameters
     block: Ints  # in the rating scale model, items with the same number share their steps
 
     @classmethod
-    def untied(cls, top: Ints) -> "RaschDesign":
+    def untied(cls, max_score: Ints) -> "RaschDesign":
         """The partial credit model."""
-        return cls("pcm", top, np.arange(len(top)), np.arange(len(top)))
+        return cls("pcm", max_score, np.arange(len(max_score)), np.arange(len(max_score)))
 
     def take(self, items: Sequence[int]) -> "RaschDesign":
         """The design of some of the items."""
         keep = list(items)
-        return RaschDesign(self.model, self.top[keep], self.tie[keep], self.block[keep])
+        return RaschDesign(self.model, self.max_score[keep], self.tie[keep], self.block[keep])
 
     @property
     def title(self) -> str:
-        return TITLES["rasch" if self.top.max() == 1 else self.model]
+        return TITLES["rasch" if self.max_score.max() == 1 else self.model]
 
     @cached_property
     def above_zero(self) -> Flags:
         """Picks a vector out of a table [item, category]."""
-        category = np.arange(self.top.max() + 1)
-        return (category > 0) & (category <= self.top[:, None])
+        category = np.arange(self.max_score.max() + 1)
+        return (category > 0) & (category <= self.max_score[:, None])
 
     @property
     def item(self) -> Ints:
@@ -67,7 +67,7 @@ class RaschDesign:
     @cached_property
     def threshold_basis(self) -> Floats:
         """Thresholds = threshold_basis @ coefficients."""
-        basis = np.zeros((self.top.sum(), len(self._coefficients)))
+        basis = np.zeros((self.max_score.sum(), len(self._coefficients)))
         for k, rows in enumerate(self._coefficients.values()):
             basis[rows, k] = 1
         return basis
@@ -83,7 +83,7 @@ class RaschDesign:
     def intercepts(self, thresholds: Floats) -> Floats:
         """η_h = −(threshold_1 + ... + threshold_h), for a vector or for each column."""
         sums, category = thresholds.astype(float), self.category
-        for h in range(2, self.top.max() + 1):
+        for h in range(2, self.max_score.max() + 1):
             sums[category == h] += sums[np.flatnonzero(category == h) - 1]
         return -sums
 
@@ -118,7 +118,7 @@ class RaschDesign:
         """How many parameters each item shares with no other."""
         tied = np.bincount(self.tie)[self.tie] > 1
         shared_steps = (np.bincount(self.block)[self.block] > 1) & (self.model == "rsm")
-        return np.where(tied, 0, np.where(shared_steps, 1, self.top)).tolist()
+        return np.where(tied, 0, np.where(shared_steps, 1, self.max_score)).tolist()
 
     def notes(self, names: Sequence[Hashable]) -> list[str]:
         """What the items share, for the summary."""
@@ -129,7 +129,7 @@ class RaschDesign:
         return notes
 
     def _by_item(self, rows: Floats) -> list[Floats]:
-        return np.split(rows, self.top.cumsum()[:-1])
+        return np.split(rows, self.max_score.cumsum()[:-1])
 
 
 def _members(labels: Ints, names: Sequence[Hashable]) -> list[list[Hashable]]:

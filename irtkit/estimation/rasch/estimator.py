@@ -49,14 +49,14 @@ class RaschEstimator(ABC):
     def likelihood(self, responses: Responses, groups: ScoreGroups) -> tuple[Likelihood, Flags]:
         """Of these data, with the score groups that count in it."""
 
-    def warmed_up(self, like: Responses) -> Callable[[Responses], Floats | None]:
+    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
         """For data whose rows have the same total scores as these."""
         likelihood, counted = self.likelihood(like, groups := score_groups(like))
         covariance = warm_covariance(self.basis, likelihood.terms(self.estimates).information)
         people = like.freq * counted[groups.of_row]
         return partial(_refit, likelihood, people, self.estimates, covariance)
 
-    def warmed_up_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
         return None
 
     def model(self, x: Floats) -> ModelRecord:
@@ -79,12 +79,12 @@ class RaschEstimator(ABC):
 
 
 def warm_covariance(basis: Floats, information: Floats) -> Floats:
-    """The curvature that `supremum` begins with."""
+    """The curvature that `max_loglik` begins with."""
     own = basis.T @ (information + _RIDGE * np.eye(len(information))) @ basis
     return basis @ np.linalg.solve(own, basis.T)
 
 
-def supremum(
+def max_loglik(
     likelihood: Likelihood, start: Floats, covariance: Floats
 ) -> tuple[Floats, float] | None:
     """The intercepts and the log-likelihood. An empty category's weight ends next to zero."""
@@ -99,5 +99,5 @@ def _refit(
     responses: Responses,
 ) -> Floats | None:
     own = likelihood.with_counts(responses.category_counts(people))
-    found = supremum(own, start, covariance)
+    found = max_loglik(own, start, covariance)
     return found[0] if found else None

@@ -28,13 +28,13 @@ def without_extreme_categories(
     They count as giving the next one, and stay extreme."""
     gone: list[str] = []
     sharing = design.block if design.model == "rsm" else design.tie
-    while responses.top.min() > 0 and responses.top.max() > 1:
-        counts, top = _telling(responses, conditional), responses.top
+    while responses.max_score.min() > 0 and responses.max_score.max() > 1:
+        counts, max_score = _telling(responses, conditional), responses.max_score
         pooled = np.zeros((sharing.max() + 1, counts.shape[1]))
         np.add.at(pooled, sharing, counts)
         used = pooled[sharing] > 0
         low, high = used.argmax(axis=1), used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
-        if not (short := (used.sum(axis=1) > 1) & (high - low < top)).any():
+        if not (short := (used.sum(axis=1) > 1) & (high - low < max_score)).any():
             break
         codings, x = list(responses.codings), responses.categories.copy()
         for i in np.flatnonzero(short).tolist():
@@ -50,7 +50,7 @@ def without_extreme_categories(
         f"the responses {listing(gone)}. They are scored as the next category."
     )
     warn(note)
-    return responses, replace(design, top=responses.top), [note]
+    return responses, replace(design, max_score=responses.max_score), [note]
 
 
 def set_aside_items(
@@ -85,6 +85,6 @@ def _extreme_items(counts: Floats, design: RaschDesign) -> Flags:
     np.add.at(pooled, design.tie, counts)
     pooled = pooled[design.tie]
     total = pooled.sum(axis=1)
-    at_an_end = (pooled[:, 0] == total) | (pooled[np.arange(len(total)), design.top] == total)
+    at_an_end = (pooled[:, 0] == total) | (pooled[np.arange(len(total)), design.max_score] == total)
     # Without a shared rating scale, a constant middle response places no threshold either.
     return at_an_end | ((pooled.max(axis=1) == total) & (design.model != "rsm"))

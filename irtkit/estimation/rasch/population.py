@@ -26,7 +26,7 @@ def _from_nearby(bank: Bank, responses: Responses, start: Population) -> Populat
     groups = score_groups(responses)
     reach = 7 * start.sd
     # No posterior is narrower than 2 / √Σ top².
-    spacing = min(start.sd / 2, 2 / np.sqrt((bank.top**2).sum()))
+    spacing = min(start.sd / 2, 2 / np.sqrt((bank.max_score**2).sum()))
     theta = start.mean + np.linspace(-reach, reach, int(2 * reach / spacing) + 2)
     logliks = np.outer(groups.score, theta)
     logliks += (groups.booklets @ bank.log_probabilities(theta)[:, 0])[groups.booklet]

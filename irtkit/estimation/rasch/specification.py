@@ -32,18 +32,18 @@ def specify_rasch(
     groups = equal_groups(names, equal)
     pools = [list(range(len(names)))] if model == "rsm" else groups
     responses, blocks = encode(table, keywords, rules=Rules(pools))
-    top, tie = responses.top, np.arange(len(names))
-    THRESHOLDS.check(top.sum())
+    max_score, tie = responses.max_score, np.arange(len(names))
+    THRESHOLDS.check(max_score.sum())
     for group in groups:
-        if len({blocks[k] if model == "rsm" else top[k] for k in group}) > 1:
+        if len({blocks[k] if model == "rsm" else max_score[k] for k in group}) > 1:
             raise InputError(
                 f"equal: {listing(names[k] for k in group)} do not have the same categories, so "
                 "they cannot share parameters. Give them the same levels=."
             )
         tie[group] = group[0]
     refuse_polytomous(model, responses)
-    model = "pcm" if model == "rasch" and top.max() > 1 else model
-    return responses, RaschDesign(model, top, tie, np.array(blocks))
+    model = "pcm" if model == "rasch" and max_score.max() > 1 else model
+    return responses, RaschDesign(model, max_score, tie, np.array(blocks))
 
 
 def refuse_polytomous(model: str, responses: Responses) -> None:

@@ -56,7 +56,7 @@ def scaled_items(reading: Reading, hints: Hints, program: str) -> list[Item]:
 
 def _check_model(items: list[Item], model: str, program: str) -> None:
     """In a mixed test, a binary model speaks of the binary items, and any other of the rest."""
-    meant = [item for item in items if (item.top == 1) == (model in BINARY)] or items
+    meant = [item for item in items if (item.max_score == 1) == (model in BINARY)] or items
     for item in meant:
         if item.model not in _COVERS[model]:
             raise InputError(

@@ -145,10 +145,10 @@ def _check_logits(file: Printout, entries: list[Entry], items: list[Item], hints
     if units is None:
         # Binary items' errors are seldom over twice the least that their scores allow.
         pairs = zip(entries, items, strict=False)
-        bounds = [(e, e.binary_variance) for e, item in pairs if item.top == 1]
+        bounds = [(e, e.binary_variance) for e, item in pairs if item.max_score == 1]
         ratios = [e.numbers.get("ERROR", 0) * most**0.5 / 1.6 for e, most in bounds if most]
         units = max(1, median(ratios or [1]))
-    far_out = median(abs(item.intercepts[-1]) / item.top for item in items) > 10
+    far_out = median(abs(item.intercepts[-1]) / item.max_score for item in items) > 10
     if hints.D is None and (far_out or not 0.75 < units < 2.5):
         raise (entries[0].line if entries else file.lines[0]).error(
             "the measures or their errors do not look like logits, as if rescaled with USCALE",

@@ -20,7 +20,9 @@ def by_route(monkeypatch, fourier):
 
 def terms_of(data, intercepts):
     responses = unwrap(irt.fit_mml(data, "pcm")).responses
-    return ConditionalLikelihood.of(responses, RaschDesign.untied(responses.top)).terms(intercepts)
+    return ConditionalLikelihood.of(responses, RaschDesign.untied(responses.max_score)).terms(
+        intercepts
+    )
 
 
 def by_enumeration(data, tops, intercepts):

@@ -8,7 +8,7 @@ import numpy as np
 
 from irtkit.estimation.marginal.specification.constraints import ASYMPTOTES, FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
-from irtkit.estimation.marginal.specification.shapes import Form
+from irtkit.estimation.marginal.specification.shapes import DensityFamily
 from irtkit.models.layout import Layout
 from irtkit.quadrature.by_group import each_rule, joined
 from irtkit.quadrature.rule import Expectation, Quadrature
@@ -65,7 +65,9 @@ class Objective:
         grids = [rule for rule in each_rule(self.quadrature) if isinstance(rule, ShapedGrid)]
         return joined([replace(g, shape=shape) for g, shape in zip(grids, shapes, strict=True)])
 
-    def _shapes(self, expectation: Expectation) -> Iterator[tuple[slice, Form, ShapedGrid, Floats]]:
+    def _shapes(
+        self, expectation: Expectation
+    ) -> Iterator[tuple[slice, DensityFamily, ShapedGrid, Floats]]:
         """By group: the shape's place in x, its form, its grid, and the people at each point."""
         parts = expectation.groups or (expectation,)
         for own, form, part in zip(self.free.shape_places, self.free.forms, parts, strict=False):

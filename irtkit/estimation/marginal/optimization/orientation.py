@@ -22,7 +22,7 @@ def orient(iteration: Iteration, counts: Floats) -> list[str]:
         slopes = (
             vectors[0, layout.slopes[:, f]]
             if m > 1
-            else layout.step_slopes(vectors[0]).sum(1) / layout.top
+            else layout.step_slopes(vectors[0]).sum(1) / layout.max_score
         )
         nominal = np.array([item.model == "nominal" for item in free.structure.bank.items])
         if not nominal.all():
@@ -64,7 +64,7 @@ def _towards_common_choices(bank: Bank, counts: Floats) -> Floats | None:
     follow the order of the codes."""
     rises, correlations = [], []
     for item, people in zip(bank.items, counts, strict=True):
-        slopes, people = np.array([0, *item.slopes]), people[: item.top + 1]
+        slopes, people = np.array([0, *item.slopes]), people[: item.max_score + 1]
         (a, b), (_, c) = np.cov(slopes, np.arange(len(slopes)), aweights=people + 1e-9, ddof=0)
         correlations.append(b / np.sqrt(a * c + 1e-300))
         rises.append(slopes[people.argmax()] - np.average(slopes, weights=people + 1e-9))

@@ -10,7 +10,7 @@ import numpy as np
 
 from irtkit.estimation.marginal.specification.mapping import ParameterMap
 from irtkit.estimation.marginal.specification.normal import Normal
-from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE, Form
+from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE, DensityFamily
 from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.models.catalogue import RATING_SCALE
 from irtkit.models.links import logit
@@ -49,7 +49,7 @@ class FreeParameters:
     names: list[list[Name]]
     fixed: dict[Name, float]
     # By group, unless all are normal. Their values are the last elements of x.
-    forms: tuple[Form, ...] = ()
+    forms: tuple[DensityFamily, ...] = ()
 
     @cached_property
     def shape_places(self) -> list[slice]:
@@ -68,7 +68,7 @@ class FreeParameters:
         """The objective loses half of these times x²."""
         return np.concatenate([np.zeros(self.n_unshaped), *(f.penalties for f in self.forms)])
 
-    def with_forms(self, forms: Sequence[Form]) -> "FreeParameters":
+    def with_forms(self, forms: Sequence[DensityFamily]) -> "FreeParameters":
         """The same items, means and SDs, under populations of these forms."""
         shapes: list[list[Name]] = [
             [(self.structure.population(g), f"shape_{part}")]
@@ -153,7 +153,7 @@ class Constraints:
     def _parameters(self, i: int, as_thresholds: bool) -> list[str]:
         """An item's parameters, in the order of its part of ψ."""
         item, factors = self.structure.bank.items[i], self.structure.factors
-        family, steps = item.family, range(1, item.top + 1)
+        family, steps = item.family, range(1, item.max_score + 1)
         slopes = family.slope_names if item.model == "nominal" else factors.named("slope")
         if (as_thresholds or item.model in RATING_SCALE) and factors.loads[i].sum() > 1:
             raise InputError(

@@ -18,7 +18,7 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
     unaided = [j for j in range(len(free.names)) if j not in with_prior]
     _refuse_empty_cells(free, unaided, counts)
     structure = free.structure
-    available = (math.prod((structure.bank.top + 1).tolist()) - 1) * len(structure.labels)
+    available = (math.prod((structure.bank.max_score + 1).tolist()) - 1) * len(structure.labels)
     if len(unaided) > available:
         raise EstimationError(
             f"The model is not identified: it has {len(unaided)} free parameters, and the response "
@@ -49,15 +49,15 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
 
 def _refuse_empty_cells(free: FreeParameters, elements: list[int], counts: Floats) -> None:
     structure, problems = free.structure, {}
-    top = np.tile(structure.bank.top, len(structure.labels))
-    if ((counts > 0).sum(axis=1) > top).all():
+    max_score = np.tile(structure.bank.max_score, len(structure.labels))
+    if ((counts > 0).sum(axis=1) > max_score).all():
         return
     for j in elements:
         units, name = [unit for unit, _ in free.names[j]], free.names[j][0][1]
         if units[0] < 0:
             continue
         item = structure.bank.items[units[0] % structure.n_items]
-        seen = counts[units, : item.top + 1].sum(axis=0)
+        seen = counts[units, : item.max_score + 1].sum(axis=0)
         if seen.all():
             continue
         where = structure.describe(units[int(counts[units].sum(axis=1).argmax())])
@@ -85,7 +85,7 @@ def _refuse_deficient_rank(free: FreeParameters, elements: list[int], x: Floats)
     if np.isnan(phi := mapping.standard(x)).any():
         return
     below, offsets = (
-        np.tril_indices(len(layout.top), -1),
+        np.tril_indices(len(layout.max_score), -1),
         np.delete(np.arange(layout.size), layout.slopes),
     )
 

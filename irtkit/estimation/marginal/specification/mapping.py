@@ -96,7 +96,7 @@ class ParameterMap:
     def _to_intercepts(self) -> Products:
         keep, terms = np.ones(len(self.constant)), []
         for family, slope, first in self.as_thresholds:
-            keep[first : first + family.top] = 0
+            keep[first : first + family.max_score] = 0
             sums = np.linalg.inv(family.steps)
             terms += [(first + k, slope, first + c, -sums[k, c]) for k, c in np.argwhere(sums)]
         return _products(keep, len(keep), list(zip(*terms, strict=True)) or [[]] * 4)
@@ -237,7 +237,7 @@ class ParameterMap:
         pairs = zip(self.normals, populations, strict=True)
         psi = np.concatenate([vectors.ravel(), *(normal.psi_of(p) for normal, p in pairs)])
         for family, slope, first in self.as_thresholds:
-            own = slice(first, first + family.top)
+            own = slice(first, first + family.max_score)
             psi[own] = -family.steps @ psi[own] / (psi[slope] or 1.0)
         if self.linear.shape[1] == 0:
             return np.empty(0)

@@ -94,7 +94,7 @@ def _standardised(values: tuple[float, ...]) -> _Spline | None:
 
 
 @dataclass(frozen=True)
-class Form:
+class DensityFamily:
     """Which parts of one group's shape are estimated. The values hold them in this order."""
 
     smooth: bool = False
@@ -102,7 +102,7 @@ class Form:
     ceiling: bool = False
 
     @classmethod
-    def of(cls, shape: Shape) -> "Form":
+    def of(cls, shape: Shape) -> "DensityFamily":
         return cls(bool(shape.spline), shape.floor > 0, shape.ceiling > 0)
 
     @cached_property

@@ -61,7 +61,7 @@ def specify(
     priors: PriorSpec,
 ) -> Specification:
     """`responses` and `blocks` come from `Request.code`."""
-    if responses.top.min() < 1 or responses.n == 0:
+    if responses.max_score.min() < 1 or responses.n == 0:
         refuse_constant_items(responses)
     responses = responses.with_reference(reference) if responses.grouping else responses
     pattern = Factors.read(factors, responses.names)
@@ -155,11 +155,11 @@ def _notes(
 def _default_model_notes(bank: Bank, request: Request) -> list[str]:
     notes = []
     for binary in (True, False):
-        theirs = {own.model for own in request.anchors.values() if (own.top == 1) == binary}
+        theirs = {own.model for own in request.anchors.values() if (own.max_score == 1) == binary}
         new = [
             own
             for i, own in enumerate(bank.items)
-            if i not in request.models and (own.top == 1) == binary
+            if i not in request.models and (own.max_score == 1) == binary
         ]
         if new and theirs - {new[0].model}:
             notes.append(

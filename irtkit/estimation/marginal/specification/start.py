@@ -28,7 +28,7 @@ def first_guess(
     one, places = layout.one_factor if layout.n_factors > 1 else (layout, np.arange(layout.size))
     single, phi = np.empty(one.size), np.zeros(layout.size)
     for family, items, index in one.groups:
-        single[index] = np.hstack(family.start(counts[items, : family.top + 1]))
+        single[index] = np.hstack(family.start(counts[items, : family.max_score + 1]))
     phi[places] = single
     if layout.n_factors > 1:
         loadings = _loadings(structure, _correlations(responses))
@@ -130,7 +130,7 @@ def from_earlier(
     by_name = dict(zip(group.bank.names, group.bank.items, strict=True))
     for i, named in earlier.items():
         old, new = by_name[named.name], bank.items[i]
-        if old.top != new.top:
+        if old.max_score != new.max_score:
             unusable.append(new.name)
             continue
         values = _carry_over(old, new, group.population or Population())
@@ -151,7 +151,7 @@ def _carry_over(old: Item, new: Item, population: Population) -> Floats:
         return vector
     # Across families, keep where the steps lie and the mean slope.
     ratio = LOGITS_PER_UNIT[old.link] / LOGITS_PER_UNIT[new.link]
-    steps = -np.sort(-old.family.steps @ vector[len(old.slopes) :][: old.top]) * ratio
+    steps = -np.sort(-old.family.steps @ vector[len(old.slopes) :][: old.max_score]) * ratio
     slopes = vector[:m] if m > 1 else single.layout.step_slopes(vector).mean(axis=1)
     slopes = np.outer(np.arange(1, len(new.family.slope_names) + 1), slopes * ratio).ravel()
     return np.r_[slopes, np.linalg.solve(new.family.steps, steps)]
@@ -194,7 +194,7 @@ def _population(free: FreeParameters, phi: Floats) -> Population:
 def _in_order(free: FreeParameters, x: Floats) -> Floats:
     """Move free intercepts of graded items out of the way of fixed ones."""
     mapping, bank, layout = free.mapping, free.structure.bank, free.mapping.layout
-    graded = [i for i, item in enumerate(bank.items) if item.model == "grm" and item.top > 1]
+    graded = [i for i, item in enumerate(bank.items) if item.model == "grm" and item.max_score > 1]
     own = [
         k
         for i in graded

@@ -8,7 +8,7 @@ from irtkit.support.arrays import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Majority:
+class AnchorSet:
     """By least trimmed squares: just over half of the items, however much each tells."""
 
     members: Flags
@@ -16,7 +16,7 @@ class Majority:
     distances: Floats  # by item, as chi-squares
 
     @classmethod
-    def of(cls, shifts: Floats, precisions: Floats, among: Flags) -> "Majority":
+    def of(cls, shifts: Floats, precisions: Floats, among: Flags) -> "AnchorSet":
         """From [item, class]."""
         w, found = precisions + 1e-9, []
         for centre in shifts[among]:
