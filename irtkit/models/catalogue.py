@@ -1,4 +1,8 @@
-"""The item models by name."""
+"""The names of the item models, and the family (the response function) of each.
+
+Several models share a family and differ only in their constraints, which the estimators impose. For
+example "rasch", "1pl" and "2pl" are all the graded response model with two categories.
+"""
 
 from functools import cache
 
@@ -11,11 +15,14 @@ from irtkit.support.errors import choose
 
 BINARY = ("rasch", "1pl", "2pl", "3pl", "4pl")
 MODELS = (*BINARY, "grm", "pcm", "gpcm", "rsm", "grsm", "nominal")
+# The models that take the probit link as well as the logit.
 WITH_PROBIT = (*BINARY, "grm")
+# The models whose slopes are fixed at 1.
 UNIT_SLOPE = ("rasch", "pcm", "rsm")
+# The models whose items share the spacing of their thresholds.
 RATING_SCALE = ("rsm", "grsm")
 
-# The names in PROC IRT and IRTFIT.
+# The names in SAS's PROC IRT and in the IRTFIT macro.
 _ALIASES = {
     **dict.fromkeys(("onep", "di1p", "di1pl"), "1pl"),
     **dict.fromkeys(("twop", "di2p", "di2pl"), "2pl"),
@@ -28,13 +35,13 @@ _ALIASES = {
 
 
 def model_name(name: object, argument: str = "model") -> str:
-    """irtkit's name for a model."""
+    """Return irtkit's name for the model that a user names in `argument`, or refuse it."""
     return choose(argument, _ALIASES.get(str(name).lower(), name), MODELS)
 
 
 @cache
 def family_of(model: str, max_score: int, link: str) -> Family:
-    """The response function of a model."""
+    """Return the response function of a model's items with the categories 0, ..., `max_score`."""
     if model in ("3pl", "4pl"):
         return Asymptotes(1, link, has_ceiling=model == "4pl")
     if model == "nominal":

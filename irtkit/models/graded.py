@@ -1,4 +1,11 @@
-"""Cumulative categories: P(X ≥ k) = F(a θ + d_k) (Samejima 1969)."""
+"""The graded response model (Samejima 1969).
+
+    P(X ≥ k) = F(z_k),    z_k = a θ + d_k,    k = 1, ..., max_score
+
+F is the link's distribution function, and f its density. The intercepts d_k must decrease. A
+category's probability is P_k = F(z_k) − F(z_k+1), where F(z_0) is 1 and the last F(z_k+1) is 0.
+`family` describes the methods and their arrays.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from irtkit.models.family import Family
-from irtkit.models.links import LOGITS_PER_UNIT, log_cdf, log_pdf, log_pdf_slope, logit
+from irtkit.models.links import LOGITS_PER_UNIT, log_cdf, log_pdf, log_pdf_derivative, logit
 from irtkit.support.arrays import Floats
 
 
@@ -25,50 +32,66 @@ class Graded(Family):
         return np.eye(self.max_score)
 
     def log_probabilities(self, z: Floats) -> Floats:
+        """Return log P as [item, category, point]; NaN between intercepts that do not decrease."""
         if self.link == "logit":
             return _logistic_log_probabilities(z)
         # F(high) − F(low) = F(−low) − F(−high); the form in the lower tail loses no digits.
         flip = z[:, :-1] + z[:, 1:] > 0
-        high = log_cdf(np.where(flip, -z[:, 1:], z[:, :-1]), self.link)
-        low = log_cdf(np.where(flip, -z[:, :-1], z[:, 1:]), self.link)
-        middle = high + np.log(-np.expm1(np.where(low < high, low - high, np.nan)))
-        ends = log_cdf(-z[:, :1], self.link), log_cdf(z[:, -1:], self.link)
-        return np.concatenate([ends[0], middle, ends[1]], axis=1)
+        log_high = log_cdf(np.where(flip, -z[:, 1:], z[:, :-1]), self.link)
+        log_low = log_cdf(np.where(flip, -z[:, :-1], z[:, 1:]), self.link)
+        log_ratio = np.where(log_low < log_high, log_low - log_high, np.nan)
+        middle_categories = log_high + np.log(-np.expm1(log_ratio))
+        lowest_category = log_cdf(-z[:, :1], self.link)
+        highest_category = log_cdf(z[:, -1:], self.link)
+        return np.concatenate([lowest_category, middle_categories, highest_category], axis=1)
 
     def scores(self, z: Floats, log_p: Floats) -> Floats:
-        density, m = log_pdf(z, self.link), np.arange(self.max_score)
+        """Return d log P / dz, from dP_k / dz_k = f(z_k) and dP_k−1 / dz_k = −f(z_k)."""
+        log_density = log_pdf(z, self.link)
+        # Counting from 0, predictor m is the boundary between the categories m and m + 1.
+        m = np.arange(self.max_score)
         scores = np.zeros((len(z), self.max_score + 1, *z.shape[1:]))
-        scores[:, m + 1, m] = np.exp(density - log_p[:, 1:])
-        scores[:, m, m] = -np.exp(density - log_p[:, :-1])
+        scores[:, m + 1, m] = np.exp(log_density - log_p[:, 1:])
+        scores[:, m, m] = -np.exp(log_density - log_p[:, :-1])
         return scores
 
     def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
-        density = log_pdf(z, self.link)
-        above, below = np.exp(density - log_p[:, 1:]), np.exp(density - log_p[:, :-1])
+        """Return f(z_k) (counts_k / P_k − counts_k−1 / P_k−1) for each predictor z_k."""
+        log_density = log_pdf(z, self.link)
+        above = np.exp(log_density - log_p[:, 1:])
+        below = np.exp(log_density - log_p[:, :-1])
         return counts[:, 1:] * above - counts[:, :-1] * below
 
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
-        gradient = self.gradient(z, log_p, counts)
-        return (gradient * log_pdf_slope(z, self.link))[:, None] * np.eye(self.max_score)[
-            :, :, None
-        ]
+        """Return `Family.curvature`, which here is diagonal: the gradient times f'(z) / f(z)."""
+        diagonal = self.gradient(z, log_p, counts) * log_pdf_derivative(z, self.link)
+        return diagonal[:, None] * np.eye(self.max_score)[:, :, None]
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        """Return a typical slope, and intercepts from the observed cumulative logits."""
         at_least = (counts + 0.5)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        slope, unit = 1.4, LOGITS_PER_UNIT[self.link]
+        slope = 1.4
         # Averaging over theta flattens the curve by about this factor.
-        intercepts = logit(at_least[:, 1:] / at_least[:, :1]) * np.hypot(1, slope / 1.7)
+        flattening = np.hypot(1, slope / 1.7)
+        intercepts = logit(at_least[:, 1:] / at_least[:, :1]) * flattening
+        unit = LOGITS_PER_UNIT[self.link]
         return np.full((len(counts), 1), slope / unit), intercepts / unit
 
 
 def _logistic_log_probabilities(z: Floats) -> Floats:
-    """F(high) − F(low) = F(high) F(−low) (1 − exp(low − high)), whose last factor has no θ."""
-    softened = np.log1p(np.exp(-np.abs(z)))
+    """Return log P under the logit link, where the difference of two curves is a product.
+
+        P_k = F(z_k) F(−z_k+1) (1 − exp(z_k+1 − z_k))
+
+    The last factor does not depend on θ, so it is computed at a single point.
+    """
+    log_denominator = np.log1p(np.exp(-np.abs(z)))
     log_p = np.zeros((len(z), z.shape[1] + 1, z.shape[2]))
-    log_p[:, 1:] = np.minimum(z, 0) - softened
-    log_p[:, :-1] -= np.maximum(z, 0) + softened
+    log_p[:, 1:] = np.minimum(z, 0) - log_denominator  # log F(z_k)
+    log_p[:, :-1] -= np.maximum(z, 0) + log_denominator  # plus log F(−z_k+1)
     if z.shape[1] > 1 and z.shape[2]:
         # Rounding is least at the point where z is smallest.
-        gaps = np.diff(z[:, :, np.abs(z[0, 0]).argmin(), None], axis=1)
+        point = np.abs(z[0, 0]).argmin()
+        gaps = np.diff(z[:, :, point, None], axis=1)
         log_p[:, 1:-1] += np.log(-np.expm1(np.where(gaps < 0, gaps, np.nan)))
     return log_p

@@ -1,4 +1,9 @@
-"""Unordered categories: log P(k) / P(0) = a_k θ + c_k (Bock 1972)."""
+"""The nominal response model for unordered categories (Bock 1972).
+
+    log(P(k) / P(0)) = a_k θ + c_k,    k = 1, ..., max_score
+
+It is the partial credit family with a free slope a_k in place of k a.
+"""
 
 from functools import cached_property
 
@@ -9,7 +14,7 @@ from irtkit.support.arrays import Floats
 
 
 class Nominal(PartialCredit):
-    """A slope for each category. Its thresholds are where neighbouring categories cross."""
+    """Items with a slope for each category. Thresholds are where neighbouring categories cross."""
 
     @cached_property
     def slope_map(self) -> Floats:
@@ -20,5 +25,6 @@ class Nominal(PartialCredit):
         return [f"slope{k}" for k in range(1, self.max_score + 1)]
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        """Return the partial credit start values, which take the categories as ordered."""
         slope, intercepts = super().start(counts)
         return slope * np.arange(1, self.max_score + 1), intercepts

@@ -1,4 +1,10 @@
-"""Adjacent categories: log P(k) / P(0) = k a θ + η_k."""
+"""The partial credit family (Masters 1982; with free slopes, Muraki 1992).
+
+    log(P(k) / P(0)) = z_k = k a θ + η_k,    k = 1, ..., max_score
+
+Threshold k is the θ at which the categories k − 1 and k are equally likely. `family` describes the
+methods and their arrays.
+"""
 
 from functools import cached_property
 
@@ -20,28 +26,38 @@ class PartialCredit(Family):
         return np.eye(self.max_score) - np.eye(self.max_score, k=-1)
 
     def log_probabilities(self, z: Floats) -> Floats:
+        """Return log P_k = z_k − log Σ_h exp(z_h), where z_0 is 0."""
         z = np.concatenate([np.zeros_like(z[:, :1]), z], axis=1)
         z -= z.max(axis=1, keepdims=True)
         return z - np.log(np.exp(z).sum(axis=1, keepdims=True))
 
     def scores(self, z: Floats, log_p: Floats) -> Floats:
+        """Return d log P_k / dz_h, which is 1 − P_h if h = k and otherwise −P_h."""
         return np.eye(self.max_score + 1)[:, 1:, None] - np.exp(log_p[:, None, 1:])
 
     def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        """Return the observed less the expected count of each category above the lowest."""
         return counts[:, 1:] - counts.sum(axis=1, keepdims=True) * np.exp(log_p[:, 1:])
 
     def curvature(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
+        """Return `Family.curvature`, which here is Σ_k (counts_k − expected_k) s_k s_k'.
+
+        s_k is d log P_k / dz.
+        """
         expected = counts.sum(axis=1, keepdims=True) * np.exp(log_p)
         return weighted_products(self.scores(z, log_p), counts - expected)
 
-    def theta_scores(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
-        lines = np.pad(lines, ((0, 0), (1, 0)))[:, :, None]
-        return lines - (lines * np.exp(log_p)).sum(axis=1, keepdims=True)
+    def theta_scores(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
+        """Return d log P_k / dθ: the category's slope less the mean of the slopes under P."""
+        category_slopes = np.pad(dz_dtheta, ((0, 0), (1, 0)))[:, :, None]  # category 0 has slope 0
+        return category_slopes - (category_slopes * np.exp(log_p)).sum(axis=1, keepdims=True)
 
-    def warm_excess(self, z: Floats, log_p: Floats, lines: Floats) -> Floats:
-        return np.zeros_like(z[:, 0])  # as in any exponential family
+    def warm_excess(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
+        """Return zeros, since Warm's J equals I' in any exponential family."""
+        return np.zeros_like(z[:, 0])
 
     def start(self, counts: Floats) -> tuple[Floats, Floats]:
+        """Return a typical slope, and intercepts from the logs of the category counts."""
         slope = 1.4 / np.sqrt(self.max_score)
         # Averaging over theta fills the outer categories, so given theta they are rarer.
         category = np.arange(self.max_score + 1)

@@ -1,8 +1,13 @@
-"""How a population of one factor departs from the normal.
+"""The shape of a population of one factor: how it departs from the normal distribution.
 
-In SDs about the mean, the log density is −ξ²/2 plus a cubic spline (after Woods and Thissen 2006).
-Besides, a share of the people may be off the scale, and give the lowest or the highest response
-to every item (Wall, Park and Moustaki 2015).
+With ξ = (θ − mean) / SD, which the code calls `standard`, the log density is
+
+    −ξ²/2 + Σ_k c_k B(ξ − k) + constant,    k = −5, ..., 5
+
+where B is the cubic B-spline (after Woods and Thissen 2006). Besides, a share of the people may be
+"off the scale": those at the floor give the lowest response to every item, and those at the ceiling
+the highest (Wall, Park and Moustaki 2015). The density describes only the others, who are "on the
+scale".
 """
 
 from dataclasses import dataclass
@@ -13,13 +18,16 @@ from irtkit.support.arrays import Floats, Ints
 
 # The B-splines' centres, in SDs. Beyond them the spline levels off, which leaves normal tails.
 CENTRES = np.arange(-5.0, 6)
-# Fine and wide enough to stand for the continuum.
+# A grid of ξ for numerical integration, fine and wide enough to stand for the continuum.
 FINE = np.linspace(-9, 9, 361)
 
 
 @dataclass(frozen=True)
 class Shape:
-    """The B-splines' coefficients, and the shares of all people who are off the scale."""
+    """The B-splines' coefficients c_k, and the shares of all people at the floor and the ceiling.
+
+    `spline` is empty for a normal density. The names of the fields are keys in saved models.
+    """
 
     spline: tuple[float, ...] = ()
     floor: float = 0.0
@@ -31,52 +39,64 @@ class Shape:
 
     @property
     def inflated(self) -> bool:
+        """Whether any people are at the floor or the ceiling."""
         return bool(self.floor or self.ceiling)
 
     @property
     def off_scale(self) -> Floats:
+        """The shares at the floor and at the ceiling."""
         return np.array([self.floor, self.ceiling])
 
     @property
     def is_standardised(self) -> bool:
         """Whether the mean is 0 and the SD is 1, to within what rounding could change."""
-        mass = np.exp((log := self.log_density(FINE)) - log.max())
-        return bool(np.allclose(FINE ** [[1], [2]] @ mass / mass.sum(), [0, 1], atol=0.01))
+        log_density = self.log_density(FINE)
+        mass = np.exp(log_density - log_density.max())
+        first_two_moments = FINE ** [[1], [2]] @ mass / mass.sum()
+        return bool(np.allclose(first_two_moments, [0, 1], atol=0.01))
 
     def log_density(self, standard: Floats) -> Floats:
-        """Of the people on the scale, up to a constant."""
+        """Return the log density at the points ξ, up to a constant."""
         normal = -(standard**2) / 2
         return normal + splines(standard) @ self.spline if self.spline else normal
 
     def density(self, standard: Floats) -> Floats:
-        """Of the people on the scale. It integrates to 1."""
+        """Return the density at the points ξ. It integrates to 1."""
         log_area = np.logaddexp.reduce(self.log_density(FINE)) + np.log(FINE[1] - FINE[0])
         return np.exp(self.log_density(standard) - log_area)
 
-    def quantiles(self, levels: Floats) -> Floats:
-        """Of the people on the scale."""
+    def quantiles(self, probabilities: Floats) -> Floats:
+        """Return the quantiles of ξ, by interpolating in its distribution function."""
         edges = np.linspace(FINE[0], FINE[-1], 3601)
-        below = np.append(0, self.density((edges[1:] + edges[:-1]) / 2).cumsum())
-        return np.interp(levels * below[-1], below, edges)
+        midpoints = (edges[1:] + edges[:-1]) / 2
+        cumulative = np.append(0, self.density(midpoints).cumsum())
+        return np.interp(probabilities * cumulative[-1], cumulative, edges)
 
 
 NORMAL = Shape()
 
 
 def splines(standard: Floats) -> Floats:
-    """The B-splines as [point, spline]. The outer two stand for all those beyond them."""
-    inside = np.clip(standard, CENTRES[0] - 1, CENTRES[-1] + 1)
-    gap = np.abs(inside[:, None] - np.arange(CENTRES[0] - 2, CENTRES[-1] + 3))
-    each = (np.maximum(2 - gap, 0) ** 3 - 4 * np.maximum(1 - gap, 0) ** 3) / 6
-    return np.column_stack([each[:, :3].sum(axis=1), each[:, 3:-3], each[:, -3:].sum(axis=1)])
+    """Return the cubic B-splines at the points ξ, as [point, spline].
+
+    The first and the last column each add in all the B-splines beyond their centre, so that the
+    spline is constant far out in either tail.
+    """
+    clipped = np.clip(standard, CENTRES[0] - 1, CENTRES[-1] + 1)
+    # Two more centres on each side are all that reach the clipped points.
+    distance = np.abs(clipped[:, None] - np.arange(CENTRES[0] - 2, CENTRES[-1] + 3))
+    basis = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+    return np.column_stack([basis[:, :3].sum(axis=1), basis[:, 3:-3], basis[:, -3:].sum(axis=1)])
 
 
-def off_scale_responses(max_score: Ints) -> Floats:
-    """P as [item, category, floor or ceiling]."""
-    category = np.arange(max_score.max() + 1)[:, None]
-    return (category == np.column_stack([0 * max_score, max_score])[:, None]).astype(float)
+def off_scale_responses(max_scores: Ints) -> Floats:
+    """Return the probabilities, 0 or 1, off the scale, as [item, category, floor or ceiling]."""
+    category = np.arange(max_scores.max() + 1)[:, None]
+    lowest_and_highest = np.column_stack([np.zeros_like(max_scores), max_scores])
+    return (category == lowest_and_highest[:, None]).astype(float)
 
 
-def with_off_scale(log_p: Floats, max_score: Ints) -> Floats:
-    """log P [item, category, point] with two last points, the floor and the ceiling."""
-    return np.concatenate([log_p, np.where(off_scale_responses(max_score), 0, -np.inf)], axis=2)
+def with_off_scale(log_p: Floats, max_scores: Ints) -> Floats:
+    """Return log P [item, category, point] with two more points: the floor and the ceiling."""
+    off_scale_log_p = np.where(off_scale_responses(max_scores), 0, -np.inf)
+    return np.concatenate([log_p, off_scale_log_p], axis=2)

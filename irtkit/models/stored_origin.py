@@ -1,4 +1,9 @@
-"""The repairs of a saved model: each item's `origin`. docs/parameters.md describes it."""
+"""Writing and reading the `origin` of a repaired item in a saved model.
+
+An `Origin` says how a recoded, summed or split item is made from the user's columns, which are its
+"parts". docs/parameters.md describes the keys. Those that are read back go to the constructors of
+`Origin`, `Part` and `Where` as keywords, so the names of their fields belong to the file format.
+"""
 
 import math
 from collections.abc import Mapping
@@ -12,65 +17,83 @@ from irtkit.responses.origin import Origin, Part, Where
 
 
 def origin_record(item: Item) -> dict[str, object]:
+    """Return the JSON object for an item's origin. Optional keys that are empty are left out."""
     origin = item.coding.origin
     assert origin is not None
     parts = [
         {
-            "name": own.name,
-            "codes": own.codes,
-            "reversed": own.reverse,
-            "recode": own.recode,
-            "split": own.split,
+            "name": part.name,
+            "codes": part.codes,
+            "reversed": part.reverse,
+            "recode": part.recode,
+            "split": part.split,
         }
-        for own in origin.parts
+        for part in origin.parts
     ]
     optional = {
-        "where": [asdict(own) for own in origin.where],
+        "where": [asdict(where) for where in origin.where],
         "pairs": origin.pairs,
+        # JSON has no -inf.
         "weights": [weight if weight > -math.inf else None for weight in item.within],
         "counts": origin.counts,
     }
-    return {"name": origin.name, "parts": parts} | {
-        key: own for key, own in optional.items() if own
-    }
+    present = {key: value for key, value in optional.items() if value}
+    return {"name": origin.name, "parts": parts} | present
 
 
 def with_origin(item: Item, record: Mapping[str, Any]) -> Item:
-    """A record that is damaged raises one of Python's own errors."""
-    own = {key: _frozen(value) for key, value in record.items()}
-    parts = tuple(Part(reverse=part.pop("reversed"), **part) for part in own.pop("parts"))
-    where = tuple(Where(**each) for each in own.pop("where", ()))
-    within = tuple(
-        -math.inf if weight is None else float(weight) for weight in own.pop("weights", ())
+    """Return the item with the origin that `origin_record` wrote as `record`.
+
+    A damaged record raises one of Python's own errors, which the caller turns into a message.
+    """
+    fields = {key: _with_tuples(value) for key, value in record.items()}
+    parts = tuple(Part(reverse=part.pop("reversed"), **part) for part in fields.pop("parts"))
+    classes = tuple(Where(**where) for where in fields.pop("where", ()))
+    log_weights = tuple(
+        -math.inf if weight is None else float(weight) for weight in fields.pop("weights", ())
     )
-    origin = Origin(parts=parts, where=where, **own)
-    tops, _ = np.array(origin.shape) - 1, hash(origin)
-    origin.sums(item.coding.codes)
-    shapes = [(tops[j:].sum() + 1, tops[j] + 1) for j in range(len(tops) - 1)]
+    origin = Origin(parts=parts, where=classes, **fields)
+    _check_origin(item, origin, log_weights)
+    coding = replace(item.coding, origin=origin)
+    return replace(item, name=origin.item_name, coding=coding, within=log_weights)
+
+
+def _check_origin(item: Item, origin: Origin, log_weights: tuple[float, ...]) -> None:
+    """Raise an error unless the origin is consistent in itself and with its item."""
+    hash(origin)  # fails if a JSON object stands where a name or a number belongs
+    origin.sums(item.coding.codes)  # fails if the parts cannot give one of the item's codes
+    parts = origin.parts
+    parts_are_valid = all(
+        len(set(part.codes)) == len(part.codes)
+        and isinstance(part.reverse, bool)
+        and len(dict(part.recode)) == len(part.recode)
+        for part in parts
+    )
+    # A dependent set has a weight for each pattern of its parts, if it has any.
+    n_weights = math.prod(origin.shape) if origin.pairs else 0
+    weights_are_valid = len(log_weights) in (0, n_weights) and not any(map(math.isnan, log_weights))
+    # A testlet has a table of counts for each part but the last.
+    max_scores = np.array(origin.shape) - 1
+    shapes = [(max_scores[j:].sum() + 1, max_scores[j] + 1) for j in range(len(parts) - 1)]
+    is_dependent_set = bool(log_weights or origin.pairs)
+    counts_are_valid = (
+        is_dependent_set or [np.array(table, float).shape for table in origin.counts] == shapes
+    )
     checks = (
         origin.item_name == item.name,
-        all(
-            len(set(part.codes)) == len(part.codes)
-            and isinstance(part.reverse, bool)
-            and len(dict(part.recode)) == len(part.recode)
-            for part in parts
-        ),
-        all(0 <= each.share <= 1 for each in where),
-        {each.column for each in where} == {part.split for part in parts} - {None},
-        all(0 <= a < b < len(parts) for a, b in origin.pairs),
-        len(within) in (0, math.prod(origin.shape) * bool(origin.pairs))
-        and not any(map(math.isnan, within)),
-        bool(within or origin.pairs)
-        or [np.array(table, float).shape for table in origin.counts] == shapes,
+        parts_are_valid,
+        all(0 <= where.share <= 1 for where in origin.where),
+        {where.column for where in origin.where} == {part.split for part in parts} - {None},
+        all(0 <= first < second < len(parts) for first, second in origin.pairs),
+        weights_are_valid,
+        counts_are_valid,
     )
     if not all(checks):
         raise ValueError
-    return replace(
-        item, name=origin.item_name, coding=replace(item.coding, origin=origin), within=within
-    )
 
 
-def _frozen(value: Any) -> Any:
+def _with_tuples(value: Any) -> Any:
+    """Return a JSON value with every list in it, at any depth, turned into a tuple."""
     if isinstance(value, dict):
-        return {key: _frozen(own) for key, own in value.items()}
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+        return {key: _with_tuples(element) for key, element in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value

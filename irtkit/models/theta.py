@@ -1,4 +1,4 @@
-"""The points of theta that a user gives."""
+"""Reading and checking the values of theta that a user passes, as to `Model.probabilities`."""
 
 from typing import TypeAlias
 
@@ -14,9 +14,11 @@ Theta: TypeAlias = ArrayLike | pd.Series | pd.DataFrame
 
 
 def theta_points(theta: Theta, factors: tuple[str, ...] = ("theta",)) -> Floats:
-    """A user's theta as finite numbers: a vector, or [factor, point] for several factors."""
+    """Return theta as finite numbers: a vector, or [factor, point] for several factors."""
     if len(factors) > 1 and isinstance(theta, pd.DataFrame | pd.Series):
-        theta = _by_factor(theta.to_frame().T if isinstance(theta, pd.Series) else theta, factors)
+        # A Series is one point, with a value for each factor.
+        table = theta.to_frame().T if isinstance(theta, pd.Series) else theta
+        theta = _in_factor_order(table, factors)
     try:
         points = np.array(theta, dtype=float, ndmin=1 if len(factors) == 1 else 2)
     except (TypeError, ValueError) as error:
@@ -26,16 +28,20 @@ def theta_points(theta: Theta, factors: tuple[str, ...] = ("theta",)) -> Floats:
     if (len(factors) == 1 and points.ndim != 1) or len(points) == 0:
         raise InputError("theta must be a number or a flat list of at least one number.")
     if not np.isfinite(points).all():
-        where = tuple(np.argwhere(~np.isfinite(points))[0])
+        position = tuple(np.argwhere(~np.isfinite(points))[0])
         raise InputError(
-            f"theta is {points[where]} at position {where[0]}. Leave out values that are not "
+            f"theta is {points[position]} at position {position[0]}. Leave out values that are not "
             "finite, or score with a method that is finite for extreme scores."
         )
     return points.T
 
 
-def _by_factor(theta: pd.DataFrame, factors: tuple[str, ...]) -> pd.DataFrame:
-    """Labels count wherever there are any."""
+def _in_factor_order(theta: pd.DataFrame, factors: tuple[str, ...]) -> pd.DataFrame:
+    """Return the factors' columns in the model's order.
+
+    They may be labelled `<factor>` or `theta_<factor>`. Only a table without labels is read by
+    position.
+    """
     for names in (list(factors), [f"theta_{factor}" for factor in factors]):
         if set(names) <= set(theta.columns):
             return theta[names]
