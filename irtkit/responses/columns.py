@@ -1,4 +1,9 @@
-"""From any table to its item columns, each reduced to the few values that it holds."""
+"""Picking the item columns out of a user's table: the first step in reading responses.
+
+An item has few distinct values, so each column is stored as the list of those values and one byte
+for each row, its "slot", which points into that list. Later steps then work on the short list, and
+touch the rows only once. The values are not yet in order; `levels` sees to that.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -20,16 +25,23 @@ from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.limits import ITEMS
 from irtkit.support.parallel import split
 
+# A category is stored in a signed byte, and a slot in an unsigned one.
 MAX_CATEGORIES = 127
-_MAX_SLOTS = 255
+_MAX_DISTINCT_VALUES = 255
 # Up to this many, comparing a column with each value beats one pass of counting.
-_FEW_VALUES = 12
-_FEW_ROWS, _CELLS_AT_ONCE = 30_000, 2**22
-UNKNOWN = -2
+_MAX_VALUES_TO_COMPARE = 12
+# A numeric table with at most this many rows is read as an array, so many cells at a time.
+_MAX_ROWS_FOR_ARRAY = 30_000
+_CELLS_AT_ONCE = 2**22
+# In place of a category, for a response that is not among the item's codes.
+UNKNOWN_CODE = -2
 
 
 def as_code(value: object) -> Code:
-    """One spelling for each response: 2, 2.0 and " 2" are all 2. Missing is None."""
+    """Return a response in its standard spelling: 2, 2.0 and " 2" all become 2.
+
+    A missing or blank value becomes None.
+    """
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, str):
@@ -49,27 +61,30 @@ def as_code(value: object) -> Code:
 
 
 def as_codes(values: object) -> list[Code]:
-    """The codes in one value or in several."""
+    """Return a list of codes, from a single value or from a collection of values."""
     several = isinstance(values, Iterable) and not isinstance(values, str)
     return [as_code(value) for value in (values if several else [values])]  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One item's responses. Row r holds values[slots[r]], which is None where it is missing."""
+    """One item's responses. Row r holds values[slots[r]], which is None where it is missing.
+
+    `values` may hold a code more than once, or a code that no row has.
+    """
 
     name: Hashable
     values: Sequence[Code]
     slots: NDArray[np.uint8]
-    freq: Floats | None
+    freq: Floats | None  # the people that each row stands for; None means one each
     order: tuple[Code, ...] | None  # the categories of an ordered categorical
 
     @cached_property
     def used(self) -> dict[Code, float]:
-        """How many people gave each code."""
-        if self.freq is None and len(self.values) <= _FEW_VALUES:
+        """The codes that anybody gave, each with its number of people."""
+        if self.freq is None and len(self.values) <= _MAX_VALUES_TO_COMPARE:
             people: Any = [
-                value is not None and np.count_nonzero(self.slots == k)
+                0 if value is None else np.count_nonzero(self.slots == k)
                 for k, value in enumerate(self.values)
             ]
         else:
@@ -81,15 +96,16 @@ class Column:
         return used
 
     def categories(self, codes: Sequence[Code]) -> Categories:
-        """Each row's position in `codes`: -1 if it is missing, UNKNOWN if it is not there."""
+        """Return each row's position in `codes`: -1 if missing, and UNKNOWN_CODE if not there."""
         position = {None: -1} | {code: k for k, code in enumerate(codes)}
-        lookup = [position.get(value, UNKNOWN) for value in self.values]
+        lookup = [position.get(value, UNKNOWN_CODE) for value in self.values]
         if lookup == list(range(lookup[0], lookup[0] + len(lookup))):
+            # The categories are the slots plus a constant, which is quicker than a look-up.
             return self.slots.view(np.int8) + np.int8(lookup[0])
         return np.array(lookup, np.int8).take(self.slots)
 
     def first_row(self, code: Code) -> int:
-        """Where a code first occurs."""
+        """Return the position of the first row that has this code."""
         return int(np.argmax(self.categories([code]) == 0))
 
 
@@ -100,11 +116,12 @@ class Columns:
     columns: Sequence[Column]
     index: pd.Index
     freq: Floats | None
-    weights: Floats | None = None
+    weights: Floats | None = None  # sampling weights
     notes: tuple[str, ...] = ()
     grouping: Grouping | None = None
     labels: Mapping[Hashable, str] = field(default_factory=dict)
-    # Of a table that was repaired; see `Coding` and `Responses`.
+    # If items were recoded, summed or split: how each was made from the user's columns, and for
+    # each row a note on any responses that could not be used.
     origins: Mapping[Hashable, Origin] = field(default_factory=dict)
     row_notes: Texts | None = None
 
@@ -113,18 +130,23 @@ class Columns:
         return [column.name for column in self.columns]
 
     def locate(self, column: Column, code: Code) -> str:
-        """'code (first in row r)', for a message."""
+        """Return the text "<code> (first in row <label>)", for a message."""
         return f"{code!r} (first in row {self.index[column.first_row(code)]})"
 
     def complete_cases(self, purpose: str, remedy: str) -> "Columns":
-        """The rows that answer every item, so that only they decide which codes are in use."""
+        """Return the rows that answer every item, so that only they decide which codes are in use.
+
+        `purpose` and `remedy` are words for the error if there are no such rows.
+        """
         complete = np.all([column.categories([]) != -1 for column in self.columns], axis=0)
         if complete.all():
             return self
         people = np.ones(len(complete)) if self.freq is None else self.freq
         note = complete_cases_note(people, complete, purpose, remedy)
         freq = people[complete]
-        columns = [replace(c, slots=c.slots[complete], freq=freq) for c in self.columns]
+        columns = [
+            replace(column, slots=column.slots[complete], freq=freq) for column in self.columns
+        ]
         weights = None if self.weights is None else self.weights[complete]
         return Columns(
             columns, self.index[complete], freq, weights, (*self.notes, note), None, self.labels
@@ -132,7 +154,7 @@ class Columns:
 
 
 def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: str) -> str:
-    """Count the people with missing responses, or refuse if that is everyone."""
+    """Return a note that counts the people with missing responses, or refuse if that is all."""
     if not people[complete].any():
         raise InputError(f"Nobody answered every item, which {purpose} needs. {remedy}")
     left_out = counted(people[~complete].sum(), "person", "people")
@@ -140,7 +162,7 @@ def complete_cases_note(people: Floats, complete: Flags, purpose: str, remedy: s
 
 
 def as_frame(data: object) -> pd.DataFrame:
-    """The data as a DataFrame, with a Series or a flat list as one person's responses."""
+    """Return the data as a DataFrame. A Series or a flat list is one person's responses."""
     if hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, Mapping) and all(map(pd.api.types.is_scalar, data.values())):
@@ -165,58 +187,79 @@ def as_frame(data: object) -> pd.DataFrame:
 
 
 def read_columns(data: Data, keywords: Keywords) -> Columns:
-    """Pick the items out of a table."""
+    """Return the item columns of a table, with its frequencies, weights and groups.
+
+    Columns that serve as `freq`, `weights` or `group` are not items. The codes in `missing` become
+    None. `levels` and `reverse` are left to `encode`.
+    """
     frame = as_frame(data)
     names = frame.columns.tolist()
     if len(frame) == 0:
         raise InputError("The data have no rows.")
     positions = Names(names, "items", "columns").select(keywords.items)
-    people, freq_column = row_numbers("freq", keywords.freq, frame)
-    sampling, weights_column = row_numbers("weights", keywords.weights, frame)
+    freq, freq_column = row_numbers("freq", keywords.freq, frame)
+    weights, weights_column = row_numbers("weights", keywords.weights, frame)
     grouping, group_column = read_grouping(keywords.group, frame)
     positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
+
     notes = []
-    if sampling is not None and not sampling.all():
-        people = (sampling > 0) * (np.ones(len(frame)) if people is None else people)
-        notes.append(f"Not counted: {counted((sampling == 0).sum(), 'row')} with weight 0.")
-    if people is not None and not people.any():
+    if weights is not None and not weights.all():
+        # A row with weight 0 stands for nobody.
+        freq = (weights > 0) * (np.ones(len(frame)) if freq is None else freq)
+        notes.append(f"Not counted: {counted((weights == 0).sum(), 'row')} with weight 0.")
+    if freq is not None and not freq.any():
         raise InputError("freq or weights is 0 in every row, which leaves nobody. Check them.")
+
     if not positions:
         raise InputError("There are no items. Name the item columns with items=.")
     ITEMS.check(len(positions))
-    chosen = [names[k] for k in positions]
+    item_names = [names[k] for k in positions]
     duplicates = () if frame.columns.is_unique else frame.columns[frame.columns.duplicated()]
-    if repeated := set(duplicates).intersection(chosen):
+    repeated = set(duplicates).intersection(item_names)
+    if repeated:
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
-    _refuse_unclear_names(chosen)
-    absent = Names(chosen, "missing").per_item(keywords.missing)
+    _refuse_unclear_names(item_names)
+
+    missing_codes = Names(item_names, "missing").per_item(keywords.missing)
     columns = [
-        _read_column(chosen[k], values, as_codes(absent.get(k, [])), people)
-        for k, values in enumerate(_values(frame, positions))
+        _read_column(item_names[k], values, as_codes(missing_codes.get(k, [])), freq)
+        for k, values in enumerate(_column_values(frame, positions))
     ]
-    given = frame.attrs.get("labels")
-    labels = {n: str(given[n]) for n in chosen if n in given} if isinstance(given, Mapping) else {}
-    return Columns(columns, frame.index, people, sampling, tuple(notes), grouping, labels)
+    all_labels = frame.attrs.get("labels")
+    labels = {}
+    if isinstance(all_labels, Mapping):
+        labels = {name: str(all_labels[name]) for name in item_names if name in all_labels}
+    return Columns(columns, frame.index, freq, weights, tuple(notes), grouping, labels)
 
 
 def _refuse_unclear_names(names: Sequence[Hashable]) -> None:
-    """Plots, reports and messages know an item only by its name as text."""
-    if unnamed := [k + 1 for k, n in enumerate(names) if pd.api.types.is_scalar(n) and pd.isna(n)]:
+    """Refuse a missing name, and names that print alike, such as 1 and "1".
+
+    Plots, reports and messages know an item only by its name as text.
+    """
+    unnamed = [
+        number
+        for number, name in enumerate(names, 1)
+        if pd.api.types.is_scalar(name) and pd.isna(name)
+    ]
+    if unnamed:
         raise InputError(f"Item number {listing(unnamed)} has no name. Name the column.")
     texts = Counter(map(str, names))
-    if alike := [name for name in names if texts[str(name)] > 1]:
+    alike = [name for name in names if texts[str(name)] > 1]
+    if alike:
         raise InputError(f"The columns {listing(map(repr, alike))} print alike. Rename them.")
 
 
-def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
-    """Each column as a Series, or as a bare array where making Series would take longer."""
-    [dtype, *others] = {*frame.dtypes.tolist()}
-    plain = not others and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
-    if not (plain and len(frame) <= _FEW_ROWS):
+def _column_values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
+    """Yield each column as a Series, or as a bare array where making Series would take longer."""
+    [dtype, *other_dtypes] = {*frame.dtypes.tolist()}
+    one_numeric_dtype = not other_dtypes and isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+    if not (one_numeric_dtype and len(frame) <= _MAX_ROWS_FOR_ARRAY):
         yield from (frame.iloc[:, k] for k in positions)
         return
     if frame.size <= _CELLS_AT_ONCE:
-        yield from map(frame.to_numpy().T.__getitem__, positions)
+        by_column = frame.to_numpy().T
+        yield from (by_column[k] for k in positions)
         return
     for chunk in split(len(positions), _CELLS_AT_ONCE // len(frame)):
         yield from frame.iloc[:, positions[chunk]].to_numpy().T
@@ -225,16 +268,25 @@ def _values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:
 def _read_column(
     name: Hashable, series: pd.Series, missing: Sequence[Code], freq: Floats | None
 ) -> Column:
-    values, slots = _count_off(series) or _factorize(name, series)
+    """Return one item's Column, in which the codes in `missing` count as no response."""
+    values_and_slots = _slots_by_offset(series)
+    if values_and_slots is None:
+        values_and_slots = _slots_by_hashing(name, series)
+    values, slots = values_and_slots
     order = None
     if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
         declared = dict.fromkeys(as_codes(series.dtype.categories))
         order = tuple(code for code in declared if code is not None and code not in missing)
-    return Column(name, [None if v in missing else v for v in values], slots, freq, order)
+    values = [None if value in missing else value for value in values]
+    return Column(name, values, slots, freq, order)
 
 
-def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None:
-    """The quick way for whole numbers in a narrow range: the slot is the offset."""
+def _slots_by_offset(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None:
+    """Return the values and slots of a column of whole numbers in a narrow range, or else None.
+
+    This is the quick way: a row's slot is its distance from the lowest number. A column of floats
+    may hold NaN, so there slot 0 is kept for missing responses and the others move up by one.
+    """
     if not isinstance(series.dtype, np.dtype) or series.dtype.kind not in "iuf":
         return None
     numbers = np.ascontiguousarray(np.asarray(series))
@@ -248,18 +300,22 @@ def _count_off(series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]] | None
     offsets = numbers - int(lowest) if lowest else numbers
     if series.dtype.kind != "f":
         return values, offsets.astype(np.uint8, copy=False)
-    whole = (offsets := np.fmax(offsets, -1)).astype(np.int8)  # fmax replaces NaN
-    return ([None, *values], (whole + 1).view(np.uint8)) if (whole == offsets).all() else None
+    offsets = np.fmax(offsets, -1)  # NaN becomes -1
+    whole_offsets = offsets.astype(np.int8)
+    if not (whole_offsets == offsets).all():
+        return None
+    return [None, *values], (whole_offsets + 1).view(np.uint8)
 
 
-def _factorize(name: Hashable, series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]]:
+def _slots_by_hashing(name: Hashable, series: pd.Series) -> tuple[list[Code], NDArray[np.uint8]]:
+    """Return the distinct values of a column of any type, as codes, and each row's slot."""
     try:
         slots, distinct = pd.factorize(series, use_na_sentinel=False)
     except TypeError as error:
         raise InputError(
             f"Column {name!r} holds lists or the like, not responses. Leave it out with items=."
         ) from error
-    if len(distinct) > _MAX_SLOTS:
+    if len(distinct) > _MAX_DISTINCT_VALUES:
         raise InputError(
             f"Column {name!r} has {len(distinct):,} different values, so it looks like an id or "
             "a measurement, not an item. Name the item columns with items=."

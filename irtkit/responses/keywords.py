@@ -36,7 +36,10 @@ ByRow: TypeAlias = Hashable | Sequence[object] | NDArray[Any] | pd.Series
 
 @dataclass(frozen=True, eq=False)
 class Keywords:
-    """How to read a table. Each means the same wherever responses go in."""
+    """The arguments that say how to read a table of responses.
+
+    They mean the same in every public function, and `support/docstrings.py` describes them.
+    """
 
     items: ItemSpec = None
     levels: Levels = None
@@ -47,5 +50,5 @@ class Keywords:
     group: ByRow = None
 
     def given(self) -> dict[str, Any]:
-        """Those that the user set."""
+        """Return the keywords that the user set, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -1,4 +1,16 @@
-"""Each item's ordered codes: given or inferred, reversed, and without those that nobody uses."""
+"""Deciding which response code is which category of each item.
+
+"Levels" here are the user's `levels` argument: an item's codes from lowest to highest. For a new
+model, `find_codings` takes three steps:
+
+1. It finds the codes that the item offers, used or not. They come from `levels`, from an ordered
+   categorical, or by inference from the numbers in this column and in the others.
+2. It reverses them, if the user asks for that.
+3. It drops the codes that nobody uses, whose categories could not be estimated.
+
+For the items of an existing model, `known_codings` matches the data to the model's codes. In this
+file's dicts, the key k is an item's position in the table.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -16,22 +28,27 @@ from irtkit.support.errors import InputError, listing, warn
 
 Codes = tuple[Code, ...]
 
+# The ways to sort an item's codes: by value, by first appearance, or from commonest to rarest.
 ORDERS = ("value", "appearance", "frequency")
 
 
 @dataclass(frozen=True)
 class Coding:
-    """An item's codes from its lowest category to its highest, after any reversal."""
+    """An item's codes from its lowest category to its highest, after any reversal.
+
+    Category h has the code `codes[h]`.
+    """
 
     codes: Codes
     reverse: bool = False
     # False for imported items with no min_code: the codes count from 0 until data settle them.
     settled: bool = True
+    # How a recoded, summed or split item is made from the user's columns.
     origin: Origin | None = None
 
     @property
     def original_order(self) -> Codes:
-        """The codes in the order of the user's data."""
+        """The codes in the order of the user's data, before any reversal."""
         return self.codes[::-1] if self.reverse else self.codes
 
     @property
@@ -42,13 +59,13 @@ class Coding:
         return int(first) if counting and self.settled else None
 
     def starting_at(self, lowest: int) -> "Coding":
-        """As many codes, counting up from `lowest`."""
+        """Return a coding with as many codes, counting up from `lowest`."""
         return Coding(tuple(range(lowest, lowest + len(self.codes))))
 
 
 def given_levels(names: Sequence[Any], levels: Levels) -> dict[int, Codes]:
-    """The `levels` argument, checked, by item position."""
-    given = {}
+    """Check the user's `levels` argument, and return its codes by item position."""
+    codes_by_item = {}
     if isinstance(levels, Mapping) and levels and all(np.isscalar(v) for v in levels.values()):
         raise InputError(
             "levels maps codes to codes, and must list them in order. To merge or renumber codes, "
@@ -68,116 +85,156 @@ def given_levels(names: Sequence[Any], levels: Levels) -> dict[int, Codes]:
                 f"levels for item {names[k]!r} must list 2 to {MAX_CATEGORIES} different codes "
                 f"from lowest to highest, such as [0, 1, 2, 3], not {values!r}."
             )
-        given[k] = codes
-    return given
+        codes_by_item[k] = codes
+    return codes_by_item
 
 
 def reversed_items(names: Sequence[Any], reverse: ItemSpec) -> set[int]:
-    """The `reverse` argument as item positions."""
+    """Return the positions of the items that the user's `reverse` argument names."""
     return set() if reverse is None else set(Names(names, "reverse").select(reverse))
 
 
 @dataclass(frozen=True)
 class Rules:
-    """What a model asks of the coding. Items are given by position."""
+    """What a model requires of the coding of its items, which are identified by position."""
 
-    # The items of a pool share parameters. Those of them that also have the same levels form a
-    # block, and a block keeps a category that any of its items uses.
+    # A pool is a list of items that share parameters, as in a rating scale. Those of them that also
+    # offer the same codes form a block, and a block keeps a category that any of its items uses.
+    # An item in no pool is a block by itself.
     pools: Sequence[Sequence[int]] = ()
     # Items whose parameters are given: they keep their codes and reversal, used or not.
     known: Mapping[int, Coding] = field(default_factory=dict)
     # Items whose codes are sorted by one of ORDERS, unless their levels are given.
     order: Mapping[int, str] = field(default_factory=dict)
-    # For statistics that an unused category does no harm to.
+    # Whether to keep the codes that nobody uses, for statistics to which they do no harm.
     keep_unused: bool = False
 
 
 def find_codings(
-    table: Columns, levels: Levels, backwards: set[int], rules: Rules
+    table: Columns, levels: Levels, to_reverse: set[int], rules: Rules
 ) -> tuple[list[Coding], list[int], list[str]]:
-    """Each item's coding and block, and notes on what was collapsed or assumed."""
-    columns, pools, given = table.columns, rules.pools, given_levels(table.names, levels)
+    """Return each item's coding, the number of its block, and notes on unused categories."""
+    columns = table.columns
+    items = range(len(columns))
+
+    # Codes are declared by an ordered categorical, by `levels` or by a known item; the last wins.
+    user_levels = given_levels(table.names, levels)
     declared = {k: column.order for k, column in enumerate(columns) if column.order is not None}
-    declared |= given
-    for k, coding in known_codings(table, rules.known, given, backwards).items():
-        declared[k], backwards = (
-            coding.original_order,
-            backwards | ({k} if coding.reverse else set()),
-        )
+    declared |= user_levels
+    for k, coding in known_codings(table, rules.known, user_levels, to_reverse).items():
+        declared[k] = coding.original_order
+        if coding.reverse:
+            to_reverse = to_reverse | {k}
     for k, codes in declared.items():
         _refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
+
+    # The other items' codes are inferred, once the columns have been checked.
     undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
-    sortable = {k: column for k, column in undeclared.items() if k in rules.order}
-    screen(table, list(undeclared.values()), list(sortable.values()))
-    ladders = declared | _undeclared_ladders(
-        undeclared, {k: declared[k] for k in rules.known}, rules
-    )
+    may_be_text = [column for k, column in undeclared.items() if k in rules.order]
+    screen(table, list(undeclared.values()), may_be_text)
+    known_codes = {k: declared[k] for k in rules.known}
+    offered = declared | _offered_codes(undeclared, known_codes, rules)
 
-    pool_of = {k: tuple(pool) for pool in pools for k in pool}
+    pool_of = {k: tuple(pool) for pool in rules.pools for k in pool}
     blocks: dict[object, list[int]] = {}
-    for k in range(len(columns)):
-        blocks.setdefault((pool_of.get(k, k), ladders[k]), []).append(k)
-    ladders = {k: codes[::-1] if k in backwards else codes for k, codes in ladders.items()}
+    for k in items:
+        blocks.setdefault((pool_of.get(k, k), offered[k]), []).append(k)
+    offered = {k: codes[::-1] if k in to_reverse else codes for k, codes in offered.items()}
     kept: dict[int, Codes] = {}
-    for block in blocks.values():
-        used = {h for k in block for h, code in enumerate(ladders[k]) if code in columns[k].used}
-        if rules.keep_unused or any(k in rules.known for k in block):
-            used = set(range(len(ladders[block[0]])))
-        kept |= {k: tuple(ladders[k][h] for h in sorted(used)) for k in block}
+    block_of = {}
+    for number, block in enumerate(blocks.values()):
+        categories = _categories_to_keep(block, columns, offered, rules)
+        for k in block:
+            kept[k] = tuple(offered[k][h] for h in categories)
+            block_of[k] = number
 
-    block_of = {k: number for number, block in enumerate(blocks.values()) for k in block}
-    everyone, origins = range(len(columns)), [table.origins.get(name) for name in table.names]
-    return (
-        [Coding(kept[k], k in backwards, origin=origins[k]) for k in everyone],
-        [block_of[k] for k in everyone],
-        _report_unused(columns, ladders, kept, undeclared) if not rules.keep_unused else [],
-    )
+    codings = [
+        Coding(kept[k], k in to_reverse, origin=table.origins.get(name))
+        for k, name in enumerate(table.names)
+    ]
+    notes = [] if rules.keep_unused else _report_unused(columns, offered, kept, undeclared)
+    return codings, [block_of[k] for k in items], notes
 
 
-def _undeclared_ladders(
+def _categories_to_keep(
+    block: list[int], columns: Sequence[Column], offered: dict[int, Codes], rules: Rules
+) -> list[int]:
+    """Return the positions among the offered codes that the items of a block keep, in order."""
+    if rules.keep_unused or any(k in rules.known for k in block):
+        return list(range(len(offered[block[0]])))
+    used = set()
+    for k in block:
+        used |= {h for h, code in enumerate(offered[k]) if code in columns[k].used}
+    return sorted(used)
+
+
+def _offered_codes(
     columns: dict[int, Column], known: dict[int, Codes], rules: Rules
 ) -> dict[int, Codes]:
-    """The codes that each item seems to offer, given the others and any known items."""
-    pool_of, ladders = {k: pool for pool in rules.pools for k in pool}, {}
+    """Return the codes that each of these columns seems to offer, in order.
+
+    An item takes the codes of a `known` item in its pool, if they cover its responses. Failing
+    that, it is sorted as `rules.order` says. The rest, which are whole numbers to be sorted by
+    value, go to `_infer_integer_codes`.
+    """
+    pool_of = {k: pool for pool in rules.pools for k in pool}
+    offered = {}
     for k, column in columns.items():
-        pool, order = pool_of.get(k, [k]), rules.order.get(k)
-        text = any(isinstance(code, str) for code in column.used)
-        if fitting := [known[j] for j in pool if j in known and set(column.used) <= set(known[j])]:
-            ladders[k] = fitting[0]
-        elif order == "value" and text:
-            shared = {code for j in pool if j in columns for code in columns[j].used}
-            ladders[k] = tuple(sorted(shared, key=str))
+        pool = pool_of.get(k, [k])
+        order = rules.order.get(k)
+        has_text = any(isinstance(code, str) for code in column.used)
+        covering = [known[j] for j in pool if j in known and set(column.used) <= set(known[j])]
+        if covering:
+            offered[k] = covering[0]
+        elif order == "value" and has_text:
+            used_in_pool = {code for j in pool if j in columns for code in columns[j].used}
+            offered[k] = tuple(sorted(used_in_pool, key=str))
         elif order == "appearance":
-            ladders[k] = tuple(sorted(column.used, key=column.first_row))
+            offered[k] = tuple(sorted(column.used, key=column.first_row))
         elif order == "frequency":
-            ladders[k] = tuple(sorted(sorted(column.used), key=lambda code: -column.used[code]))
+            by_value = sorted(column.used)  # which breaks ties
+            offered[k] = tuple(sorted(by_value, key=lambda code: -column.used[code]))
     numeric = [codes for codes in known.values() if all(isinstance(code, int) for code in codes)]
-    rest = {k: column for k, column in columns.items() if k not in ladders}
-    return ladders | _infer_ladders(rest, rules.pools, [(min(c), max(c)) for c in numeric])
+    known_ranges = [(min(codes), max(codes)) for codes in numeric]
+    rest = {k: column for k, column in columns.items() if k not in offered}
+    return offered | _infer_integer_codes(rest, rules.pools, known_ranges)
 
 
 def known_codings(
-    table: Columns, known: Mapping[int, Coding], levels: Mapping[int, Codes], backwards: set[int]
+    table: Columns, known: Mapping[int, Coding], levels: Mapping[int, Codes], to_reverse: set[int]
 ) -> dict[int, Coding]:
-    """How the columns at these positions code the categories of a model's items."""
+    """Return how the columns at the positions in `known` code the categories of a model's items.
+
+    Without `levels`, the data must be in the model's codes. Imported items may have none yet (see
+    `Coding.settled`). These take the order of an ordered categorical, or else count up from one
+    lowest code, which is inferred from the data.
+    """
     columns = table.columns
-    open_codes = {k: coding for k, coding in known.items() if not coding.settled}
-    ordered = {k: order for k in open_codes if (order := columns[k].order)}
-    levels = ordered | dict(levels)
-    inferred = {columns[k]: len(c.codes) for k, c in open_codes.items() if k not in levels}
-    lowest = _infer_lowest_code(inferred)
-    # Levels that suit one item by chance, while others show that they are new codes, are new codes.
-    other_codes = {
+    unsettled = {k: coding for k, coding in known.items() if not coding.settled}
+    categorical_orders = {}
+    for k in unsettled:
+        order = columns[k].order
+        if order:
+            categorical_orders[k] = order
+    levels = categorical_orders | dict(levels)
+    lowest = _infer_lowest_code(
+        {columns[k]: len(coding.codes) for k, coding in unsettled.items() if k not in levels}
+    )
+    # A list of levels either repeats the model's codes, or gives new codes for its categories. If
+    # it lacks a code of any item that it applies to, it is new for them all, even for an item whose
+    # codes it happens to contain.
+    new_levels = {
         levels[k]
-        for k, c in known.items()
-        if k in levels and not (c.settled and {*c.codes} <= {*levels[k]})
+        for k, coding in known.items()
+        if k in levels and not (coding.settled and set(coding.codes) <= set(levels[k]))
     }
     codings = {}
     for k, coding in known.items():
         if not coding.settled and k not in levels:
             coding = coding.starting_at(lowest)
-        codings[k] = _recode(
-            columns[k].name, coding, levels.get(k), k in backwards, levels.get(k) not in other_codes
+        same_codes = levels.get(k) not in new_levels
+        codings[k] = _coding_for_new_data(
+            columns[k].name, coding, levels.get(k), k in to_reverse, same_codes
         )
         remedy = "Recode it to one of these, give the data's own codes with levels="
         _refuse_unknown_codes(
@@ -186,19 +243,22 @@ def known_codings(
     return codings
 
 
-def _infer_lowest_code(choices: Mapping[Column, int]) -> int:
-    """The one lowest code that puts every response within its item's categories.
+def _infer_lowest_code(n_categories: Mapping[Column, int]) -> int:
+    """Return the one lowest code that puts every response within its item's categories.
 
-    If none does, the one that suits most responses, so that the others can be named as errors.
+    If several do, the user is asked. If none does, the one that covers most responses is returned,
+    so that the others can be named as errors.
     """
-    suited: Counter[int] = Counter()
-    for column, n in choices.items():
+    n_covered: Counter[int] = Counter()  # the responses that each possible lowest code covers
+    for column, n in n_categories.items():
         for code, people in column.used.items():
             if isinstance(code, int):
-                suited.update(dict.fromkeys(range(code - n + 1, code + 1), int(people)))
-    best = sorted(lowest for lowest, people in suited.items() if people == max(suited.values()))
-    everyone = sum(sum(column.used.values()) for column in choices)
-    if len(best) > 1 and suited[best[0]] == everyone:
+                n_covered.update(dict.fromkeys(range(code - n + 1, code + 1), int(people)))
+    best = sorted(
+        lowest for lowest, people in n_covered.items() if people == max(n_covered.values())
+    )
+    n_responses = sum(sum(column.used.values()) for column in n_categories)
+    if len(best) > 1 and n_covered[best[0]] == n_responses:
         raise InputError(
             f"The responses do not show whether the lowest category is coded {listing(best[:-1])} "
             f"or {best[-1]}. Pass min_code= to read_parameters."
@@ -206,10 +266,15 @@ def _infer_lowest_code(choices: Mapping[Column, int]) -> int:
     return best[-1] if best else 0
 
 
-def _recode(
+def _coding_for_new_data(
     name: Hashable, known: Coding, levels: Codes | None, reverse: bool, same_codes: bool
 ) -> Coding:
-    """The coding of new data for a known item. Repeating the fit's keywords changes nothing."""
+    """Return the coding of new data for an item whose coding in the model is `known`.
+
+    Repeating the fit's keywords changes nothing: an item is not reversed twice, and with
+    `same_codes` the levels that the fit dropped as unused are dropped again. Otherwise `levels`
+    must give one code for each of the model's categories.
+    """
     codes = known.original_order
     if levels is not None:
         if same_codes:
@@ -228,7 +293,8 @@ def _refuse_unknown_codes(
     table: Columns, column: Column, codes: Codes, owner: str, remedy: str
 ) -> None:
     """Refuse a response that is not among `codes`."""
-    if {*column.values} <= {*codes, None}:  # which spares counting them
+    # This quick check usually spares counting which of the values are used.
+    if set(column.values) <= {*codes, None}:
         return
     for code in column.used:
         if code not in codes:
@@ -239,56 +305,70 @@ def _refuse_unknown_codes(
             )
 
 
-def _infer_ladders(
-    columns: dict[int, Column], pools: Sequence[Sequence[int]], known: list[tuple[int, int]]
+def _infer_integer_codes(
+    columns: dict[int, Column], pools: Sequence[Sequence[int]], known_ranges: list[tuple[int, int]]
 ) -> dict[int, Codes]:
-    """Every whole number that each item seems to offer, used or not."""
-    seen = {k: (min(c.used), max(c.used)) for k, c in columns.items() if c.used}
-    tally = Counter([*seen.values(), *known])
-    usual = next((span for span, n in tally.items() if n > tally.total() / 2), None)
-    spans = {}
-    for k, (low, high) in seen.items():
+    """Return every whole number that each item seems to offer, used or not.
+
+    An item's observed range may miss a code at either end, so the other items are consulted:
+
+    - An item in a pool gets the range of the whole pool.
+    - If over half of the items have one range, that goes to any item that lies within it and uses
+      more than two codes.
+    - Any other item ends at its own highest code, and starts as low as any item that ends there.
+    """
+    observed = {
+        k: (min(column.used), max(column.used)) for k, column in columns.items() if column.used
+    }
+    tally = Counter([*observed.values(), *known_ranges])
+    usual = next((code_range for code_range, n in tally.items() if n > tally.total() / 2), None)
+    ranges = {}
+    for k, (low, high) in observed.items():
         if usual and len(columns[k].used) > 2 and usual[0] <= low and high <= usual[1]:
-            spans[k] = usual
+            ranges[k] = usual
         else:
-            spans[k] = (min(start for start, end in tally if end == high), high)
+            ranges[k] = (min(start for start, end in tally if end == high), high)
     for pool in pools:
-        if ends := [end for k in pool for end in seen.get(k, ())]:
-            spans |= {k: (min(ends), max(ends)) for k in pool if k in columns}
-    ladders: dict[int, Codes] = dict.fromkeys(columns, ())
-    for k, (low, high) in spans.items():
+        ends = [end for k in pool for end in observed.get(k, ())]
+        if ends:
+            ranges |= {k: (min(ends), max(ends)) for k in pool if k in columns}
+    offered: dict[int, Codes] = dict.fromkeys(columns, ())
+    for k, (low, high) in ranges.items():
         if high - low >= MAX_CATEGORIES:
             raise InputError(
                 f"The codes of item {columns[k].name!r} would run from {low} to {high}. Give "
                 "its codes with levels=, or those that mean no response with missing=."
             )
-        # The column's own spelling comes first, so that True and False stay flags.
+        # True equals 1 as a key, so this look-up keeps the column's True and False as booleans.
         spelling = {code: code for code in columns[k].used}
-        ladders[k] = tuple(spelling.get(code, code) for code in range(low, high + 1))
-    return ladders
+        offered[k] = tuple(spelling.get(code, code) for code in range(low, high + 1))
+    return offered
 
 
 def _report_unused(
     columns: Sequence[Column],
-    ladders: dict[int, Codes],
+    offered: dict[int, Codes],
     kept: dict[int, Codes],
     undeclared: dict[int, Column],
 ) -> list[str]:
+    """Warn of unused codes that were dropped, or were inferred and kept, and return the notes."""
     # An item with a single response is the estimator's to refuse or set aside.
     varied = [k for k in range(len(columns)) if len(kept[k]) > 1]
-    collapsed = {k: [code for code in ladders[k] if code not in kept[k]] for k in varied}
+    collapsed = {k: [code for code in offered[k] if code not in kept[k]] for k in varied}
     assumed = {
         k: [code for code in kept[k] if code not in column.used]
         for k, column in undeclared.items()
         if len(column.used) > 1
     }
     notes = []
-    if described := _describe(columns, collapsed):
+    described = _describe_unused(columns, collapsed)
+    if described:
         notes.append(
             f"Unused categories were collapsed: {described}. The other codes of such an item "
             "are scored 0, 1, 2 and so on. If it never offered them, give its codes with levels=."
         )
-    if described := _describe(columns, assumed):
+    described = _describe_unused(columns, assumed)
+    if described:
         notes.append(
             f"Unused categories were kept, because the items share parameters: {described}. To "
             "confirm this, or if an item never offered them, give its codes with levels=."
@@ -298,7 +378,8 @@ def _report_unused(
     return notes
 
 
-def _describe(columns: Sequence[Column], unused: dict[int, list[Code]]) -> str:
+def _describe_unused(columns: Sequence[Column], unused: dict[int, list[Code]]) -> str:
+    """Return text such as "0 of q1, q4; 2, 3 of q7", or "" if no item has an unused code."""
     items_by_codes: dict[str, list[object]] = {}
     for k, codes in unused.items():
         if codes:
@@ -307,7 +388,11 @@ def _describe(columns: Sequence[Column], unused: dict[int, list[Code]]) -> str:
 
 
 def trimmed(name: Hashable, coding: Coding, lowest: int, highest: int) -> Coding:
-    """With only these categories. The others stay known, and count as the nearest."""
+    """Return the coding with only the categories from `lowest` to `highest`.
+
+    Its origin remembers all the codes, so that in new data the others count as the nearest
+    category.
+    """
     if highest - lowest == len(coding.codes) - 1:
         return coding
     origin = coding.origin or Origin(name, (Part(name, coding.codes, coding.reverse),))

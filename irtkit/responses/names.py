@@ -1,4 +1,7 @@
-"""Finding items by name, by range and in any letter case."""
+"""Finding the items or columns that a user names: singly, in lists or in ranges such as "Q1-Q8".
+
+A name that matches exactly wins. Failing that, letter case is ignored.
+"""
 
 import difflib
 import re
@@ -12,16 +15,21 @@ from irtkit.support.errors import InputError, listing
 # A name, a string of names and ranges such as "IT1-IT12 IT15", or a list of those.
 ItemSpec = Hashable | Iterable[Hashable]
 
+# A name that ends in a number, as its stem and that number.
 _NUMBERED = re.compile(r"(.*?)(\d+)")
 
 
 def item_index(names: Iterable[Hashable]) -> pd.Index:
-    """The index of a table by item. A tuple stays one name."""
+    """Return the index for a table with a row per item. A tuple stays one name."""
     return pd.Index(list(names), name="item", tupleize_cols=False)
 
 
 class DerivedName(str):
-    """Of a sum of columns or a copy of one. It can be picked by their names too."""
+    """The name of a summed item, or of one copy of a split item.
+
+    A user can also select the item by any name in `members`: its name before splitting, and those
+    of the columns that it is made from.
+    """
 
     members: tuple[Hashable, ...]
 
@@ -32,14 +40,20 @@ class DerivedName(str):
 
 
 class Names:
-    """The names on offer, and the argument that picks from them."""
+    """A list of names from which a user's argument selects.
+
+    `argument` and `among` are words for error messages, as in "reverse: 'q9' is not among the
+    items".
+    """
 
     def __init__(self, names: Sequence[Hashable], argument: str, among: str = "items") -> None:
-        self._names, self._argument, self._among = names, argument, among
+        self._names = names
+        self._argument = argument
+        self._among = among
         self._exact = {name: position for position, name in enumerate(names)}
 
     def find(self, name: object) -> int | None:
-        """The position of one name, or None. Case counts only where it must."""
+        """Return the position of one name, or None. Case is ignored if nothing matches exactly."""
         if not pd.api.types.is_hashable(name):
             return None
         if name in self._exact:
@@ -54,7 +68,7 @@ class Names:
         return matches[0] if matches else None
 
     def one(self, name: object) -> int:
-        """The position of a name that must be there."""
+        """Return the position of one name, or refuse it and suggest a similar one."""
         position = self.find(name)
         if position is None:
             close = difflib.get_close_matches(str(name), [str(n) for n in self._names], n=1)
@@ -66,26 +80,32 @@ class Names:
         return position
 
     def select(self, spec: ItemSpec) -> list[int]:
-        """The positions that `spec` names, in its order. None names them all."""
+        """Return the positions that `spec` names, in its order. None names them all."""
         if spec is None:
             return list(range(len(self._names)))
         try:
-            positions = self._expand(spec := list(spec) if isinstance(spec, Iterator) else spec)
+            if isinstance(spec, Iterator):
+                spec = list(spec)  # it may be read a second time below
+            positions = self._expand(spec)
         except InputError:
             if not any(isinstance(name, DerivedName) for name in self._names):
                 raise
-            return self._by_members(spec)
+            return self._select_by_members(spec)
         self.refuse_repeats(positions)
         return positions
 
-    def _by_members(self, spec: ItemSpec) -> list[int]:
-        holders: dict[Hashable, list[int]] = {}
-        for k, name in enumerate(self._names):
-            for own in (str(name), *name.members) if isinstance(name, DerivedName) else (name,):
-                holders.setdefault(own, []).append(k)
-        names = list(holders)
-        chosen = Names(names, self._argument, self._among).select(spec)
-        return list(dict.fromkeys(k for j in chosen for k in holders[names[j]]))
+    def _select_by_members(self, spec: ItemSpec) -> list[int]:
+        """Return the positions that `spec` names, where a `DerivedName` answers to its members."""
+        positions_by_alias: dict[Hashable, list[int]] = {}
+        for position, name in enumerate(self._names):
+            aliases = [str(name), *name.members] if isinstance(name, DerivedName) else [name]
+            for alias in aliases:
+                positions_by_alias.setdefault(alias, []).append(position)
+        all_aliases = list(positions_by_alias)
+        positions = []
+        for k in Names(all_aliases, self._argument, self._among).select(spec):
+            positions += positions_by_alias[all_aliases[k]]
+        return list(dict.fromkeys(positions))  # each only once
 
     def refuse_repeats(self, positions: Sequence[int]) -> None:
         """Refuse a selection that holds an item twice."""
@@ -96,7 +116,7 @@ class Names:
             )
 
     def per_item(self, setting: object) -> dict[int, Any]:
-        """A setting by position, from one for all items or from {items: setting}."""
+        """Return {position: setting}, from one setting for all items or from {items: setting}."""
         if setting is None:
             return {}
         if not isinstance(setting, Mapping):
@@ -106,18 +126,25 @@ class Names:
         return dict(pairs)
 
     def _expand(self, spec: object) -> list[int]:
+        """Return the positions for a name, a range, a string of several, or a collection of those.
+
+        A string is tried as one name, then as one range, and only then cut at its commas or, if it
+        has none, at its spaces. So names may themselves hold dashes and spaces.
+        """
         if isinstance(spec, bool):
             raise InputError(f"{self._argument} takes item names, not {spec}.")
         if isinstance(spec, Iterable) and not isinstance(spec, str):
             if isinstance(spec, tuple) and pd.api.types.is_hashable(spec) and spec in self._exact:
                 return [self._exact[spec]]
+            # A set has no order, so it takes that of the names.
             parts = sorted(spec, key=self.one) if isinstance(spec, set | frozenset) else spec
             return [position for part in parts for position in self._expand(part)]
         position = self.find(spec)
         if position is not None:
             return [position]
         if isinstance(spec, str):
-            if (positions := self._range(spec)) is not None:
+            positions = self._range(spec)
+            if positions is not None:
                 return positions
             words = spec.split(",") if "," in spec else re.sub(r"\s*-\s*", "-", spec).split()
             if words != [spec] and words:
@@ -125,6 +152,7 @@ class Names:
         return [self.one(spec)]
 
     def _range(self, spec: str) -> list[int] | None:
+        """Return the positions in a range "first-last", or None if no dash stands between names."""
         for dash in re.finditer(r"\s*-\s*", spec):
             first, last = self.find(spec[: dash.start()]), self.find(spec[dash.end() :])
             if first is not None and last is not None:
@@ -135,9 +163,15 @@ class Names:
         return None
 
     def _between(self, first: int, last: int) -> list[int]:
-        """By number where the ends share a stem, as in SAS; else by position."""
+        """Return the positions in the range between the names at `first` and `last`, inclusive.
+
+        Where the two share a stem, as Q1 and Q8 do, the range goes by their numbers, as in SAS.
+        Otherwise it goes by position.
+        """
         start, end = (_NUMBERED.fullmatch(str(self._names[k])) for k in (first, last))
         if not (start and end and start[1].casefold() == end[1].casefold()):
             return list(range(first, last + 1))
         numbers = range(int(start[2]), int(end[2]) + 1)
-        return [self.one(f"{start[1]}{number:0{len(start[2])}d}") for number in numbers]
+        stem = start[1]
+        n_digits = len(start[2])  # Q01-Q12 keeps its leading zeros
+        return [self.one(f"{stem}{number:0{n_digits}d}") for number in numbers]

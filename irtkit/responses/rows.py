@@ -1,4 +1,8 @@
-"""Arguments with a value for each row: `group`, `freq` and `weights`."""
+"""Reading the arguments that give a value for each row: `group`, `freq` and `weights`.
+
+Each is either the name of a column of the data, or an array with a value for each row. The readers
+also return the position of any column that was used, so that it is not taken for an item.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -16,44 +20,48 @@ from irtkit.support.errors import InputError, counted
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Row r is in the group labels[of_row[r]]."""
+    """The group of each row: row r is in the group labels[of_row[r]]."""
 
     labels: tuple[Hashable, ...]
     of_row: Ints
-    column: Hashable = None
+    column: Hashable = None  # the name of the column that the groups came from, if any
 
     def in_order(self, labels: Sequence[Hashable]) -> "Grouping":
-        """With the groups numbered as in `labels`, which holds them all."""
+        """Return the same groups, numbered in the order of `labels`, which must hold them all."""
         numbers = np.array([labels.index(label) for label in self.labels], np.int64)
         return Grouping(tuple(labels), numbers[self.of_row], self.column)
 
 
-def row_values(argument: str, given: ByRow, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
-    """A value per row from a column name or an array, and the column that it came from."""
+def row_values(argument: str, by_row: ByRow, frame: pd.DataFrame) -> tuple[pd.Series, int | None]:
+    """Return a value for each row, and the position of the column that they came from, or None.
+
+    `by_row` is what the user passed for `argument`. A Series that equals the data's column of the
+    same name counts as that column.
+    """
     names = list(frame.columns)
-    if (isinstance(given, tuple) and given in names) or _n_axes(given) == 0:
-        position = Names(names, argument, "columns").one(given)
+    if (isinstance(by_row, tuple) and by_row in names) or _n_axes(by_row) == 0:
+        position = Names(names, argument, "columns").one(by_row)
         return frame.iloc[:, position], position
-    if _n_axes(given) != 1 or len(cast(Sequence[object], given)) != len(frame):
+    if _n_axes(by_row) != 1 or len(cast(Sequence[object], by_row)) != len(frame):
         raise InputError(
             f"{argument} must be a column name, or one value for each of the {len(frame)} rows."
         )
-    if not isinstance(given, pd.Series):
-        return pd.Series(given), None
-    if not given.index.equals(frame.index):
+    if not isinstance(by_row, pd.Series):
+        return pd.Series(by_row), None
+    if not by_row.index.equals(frame.index):
         raise InputError(
             f"{argument} has another index than the data. Reindex it, or pass its .to_numpy() to "
             "match the rows by position."
         )
-    own = given.name in names and given.equals(frame[given.name])
-    return given, names.index(given.name) if own else None
+    is_column = by_row.name in names and by_row.equals(frame[by_row.name])
+    return by_row, names.index(by_row.name) if is_column else None
 
 
-def read_grouping(given: ByRow, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
-    """The `group` argument, and the column that it came from."""
-    if given is None:
+def read_grouping(by_row: ByRow, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+    """Return the groups of the `group` argument, sorted by label, and any column's position."""
+    if by_row is None:
         return None, None
-    values, column = row_values("group", given, frame)
+    values, column = row_values("group", by_row, frame)
     if values.isna().any():
         raise InputError(
             f"group is missing in {counted(values.isna().sum(), 'row')}, first in row "
@@ -65,17 +73,22 @@ def read_grouping(given: ByRow, frame: pd.DataFrame) -> tuple[Grouping | None, i
 
 
 def row_numbers(
-    argument: str, given: ByRow, frame: pd.DataFrame
+    argument: str, by_row: ByRow, frame: pd.DataFrame
 ) -> tuple[Floats | None, int | None]:
-    if given is None:
+    """Return `freq` or `weights` as numbers of 0 or more, and any column's position.
+
+    Frequencies must be whole numbers. Both results are None if the argument is.
+    """
+    if by_row is None:
         return None, None
-    values, column = row_values(argument, given, frame)
+    values, column = row_values(argument, by_row, frame)
     numbers = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-    good = np.isfinite(numbers) & (numbers >= 0)
+    valid = np.isfinite(numbers) & (numbers >= 0)
     if argument == "freq":
-        good &= numbers == np.floor(numbers)
-    if not good.all():
-        row, kind = int(good.argmin()), "whole number" if argument == "freq" else "number"
+        valid &= numbers == np.floor(numbers)
+    if not valid.all():
+        row = int(valid.argmin())
+        kind = "whole number" if argument == "freq" else "number"
         raise InputError(
             f"{argument} is {values.iloc[row]} in row {frame.index[row]}, and must be a {kind}, 0 "
             "or more. Correct or drop the row."
@@ -83,12 +96,16 @@ def row_numbers(
     return numbers, column
 
 
-def _n_axes(given: ByRow) -> int:
-    return np.ndim(cast(ArrayLike, given))
+def _n_axes(by_row: ByRow) -> int:
+    return np.ndim(cast(ArrayLike, by_row))
 
 
 def groups_of_rows(group: ByRow, frame: pd.DataFrame | None, index: pd.Index) -> pd.Series | None:
-    """By position, with any gaps. Without a frame they are for a Fit's own rows."""
+    """Return each row's group as a Series indexed by position, in which values may be missing.
+
+    `frame` is None when the rows are those of a Fit, which keeps only their `index`. Then `group`
+    cannot be the name of a column.
+    """
     if group is None:
         return None
     if frame is None and pd.api.types.is_scalar(group):
