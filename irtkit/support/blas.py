@@ -1,7 +1,7 @@
-"""BLAS on one thread while irtkit computes.
+"""Keeping BLAS, the library behind NumPy's linear algebra, on one thread while irtkit computes.
 
-Its own threads would compete with the pool's, keep spinning after each call, and make the last
-digits depend on the machine.
+Its own threads would compete with those of `parallel`, keep spinning after each call, and make the
+last digits of a result depend on the machine.
 """
 
 import threading
@@ -14,7 +14,8 @@ T = TypeVar("T")
 
 
 @cache
-def _libraries() -> Any:
+def _blas_libraries() -> Any:
+    """Return threadpoolctl's controller of the loaded BLAS libraries. They are sought only once."""
     import scipy.linalg  # noqa: F401  (it brings a BLAS of its own)
     from threadpoolctl import ThreadpoolController
 
@@ -22,21 +23,26 @@ def _libraries() -> Any:
 
 
 # The limit holds for the whole process, and only the thread that set it can lift it.
-_owner = threading.Lock()
+_limit_lock = threading.Lock()
 
 
 def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """For the functions through which a computation begins."""
+    """Decorate a function so that BLAS uses one thread until it returns.
+
+    It is meant for the functions through which a computation begins. A call that finds the limit
+    already set, by an outer call or by another thread, simply runs.
+    """
 
     @wraps(function)
     def limited(*args: P.args, **keywords: P.kwargs) -> T:
-        if not _owner.acquire(blocking=False):
+        if not _limit_lock.acquire(blocking=False):
             return function(*args, **keywords)
         try:
-            with _libraries().limit(limits=1):
+            with _blas_libraries().limit(limits=1):
                 return function(*args, **keywords)
         except SystemError as error:
-            # Numba reports a Ctrl-C that comes while it boxes a result as the cause of this.
+            # If Ctrl-C comes while Numba converts a result to a Python object, it raises a
+            # SystemError with the KeyboardInterrupt as its cause. Raise that cause instead.
             cause: BaseException | None = error
             while isinstance(cause, SystemError):
                 cause = cause.__cause__
@@ -44,6 +50,6 @@ def one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
                 raise cause from None
             raise
         finally:
-            _owner.release()
+            _limit_lock.release()
 
     return limited

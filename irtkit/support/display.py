@@ -1,4 +1,4 @@
-"""Summaries that read well as text and as HTML."""
+"""Formatting results for display: the `Summary`, as text and as HTML, and the cells of tables."""
 
 import textwrap
 from abc import ABC, abstractmethod
@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 _TEXT_WIDTH = 100
-_ROWS_AT_A_GLANCE = 60
+_MAX_ROWS_IN_REPR = 60
 
 
 def format_p(p: float) -> str:
-    """A p-value to four decimals, never shown as zero."""
+    """Return a p-value as text with four decimals, never shown as zero."""
     return "<0.0001" if p < 0.0001 else f"{p:.4f}"
 
 
 def _format_number(value: float, column: object) -> str:
+    """Return a number as text, with the decimals that suit the name of its column."""
     if np.isnan(value):
         return "-"
     name = str(column)
@@ -26,15 +27,14 @@ def _format_number(value: float, column: object) -> str:
         return format_p(value)
     if name.startswith(("df", "exact_", "observed ", "expected ")):
         return f"{value:.1f}"
-    return (
-        f"{value:z.2f}"
-        if name.endswith(("_z", "_raw")) or name in ("X2", "G2")
-        else f"{value:z.3f}"
-    )
+    # The option z prints a negative number that rounds to zero without its sign.
+    if name.endswith(("_z", "_raw")) or name in ("X2", "G2"):
+        return f"{value:z.2f}"
+    return f"{value:z.3f}"
 
 
 def format_cell(value: object, column: object) -> str:
-    """One value of a table."""
+    """Return a value of any type as the text for its cell in `column`."""
     if isinstance(value, float):
         return _format_number(value, column)
     if isinstance(value, bool | np.bool_):
@@ -45,6 +45,7 @@ def format_cell(value: object, column: object) -> str:
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a copy of a table for display: floats as text, and no empty `note` column."""
     shown = table.copy()
     if "note" in shown and not shown["note"].astype(bool).any():
         shown = shown.drop(columns="note")
@@ -66,9 +67,11 @@ class Summary:
     notes: Sequence[str] = ()
 
     def _text(self, max_rows: int | None) -> str:
+        """Return the summary as plain text, with tables cut to `max_rows` unless that is None."""
         width = max(map(len, self.facts), default=0)
         heading = [self.title, "=" * len(self.title)]
-        blocks = ["\n".join(heading + [f"{k:<{width}}  {v}" for k, v in self.facts.items()])]
+        facts = [f"{name:<{width}}  {value}" for name, value in self.facts.items()]
+        blocks = ["\n".join(heading + facts)]
         for caption, table in self.tables.items():
             blocks.append(f"{caption}\n{_formatted(table).to_string(max_rows=max_rows)}")
         if self.notes:
@@ -80,7 +83,7 @@ class Summary:
         return self._text(None)
 
     def __repr__(self) -> str:
-        return self._text(_ROWS_AT_A_GLANCE)
+        return self._text(_MAX_ROWS_IN_REPR)
 
     def _repr_html_(self) -> str:
         cell = 'style="text-align:left"'
@@ -90,7 +93,7 @@ class Summary:
         )
         tables = "".join(
             f"<p><b>{escape(caption)}</b></p>"
-            + _formatted(table).to_html(max_rows=_ROWS_AT_A_GLANCE, border=0)
+            + _formatted(table).to_html(max_rows=_MAX_ROWS_IN_REPR, border=0)
             for caption, table in self.tables.items()
         )
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
@@ -116,5 +119,7 @@ class Summarised(ABC):
 
 
 def by_row(table: pd.DataFrame) -> pd.DataFrame:
-    """A table by person, whose index has a name so that a report shows it."""
-    return table if any(table.index.names) or table.index.nlevels > 1 else table.rename_axis("row")
+    """Return a table of people with an unnamed index named "row", so that a report shows it."""
+    if any(table.index.names) or table.index.nlevels > 1:
+        return table
+    return table.rename_axis("row")

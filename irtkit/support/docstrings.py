@@ -1,4 +1,8 @@
-"""The keywords that many functions share, documented once."""
+"""The documentation of the keywords that many public functions share, written once.
+
+A function's docstring has a line such as `{items, levels}` in its Parameters section, and the
+decorator `with_shared_keywords` replaces that line by the entries below.
+"""
 
 import re
 from collections.abc import Callable
@@ -56,8 +60,11 @@ def with_shared_keywords(function: F) -> F:
     """Expand each line like `{items, levels}` of a docstring to those keywords' entries."""
 
     def entries(line: re.Match[str]) -> str:
-        text = "\n".join(f"{name} : {_KEYWORDS[name]}" for name in line[2].split(", "))
-        return line[1] + text.replace("\n    ", "\n").replace("\n", "\n" + line[1])
+        indent, names = line.groups()
+        text = "\n".join(f"{name} : {_KEYWORDS[name]}" for name in names.split(", "))
+        # Take off the four spaces that the entries owe to this file, and indent like the line.
+        text = text.replace("\n    ", "\n")
+        return indent + text.replace("\n", "\n" + indent)
 
     if function.__doc__:  # python -OO strips it
         function.__doc__ = _PLACEHOLDER.sub(entries, function.__doc__)

@@ -1,4 +1,4 @@
-"""irtkit's errors and warnings, and the helpers that word them."""
+"""irtkit's errors and warnings, checks of common arguments, and helpers that word messages."""
 
 import inspect
 import os
@@ -40,15 +40,20 @@ def warn(message: str, category: type[IrtkitWarning] = DataWarning) -> None:
     """Warn at the user's line, however deep in the package the call is."""
     if _silent.get():
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For inner fits whose outcome the caller reports itself. Other threads still warn."""
+    """Suppress irtkit's warnings within a `with` block. Other threads still warn.
+
+    It is meant for inner fits whose outcome the caller reports itself.
+    """
     token = _silent.set(True)
     try:
         yield
@@ -57,7 +62,7 @@ def silenced() -> Iterator[None]:
 
 
 def listing(values: Iterable[object], most: int = 12) -> str:
-    """Join values for a message, cutting a long list short."""
+    """Join values with commas for a message. Beyond `most` of them, the rest are only counted."""
     words = [str(value) for value in values]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most} more"
@@ -65,19 +70,21 @@ def listing(values: Iterable[object], most: int = 12) -> str:
 
 
 def counted(n: float, singular: str, plural: str | None = None) -> str:
-    """A count with its noun: '1 row', '2,000 rows'."""
-    return f"{int(n):,} {singular if n == 1 else plural or singular + 's'}"
+    """Return a count with its noun: '1 row', '2,000 rows'."""
+    plural = plural or singular + "s"
+    noun = singular if n == 1 else plural
+    return f"{int(n):,} {noun}"
 
 
 def choose(argument: str, value: object, choices: Collection[str]) -> str:
-    """The choice that an argument names, in any letter case."""
+    """Return the one of `choices` that `value` names in any letter case, or refuse it."""
     if isinstance(value, str) and value.lower() in choices:
         return value.lower()
     raise InputError(f"{argument}={value!r} is not one of {listing(map(repr, choices), 30)}.")
 
 
 def whole_number(argument: str, value: object, minimum: int, maximum: int | None = None) -> int:
-    """An argument that must be a whole number of at least `minimum`."""
+    """Return an argument as an int, or refuse it unless it is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{argument} must be a whole number, {minimum} or more, not {value!r}.")
     if maximum is not None and int(value) > maximum:
@@ -86,13 +93,16 @@ def whole_number(argument: str, value: object, minimum: int, maximum: int | None
 
 
 def non_negative(argument: str, value: object) -> float:
-    """An argument that must be a finite number, 0 or more."""
+    """Return an argument as a float, or refuse it unless it is a finite number, 0 or more."""
     if not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
         raise InputError(f"{argument} must be a number, 0 or more, not {value!r}.")
     return float(value)
 
 
 def all_of(parts: Sequence[str], between: str = ", ") -> str:
-    """For running text: a, b and c."""
-    first = between.join(parts[:-1])
-    return f"{first}{between.rstrip(', ')} and {parts[-1]}" if first else parts[-1]
+    """Join phrases for running text: "a, b and c", or with between="; ", "a; b; and c"."""
+    all_but_last = between.join(parts[:-1])
+    if not all_but_last:
+        return parts[-1]
+    before_and = between.rstrip(", ")
+    return f"{all_but_last}{before_and} and {parts[-1]}"

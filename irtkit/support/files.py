@@ -1,4 +1,4 @@
-"""Writing a file so that nobody ever sees half of it."""
+"""Checking a user's path, and writing a file so that nobody ever sees half of it."""
 
 import os
 import secrets
@@ -13,26 +13,31 @@ FilePath = str | os.PathLike[str]
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Write beside `path` and then move into place; a failure leaves any old file whole."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
     try:
         old = path.stat() if path.exists() else None
-        with open(partial, "xb", opener=_privately if old else None) as file:
+        with open(temporary, "xb", opener=_open_owner_only if old else None) as file:
             if old:
-                _copy_access(old, partial)
+                _copy_access(old, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        temporary.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _privately(name: str, flags: int) -> int:
+def _open_owner_only(name: str, flags: int) -> int:
+    """Open a new file that only its owner can read, until `_copy_access` sets its permissions."""
     return os.open(name, flags, 0o600)
 
 
 def _copy_access(old: os.stat_result, path: Path) -> None:
-    """A file that replaces another is open to no more people than that one."""
+    """Give `path` the group and the permissions of the old file that it will replace.
+
+    It must be open to no more people than that one. So if the group cannot be set, the group's
+    permissions are removed.
+    """
     mode = stat.S_IMODE(old.st_mode)
     if hasattr(os, "chown") and old.st_gid != path.stat().st_gid:
         try:
@@ -44,13 +49,14 @@ def _copy_access(old: os.stat_result, path: Path) -> None:
 
 
 def as_path(path: object) -> Path:
+    """Return a user's path as a Path with `~` expanded, or refuse what is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not {type(path).__name__}.")
     return Path(os.path.expanduser(path))
 
 
 def check_writable(path: Path) -> None:
-    """For a file that will be written only after long work."""
+    """Refuse a path that cannot be written. Calling this first spares long work that would fail."""
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
@@ -58,8 +64,9 @@ def check_writable(path: Path) -> None:
 
 
 def write_for_user(path: FilePath, content: bytes) -> None:
-    """As `write_atomically`, to a path that the user gave."""
-    check_writable(target := as_path(path))
+    """Write atomically to a path that the user gave, and turn a failure into an InputError."""
+    target = as_path(path)
+    check_writable(target)
     try:
         write_atomically(target.resolve(), content)
     except OSError as error:

@@ -1,9 +1,13 @@
-"""Notes that a report puts in a place of their own. Any other note is a plain string."""
+"""Kinds of note that a report puts in a section of their own.
+
+A note is a sentence attached to a result. These subclasses of `str` only mark its kind, and any
+other note is a plain string.
+"""
 
 
 class Finding(str):
-    """It belongs under what needs attention."""
+    """A note on a problem, which a report lists among the things that need attention."""
 
 
 class AboutData(str):
-    """It tells which people or items were left out."""
+    """A note on which people or items were left out, which a report puts with the data."""

@@ -1,4 +1,4 @@
-"""P-values from a chi-square distribution and from replicates."""
+"""P-values of chi-squares and of their weighted sums, and Holm's adjustment for many tests."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,7 +7,7 @@ from irtkit.support.arrays import Floats, Numbers
 
 
 def chi_square_p(statistic: ArrayLike, df: ArrayLike) -> Floats:
-    """The upper tail; NaN where df is not positive."""
+    """Return the upper tail of the chi-square distribution; NaN where df is not positive."""
     from scipy.special import chdtrc
 
     df = np.asarray(df, float)
@@ -15,27 +15,46 @@ def chi_square_p(statistic: ArrayLike, df: ArrayLike) -> Floats:
 
 
 def holm_p(p: Floats) -> Floats:
-    """Holm's (1979) adjustment for testing them all, over those that are not NaN."""
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    """Return the p-values with Holm's (1979) adjustment for multiple testing.
+
+    Of m p-values, the k-th smallest is multiplied by m − k + 1, raised to any adjusted value before
+    it, and capped at 1. NaN stays NaN, and does not count in m.
+    """
+    n_tests = np.count_nonzero(~np.isnan(p))
+    order = np.argsort(p)[:n_tests]  # NaN sorts last
+    multiplied = p[order] * np.arange(n_tests, 0, -1)
     adjusted = np.full(len(p), np.nan)
-    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(multiplied), 1)
     return adjusted
 
 
 def weighted_chi_square_p(statistic: float, weights: Floats) -> float:
-    """The upper tail of Σ weight × χ²(1).
+    """Return the upper tail at `statistic` of Q = Σ w_j χ²_j, for independent χ² with one df.
 
-    The moment generating function is inverted along a hyperbola through its saddlepoint, where
-    nothing cancels, so a small p keeps its digits.
+    The moment generating function M(s) = Π (1 − 2 s w_j)^(−1/2) is inverted numerically:
+
+        P(Q > q) = 1 / (2πi) ∫ M(s) exp(−s q) / s ds
+
+    The path is a hyperbola through the saddlepoint of the integrand, where nothing cancels, so a
+    small p keeps its digits. Negative weights count as zero.
     """
-    q, weights = max(statistic / weights.max(), 1e-12), weights.clip(0) / weights.max()
+    # With the largest weight scaled to 1, the integrand has no singularity between 0 and 1/2.
+    q = max(statistic / weights.max(), 1e-12)
+    weights = weights.clip(0) / weights.max()
 
-    def log_term(s: Numbers) -> Numbers:
+    def log_integrand(s: Numbers) -> Numbers:
         return -np.log(1 - 2 * s[:, None] * weights).sum(axis=1) / 2 - s * q - np.log(s)
 
-    trials = 0.5 - np.geomspace(1e-7, 0.49, 40)
-    t = trials[log_term(trials).argmin()]
-    room = min(t, 0.5 - t)  # to the nearest singularity
-    u = np.arange(0.05, np.arccosh(1 + 80 / (q * room)), 0.1)
-    s, slope = t + room * ((np.cosh(u) - 1) / 2 + 1j * np.sinh(u)), np.sinh(u) / 2 + 1j * np.cosh(u)
-    return float(np.clip((np.exp(log_term(s)) @ slope).imag * room * 0.1 / np.pi, 0, 1))
+    # The saddlepoint is the integrand's minimum on that interval, and a coarse search is enough.
+    candidates = 0.5 - np.geomspace(1e-7, 0.49, 40)
+    saddlepoint = candidates[log_integrand(candidates).argmin()]
+    scale = min(saddlepoint, 0.5 - saddlepoint)  # the distance to the nearest singularity
+
+    # The midpoint rule in the path's parameter u, until exp(−s q) has fallen by a factor of e^40.
+    # The lower half of the path mirrors the upper, so the whole is 2i times the imaginary part.
+    step = 0.1
+    u = np.arange(step / 2, np.arccosh(1 + 80 / (q * scale)), step)
+    s = saddlepoint + scale * ((np.cosh(u) - 1) / 2 + 1j * np.sinh(u))
+    tangent = np.sinh(u) / 2 + 1j * np.cosh(u)  # ds/du, over `scale`
+    p = (np.exp(log_integrand(s)) @ tangent).imag * scale * step / np.pi
+    return float(np.clip(p, 0, 1))

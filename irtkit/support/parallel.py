@@ -1,7 +1,8 @@
-"""One shared thread pool for the kernels, and seeds.
+"""Running chunks of a job on one shared pool of threads, and settling the seed of a random run.
 
-Callers fix their chunks from the size of the job alone and get results back in order, so no
-result depends on the number of threads.
+The Numba kernels release the GIL, so threads run them in parallel. Callers fix their chunks from
+the size of the job alone and get results back in order, so no result depends on the number of
+threads.
 """
 
 import os
@@ -20,16 +21,19 @@ from irtkit.support.errors import InputError, whole_number
 T = TypeVar("T")
 Seed = int | np.random.Generator | None
 
-# In a thread that works on a chunk, `stop` is the event that calls the work off.
+# While a thread works on a chunk, `_worker.stop` is the event that cancels the job. At other times
+# it is None or absent.
 _worker = threading.local()
 
 
 def thread_count() -> int:
-    """IRTKIT_THREADS if it is set, else the processors that this process may use."""
+    """Return IRTKIT_THREADS if it is set, else how many processors this process may use."""
     setting = os.environ.get("IRTKIT_THREADS", "").strip()
     if not setting:
         affinity = getattr(os, "sched_getaffinity", None)
-        return len(affinity(0)) if affinity else os.cpu_count() or 1
+        if affinity:
+            return len(affinity(0))
+        return os.cpu_count() or 1
     if not setting.isdecimal() or int(setting) < 1:
         raise InputError(f"IRTKIT_THREADS must be a whole number, 1 or more, not {setting!r}.")
     return int(setting)
@@ -37,20 +41,26 @@ def thread_count() -> int:
 
 @lru_cache(maxsize=1)
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Return the shared pool, which is made anew only if the arguments change."""
     # Keyed by process because a forked child inherits the pool but not its threads.
     return ThreadPoolExecutor(threads, thread_name_prefix="irtkit")
 
 
 def split(n: int, size: int) -> list[slice]:
-    """Cut range(n) into consecutive chunks of `size`, or of one if that is less."""
+    """Cut range(n) into consecutive chunks of `size`, which is raised to 1 if it is less."""
     size = max(size, 1)
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[T]:
-    """Run `work` on each chunk in parallel, and yield the results in order."""
-    if stop := getattr(_worker, "stop", None):
-        # A worker that waited for its own pool could wait for ever.
+    """Run `work` on each chunk in parallel, and yield the results in order.
+
+    The calling thread takes chunks too, so the pool has one thread fewer than `thread_count()`. If
+    `work` itself calls `map_chunks`, that inner call runs its chunks one by one in its own thread.
+    """
+    stop = getattr(_worker, "stop", None)
+    if stop:
+        # This is an inner call. A worker that waited for its own pool could wait for ever.
         for chunk in chunks:
             if stop.is_set():
                 raise CancelledError
@@ -60,7 +70,8 @@ def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[
     if threads == 1 or len(chunks) <= 1:
         yield from map(work, chunks)
         return
-    pool, stop = _pool(threads - 1, os.getpid()), threading.Event()
+    pool = _pool(threads - 1, os.getpid())
+    stop = threading.Event()
 
     def run(chunk: slice) -> T:
         with as_worker(stop):
@@ -69,17 +80,19 @@ def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[
     # A short queue keeps memory flat and Ctrl-C quick.
     queue: dict[int, Future[T]] = {}
     try:
-        for first in range(len(chunks)):
-            for k in range(first + len(queue), min(first + 3 * threads, len(chunks))):
+        for due in range(len(chunks)):
+            # Fill up the queue, which starts at the chunk whose result is due next.
+            for k in range(due + len(queue), min(due + 3 * threads, len(chunks))):
                 queue[k] = pool.submit(run, chunks[k])
-            # This thread works too. If it slept, its processor could be slow to wake.
+            # Until that result is ready, take back chunks that the pool has not started, and run
+            # them here. If this thread slept, its processor could be slow to wake.
             for k, future in queue.items():
-                if queue[first].done():
+                if queue[due].done():
                     break
                 if future.cancel():
                     queue[k] = Future()
                     queue[k].set_result(run(chunks[k]))
-            yield queue.pop(first).result()
+            yield queue.pop(due).result()
     finally:
         stop.set()
         for future in queue.values():
@@ -88,17 +101,24 @@ def map_chunks(work: Callable[[slice], T], chunks: Sequence[slice]) -> Iterator[
 
 @contextmanager
 def as_worker(stop: threading.Event | None = None) -> Iterator[None]:
-    """Keep any further chunks in this thread, because the others are busy too."""
-    before = getattr(_worker, "stop", None)
-    _worker.stop = stop or before or threading.Event()
+    """Mark this thread as a worker, so that `map_chunks` keeps any further chunks in it.
+
+    The other threads are busy too, so nothing would be gained by handing chunks to them. Setting
+    `stop` cancels those further chunks.
+    """
+    outer_stop = getattr(_worker, "stop", None)
+    _worker.stop = stop or outer_stop or threading.Event()
     try:
         yield
     finally:
-        _worker.stop = before
+        _worker.stop = outer_stop
 
 
 def settle_seed(seed: Seed) -> int:
-    """A number that repeats the run: the user's own, or a fresh one."""
+    """Return an integer seed that repeats the run.
+
+    It is the user's own number, a draw from the user's Generator, or a fresh one for None.
+    """
     if seed is None:
         return secrets.randbits(32)
     if isinstance(seed, np.random.Generator):

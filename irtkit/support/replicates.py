@@ -1,4 +1,8 @@
-"""Running seeded replicates: on the shared threads or on the user's executor, with progress."""
+"""Running the replicates of a simulation, on the shared threads or on the user's executor.
+
+Each replicate has a seed of its own, derived from the run's seed. So its result does not depend on
+which thread, process or machine computes it. This file knows nothing of what a replicate does.
+"""
 
 import pickle
 import sys
@@ -16,7 +20,8 @@ from irtkit.support.errors import InputError
 from irtkit.support.limits import REPLICATES
 from irtkit.support.parallel import as_worker, map_chunks, split
 
-# From some seeds, a row of results for each. It must be picklable to go to an executor.
+# A function that runs one replicate for each of some seeds, and returns a row of results for each.
+# It must be picklable to go to an executor.
 Work = Callable[[Seeds], Floats]
 
 
@@ -29,7 +34,7 @@ class Executor(Protocol):
 
 _SECONDS_BEFORE_PROGRESS = 1.0
 _WORKERS_IF_UNKNOWN = 32
-_KEPT_BYTES = 30 * 2**20
+_FREED_BLOCK_BYTES = 30 * 2**20
 
 
 def run_replicates(
@@ -43,7 +48,11 @@ def run_replicates(
     executor: Executor | None = None,
     threaded: bool = True,
 ) -> Iterator[Floats]:
-    """The results of `n` replicates, in order and a chunk at a time."""
+    """Yield the results of `n` replicates in order, as an array for each chunk of `chunk_size`.
+
+    The chunks go to `executor` if there is one. Otherwise they run on the shared threads or,
+    without `threaded`, one after another in this thread. `label` is the title of the progress bar.
+    """
     from tqdm import tqdm
 
     REPLICATES.check(n)
@@ -53,10 +62,11 @@ def run_replicates(
     chunks = split(n, chunk_size)
     results: Any
     if executor is not None:
-        results = _remotely(executor, work, [seeds[chunk] for chunk in chunks])
+        results = _run_on_executor(executor, work, [seeds[chunk] for chunk in chunks])
     else:
-        work(seeds[:0])  # compiles, which would spoil the bar's estimate of time
-        run = map_chunks if threaded else _serially
+        # A call with no seeds compiles the kernels, which would spoil the bar's estimate of time.
+        work(seeds[:0])
+        run = map_chunks if threaded else _map_serially
         results = run(lambda chunk: work(seeds[chunk]), chunks)
     bar = tqdm(
         total=n,
@@ -64,7 +74,7 @@ def run_replicates(
         unit=" replicates",
         delay=_SECONDS_BEFORE_PROGRESS,
         leave=False,
-        disable=not (progress and _is_watched()),
+        disable=not (progress and _can_show_progress()),
     )
     with bar, closing(results):
         for result in results:
@@ -74,15 +84,17 @@ def run_replicates(
 
 @cache
 def _keep_freed_memory() -> None:
-    """glibc keeps freed blocks only up to the size of the largest that it has freed so far.
+    """Allocate and free one large block, so that the C library reuses large blocks from then on.
 
-    Without this one, each stack would fault its tables in afresh, for a quarter of its time.
+    glibc keeps freed blocks only up to the size of the largest that it has freed so far, and
+    returns larger ones to the operating system. Without this one, each stack of replicates would
+    get fresh pages for its tables, and spend a quarter of its time on page faults.
     """
-    np.empty(_KEPT_BYTES, np.uint8)
+    np.empty(_FREED_BLOCK_BYTES, np.uint8)
 
 
-def _is_watched() -> bool:
-    """Whether a bar can redraw itself: on a terminal or in a notebook, but not in a log."""
+def _can_show_progress() -> bool:
+    """Return whether a bar can redraw itself: on a terminal or in a notebook, but not in a log."""
     if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
         return True
     return bool(sys.stderr and sys.stderr.isatty())
@@ -97,27 +109,37 @@ def check_executor(executor: object) -> None:
         )
 
 
-def _serially(work: Callable[[slice], Floats], chunks: Sequence[slice]) -> Iterator[Floats]:
+def _map_serially(work: Callable[[slice], Floats], chunks: Sequence[slice]) -> Iterator[Floats]:
+    """Run the chunks in this thread. Unlike `map`, it is a generator, which can be closed."""
     yield from map(work, chunks)
 
 
-def _remotely(executor: Executor, work: Work, seeds: Sequence[Seeds]) -> Iterator[Floats]:
+def _run_on_executor(executor: Executor, work: Work, seeds: Sequence[Seeds]) -> Iterator[Floats]:
+    """Submit a task for each chunk of seeds to the executor, and yield the results in order."""
     job: Any = pickle.dumps(work)
-    options, workers = {}, getattr(executor, "_max_workers", _WORKERS_IF_UNKNOWN)
+    options = {}
+    workers = getattr(executor, "_max_workers", _WORKERS_IF_UNKNOWN)
     if hasattr(executor, "scatter") and hasattr(executor, "nthreads"):
-        # Dask can hold the job for all chunks.
-        threads, options = sum(executor.nthreads().values()), {"pure": False}
-        # A cluster that starts workers on demand has none to scatter to until it gets a task.
-        job = (
-            executor.scatter(job, hash=False) if threads else executor.submit(bytes, job, **options)
-        )
-        workers = threads or _WORKERS_IF_UNKNOWN
-    futures = (executor.submit(_run_pickled, job, own, **options) for own in seeds)
-    yield from _in_order(futures, workers)
+        # This is a Dask client. It can hold the job for all chunks, so that it is sent only once.
+        threads = sum(executor.nthreads().values())
+        options = {"pure": False}
+        if threads:
+            job = executor.scatter(job, hash=False)
+            workers = threads
+        else:
+            # A cluster that starts workers on demand has none to scatter to until it gets a task.
+            job = executor.submit(bytes, job, **options)
+            workers = _WORKERS_IF_UNKNOWN
+    futures = (executor.submit(_run_pickled, job, chunk_seeds, **options) for chunk_seeds in seeds)
+    yield from _results_in_order(futures, workers)
 
 
-def _in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
-    """Draw on lazily submitted futures. A short queue keeps memory flat and Ctrl-C quick."""
+def _results_in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
+    """Yield the futures' results in order, with about two tasks submitted for each worker.
+
+    `futures` submits a task only when it is advanced. A short queue keeps memory flat and Ctrl-C
+    quick. Tasks that are left when the caller stops are cancelled.
+    """
     running: deque[Any] = deque()
     try:
         for future in futures:
@@ -135,5 +157,6 @@ def _in_order(futures: Iterable[Any], workers: int) -> Iterator[Any]:
 
 @one_blas_thread
 def _run_pickled(job: bytes, seeds: Seeds) -> Floats:
+    """Run one chunk of replicates in a worker of the user's executor, on one thread."""
     with as_worker():
         return pickle.loads(job)(seeds)
