@@ -86,9 +86,10 @@ def decoded(value: Any, classes: Mapping[str, Callable[..., object]]) -> Any:
     if kind == "distribution":
         from scipy import stats
 
-        if not isinstance(family := getattr(stats, content[0]), stats.rv_continuous):
+        distribution = getattr(stats, content[0])  # content is [name, arguments, keywords]
+        if not isinstance(distribution, stats.rv_continuous):
             raise TypeError
-        return family(*content[1], **content[2])
+        return distribution(*content[1], **content[2])
     if kind in (ANCHORS, LOST):
         return Kept(kind, content)
     if kind in classes:
