@@ -1,10 +1,20 @@
-"""The commands and their flags. A flag has the name of the library's keyword."""
+"""The commands and their flags, as argparse parsers.
+
+A flag has the name of the library's keyword, with hyphens for underscores. Most flags default to
+None, so that the library's parser default holds. That is why switches such as --refit are declared
+with `default=None`.
+
+`parse` is the entry point. `parsers` declares the commands, with the help of the `_add_...`
+functions, whose `add` is the `add_argument` method of a parser or of a group of flags in its help.
+The `_parse_...` functions at the end convert the text of one flag's value.
+"""
 
 import argparse
 import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from irtkit.cli.inputs import EXAMPLES
@@ -12,50 +22,62 @@ from irtkit.diagnostics.dif.result import METHODS_OF_DIF
 from irtkit.diagnostics.registry import TESTS
 from irtkit.linking.constants import METHODS as METHODS_OF_LINKING
 from irtkit.linking.crosswalk import METHODS as METHODS_OF_EQUATING
-from irtkit.reporting.api import TITLE
+from irtkit.reporting.api import DEFAULT_TITLE
 from irtkit.scoring.methods import METHODS
 from irtkit.support.files import as_path
 from irtkit.support.version import __version__
 
-_LISTS = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: -1,7-9."
-_REPEATABLE = ("--out", "--scale", "--recode", "--testlet", "--split", "--dependence")
-_MODEL = "a saved model, or another program's parameters"
-_FILE = "responses, as CSV, Excel, SPSS, Stata, SAS, R, Parquet or a WINSTEPS control file"
+_EPILOG = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: -1,7-9."
+_REPEATABLE_FLAGS = ("--out", "--scale", "--recode", "--testlet", "--split", "--dependence")
+_MODEL_HELP = "a saved model, or another program's parameters"
+_FILE_HELP = "responses, as CSV, Excel, SPSS, Stata, SAS, R, Parquet or a WINSTEPS control file"
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command line, or exit with status 2 if it is wrong.
+
+    Besides the flags, the result has `command_line`: the whole line, for a report to quote.
+    """
     words: list[str] = []
     for word in argv:
-        # argparse would take a list such as -5,5,0.1 for a flag.
+        # argparse would take a list such as -5,5,0.1 for a flag, so join it to its flag by "=".
         if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-[\d.]", word):
             words[-1] += f"={word}"
         else:
             words.append(word)
-    parser, flags = parsers()[0], Counter(w.partition("=")[0] for w in words if w.startswith("--"))
-    if repeated := [flag for flag, n in flags.items() if n > 1 and flag not in _REPEATABLE]:
+    parser, _ = parsers()
+    # Of a repeated flag, argparse would silently keep only the last value.
+    flag_counts = Counter(word.partition("=")[0] for word in words if word.startswith("--"))
+    repeated = [flag for flag, n in flag_counts.items() if n > 1 and flag not in _REPEATABLE_FLAGS]
+    if repeated:
         parser.error(f"{repeated[0]} is given twice. Give it once, with commas between its values.")
-    if flags["--out"] > 1 and words[0] != "analyze":
+    if flag_counts["--out"] > 1 and words[0] != "analyze":
         parser.error("--out is given twice.")
-    return parser.parse_args(words, argparse.Namespace(line=shlex.join(["irtkit", *argv])))
+    return parser.parse_args(words, argparse.Namespace(command_line=shlex.join(["irtkit", *argv])))
 
 
 def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
-    """That of the whole line, and that of each command."""
-    max_score = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
-    max_score.add_argument("--version", action="version", version=f"irtkit {__version__}")
-    commands = max_score.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    """Return the parser of the whole command line, and the parser of each command by its name.
 
-    def command(name: str, short: str, usage: str, description: str) -> argparse.ArgumentParser:
+    A command's help lists its flags in the order in which they are added here.
+    """
+    main_parser = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
+    main_parser.add_argument("--version", action="version", version=f"irtkit {__version__}")
+    commands = main_parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+
+    def add_command(
+        name: str, summary: str, usage: str, description: str
+    ) -> argparse.ArgumentParser:
         return commands.add_parser(
             name,
-            help=short,
+            help=summary,
             usage=f"irtkit {name} {usage}",
             description=description,
-            epilog=_LISTS,
+            epilog=_EPILOG,
             allow_abbrev=False,
         )
 
-    analyze = command(
+    analyze = add_command(
         "analyze",
         "fit a model, or read one, and test it",
         "(FILE | --example NAME) [options]",
@@ -63,26 +85,21 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "the model is a Rasch model by conditional ML.",
     )
     _add_analysis(analyze)
-    score = command(
+    score = add_command(
         "score",
         "score people under a saved model",
         "MODEL FILE [options]",
         "Write each person's theta and its standard error as CSV.",
     )
-    regress = command(
+    regress = add_command(
         "regress",
         "regress theta on covariates under a saved model",
         "MODEL FILE FORMULA [options]",
         "Print a latent regression, such as '~ arm + age'.",
     )
-    for own in (score, regress):
-        own.add_argument(
-            "parameters",
-            metavar="MODEL",
-            type=as_path,
-            help=_MODEL,
-        )
-        own.add_argument("file", metavar="FILE", type=as_path, help=_FILE)
+    for parser in (score, regress):
+        parser.add_argument("parameters", metavar="MODEL", type=as_path, help=_MODEL_HELP)
+        parser.add_argument("file", metavar="FILE", type=as_path, help=_FILE_HELP)
     _add_regression(regress.add_argument)
     score.add_argument(
         "--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)"
@@ -93,41 +110,43 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         choices=METHODS,
         help="default: map; wle after cml, ml after jml",
     )
-    for own in (score, regress):
-        own.add_argument(
+    for parser in (score, regress):
+        parser.add_argument(
             "--group", metavar="COLUMN", help="each row's group, if the model has groups"
         )
-    link = command(
+    link = add_command(
         "link",
         "put a model on the scale of another",
         "NEW BASE [options]",
         "Print the line from one scale to the other, and the anchors' drift.",
     )
-    crosswalk = command(
+    crosswalk = add_command(
         "crosswalk",
         "convert sum scores from one form to another",
         "SOURCE TARGET [options]",
         "Write each sum score's equivalent as CSV. The two models must be on one scale.",
     )
     _add_linking(link.add_argument, crosswalk.add_argument)
-    for own in (analyze, score):
-        own.add_argument("--metric", type=_metric, help="of scores: T, 0-100 or INTERCEPT,SLOPE")
-        own.add_argument(
+    for parser in (analyze, score):
+        parser.add_argument(
+            "--metric", type=_parse_metric, help="of scores: T, 0-100 or INTERCEPT,SLOPE"
+        )
+        parser.add_argument(
             "--prior",
-            type=_values(float, 2),
+            type=_comma_separated(float, 2),
             metavar="MEAN,SD",
             help="score under this population of theta",
         )
-    for own in (analyze, score, regress, link, crosswalk):
-        add = own.add_argument_group("another program's parameters").add_argument
-        _add_parameter_file(add, has_data=own not in (link, crosswalk))
-    for own in (analyze, score, regress):
-        _add_responses(own.add_argument_group("the responses").add_argument)
-        _add_response_file(own.add_argument_group("the response file").add_argument)
-    for own in (score, regress, link, crosswalk):
-        own.add_argument("--model", help="of items for which another program's file gives none")
+    for parser in (analyze, score, regress, link, crosswalk):
+        add = parser.add_argument_group("another program's parameters").add_argument
+        _add_parameter_file(add, has_data=parser not in (link, crosswalk))
+    for parser in (analyze, score, regress):
+        _add_responses(parser.add_argument_group("the responses").add_argument)
+        _add_response_file(parser.add_argument_group("the response file").add_argument)
+    for parser in (score, regress, link, crosswalk):
+        parser.add_argument("--model", help="of items for which another program's file gives none")
 
-    plot = command(
+    plot = add_command(
         "plot",
         "draw the _freq table of an earlier analysis",
         "FILE --out PICTURE [--items ITEMS]",
@@ -138,12 +157,13 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "--out", type=as_path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
     )
     plot.add_argument("--items", help="the items to draw (default: all)")
-    return max_score, commands.choices
+    return main_parser, commands.choices
 
 
 def _add_analysis(analyze: argparse.ArgumentParser) -> None:
+    """Add the arguments of ``irtkit analyze``, except those that it shares with other commands."""
     source = analyze.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", nargs="?", metavar="FILE", type=as_path, help=_FILE)
+    source.add_argument("file", nargs="?", metavar="FILE", type=as_path, help=_FILE_HELP)
     source.add_argument("--example", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
 
     add = analyze.add_argument_group("output").add_argument
@@ -163,19 +183,21 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         default="short",
         help="full adds every frequency table and plot",
     )
-    add("--title", default=TITLE, help="of the report")
+    add("--title", default=DEFAULT_TITLE, help="of the report")
     add("--details", action="store_true", help="print everything, also on a terminal with --out")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     model = analyze.add_argument_group("the model")
-    origin, add = model.add_mutually_exclusive_group().add_argument, model.add_argument
-    origin(
+    # The model is either estimated or read, so the first two flags exclude each other.
+    add_exclusive = model.add_mutually_exclusive_group().add_argument
+    add = model.add_argument
+    add_exclusive(
         "--estimator",
         type=str.lower,
         choices=("cml", "jml", "mml"),
         help="default: cml for pcm, rasch and rsm, else mml",
     )
-    origin(
+    add_exclusive(
         "--parameters",
         type=as_path,
         metavar="FILE",
@@ -193,7 +215,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         choices=("normal", "smooth", "inflated", "smooth-inflated", "auto"),
         help="for mml (default: normal)",
     )
-    add("--factors", type=_count, metavar="N", help="exploratory factors, for mml")
+    add("--factors", type=_parse_count, metavar="N", help="exploratory factors, for mml")
     add(
         "--empty-scores",
         type=str.lower,
@@ -207,28 +229,28 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     add(
         "--recode",
         action="append",
-        type=_recode,
+        type=_parse_recode,
         metavar="ITEMS=OLD:NEW,...",
         help="merge or renumber codes",
     )
     add(
         "--testlet",
         action="append",
-        type=_scale,
+        type=_parse_assignment,
         metavar="NAME=ITEMS",
         help="add items up into one",
     )
     add(
         "--split",
         action="append",
-        type=_scale,
+        type=_parse_assignment,
         metavar="ITEMS=COLUMN",
         help="parameters for each value of the column",
     )
     add(
         "--dependence",
         action="append",
-        type=_values(str.strip, 2),
+        type=_comma_separated(str.strip, 2),
         metavar="ITEM,ITEM",
         help="a dependent pair, for cml",
     )
@@ -236,14 +258,14 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     add = analyze.add_argument_group("the tests").add_argument
     add(
         "--tests",
-        type=_tests,
+        type=_parse_tests,
         metavar="NAMES",
         help=f"none, or some of {', '.join(TESTS)} (default: those that apply)",
     )
     add(
         "--scale",
         action="append",
-        type=_scale,
+        type=_parse_assignment,
         metavar="NAME=ITEMS",
         help="a subscale for the Martin-Löf test; give two or more (default, after cml: the first "
         "half of the items against the second)",
@@ -259,10 +281,10 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         choices=METHODS_OF_DIF,
         help="default: the one that suits the fit and the column",
     )
-    add("--dif-bootstrap", type=_count, metavar="N", help="replicates for DIF (default: 0)")
+    add("--dif-bootstrap", type=_parse_count, metavar="N", help="replicates for DIF (default: 0)")
     add(
         "--bootstrap",
-        type=_count,
+        type=_parse_count,
         metavar="N",
         help="replicates; 0 for none (default: 200, and 1000 where a verdict is close)",
     )
@@ -272,18 +294,23 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         default=None,
         help="reproduce the %%pml macro's bootstrap",
     )
-    add("--seed", type=_count, default=1, metavar="N", help="default: 1")
+    add("--seed", type=_parse_count, default=1, metavar="N", help="default: 1")
     add("--refit", action="store_true", default=None, help="refit the replicates of --parameters")
 
     add = analyze.add_argument_group("IRTFIT's options").add_argument
-    grid: dict[str, Any] = {"type": _values(float, 3), "metavar": "LOW,HIGH,STEP"}
+    grid: dict[str, Any] = {"type": _comma_separated(float, 3), "metavar": "LOW,HIGH,STEP"}
     add("--sum-score", type=str.lower, choices=("subtotal", "total"), help="SCALE")
     add("--min-expected", type=float, metavar="X", help="MIN_PRE (default: 5)")
     add("--grid", **grid, help="LOWRNG, HIGHRNG and INTV_SUM (default: as fine as needed)")
     add("--theta-grid", **grid, help="LOWRNG, HIGHRNG and INTV_THETA (default: -5,5,0.5)")
     add("--theta-min-expected", type=float, metavar="X", help="CRITCUT (default: 0.02)")
     add("--theta-bound", type=float, metavar="X", help="FITBOUND (default: 2.02)")
-    add("--replications", type=_count, metavar="N", help="N_REP; 0 is SAMPLETEST=NO (default: 100)")
+    add(
+        "--replications",
+        type=_parse_count,
+        metavar="N",
+        help="N_REP; 0 is SAMPLETEST=NO (default: 100)",
+    )
     add(
         "--not-estimated",
         action="store_false",
@@ -294,6 +321,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
 
 
 def _add_regression(add: Callable[..., Any]) -> None:
+    """Add the formula, the output and the sampling design of ``irtkit regress``."""
     add("formula", metavar="FORMULA", help="of the file's other columns, in quotes")
     add("--out", type=as_path, metavar="FILE", help="a CSV file for the coefficients")
     add("--person", metavar="COLUMN", help="whose row it is, for repeated measurements")
@@ -303,14 +331,20 @@ def _add_regression(add: Callable[..., Any]) -> None:
 
 
 def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> None:
-    for add, names in ((link, ("NEW", "BASE")), (crosswalk, ("SOURCE", "TARGET"))):
-        for dest, name in zip(("parameters", "other"), names, strict=True):
-            add(dest, metavar=name, type=as_path, help=_MODEL)
+    """Add the arguments of ``irtkit link`` and ``irtkit crosswalk``, given each one's `add`."""
+    for add, first_model, second_model in ((link, "NEW", "BASE"), (crosswalk, "SOURCE", "TARGET")):
+        add("parameters", metavar=first_model, type=as_path, help=_MODEL_HELP)
+        add("other", metavar=second_model, type=as_path, help=_MODEL_HELP)
     link("--method", type=str.lower, choices=METHODS_OF_LINKING, help="default: stocking-lord")
     link(
         "--anchors", metavar="ITEMS", help="or NEW=BASE,... (default: the items with the same name)"
     )
-    link("--grid", type=_values(float, 3), metavar="LOW,HIGH,STEP", help="on the base's scale")
+    link(
+        "--grid",
+        type=_comma_separated(float, 3),
+        metavar="LOW,HIGH,STEP",
+        help="on the base's scale",
+    )
     link("--purify", action="store_true", help="leave out anchors that drift")
     link("--out", type=as_path, metavar="FILE", help="save the new model, on the base's scale")
     link("--bank", type=as_path, metavar="FILE", help="save both models' items as one")
@@ -321,6 +355,10 @@ def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> Non
 
 
 def _add_parameter_file(add: Callable[..., Any], has_data: bool) -> None:
+    """Add the flags that describe another program's parameter file.
+
+    `has_data` says whether the command also reads responses, whose columns --names refers to.
+    """
     add("--parameter-format", metavar="PROGRAM", help="default: detected")
     add("--D", type=float, metavar="X", help="the scaling constant, such as 1.7")
     add("--mean", type=float, metavar="X", help="of the population (P_MEAN)")
@@ -334,9 +372,17 @@ def _add_parameter_file(add: Callable[..., Any], has_data: bool) -> None:
 
 
 def _add_responses(add: Callable[..., Any]) -> None:
+    """Add the flags that say which columns are items, and what their codes mean."""
     add("--items", help="the item columns (default: the model's, those of --scale, or all)")
-    add("--levels", type=_values(str), metavar="CODES", help="the responses from lowest to highest")
-    add("--missing", type=_values(str), metavar="CODES", help="what stands for no response")
+    add(
+        "--levels",
+        type=_comma_separated(str),
+        metavar="CODES",
+        help="the responses from lowest to highest",
+    )
+    add(
+        "--missing", type=_comma_separated(str), metavar="CODES", help="what stands for no response"
+    )
     add("--reverse", metavar="ITEMS", help="items to score in reverse")
     add("--freq", metavar="COLUMN", help="the number of people in each row")
     add("--key", help="score multiple-choice answers against this key, such as ACBD")
@@ -349,6 +395,7 @@ def _add_responses(add: Callable[..., Any]) -> None:
 
 
 def _add_response_file(add: Callable[..., Any]) -> None:
+    """Add the flags that describe the format and layout of the response file."""
     add("--index", metavar="COLUMN", help="the column of ids")
     add(
         "--format",
@@ -356,73 +403,86 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     )
     add(
         "--sheet",
-        type=_sheet,
+        type=_parse_sheet,
         metavar="NAME",
         help="of a workbook, or a table of an R file; or its position from 0",
     )
     add("--encoding", help="a code page, such as cp1250")
     add("--separator", metavar="CHARACTER", help="between the fields (default: detected)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--header-line", type=_count, metavar="N", help="the line with the column names")
+    add("--header-line", type=_parse_count, metavar="N", help="the line with the column names")
     add(
         "--fixed-width",
-        type=_values(int, 3),
+        type=_comma_separated(int, 3),
         metavar="ID_LENGTH,FIRST_COLUMN,N_ITEMS",
         help="read lines with a character for each item",
     )
     add("--spaced", action="store_true", default=None, help="with a space between the items")
     add(
         "--long",
-        type=_values(str, 3),
+        type=_comma_separated(str, 3),
         metavar="PERSON,ITEM,RESPONSE",
         help="the columns of a file with a row for each response",
     )
 
 
-def _values(kind: Callable[[str], Any], n: int | None = None) -> Callable[[str], list[Any]]:
-    def values(text: str) -> list[Any]:
-        try:
-            if n in (None, len(words := text.split(","))):
-                return [kind(word) for word in words]
-        except ValueError:
-            pass
+def _comma_separated(
+    convert: Callable[[str], Any], n: int | None = None
+) -> Callable[[str], list[Any]]:
+    """Return a parser of values with commas between them: exactly `n`, or any number if None."""
+
+    def parse_values(text: str) -> list[Any]:
+        words = text.split(",")
+        if n is None or len(words) == n:
+            with suppress(ValueError):
+                return [convert(word) for word in words]
         raise argparse.ArgumentTypeError(f"{text!r} is not {n} values with commas between them")
 
-    return values
+    return parse_values
 
 
-def _metric(text: str) -> str | list[float]:
-    return _values(float, 2)(text) if "," in text else text
+def _parse_metric(text: str) -> str | list[float]:
+    """Parse "INTERCEPT,SLOPE" as two numbers. The library checks a name, such as "T"."""
+    if "," not in text:
+        return text
+    parse_pair = _comma_separated(float, 2)
+    return parse_pair(text)
 
 
-def _tests(text: str) -> list[str]:
-    names = [] if text.lower() == "none" else [word.strip().lower() for word in text.split(",")]
-    if unknown := [name for name in names if name not in TESTS]:
-        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(TESTS)}")
+def _parse_tests(text: str) -> list[str]:
+    """Parse a list of the names of tests, or "none"."""
+    if text.lower() == "none":
+        return []
+    names = [word.strip().lower() for word in text.split(",")]
+    for name in names:
+        if name not in TESTS:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(TESTS)}")
     return names
 
 
-def _sheet(text: str) -> str | int:
-    return int(text) if text.isdecimal() and len(text) < 3 else text  # 2024 is a name
+def _parse_sheet(text: str) -> str | int:
+    """Parse one or two digits as a sheet's position. Anything else, such as 2024, is its name."""
+    return int(text) if text.isdecimal() and len(text) < 3 else text
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
     return int(text)
 
 
-def _scale(text: str) -> tuple[str, str]:
-    name, _, items = text.partition("=")
-    if not (name and items):
+def _parse_assignment(text: str) -> tuple[str, str]:
+    """Split NAME=ITEMS, or the ITEMS=COLUMN of --split, into its two sides."""
+    left, _, right = text.partition("=")
+    if not (left and right):
         raise argparse.ArgumentTypeError(f"{text!r} is not like anxiety=Q1-Q7")
-    return name, items
+    return left, right
 
 
-def _recode(text: str) -> tuple[str, dict[str, str]]:
-    items, _, codes = text.partition("=")
-    if not (
-        items and all(len(pair := word.split(":")) == 2 and pair[0] for word in codes.split(","))
-    ):
+def _parse_recode(text: str) -> tuple[str, dict[str, str]]:
+    """Parse ITEMS=OLD:NEW,... as the items and a dict from old codes to new ones."""
+    items, _, changes = text.partition("=")
+    pairs = [change.split(":") for change in changes.split(",")]
+    if not items or any(len(pair) != 2 or not pair[0] for pair in pairs):
         raise argparse.ArgumentTypeError(f"{text!r} is not like Q1-Q7=3:2,4:2")
-    return items, dict(word.split(":") for word in codes.split(","))
+    return items, dict(pairs)

@@ -1,4 +1,9 @@
-"""The responses and the model that the flags name."""
+"""Reading the responses and the models that the command line names.
+
+`options` holds the parsed flags, under names such as `header_line` for --header-line. A flag that
+the user left out is None, unless the parser gives it a default. `flag_values` picks out the others,
+so that the library's own defaults hold for the rest.
+"""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,7 +21,8 @@ from irtkit.io.text import read_bytes
 from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing, warn
 
-# Each example with the patterns of its subscales, if it has any.
+# The data sets of --example: the function that loads each, and for each of its subscales a regular
+# expression that matches the items' names.
 EXAMPLES: dict[str, tuple[Callable[[], pd.DataFrame], dict[str, str]]] = {
     "verbal_aggression": (irt.datasets.verbal_aggression, {"want": "Want", "do": "Do"}),
     "hads": (irt.datasets.hads, {"anxiety": "[13579]$", "depression": "[02468]$"}),
@@ -25,93 +31,138 @@ EXAMPLES: dict[str, tuple[Callable[[], pd.DataFrame], dict[str, str]]] = {
     "lsat7": (irt.datasets.lsat7, {}),
 }
 RESPONSE_KEYWORDS = ("items", "levels", "missing", "reverse", "freq")
-PARAMETER_FLAGS = ("parameter_format", "D", "mean", "sd", "min_code", "structure", "names")
+# The flags that describe another program's parameter file. Most are keywords of `read_parameters`.
+_PARAMETER_KEYWORDS = ("D", "mean", "sd", "min_code", "structure", "names")
+PARAMETER_FLAGS = ("parameter_format", *_PARAMETER_KEYWORDS)
+# The flags that describe a file with a table of responses.
 _TABLE_FLAGS = ("format", "sheet", "separator", "decimal", "header_line")
 
 
-def given(options: Namespace, *names: str) -> dict[str, Any]:
-    """Those of these flags that the user set."""
-    return {name: value for name in names if (value := getattr(options, name, None)) is not None}
+def flag_values(options: Namespace, *names: str) -> dict[str, Any]:
+    """Return, by name, the values of those of these flags that are set."""
+    values = {name: getattr(options, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
 
 
-def refuse(options: Namespace, names: tuple[str, ...], reason: str) -> None:
-    """A flag that would have no effect is a mistake."""
-    if flags := [f"--{name.replace('_', '-')}" for name in given(options, *names)]:
+def refuse_flags(options: Namespace, names: tuple[str, ...], reason: str) -> None:
+    """Raise an error if any of these flags is set, since a flag without effect is a mistake."""
+    flags = [f"--{name.replace('_', '-')}" for name in flag_values(options, *names)]
+    if flags:
         raise InputError(f"{listing(flags)}: {reason}")
 
 
 def read_data(options: Namespace) -> pd.DataFrame:
-    """Rows without ids are named by their line in the file."""
+    """Return the responses with a row for each person, scored against --key if that is given.
+
+    This also expands the ranges in `options.levels` and `options.missing`, which needs the data.
+    """
     if not options.fixed_width:
-        refuse(options, ("spaced",), "only for --fixed-width.")
-    if example := getattr(options, "example", None):
-        refuse(
-            options, (*_TABLE_FLAGS, "encoding", "index", "fixed_width", "long"), "only for a file."
-        )
-        data = EXAMPLES[example][0]()
+        refuse_flags(options, ("spaced",), "only for --fixed-width.")
+    example = getattr(options, "example", None)  # only `analyze` has this flag
+    if example:
+        file_flags = (*_TABLE_FLAGS, "encoding", "index", "fixed_width", "long")
+        refuse_flags(options, file_flags, "only for a file.")
+        load_example, _ = EXAMPLES[example]
+        data = load_example()
     elif options.fixed_width:
-        refuse(options, (*_TABLE_FLAGS, "index", "long"), "not for --fixed-width.")
-        layout = dict(
-            zip(("id_length", "first_column", "n_items"), options.fixed_width, strict=True)
+        refuse_flags(options, (*_TABLE_FLAGS, "index", "long"), "not for --fixed-width.")
+        id_length, first_column, n_items = options.fixed_width
+        data = irt.read_fixed_width(
+            options.file,
+            id_length=id_length,
+            first_column=first_column,
+            n_items=n_items,
+            **flag_values(options, "spaced", "encoding"),
         )
-        data = irt.read_fixed_width(options.file, **layout, **given(options, "spaced", "encoding"))
     else:
-        table = read_table(options.file, **given(options, *_TABLE_FLAGS, "encoding"))
-        unasked = options.command == "analyze" and not (options.long or options.items)
-        if unasked and (pair := long_columns(table)):
-            warn(
-                f"Each row has its own pair of {listing(pair)}, as in a table with one response a "
-                "row. If that is what it is, name its columns with --long PERSON,ITEM,RESPONSE."
-            )
-        ids = options.long[:2] if options.long else ()
-        data = as_responses(str(options.file), table, index=options.index, ids=ids, by_line=True)
-        if (
-            data.index.name is None
-            and data.index.equals(pd.RangeIndex(len(data)))
-            and "empty_rows" not in table.attrs
-        ):
-            data.index = pd.RangeIndex(1, len(data) + 1, name="row")  # as SPSS and Stata count
+        data = _read_table_file(options)
     if options.long:
-        data = irt.long_to_wide(
-            data, **dict(zip(("person", "item", "response"), options.long, strict=True))
-        )
+        person, item, response = options.long
+        data = irt.long_to_wide(data, person=person, item=item, response=response)
     expand_ranges(options, data)
     if options.key is None:
-        refuse(options, ("omitted",), "only for --key.")
+        refuse_flags(options, ("omitted",), "only for --key.")
         return data
+    return _apply_key(options, data)
+
+
+def _read_table_file(options: Namespace) -> pd.DataFrame:
+    """Read a file of responses in rows and columns, such as CSV, Excel or SPSS.
+
+    Rows without ids are named by their line in the file, or counted from 1 if it has no lines.
+    """
+    table = read_table(options.file, **flag_values(options, *_TABLE_FLAGS, "encoding"))
+    # Here every column would be taken for an item, so check whether the table looks long.
+    if options.command == "analyze" and not (options.long or options.items):
+        person_and_item = long_columns(table)
+        if person_and_item:
+            warn(
+                f"Each row has its own pair of {listing(person_and_item)}, as in a table with one "
+                "response a row. If that is what it is, name its columns with --long "
+                "PERSON,ITEM,RESPONSE."
+            )
+    ids = options.long[:2] if options.long else ()  # the person and item columns
+    data = as_responses(str(options.file), table, index=options.index, ids=ids, by_line=True)
+    has_default_index = data.index.name is None and data.index.equals(pd.RangeIndex(len(data)))
+    # Only the readers of text files and spreadsheets, whose lines have numbers, set "empty_rows".
+    if has_default_index and "empty_rows" not in table.attrs:
+        data.index = pd.RangeIndex(1, len(data) + 1, name="row")  # as SPSS and Stata count
+    return data
+
+
+def _apply_key(options: Namespace, data: pd.DataFrame) -> pd.DataFrame:
+    """Score multiple-choice answers as right or wrong.
+
+    Without --items, the key applies to every column that no other flag uses as a covariate.
+    """
     columns = Names(list(data.columns), "flags", "columns")
-    others = {columns.find(name) for name in given(options, "group", "freq", "weights").values()}
-    others |= {columns.find(column) for _, column in getattr(options, "split", None) or ()}
-    items = options.items or [name for k, name in enumerate(data.columns) if k not in others]
-    return irt.apply_key(data, options.key, items=items, **given(options, "omitted", "missing"))
+    covariates = list(flag_values(options, "group", "freq", "weights").values())
+    covariates += [column for _, column in getattr(options, "split", None) or ()]
+    covariate_positions = {columns.find(name) for name in covariates}
+    items = options.items
+    if not items:
+        items = [name for k, name in enumerate(data.columns) if k not in covariate_positions]
+    keywords = flag_values(options, "omitted", "missing")
+    return irt.apply_key(data, options.key, items=items, **keywords)
 
 
 def response_keywords(options: Namespace) -> dict[str, Any]:
-    """Once a key has been applied, the codes for no answer are gone."""
+    """Return the keywords that tell the library how to read the table from `read_data`."""
     keywords = {name: getattr(options, name) for name in RESPONSE_KEYWORDS}
-    return keywords | ({} if options.key is None else {"missing": None})
+    if options.key is not None:
+        keywords["missing"] = None  # applying the key has already removed those codes
+    return keywords
 
 
 def read_model(options: Namespace, data: pd.DataFrame) -> irt.Model:
+    """Read the command's one model. --names refers to the columns of `data`."""
     return _read_models(options, [options.parameters], data)[0]
 
 
-def read_models(options: Namespace) -> list[irt.Model]:
-    """The two of `link` and `crosswalk`."""
+def read_two_models(options: Namespace) -> list[irt.Model]:
+    """Read the two models of ``irtkit link`` or ``irtkit crosswalk``."""
     return _read_models(options, [options.parameters, options.other], pd.DataFrame())
 
 
 def _read_models(options: Namespace, paths: list[Path], data: pd.DataFrame) -> list[irt.Model]:
-    saved = [
-        p for p in paths if p.suffix.lower() == ".json" or b"irtkit model" in read_bytes(p, 200)
-    ]
+    """Read each file, whether it is a model that irtkit saved or another program's parameters."""
+    saved = [path for path in paths if _is_saved_model(path)]
     if saved == paths:
-        refuse(options, (*PARAMETER_FLAGS, "model"), "a saved model has settled this already.")
-    return [irt.load(path) if path in saved else _imported(options, path, data) for path in paths]
+        reason = "a saved model has settled this already."
+        refuse_flags(options, (*PARAMETER_FLAGS, "model"), reason)
+    return [
+        irt.load(path) if path in saved else _import_parameters(options, path, data)
+        for path in paths
+    ]
 
 
-def _imported(options: Namespace, path: Path, data: pd.DataFrame) -> irt.Model:
-    keywords = given(options, "model", "encoding", *PARAMETER_FLAGS[1:])
+def _is_saved_model(path: Path) -> bool:
+    return path.suffix.lower() == ".json" or b"irtkit model" in read_bytes(path, 200)
+
+
+def _import_parameters(options: Namespace, path: Path, data: pd.DataFrame) -> irt.Model:
+    """Read another program's parameter file, as the flags describe it."""
+    keywords = flag_values(options, "model", "encoding", *_PARAMETER_KEYWORDS)
     if is_binary_table(path):
         keywords.pop("encoding", None)  # it was meant for the responses
     if "names" in keywords:
@@ -120,9 +171,10 @@ def _imported(options: Namespace, path: Path, data: pd.DataFrame) -> irt.Model:
     return irt.read_parameters(path, format=options.parameter_format, **keywords)
 
 
-def refuse_overwriting(options: Namespace, paths: list[Path]) -> None:
-    for own in given(options, "file", "parameters", "other", "structure").values():
-        if any(path.exists() and own.exists() and path.samefile(own) for path in paths):
+def refuse_overwriting(options: Namespace, outputs: list[Path]) -> None:
+    """Raise an error if one of the outputs is a file that the command reads."""
+    for source in flag_values(options, "file", "parameters", "other", "structure").values():
+        if any(path.exists() and source.exists() and path.samefile(source) for path in outputs):
             raise InputError(
-                f"--out would replace {own}, which is being read. Choose another name."
+                f"--out would replace {source}, which is being read. Choose another name."
             )

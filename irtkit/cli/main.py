@@ -1,4 +1,9 @@
-"""Running a command, and turning its end into an exit status."""
+"""The entry point of the ``irtkit`` command: run a command, and print what it yields.
+
+The exit status is 0 for success, 1 for a problem with the input or too little memory, and 2 (from
+argparse) for a wrong flag. It is 130 after Ctrl-C and 141 after a closed pipe, which are the
+numbers that a shell reports for those two signals.
+"""
 
 import atexit
 import gc
@@ -9,8 +14,12 @@ from collections.abc import Sequence
 
 from irtkit.cli import analyze, linking, plot, regress, score
 from irtkit.cli.arguments import parse
-from irtkit.cli.messages import plain_notices, say
+from irtkit.cli.messages import plain_notices, print_message
 from irtkit.support.errors import DownloadError, InputError
+
+_STATUS_ERROR = 1
+_STATUS_INTERRUPTED = 130
+_STATUS_BROKEN_PIPE = 141
 
 _COMMANDS = {
     "analyze": analyze.run,
@@ -23,7 +32,9 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # With the plotting libraries loaded, each full collection is slow, and so are those at exit.
+    """Run the command in `argv`, by default the process's arguments, and return the exit status."""
+    # With the plotting libraries loaded, each full garbage collection is slow, and so are those at
+    # exit. So collect less often, and at exit skip the objects that exist by then.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     options = parse(sys.argv[1:] if argv is None else argv)
@@ -34,30 +45,36 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     status = 0
     try:
-        with plain_notices() as options.notices:
+        with plain_notices() as notices:
+            options.notices = notices  # `analyze` copies these warnings into its reports
             for k, text in enumerate(_COMMANDS[options.command](options)):
-                if not getattr(options, "quiet", False) and not _shown("\n\n" * bool(k) + text):
-                    status = 141
+                if getattr(options, "quiet", False):
+                    continue
+                separator = "\n\n" if k > 0 else ""
+                if not _try_to_print(separator + text):
+                    status = _STATUS_BROKEN_PIPE
+                    # Nobody reads the text any more, but any files are still wanted.
                     if not getattr(options, "out", None):
                         break
     except (InputError, DownloadError) as error:
-        say("error", error)
-        return 1
+        print_message("error", error)
+        return _STATUS_ERROR
     except MemoryError:
-        say("error", "There is not enough memory. Use fewer items, or fewer --tests.")
-        return 1
+        print_message("error", "There is not enough memory. Use fewer items, or fewer --tests.")
+        return _STATUS_ERROR
     except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:  # that of the messages
-        return 141
+        return _STATUS_INTERRUPTED
+    except BrokenPipeError:  # stderr, which takes the warnings, was closed
+        return _STATUS_BROKEN_PIPE
     return status
 
 
-def _shown(text: str) -> bool:
-    """False once the reader has gone, as `head` does. The files are still wanted then."""
+def _try_to_print(text: str) -> bool:
+    """Print the text, and return False if the reader has closed the pipe, as `head` does."""
     try:
         print(text, flush=True)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python flushes again
+        # Discard further output. Otherwise Python would flush stdout at exit, and fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return False
     return True

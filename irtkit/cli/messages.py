@@ -1,4 +1,8 @@
-"""The library's warnings and errors, worded for a terminal."""
+"""The library's warnings, errors and summaries, worded for a terminal.
+
+The library gives advice in terms of Python keywords, such as "pass min_code=1". The user of the
+command needs the flag, "--min-code=1", so messages are rewritten before they are printed.
+"""
 
 import re
 import sys
@@ -12,74 +16,85 @@ from numba.core import event
 from irtkit.support.display import Summarised, Summary
 from irtkit.support.errors import IrtkitWarning
 
-_FLAGS = {"scales": "scale", "testlets": "testlet"} | {
-    name: name.replace("_", "-")
-    for name in (
-        *("items", "levels", "missing", "reverse", "freq", "model", "group", "method", "link"),
-        *("bootstrap", "refit", "purify", "factors", "D", "mean", "sd", "min_code", "structure"),
-        *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
-        *(
-            "spaced",
-            *("person", "cluster", "strata", "metric", "prior", "anchors", "target_items"),
-            "replications",
-            "grid",
-            "format",
-            "population",
-            "recode",
-            "split",
-            "dependence",
-        ),
-    )
+# The library's keywords whose flag is the same word, with hyphens for underscores.
+_KEYWORDS_NAMED_AS_FLAGS = (
+    *("items", "levels", "missing", "reverse", "freq", "model", "group", "method", "link"),
+    *("bootstrap", "refit", "purify", "factors", "D", "mean", "sd", "min_code", "structure"),
+    *("names", "sheet", "encoding", "separator", "decimal", "header_line", "index", "omitted"),
+    *("spaced", "person", "cluster", "strata", "metric", "prior", "anchors", "target_items"),
+    *("replications", "grid", "format", "population", "recode", "split", "dependence"),
+)
+_FLAG_OF_KEYWORD = {
+    "scales": "scale",
+    "testlets": "testlet",
+    **{keyword: keyword.replace("_", "-") for keyword in _KEYWORDS_NAMED_AS_FLAGS},
 }
-_KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(\[[^\]]*\]|'[^']*'|-?\d+(?:\.\d+)?|True)?")
+# A keyword with its "=", and perhaps a value: a list, a quoted string, a number or True.
+_KEYWORD_ARGUMENT = re.compile(
+    rf"\b({'|'.join(_FLAG_OF_KEYWORD)})=(\[[^\]]*\]|'[^']*'|-?\d+(?:\.\d+)?|True)?"
+)
 
 
 def with_flags(message: str) -> str:
-    """A message with the library's keywords spelled as flags."""
+    """Return the message with the library's keywords spelled as flags.
 
-    def flag(match: re.Match[str]) -> str:
-        value = re.sub(r"[\[\]']|(?<=,) |^True$", "", match[2] or "")
-        return f"--{_FLAGS[match[1]]}" + (f"={value}" if value else "")
-
-    if "irt.fit_" in message:  # a call stays Python
+    For example, "items=['a', 'b']" becomes "--items=a,b", and "refit=True" becomes "--refit". A
+    message that shows a call of an estimator stays Python.
+    """
+    if "irt.fit_" in message:
         return message
-    return _KEYWORD.sub(flag, message.replace("estimated=False", "--not-estimated"))
+    message = message.replace("estimated=False", "--not-estimated")
+    return _KEYWORD_ARGUMENT.sub(_as_flag, message)
 
 
-def printed(result: Summary | Summarised) -> str:
-    """A result whose notes give their advice in flags."""
+def _as_flag(match: re.Match[str]) -> str:
+    keyword, python_value = match.groups()
+    flag = f"--{_FLAG_OF_KEYWORD[keyword]}"
+    # Remove brackets, quotes and the space after a comma. True needs no value.
+    value = re.sub(r"[\[\]']|(?<=,) |^True$", "", python_value or "")
+    return f"{flag}={value}" if value else flag
+
+
+def summary_text(result: Summary | Summarised) -> str:
+    """Return a result's summary as text, with the advice in its notes given as flags."""
     summary = result if isinstance(result, Summary) else result.summary()
     return str(replace(summary, notes=[with_flags(note) for note in summary.notes]))
 
 
-def say(kind: str, message: object) -> None:
+def print_message(kind: str, message: object) -> None:
+    """Print a message to stderr. `kind` is "warning" or "error"."""
     print(f"irtkit: {kind}: {with_flags(str(message))}", file=sys.stderr)
 
 
 @contextmanager
 def plain_notices() -> Iterator[list[str]]:
-    """Print each warning once and without a line of source, and say when kernels compile."""
-    shown: list[str] = []
+    """Print each warning once and without a line of source, and say when Numba compiles.
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in shown:
-            shown.append(str(message))
-            say("warning", message)
+    The context's value is the list of the warnings printed so far, which grows as more arrive.
+    """
+    printed: list[str] = []
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in printed:
+            printed.append(str(message))
+            print_message("warning", message)
 
     with warnings.catch_warnings(), event.install_listener("numba:compile", _CompileNotice()):
         warnings.simplefilter("always", IrtkitWarning)
-        warnings.showwarning = show
-        yield shown
+        warnings.showwarning = show_warning
+        yield printed
 
 
 class _CompileNotice(event.Listener):
+    """A listener that explains the wait the first time that Numba compiles a function."""
+
     def __init__(self) -> None:
-        self._said = False
+        self._has_printed = False
 
     def on_start(self, _: object) -> None:
-        if not self._said:
+        if not self._has_printed:
             print("irtkit: compiling for this machine; later runs skip this.", file=sys.stderr)
-        self._said = True
+        self._has_printed = True
 
     def on_end(self, _: object) -> None:
         pass

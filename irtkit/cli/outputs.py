@@ -1,4 +1,4 @@
-"""The one file that a small command writes."""
+"""Checking and writing the output of the commands score, regress, link and crosswalk."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -11,16 +11,22 @@ from irtkit.support.errors import InputError, counted
 from irtkit.support.files import write_for_user
 
 
-def check_output(options: Namespace, path: Path | None, what: str, *suffixes: str) -> None:
-    if path:
-        refuse_overwriting(options, [path])
-        if path.suffix.lower() not in suffixes:
-            kind = suffixes[0][1:].upper()
-            raise InputError(f"{what} written as {kind}. End the name {path} in {suffixes[0]}.")
+def check_output(options: Namespace, path: Path | None, subject: str, *suffixes: str) -> None:
+    """Raise an error if the output would replace an input, or has none of these suffixes.
+
+    `subject` begins the message, as in "The table is", and the first suffix is the one it advises.
+    """
+    if path is None:
+        return
+    refuse_overwriting(options, [path])
+    if path.suffix.lower() not in suffixes:
+        advised = suffixes[0]
+        file_format = advised.removeprefix(".").upper()
+        raise InputError(f"{subject} written as {file_format}. End the name {path} in {advised}.")
 
 
-def table_output(table: pd.DataFrame, path: Path | None) -> str:
-    """What to print: the CSV, unless it goes to a file."""
+def output_table(table: pd.DataFrame, path: Path | None) -> str:
+    """Write the table as CSV and return a line that says so. Without a path, return the CSV."""
     if path is None:
         return csv_text(table).rstrip("\n")
     write_for_user(path, csv_text(table).encode())

@@ -1,4 +1,8 @@
-"""``irtkit plot``."""
+"""The command ``irtkit plot``: draw observed against expected responses from a _freq table.
+
+The table comes from an earlier ``irtkit analyze`` or from the SAS macro IRTFIT, so no model is
+fitted or read.
+"""
 
 import io
 from argparse import Namespace
@@ -11,11 +15,14 @@ from irtkit.support.files import write_for_user
 
 
 def run(options: Namespace) -> Iterator[str]:
-    if (suffix := options.out.suffix.lower()) not in (".png", ".pdf", ".svg"):
+    """Write the picture, and yield a line that says so."""
+    suffix = options.out.suffix.lower()
+    if suffix not in (".png", ".pdf", ".svg"):
         raise InputError(
             f"The name of a picture must end in .png, .pdf or .svg, unlike {options.out}."
         )
     plot = irt.plot.category_fit(read_frequencies(options.file), items=options.items)
-    plot.save(picture := io.BytesIO(), format=suffix[1:], dpi=150, verbose=False)
+    picture = io.BytesIO()
+    plot.save(picture, format=suffix.removeprefix("."), dpi=150, verbose=False)
     write_for_user(options.out, picture.getvalue())
     yield f"Written: {options.out}"

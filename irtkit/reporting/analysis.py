@@ -1,4 +1,10 @@
-"""Running the tests that apply to a model, with their bootstraps sharing one set of refits."""
+"""The computations behind a report: score the people, and run the tests of fit.
+
+`analyse` serves both `irtkit.report` and the command ``irtkit analyze``. It chooses the tests that
+suit the model and hands them to `diagnostics.registry.run_tests`, where tests of the same items
+share one set of bootstrap refits. The rest of `reporting` puts the resulting `Analysis` into words,
+tables and figures.
+"""
 
 import inspect
 import reprlib
@@ -29,13 +35,16 @@ from irtkit.scoring.methods import score_rows, scoring_method
 from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
 from irtkit.support.errors import InputError, choose, listing, silenced
 
-# Names, or each name with its own options.
+# The `tests` argument: names of tests, or a dict from each name to that test's options.
 Tests = Iterable[str] | Mapping[str, Mapping[str, Any]] | None
 
-REPLICATES, _MOST_REPLICATES = 200, 1000
-# Beyond this many responses, further replicates would take minutes.
-_MOST_RESPONSES = 100_000
-_SET_FOR_ALL = (
+# By default a bootstrap has 200 replicates, and is extended to 1,000 if a p-value is near alpha.
+DEFAULT_REPLICATES = 200
+_EXTENDED_REPLICATES = 1000
+# Beyond this many responses (people × items), the extension would take minutes.
+_MAX_RESPONSES_TO_EXTEND = 100_000
+# Arguments of the tests' functions that a report sets once for all its tests.
+_SHARED_ARGUMENTS = (
     *("source", "fit", "data", "scales", "group", "bootstrap", "seed", "refit", "executor"),
     *("progress", "items", "levels", "missing", "reverse", "freq"),
 )
@@ -43,36 +52,48 @@ _SET_FOR_ALL = (
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A model on its data. By test there is a result, or else the reason why there is none."""
+    """The scores and test results of one model on one data set.
 
+    Tests go by their names in the registry `TESTS`. Every test that was chosen is a key of
+    `options`, and also of either `results` or `skipped`.
+    """
+
+    # What the tests were run on: the model, the responses, the bootstrap's settings and so on.
     context: Context
+    # The scoring method, such as "eap", and each row's score, standard error and note.
     method: str
     scores: pd.DataFrame
     results: Mapping[str, Any]
+    # For each test that the data did not allow, the reason.
     skipped: Mapping[str, str]
-    # Of each test that was asked for, in order.
+    # The options of each chosen test, in the order of the report.
     options: Mapping[str, Mapping[str, Any]]
+    # Further lines for the report's Settings section, by their label.
     settings: Mapping[str, str]
-    # Warnings from before the analysis, such as those about its files.
+    # Warnings that the command has printed, such as those about its files.
     notices: Sequence[str] = ()
+    # The user's `metric` and `prior` for the scores.
     metric: MetricSpec = None
     prior: Prior = None
-    # The report's own arguments, for the call that repeats it.
+    # The arguments of `report`, from which the Methods section shows how to repeat the call.
     arguments: Mapping[str, object] = field(default_factory=dict)
 
     @cached_property
     def evidence(self) -> Evidence:
+        """The test results, with the targeting table if the model has one factor."""
         source = self.source
         with silenced():
-            table = targeting_of(source) if len(source.model.factors) == 1 else None
-        return Evidence(self.context, self.results, table)
+            targeting = targeting_of(source) if len(source.model.factors) == 1 else None
+        return Evidence(self.context, self.results, targeting)
 
     @cached_property
     def requirements(self) -> list[Requirement]:
+        """The verdict on each requirement of a scale, such as item fit or reliability."""
         return self.evidence.requirements()
 
     @cached_property
     def scalability(self) -> Scalability | None:
+        """Loevinger's H coefficients, or None if the data do not allow them."""
         try:
             return scalability_of(taken_apart(self.source.responses)[0])
         except InputError:
@@ -80,14 +101,28 @@ class Analysis:
 
     @cached_property
     def flagged(self) -> list[Hashable]:
-        """The items that misfit: those that the verdict blames, and then those of single tests."""
-        blamed = [item for own in self.requirements if own.name == ITEM_FIT for item in own.items]
-        single = map(misfitting, item_p_values(self.context, self.results).values())
-        return list(dict.fromkeys([*blamed, *(item for own in single for item in own)]))
+        """The items that misfit, each listed once.
+
+        Those named by the verdict on item fit come first, and then those that any single test of
+        item fit rejects.
+        """
+        items: list[Hashable] = []
+        for requirement in self.requirements:
+            if requirement.name == ITEM_FIT:
+                items.extend(requirement.items)
+        for p_values in item_p_values(self.context, self.results).values():
+            items.extend(misfitting(p_values))
+        return list(dict.fromkeys(items))
 
     @property
     def source(self) -> Source:
+        """The user's model with the responses, even if the tests were run on a refit."""
         return self.context.as_given or self.context.source
+
+    @property
+    def score_metric(self) -> Metric:
+        """The transformation, intercept + slope × θ, in which the scores are reported."""
+        return Metric.of(self.metric, self.source.given, self.method, self.prior)
 
 
 def analyse(
@@ -105,52 +140,75 @@ def analyse(
     halves: bool = False,
     options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Analysis:
-    """The group is for DIF, unless the model has groups. `options` apply to the tests that run."""
-    group = None
+    """Score the people, and run the chosen tests, or by default all that apply.
+
+    Most arguments are those of `report`. `plan` holds the bootstrap's settings, and
+    `usual_replicates` says that the user left the number of replicates at its default. `halves`
+    says that `scales` are merely the first and second half of the items, which nobody chose.
+    `options` gives keyword arguments by test. Unlike `tests` it selects none: they apply only if
+    that test runs anyway.
+    """
+    # In a model of several groups, `group` says which group's parameters hold for each row. In
+    # any other model it is the variable to test for DIF.
+    dif_group = None
     if not model_of(calibration_of(source)).has_groups:
-        keywords, group = replace(keywords, group=None), keywords.group
+        dif_group = keywords.group
+        keywords = replace(keywords, group=None)
     resolved = resolve(source, data, keywords, groups=True)
-    model, chosen_method = under_prior(resolved.model, prior, method)
-    method = scoring_method(model, chosen_method)
-    scored = score_rows(resolved if prior is None else replace(resolved, model=model), method)
-    scores = Metric.of(metric, resolved.given, method, prior).applied(
-        scored.table(resolved.responses.index, model), model
-    )
-    frame, names = None if data is None else as_frame(data), list(resolved.item_notes)
-    by_row = groups_of_rows(group, frame, resolved.responses.index)
-    named = {} if scales is None else read_subscales(scales, names, among="model's items")
-    if usual_replicates and resolved.responses.n * len(names) <= _MOST_RESPONSES:
-        plan = replace(plan, most=_MOST_REPLICATES)
-    context = Context(resolved, plan, by_row, named, halves, usual_replicates)
-    usual = [name for name, test in TESTS.items() if test.applies(context)]
-    chosen = _options(usual if tests is None else tests)
+
+    scoring_model, chosen_method = under_prior(resolved.model, prior, method)
+    method = scoring_method(scoring_model, chosen_method)
+    scoring_source = resolved if prior is None else replace(resolved, model=scoring_model)
+    scored = score_rows(scoring_source, method)
+    score_metric = Metric.of(metric, resolved.given, method, prior)
+    theta_table = scored.table(resolved.responses.index, scoring_model)
+    scores = score_metric.applied(theta_table, scoring_model)
+
+    frame = None if data is None else as_frame(data)
+    item_names = list(resolved.item_notes)
+    row_groups = groups_of_rows(dif_group, frame, resolved.responses.index)
+    subscales = {} if scales is None else read_subscales(scales, item_names, among="model's items")
+    if usual_replicates and resolved.responses.n * len(item_names) <= _MAX_RESPONSES_TO_EXTEND:
+        plan = replace(plan, most=_EXTENDED_REPLICATES)
+    context = Context(resolved, plan, row_groups, subscales, halves, usual_replicates)
+    applicable = [name for name, test in TESTS.items() if test.applies(context)]
+    chosen = _options_by_test(applicable if tests is None else tests)
+
+    # If the data speak against the shape of the fitted population, the tests are run on a refit
+    # that chooses its own shape.
     if resolved.fit and resolved.fit.population_misfit and chosen:
         refit = with_auto_population(resolved.fit)
         if refit.model != resolved.fit.model and "Population" in refit.facts:
             context = replace(context, source=Source.of(refit), as_given=resolved)
-    options = {name: {**(options or {}).get(name, {}), **own} for name, own in chosen.items()}
+
+    extra_options = options or {}
+    test_options = {name: {**extra_options.get(name, {}), **chosen[name]} for name in chosen}
     settings = {f"{name}=": reprlib.repr(value) for name, value in keywords.given().items()}
-    if by_row is not None and by_row.name is not None:
-        settings["Groups for DIF"] = str(by_row.name)
-    results, skipped = run_tests(context, options)
-    return Analysis(context, method, scores, results, skipped, options, settings, (), metric, prior)
+    if row_groups is not None and row_groups.name is not None:
+        settings["Groups for DIF"] = str(row_groups.name)
+    results, skipped = run_tests(context, test_options)
+    return Analysis(
+        context, method, scores, results, skipped, test_options, settings, (), metric, prior
+    )
 
 
-def _options(tests: object) -> dict[str, Mapping[str, Any]]:
-    """`tests` as each chosen test's own options."""
+def _options_by_test(tests: object) -> dict[str, Mapping[str, Any]]:
+    """Check the `tests` argument, and return each test's options in the registry's order."""
     if isinstance(tests, str) or not isinstance(tests, Iterable):
         tests = [tests]
-    given: Any = tests.items() if isinstance(tests, Mapping) else ((name, {}) for name in tests)
-    chosen = {choose("tests", name, TESTS): own for name, own in given}
-    for name, own in chosen.items():
+    pairs: Any = tests.items() if isinstance(tests, Mapping) else ((name, {}) for name in tests)
+    chosen = {choose("tests", name, TESTS): options for name, options in pairs}
+    for name, options in chosen.items():
+        # A test that has a command-line flag for a shared argument takes its own value of it, as
+        # `dif` does for `bootstrap`.
         allowed = [
-            p
-            for p in inspect.signature(TESTS[name].function).parameters
-            if p not in _SET_FOR_ALL or p in TESTS[name].flags
+            parameter
+            for parameter in inspect.signature(TESTS[name].function).parameters
+            if parameter not in _SHARED_ARGUMENTS or parameter in TESTS[name].flags
         ]
-        if not (isinstance(own, Mapping) and set(own) <= set(allowed)):
+        if not (isinstance(options, Mapping) and set(options) <= set(allowed)):
             raise InputError(
-                f"tests gives {name} {own!r}. Give a dict of its own options: "
+                f"tests gives {name} {options!r}. Give a dict of its own options: "
                 f"{listing(allowed) or 'it has none'}."
             )
     return {name: chosen[name] for name in TESTS if name in chosen}

@@ -1,4 +1,9 @@
-"""`report`: checking the request, and writing the file."""
+"""The public function `report`: check the request, run the analysis, and write the file.
+
+The suffix of the file's name decides which writer is used, and how the tables are laid out for it
+(see `contents.Contents`). The command ``irtkit analyze`` uses `checked_path` and `write_reports`
+too.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -13,7 +18,7 @@ from irtkit.io.libraries import library
 from irtkit.models.model import Model
 from irtkit.plot.fonts import fonts_for
 from irtkit.reporting import excel, html, latex, markdown, pdf, rtf, word
-from irtkit.reporting.analysis import REPLICATES, Analysis, Tests, analyse
+from irtkit.reporting.analysis import DEFAULT_REPLICATES, Analysis, Tests, analyse
 from irtkit.reporting.contents import Contents
 from irtkit.reporting.document import Document
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
@@ -27,7 +32,7 @@ from irtkit.support.files import FilePath, as_path, check_writable, write_for_us
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-TITLE = "Item response analysis"
+DEFAULT_TITLE = "Item response analysis"
 WRITERS: dict[str, Callable[[Document], bytes]] = {
     ".html": html.write,
     ".htm": html.write,
@@ -38,7 +43,9 @@ WRITERS: dict[str, Callable[[Document], bytes]] = {
     ".md": markdown.write,
     ".xlsx": excel.write,
 }
-_KINDS = {".xlsx": "workbook", **dict.fromkeys((".docx", ".tex", ".md"), "manuscript")}
+# The layout for each suffix. Any other has the layout "pages".
+_LAYOUTS = {".xlsx": "workbook", ".docx": "manuscript", ".tex": "manuscript", ".md": "manuscript"}
+_SUFFIXES_WITHOUT_FIGURES = (".xlsx", ".tex", ".md")
 
 
 @one_blas_thread
@@ -50,7 +57,7 @@ def report(
     data: Data | None = None,
     *,
     form: str = "short",
-    title: str = TITLE,
+    title: str = DEFAULT_TITLE,
     tests: Tests = None,
     scales: Scales | None = None,
     method: str | None = None,
@@ -116,11 +123,12 @@ def report(
     ...     irt.report(fit, f"{folder}/lsat7.xlsx", bootstrap=0).name
     'lsat7.xlsx'
     """
+    # This must come first, while the only local names are the arguments.
     arguments = changed(report, dict(locals()), ("source", "path", "seed", "executor", "progress"))
-    path, form = checked_path(path), choose("form", form, ("short", "full"))
-    plan = Bootstrap.of(
-        REPLICATES if bootstrap is None else bootstrap, seed, refit, executor, progress
-    )
+    path = checked_path(path)
+    form = choose("form", form, ("short", "full"))
+    n_replicates = DEFAULT_REPLICATES if bootstrap is None else bootstrap
+    plan = Bootstrap.of(n_replicates, seed, refit, executor, progress)
     analysis = analyse(
         source,
         data,
@@ -140,10 +148,15 @@ def report(
     return path
 
 
-def checked_path(given: object) -> Path:
-    """Refuse what cannot be written before the analysis, which may take long."""
-    path = as_path(given)
-    if (suffix := path.suffix.lower()) not in WRITERS:
+def checked_path(file_name: object) -> Path:
+    """Return the path of a report, or raise an error if it cannot be written.
+
+    The suffix must be known, the library for that format installed, and the place writable. This
+    is checked before the analysis, which may take long.
+    """
+    path = as_path(file_name)
+    suffix = path.suffix.lower()
+    if suffix not in WRITERS:
         raise InputError(
             f"The name of a report must end in one of {listing(WRITERS)}, unlike {path}."
         )
@@ -158,16 +171,22 @@ def checked_path(given: object) -> Path:
 
 
 def write_reports(analysis: Analysis, paths: Iterable[Path], form: str, title: str) -> None:
-    """Several formats share their plots."""
-    document = cache(lambda kind: Contents(analysis, form == "full", kind).document(title))
+    """Write the analysis to each of the paths, in the format that its suffix names."""
+
+    # Formats with the same layout share one document, so that its plots are drawn only once.
+    @cache
+    def document_for(layout: str) -> Document:
+        return Contents(analysis, form == "full", layout).document(title)
+
     for path in paths:
-        kind, drawn = (
-            _KINDS.get(suffix := path.suffix.lower(), "pages"),
-            suffix not in (".xlsx", ".tex", ".md"),
-        )
-        if drawn and (lacking := fonts_for(document(kind).characters())[1]):
-            warn(
-                f"No installed font has {listing(sorted(lacking), 6)}, so plots and PDF pages show "
-                "a sign in their place. Install a font for that script, such as one of Noto Sans."
-            )
-        write_for_user(path, WRITERS[suffix](document(kind)))
+        suffix = path.suffix.lower()
+        document = document_for(_LAYOUTS.get(suffix, "pages"))
+        if suffix not in _SUFFIXES_WITHOUT_FIGURES:
+            _, lacking = fonts_for(document.non_ascii_characters())
+            if lacking:
+                warn(
+                    f"No installed font has {listing(sorted(lacking), 6)}, so plots and PDF pages "
+                    "show a sign in their place. Install a font for that script, such as one of "
+                    "Noto Sans."
+                )
+        write_for_user(path, WRITERS[suffix](document))

@@ -1,4 +1,13 @@
-"""A few plain sentences on what needs attention."""
+"""The sentences of a report's sections "What needs attention" and "What the single tests say".
+
+Each test words its own findings, and has a subject, such as "items" or "pairs". This file collects
+the findings in the order of `SUBJECTS`, the most serious first, and adds warnings about the fit.
+
+One cause of misfit can make good items fail the separate ("single") tests. `locate_misfit`, whose
+subject is "causes", searches for the causes themselves. If it was run, its findings are what needs
+attention, and those of the single tests move to the second section. Otherwise all findings go in
+the first.
+"""
 
 from collections.abc import Sequence
 
@@ -13,87 +22,113 @@ from irtkit.responses.routing import routing_sign
 from irtkit.support.errors import counted
 from irtkit.support.notes import Finding
 
-FURTHER_TITLE = "What the single tests say"
-FURTHER_NOTE = (
+SINGLE_TESTS_TITLE = "What the single tests say"
+SINGLE_TESTS_NOTE = (
     "Each of these tests has a 5% error rate of its own, and one cause of misfit makes good items "
     "look bad in them. Decide by what needs attention, and use these to describe it."
 )
-# Whether thresholds are in order is no question of fit, so the search for causes leaves it open.
-_LEADING = ("causes", "thresholds")
+# The subjects that stay in the first section after a search for causes. The order of thresholds is
+# among them because it is not a question of fit, so the search does not cover it.
+_MAIN_SUBJECTS = ("causes", "thresholds")
 
 
-def sentences(analysis: Analysis) -> list[str]:
-    """The findings, the gravest first. If causes were sought, the single tests are not here."""
-    found = _about_the_fit(analysis) + _findings(
-        analysis, _LEADING if _located(analysis) else SUBJECTS
-    )
+def attention_sentences(analysis: Analysis) -> list[str]:
+    """Return the sentences on what needs attention, or one that says that nothing does."""
+    searched = searched_for_causes(analysis)
+    subjects = _MAIN_SUBJECTS if searched else SUBJECTS
+    sentences = _warnings_about_fit(analysis) + _findings(analysis, subjects)
     if analysis.skipped:
-        found.append(f"Not done: {'; '.join(TESTS[name].title for name in analysis.skipped)}.")
-    nothing = (
-        "No cause of misfit stands out."
-        if _located(analysis)
-        else "No test speaks against the model."
-    )
-    return found or [nothing if analysis.results else "No test was run."]
+        titles = "; ".join(TESTS[name].title for name in analysis.skipped)
+        sentences.append(f"Not done: {titles}.")
+    if sentences:
+        return sentences
+    if not analysis.results:
+        return ["No test was run."]
+    if searched:
+        return ["No cause of misfit stands out."]
+    return ["No test speaks against the model."]
 
 
-def further_sentences(analysis: Analysis) -> list[str]:
-    """What `sentences` leaves to the single tests."""
-    others = [subject for subject in SUBJECTS if subject not in _LEADING]
-    return _findings(analysis, others) if _located(analysis) else []
+def single_test_sentences(analysis: Analysis) -> list[str]:
+    """Return the findings that `attention_sentences` leaves out after a search for causes."""
+    if not searched_for_causes(analysis):
+        return []
+    return _findings(analysis, [subject for subject in SUBJECTS if subject not in _MAIN_SUBJECTS])
 
 
-def _located(analysis: Analysis) -> bool:
+def searched_for_causes(analysis: Analysis) -> bool:
+    """Return whether the results include a search for the causes of misfit."""
     return any(TESTS[name].subject == "causes" for name in analysis.results)
 
 
 def _findings(analysis: Analysis, subjects: Sequence[str]) -> list[str]:
-    found = []
+    """Return the findings of the tests that have these subjects, in the subjects' order."""
+    sentences = []
     for subject in subjects:
         for name, result in analysis.results.items():
             if TESTS[name].subject == subject:
-                found += TESTS[name].finding(result, analysis.context)
-        found += _about_all_items(analysis) if subject == "items" else []
-    return found
+                sentences += TESTS[name].finding(result, analysis.context)
+        if subject == "items":
+            sentences += _gaps_in_item_tests(analysis)
+    return sentences
 
 
-def _about_all_items(analysis: Analysis) -> list[str]:
-    by_test, found = item_p_values(analysis.context, analysis.results), []
-    if trusted := [p for p in by_test.values() if p is not None]:
-        in_model = set(analysis.source.responses.names)  # the others have a sentence of their own
-        tested = {name for p in trusted for name in p.dropna().index}
-        names = [name for name in trusted[0].index if name not in tested]
-        if untested := [name for name in names if name in in_model]:
-            found.append(f"No test of fit was possible for {named(untested)}.")
-    if unread := [TESTS[name].title for name, p in by_test.items() if p is None]:
-        found.append(f"No p-value that can be trusted, so read the table: {'; '.join(unread)}.")
-    return found
+def _gaps_in_item_tests(analysis: Analysis) -> list[str]:
+    """Return sentences on items that have no p-value, and on tests that have no trustworthy one."""
+    sentences = []
+    p_by_test = item_p_values(analysis.context, analysis.results)
+    trusted = [p_values for p_values in p_by_test.values() if p_values is not None]
+    if trusted:
+        # Items that were left out of the model have a sentence of their own.
+        in_model = set(analysis.source.responses.names)
+        tested = {item for p_values in trusted for item in p_values.dropna().index}
+        untested = [item for item in trusted[0].index if item not in tested and item in in_model]
+        if untested:
+            sentences.append(f"No test of fit was possible for {named(untested)}.")
+    untrusted = [TESTS[name].title for name, p_values in p_by_test.items() if p_values is None]
+    if untrusted:
+        titles = "; ".join(untrusted)
+        sentences.append(f"No p-value that can be trusted, so read the table: {titles}.")
+    return sentences
 
 
-def _about_the_fit(analysis: Analysis) -> list[str]:
-    found, fit, plan = [], analysis.source.fit, analysis.context.plan
+def _warnings_about_fit(analysis: Analysis) -> list[str]:
+    """Return what a reader must know before any test result.
+
+    First come the reasons to distrust or qualify the tests, and then the fit's own notes on the
+    model and on its items.
+    """
+    sentences = []
+    fit = analysis.source.fit
     if fit and not fit.converged:
-        found.append("The fit has not converged, so no number below should be used.")
+        sentences.append("The fit has not converged, so no number below should be used.")
     if analysis.source.responses.weights is not None:
-        found.append("The tests ignore the sampling weights, so their p-values do not hold.")
-    if sign := routing_sign(analysis.source.responses):
-        found.append(f"The tests of fit do not hold, since {sign}. None of them makes a finding.")
-    if analysis.context.as_given and (refit := analysis.context.source.fit):
-        found.append(
+        sentences.append("The tests ignore the sampling weights, so their p-values do not hold.")
+    # Routing means that a person's earlier answers decided which items came next.
+    sign = routing_sign(analysis.source.responses)
+    if sign:
+        sentences.append(
+            f"The tests of fit do not hold, since {sign}. None of them makes a finding."
+        )
+    refit = analysis.context.source.fit if analysis.context.as_given else None
+    if refit:
+        sentences.append(
             f"The data speak against the fitted population, so the tests are of a refit with "
             f"population='auto' ({refit.facts['Population']}). The parameters and scores are still "
             "those of the fit as given."
         )
-    found += fit.booklet_notes if fit else []
-    if plan.n and not can_reject(plan):
-        found.append(f"{counted(plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
-    for name, result in analysis.results.items():
-        if TESTS[name].checks_origin:
-            found += [note for note in notes_of(result) if isinstance(note, Finding)]
-    found = list(dict.fromkeys(found))
     if fit:
-        found += [note for note in fit.notes if isinstance(note, Finding)]
-        notes = item_table(fit)["note"]
-        for note, rows in notes[notes != ""].groupby(notes, sort=False):
-            found.append(f"{named(rows.index)}: {note}.")
-    return found
+        sentences += fit.booklet_notes
+    plan = analysis.context.plan
+    if plan.n and not can_reject(plan):
+        sentences.append(f"{counted(plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
+    for name, result in analysis.results.items():
+        if TESTS[name].checks_origin:  # its notes may question where the parameters came from
+            sentences += [note for note in notes_of(result) if isinstance(note, Finding)]
+    sentences = list(dict.fromkeys(sentences))  # several tests can give the same note
+    if fit:
+        sentences += [note for note in fit.notes if isinstance(note, Finding)]
+        item_notes = item_table(fit)["note"]
+        for note, rows in item_notes[item_notes != ""].groupby(item_notes, sort=False):
+            sentences.append(f"{named(rows.index)}: {note}.")
+    return sentences

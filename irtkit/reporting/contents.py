@@ -1,4 +1,10 @@
-"""What a report says: an analysis as sections."""
+"""What a report says: the sections that an `Analysis` becomes, and their order.
+
+`Contents.document` is the entry point, and most other methods of `Contents` each build one section.
+The report opens with the verdict, what needs attention and a table of the items. Then come the
+data, the parameters and the scores; a section for each test; the methods and settings; and any
+appendices. The result is a `Document`, which knows nothing of file formats.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
@@ -19,278 +25,380 @@ from irtkit.diagnostics.targeting import RELIABILITY
 from irtkit.fits.source import as_face
 from irtkit.fits.tables import parameter_table, wide_table
 from irtkit.reporting.analysis import Analysis
-from irtkit.reporting.attention import FURTHER_NOTE, FURTHER_TITLE, further_sentences, sentences
-from irtkit.reporting.document import SIGNS, Document, Section, Style, Table, printable
+from irtkit.reporting.attention import (
+    SINGLE_TESTS_NOTE,
+    SINGLE_TESTS_TITLE,
+    attention_sentences,
+    searched_for_causes,
+    single_test_sentences,
+)
+from irtkit.reporting.document import MARK_SIGNS, Document, Section, Style, Table, printable
 from irtkit.reporting.figures import figures
 from irtkit.reporting.frequencies import frequency_tables
-from irtkit.reporting.methods import ESTIMATORS, methods_section
-from irtkit.reporting.overview import RULES, advice, headline, item_table, requirement_table
+from irtkit.reporting.methods import ESTIMATOR_NAMES, methods_section
+from irtkit.reporting.overview import VERDICT_RULES, advice, headline, item_table, requirement_table
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.scoring.api import marginal_reliability
-from irtkit.scoring.metric import Metric
 from irtkit.scoring.score_table import score_table
 from irtkit.support.display import Summary, by_row
 from irtkit.support.errors import InputError, counted, listing, silenced
 from irtkit.support.notes import AboutData
 from irtkit.support.version import __version__
 
-_ROWS_ON_PAGES, _ROWS_IN_A_SHEET = 5000, 1_000_000
-_COARSE_METRIC = 5  # points for a unit of theta, from which one decimal is enough
-_NOT_OF_RASCH = ["slope", "guessing", "ceiling", "link"]
+# Long lists, such as those of people or pairs, are cut off after this many rows.
+_MAX_ROWS_ON_PAGES = 5000
+_MAX_ROWS_IN_WORKBOOK = 1_000_000
+# On a metric with at least this many points for a unit of theta, one decimal is enough.
+_MIN_SLOPE_FOR_ONE_DECIMAL = 5
+# These say nothing about Rasch items, so only a workbook shows them there.
+_NON_RASCH_PARAMETERS = ["slope", "guessing", "ceiling", "link"]
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """A "workbook" gets every row and column of each table, where "pages" get the readable ones,
-    and a "manuscript" those with fewer digits."""
+    """The builder of a report's document, for one form and one layout.
+
+    `full` chooses the full form, which adds the frequency tables, every item's plots and every
+    person's score. `layout` is one of:
+
+    - "workbook": every row and column of each table, and no figures.
+    - "pages": the rows and columns that suit a reader, with figures.
+    - "manuscript": as "pages", with fewer decimals.
+    """
 
     analysis: Analysis
     full: bool
-    kind: str
+    layout: str
 
     @property
-    def workbook(self) -> bool:
-        return self.kind == "workbook"
+    def is_workbook(self) -> bool:
+        return self.layout == "workbook"
 
     def document(self, title: str) -> Document:
+        """Build all the sections, and put them in the order of the layout.
+
+        Each section has a key, by which figures and the links of tables refer to it.
+        """
         analysis = self.analysis
-        first = {"summary": self._summary(), "items": self._items()}
-        more = {"targeting": self._targeting(), "scalability": self._scalability()}
+        summary = self._summary()
+        items = self._items()
+        scale_checks = {"targeting": self._targeting(), "scalability": self._scalability()}
         tests = {name: self._test(name) for name in analysis.options}
-        core = {"data": self._data(), "parameters": self._parameters(), "scores": self._scores()}
-        methods, last = methods_section(analysis), {"settings": self._settings()}
-        last |= {own.title: own for own in self._appendices()}
-        if self.workbook:  # Programs may count on the places of the older sheets.
-            late = {name: tests.pop(name) for name in list(tests) if TESTS[name].late_sheet}
-            sheets = {"attention": self._attention(), **core, **tests, **last}
-            sheets |= {**first, **self._further(), **late, **_present(more), "methods": methods}
-            return Document(title, list(sheets.values()))
-        sections = {
-            "summary": first["summary"],
-            "attention": self._attention(),
-            "items": first["items"],
+        estimates = {
+            "data": self._data(),
+            "parameters": self._parameters(),
+            "scores": self._scores(),
         }
-        sections |= {
-            **self._further(),
-            **core,
-            **_present({"conversion": self._conversion(), **more}),
-        }
-        sections |= {**tests, "methods": methods, **last}
-        for name, figure in figures(analysis, self._view):
-            sections[name].figures.append(figure)
-        source = analysis.source
-        names = [*source.item_notes, *taken_apart(source.responses)[0].names, *source.model.factors]
-        return Document.finished(
-            title, sections, Style({*map(printable, names)} - {"theta"}, self.kind == "manuscript")
+        methods = methods_section(analysis)
+        back_matter = {"settings": self._settings()}
+        back_matter |= {appendix.title: appendix for appendix in self._appendices()}
+        attention = self._attention()
+        single_tests = self._single_tests()
+
+        if self.is_workbook:
+            # Users' programs may count on the positions of the sheets, so the sheets of earlier
+            # releases come first.
+            early_tests = {name: tests[name] for name in tests if not TESTS[name].late_sheet}
+            late_tests = {name: tests[name] for name in tests if TESTS[name].late_sheet}
+            sheets = {
+                "attention": attention,
+                **estimates,
+                **early_tests,
+                **back_matter,
+                "summary": summary,
+                "items": items,
+                "single_tests": single_tests,
+                **late_tests,
+                **scale_checks,
+                "methods": methods,
+            }
+            return Document(title, list(_without_none(sheets).values()))
+
+        sections = _without_none(
+            {
+                "summary": summary,
+                "attention": attention,
+                "items": items,
+                "single_tests": single_tests,
+                **estimates,
+                "conversion": self._conversion(),
+                **scale_checks,
+                **tests,
+                "methods": methods,
+                **back_matter,
+            }
         )
+        for key, figure in figures(analysis, self._view):
+            sections[key].figures.append(figure)
+        return Document.assemble(title, sections, self._style())
+
+    def _style(self) -> Style:
+        """Return the style of the tables, which must know the user's names to leave them alone."""
+        source = self.analysis.source
+        original_items = taken_apart(source.responses)[0].names
+        names = [*source.item_notes, *original_items, *source.model.factors]
+        user_names = {printable(name) for name in names} - {"theta"}
+        return Style(user_names, manuscript=self.layout == "manuscript")
 
     @cached_property
     def _view(self) -> View:
-        most_rows = _ROWS_IN_A_SHEET if self.workbook else _ROWS_ON_PAGES
+        """The settings that tell each test how much of its result to show."""
         analysis = self.analysis
-        return View(analysis.context, self.full, self.workbook, most_rows, analysis.flagged)
+        max_rows = _MAX_ROWS_IN_WORKBOOK if self.is_workbook else _MAX_ROWS_ON_PAGES
+        return View(analysis.context, self.full, self.is_workbook, max_rows, analysis.flagged)
 
     def _summary(self) -> Section:
+        """Build the overall verdict, with the table of the scale's requirements."""
         table = requirement_table(self.analysis)
         return Section("Summary", [headline(self.analysis)], tables=[table], folded=False)
 
     def _items(self) -> Section:
+        """Build the table with a row for each item, and its legend."""
         table = item_table(self.analysis)
-        key = f"{SIGNS[True]} marks a finding, and {SIGNS[False]} a doubt. " * bool(table.marks)
-        key += "The location is the mean threshold. H is Loevinger's."
-        return Section("Items", tables=[table], notes=[key, RULES], folded=False)
+        legend = ""
+        if table.marks:
+            legend = f"{MARK_SIGNS[True]} marks a finding, and {MARK_SIGNS[False]} a doubt. "
+        legend += "The location is the mean threshold. H is Loevinger's."
+        return Section("Items", tables=[table], notes=[legend, VERDICT_RULES], folded=False)
 
     def _targeting(self) -> Section | None:
-        if (table := self.analysis.evidence.targeting) is None:
+        """Build the comparison of the people with the thresholds. Several factors have none."""
+        table = self.analysis.evidence.targeting
+        if table is None:
             return None
         note = f"Reliable means a reliability of {RELIABILITY} or more. All is in units of theta."
-        tables = [
-            Table("People against items", table if self.workbook else table.loc[:, :"offset"])
-        ]
-        if not self.workbook:
-            tables.append(Table("Floor, ceiling and reliability", table.loc[:, "floor":]))
+        if self.is_workbook:
+            tables = [Table("People against items", table)]
+        else:
+            tables = [
+                Table("People against items", table.loc[:, :"offset"]),
+                Table("Floor, ceiling and reliability", table.loc[:, "floor":]),
+            ]
         return Section("Targeting", tables=tables, notes=[note])
 
     def _scalability(self) -> Section | None:
-        return _from_summary(own.summary()) if (own := self.analysis.scalability) else None
+        scalability = self.analysis.scalability
+        return _section_from_summary(scalability.summary()) if scalability else None
 
     def _test(self, name: str) -> Section:
+        """Build one test's section: what the test chooses to show, or why it was not done."""
         test = TESTS[name]
         if name in self.analysis.skipped:
             return Section(test.title, [f"Not done. {self.analysis.skipped[name]}"])
         page = test.page(self.analysis.results[name], self._view)
-        section = _from_summary(page.summary)
-        if not self.workbook:  # A caption must stand alone in a paper.
+        section = _section_from_summary(page.summary)
+        if not self.is_workbook:
+            # A caption must make sense alone once its table is copied into a paper.
             section.tables = [
-                replace(own, caption=f"{test.title}. {own.caption}") for own in section.tables
+                replace(table, caption=f"{test.title}. {table.caption}") for table in section.tables
             ]
         return replace(section, title=section.title or test.title, sentences=list(page.sentences))
 
     def _appendices(self) -> Iterator[Section]:
+        """Yield the tests' observed and expected frequencies, and then each person's score.
+
+        Both belong to the full form, but a workbook always has the scores.
+        """
         for name, result in self.analysis.results.items():
-            if self.full and (title := TESTS[name].frequencies):
-                whole = _tables(
-                    self._view.limited("Observed and expected people", result.frequencies)
-                )
-                yield Section(
-                    title, tables=whole if self.workbook else frequency_tables(result.frequencies)
-                )
-        if self.full or self.workbook:
+            title = TESTS[name].frequencies
+            if not (self.full and title):
+                continue
+            if self.is_workbook:
+                caption = "Observed and expected people"
+                tables = _tables(self._view.limited(caption, result.frequencies))
+            else:
+                tables = frequency_tables(result.frequencies)
+            yield Section(title, tables=tables)
+        if self.full or self.is_workbook:
             scores = self._view.limited("Scores", by_row(self.analysis.scores))
             yield Section("Each person", tables=_tables(scores))
 
     def _attention(self) -> Section:
-        note = (
-            f"A finding has a p of {LEVEL} or less, adjusted for the number of items or pairs in "
-            "its test, but not for the number of tests. In a large sample, judge its size too."
-        )
-        if any(TESTS[name].subject == "causes" for name in self.analysis.results):
+        """Build the list of findings and advice, with a note on their error rate."""
+        if searched_for_causes(self.analysis):
             note = (
                 "If the model fits, the chance that any cause is named is 5%. Effects are in units "
                 "of theta."
             )
+        else:
+            note = (
+                f"A finding has a p of {LEVEL} or less, adjusted for the number of items or pairs "
+                "in its test, but not for the number of tests. In a large sample, judge its size "
+                "too."
+            )
         notices = [f"Warning: {notice}" for notice in self.analysis.notices]
-        found = sentences(self.analysis) + advice(self.analysis)
+        sentences = attention_sentences(self.analysis) + advice(self.analysis)
         return Section(
-            "What needs attention", found, notes=[*notices, note], folded=False, listed=True
+            "What needs attention", sentences, notes=[*notices, note], folded=False, bulleted=True
         )
 
-    def _further(self) -> dict[str, Section]:
-        found = further_sentences(self.analysis)
-        return (
-            {"further": Section(FURTHER_TITLE, found, notes=[FURTHER_NOTE], listed=True)}
-            if found
-            else {}
-        )
+    def _single_tests(self) -> Section | None:
+        """Build the list of the separate tests' findings, if `_attention` has left any out."""
+        sentences = single_test_sentences(self.analysis)
+        if not sentences:
+            return None
+        return Section(SINGLE_TESTS_TITLE, sentences, notes=[SINGLE_TESTS_NOTE], bulleted=True)
 
     def _data(self) -> Section:
-        source = self.analysis.source
-        responses, fit = source.responses, source.fit
-        counts, whole = responses.category_counts(responses.freq), taken_apart(responses)[0]
-        answered, given = counts.sum(axis=1).astype(np.int64), whole.categories >= 0
-        each = np.mean([row @ responses.freq for row in given])
-        facts = {
+        """Build the description of the responses, and of what was dropped from them."""
+        facts = self._data_facts()
+        tables = [self._response_counts(), *self._classical_statistics()]
+        notes = self._data_notes() or ["No row, item or category was dropped."]
+        return Section("Data", facts=facts, tables=tables, notes=notes)
+
+    def _data_facts(self) -> dict[str, str]:
+        """Count the rows, people, items and missing responses.
+
+        Items that a repair split or joined as a dependent set are counted as they were before it.
+        A testlet counts as one item.
+        """
+        responses = self.analysis.source.responses
+        original = taken_apart(responses)[0]
+        is_answered = original.categories >= 0  # [item, row]
+        mean_people_per_item = np.mean([of_item @ responses.freq for of_item in is_answered])
+        n_complete = responses.freq[is_answered.all(axis=0)].sum()
+        missing_share = 1 - mean_people_per_item / max(responses.n, 1)
+        return {
             "Rows": f"{len(responses.index):,}",
             "People with any response": f"{responses.n:,}",
-            "People with every response": f"{responses.freq[given.all(axis=0)].sum():,.0f}",
-            "Items": f"{len(whole.names):,}",
-            "Missing responses": f"{1 - each / max(responses.n, 1):.1%}",
+            "People with every response": f"{n_complete:,.0f}",
+            "Items": f"{len(original.names):,}",
+            "Missing responses": f"{missing_share:.1%}",
         }
-        by_code = pd.DataFrame(
-            [
-                {
-                    f"code {code}": int(row[coding.codes.index(code)])
-                    for code in coding.original_order
-                }
-                for coding, row in zip(responses.codings, counts, strict=True)
-            ],
-            item_index(responses.names),
-        ).astype("Int64")
-        labels = [item.label for item in source.items.items]
-        totals = {"label": labels, "answered": answered, "missing": responses.n - answered}
-        table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
-        notes = [
-            *responses.notes,
-            *(n for n in (fit.notes if fit else ()) if isinstance(n, AboutData)),
-        ]
-        backwards = [item.name for item in source.items.items if item.coding.reverse]
-        if backwards and not fit:
-            notes.append(f"Scored in reverse: {listing(backwards, 60)}.")
-        notes += [f"{name}: {note}." for name, note in source.item_notes.items() if note]
-        tables = [Table("People who gave each response", table), *self._classical()]
-        return Section(
-            "Data", [], facts, tables, notes or ["No row, item or category was dropped."]
-        )
 
-    def _classical(self) -> list[Table]:
-        data, reading = taken_apart(self.analysis.source.responses)[0].as_data()
+    def _response_counts(self) -> Table:
+        """Tabulate, by item, the people who answered it and who gave each response code."""
+        source = self.analysis.source
+        responses = source.responses
+        counts = responses.category_counts(responses.freq)  # [item, category]
+        rows = []
+        for coding, item_counts in zip(responses.codings, counts, strict=True):
+            row = {}
+            for code in coding.original_order:
+                row[f"code {code}"] = int(item_counts[coding.codes.index(code)])
+            rows.append(row)
+        by_code = pd.DataFrame(rows, item_index(responses.names)).astype("Int64")
+        labels = [item.label for item in source.items.items]
+        n_answered = counts.sum(axis=1).astype(np.int64)
+        totals = {"label": labels, "answered": n_answered, "missing": responses.n - n_answered}
+        table = pd.concat([pd.DataFrame(totals, by_code.index), by_code], axis=1)
+        return Table("People who gave each response", table)
+
+    def _data_notes(self) -> list[str]:
+        """Collect the notes on how the data were read, and on people or items left out."""
+        source = self.analysis.source
+        notes = list(source.responses.notes)
+        if source.fit:
+            notes += [note for note in source.fit.notes if isinstance(note, AboutData)]
+        reversed_items = [item.name for item in source.items.items if item.coding.reverse]
+        if reversed_items and not source.fit:
+            notes.append(f"Scored in reverse: {listing(reversed_items, 60)}.")
+        notes += [f"{name}: {note}." for name, note in source.item_notes.items() if note]
+        return notes
+
+    def _classical_statistics(self) -> list[Table]:
+        """Return the table of `item_statistics`, or no table if the data do not allow it."""
+        data, keywords = taken_apart(self.analysis.source.responses)[0].as_data()
         try:
-            with silenced():  # the caption and n tell who was left out
-                table = item_statistics(data, **reading)
+            # No warning is needed, since the caption and the column n tell who was left out.
+            with silenced():
+                table = item_statistics(data, **keywords)
         except InputError:
             return []
-        shown = table if self.workbook else table.loc[:, :"alpha_without"]
-        return [Table("Classical statistics, of the people who answered every item", shown)]
+        if not self.is_workbook:
+            table = table.loc[:, :"alpha_without"]
+        return [Table("Classical statistics, of the people who answered every item", table)]
 
     def _parameters(self) -> Section:
+        """Build the section of estimates from the summary that the Fit or Model prints.
+
+        The summary's first table holds the item parameters, and is adapted to the layout.
+        """
         source = self.analysis.source
         fit = source.fit
         summary = source.face.summary()
-        section = _from_summary(summary)
-        section.title, section.facts = "Parameters", {"Model": summary.title, **summary.facts}
+        section = _section_from_summary(summary)
+        section.title = "Parameters"
+        section.facts = {"Model": summary.title, **summary.facts}
+        # The Data section has the notes about the data.
         section.notes = [
-            n
-            for n in section.notes
-            if n not in source.responses.notes and not isinstance(n, AboutData)
+            note
+            for note in section.notes
+            if note not in source.responses.notes and not isinstance(note, AboutData)
         ]
-        rasch = source.items.is_rasch and not self.workbook
-        if (
-            fit
-            and self.kind == "manuscript"
-            and "codes" in (first := section.tables[0]).frame
-            and "link" not in first.frame
-        ):
-            section.tables[0] = Table(first.caption, wide_table(fit, 2))
-        if rasch:
-            frame = section.tables[0].frame.drop(columns=_NOT_OF_RASCH, errors="ignore")
+        if fit and self.layout == "manuscript":
+            # Cells of the form "estimate (SE)" are text already, so the manuscript's style cannot
+            # round them. The table is made again with two decimals.
+            first = section.tables[0]
+            if "codes" in first.frame and "link" not in first.frame:
+                section.tables[0] = Table(first.caption, wide_table(fit, 2))
+        rasch_parameters_only = source.items.is_rasch and not self.is_workbook
+        if rasch_parameters_only:
+            frame = section.tables[0].frame.drop(columns=_NON_RASCH_PARAMETERS, errors="ignore")
             section.tables[0] = Table(section.tables[0].caption, frame)
-        if fit and (self.workbook or self.full):
-            frame = parameter_table(fit)
-            frame = (
-                frame[~frame["parameter"].isin(_NOT_OF_RASCH)].reset_index(drop=True)
-                if rasch
-                else frame
-            )
-            long = Table("Estimates with 95% limits", frame)
-            section.tables = (
-                [long, *section.tables[1:]] if self.workbook else [*section.tables, long]
-            )
+        if fit and (self.is_workbook or self.full):
+            frame = parameter_table(fit)  # a row for each parameter
+            if rasch_parameters_only:
+                is_shown = ~frame["parameter"].isin(_NON_RASCH_PARAMETERS)
+                frame = frame[is_shown].reset_index(drop=True)
+            with_limits = Table("Estimates with 95% limits", frame)
+            if self.is_workbook:
+                section.tables = [with_limits, *section.tables[1:]]
+            else:
+                section.tables = [*section.tables, with_limits]
         return section
 
     def _scores(self) -> Section:
-        analysis, source = self.analysis, self.analysis.source
-        scores, people = analysis.scores, source.responses.freq
-        section = Section("Scores", facts={"Method": analysis.method.upper()})
-        summary = describe(scores.drop(columns="note"), people)
-        section.tables.append(Table("The finite scores and their standard errors", summary))
-        for note, n in pd.Series(people).groupby(scores["note"].to_numpy()).sum().items():
-            if note and n:
-                section.notes.append(f"{str(note).capitalize()}: {counted(n, 'person', 'people')}.")
+        """Build the description of the people's scores, with their marginal reliability."""
+        analysis = self.analysis
+        source, scores = analysis.source, analysis.scores
+        people_per_row = source.responses.freq
+        distribution = describe(scores.drop(columns="note"), people_per_row)
+        tables = [Table("The finite scores and their standard errors", distribution)]
+
+        notes = []
+        people_by_note = pd.Series(people_per_row).groupby(scores["note"].to_numpy()).sum()
+        for note, n_people in people_by_note.items():
+            if note and n_people:
+                notes.append(f"{str(note).capitalize()}: {counted(n_people, 'person', 'people')}.")
+
+        facts = {"Method": analysis.method.upper()}
         if analysis.metric is not None:
-            section.facts = {**section.facts, "Metric": self._line.label}
+            facts["Metric"] = analysis.score_metric.label
         if analysis.prior is not None:
-            section.facts = {
-                **section.facts,
-                "Prior": "normal, mean {}, SD {}".format(*analysis.prior),
-            }
-        if self.workbook and (found := self._score_table()):
-            section.tables.append(
-                Table(f"From the sum score to theta ({found[0].upper()})", found[1])
-            )
-        # Several factors have none, and nor have groups or a bare Rasch model.
+            facts["Prior"] = "normal, mean {}, SD {}".format(*analysis.prior)
+        if self.is_workbook:  # the other layouts have this table in a section of its own
+            conversion = self._sum_score_table()
+            if conversion is not None:
+                method, table = conversion
+                tables.append(Table(f"From the sum score to theta ({method.upper()})", table))
+        # There is no marginal reliability for several factors or groups, nor for a Rasch model
+        # without a population.
         with suppress(InputError):
-            reliability = marginal_reliability(as_face(source.given), items=self._columns)
-            section.facts = {**section.facts, "Marginal reliability": f"{reliability:.3f}"}
-        return section
+            reliability = marginal_reliability(as_face(source.given), items=self._item_columns)
+            facts["Marginal reliability"] = f"{reliability:.3f}"
+        return Section("Scores", facts=facts, tables=tables, notes=notes)
 
     @property
-    def _columns(self) -> list[Hashable]:
+    def _item_columns(self) -> list[Hashable]:
+        """The names of the user's columns from which the model's items are made."""
         return [part.name for part in parts_of(self.analysis.source.responses.coding_by_name)]
 
-    @property
-    def _line(self) -> Metric:
-        analysis = self.analysis
-        return Metric.of(analysis.metric, analysis.source.given, analysis.method, analysis.prior)
+    def _sum_score_table(self) -> tuple[str, pd.DataFrame] | None:
+        """Return a scoring method and the score that it gives each sum, or None if there is none.
 
-    def _score_table(self) -> tuple[str, pd.DataFrame] | None:
-        analysis, source = self.analysis, self.analysis.source
+        Under a Rasch model the sum is sufficient for theta, so the report's own method serves. Any
+        other model gets the posterior mean given the sum.
+        """
+        analysis = self.analysis
+        source = analysis.source
         method = analysis.method if source.items.is_rasch else "eap"
         try:
             table = score_table(
                 as_face(source.given),
                 method=method,
-                items=self._columns,
+                items=self._item_columns,
                 metric=analysis.metric,
                 prior=analysis.prior,
             )
@@ -299,19 +407,21 @@ class Contents:
         return method, table.drop(columns="log_gamma", errors="ignore")
 
     def _conversion(self) -> Section | None:
-        if (found := self._score_table()) is None:
+        """Build the page that converts sum scores to scores, with the limits score ± 1.96 SE."""
+        conversion = self._sum_score_table()
+        if conversion is None:
             return None
-        (method, table), label = found, self._line.label
-        half = 1.96 * table["se"].where(np.isfinite(table["theta"]))
-        table.insert(3, "lower", table["theta"] - half)
-        table.insert(4, "upper", table["theta"] + half)
-        if abs(self._line.slope) >= _COARSE_METRIC:
+        method, table = conversion
+        metric = self.analysis.score_metric
+        half_width = 1.96 * table["se"].where(np.isfinite(table["theta"]))
+        table.insert(3, "lower", table["theta"] - half_width)
+        table.insert(4, "upper", table["theta"] + half_width)
+        if abs(metric.slope) >= _MIN_SLOPE_FOR_ONE_DECIMAL:
             for name in ("theta", "se", "lower", "upper"):
                 table[name] = [f"{value:z.1f}".replace("nan", "-") for value in table[name]]
-        if (
-            table["code_sum"].isna().all()
-            or (table["code_sum"] == table.index.get_level_values(-1)).all()
-        ):
+        # The sum of the user's codes is shown only if it exists and differs from the sum score.
+        code_sums = table["code_sum"]
+        if code_sums.isna().all() or (code_sums == table.index.get_level_values(-1)).all():
             table = table.drop(columns="code_sum")
         note = (
             "Only for people who answered every item. The score counts each item's categories from "
@@ -321,37 +431,40 @@ class Contents:
         caption = f"From the sum score to the {method.upper()} score"
         return Section(
             "Conversion table",
-            tables=[Table(caption, table.rename(columns={"theta": label}))],
+            tables=[Table(caption, table.rename(columns={"theta": metric.label}))],
             notes=[note],
-            own_page=True,
+            starts_page=True,
         )
 
     def _settings(self) -> Section:
-        analysis, plan = self.analysis, self.analysis.context.plan
-        source, libraries = analysis.source, ("numpy", "scipy", "pandas", "numba")
-        fitted = "to these data" if source.fit else "beforehand"
+        """Build the record of the versions, the seed and each test's options."""
+        analysis = self.analysis
+        source, plan = analysis.source, analysis.context.plan
+        libraries = ("numpy", "scipy", "pandas", "numba")
+        when_fitted = "to these data" if source.fit else "beforehand"
+        estimator, _ = ESTIMATOR_NAMES[source.model.estimator]
         facts = {
             "irtkit": __version__,
             "Libraries": listing(f"{name} {version(name)}" for name in libraries),
-            "Parameters": f"fitted {fitted} by {ESTIMATORS[source.model.estimator][0]}",
+            "Parameters": f"fitted {when_fitted} by {estimator}",
             "Replicates": f"{plan.n:,}, unless a test gives its own number",
             "Seed": str(plan.seed),
             **analysis.settings,
         }
         for name, options in analysis.options.items():
-            facts[name] = (
-                listing(f"{key}={value!r}" for key, value in options.items()) or "defaults"
-            )
+            arguments = listing(f"{key}={value!r}" for key, value in options.items())
+            facts[name] = arguments or "defaults"
         return Section("Settings", facts=facts)
 
 
-def _present(sections: Mapping[str, Section | None]) -> dict[str, Section]:
-    return {key: own for key, own in sections.items() if own}
+def _without_none(sections: Mapping[str, Section | None]) -> dict[str, Section]:
+    return {key: section for key, section in sections.items() if section is not None}
 
 
 def _tables(by_caption: Mapping[str, pd.DataFrame]) -> list[Table]:
     return [Table(caption, table) for caption, table in by_caption.items()]
 
 
-def _from_summary(summary: Summary) -> Section:
-    return Section(summary.title, [], summary.facts, _tables(summary.tables), list(summary.notes))
+def _section_from_summary(summary: Summary) -> Section:
+    tables = _tables(summary.tables)
+    return Section(summary.title, facts=summary.facts, tables=tables, notes=list(summary.notes))

@@ -1,10 +1,18 @@
-"""The parts of a report, whatever its format."""
+"""The parts of a report, independent of its file format.
+
+A `Document` is a list of `Section`s, which hold sentences, `Table`s and `Figure`s. `contents.py`
+builds the document and each writer reads it. A table keeps its numbers in a DataFrame. The Excel
+writer stores those as they are, and the other writers call `Table.as_text` for formatted columns.
+
+Two terms recur in the writers. The *key columns* of a table come from the DataFrame's index, and
+identify the rows. A *mark* highlights a cell: True stands for a clear finding, and False for a
+doubtful one.
+"""
 
 import re
 import textwrap
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import count
 
 import pandas as pd
@@ -12,93 +20,124 @@ import pandas as pd
 from irtkit.reporting.headings import in_words
 from irtkit.support.display import format_cell
 
-_LONG_TEXT = 58
+# The summary's column "Evidence" holds sentences, so it wraps at this many characters.
+_EVIDENCE_WIDTH = 58
+# A heading may be this many characters wide, however short the cells below it.
+_MIN_HEADING_WIDTH = 9
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _RIGHT_TO_LEFT = re.compile("[\u0590-\u08ff]+(?: +[\u0590-\u08ff]+)*")
+# A cell that counts as a number, such as "-1.20", "<0.001", "1.20 (0.15)" or "1.00 (fixed)".
+_NUMBER = re.compile(r"[-<\d.,() ]*(\(fixed\))?")
+
+# How a mark is shown: by a background colour (RGB), and by a sign that needs no colour.
+MARK_SIGNS = {True: "(!)", False: "(?)"}
+MARK_COLOURS = {True: "FFD9C7", False: "FFF3C4"}
 
 
 def printable(value: object) -> str:
-    """Text that any format can hold: a control character becomes the replacement sign."""
+    """Return text that any format can hold: control characters become the replacement sign."""
     return _CONTROL.sub("\ufffd", str(value))
 
 
 def running_text(text: str) -> str:
-    """A mark after each name in Arabic or Hebrew keeps the numbers that follow in their place."""
+    """Return `printable` text for use in a sentence.
+
+    An invisible left-to-right mark is added after each stretch of Arabic or Hebrew. Without it, a
+    number that follows such a name would be displayed on the wrong side of it.
+    """
     return _RIGHT_TO_LEFT.sub("\\g<0>\u200e", printable(text))
-
-
-# The signs of a cell that is clearly flagged, and of one in doubt. They tell without colour.
-SIGNS = {True: "(!)", False: "(?)"}
-SHADES = {True: "FFD9C7", False: "FFF3C4"}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A DataFrame with its caption, its marked cells and its links to other sections."""
+
     caption: str
     frame: pd.DataFrame
-    # By (row, column): whether the flag is clear.
+    # The marked cells, by (row position, column name).
     marks: Mapping[tuple[int, str], bool] = field(default_factory=dict)
-    # By row: the key of the section with the details.
+    # For each row, the key of the section that has its details.
     links: Sequence[str | None] = ()
-    # These two are set by `Document.finished`.
+    # `Document.assemble` sets these two. `details` has each link's HTML anchor and section title.
     style: "Style | None" = None
-    details: Sequence[tuple[str, str]] = ()  # by row: an anchor and its text
+    details: Sequence[tuple[str, str]] = ()
 
     @property
     def n_keys(self) -> int:
-        """The leading columns that name a row."""
+        """The number of key columns. An unnamed index that merely counts the rows gives none."""
         index = self.frame.index
-        return 0 if isinstance(index, pd.RangeIndex) and index.name is None else int(index.nlevels)
+        if isinstance(index, pd.RangeIndex) and index.name is None:
+            return 0
+        return int(index.nlevels)
 
     def columns(self) -> Iterator[tuple[str, pd.Series]]:
-        """Each heading with its values, the index first."""
+        """Yield each column's name and values, beginning with the key columns."""
         index = self.frame.index
-        for level in range(self.n_keys):
-            name = index.names[level]
-            yield printable("" if name is None else name), pd.Series(index.get_level_values(level))
+        for k in range(self.n_keys):
+            name = index.names[k]
+            yield printable("" if name is None else name), pd.Series(index.get_level_values(k))
         for name, values in self.frame.items():
             yield printable(name), values
 
     def as_text(self) -> list["TextColumn"]:
-        columns, style = [], self.style or Style()
-        of_statistics = self.frame.index.names == [None]
+        """Return the columns with their headings in words and their cells formatted.
+
+        A column of notes or labels is left out if it is empty. The links become a last column,
+        "Details", except in a manuscript.
+        """
+        style = self.style or Style()
+        # An index without a name is taken to list statistics, such as "mean" and "sd". They are
+        # put into words as headings are, and the column "n" is then headed "N", not "People".
+        rows_are_statistics = self.frame.index.names == [None]
+        columns = []
         for k, (name, values) in enumerate(self.columns()):
-            key = k < self.n_keys
-            heading = "N" if of_statistics and name == "n" else style.heading(name)
-            write = (style.heading if of_statistics else str) if key else partial(style.cell, name)
-            cells = [printable(write(value)) for value in values.tolist()]
-            marks = (
-                {}
-                if key
-                else {row: clear for (row, own), clear in self.marks.items() if own == name}
-            )
-            for row, clear in marks.items():
-                cells[row] = f"{SIGNS[clear]} {cells[row].removesuffix('?')}"
-            if name not in ("note", "label") or key or any(cells):
-                numeric = values.dtype.kind in "iuf" or all(map(_NUMBER.fullmatch, cells))
-                columns.append(TextColumn(heading, cells, numeric and not key, marks))
-        if any(text for _, text in self.details) and not style.manuscript:
-            anchors, texts = zip(*self.details, strict=True)
-            columns.append(TextColumn("Details", texts, False, anchors=anchors))
+            is_key = k < self.n_keys
+            heading = "N" if rows_are_statistics and name == "n" else style.heading(name)
+            if not is_key:
+                cells = [printable(style.cell(name, value)) for value in values.tolist()]
+            elif rows_are_statistics:
+                cells = [printable(style.heading(value)) for value in values.tolist()]
+            else:
+                cells = [printable(value) for value in values.tolist()]
+            marks = {} if is_key else self._marks_in_column(name)
+            for row, is_clear in marks.items():
+                cells[row] = f"{MARK_SIGNS[is_clear]} {cells[row].removesuffix('?')}"
+            if name in ("note", "label") and not is_key and not any(cells):
+                continue
+            numeric = values.dtype.kind in "iuf" or all(map(_NUMBER.fullmatch, cells))
+            columns.append(TextColumn(heading, cells, numeric and not is_key, marks))
+        if any(title for _, title in self.details) and not style.manuscript:
+            anchors, titles = zip(*self.details, strict=True)
+            columns.append(TextColumn("Details", titles, numeric=False, anchors=anchors))
         return columns
+
+    def _marks_in_column(self, name: str) -> dict[int, bool]:
+        return {row: is_clear for (row, column), is_clear in self.marks.items() if column == name}
 
 
 @dataclass(frozen=True)
 class Style:
-    """How headings and numbers are written."""
+    """How the headings and numbers of tables are written."""
 
-    names: Collection[str] = ()  # the user's, which stay as they are
+    # The user's names of items and factors, which are never reworded.
+    user_names: Collection[str] = ()
+    # Whether numbers are rounded as for a journal.
     manuscript: bool = False
 
     def heading(self, name: object) -> str:
+        """Return a column's name in words, unless it comes from the user.
+
+        It stays as it is if it is one of `user_names`, alone or with one more word after it, or if
+        it begins with a space.
+        """
         text = str(name)
-        return (
-            text
-            if text in self.names or text.startswith(" ") or text.rpartition(" ")[0] in self.names
-            else in_words(text)
-        )
+        before_last_word = text.rpartition(" ")[0]
+        if text in self.user_names or text.startswith(" ") or before_last_word in self.user_names:
+            return text
+        return in_words(text)
 
     def cell(self, column: str, value: object) -> str:
+        """Format one value. A manuscript has at most two decimals, or three for p and RMSEA."""
         text = format_cell(value, column)
         if not (self.manuscript and isinstance(value, float) and re.search(r"\.\d{3}", text)):
             return text
@@ -107,115 +146,155 @@ class Style:
         return text if column == "rmsea" else f"{value:z.2f}"
 
 
-_NUMBER = re.compile(r"[-<\d.,() ]*(\(fixed\))?")
-
-
 @dataclass(frozen=True)
 class TextColumn:
+    """One formatted column of a table."""
+
     heading: str
     cells: Sequence[str]
-    numeric: bool
-    marks: Mapping[int, bool] = field(default_factory=dict)  # by row
-    anchors: Sequence[str] = ()
+    numeric: bool  # the writers align numeric columns on the right
+    marks: Mapping[int, bool] = field(default_factory=dict)  # by row position
+    anchors: Sequence[str] = ()  # for a column of links, the HTML anchor of each row
 
     def wrapped(self, width: int) -> "TextColumn":
-        """For a page. A heading may break after each underscore."""
-        width = _LONG_TEXT if self.heading == "Evidence" else width
+        """Return the column with line breaks, so that no line has more than `width` characters.
+
+        The heading also breaks after spaces and underscores, so as not to widen a narrow column.
+        """
+        if self.heading == "Evidence":
+            width = _EVIDENCE_WIDTH
         cells = [
             cell if len(cell) <= width and cell.isprintable() else textwrap.fill(cell, width)
             for cell in self.cells
         ]
-        longest = max([9, *map(len, cells)])
+        heading_width = min(max([_MIN_HEADING_WIDTH, *map(len, cells)]), width)
+        # Split after each underscore and space, keeping them.
         words = self.heading.replace("_", "_\0").replace(" ", " \0").split("\0")
         lines = [""]
         for word in words:
-            if lines[-1] and len(lines[-1] + word) > min(longest, width):
+            if lines[-1] and len(lines[-1] + word) > heading_width:
                 lines.append("")
             lines[-1] += word
         heading = "\n".join(textwrap.fill(line, width) for line in lines)
         return replace(self, heading=heading, cells=cells)
 
 
-def column_runs(widths: Sequence[float], n_keys: int, room: float) -> list[list[int]]:
-    """The columns of a wide table in parts that fit a page, each beginning with the keys."""
-    keys = list(range(n_keys)) if sum(widths[:n_keys]) < room / 2 else []
-    runs = [list(keys)]
+def split_columns(widths: Sequence[float], n_keys: int, page_width: float) -> list[list[int]]:
+    """Split a wide table into parts that fit the page, and return each part's column positions.
+
+    Every part repeats the `n_keys` key columns, unless they take half the page or more. A part
+    always has at least one other column, even if that does not fit.
+    """
+    keys = list(range(n_keys)) if sum(widths[:n_keys]) < page_width / 2 else []
+    parts = [list(keys)]
     for k in range(len(keys), len(widths)):
-        if len(runs[-1]) > len(keys) and sum(widths[j] for j in runs[-1]) + widths[k] > room:
-            runs.append(list(keys))
-        runs[-1].append(k)
-    return runs
+        used_width = sum(widths[j] for j in parts[-1])
+        if len(parts[-1]) > len(keys) and used_width + widths[k] > page_width:
+            parts.append(list(keys))
+        parts[-1].append(k)
+    return parts
+
+
+def part_caption(caption: str, part_number: int) -> str:
+    """Return the caption for one of the parts from `split_columns`, which count from 0."""
+    return f"{caption} (continued)" if part_number else caption
+
+
+def png_size(png: bytes) -> tuple[int, int]:
+    """Return the width and height of a PNG image in pixels, as its header states them."""
+    return int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A plot that has been drawn, with its size in inches."""
+
     png: bytes
-    width: float  # in inches
+    width: float
     height: float
 
     def size_within(self, width: float, height: float) -> tuple[float, float]:
+        """Return the picture's width and height, shrunk in proportion if they exceed these."""
         scale = min(1.0, width / self.width, height / self.height)
         return self.width * scale, self.height * scale
 
 
 @dataclass(frozen=True)
 class Figure:
+    """A caption and a function that draws the plot, which formats without plots never call."""
+
     caption: str
     draw: Callable[[], Picture]
 
 
 @dataclass
 class Section:
-    """Its parts appear in this order."""
+    """One titled section of a report.
+
+    The writers show the sentences, facts, tables, notes, code and figures, in that order.
+    """
 
     title: str
     sentences: list[str] = field(default_factory=list)
+    # Labelled values, such as {"Items": "14"}.
     facts: Mapping[str, str] = field(default_factory=dict)
     tables: list[Table] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
     code: str = ""
-    # Whether it is a detail, which HTML folds away.
+    # Whether HTML hides the section until the reader opens it.
     folded: bool = True
-    listed: bool = False  # whether the sentences are a list
-    own_page: bool = False
+    # Whether the sentences are a bulleted list, and not paragraphs.
+    bulleted: bool = False
+    starts_page: bool = False
 
 
 @dataclass(frozen=True)
 class Document:
+    """A whole report, ready for a writer."""
+
     title: str
     sections: Sequence[Section]
 
     @classmethod
-    def finished(cls, title: str, sections: Mapping[str, Section], style: Style) -> "Document":
-        """With numbered tables and figures, and with links that name their sections."""
-        tables, figures = count(1), count(1)
-        places = {key: (f"s{k}", own.title) for k, (key, own) in enumerate(sections.items(), 1)}
+    def assemble(cls, title: str, sections: Mapping[str, Section], style: Style) -> "Document":
+        """Make a document with its tables and figures numbered, and its links resolved.
 
-        def table(own: Table) -> Table:
-            details = [places.get(key or "", ("", "")) for key in own.links]
-            caption = f"Table {next(tables)}. {own.caption}"
-            return replace(own, caption=caption, style=style, details=details)
+        The keys of `sections` are those that `Table.links` refers to. The k-th section has the
+        anchor "s<k>", as in the HTML writer.
+        """
+        table_numbers = count(1)
+        figure_numbers = count(1)
+        link_targets = {
+            key: (f"s{k}", section.title) for k, (key, section) in enumerate(sections.items(), 1)
+        }
 
-        def figure(own: Figure) -> Figure:
-            return replace(own, caption=f"Figure {next(figures)}. {own.caption}")
+        def finish_table(table: Table) -> Table:
+            details = [link_targets.get(key or "", ("", "")) for key in table.links]
+            caption = f"Table {next(table_numbers)}. {table.caption}"
+            return replace(table, caption=caption, style=style, details=details)
 
-        return cls(
-            title,
-            [
-                replace(own, tables=[*map(table, own.tables)], figures=[*map(figure, own.figures)])
-                for own in sections.values()
-            ],
-        )
+        def finish_figure(figure: Figure) -> Figure:
+            return replace(figure, caption=f"Figure {next(figure_numbers)}. {figure.caption}")
 
-    def characters(self) -> set[str]:
-        """Those beyond ASCII, for which fonts must be found."""
+        finished = []
+        for section in sections.values():
+            tables = [finish_table(table) for table in section.tables]
+            figures = [finish_figure(figure) for figure in section.figures]
+            finished.append(replace(section, tables=tables, figures=figures))
+        return cls(title, finished)
+
+    def non_ascii_characters(self) -> set[str]:
+        """Return the document's characters beyond ASCII, for which fonts must be found."""
         texts: list[object] = [self.title]
         for section in self.sections:
             texts += [section.title, *section.sentences, *section.facts.values(), *section.notes]
-            texts += [section.code, "²"]
+            texts += [section.code, "²"]  # the heading X2 becomes X² only when it is written
             for table in section.tables:
                 texts.append(table.caption)
                 for name, values in table.columns():
-                    texts += [name, *(() if values.dtype.kind in "biuf" else values)]
-        return {c for c in set(printable("".join(map(str, texts)))) if not c.isascii()}
+                    texts.append(name)
+                    if values.dtype.kind not in "biuf":  # booleans and numbers are ASCII
+                        texts.extend(values)
+        characters = set(printable("".join(map(str, texts))))
+        return {character for character in characters if not character.isascii()}

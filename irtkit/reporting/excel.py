@@ -1,11 +1,15 @@
-"""A report's tables as an Excel workbook, with a sheet for each section and full precision."""
+"""The Excel writer: a `Document` as a workbook, through openpyxl.
+
+Each section becomes a sheet, with its text and tables one below the other. Numbers are stored as
+numbers, in full precision, under the library's column names. There are no figures.
+"""
 
 import io
 import math
 import re
 from collections.abc import Iterable, Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,73 +18,105 @@ from irtkit.io.libraries import library
 from irtkit.reporting.document import Document, Section, Table, printable
 from irtkit.support.display import format_cell
 
-_LONGEST_NAME, _LONGEST_TEXT, _LARGEST_EXACT = 31, 32_767, 10**15
-_ROWS_TO_SHARE_A_SHEET = 2000
-_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")  # Excel reads _x0041_ as A
+# Excel's limits: the characters in a sheet's name and in a cell, and the 15 digits of a number.
+_MAX_SHEET_NAME_LENGTH = 31
+_MAX_CELL_LENGTH = 32_767
+_INEXACT_INTEGERS_FROM = 10**15
+# A longer table gets a sheet of its own.
+_MAX_ROWS_TO_SHARE_A_SHEET = 2000
+# Excel reads _x0041_ as "A". To keep such text, its first underscore is itself written as _x005F_.
+_START_OF_ESCAPE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
+
+
+class _Row(NamedTuple):
+    """One row of a sheet."""
+
+    values: Iterable[Any]
+    bold: bool = False
 
 
 def write(document: Document) -> bytes:
+    """Return the bytes of an .xlsx file."""
     book = library("openpyxl", "Writing Excel workbooks").Workbook(write_only=True)
-    book.properties.title, book.properties.creator = printable(document.title), "irtkit"
+    book.properties.title = printable(document.title)
+    book.properties.creator = "irtkit"
     for section in document.sections:
-        short = [table for table in section.tables if len(table.frame) <= _ROWS_TO_SHARE_A_SHEET]
-        _add_sheet(book, section.title, _section_rows(section, short))
+        short_tables = [
+            table for table in section.tables if len(table.frame) <= _MAX_ROWS_TO_SHARE_A_SHEET
+        ]
+        _add_sheet(book, section.title, _section_rows(section, short_tables))
         for table in section.tables:
-            if table not in short:
+            if table not in short_tables:
                 _add_sheet(book, section.title, _table_rows(table))
-    book.save(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    book.save(buffer)
     return buffer.getvalue()
 
 
-Row = tuple[bool, Iterable[Any]]  # whether it is bold, and its values
-
-
-def _section_rows(section: Section, tables: list[Table]) -> Iterator[Row]:
-    yield True, [section.title]
-    yield from ((False, [sentence]) for sentence in section.sentences)
-    yield from ((False, fact) for fact in section.facts.items())
+def _section_rows(section: Section, tables: list[Table]) -> Iterator[_Row]:
+    """Yield the rows of a section's sheet, with these of its tables between empty rows."""
+    yield _Row([section.title], bold=True)
+    for sentence in section.sentences:
+        yield _Row([sentence])
+    for label, value in section.facts.items():
+        yield _Row([label, value])
     for table in tables:
-        yield False, []
+        yield _Row([])
         yield from _table_rows(table)
-    yield False, []
-    yield from ((False, [note]) for note in (*section.notes, *section.code.splitlines()))
+    yield _Row([])
+    for line in (*section.notes, *section.code.splitlines()):
+        yield _Row([line])
 
 
-def _table_rows(table: Table) -> Iterator[Row]:
+def _table_rows(table: Table) -> Iterator[_Row]:
+    """Yield a table's caption, its headings and its rows of unformatted values."""
     headings, columns = zip(*table.columns(), strict=True)
-    yield True, [table.caption]
-    yield True, headings
-    yield from ((False, row) for row in zip(*(c.tolist() for c in columns), strict=True))
+    yield _Row([table.caption], bold=True)
+    yield _Row(headings, bold=True)
+    for values in zip(*(column.tolist() for column in columns), strict=True):
+        yield _Row(values)
 
 
-def _add_sheet(book: Any, title: str, rows: Iterable[Row]) -> None:
+def _add_sheet(book: Any, title: str, rows: Iterable[_Row]) -> None:
+    """Add a sheet with these rows to the workbook."""
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
 
-    sheet = book.create_sheet(re.sub(r"[][:*?/\\]", " ", title)[: _LONGEST_NAME - 1])
+    # Excel forbids []:*?/\ in a sheet's name. One character is kept free for the digit that
+    # openpyxl adds to a name that is already taken.
+    name = re.sub(r"[][:*?/\\]", " ", title)[: _MAX_SHEET_NAME_LENGTH - 1]
+    sheet = book.create_sheet(name)
     for k in range(1, 40):
         sheet.column_dimensions[get_column_letter(k)].width = 28 if k == 1 else 15
-    bold = Font(name="Calibri", size=11, bold=True)
+    bold_font = Font(name="Calibri", size=11, bold=True)
 
-    def cell(value: object, is_bold: bool) -> object:
-        if not isinstance(value := _stored(value), str):
-            return value
-        text = WriteOnlyCell(sheet, _ESCAPE.sub("_x005F_", value))
-        text.data_type = "s"  # or "=a" would be a formula, and "#N/A" an error
+    def make_cell(value: object, is_bold: bool) -> object:
+        stored = _storable_value(value)
+        if not isinstance(stored, str):
+            return stored
+        cell = WriteOnlyCell(sheet, _START_OF_ESCAPE.sub("_x005F_", stored))
+        cell.data_type = "s"  # a string; otherwise "=a" would be a formula, and "#N/A" an error
         if is_bold:
-            text.font = bold
-        return text
+            cell.font = bold_font
+        return cell
 
-    for is_bold, values in rows:
-        sheet.append([cell(value, is_bold) for value in values])
+    for values, is_bold in rows:
+        sheet.append([make_cell(value, is_bold) for value in values])
 
 
-def _stored(value: object) -> object:
+def _storable_value(value: object) -> object:
+    """Return a value as Excel can hold it: a boolean, a number, text, or None for an empty cell.
+
+    Infinities become text, and so do integers that Excel would round, such as long ids.
+    """
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     if isinstance(value, Real) and math.isfinite(value):
-        return str(value) if isinstance(value, int) and abs(value) >= _LARGEST_EXACT else value
-    return printable(format_cell(value, ""))[:_LONGEST_TEXT] or None
+        if isinstance(value, int) and abs(value) >= _INEXACT_INTEGERS_FROM:
+            return str(value)
+        return value
+    text = printable(format_cell(value, ""))[:_MAX_CELL_LENGTH]
+    return text or None

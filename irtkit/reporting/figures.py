@@ -1,4 +1,9 @@
-"""The plots of a report, drawn only when a writer asks for them."""
+"""The plots of a report: which are shown, of which items, and in which section.
+
+The plots themselves come from `irtkit.plot`. Drawing is slow, so each `Figure` holds a function
+that draws its plot as a PNG image when a writer first asks for it. The full form of a report plots
+every item, and the short form mainly those that need attention.
+"""
 
 import io
 import threading
@@ -18,99 +23,157 @@ from irtkit.diagnostics.shared.findings import MOST_ITEMS_IN_SHORT
 from irtkit.diagnostics.shared.people import population_here
 from irtkit.models.model import Model
 from irtkit.reporting.analysis import Analysis
-from irtkit.reporting.document import Figure, Picture
+from irtkit.reporting.document import Figure, Picture, png_size
 from irtkit.responses.names import Names
-from irtkit.scoring.metric import Metric, MetricSpec, under_prior
+from irtkit.scoring.metric import MetricSpec, under_prior
 from irtkit.support.parallel import split
 
 _DOTS_PER_INCH = 150
-_PANELS_PER_FIGURE, _MOST_MISFITTING = 12, 24
-# The short form draws all the curves of a scale of few items, and else a sample of them.
-_FEW, _ITEMS_IN_SHORT = 8, 3
+_PANELS_PER_FIGURE = 12
+# The short form plots the fit of at most this many misfitting items.
+_MAX_MISFITTING_ITEMS = 24
+# The short form draws the category curves of all the items of a scale with up to 8. Of a longer
+# scale it draws a selection of at least 3.
+_MAX_ITEMS_TO_DRAW_ALL = 8
+_MIN_SELECTED_ITEMS = 3
 # Matplotlib's settings are global, and plotnine changes them while it draws.
-_drawing = threading.Lock()
+_drawing_lock = threading.Lock()
 
 
 def figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
-    """Each with the name of its section. The short form draws the items that need attention."""
-    yield from _of_the_model(analysis, view)
-    yield from _of_the_items(analysis, view)
-    for name, result in analysis.results.items():
-        plots = TESTS[name].plots
-        for own in plots(result, view) if plots else ():
-            draw = partial(getattr(plot, own.function), **own.options)
-            if own.items is None:
-                yield name, _figure(own.caption, draw, result)
-            for items in _runs(own.items or (), own.items_per_figure):
-                yield name, _figure(own.caption, draw, result, items=items)
+    """Yield every figure of the report, each after the key of the section that it belongs in."""
+    yield from _model_figures(analysis, view)
+    yield from _item_fit_figures(analysis, view)
+    yield from _test_figures(analysis, view)
 
 
-def _line(analysis: Analysis) -> MetricSpec:
-    """The line of the scores, which "0-100" alone would not give every plot."""
-    if analysis.metric is None or str(analysis.metric).lower() == "t":
-        return analysis.metric
-    line = Metric.of(analysis.metric, analysis.source.given, analysis.method, analysis.prior)
-    return round(line.intercept, 3), round(line.slope, 3)
+def _model_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
+    """Yield the category curves, the test information and the Wright map.
 
-
-def _of_the_model(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
-    source, metric = analysis.source, _line(analysis)
-    model, names = Model(source.model), list(source.responses.names)
+    A model of several factors gets only its loadings, and one of several groups only its curves.
+    """
+    source = analysis.source
+    metric = _metric_for_plots(analysis)
+    model = Model(source.model)
     if len(source.model.factors) > 1:
         yield "parameters", _figure("Loadings", plot.loadings, model)
         return
-    disordered = [item for own in analysis.requirements if own.name == ORDER for item in own.items]
-    telling = [name for name in (*disordered, *view.flagged) if name in names]
-    n = min(max(len(set(telling)), _ITEMS_IN_SHORT), MOST_ITEMS_IN_SHORT)
-    shown = (
-        names if view.full or len(names) <= _FEW else list(dict.fromkeys([*telling, *names]))[:n]
-    )
-    caption = "Category curves" + f" of {len(shown)} of the items" * (len(shown) < len(names))
-    for items in _runs([name for name in names if name in shown], _PANELS_PER_FIGURE):
+
+    shown = _items_for_category_curves(analysis, view)
+    caption = "Category curves"
+    if len(shown) < len(source.responses.names):
+        caption += f" of {len(shown)} of the items"
+    for items in _batches(shown, _PANELS_PER_FIGURE):
         yield "parameters", _figure(caption, plot.icc, model, items=items, metric=metric)
-    if view.context.plain:
-        here = replace(source.model.group, population=population_here(source))
-        people = Model(replace(source.model, groups=(here,)))
+
+    if view.context.plain:  # one factor and one group
+        # The plot shows the population of the people in these data, which need not be the one that
+        # the model was fitted to.
+        group = replace(source.model.group, population=population_here(source))
+        with_people = Model(replace(source.model, groups=(group,)))
         caption = "Information and standard error, with the people"
-        yield "targeting", _figure(caption, plot.information, people, people=True, metric=metric)
+        figure = _figure(caption, plot.information, with_people, people=True, metric=metric)
+        yield "targeting", figure
         if view.few_items and np.isfinite(analysis.scores["theta"]).any():
-            scored = replace(source, model=under_prior(source.model, analysis.prior, None)[0])
-            options = {"method": analysis.method, "metric": metric}
-            yield "targeting", _figure("People and thresholds", plot.wright_map, scored, **options)
+            scoring_model, _ = under_prior(source.model, analysis.prior, None)
+            figure = _figure(
+                "People and thresholds",
+                plot.wright_map,
+                replace(source, model=scoring_model),
+                method=analysis.method,
+                metric=metric,
+            )
+            yield "targeting", figure
 
 
-def _of_the_items(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
-    """The short form has all the items that misfit, up to a page of them."""
-    source = analysis.context.source
-    if not (view.context.plain and analysis.results and len(source.responses.names) > 1):
+def _items_for_category_curves(analysis: Analysis, view: View) -> list[Hashable]:
+    """Return the items whose category curves are drawn, in the model's order.
+
+    Where the short form must select, it takes the items with disordered thresholds and then those
+    that misfit. If these are too few, it adds the first items of the scale.
+    """
+    names = list(analysis.source.responses.names)
+    if view.full or len(names) <= _MAX_ITEMS_TO_DRAW_ALL:
+        return names
+    disordered: list[Hashable] = []
+    for requirement in analysis.requirements:
+        if requirement.name == ORDER:
+            disordered.extend(requirement.items)
+    problem_items = [name for name in (*disordered, *view.flagged) if name in names]
+    n_selected = min(max(len(set(problem_items)), _MIN_SELECTED_ITEMS), MOST_ITEMS_IN_SHORT)
+    selected = list(dict.fromkeys([*problem_items, *names]))[:n_selected]
+    return [name for name in names if name in selected]
+
+
+def _item_fit_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
+    """Yield plots of observed against expected item scores, for one factor and one group.
+
+    The short form has them only for the items that misfit.
+    """
+    source = analysis.context.source  # the model that was tested, which may be a refit
+    names = source.responses.names
+    if not (view.context.plain and analysis.results and len(names) > 1):
         return
-    among = Names(source.responses.names, "items")
-    flagged = [source.responses.names[k] for name in view.flagged for k in among.select([name])]
-    shown = list(dict.fromkeys(source.responses.names if view.full else flagged[:_MOST_MISFITTING]))
-    caption = "Expected and observed scores" + " of the items that misfit in any test" * (
-        not view.full
-    )
-    for items in _runs(shown, _PANELS_PER_FIGURE):
-        yield "items", _figure(caption, plot.item_fit, source, items=items, metric=_line(analysis))
+    # A finding may name one of the user's columns. `select` finds the items that were made from it.
+    lookup = Names(names, "items")
+    flagged = [names[k] for name in view.flagged for k in lookup.select([name])]
+    shown = list(dict.fromkeys(names if view.full else flagged[:_MAX_MISFITTING_ITEMS]))
+    caption = "Expected and observed scores"
+    if not view.full:
+        caption += " of the items that misfit in any test"
+    for items in _batches(shown, _PANELS_PER_FIGURE):
+        metric = _metric_for_plots(analysis)
+        yield "items", _figure(caption, plot.item_fit, source, items=items, metric=metric)
 
 
-def _runs(items: Sequence[Hashable], size: int) -> list[Sequence[Hashable]]:
-    return [items[run] for run in split(len(items), size)]
+def _test_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]]:
+    """Yield the plots that each test requests of its own result."""
+    for name, result in analysis.results.items():
+        requested_plots = TESTS[name].plots
+        if requested_plots is None:
+            continue
+        for request in requested_plots(result, view):
+            function = partial(getattr(plot, request.function), **request.options)
+            if request.items is None:
+                yield name, _figure(request.caption, function, result)
+            else:
+                for items in _batches(request.items, request.items_per_figure):
+                    yield name, _figure(request.caption, function, result, items=items)
+
+
+def _metric_for_plots(analysis: Analysis) -> MetricSpec:
+    """Return the `metric` argument that puts a plot's axis on the metric of the scores.
+
+    The ends of "0-100" depend on the scoring method and the prior, which not every plot takes. So
+    any metric but theta and T-scores is passed as (intercept, slope).
+    """
+    if analysis.metric is None or str(analysis.metric).lower() == "t":
+        return analysis.metric
+    metric = analysis.score_metric
+    return round(metric.intercept, 3), round(metric.slope, 3)
+
+
+def _batches(items: Sequence[Hashable], size: int) -> list[Sequence[Hashable]]:
+    """Cut the items into consecutive batches of `size`, one for each figure."""
+    return [items[batch] for batch in split(len(items), size)]
 
 
 def _figure(
     caption: str, function: Callable[..., Any], *args: object, **keywords: object
 ) -> Figure:
-    return Figure(caption, cache(partial(_draw, partial(function, *args, **keywords))))
+    """Return a figure that draws `function(*args, **keywords)` on first use, and keeps it."""
+    make_plot = partial(function, *args, **keywords)
+    return Figure(caption, draw=cache(partial(_draw, make_plot)))
 
 
-def _draw(make: Callable[[], Any]) -> Picture:
+def _draw(make_plot: Callable[[], Any]) -> Picture:
+    """Make a plotnine plot, and render it as a PNG image."""
     buffer = io.BytesIO()
-    with _drawing, warnings.catch_warnings():
+    with _drawing_lock, warnings.catch_warnings():
         # The report itself warns once about characters that no font has.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         warnings.filterwarnings("ignore", module="plotnine")
-        make().save(buffer, format="png", dpi=_DOTS_PER_INCH, verbose=False)
+        make_plot().save(buffer, format="png", dpi=_DOTS_PER_INCH, verbose=False)
     png = buffer.getvalue()
-    width, height = (int.from_bytes(png[k : k + 4]) / _DOTS_PER_INCH for k in (16, 20))
-    return Picture(png, width, height)
+    width, height = png_size(png)
+    return Picture(png, width / _DOTS_PER_INCH, height / _DOTS_PER_INCH)

@@ -1,9 +1,13 @@
-"""The library's column names, in words for a page."""
+"""The headings of a report's tables: the library's column names, put into words.
+
+For example, "p_holm" becomes "Holm's p", and "df_X2" becomes "df of X²". A workbook does not use
+these, and keeps the library's names.
+"""
 
 import re
 from collections.abc import Callable
 
-_WORDS = {
+_HEADINGS = {
     "n": "People",
     "se": "SE",
     "sd": "SD",
@@ -44,25 +48,36 @@ _WORDS = {
     "offset": "Offset in SDs",
     "reliable_share": "Share measured reliably",
 }
+# Families of names. Each function makes the heading from the groups of its regular expression. The
+# first that matches is used, so the more specific ones come first.
 _PATTERNS: dict[str, Callable[..., str]] = {
-    r"p_(bootstrap|familywise)_(.+)": lambda kind, of: f"{_WORDS['p_' + kind]} of {of}",
-    r"p_(.+)_holm": lambda of: f"Holm's p of {of}",
-    r"(p|df)_(.+)": lambda what, of: f"{what} of {of}",
-    r"se_(.+)": lambda of: f"SE of {of}",
+    r"p_(bootstrap|familywise)_(.+)": lambda kind, statistic: (
+        f"{_HEADINGS['p_' + kind]} of {statistic}"
+    ),
+    r"p_(.+)_holm": lambda statistic: f"Holm's p of {statistic}",
+    r"(p|df)_(.+)": lambda quantity, statistic: f"{quantity} of {statistic}",
+    r"se_(.+)": lambda estimate: f"SE of {estimate}",
     r"n_(items|parameters|cells)": str.capitalize,
-    r"(threshold|intercept|slope|category|item|code)(\d+)": lambda what, k: (
-        f"{what.capitalize()} {k}"
+    r"(threshold|intercept|slope|category|item|code)(\d+)": lambda noun, number: (
+        f"{noun.capitalize()} {number}"
     ),
 }
 
 
 def in_words(name: str) -> str:
-    """Only the library's own names are passed, so that no item's name changes."""
-    if name in _WORDS:
-        return _WORDS[name]
-    words = name[:1].upper() + name[1:]
-    for pattern, write in _PATTERNS.items():
-        if match := re.fullmatch(pattern, name):
-            words = write(*match.groups())
+    """Return the heading for one of the library's column names.
+
+    A name that is neither listed nor of a known family gets a capital, and spaces for its
+    underscores. The user's names must not change, so `Style.heading` does not pass them here.
+    """
+    if name in _HEADINGS:
+        return _HEADINGS[name]
+    heading = name[:1].upper() + name[1:]
+    for pattern, make_heading in _PATTERNS.items():
+        match = re.fullmatch(pattern, name)
+        if match:
+            heading = make_heading(*match.groups())
             break
-    return re.sub(r"\b([XG])2\b", r"\1²", words.replace("_", " ")).replace(" sd", " SD")
+    heading = heading.replace("_", " ")
+    heading = re.sub(r"\b([XG])2\b", r"\1²", heading)
+    return heading.replace(" sd", " SD")

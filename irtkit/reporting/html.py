@@ -1,12 +1,17 @@
-"""A report as one HTML file that needs no other."""
+"""The HTML writer: a `Document` as one page that needs no other file and no script.
+
+The main sections come first. The others are listed in a table of contents, and each is folded away
+in a <details> element. The style sheet and the images are embedded in the page.
+"""
 
 from base64 import b64encode
 from collections.abc import Sequence
 from html import escape
 
-from irtkit.reporting.document import Document, Figure, Section, Table, running_text
+from irtkit.reporting.document import Document, Figure, Section, Table, TextColumn, running_text
 
-_STYLE = """
+_PIXELS_PER_INCH = 90
+_STYLE_SHEET = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
        max-width: 64rem; margin: 1rem auto; padding: 0 1rem; overflow-wrap: break-word; }
 h1 { font-size: 1.6rem; margin: 0; }
@@ -47,84 +52,109 @@ img { max-width: 100%; height: auto; }
 
 
 def write(document: Document) -> bytes:
-    title, sections = _text(document.title), list(enumerate(document.sections, 1))
-    links = "".join(
-        f'<li><a href="#s{k}">{_text(own.title)}</a></li>' for k, own in sections if own.folded
-    )
+    """Return the bytes of an .html file."""
+    title = _escape_sentence(document.title)
+    open_sections = []
+    folded_sections = []
+    links = []
+    for number, section in enumerate(document.sections, 1):
+        anchor = f"s{number}"  # as in the links that `Document.assemble` makes
+        if section.folded:
+            folded_sections.append(_section(anchor, section))
+            links.append(f'<li><a href="#{anchor}">{_escape_sentence(section.title)}</a></li>')
+        else:
+            open_sections.append(_section(anchor, section))
+    contents = "".join(links)
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-        *(_section(f"s{k}", own) for k, own in sections if not own.folded),
-        f'<nav aria-label="Contents"><section><h2>Details</h2><ol>{links}</ol></section></nav>',
-        *(_section(f"s{k}", own) for k, own in sections if own.folded),
+        f"<title>{title}</title><style>{_STYLE_SHEET}</style></head><body><h1>{title}</h1>",
+        *open_sections,
+        f'<nav aria-label="Contents"><section><h2>Details</h2><ol>{contents}</ol></section></nav>',
+        *folded_sections,
         "</body></html>\n",
     ]
     return "\n".join(lines).encode()
 
 
-def _text(text: str) -> str:
+def _escape_sentence(text: str) -> str:
     return escape(running_text(text))
 
 
-def _list(items: Sequence[str], kind: str) -> str:
-    return f'<ul class="{kind}">{"".join(f"<li>{_text(own)}</li>" for own in items)}</ul>' * bool(
-        items
-    )
+def _bullet_list(sentences: Sequence[str], css_class: str) -> str:
+    if not sentences:
+        return ""
+    bullets = "".join(f"<li>{_escape_sentence(sentence)}</li>" for sentence in sentences)
+    return f'<ul class="{css_class}">{bullets}</ul>'
 
 
 def _section(anchor: str, section: Section) -> str:
-    parts = (
-        [_list(section.sentences, "findings")]
-        if section.listed
-        else [f"<p>{_text(s)}</p>" for s in section.sentences]
-    )
+    """Return the HTML of a section, which links can reach by `anchor`."""
+    if section.bulleted:
+        parts = [_bullet_list(section.sentences, "findings")]
+    else:
+        parts = [f"<p>{_escape_sentence(sentence)}</p>" for sentence in section.sentences]
     if section.facts:
-        rows = (
-            f"<tr><th>{_text(k)}</th><td>{_text(v)}</td></tr>" for k, v in section.facts.items()
+        rows = "".join(
+            f"<tr><th>{_escape_sentence(label)}</th><td>{_escape_sentence(value)}</td></tr>"
+            for label, value in section.facts.items()
         )
-        parts.append(f'<table class="facts">{"".join(rows)}</table>')
-    parts += [*map(_table, section.tables), _list(section.notes, "notes")]
-    parts += [f"<pre>{_text(section.code)}</pre>"] * bool(section.code)
-    heading, body = (
-        f"<h2>{_text(section.title)}</h2>",
-        "\n".join([*parts, *map(_figure, section.figures)]),
-    )
+        parts.append(f'<table class="facts">{rows}</table>')
+    parts += [_table(table) for table in section.tables]
+    parts.append(_bullet_list(section.notes, "notes"))
+    if section.code:
+        parts.append(f"<pre>{_escape_sentence(section.code)}</pre>")
+    parts += [_figure(figure) for figure in section.figures]
+
+    heading = f"<h2>{_escape_sentence(section.title)}</h2>"
+    body = "\n".join(parts)
     if not section.folded:
         return f'<section id="{anchor}">{heading}{body}</section>'
-    # A link to something inside a fold opens it, which needs no script.
-    page = ' class="page"' * section.own_page
+    # The anchor is inside the <details>. A browser opens that to follow a link, without a script.
+    page = ' class="page"' if section.starts_page else ""
     return f'<details{page}><summary>{heading}</summary><div id="{anchor}">{body}</div></details>'
 
 
 def _table(table: Table) -> str:
-    head, body = [], []
+    """Return the HTML of a table under its caption. A wide table scrolls sideways."""
+    headings = []
+    cells_by_column = []
     for k, column in enumerate(table.as_text()):
-        tag, style = "th" if k < table.n_keys else "td", ' class="n"' * column.numeric
-        head.append(f"<th{style}>{escape(column.heading).replace('_', '_<wbr>')}</th>")
-        cells = [escape(cell) for cell in column.cells]
-        for row, anchor in enumerate(column.anchors):
-            cells[row] = f'<a href="#{anchor}">{cells[row]}</a>' if anchor else ""
-        styles = {
-            row: f' class="{"clear" if clear else "doubt"}"' for row, clear in column.marks.items()
-        }
-        body.append(
-            [f"<{tag}{styles.get(row, style)}>{cell}</{tag}>" for row, cell in enumerate(cells)]
-        )
-    rows, caption = (
-        "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*body, strict=True)),
-        _text(table.caption),
-    )
+        alignment = ' class="n"' if column.numeric else ""
+        heading = escape(column.heading).replace("_", "_<wbr>")  # it may break after an underscore
+        headings.append(f"<th{alignment}>{heading}</th>")
+        tag = "th" if k < table.n_keys else "td"
+        cells_by_column.append(_cells(column, tag, alignment))
+    rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*cells_by_column, strict=True))
+    caption = _escape_sentence(table.caption)
     return (
         f'<p class="caption">{caption}</p><div class="wide"><table aria-label="{caption}">'
-        f"<thead><tr>{''.join(head)}</tr></thead><tbody>{rows}</tbody></table></div>"
+        f"<thead><tr>{''.join(headings)}</tr></thead><tbody>{rows}</tbody></table></div>"
     )
+
+
+def _cells(column: TextColumn, tag: str, alignment: str) -> list[str]:
+    """Return a column's cells as elements. A marked cell has its mark's class, not `alignment`."""
+    texts = [escape(cell) for cell in column.cells]
+    for row, anchor in enumerate(column.anchors):
+        texts[row] = f'<a href="#{anchor}">{texts[row]}</a>' if anchor else ""
+    mark_classes = {
+        row: ' class="clear"' if is_clear else ' class="doubt"'
+        for row, is_clear in column.marks.items()
+    }
+    return [
+        f"<{tag}{mark_classes.get(row, alignment)}>{text}</{tag}>" for row, text in enumerate(texts)
+    ]
 
 
 def _figure(figure: Figure) -> str:
-    picture, caption = figure.draw(), _text(figure.caption)
+    """Draw a figure, and return it as HTML with the image embedded."""
+    picture = figure.draw()
+    caption = _escape_sentence(figure.caption)
+    width = picture.width * _PIXELS_PER_INCH
+    height = picture.height * _PIXELS_PER_INCH
     return (
         f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" '
-        f'width="{picture.width * 90:.0f}" height="{picture.height * 90:.0f}" '
+        f'width="{width:.0f}" height="{height:.0f}" '
         f'src="data:image/png;base64,{b64encode(picture.png).decode()}"></figure>'
     )

@@ -1,9 +1,22 @@
-"""A report's text and tables as a LaTeX document, from which single tables can be copied."""
+"""The LaTeX writer: the text and tables of a `Document`, without its figures.
+
+The file compiles as it is, and single tables can be copied from it into a paper. They use the
+booktabs package. A table that is too wide for the page is split into parts, and one that is too
+long becomes a longtable. Widths are counted in characters of the tables' small type.
+"""
 
 import re
 from collections.abc import Iterator
 
-from irtkit.reporting.document import Document, Section, Table, TextColumn, column_runs, printable
+from irtkit.reporting.document import (
+    Document,
+    Section,
+    Table,
+    TextColumn,
+    part_caption,
+    printable,
+    split_columns,
+)
 
 _PREAMBLE = r"""\documentclass[a4paper]{article}
 % Names beyond the Latin script need XeLaTeX or LuaLaTeX, with a font that has them.
@@ -13,96 +26,134 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \setlength{\parindent}{0pt}\setlength{\parskip}{1ex}\setlength{\tabcolsep}{4pt}
 \begin{document}"""
 _ESCAPES = str.maketrans(
-    {c: "\\" + c for c in "#$%&_{}"}
-    | {
+    {
+        **{character: "\\" + character for character in "#$%&_{}"},
         "\\": r"\textbackslash{}",
         "^": r"\textasciicircum{}",
         "~": r"\textasciitilde{}",
+        # At the start of a row, a bracket or a star would be read as part of the \\ before it.
         "[": "{[}",
         "]": "{]}",
+        "*": "{*}",
+        # The symbols that irtkit's own text uses.
+        "²": "$^2$",
+        "θ": r"$\theta$",
+        "×": r"$\times$",
+        "±": r"$\pm$",
+        "−": "$-$",
     }
-    | {"*": "{*}", "²": "$^2$", "θ": r"$\theta$", "×": r"$\times$", "±": r"$\pm$", "−": "$-$"}
 )
-_ROWS_ON_A_PAGE = 45
-# In characters of the tables' small type.
-_ROOM, _WRAP, _EM_PER_CHARACTER = 105, 36, 0.5
+_MAX_ROWS_ON_A_PAGE = 45
+_PAGE_WIDTH = 105
+_WRAP_WIDTH = 36
+_COLUMN_GAP = 2
+_EM_PER_CHARACTER = 0.5
 
 
 def write(document: Document) -> bytes:
-    blocks = [_PREAMBLE, rf"{{\Large\bfseries {_text(document.title)}}}"]
-    blocks += [own for section in document.sections for own in _section(section)]
-    return "\n\n".join([*filter(None, blocks), "\\end{document}\n"]).encode()
+    """Return the bytes of a .tex file."""
+    blocks = [_PREAMBLE, rf"{{\Large\bfseries {_escape(document.title)}}}"]
+    for section in document.sections:
+        blocks.extend(_section(section))
+    blocks.append("\\end{document}\n")
+    return "\n\n".join(block for block in blocks if block).encode()
 
 
-def _text(text: str) -> str:
-    return " ".join(printable(text).split()).translate(_ESCAPES).replace("--", "-{}-")
+def _escape(text: str) -> str:
+    """Return the text on one line, in a form that LaTeX prints literally."""
+    one_line = " ".join(printable(text).split())
+    # LaTeX would join the two hyphens of a flag, such as --out, into a dash.
+    return one_line.translate(_ESCAPES).replace("--", "-{}-")
 
 
 def _section(section: Section) -> Iterator[str]:
-    yield rf"\section*{{{_text(section.title)}}}"
-    yield from map(_text, section.sentences)
-    yield "\\\\\n".join(rf"\textbf{{{_text(k)}:}} {_text(v)}" for k, v in section.facts.items())
+    """Yield the paragraphs and tables of a section. Some may be empty."""
+    yield rf"\section*{{{_escape(section.title)}}}"
+    for sentence in section.sentences:
+        yield _escape(sentence)
+    yield "\\\\\n".join(
+        rf"\textbf{{{_escape(label)}:}} {_escape(value)}" for label, value in section.facts.items()
+    )
     for table in section.tables:
         yield from _table(table)
-    yield from (rf"{{\small {_text(note)}\par}}" for note in section.notes)
-    yield from (
-        rf"{{\small\ttfamily\raggedright {_text(line)}\par}}"
-        for line in section.code.splitlines()
-        if line
-    )
+    for note in section.notes:
+        yield rf"{{\small {_escape(note)}\par}}"
+    for line in section.code.splitlines():
+        if line:
+            yield rf"{{\small\ttfamily\raggedright {_escape(line)}\par}}"
 
 
-def _width(column: TextColumn) -> int:
-    wrapped = column.wrapped(_WRAP)
+def _column_width(column: TextColumn) -> int:
+    """Return the length of the column's longest line after wrapping."""
+    wrapped = column.wrapped(_WRAP_WIDTH)
     return max(len(line) for text in (wrapped.heading, *wrapped.cells) for line in text.split("\n"))
 
 
 def _table(table: Table) -> Iterator[str]:
+    """Yield a table as one LaTeX table, or as several if it is wider than the page."""
     columns = table.as_text()
-    widths = [_width(own) for own in columns]
+    widths = [_column_width(column) for column in columns]
     # LaTeX numbers the tables itself.
-    caption = _text(re.sub(r"^Table \d+\. ", "", table.caption))
-    for part, run in enumerate(column_runs([own + 2 for own in widths], table.n_keys, _ROOM)):
-        kinds = "".join(_kind(columns[k], widths[k]) for k in run)
-        head = " & ".join(_heading(columns[k]) for k in run)
-        rows = [
-            " & ".join(row) + r"\\" for row in zip(*(_cells(columns[k]) for k in run), strict=True)
+    caption = _escape(re.sub(r"^Table \d+\. ", "", table.caption))
+    parts = split_columns([width + _COLUMN_GAP for width in widths], table.n_keys, _PAGE_WIDTH)
+    for part_number, positions in enumerate(parts):
+        text = _table_environment(
+            part_caption(caption, part_number),
+            [columns[k] for k in positions],
+            [widths[k] for k in positions],
+        )
+        if part_number > 0:  # a continuation keeps the number of the first part
+            text = r"\addtocounter{table}{-1}" + text
+        yield text
+
+
+def _table_environment(caption: str, columns: list[TextColumn], widths: list[int]) -> str:
+    """Return these columns as a tabular, or as a longtable if they need more than one page."""
+    specifiers = "".join(
+        _column_specifier(column, width) for column, width in zip(columns, widths, strict=True)
+    )
+    headings = " & ".join(_heading(column) for column in columns)
+    cells_by_column = [_cells(column) for column in columns]
+    rows = [" & ".join(row) + r"\\" for row in zip(*cells_by_column, strict=True)]
+    caption_command = rf"\caption{{{caption}}}"
+    header = rf"\toprule {headings}\\ \midrule"
+    if len(rows) <= _MAX_ROWS_ON_A_PAGE:
+        start = [
+            rf"\begin{{table}}[H]\centering\small{caption_command}",
+            rf"\begin{{tabular}}{{{specifiers}}}",
+            header,
         ]
-        title, top = (
-            rf"\caption{{{caption}{' (continued)' * bool(part)}}}",
-            rf"\toprule {head}\\ \midrule",
-        )
-        if len(rows) <= _ROWS_ON_A_PAGE:
-            start = [
-                rf"\begin{{table}}[H]\centering\small{title}",
-                rf"\begin{{tabular}}{{{kinds}}}",
-                top,
-            ]
-            end = r"\end{tabular}\end{table}"
-        else:
-            start = [
-                rf"{{\small\begin{{longtable}}{{{kinds}}}{title}\\",
-                rf"{top}\endfirsthead {top}\endhead",
-            ]
-            end = r"\end{longtable}}"
-        yield r"\addtocounter{table}{-1}" * bool(part) + "\n".join(
-            [*start, *rows, r"\bottomrule", end]
-        )
+        end = r"\end{tabular}\end{table}"
+    else:
+        start = [
+            rf"{{\small\begin{{longtable}}{{{specifiers}}}{caption_command}\\",
+            rf"{header}\endfirsthead {header}\endhead",
+        ]
+        end = r"\end{longtable}}"
+    return "\n".join([*start, *rows, r"\bottomrule", end])
 
 
-def _kind(column: TextColumn, width: int) -> str:
+def _column_specifier(column: TextColumn, width: int) -> str:
+    """Return "r" or "l" if every cell fits on one line, and else a paragraph column that wraps."""
     if max(map(len, column.cells), default=0) <= width:
         return "r" if column.numeric else "l"
     return rf">{{\raggedright\arraybackslash}}p{{{width * _EM_PER_CHARACTER:.0f}em}}"
 
 
 def _heading(column: TextColumn) -> str:
-    lines = [*map(_text, column.wrapped(_WRAP).heading.split("\n"))]
-    side, joined = "r" if column.numeric else "l", r"\\".join(lines)
-    return rf"\shortstack[{side}]{{{joined}}}" if lines[1:] else joined
+    """Return a column's heading, stacked in several lines if it is long."""
+    lines = [_escape(line) for line in column.wrapped(_WRAP_WIDTH).heading.split("\n")]
+    if len(lines) == 1:
+        return lines[0]
+    alignment = "r" if column.numeric else "l"
+    stacked = r"\\".join(lines)
+    return rf"\shortstack[{alignment}]{{{stacked}}}"
 
 
 def _cells(column: TextColumn) -> Iterator[str]:
-    for row, cell in enumerate(map(_text, column.cells)):
-        cell = re.sub(r"^-(?=\d)", "$-$", cell) if column.numeric else cell
-        yield rf"\textbf{{{cell}}}" if row in column.marks else cell
+    """Yield a column's cells, with true minus signs on numbers, and marked cells in bold."""
+    for row, cell in enumerate(column.cells):
+        text = _escape(cell)
+        if column.numeric:
+            text = re.sub(r"^-(?=\d)", "$-$", text)
+        yield rf"\textbf{{{text}}}" if row in column.marks else text

@@ -1,4 +1,9 @@
-"""A paragraph on what was done, and the call that does it again."""
+"""A report's Methods section: a paragraph on what was done, which can be pasted into a paper.
+
+The paragraph describes the model and its estimation, the tests, and the scoring. It is followed by
+the works that it cites, and by the code or command that repeats the analysis. A citation must be
+written in brackets exactly as in references.txt, or its entry will not be listed.
+"""
 
 from collections.abc import Iterator
 
@@ -11,17 +16,17 @@ from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.document import Section
 from irtkit.reporting.references import cited_in
 from irtkit.responses.derive import parts_of
-from irtkit.scoring.metric import Metric
 from irtkit.support.errors import all_of, counted
 from irtkit.support.version import __version__
 
-ESTIMATORS = {
+# For each estimator, a short name and a full name with its citation.
+ESTIMATOR_NAMES = {
     "cml": ("conditional ML", "conditional maximum likelihood (Andersen 1970)"),
     "jml": ("joint ML", "joint maximum likelihood (Wright and Masters 1982)"),
     "mml": ("marginal ML", "marginal maximum likelihood (Bock and Aitkin 1981)"),
     "imported": ("another program", "another program"),
 }
-_MODELS = {
+_MODEL_NAMES = {
     "rasch": "Rasch model (Rasch 1960)",
     "1pl": "one-parameter model (Birnbaum 1968)",
     "2pl": "two-parameter model (Birnbaum 1968)",
@@ -34,7 +39,7 @@ _MODELS = {
     "grsm": "generalised rating scale model (Muraki 1992)",
     "nominal": "nominal response model (Bock 1972)",
 }
-_SCORES = {
+_SCORING_NAMES = {
     "map": "posterior modes",
     "eap": "posterior means (Bock and Mislevy 1982)",
     "eap_sum": "posterior means given the sum score (Bock and Mislevy 1982)",
@@ -44,111 +49,132 @@ _SCORES = {
 
 
 def methods_section(analysis: Analysis) -> Section:
-    paragraph = " ".join(
-        [*_about_the_model(analysis), *_about_the_tests(analysis), *_about_scores(analysis)]
+    """Build the section, with the references as its notes."""
+    sentences = [*_describe_model(analysis), *_describe_tests(analysis), _describe_scores(analysis)]
+    paragraph = " ".join(sentences)
+    return Section(
+        "Methods", [paragraph], notes=cited_in(paragraph), code=_code_to_repeat(analysis)
     )
-    return Section("Methods", [paragraph], notes=cited_in(paragraph), code=_call(analysis))
 
 
-def _about_the_model(analysis: Analysis) -> Iterator[str]:
+def _describe_model(analysis: Analysis) -> Iterator[str]:
+    """Yield the sentences on the data, the model, its estimation and any repairs."""
     source = analysis.source
-    model, responses, items = source.model, source.responses, source.items.items
-    kinds = dict.fromkeys(
-        "probit " * (item.link == "probit") + _MODELS[item.model] for item in items
-    )
-    n_items = len(parts_of(responses.coding_by_name))
+    model, responses, fit = source.model, source.responses, source.fit
+    model_names = []
+    for item in source.items.items:
+        prefix = "probit " if item.link == "probit" else ""
+        model_names.append(prefix + _MODEL_NAMES[item.model])
+    distinct_models = list(dict.fromkeys(model_names))
+    n_items = len(parts_of(responses.coding_by_name))  # the user's columns, before any repair
     yield (
         f"The responses of {counted(responses.n, 'person', 'people')} to "
         f"{counted(n_items, 'item')} "
-        f"were analysed with irtkit {__version__}, under the {all_of(list(kinds))}."
+        f"were analysed with irtkit {__version__}, under the {all_of(distinct_models)}."
     )
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
-    if several := [f"{n} {what}" for what, n in sizes.items() if n > 1]:
+    several = [f"{n} {noun}" for noun, n in sizes.items() if n > 1]
+    if several:
         yield f"The model had {all_of(several)}."
-    estimator = ESTIMATORS[model.estimator][1]
-    if source.fit is None:
+
+    _, estimator = ESTIMATOR_NAMES[model.estimator]
+    if fit is None:
         yield f"The item parameters had been estimated beforehand, by {estimator}."
     else:
-        shape = source.fit.facts.get("Population", "normal")
-        population = f", with the population taken as {shape}" * (model.estimator == "mml")
+        population = ""
+        if model.estimator == "mml":
+            shape = fit.facts.get("Population", "normal")
+            population = f", with the population taken as {shape}"
         yield f"The item parameters were estimated by {estimator}{population}."
-        yield from (
-            note.partition(". The est")[0] + "."
-            for note in source.fit.notes
-            if note.startswith("Priors: ")
-        )
-        if source.fit.call and (
-            held := [n for n in ("fixed", "equal") if n in source.fit.call.options]
-        ):
-            yield f"Some parameters were held {all_of(held)}."
+        for note in fit.notes:
+            if note.startswith("Priors: "):
+                # Keep the list of priors, and drop the rest, from "The estimates are ..." on.
+                yield note.partition(". The est")[0] + "."
+        if fit.call:
+            constraints = [name for name in ("fixed", "equal") if name in fit.call.options]
+            if constraints:
+                yield f"Some parameters were held {all_of(constraints)}."
         if responses.weights is not None:
             yield "The estimates used sampling weights; the tests did not."
-    if repairs := repair_facts(model):
-        changes = "; ".join(f"{kind.lower()}: {what}" for kind, what in repairs.items())
+
+    repairs = repair_facts(model)
+    if repairs:
+        changes = "; ".join(f"{kind.lower()}: {details}" for kind, details in repairs.items())
         yield f"The model was modified ({changes})."
+    # A split item is missing outside its own group by design, so look at the original items.
     if (taken_apart(responses)[0].categories < 0).any():
         yield "People with missing responses were kept, except where a statistic needs all items."
 
 
-def _about_the_tests(analysis: Analysis) -> Iterator[str]:
-    if analysis.context.as_given and (refit := analysis.context.source.fit):
+def _describe_tests(analysis: Analysis) -> Iterator[str]:
+    """Yield the sentences on which tests were run, and on how their p-values were found."""
+    refit = analysis.context.source.fit if analysis.context.as_given else None
+    if refit:
         yield (
             "The data spoke against that population, so the tests were of a refit with the "
             f"population taken as {refit.facts['Population']}."
         )
+    # A test of two halves that nobody chose makes no finding, so it is not mentioned.
     results = {
-        name: own
-        for name, own in analysis.results.items()
+        name: result
+        for name, result in analysis.results.items()
         if not (TESTS[name].needs == "scales" and analysis.context.halves)
     }
     if results:
-        done = [TESTS[name].described(own) for name, own in results.items()]
-        yield f"We examined {all_of(done, '; ')}."
-    counts = {
-        name: len(own.history) for name, own in results.items() if len(getattr(own, "history", ()))
-    }
-    if counts:
-        sizes = " or ".join(f"{n:,}" for n in sorted(set(counts.values())))
-        without = [
-            TESTS[name].title[0].lower() + TESTS[name].title[1:]
-            for name in results
-            if name not in counts and hasattr(results[name], "history")
-        ]
+        descriptions = [TESTS[name].described(result) for name, result in results.items()]
+        yield f"We examined {all_of(descriptions, '; ')}."
+
+    # A result that can have a bootstrap has a `history`, with a row for each replicate.
+    replicate_counts = set()
+    asymptotic_tests = []
+    for name, result in results.items():
+        if not hasattr(result, "history"):
+            continue
+        n_replicates = len(result.history)
+        if n_replicates:
+            replicate_counts.add(n_replicates)
+        else:
+            title = TESTS[name].title
+            asymptotic_tests.append(title[0].lower() + title[1:])
+    if replicate_counts:
+        counts = " or ".join(f"{n:,}" for n in sorted(replicate_counts))
         yield (
-            f"P-values came from a parametric bootstrap with {sizes} replicates (seed "
+            f"P-values came from a parametric bootstrap with {counts} replicates (seed "
             f"{analysis.context.plan.seed}), and were adjusted for the number of items or pairs "
             "(Westfall and Young 1993)."
         )
-        if without:
-            yield f"Those for {all_of(without)} were asymptotic, and adjusted stepwise (Holm 1979)."
+        if asymptotic_tests:
+            titles = all_of(asymptotic_tests)
+            yield f"Those for {titles} were asymptotic, and adjusted stepwise (Holm 1979)."
     elif results:
         yield "P-values were asymptotic, and adjusted for the number of items or pairs (Holm 1979)."
     if analysis.scalability:
         yield "Scalability was described by Loevinger's H (Mokken 1971)."
 
 
-def _about_scores(analysis: Analysis) -> Iterator[str]:
-    prior = (
-        ""
-        if analysis.prior is None
-        else ", under a normal prior with mean {} and SD {}".format(*analysis.prior)
-    )
-    line = Metric.of(analysis.metric, analysis.source.given, analysis.method, analysis.prior)
-    metric = f", and reported as {line.intercept:.4g} + {line.slope:.4g} θ" * (not line.is_theta)
-    yield f"People were scored by {_SCORES[analysis.method]}{prior}{metric}."
+def _describe_scores(analysis: Analysis) -> str:
+    """Return the sentence on the scoring method, with any prior and metric."""
+    sentence = f"People were scored by {_SCORING_NAMES[analysis.method]}"
+    if analysis.prior is not None:
+        sentence += ", under a normal prior with mean {} and SD {}".format(*analysis.prior)
+    metric = analysis.score_metric
+    if not metric.is_theta:
+        sentence += f", and reported as {metric.intercept:.4g} + {metric.slope:.4g} θ"
+    return sentence + "."
 
 
-def _call(analysis: Analysis) -> str:
+def _code_to_repeat(analysis: Analysis) -> str:
+    """Return the command line that made the report, or else Python code that makes it again."""
     if "Command" in analysis.settings:
         return analysis.settings["Command"]
-    given = analysis.source.given
-    call = given.call if isinstance(given, FitRecord) else None
-    first = (
-        f"fit = {call.text()}" if call else 'fit = irt.load("model.json")  # the model, as saved'
-    )
-    arguments = {name: value for name, value in analysis.arguments.items() if value is not None}
-    words = ["fit", repr(arguments.pop("path"))] + ["data"] * (
-        arguments.pop("data", None) is not None
-    )
-    words += [f"{name}={shown(value)}" for name, value in arguments.items()]
-    return f"import irtkit as irt\n\n{first}\nirt.report({', '.join(words)})"
+    calibration = analysis.source.given
+    if isinstance(calibration, FitRecord) and calibration.call:
+        fit_line = f"fit = {calibration.call.text()}"
+    else:
+        fit_line = 'fit = irt.load("model.json")  # the model, as saved'
+    keywords = {name: value for name, value in analysis.arguments.items() if value is not None}
+    arguments = ["fit", repr(keywords.pop("path"))]
+    if keywords.pop("data", None) is not None:
+        arguments.append("data")
+    arguments += [f"{name}={shown(value)}" for name, value in keywords.items()]
+    return f"import irtkit as irt\n\n{fit_line}\nirt.report({', '.join(arguments)})"

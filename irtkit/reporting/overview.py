@@ -1,4 +1,9 @@
-"""A report's first screen: is the scale fit for use, and which items are to blame?"""
+"""A report's first screen: is the scale fit for use, and which items are at fault?
+
+`diagnostics/requirements.py` judges each requirement of a scale, such as item fit or reliability,
+as met, doubtful, not met or not tested. This file presents those verdicts: as a headline, as a
+table of the requirements, as a table of the items, and as advice.
+"""
 
 from collections.abc import Hashable, Mapping
 
@@ -10,7 +15,6 @@ from irtkit.diagnostics.requirements import (
     INDEPENDENCE,
     INVARIANCE,
     ITEM_FIT,
-    MET,
     NOT_MET,
     NOT_TESTED,
     ORDER,
@@ -22,13 +26,20 @@ from irtkit.reporting.document import Table
 from irtkit.responses.names import DerivedName, item_index
 from irtkit.support.errors import all_of
 
-RULES = (
+VERDICT_RULES = (
     "Met means that nothing was found, which in a small sample says little. Doubtful means that "
     "one test objects, or that another cause may explain it. Targeting fails with over 15% at the "
     "floor or the ceiling, and is doubtful beyond 1 SD. Reliability needs 0.70 for groups and 0.85 "
-    "for single people."
+    "for decisions about individuals."
 )
-_COLUMNS = {ITEM_FIT: "Fit", INDEPENDENCE: "Depends on", ORDER: "Categories", INVARIANCE: "DIF"}
+# The requirements that single items can fail, each with its heading in the table of items.
+_ITEM_TABLE_HEADINGS = {
+    ITEM_FIT: "Fit",
+    INDEPENDENCE: "Depends on",
+    ORDER: "Categories",
+    INVARIANCE: "DIF",
+}
+# What to try if a requirement is not met. The findings on the others bring advice of their own.
 _ADVICE = {
     "One dimension": "For the dimensions, fit each part of the scale alone, or try factors=2.",
     ORDER: "For categories that are out of order, merge neighbours with recode=.",
@@ -38,84 +49,110 @@ _ADVICE = {
 
 
 def headline(analysis: Analysis) -> str:
-    by_verdict = {
-        verdict: [own.name.lower() for own in analysis.requirements if own.verdict == verdict]
-        for verdict in (NOT_MET, DOUBTFUL, MET, NOT_TESTED)
-    }
-    doubts = by_verdict[DOUBTFUL] + analysis.evidence.other_doubts()
-    if by_verdict[NOT_MET]:
-        answer = f"Not as it stands. It fails on {all_of(by_verdict[NOT_MET])}."
-    elif ITEM_FIT.lower() in by_verdict[NOT_TESTED]:
+    """Answer the question "Is the scale fit for use?", and name what fails or is in doubt."""
+
+    def requirements_judged(verdict: str) -> list[str]:
+        return [
+            requirement.name.lower()
+            for requirement in analysis.requirements
+            if requirement.verdict == verdict
+        ]
+
+    failures = requirements_judged(NOT_MET)
+    doubts = requirements_judged(DOUBTFUL) + analysis.evidence.other_doubts()
+    if failures:
+        answer = f"Not as it stands. It fails on {all_of(failures)}."
+    elif ITEM_FIT.lower() in requirements_judged(NOT_TESTED):
         answer = "That cannot be told from this analysis."
+    elif doubts:
+        answer = "Perhaps."
     else:
-        answer = "Perhaps." if doubts else "Yes, as far as it was tested."
-    doubt = f" There is doubt about {all_of(doubts)}." if doubts else ""
-    return f"Is the scale fit for use? {answer}{doubt}"
+        answer = "Yes, as far as it was tested."
+    if doubts:
+        answer += f" There is doubt about {all_of(doubts)}."
+    return f"Is the scale fit for use? {answer}"
 
 
 def advice(analysis: Analysis) -> list[str]:
-    """For what fails, where the findings bring no advice of their own."""
+    """Return what to try for each failed requirement whose findings give no advice themselves."""
     return [
-        _ADVICE[own.name]
-        for own in analysis.requirements
-        if own.verdict == NOT_MET and own.name in _ADVICE
+        _ADVICE[requirement.name]
+        for requirement in analysis.requirements
+        if requirement.verdict == NOT_MET and requirement.name in _ADVICE
     ]
 
 
 def requirement_table(analysis: Analysis) -> Table:
-    found = analysis.requirements
+    """Tabulate each requirement's verdict and evidence, with a link to the deciding test."""
+    requirements = analysis.requirements
     frame = pd.DataFrame(
-        [(own.verdict, own.evidence) for own in found],
-        pd.Index([own.name for own in found], name="requirement"),
-        ["verdict", "evidence"],
+        [(requirement.verdict, requirement.evidence) for requirement in requirements],
+        index=pd.Index([requirement.name for requirement in requirements], name="requirement"),
+        columns=["verdict", "evidence"],
     )
     marks = {
-        (k, "verdict"): own.verdict == NOT_MET
-        for k, own in enumerate(found)
-        if own.verdict in (NOT_MET, DOUBTFUL)
+        (row, "verdict"): requirement.verdict == NOT_MET
+        for row, requirement in enumerate(requirements)
+        if requirement.verdict in (NOT_MET, DOUBTFUL)
     }
-    return Table("What the scale must satisfy", frame, marks, [own.test for own in found])
+    links = [requirement.test for requirement in requirements]
+    return Table("What the scale must satisfy", frame, marks, links)
 
 
 def item_table(analysis: Analysis) -> Table:
-    """With groups, the parameters are the first group's."""
+    """Tabulate each item's main parameters and statistics, and the requirements that it fails.
+
+    An item's location is the mean of its thresholds. With several groups, the parameters are those
+    of the first. Items that were left out of the model come last, with a note that says why.
+    """
     source = analysis.source
     parameters = model_items(source.model.groups[0], source.model)
-    aside = [name for name, note in source.item_notes.items() if note]
-    frame = pd.DataFrame(index=item_index([*parameters.index, *aside]))
+    left_out = [name for name, note in source.item_notes.items() if note]
+    frame = pd.DataFrame(index=item_index([*parameters.index, *left_out]))
     if "label" in parameters:
         frame["label"] = parameters["label"].reindex(frame.index, fill_value="")
     if len(source.model.factors) == 1:
         frame["location"] = parameters.filter(like="threshold").mean(axis=1)
     if not source.items.is_rasch:
-        frame = frame.join(parameters.filter(regex="^slope($|_)").dropna(axis="columns", how="all"))
-    if (infit := infits(analysis.results)) is not None:
+        slopes = parameters.filter(regex="^slope($|_)").dropna(axis="columns", how="all")
+        frame = frame.join(slopes)
+    infit = infits(analysis.results)
+    if infit is not None:
         frame["conditional infit"] = infit
     if analysis.scalability:
         frame["H"] = analysis.scalability.table["H"]
+
     marks: dict[tuple[int, str], bool] = {}
-    for own in analysis.requirements:
-        if own.name in _COLUMNS and own.verdict != NOT_TESTED:
-            cells = [_blame(name, own.items) for name in frame.index]
-            fine = "ok" if own.name in (ITEM_FIT, ORDER) else "none"
-            frame[column := _COLUMNS[own.name]] = np.where(
-                frame.index.isin(aside), "-", [cell or fine for cell in cells]
-            )
-            marks |= {
-                (k, column): own.verdict == NOT_MET and cell[-1] != "?"
-                for k, cell in enumerate(cells)
-                if cell
-            }
+    for requirement in analysis.requirements:
+        if requirement.name not in _ITEM_TABLE_HEADINGS or requirement.verdict == NOT_TESTED:
+            continue
+        column = _ITEM_TABLE_HEADINGS[requirement.name]
+        problems = [_problem_of_item(name, requirement.items) for name in frame.index]
+        no_problem = "ok" if requirement.name in (ITEM_FIT, ORDER) else "none"
+        cells = [problem or no_problem for problem in problems]
+        frame[column] = np.where(frame.index.isin(left_out), "-", cells)
+        for row, problem in enumerate(problems):
+            if problem:
+                # A problem that ends in "?" is in doubt, even if the requirement clearly fails.
+                marks[row, column] = requirement.verdict == NOT_MET and not problem.endswith("?")
     frame["note"] = [source.item_notes.get(name, "") for name in frame.index]
     return Table("The items", frame, marks)
 
 
-def _blame(name: Hashable, blamed: Mapping[Hashable, str]) -> str:
-    """A finding may name a repaired item by its columns, or the other way round."""
+def _problem_of_item(item: Hashable, problems: Mapping[Hashable, str]) -> str:
+    """Look up what is wrong with an item, and return "" if nothing is.
 
-    def names(own: Hashable) -> set[Hashable]:
-        return {own, *own.members} if isinstance(own, DerivedName) else {own}
+    A finding may name a summed or split item by one of the user's columns behind it, or the other
+    way round. So if the item's own name is not listed, any name that shares a column counts.
+    """
+    if problems.get(item):
+        return problems[item]
+    for other, problem in problems.items():
+        if _name_and_columns(other) & _name_and_columns(item):
+            return problem
+    return ""
 
-    return blamed.get(name) or next(
-        (text for own, text in blamed.items() if names(own) & names(name)), ""
-    )
+
+def _name_and_columns(name: Hashable) -> set[Hashable]:
+    """Return an item's name, with those of the columns behind it if it is summed or split."""
+    return {name, *name.members} if isinstance(name, DerivedName) else {name}

@@ -1,4 +1,13 @@
-"""A report as A4 pages, through fpdf2. Lengths are inches."""
+"""The PDF writer: a `Document` as A4 pages, through fpdf2.
+
+Lengths are in inches, and font sizes in points. fpdf2 writes at a cursor, whose distance from the
+top of the page is `pdf.y`. Its font style is "B" for bold and "" for regular, and `pdf.epw` and
+`pdf.eph` are the page's width and height within the margins. Tables are laid out here, cell by
+cell.
+
+Some scripts, such as Arabic and Hindi, need *shaping*: their letters join, combine or run from
+right to left. fpdf2 does that through the library uharfbuzz.
+"""
 
 import io
 import unicodedata
@@ -8,173 +17,220 @@ from typing import Any
 from irtkit.io.libraries import library
 from irtkit.plot.fonts import bold_font_file, fonts_for
 from irtkit.reporting.document import (
-    SHADES,
+    MARK_COLOURS,
     Document,
     Figure,
     Section,
     Table,
     TextColumn,
-    column_runs,
+    part_caption,
     printable,
     running_text,
+    split_columns,
 )
 
-_MARGIN, _PADDING, _FACT_WIDTH = 0.7, 0.05, 2.3
-_TABLE_SIZE, _TABLE_LINE, _WRAP = 7, 0.135, 36
-_FIRST_SHAPED = "\u0300"  # below this, letters neither join nor run from the right
+_MARGIN = 0.7
+_CELL_PADDING = 0.05
+_FACT_LABEL_WIDTH = 2.3
+_TABLE_FONT_SIZE = 7
+_TABLE_LINE_HEIGHT = 0.135
+_WRAP_CHARACTERS = 36
+# A line's height in inches is its font size divided by this. An inch has 72 points, so the line
+# spacing is about 1.4.
+_POINTS_PER_INCH_OF_LINE = 52
+# Below this character, letters neither join nor run from the right.
+_FIRST_SHAPED_CHARACTER = "\u0300"
+_DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)
 
 
 def write(document: Document) -> bytes:
-    pages = _Pages(document.characters())
+    """Return the bytes of a .pdf file."""
+    pages = _Pages(document.non_ascii_characters())
     pages.pdf.set_title(printable(document.title))
-    pages.paragraph(document.title, 17, "B")
+    pages.add_paragraph(document.title, size=17, style="B")
     for section in document.sections:
-        pages.section(section)
+        pages.add_section(section)
     return bytes(pages.pdf.output())
 
 
 class _Pages:
+    """A PDF file that is being written from top to bottom."""
+
     def __init__(self, characters: set[str]) -> None:
+        """Start the first page, with the fonts that these characters need."""
         self.pdf: Any = library("fpdf", "Writing PDF", "fpdf2").FPDF(unit="in", format="A4")
-        pdf, (files, lacking) = self.pdf, fonts_for(characters)
-        for family, path in files.items():
+        pdf = self.pdf
+        font_files, characters_without_font = fonts_for(characters)
+        for family, path in font_files.items():
             pdf.add_font(family, "", path)
-        self._family, *others = files
-        pdf.add_font(self._family, "B", bold_font_file())
-        pdf.set_fallback_fonts(others, exact_match=False)
-        self._replacements = dict.fromkeys(map(ord, lacking), "\ufffd")
-        self._shaping = any(map(_needs_shaping, characters))
-        if self._shaping:
+        self._main_family, *fallback_families = font_files
+        pdf.add_font(self._main_family, "B", bold_font_file())
+        pdf.set_fallback_fonts(fallback_families, exact_match=False)
+        self._replacements = dict.fromkeys(map(ord, characters_without_font), "\ufffd")
+        self._uses_shaping = any(map(_needs_shaping, characters))
+        if self._uses_shaping:
             library("uharfbuzz", "Writing this script in PDF")
         pdf.alias_nb_pages(None)  # or "{nb}" in a name would become the number of pages
         pdf.set_margins(_MARGIN, _MARGIN)
         pdf.set_auto_page_break(True, _MARGIN)
-        pdf.c_margin, pdf.footer = 0, self._number_the_page
+        pdf.c_margin = 0  # fpdf2's own padding within cells
+        pdf.footer = self._add_page_number
         pdf.add_page()
 
-    def section(self, section: Section) -> None:
-        if section.own_page:
+    def add_section(self, section: Section) -> None:
+        """Write a section, and enter it in the file's bookmarks."""
+        if section.starts_page:
             self.pdf.add_page()
-        self._make_room(1.6, 0.25)
-        self.pdf.start_section(self._ready(section.title))
-        self.paragraph(section.title, 12, "B")
+        self._make_room(1.6, gap_above=0.25)  # so that a title is not the last thing on its page
+        self.pdf.start_section(self._prepare_text(section.title))
+        self.add_paragraph(section.title, size=12, style="B")
         for sentence in section.sentences:
-            self.paragraph(sentence, 9)
-        for name, value in section.facts.items():
+            self.add_paragraph(sentence, size=9)
+        for label, value in section.facts.items():
             self._make_room(0.2)
-            self.pdf.set_font(self._family, "B", 8)
-            self.pdf.cell(max(_FACT_WIDTH, self._width(name) + 0.1), 8 / 52, self._ready(name))
-            self.paragraph(value, 8, gap=0)
+            self.pdf.set_font(self._main_family, "B", 8)
+            label_width = max(_FACT_LABEL_WIDTH, self._text_width(label) + 0.1)
+            self.pdf.cell(label_width, 8 / _POINTS_PER_INCH_OF_LINE, self._prepare_text(label))
+            self.add_paragraph(value, size=8, gap_below=0)
         for table in section.tables:
-            self._table(table)
+            self._add_table(table)
         self.pdf.ln(0.06)
         for note in section.notes:
-            self.paragraph(note, 7.5)
+            self.add_paragraph(note, size=7.5)
         if section.code:
-            self.paragraph(section.code, 8)
+            self.add_paragraph(section.code, size=8)
         for figure in section.figures:
-            self._figure(figure)
+            self._add_figure(figure)
 
-    def paragraph(self, text: str, size: float, style: str = "", gap: float = 0.05) -> None:
-        self.pdf.set_font(self._family, style, size)
-        self.pdf.multi_cell(
-            0, size / 52, self._ready(running_text(text)), align="L", new_x="LMARGIN", new_y="NEXT"
-        )
-        self.pdf.set_y(self.pdf.y + gap)
+    def add_paragraph(
+        self, text: str, size: float, style: str = "", gap_below: float = 0.05
+    ) -> None:
+        """Write wrapped text from the cursor to the right margin, and move the cursor below it."""
+        self.pdf.set_font(self._main_family, style, size)
+        line_height = size / _POINTS_PER_INCH_OF_LINE
+        prepared = self._prepare_text(running_text(text))
+        self.pdf.multi_cell(0, line_height, prepared, align="L", new_x="LMARGIN", new_y="NEXT")
+        self.pdf.set_y(self.pdf.y + gap_below)
 
-    def _ready(self, text: str) -> str:
-        """The text as it can be drawn. Shaping is slow, so it is on only where it is needed."""
-        if self._shaping:
+    def _prepare_text(self, text: str) -> str:
+        """Return the text without characters that cannot be drawn, and set the shaping for it.
+
+        Shaping is slow, so it is switched on only for text that needs it.
+        """
+        if self._uses_shaping:
             self.pdf.set_text_shaping(any(map(_needs_shaping, text)), direction="ltr")
         return printable(text).replace("\t", " ").translate(self._replacements)
 
-    def _number_the_page(self) -> None:
-        self.pdf.set_font(self._family, "", 7)
+    def _add_page_number(self) -> None:
+        self.pdf.set_font(self._main_family, "", 7)
         self.pdf.text(self.pdf.w / 2, self.pdf.h - _MARGIN / 2, str(self.pdf.page))
 
-    def _make_room(self, height: float, above: float = 0) -> bool:
-        """Whether that took a new page."""
-        if full := self.pdf.will_page_break(height + above):
-            self.pdf.add_page()
-        else:
-            self.pdf.set_y(self.pdf.y + above)
-        return bool(full)
+    def _make_room(self, height: float, gap_above: float = 0) -> bool:
+        """Leave a gap, or start a new page if `height` would not fit below it.
 
-    def _width(self, text: str) -> float:
-        return float(self.pdf.get_string_width(self._ready(text)))
+        Return whether a new page was started.
+        """
+        if self.pdf.will_page_break(height + gap_above):
+            self.pdf.add_page()
+            return True
+        self.pdf.set_y(self.pdf.y + gap_above)
+        return False
+
+    def _text_width(self, text: str) -> float:
+        """Measure one line of text in the current font."""
+        return float(self.pdf.get_string_width(self._prepare_text(text)))
 
     def _column_width(self, column: TextColumn) -> float:
+        """Measure the widest line of a column's heading and cells, and add the padding."""
+        # All digits are equally wide, so numbers of the same shape are measured only once.
+        distinct_cells = {cell.translate(_DIGITS_TO_ZERO) for cell in column.cells}
         widths = []
-        cells = {cell.translate(_ONE_DIGIT) for cell in column.cells}  # digits are equally wide
-        for style, texts in (("B", {column.heading}), ("", cells)):
-            self.pdf.set_font(self._family, style, _TABLE_SIZE)
-            widths += [self._width(line) for text in texts for line in text.split("\n")]
-        return max(widths) + 2 * _PADDING
+        for style, texts in (("B", {column.heading}), ("", distinct_cells)):
+            self.pdf.set_font(self._main_family, style, _TABLE_FONT_SIZE)
+            widths += [self._text_width(line) for text in texts for line in text.split("\n")]
+        return max(widths) + 2 * _CELL_PADDING
 
-    def _table(self, table: Table) -> None:
-        columns = [column.wrapped(_WRAP) for column in table.as_text()]
+    def _add_table(self, table: Table) -> None:
+        """Write a table under its caption, in several parts if it is wider than the page."""
+        columns = [column.wrapped(_WRAP_CHARACTERS) for column in table.as_text()]
         widths = [self._column_width(column) for column in columns]
-        for part, run in enumerate(column_runs(widths, table.n_keys, self.pdf.epw)):
-            self._make_room(0.9, 0.12)
-            self.paragraph(table.caption + " (continued)" * bool(part), 8, "B", 0.03)
-            own, sizes = [columns[k] for k in run], [widths[k] for k in run]
-            self._head(own, sizes)
-            for k, row in enumerate(zip(*(column.cells for column in own), strict=True)):
-                if self._make_room(_height(row)):
-                    self._head(own, sizes)
-                self._shade([column.marks.get(k) for column in own], sizes, _height(row))
-                self._row(row, own, sizes)
-            self._rule(sizes)
+        for part_number, positions in enumerate(split_columns(widths, table.n_keys, self.pdf.epw)):
+            self._make_room(0.9, gap_above=0.12)
+            self._add_caption(part_caption(table.caption, part_number))
+            self._add_table_part([columns[k] for k in positions], [widths[k] for k in positions])
 
-    def _shade(self, marks: Sequence[bool | None], widths: Sequence[float], height: float) -> None:
-        for k, clear in enumerate(marks):
-            if clear is not None:
-                with self.pdf.local_context(fill_color="#" + SHADES[clear]):
+    def _add_caption(self, caption: str) -> None:
+        self.add_paragraph(caption, size=8, style="B", gap_below=0.03)
+
+    def _add_table_part(self, columns: Sequence[TextColumn], widths: Sequence[float]) -> None:
+        """Write columns that fit side by side, and repeat their headings on each new page."""
+        self._add_headings(columns, widths)
+        for row, cells in enumerate(zip(*(column.cells for column in columns), strict=True)):
+            height = _row_height(cells)
+            started_new_page = self._make_room(height)
+            if started_new_page:
+                self._add_headings(columns, widths)
+            self._shade_marked_cells([column.marks.get(row) for column in columns], widths, height)
+            self._add_row(cells, columns, widths)
+        self._add_rule(widths)
+
+    def _shade_marked_cells(
+        self, marks: Sequence[bool | None], widths: Sequence[float], height: float
+    ) -> None:
+        """Paint the backgrounds of the next row. A cell without a mark has None in `marks`."""
+        for k, is_clear in enumerate(marks):
+            if is_clear is not None:
+                with self.pdf.local_context(fill_color="#" + MARK_COLOURS[is_clear]):
                     self.pdf.rect(_MARGIN + sum(widths[:k]), self.pdf.y, widths[k], height, "F")
 
-    def _head(self, columns: Sequence[TextColumn], widths: Sequence[float]) -> None:
-        self._rule(widths)
-        self.pdf.set_font(self._family, "B", _TABLE_SIZE)
-        self._row([column.heading for column in columns], columns, widths)
-        self._rule(widths)
-        self.pdf.set_font(self._family, "", _TABLE_SIZE)
+    def _add_headings(self, columns: Sequence[TextColumn], widths: Sequence[float]) -> None:
+        """Write the headings in bold between two rules, and set the font for the rows below."""
+        self._add_rule(widths)
+        self.pdf.set_font(self._main_family, "B", _TABLE_FONT_SIZE)
+        self._add_row([column.heading for column in columns], columns, widths)
+        self._add_rule(widths)
+        self.pdf.set_font(self._main_family, "", _TABLE_FONT_SIZE)
 
-    def _rule(self, widths: Sequence[float]) -> None:
+    def _add_rule(self, widths: Sequence[float]) -> None:
+        """Draw a horizontal line across columns of these widths."""
         self.pdf.line(_MARGIN, self.pdf.y, _MARGIN + sum(widths), self.pdf.y)
 
-    def _row(
+    def _add_row(
         self, cells: Sequence[str], columns: Sequence[TextColumn], widths: Sequence[float]
     ) -> None:
-        pdf, left, top = self.pdf, _MARGIN, self.pdf.y
+        """Write one row, whose cells may have several lines, and move the cursor below it."""
+        pdf = self.pdf
+        left = _MARGIN
+        top = pdf.y
         for cell, column, width in zip(cells, columns, widths, strict=True):
-            for k, line in enumerate(cell.split("\n")):
-                pdf.set_xy(left + _PADDING, top + k * _TABLE_LINE)
+            for line_number, line in enumerate(cell.split("\n")):
+                pdf.set_xy(left + _CELL_PADDING, top + line_number * _TABLE_LINE_HEIGHT)
                 pdf.cell(
-                    width - 2 * _PADDING,
-                    _TABLE_LINE,
-                    self._ready(line),
+                    width - 2 * _CELL_PADDING,
+                    _TABLE_LINE_HEIGHT,
+                    self._prepare_text(line),
                     align="R" if column.numeric else "L",
                 )
             left += width
-        pdf.set_xy(_MARGIN, top + _height(cells))
+        pdf.set_xy(_MARGIN, top + _row_height(cells))
 
-    def _figure(self, figure: Figure) -> None:
+    def _add_figure(self, figure: Figure) -> None:
+        """Draw a figure, and place it on one page with its caption."""
         picture = figure.draw()
         width, height = picture.size_within(self.pdf.epw, self.pdf.eph - 0.5)
-        self._make_room(height + 0.3, 0.12)
-        self.paragraph(figure.caption, 8, "B", 0.03)
+        self._make_room(height + 0.3, gap_above=0.12)
+        self._add_caption(figure.caption)
         self.pdf.image(io.BytesIO(picture.png), w=width, h=height)
 
 
-_ONE_DIGIT = str.maketrans("123456789", "0" * 9)
-
-
-def _height(row: Sequence[str]) -> float:
-    return _TABLE_LINE * (1 + max(cell.count("\n") for cell in row)) + 0.005
+def _row_height(cells: Sequence[str]) -> float:
+    n_lines = 1 + max(cell.count("\n") for cell in cells)
+    return _TABLE_LINE_HEIGHT * n_lines + 0.005
 
 
 def _needs_shaping(character: str) -> bool:
-    return character >= _FIRST_SHAPED and (
-        unicodedata.bidirectional(character) in ("R", "AL")
-        or unicodedata.category(character) in ("Mn", "Mc")
-    )
+    """Return whether a character runs from right to left, or combines with the one before it."""
+    if character < _FIRST_SHAPED_CHARACTER:
+        return False
+    is_right_to_left = unicodedata.bidirectional(character) in ("R", "AL")
+    return is_right_to_left or unicodedata.category(character) in ("Mn", "Mc")

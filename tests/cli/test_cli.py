@@ -354,7 +354,8 @@ def test_a_pipe_gets_utf8_whatever_the_locale(tmp_path, monkeypatch, lsat7):
     monkeypatch.setenv("USERPROFILE", str(tmp_path))
     irt.fit_cml(lsat7).model.save("~/m.json")
     lsat7[:2].set_axis(["Ωμέγα", "山"]).to_csv(tmp_path / "a.csv", index_label="id")
-    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    written = io.BytesIO()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written, "cp1252"))
     assert main(["score", "~/m.json", "~/a.csv", "--index", "id"]) == 0
     assert list(pd.read_csv(io.BytesIO(written.getvalue()))["id"]) == ["Ωμέγα", "山"]
     assert irt.load("~/m.json") == irt.fit_cml(lsat7).model
@@ -362,9 +363,10 @@ def test_a_pipe_gets_utf8_whatever_the_locale(tmp_path, monkeypatch, lsat7):
 
 def test_regress(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    data = irt.datasets.verbal_aggression().assign(site=lambda own: own.index % 40)
+    data = irt.datasets.verbal_aggression().assign(site=lambda frame: frame.index % 40)
     data.to_csv("a.csv", index=False)
-    (fit := irt.fit_cml(data.iloc[:, :12])).model.save("m.json")
+    fit = irt.fit_cml(data.iloc[:, :12])
+    fit.model.save("m.json")
     assert (
         main(["regress", "m.json", "a.csv", "~ gender", "--cluster", "site", "--out", "b.csv"]) == 0
     )

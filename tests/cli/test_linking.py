@@ -25,7 +25,8 @@ def test_from_two_parameter_files_to_a_crosswalk(real_files, tmp_path, monkeypat
 
 def test_scores_take_a_metric_and_a_prior(lsat7, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (fit := irt.fit_mml(lsat7)).model.save("model.json")
+    fit = irt.fit_mml(lsat7)
+    fit.model.save("model.json")
     lsat7.to_csv("data.csv", index=False)
     flags = ["--metric", "-1,20", "--prior", "-0.5,2", "--out", "scores.csv"]
     assert main(["score", "model.json", "data.csv", *flags]) == 0

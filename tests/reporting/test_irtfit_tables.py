@@ -14,8 +14,8 @@ def test_tables_and_the_way_back(neuroticism, tmp_path):
     tables["_freq"].to_csv(tmp_path / "run_freq.csv", index=False)
     back, keys = irt.read_frequencies(tmp_path / "run_freq.csv"), ["item", "score", "category"]
     counts = [
-        own.query("n > 0").sort_values(keys)[["observed", "expected"]]
-        for own in (back, items.frequencies)
+        frequencies.query("n > 0").sort_values(keys)[["observed", "expected"]]
+        for frequencies in (back, items.frequencies)
     ]
     assert_close(*counts, 1e-9)
     irt.plot.category_fit(back, items=neuroticism.columns[0]).draw()

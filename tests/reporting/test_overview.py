@@ -29,13 +29,13 @@ REQUIREMENTS = [
 
 
 def tables(path):
-    """Of a Markdown report: by caption, each row's cells by its first."""
-    found = re.findall(r"\*\*Table \d+\. (.*)\*\*\n\n((?:\|.*\n)+)", path.read_text("utf-8"))
-    rows = ([line[2:-2].split(" | ") for line in body.splitlines()] for _, body in found)
-    return {
-        caption: {row[0]: dict(zip(own[0], row, strict=True)) for row in own[2:]}
-        for (caption, _), own in zip(found, rows, strict=True)
-    }
+    """Read a Markdown report's tables as {caption: {a row's first cell: {heading: cell}}}."""
+    text = path.read_text("utf-8")
+    by_caption = {}
+    for caption, body in re.findall(r"\*\*Table \d+\. (.*)\*\*\n\n((?:\|.*\n)+)", text):
+        headings, _, *rows = [line[2:-2].split(" | ") for line in body.splitlines()]
+        by_caption[caption] = {row[0]: dict(zip(headings, row, strict=True)) for row in rows}
+    return by_caption
 
 
 def verdicts(path):
@@ -123,7 +123,7 @@ def test_every_citation_has_its_reference(tmp_path):
     ).read_text("utf-8")
     citations = set(re.findall(r"\([A-Z][^()]+ \d{4}\)", text))
     assert len(citations) > 15
-    assert [own for own in citations if not cited_in(own)] == []
+    assert [citation for citation in citations if not cited_in(citation)] == []
     headings = {
         name
         for table in tables(tmp_path / "r.md").values()
@@ -138,11 +138,11 @@ def test_the_item_that_is_blamed_is_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr(
         figures,
         "_figure",
-        lambda caption, *_, **own: drawn.append(own) or figures.Figure(caption, None),
+        lambda caption, *_, **keywords: drawn.append(keywords) or figures.Figure(caption, None),
     )
     data, _ = planted("Item fit")
     irt.report(irt.fit_cml(data.iloc[:, ::-1]), tmp_path / "r.md", bootstrap=39, seed=1)
-    assert any(own.get("items", [None])[0] == "q1" for own in drawn)
+    assert any(keywords.get("items", [None])[0] == "q1" for keywords in drawn)
 
 
 def test_released_sheets_keep_their_places(tmp_path):
@@ -176,7 +176,8 @@ def test_a_terminal_gets_the_findings_and_a_pipe_everything(tmp_path, monkeypatc
 def test_the_page_in_a_browser(tmp_path):
     from playwright.sync_api import sync_playwright
 
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
         pytest.skip("needs chromium on the PATH")
     data, group = planted("Item fit")
     data.columns = [f"{name}_{'a_very_long_name' * 4}" for name in data]
@@ -218,8 +219,8 @@ def test_a_small_cluster_in_a_strong_scale_is_a_doubt(tmp_path):
     data = pd.DataFrame(np.digitize(z + rng.logistic(size=z.shape), [-2, 0, 2]).T).add_prefix("q")
     tests = ["residual_pca", "model_fit"]
     fit, path = irt.fit_mml(data), tmp_path / "r.md"
-    found = [
-        verdicts(irt.report(fit, path, tests=own, bootstrap=39, seed=1))["One dimension"]
-        for own in (tests[:1], tests)
+    dimension_verdicts = [
+        verdicts(irt.report(fit, path, tests=chosen, bootstrap=39, seed=1))["One dimension"]
+        for chosen in (tests[:1], tests)
     ]
-    assert found == ["Not met", "Doubtful"]
+    assert dimension_verdicts == ["Not met", "Doubtful"]

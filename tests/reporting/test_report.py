@@ -18,7 +18,7 @@ from support import assert_close, rasch_data
 import irtkit as irt
 from irtkit.cli.main import main
 from irtkit.reporting import contents
-from irtkit.reporting.document import column_runs
+from irtkit.reporting.document import split_columns
 
 NAMES = ["=SUM(A1)", "<script>&amp;", "$a^{$", "Боль {\\par}", "#N/A", "é😀"]
 LABEL = "=πόνος <i>"
@@ -73,7 +73,7 @@ def workbook_text(path):
 def word_text(path):
     file = docx.Document(path)
     cells = [cell.text for table in file.tables for row in table.rows for cell in row.cells]
-    return "|".join([*(own.text for own in file.paragraphs), *cells])
+    return "|".join([*(paragraph.text for paragraph in file.paragraphs), *cells])
 
 
 def latex_text(path):
@@ -172,7 +172,8 @@ def test_the_statistic_that_misfits_gives_the_direction(tmp_path, no_plots, boot
     rest = data.iloc[:, 1:].sum(axis=1)
     data["q1"] = (rest + 1.2 * rng.logistic(size=1500) > 2.5).astype(int)
     data.loc[rest.isin([12, 13]) & (rng.random(1500) < 0.08), "q1"] = 0  # careless slips
-    row = irt.conditional_fit(fit := irt.fit_cml(data)).table.loc["q1"]
+    fit = irt.fit_cml(data)
+    row = irt.conditional_fit(fit).table.loc["q1"]
     assert row["infit"] < 1 < 1.4 < row["outfit"]
     path = irt.report(
         fit, tmp_path / "r.html", tests="conditional_fit", bootstrap=bootstrap, seed=1
@@ -263,11 +264,12 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch, no_plots, lsa
     def full_disk(_):
         raise OSError(28, "No space left on device")
 
-    (path := tmp_path / f"r.{suffix}").write_text("old")
+    path = tmp_path / f"r.{suffix}"
+    path.write_text("old")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(irt.InputError, match="No space left"):
         irt.report(irt.fit_mml(lsat7), path, tests=[])
-    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
 @pytest.mark.parametrize(
@@ -289,7 +291,7 @@ def test_wrong_requests(tmp_path, monkeypatch, lsat7, name, options, message):
 
 
 def test_a_wide_table_repeats_its_keys_and_loses_no_column():
-    assert column_runs([2, 3, 3, 3, 9], 1, 8) == [[0, 1, 2], [0, 3], [0, 4]]
+    assert split_columns([2, 3, 3, 3, 9], 1, 8) == [[0, 1, 2], [0, 3], [0, 4]]
 
 
 def test_labels_are_kept_saved_and_drawn(tmp_path, oddly_named):
