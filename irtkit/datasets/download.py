@@ -1,4 +1,4 @@
-"""Fetching a data file once, with its checksum."""
+"""Fetch an example data file that does not ship with irtkit, check its SHA-256, and cache it."""
 
 import hashlib
 import os
@@ -24,22 +24,34 @@ class RemoteFile:
         return self.location.rpartition("/")[2]
 
     def matches(self, content: bytes) -> bool:
+        """Return whether the content has this file's checksum."""
         return hashlib.sha256(content).hexdigest() == self.sha256
 
 
 def fetch(file: RemoteFile) -> bytes:
-    """The file from the folder IRTKIT_DATA, else from the cache, else from the server."""
+    """Return the file's content from the folder IRTKIT_DATA, else the cache, else the server.
+
+    A wrong file in the user's folder is an error, whereas one in the cache is downloaded again.
+    """
     url = f"{_SERVER}/{file.location}"
-    if (folder := os.environ.get("IRTKIT_DATA")) and (own := Path(folder, file.name)).is_file():
-        if not file.matches(content := own.read_bytes()):
-            raise DownloadError(
-                f"{own} is not the expected file: its SHA-256 should be {file.sha256}. Replace it "
-                f"with an unchanged copy of {url}, or unset IRTKIT_DATA."
-            )
-        return content
+    folder = os.environ.get("IRTKIT_DATA")
+    if folder:
+        local_copy = Path(folder, file.name)
+        if local_copy.is_file():
+            content = local_copy.read_bytes()
+            if not file.matches(content):
+                raise DownloadError(
+                    f"{local_copy} is not the expected file: its SHA-256 should be {file.sha256}. "
+                    f"Replace it with an unchanged copy of {url}, or unset IRTKIT_DATA."
+                )
+            return content
+
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "irtkit", file.name)
-    if cache.is_file() and file.matches(content := cache.read_bytes()):
-        return content
+    if cache.is_file():
+        content = cache.read_bytes()
+        if file.matches(content):
+            return content
+
     remedy = (
         f"Get {url} some other way and save it as {cache}, or as {file.name} in a folder that the "
         "environment variable IRTKIT_DATA names."
@@ -50,11 +62,12 @@ def fetch(file: RemoteFile) -> bytes:
             f"The download of {file.name} is not the expected file: its SHA-256 should be "
             f"{file.sha256}. {remedy}"
         )
-    _store(cache, content)
+    _save_to_cache(cache, content)
     return content
 
 
 def _download(url: str, failure: str, remedy: str) -> bytes:
+    """Return the content at a URL. `failure` and `remedy` make up the message if that fails."""
     from http.client import HTTPException
     from urllib.request import urlopen
 
@@ -65,7 +78,8 @@ def _download(url: str, failure: str, remedy: str) -> bytes:
         raise DownloadError(f"{failure} ({error}). {remedy}") from None
 
 
-def _store(path: Path, content: bytes) -> None:
+def _save_to_cache(path: Path, content: bytes) -> None:
+    """Write the file. A failure is only a warning, since the data have been fetched."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content)

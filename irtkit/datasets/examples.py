@@ -87,7 +87,7 @@ def verbal_aggression() -> pd.DataFrame:
     >>> irt.datasets.verbal_aggression().shape
     (316, 26)
     """
-    return _shipped("verbal_aggression.csv")
+    return _read_shipped_csv("verbal_aggression.csv")
 
 
 def lsat6() -> pd.DataFrame:
@@ -135,9 +135,11 @@ def lsat7() -> pd.DataFrame:
 
 
 def _lsat(section: str) -> pd.DataFrame:
-    table = _shipped("lsat.csv")
-    return table.filter(like="item").loc[table.index.repeat(table[section])].reset_index(drop=True)
+    """Return a row for each person, from the 32 response patterns and their counts in a section."""
+    patterns = _read_shipped_csv("lsat.csv")
+    rows = patterns.index.repeat(patterns[section])
+    return patterns.filter(like="item").loc[rows].reset_index(drop=True)
 
 
-def _shipped(name: str) -> pd.DataFrame:
+def _read_shipped_csv(name: str) -> pd.DataFrame:
     return pd.read_csv(BytesIO((files("irtkit.datasets") / "data" / name).read_bytes()))

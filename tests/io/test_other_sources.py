@@ -76,7 +76,8 @@ def test_an_impossible_date(tmp_path, suffix, style):
 
 
 def test_a_far_formatted_cell_costs_nothing(write):
-    book = openpyxl.load_workbook(path := write([["id", *"abc"], *PEOPLE], "xlsx"))
+    path = write([["id", *"abc"], *PEOPLE], "xlsx")
+    book = openpyxl.load_workbook(path)
     book.active["XFD50000"].number_format = "0.00"
     book.save(path)
     tracemalloc.start()
@@ -92,7 +93,8 @@ def test_r_files(tmp_path):
     rdata.write_rds(tmp_path / "a.rds", table)
     assert irt.read_responses(tmp_path / "a.rds").equals(table.astype(float))
     content = {"n": np.array([1]), "study": {"data": table}, "matrix": np.eye(2)}
-    rdata.write_rda(path := tmp_path / "a.RData", content, compression="xz")
+    path = tmp_path / "a.RData"
+    rdata.write_rda(path, content, compression="xz")
     with pytest.warns(irt.DataWarning, match=r"tables 'study\$data', 'matrix'.*sheet="):
         assert irt.read_responses(path).equals(table.astype(float))
     assert irt.read_responses(path, sheet="matrix").to_dict("list") == {"V1": [1, 0], "V2": [0, 1]}
@@ -133,8 +135,8 @@ def test_a_bank_asks_for_what_it_leaves_open():
     with pytest.warns(irt.DataWarning, match="does not state D"):
         assert irt.read_parameters(steps, model="gpcm").items["model"].item() == "gpcm"
     binary = pd.DataFrame({"item_id": ["x"], "a": 2.0, "b": 0.5, "c": 0.2})
-    found = irt.read_parameters(binary, D=1.7).items[["slope", "threshold1", "guessing"]]
-    assert_close(found, [[3.4, 0.5, 0.2]], 1e-12)
+    parameters = irt.read_parameters(binary, D=1.7).items[["slope", "threshold1", "guessing"]]
+    assert_close(parameters, [[3.4, 0.5, 0.2]], 1e-12)
     with pytest.raises(irt.InputError, match="columns u are unclear"):
         irt.read_parameters(binary.assign(u=0.9), D=1)
 

@@ -211,5 +211,6 @@ def test_what_the_table_cannot_hold(lsat7):
 
 
 def test_a_code_page_can_be_named(tmp_path):
-    (path := tmp_path / "p.csv").write_text("name,choices,threshold1\nБоль,2,0.5\n", "cp1251")
+    path = tmp_path / "p.csv"
+    path.write_text("name,choices,threshold1\nБоль,2,0.5\n", "cp1251")
     assert list(irt.read_parameters(path, model="rasch", encoding="cp1251").items.index) == ["Боль"]

@@ -149,8 +149,8 @@ def test_omitted_answers_and_other_columns(answers):
 
 def test_key_agrees_with_a_comparison():
     rng = np.random.default_rng(3)
-    given, key = rng.choice(list("ABCD"), (80, 30)), rng.choice(list("ABCD"), 30)
-    assert (irt.apply_key(given, "".join(key).lower()).to_numpy() == (given == key)).all()
+    answers, key = rng.choice(list("ABCD"), (80, 30)), rng.choice(list("ABCD"), 30)
+    assert (irt.apply_key(answers, "".join(key).lower()).to_numpy() == (answers == key)).all()
 
 
 @pytest.mark.parametrize(

@@ -180,10 +180,10 @@ def test_real_oplm_agrees_with_conditional_ml(real, verbal):
     with pytest.warns(irt.DataWarning, match=r"N\(0, 1\) is assumed"):
         model = irt.read_parameters(real / "VERBAL.CML")
     assert thresholds(model, "S1DoCurs") == pytest.approx([-1.342, -0.638])
-    own = irt.fit_cml(verbal).model.items.filter(like="threshold")
-    own = own.rename(index=lambda name: name[:8]).loc[model.items.index].to_numpy()
+    estimated = irt.fit_cml(verbal).model.items.filter(like="threshold")
+    estimated = estimated.rename(index=lambda name: name[:8]).loc[model.items.index].to_numpy()
     assert model.items.filter(like="threshold").to_numpy() == pytest.approx(
-        own - own.mean(), abs=0.001
+        estimated - estimated.mean(), abs=0.001
     )
 
 
@@ -267,8 +267,8 @@ def test_flexmirt_models(read):
     assert curves(model, "credit") == pytest.approx(divide_by_total([0, 1.5, 3], [0, 0.9, 0.4]))
     assert curves(model, "nominal") == pytest.approx(divide_by_total([0, 0.6, 3], [0, 0.3, -0.6]))
     assert population(model) == (0.5, 1.5)
-    own = FLEXMIRT.replace("\t1\t0.3000000", "\t2\t0\t0\t1\t0\t1\t1\t0.3000000")
-    assert curves(read(own), "nominal") == pytest.approx(
+    user_matrix = FLEXMIRT.replace("\t1\t0.3000000", "\t2\t0\t0\t1\t0\t1\t1\t0.3000000")
+    assert curves(read(user_matrix), "nominal") == pytest.approx(
         divide_by_total([0, 0.6, 3], [0, 0.3, -0.3])
     )
 
@@ -277,9 +277,9 @@ def test_flexmirt_models(read):
 def test_estimates_from_mirt_match_our_own(read, lsat7, neuroticism, case, model):
     long = pd.read_csv(ROOT / "validation/reference/mml_parameters.csv").query("case == @case")
     table = long.pivot(index="item", columns="parameter", values="estimate").rename_axis(None)
-    own = irt.fit_mml(neuroticism if model else lsat7).model.probabilities(THETA).to_numpy()
-    for found in (irt.read_parameters(table, model=model), read(table.to_csv(), model=model)):
-        assert found.probabilities(THETA).to_numpy() == pytest.approx(own, abs=0.001)
+    expected = irt.fit_mml(neuroticism if model else lsat7).model.probabilities(THETA).to_numpy()
+    for imported in (irt.read_parameters(table, model=model), read(table.to_csv(), model=model)):
+        assert imported.probabilities(THETA).to_numpy() == pytest.approx(expected, abs=0.001)
 
 
 @pytest.mark.parametrize(
@@ -474,7 +474,8 @@ def test_truncation_never_changes_an_item(attempt, sample):
     line_ends = [match.end() for match in re.finditer("\n", content)]
     near_ends = [end - back for end in line_ends for back in (0, 1, 2, 4)]
     for end in near_ends + random.Random(2).sample(range(len(content)), 40):
-        if model := attempt(content[:end], **options):
+        model = attempt(content[:end], **options)
+        if model:
             n = len(unwrap(model).bank.items)
             assert n == len(whole.items) or sample in OPEN_ENDED, content[:end]
             assert list(unwrap(model).bank.vector) == list(whole.take(range(n)).vector), content[
@@ -508,7 +509,8 @@ def damage(content, generator):
         case 5:
             lines[i] = lines[i][:k]
         case _:
-            if numbers := list(re.finditer(r"[\d.]+", lines[i])):
+            numbers = list(re.finditer(r"[\d.]+", lines[i]))
+            if numbers:
                 start, end = generator.choice(numbers).span()
                 lines[i] = lines[i][:start] + generator.choice(JUNK) + lines[i][end:]
     return "\n".join(lines) or " "
@@ -537,6 +539,8 @@ def test_damage_gives_only_our_errors(attempt, sample):
 def test_a_format_reads_only_its_own_files(attempt, format):
     figures = {"bilog": [7], "parscale": [8, 12, 13, 16], "multilog": [11, 17]}
     figures |= {"winsteps": [9, 14], "oplm": [10, 15]}
-    own = {format, *(f"figure{k}" for k in figures.get(format, []))}
+    readable = {format, *(f"figure{k}" for k in figures.get(format, []))}
     for sample, (content, options) in SAMPLES.items():
-        assert (attempt(content, format=format, **options) is not None) == (sample in own), sample
+        assert (attempt(content, format=format, **options) is not None) == (sample in readable), (
+            sample
+        )
