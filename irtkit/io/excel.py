@@ -1,4 +1,7 @@
-"""Excel workbooks, through openpyxl (xlsx) and xlrd (xls)."""
+"""Read Excel workbooks, through openpyxl (xlsx) and xlrd (xls).
+
+A sheet's cells are turned into text, so that `grid` can treat it as it treats a CSV file.
+"""
 
 import datetime
 from collections.abc import Iterable, Sequence
@@ -10,12 +13,12 @@ import pandas as pd
 
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
-from irtkit.io.libraries import library, reading
+from irtkit.io.libraries import library, report_as_damaged
 from irtkit.io.sheets import choose_sheet
 from irtkit.io.text import read_bytes
 from irtkit.support.errors import InputError
 
-_Values = dict[int, dict[int, Any]]  # the cells that hold something, by row and column from 0
+_FilledCells = dict[int, dict[int, Any]]  # values by row and then column, both counted from 0
 
 
 def read_excel(
@@ -26,96 +29,109 @@ def read_excel(
     decimal: str | None = None,
     header_line: int | None = None,
 ) -> pd.DataFrame:
-    """A sheet's table as text, indexed by Excel's row numbers."""
-    with reading(path, f"Excel ({format})"):
-        name, values = (_read_xls if format == "xls" else _read_xlsx)(path, sheet)
-    columns = sorted({0}.union(*values.values()))
-    empty = [""] * len(columns)
-    rows = {
-        r + 1: [_as_text(values[r].get(c)) for c in columns] if r in values else empty
-        for r in range(max(values, default=-1) + 1)
-    }
+    """Return a sheet's table as text, indexed by Excel's row numbers."""
+    read_sheet = _read_xls if format == "xls" else _read_xlsx
+    with report_as_damaged(path, f"Excel ({format})"):
+        name, values = read_sheet(path, sheet)
+    columns = sorted({0}.union(*values.values()))  # the first, and any other that is in use
+    empty_row = [""] * len(columns)
+    rows = {}
+    for r in range(max(values, default=-1) + 1):
+        rows[r + 1] = [_as_text(values[r].get(c)) for c in columns] if r in values else empty_row
     place = Place(f"{path}, sheet {name!r}", "row")
     return table_from_rows(place, rows, header_line=header_line, decimal=decimal)
 
 
 def _as_text(value: object) -> str:
+    """Return a cell's value as it would stand in a CSV file."""
+    if value is None:
+        return ""
     if isinstance(value, float):
         if value.is_integer():
             return str(int(value))
-        # A further zero keeps a true 1.234 from looking like a typed 1234.
-        return repr(value) + "0" * (repr(value)[-4:-3] == "." and "e" not in repr(value))
+        text = repr(value)
+        # A further zero keeps a true 1.234 from looking like 1234 with a thousands mark.
+        has_three_decimals = text[-4:-3] == "." and "e" not in text
+        return text + "0" if has_three_decimals else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value).replace("_x000D_", "").replace("_x005F_", "_")
+    # These are Excel's escapes for a carriage return and an underscore.
+    return str(value).replace("_x000D_", "").replace("_x005F_", "_")
 
 
-def _filled(rows: Iterable[Sequence[Any]]) -> _Values:
-    return {
-        r: {c: value for c, value in enumerate(row) if value is not None}
-        for r, row in enumerate(rows)
-        if row.count(None) < len(row)
-    }
+def _filled_cells(rows: Iterable[Sequence[Any]]) -> _FilledCells:
+    """Return the values that are not None, without the rows that have none."""
+    filled = {}
+    for r, row in enumerate(rows):
+        if row.count(None) < len(row):
+            filled[r] = {c: value for c, value in enumerate(row) if value is not None}
+    return filled
 
 
 def _has_table(rows: Iterable[Iterable[Any]]) -> bool:
-    """Whether there is more than a column of notes."""
+    """Return whether some row has several values, so that the sheet holds more than notes."""
     return any(sum(value not in (None, "") for value in row) > 1 for row in rows)
 
 
-def _read_xlsx(path: Path, sheet: object) -> tuple[str, _Values]:
-    openpyxl, content = library("openpyxl", "Reading Excel files"), read_bytes(path)
+def _read_xlsx(path: Path, sheet: object) -> tuple[str, _FilledCells]:
+    """Return the chosen sheet's name and values, with the stored result of each formula.
 
-    def sheets(data_only: bool) -> dict[str, Any]:
+    openpyxl gives either the formulas or their results, and a result that was never stored looks
+    like an empty cell. So the formulas are read first, and the results only if there may be any.
+    """
+    openpyxl = library("openpyxl", "Reading Excel files")
+    content = read_bytes(path)
+
+    def load_sheets(data_only: bool) -> dict[str, Any]:
         book = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=data_only)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs state too small a size
-        return {page.title: page for page in book.worksheets}
+        for worksheet in book.worksheets:
+            worksheet.reset_dimensions()  # some programs state too small a size
+        return {worksheet.title: worksheet for worksheet in book.worksheets}
 
-    pages = sheets(data_only=False)
-    name = choose_sheet(
-        path,
-        list(pages),
-        sheet,
-        lambda name: pages[name].sheet_state == "visible" and _has_table(pages[name].values),
-    )
-    values = _filled(pages[name].values)
-    doubtful = any(
+    sheets = load_sheets(data_only=False)
+
+    def has_visible_table(name: str) -> bool:
+        return sheets[name].sheet_state == "visible" and _has_table(sheets[name].values)
+
+    name = choose_sheet(path, list(sheets), sheet, has_visible_table)
+    values = _filled_cells(sheets[name].values)
+    # An array formula is not text, but an object with the attribute "ref".
+    may_have_formulas = any(
         (isinstance(value, str) and value.startswith("=")) or hasattr(value, "ref")
         for row in values.values()
         for value in row.values()
     )
-    if not doubtful:
+    if not may_have_formulas:
         return name, values
-    pairs = zip(pages[name].rows, sheets(data_only=True)[name].rows, strict=True)
-    formulas = (
-        (r, c, results[c])
-        for r, (row, results) in enumerate(pairs)
-        for c in values.get(r, ())
-        if row[c].data_type == "f"
-    )
-    for r, c, cell in formulas:
-        if cell.value is None and cell.data_type == "n":
-            raise InputError(
-                f"{path}, sheet {name!r}: the formula in {cell.coordinate} has no stored result. "
-                "Open the workbook in Excel and save it."
-            )
-        values[r][c] = cell.value
+    row_pairs = zip(sheets[name].rows, load_sheets(data_only=True)[name].rows, strict=True)
+    for r, (row, results) in enumerate(row_pairs):
+        for c in values.get(r, ()):
+            if row[c].data_type != "f":  # not a formula
+                continue
+            result = results[c]
+            if result.value is None and result.data_type == "n":
+                raise InputError(
+                    f"{path}, sheet {name!r}: the formula in {result.coordinate} has no stored "
+                    "result. Open the workbook in Excel and save it."
+                )
+            values[r][c] = result.value
     return name, values
 
 
-def _read_xls(path: Path, sheet: object) -> tuple[str, _Values]:
+def _read_xls(path: Path, sheet: object) -> tuple[str, _FilledCells]:
+    """Return the chosen sheet's name and values, from Excel's old binary format."""
     xlrd = library("xlrd", "Reading Excel (xls) files")
     book = xlrd.open_workbook(file_contents=read_bytes(path), logfile=StringIO(), ragged_rows=True)
-    pages = {page.name: page for page in book.sheets()}
+    sheets = {worksheet.name: worksheet for worksheet in book.sheets()}
 
-    def in_use(name: str) -> bool:
-        page = pages[name]
-        return not page.visibility and _has_table(map(page.row_values, range(page.nrows)))
+    def has_visible_table(name: str) -> bool:
+        worksheet = sheets[name]
+        is_hidden = worksheet.visibility != 0
+        return not is_hidden and _has_table(map(worksheet.row_values, range(worksheet.nrows)))
 
-    name = choose_sheet(path, list(pages), sheet, in_use)
+    name = choose_sheet(path, list(sheets), sheet, has_visible_table)
 
-    def value(cell: Any) -> Any:
+    def value_of(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_EMPTY:
             return None
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -124,4 +140,4 @@ def _read_xls(path: Path, sheet: object) -> tuple[str, _Values]:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    return name, _filled(list(map(value, row)) for row in pages[name].get_rows())
+    return name, _filled_cells(list(map(value_of, row)) for row in sheets[name].get_rows())

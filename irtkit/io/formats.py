@@ -1,4 +1,4 @@
-"""Reading any supported file as a table."""
+"""Detect the format of a file that holds a table, and call the reader for that format."""
 
 import re
 from pathlib import Path
@@ -16,6 +16,7 @@ from irtkit.io.winsteps_control import is_control_file, read_control_file
 from irtkit.support.errors import InputError, choose, whole_number
 from irtkit.support.files import FilePath, as_path
 
+# A pattern for the first bytes of each binary format.
 _SIGNATURES = {
     "xlsx": rb"PK\x03\x04",
     "xls": rb"\xd0\xcf\x11\xe0",
@@ -28,7 +29,8 @@ _SIGNATURES = {
     "rda": rb"RD[XA][23]\n",
     "rds": rb"X\n\x00\x00\x00[\x02\x03]",
 }
-_SAME_AS = {
+# Suffixes and formats that are read as another format.
+_ALIASES = {
     "tsv": "csv",
     "xlsm": "xlsx",
     "zsav": "sav",
@@ -53,6 +55,7 @@ FORMATS = (
     "winsteps",
 )
 _SHEET_OPTIONS = ("sheet", "decimal", "header_line")
+# The options that each format takes. The formats not listed take only "encoding".
 _OPTIONS = {
     "csv": ("encoding", "separator", "decimal", "header_line"),
     "xlsx": _SHEET_OPTIONS,
@@ -65,7 +68,7 @@ _OPTIONS = {
 
 
 def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> pd.DataFrame:
-    """The table in a file of any format, with its labels in attrs["labels"].
+    """Return the table in a file of any format, with its labels in attrs["labels"].
 
     Text files and sheets give text cells indexed by "line" or "row", as `read_delimited` does.
     The other formats keep their own types. The options are sheet, encoding, separator, decimal
@@ -73,7 +76,7 @@ def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> 
     """
     path = as_path(path)
     format = detect_format(path) if format is None else choose("format", format, FORMATS)
-    format = _SAME_AS.get(format, format)
+    format = _ALIASES.get(format, format)
     options = {name: value for name, value in options.items() if value is not None}
     for name, value in options.items():
         if name not in _OPTIONS.get(format, ("encoding",)):
@@ -90,38 +93,49 @@ def read_table(path: FilePath, *, format: str | None = None, **options: Any) -> 
         return read_r_data(path, format, **options)
     if format == "winsteps":
         return read_control_file(path, **options)
-    return read_parquet(path) if format == "parquet" else read_labelled(path, format, **options)
+    if format == "parquet":
+        return read_parquet(path)
+    return read_labelled(path, format, **options)
 
 
 def is_binary_table(path: Path) -> bool:
-    """Whether the first bytes are those of a workbook or of a statistics program's data."""
+    """Return whether the file is a workbook or a statistics program's data, and not plain text."""
     start = read_bytes(path, 512)
-    return path.suffix.lower() in (".rds", ".rda", ".rdata") or any(
-        re.match(signature, start, re.DOTALL) for signature in _SIGNATURES.values()
-    )
+    has_r_suffix = path.suffix.lower() in (".rds", ".rda", ".rdata")
+    return has_r_suffix or _format_by_signature(start) is not None
+
+
+def _format_by_signature(start: bytes) -> str | None:
+    """Return the binary format that begins with these bytes, or None."""
+    for format, signature in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return format
+    return None
 
 
 def detect_format(path: Path) -> str:
-    """The format by the file's first bytes, which its suffix must not contradict."""
+    """Return the format that the file's first bytes show, which its suffix must not contradict."""
     start = read_bytes(path, 512)
     if not start:
         raise InputError(f"{path} is empty.")
-    found = next((name for name, s in _SIGNATURES.items() if re.match(s, start, re.DOTALL)), None)
+    by_content = _format_by_signature(start)
     suffix = path.suffix.lower().removeprefix(".")
-    if suffix in ("rds", "rda", "rdata") and found is None:  # R compresses in several ways
-        return _SAME_AS.get(suffix, suffix)
-    if found is None and is_control_file(read_bytes(path, 2**16)):
+    by_suffix = _ALIASES.get(suffix, suffix)
+    if suffix in ("rds", "rda", "rdata") and by_content is None:  # R compresses in several ways
+        return by_suffix
+    if by_content is None and is_control_file(read_bytes(path, 2**16)):
         return "winsteps"
     if suffix in ("ods", "xlsb", "numbers", "zip", "gz"):
         raise InputError(f"{path}: irtkit does not read .{suffix} files. Save the table as CSV.")
-    named = _SAME_AS.get(suffix, suffix)
-    if named not in FORMATS:
-        return found or "csv"
-    if found is None and named != "csv" and b"\0" not in start and named != "por":
-        found = "csv"
-    if found not in (None, named):
+    if by_suffix not in FORMATS:
+        return by_content or "csv"
+    # Text under the suffix of a binary format is misnamed. SPSS's portable format is itself text.
+    if by_content is None and by_suffix not in ("csv", "por") and b"\0" not in start:
+        by_content = "csv"
+    if by_content not in (None, by_suffix):
+        appearance = "text" if by_content == "csv" else by_content
         raise InputError(
-            f"{path} is named .{suffix}, but looks like {'text' if found == 'csv' else found}. "
-            f"Rename it, or pass format={found!r}."
+            f"{path} is named .{suffix}, but looks like {appearance}. "
+            f"Rename it, or pass format={by_content!r}."
         )
-    return named
+    return by_suffix

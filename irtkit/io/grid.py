@@ -1,4 +1,12 @@
-"""From the rows of a text file or a sheet to the table among them."""
+"""Find the table among the rows of a text file or a sheet.
+
+Such a file may hold, from the top: titles and comments, the header with the column names, rows of
+labels that describe the columns, the data, and a footer with notes or totals. `header` recognises
+the header and the labels. This module removes the footer, checks that the data match the header,
+and builds the DataFrame.
+
+Rows go by their numbers in the file, counted from 1. `body` is the list of the data rows' numbers.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,12 +23,13 @@ from irtkit.io.header import (
     check_header,
     count_label_rows,
     find_header,
-    with_subheadings,
+    read_two_row_header,
 )
 from irtkit.support.errors import InputError, counted, listing, warn
 
-_Fields = Mapping[int, Sequence[str]]
-_ROWS_TO_STUDY = 200
+_RowsByNumber = Mapping[int, Sequence[str]]
+_MAX_ROWS_TO_FIND_HEADER = 200
+# The first cell of a row of totals or other summary statistics.
 _SUMMARY = re.compile(
     r"(grand |column |item )?(totals?|totaa?le?|sum|summe|somme|suma|gesamt|mean|average|"
     r"mittelwert|moyenne|median|stdev|count)( score)?:?",
@@ -28,131 +37,149 @@ _SUMMARY = re.compile(
 )
 # These could be ids, so they count only under another row of the footer.
 _SHORT_SUMMARY = re.compile(r"n|sd|std|min|max", re.IGNORECASE)
+# A comment, the end of a Markdown block, or a note such as "Source: ...".
 _NOTE = re.compile(r"# .*|```|[^\W\d][\w ]*: .*", re.DOTALL)
 
 
 def table_from_rows(
     place: Place,
-    rows: _Fields,
+    rows: _RowsByNumber,
     *,
     header_line: int | None = None,
     decimal: str | None = None,
     likely_decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Text cells indexed by the rows' numbers. A column with values but no name is called "".
+    """Return the table as text cells, indexed by the rows' numbers.
 
-    attrs["labels"] holds a second header row, and attrs["empty_rows"] the numbers of rows
-    between the data that have fields but nothing in them.
+    A column with values but no name is called "". attrs["labels"] holds the labels from a second
+    header row, and attrs["empty_rows"] the numbers of rows between the data that have fields but
+    nothing in them.
     """
-    numbers = [n for n, row in rows.items() if n >= (header_line or 0) and any(map(tidy, row))]
-    if header_line is not None and numbers[:1] != [header_line]:
+    row_numbers = [n for n, row in rows.items() if n >= (header_line or 0) and any(map(tidy, row))]
+    if header_line is not None and row_numbers[:1] != [header_line]:
         raise InputError(f"{place.at(header_line)} is empty or absent. Correct header_line=.")
-    if not numbers:
+    if not row_numbers:
         raise InputError(f"{place.name} is empty.")
-    max_score = [list(map(tidy, rows[n])) for n in numbers[:_ROWS_TO_STUDY]]
-    if two_rows := with_subheadings(max_score):
-        (header, labels), start, body = two_rows, 0, numbers[2:]
+
+    top_rows = [list(map(tidy, rows[n])) for n in row_numbers[:_MAX_ROWS_TO_FIND_HEADER]]
+    two_row_header = read_two_row_header(top_rows)
+    if two_row_header:
+        header, labels = two_row_header
+        header_position = 0
+        body = row_numbers[2:]
         warn(
-            f"{place.at(numbers[1])}: read as a second header, as SurveyMonkey writes, and not as "
-            "data. If it is a person, give it an id."
+            f"{place.at(row_numbers[1])}: read as a second header, as SurveyMonkey writes, and not "
+            "as data. If it is a person, give it an id."
         )
     else:
-        start = 0 if header_line else find_header(max_score, numbers)
-        header, body = max_score[start], numbers[start + 1 :]
-        check_header(
-            place.at(numbers[start]), header, max_score[start + 1 :], header_line is not None
-        )
-        _report_preamble(place, max_score[:start], numbers)
-        labels, body = _split_labels(place, header, max_score[start + 1 :], body)
+        header_position = 0 if header_line else find_header(top_rows, row_numbers)
+        header = top_rows[header_position]
+        below = top_rows[header_position + 1 :]
+        check_header(place.at(row_numbers[header_position]), header, below, header_line is not None)
+        _warn_of_rows_above_header(place, top_rows[:header_position], row_numbers)
+        labels, body = _split_off_labels(place, header, below, row_numbers[header_position + 1 :])
     body = _without_footer(place, rows, body)
-    if place.unit == "line":
-        header = _match_fields(place, header, numbers[start], rows, body)
+    if place.unit == "line":  # the rows of a sheet all have the same length
+        header = _match_header_to_fields(place, header, row_numbers[header_position], rows, body)
+
     frame = _as_frame(header, [rows[n] for n in body], pd.Index(body, np.int64, name=place.unit))
     frame = clean_cells(place.name, frame, decimal, likely_decimal)
     _refuse_repeated_header(place, frame)
-    unused = [name == "" and column.isna().all() for name, column in frame.items()]
-    if any(unused):
-        frame = frame.loc[:, ~np.array(unused)]
-    between = set(range(body[0], body[-1])).difference(body) if body else set()
-    empty_rows = sorted(n for n in between if len(rows.get(n, [])) > 1)
+    is_unused = [name == "" and column.isna().all() for name, column in frame.items()]
+    if any(is_unused):
+        frame = frame.loc[:, ~np.array(is_unused)]
+    gaps = set(range(body[0], body[-1])).difference(body) if body else set()
+    empty_rows = sorted(n for n in gaps if len(rows.get(n, [])) > 1)
     frame.attrs = {"labels": labels, "empty_rows": empty_rows}
     return frame
 
 
-def _report_preamble(place: Place, above: Rows, numbers: Sequence[int]) -> None:
-    """A title or a comment needs no mention; a row with several cells may have mattered."""
-    wide = [
+def _warn_of_rows_above_header(place: Place, above: Rows, row_numbers: Sequence[int]) -> None:
+    """Warn of skipped rows with several cells, which unlike a title or a comment may matter."""
+    wide_rows = [
         n
-        for n, row in zip(numbers, above, strict=False)
+        for n, row in zip(row_numbers, above, strict=False)
         if sum(map(bool, row)) > 1 and not row[0].startswith("#")
     ]
-    if wide:
+    if wide_rows:
         warn(
-            f"{place.at(*wide)}: left out, as {place.unit} {numbers[len(above)]} looks like the "
-            "header. To confirm that or to choose another, give header_line=."
+            f"{place.at(*wide_rows)}: left out, as {place.unit} {row_numbers[len(above)]} looks "
+            "like the header. To confirm that or to choose another, give header_line=."
         )
 
 
-def _split_labels(
+def _split_off_labels(
     place: Place, header: list[str], below: Rows, body: list[int]
 ) -> tuple[dict[str, str], list[int]]:
-    n = count_label_rows(below)
-    if n == 0:
+    """Return the labels under the header, by column name, and the body without their rows."""
+    n_label_rows = count_label_rows(below)
+    if n_label_rows == 0:
         return {}, body
     warn(
-        f"{place.at(*body[:n])} ({listing(filter(None, below[0]), 3):.80}): read as a second "
-        "header with labels, as Qualtrics writes, and not as data. If these are data, replace "
-        "the words by codes."
+        f"{place.at(*body[:n_label_rows])} ({listing(filter(None, below[0]), 3):.80}): read as a "
+        "second header with labels, as Qualtrics writes, and not as data. If these are data, "
+        "replace the words by codes."
     )
     pairs = zip(header, below[0], strict=False)
     labels = {name: text for name, text in pairs if name and text and "ImportId" not in text}
-    return labels, body[n:]
+    return labels, body[n_label_rows:]
 
 
-def _without_footer(place: Place, rows: _Fields, body: list[int]) -> list[int]:
+def _without_footer(place: Place, rows: _RowsByNumber, body: list[int]) -> list[int]:
+    """Return the body without any closing notes and rows of totals, and warn of those."""
     end = len(body)
     while end > 1:
-        set_apart = body[end - 1] - body[end - 2] > 1
-        if not _is_footer(list(map(tidy, rows[body[end - 1]])), set_apart):
+        follows_gap = body[end - 1] - body[end - 2] > 1
+        if not _is_footer(list(map(tidy, rows[body[end - 1]])), follows_gap):
             break
         end -= 1
-    while end < len(body) and _SHORT_SUMMARY.fullmatch(_first_cell(rows[body[end]])):
+    # The footer cannot begin with a row such as "Max", which may be a person.
+    while end < len(body) and _SHORT_SUMMARY.fullmatch(_first_filled_cell(rows[body[end]])):
         end += 1
-    # Where every row looks so, these are the ids.
-    if end == len(body) or (end == 1 and _is_footer(list(map(tidy, rows[body[0]])), False)):
+    if end == len(body):
         return body
-    first = _first_cell(rows[body[end]])
+    # If every row looks like a footer, their first cells are ids.
+    if end == 1 and _is_footer(list(map(tidy, rows[body[0]])), follows_gap=False):
+        return body
+    first_cell = _first_filled_cell(rows[body[end]])
     warn(
-        f"{place.at(*body[end:])} ({first[:40]!r}): left out as a footer or a row of totals. "
+        f"{place.at(*body[end:])} ({first_cell[:40]!r}): left out as a footer or a row of totals. "
         "Delete it from the file, or rename it if it is data."
     )
     return body[:end]
 
 
-def _first_cell(row: Sequence[str]) -> str:
+def _first_filled_cell(row: Sequence[str]) -> str:
     return next(filter(None, map(tidy, row)))
 
 
-def _is_footer(row: list[str], set_apart: bool) -> bool:
+def _is_footer(row: list[str], follows_gap: bool) -> bool:
+    """Return whether a tidy row is a word such as "Total" with numbers, or a lone note."""
     first, *rest = filter(None, row)
     if rest:
-        named = _SUMMARY.fullmatch(first) or _SHORT_SUMMARY.fullmatch(first)
-        return bool(named) and not any(map(is_word, rest))
-    # A lone name is a person without responses, or a line that was cut short.
-    sentence = len(first.split()) > (3 if len(row) == 1 else 4) and (set_apart or len(row) == 1)
-    return sentence or bool(_NOTE.fullmatch(first))
+        is_summary = bool(_SUMMARY.fullmatch(first) or _SHORT_SUMMARY.fullmatch(first))
+        return is_summary and not any(map(is_word, rest))
+    # A lone name is a person without responses, or a line that was cut short. So a sentence must be
+    # longer than a name, and more evidence is needed if the row has further, empty fields.
+    n_words = len(first.split())
+    is_sentence = n_words > 3 if len(row) == 1 else (n_words > 4 and follows_gap)
+    return is_sentence or bool(_NOTE.fullmatch(first))
 
 
-def _match_fields(
-    place: Place, header: list[str], header_line: int, rows: _Fields, body: list[int]
+def _match_header_to_fields(
+    place: Place, header: list[str], header_line: int, rows: _RowsByNumber, body: list[int]
 ) -> list[str]:
-    """The header for these lines, which may differ from it only by empty fields at the end."""
+    """Return the header, with an empty name in front if the lines begin with R's row names.
+
+    Otherwise each line must match the header in length, apart from empty fields at the end.
+    """
     if _has_row_names(header, [rows[n] for n in body]):
         return ["", *header]
-    named = max(k for k, name in enumerate(header, 1) if name)
+    min_fields = max(k for k, name in enumerate(header, 1) if name)
     for n in body:
         row = rows[n]
-        if len(row) < named or (len(row) > len(header) and any(map(tidy, row[len(header) :]))):
+        has_extra_values = len(row) > len(header) and any(map(tidy, row[len(header) :]))
+        if len(row) < min_fields or has_extra_values:
             raise InputError(
                 f"{place.at(n)} has {counted(len(row), 'field')}, but the header on line "
                 f"{header_line} has {len(header)}. Correct or remove the line, and put quotes "
@@ -162,20 +189,24 @@ def _match_fields(
 
 
 def _has_row_names(header: list[str], rows: Sequence[Sequence[str]]) -> bool:
-    """R's write.table starts each line but the header with the row's name."""
+    """Return whether each line but the header starts with a row name, as R's write.table has it."""
     if not header[0] or any(len(row) != len(header) + 1 for row in rows):
         return False
-    if not any(tidy(row[-1]) for row in rows) or len({row[0] for row in rows}) < len(rows):
+    if not any(tidy(row[-1]) for row in rows):  # the extra field is only a trailing separator
+        return False
+    if len({row[0] for row in rows}) < len(rows):  # row names are unique
         return False
     if not ID_NAME.fullmatch(header[0]):
         return True
-    # Else the header may have lost a name, and every column would shift by one.
+    # The header begins with "id" or the like. It may have lost a later name, and then every column
+    # would shift by one. So the second field must look like the ids.
     ids = {tidy(row[1]) for row in rows}
-    counts_rows = [tidy(row[0]) for row in rows] == [str(k + 1) for k in range(len(rows))]
-    return len(ids) == len(rows) or (counts_rows and not any(map(is_number, ids)))
+    counts_from_one = [tidy(row[0]) for row in rows] == [str(k + 1) for k in range(len(rows))]
+    return len(ids) == len(rows) or (counts_from_one and not any(map(is_number, ids)))
 
 
 def _as_frame(header: list[str], rows: Sequence[Sequence[str]], index: pd.Index) -> pd.DataFrame:
+    """Return the rows as a DataFrame, with the header and short rows padded by empty text."""
     width = max(len(header), max(map(len, rows), default=0))
     padded = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows]
     cells = np.fromiter(chain.from_iterable(padded), object, len(rows) * width).reshape(-1, width)
@@ -184,13 +215,14 @@ def _as_frame(header: list[str], rows: Sequence[Sequence[str]], index: pd.Index)
 
 
 def _refuse_repeated_header(place: Place, frame: pd.DataFrame) -> None:
-    words = [k for k, name in enumerate(frame.columns) if is_word(name)]
-    again = np.arange(len(frame))
-    for k in words:
-        again = again[frame.iloc[again, k].to_numpy() == frame.columns[k]]
+    """Refuse a data row that repeats all those column names that are words."""
+    named_columns = [k for k, name in enumerate(frame.columns) if is_word(name)]
+    matching_rows = np.arange(len(frame))
+    for k in named_columns:
+        matching_rows = matching_rows[frame.iloc[matching_rows, k].to_numpy() == frame.columns[k]]
     # Items called A, B and C may well be answered A, B and C.
-    if len(again) and any(len(frame.columns[k]) > 1 for k in words):
+    if len(matching_rows) and any(len(frame.columns[k]) > 1 for k in named_columns):
         raise InputError(
-            f"{place.at(frame.index[again[0]])} repeats the header, as in files that were joined. "
-            f"Remove the {place.unit}."
+            f"{place.at(frame.index[matching_rows[0]])} repeats the header, as in files that were "
+            f"joined. Remove the {place.unit}."
         )

@@ -1,4 +1,9 @@
-"""Scoring multiple-choice answers against a key."""
+"""Score multiple-choice answers against a key.
+
+The answers and the key are both brought to one spelling before they are compared, so that "b"
+equals "B" and "2" equals 2. An "entry" is what the key says about one item: one right answer, or
+several.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -63,54 +68,60 @@ def apply_key(
     2  NaN   0
     """
     frame = as_frame(answers)
-    if_omitted = np.nan if choose("omitted", omitted, ("missing", "wrong")) == "missing" else 0
+    omitted = choose("omitted", omitted, ("missing", "wrong"))
+    omitted_score = np.nan if omitted == "missing" else 0
     names = list(frame.columns)
-    if repeated := set(frame.columns[frame.columns.duplicated()]):
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    if repeated:
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
-    entries = _entries(key, names, items)
-    absent = Names([names[k] for k in entries], "missing").per_item(missing)
-    scored, unchosen = frame.copy(), []
+    entries = _entries_by_column(key, names, items)
+    missing_codes = Names([names[k] for k in entries], "missing").per_item(missing)
+    scored = frame.copy()
+    never_right = []
     for position, (k, entry) in enumerate(entries.items()):
-        no_answer = {None, *map(_answer, as_codes(absent.get(position, ())))}
+        no_answer = {None, *map(_standardise, as_codes(missing_codes.get(position, ())))}
         right = _right_answers(names[k], entry, no_answer)
-        slots, given = _distinct_answers(frame.iloc[:, k])
-        chosen = set(given) - no_answer
-        _refuse_other_kind(names[k], right, chosen)
-        if chosen and not right & chosen:
-            unchosen.append(f"{names[k]} ({'/'.join(sorted(map(str, right)))})")
-        points = np.array([if_omitted if a in no_answer else a in right for a in given], float)
-        column = points[slots]
+        slots, distinct = _distinct_answers(frame.iloc[:, k])
+        chosen = set(distinct) - no_answer
+        _refuse_letters_against_numbers(names[k], right, chosen)
+        if chosen and right.isdisjoint(chosen):
+            never_right.append(f"{names[k]} ({'/'.join(sorted(map(str, right)))})")
+        scores = [omitted_score if answer in no_answer else answer in right for answer in distinct]
+        column = np.array(scores, float)[slots]
         scored.isetitem(k, column if np.isnan(column).any() else column.astype(np.int64))
-    if unchosen:
+    if never_right:
         warn(
-            f"Nobody chose the right answer to {listing(unchosen)}. Check the key and its order; "
-            "write several right answers as 'A/C'."
+            f"Nobody chose the right answer to {listing(never_right)}. Check the key and its "
+            "order; write several right answers as 'A/C'."
         )
     return scored
 
 
-def _answer(value: object) -> Code:
-    code = as_code(tidy(value) if isinstance(value, str) else value)
+def _standardise(answer: object) -> Code:
+    """Return an answer as a number, as upper-case text, or as None if it is missing."""
+    code = as_code(tidy(answer) if isinstance(answer, str) else answer)
     return _SYNONYMS.get(code.upper(), code.upper()) if isinstance(code, str) else code
 
 
-def _entries(key: Key, names: list[Hashable], items: ItemSpec) -> dict[int, Any]:
-    """The key's entry for each column to score, by position."""
+def _entries_by_column(key: Key, names: list[Hashable], items: ItemSpec) -> dict[int, Any]:
+    """Return the key's entry for each column to score, by the column's position."""
     positions = Names(names, "items", "columns").select(items)
     if isinstance(key, pd.Series):
         if key.index.has_duplicates:
-            twice = key.index[key.index.duplicated()].unique()
-            raise InputError(f"key names {listing(twice)} more than once. Name each only once.")
-        unnamed = key.index.equals(pd.RangeIndex(len(key))) and key.index.intersection(names).empty
-        key = key.tolist() if unnamed else key.to_dict()
+            repeated = key.index[key.index.duplicated()].unique()
+            raise InputError(f"key names {listing(repeated)} more than once. Name each only once.")
+        # A Series with the default index is a list, unless those numbers are names of columns.
+        is_list = key.index.equals(pd.RangeIndex(len(key))) and key.index.intersection(names).empty
+        key = key.tolist() if is_list else key.to_dict()
     if isinstance(key, Mapping) and key:
         entries = Names(names, "key", "columns").per_item(key)
         if items is None:
             return entries
-        if lacking := [names[k] for k in positions if k not in entries]:
-            raise InputError(f"The key has no answer for {listing(lacking)}. Add it.")
+        without_entry = [names[k] for k in positions if k not in entries]
+        if without_entry:
+            raise InputError(f"The key has no answer for {listing(without_entry)}. Add it.")
         return {k: entries[k] for k in positions}
-    ordered = _in_order(key, len(positions))
+    ordered = _entries_in_order(key, len(positions))
     if len(ordered) != len(positions):
         raise InputError(
             f"The key has {counted(len(ordered), 'answer')} for {counted(len(positions), 'column')}"
@@ -119,11 +130,14 @@ def _entries(key: Key, names: list[Hashable], items: ItemSpec) -> dict[int, Any]
     return dict(zip(positions, ordered, strict=True))
 
 
-def _in_order(key: Key, n_items: int) -> list[Any]:
+def _entries_in_order(key: Key, n_items: int) -> list[Any]:
+    """Return the entries of a key that is a list, or a string such as "A, B/D, C" or "AB/DC"."""
     if isinstance(key, str):
-        words = re.split(r"\s*[,;]\s*|\s+", re.sub(r"\s*/\s*", "/", key.strip()))
+        compact = re.sub(r"\s*/\s*", "/", key.strip())
+        words = re.split(r"\s*[,;]\s*|\s+", compact)
         if len(words) == n_items > 1 or re.search("[,;]", key):
             return words
+        # Each character is an entry, except that those joined by "/" belong together.
         return re.findall(r".(?:/.)*", "".join(words))
     if not isinstance(key, Iterable) or isinstance(key, set | frozenset | pd.DataFrame):
         raise InputError(
@@ -133,10 +147,11 @@ def _in_order(key: Key, n_items: int) -> list[Any]:
 
 
 def _right_answers(name: Hashable, entry: object, no_answer: set[Code]) -> set[Code]:
+    """Return the standardised answers in an entry such as "A", "A/C" or ["A", "C"]."""
     options = [entry] if isinstance(entry, str) else as_codes(entry)
     if isinstance(entry, str) and re.fullmatch(r"\s*\w\s*(/\s*\w\s*)+", entry):
         options = entry.split("/")
-    right = {_answer(option) for option in options if pd.api.types.is_scalar(option)}
+    right = {_standardise(option) for option in options if pd.api.types.is_scalar(option)}
     if not right or right & no_answer:
         raise InputError(
             f"The key for item {name!r} is {entry!r}, which is no answer. Give its right answer, "
@@ -146,20 +161,24 @@ def _right_answers(name: Hashable, entry: object, no_answer: set[Code]) -> set[C
 
 
 def _distinct_answers(column: pd.Series) -> tuple[Ints, list[Code]]:
+    """Return `slots` and standardised `answers`, such that row r holds answers[slots[r]].
+
+    A missing value has the slot -1, so the last of the answers is None.
+    """
     try:
         slots, distinct = pd.factorize(column)
     except TypeError:
         raise InputError(
             f"Column {column.name!r} holds lists or the like. Join each answer into one string."
         ) from None
-    return slots, [*map(_answer, distinct), None]
+    return slots, [*map(_standardise, distinct), None]
 
 
-def _refuse_other_kind(name: Hashable, right: set[Code], chosen: set[Code]) -> None:
-    """Letters against numbers would score everyone wrong."""
-    if chosen and {isinstance(c, str) for c in right}.isdisjoint(
-        isinstance(c, str) for c in chosen
-    ):
+def _refuse_letters_against_numbers(name: Hashable, right: set[Code], chosen: set[Code]) -> None:
+    """Refuse a key in letters for answers in numbers, or the reverse: everyone would be wrong."""
+    key_is_text = {isinstance(code, str) for code in right}
+    answers_are_text = {isinstance(code, str) for code in chosen}
+    if chosen and key_is_text.isdisjoint(answers_are_text):
         raise InputError(
             f"The key for item {name!r} is {listing(sorted(map(repr, right)))}, but its answers "
             f"are {listing(sorted(map(repr, chosen)), 6)}. Write the key in the answers' codes."

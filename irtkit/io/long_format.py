@@ -1,4 +1,4 @@
-"""From a row for each response to a row for each person."""
+"""Convert a long table, with a row for each response, to a wide one, with a row for each person."""
 
 from collections.abc import Hashable
 from itertools import combinations
@@ -43,42 +43,54 @@ def long_to_wide(
     frame = as_frame(data)
     if len(frame) == 0:
         raise InputError("The data have no rows.")
-    given = {"person": person, "item": item, "response": response}
-    who, what, responses = (_column(frame, argument, name) for argument, name in given.items())
-    if len({who.name, what.name, responses.name}) < 3:
+    person_column = _column(frame, "person", person)
+    item_column = _column(frame, "item", item)
+    responses = _column(frame, "response", response)
+    if len({person_column.name, item_column.name, responses.name}) < 3:
         raise InputError("person, item and response must name three different columns.")
-    (rows, people), (columns, items) = _number_off(who), _number_off(what)
-    repeats = pd.Index(rows * len(items) + columns).duplicated()
-    if repeats.any():
-        pairs = dict.fromkeys(zip(rows[repeats], columns[repeats], strict=True))
-        named = (f"person {people[r]} on item {items[c]}" for r, c in pairs)
+    # Each response's row and column in the wide table.
+    rows, people = _factorize(person_column)
+    columns, items = _factorize(item_column)
+    is_repeat = pd.Index(rows * len(items) + columns).duplicated()
+    if is_repeat.any():
+        pairs = dict.fromkeys(zip(rows[is_repeat], columns[is_repeat], strict=True))
+        descriptions = (f"person {people[r]} on item {items[c]}" for r, c in pairs)
         raise InputError(
-            f"There are several rows for {listing(named, 5)}. Keep one response for each pair, "
-            "or give each occasion its own person id."
+            f"There are several rows for {listing(descriptions, 5)}. Keep one response for each "
+            "pair, or give each occasion its own person id."
         )
-    source = np.full((len(items), len(people)), -1)
-    source[columns, rows] = np.arange(len(frame))
-    values = responses.array if hasattr(responses.dtype, "na_value") else responses.to_numpy()
-    taken = [pd.api.extensions.take(values, k, allow_fill=True) for k in source]
-    wide = pd.DataFrame(dict(enumerate(taken)), people.rename(who.name))
+    # The long table's row for each [item, person]. `take` turns -1 into a missing value.
+    long_rows = np.full((len(items), len(people)), -1)
+    long_rows[columns, rows] = np.arange(len(frame))
+    has_pandas_dtype = hasattr(responses.dtype, "na_value")
+    values = responses.array if has_pandas_dtype else responses.to_numpy()
+    by_item = [pd.api.extensions.take(values, indices, allow_fill=True) for indices in long_rows]
+    wide = pd.DataFrame(dict(enumerate(by_item)), people.rename(person_column.name))
     return wide.set_axis(pd.Index(items.tolist(), tupleize_cols=False), axis=1)
 
 
 def long_columns(frame: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
-    """Two columns that look like the people and the items of a long table."""
+    """Return two columns that look like the people and the items of a long table, or None.
+
+    The values of each column repeat, yet no two rows have the same pair of values.
+    """
     if not (3 <= frame.shape[1] <= 10 and len(frame) >= 20):
         return None
-    keys = [(name, *pd.factorize(column.astype(str))) for name, column in frame.items()]
-    repeating = [own for own in keys if 2 * len(own[2]) <= len(frame)]
-    for (first, rows, _), (second, columns, distinct) in combinations(repeating, 2):
-        if pd.Index(rows * len(distinct) + columns).is_unique:
+    candidates = []
+    for name, column in frame.items():
+        slots, distinct = pd.factorize(column.astype(str))
+        if 2 * len(distinct) <= len(frame):
+            candidates.append((name, slots, len(distinct)))
+    for (first, rows, _), (second, columns, n_columns) in combinations(candidates, 2):
+        if pd.Index(rows * n_columns + columns).is_unique:
             return first, second
     return None
 
 
 def _column(frame: pd.DataFrame, argument: str, name: Hashable) -> pd.Series:
-    levels = [level for level in frame.index.names if level is not None and level not in frame]
-    names = [*frame.columns, *levels]
+    """Return the column, or the level of the index, that the user named in `argument`."""
+    index_names = [level for level in frame.index.names if level is not None and level not in frame]
+    names = [*frame.columns, *index_names]
     k = Names(names, argument, "columns").one(name)
     if names.count(names[k]) > 1:
         raise InputError(f"Several columns are called {names[k]}. Rename them.")
@@ -87,14 +99,16 @@ def _column(frame: pd.DataFrame, argument: str, name: Hashable) -> pd.Series:
     return frame.index.get_level_values(names[k]).to_series(frame.index)
 
 
-def _number_off(column: pd.Series) -> tuple[Ints, pd.Index]:
+def _factorize(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Return each row's position among the distinct values, and those values. Refuse gaps."""
     try:
-        numbers, distinct = pd.factorize(column)
+        positions, distinct = pd.factorize(column)
     except TypeError:
         raise InputError(f"Column {column.name!r} holds lists or the like, not names.") from None
-    if (absent := numbers < 0).any():
+    is_missing = positions < 0
+    if is_missing.any():
         raise InputError(
-            f"Column {column.name!r} is missing in {counted(absent.sum(), 'row')}, first in row "
-            f"{column.index[absent.argmax()]}. Fill it in, or drop those rows."
+            f"Column {column.name!r} is missing in {counted(is_missing.sum(), 'row')}, first in "
+            f"row {column.index[is_missing.argmax()]}. Fill it in, or drop those rows."
         )
-    return numbers, distinct
+    return positions, distinct

@@ -1,4 +1,13 @@
-"""IRTFIT's parameter table: one row per item."""
+"""Convert between irtkit's items and the parameter table of the SAS macro IRTFIT.
+
+The table has a row for each item, with its NAME, its number of categories (CHOICES), its MODEL, a
+SLOPE and thresholds. Its logits are D × SLOPE × (θ − threshold), whereas irtkit stores slopes and
+intercepts, for logits slope × θ + intercept. A nominal item has SLOPE1... and INTERCEPT1..., with
+
+    log P(k) / P(0) = D × SLOPEk × θ + INTERCEPTk
+
+docs/parameters.md lists the columns. The source is the IRTFIT macro manual (QualityMetric, 2007).
+"""
 
 import math
 import re
@@ -15,19 +24,24 @@ from irtkit.models.catalogue import BINARY, family_of, model_name
 from irtkit.models.population import Population
 from irtkit.responses.columns import MAX_CATEGORIES, as_code
 from irtkit.responses.levels import Coding
+from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, counted, listing, warn
 
 # IRTFIT takes these as macro options and ignores them as columns, so a table can carry them.
 SETTINGS = {"mean": "P_MEAN", "sd": "P_STD", "min_code": "MINCODE"}
 _SYNONYMS = {"ASYMPTOTE": "GUESS", "THRESHOLD": "THRESHOLD1"}
-_WITH_OWN_SLOPES = {"rasch": "2pl", "1pl": "2pl", "pcm": "gpcm", "rsm": "grsm"}
-_SLOPED = ("2pl", "3pl", "4pl", "grm", "gpcm", "grsm")
-_LABELS = {"rasch": "DI1P", "1pl": "DI1P", "2pl": "DI2P", "3pl": "DI3P", "nominal": "NOM"}
+# For each model with one slope for all items, the model in which the slopes may differ.
+_GENERALISED_MODELS = {"rasch": "2pl", "1pl": "2pl", "pcm": "gpcm", "rsm": "grsm"}
+_MODELS_NEEDING_SLOPE = ("2pl", "3pl", "4pl", "grm", "gpcm", "grsm")
+# IRTFIT's names for the models, where they are not irtkit's in upper case.
+_IRTFIT_NAMES = {"rasch": "DI1P", "1pl": "DI1P", "2pl": "DI2P", "3pl": "DI3P", "nominal": "NOM"}
+# The columns with a model's asymptotes, each with the value that means there is no asymptote.
+_ASYMPTOTE_DEFAULTS = {"3pl": {"GUESS": 0.0}, "4pl": {"GUESS": 0.0, "CEILING": 1.0}}
 
 
 @dataclass(frozen=True)
 class _Row:
-    """One item's filled cells, by upper-case column."""
+    """One item's filled cells, by the column's name in upper case."""
 
     name: Hashable
     cells: dict[str, Any]
@@ -36,36 +50,39 @@ class _Row:
         return InputError(f"Item {self.name!r} {problem}")
 
     def number(self, column: str, default: float = math.nan) -> float:
+        """Return the number in a column, or the default if the cell is empty."""
         value = self.cells.get(column, default)
         if column in self.cells and not (isinstance(value, int | float) and abs(value) < 1e100):
             raise self.error(f"has {value!r} as its {column}. Give a number, or leave it empty.")
         return float(value)
 
     def series(self, stem: str, n: int) -> list[float]:
-        """STEM1 to STEMn: all of them and no more, or none."""
-        given = sorted(
-            (c for c in self.cells if re.fullmatch(rf"{stem}\d+", c)), key=lambda c: (len(c), c)
-        )
-        wanted = [f"{stem}{k}" for k in range(1, n + 1)]
-        if given and given != wanted:
+        """Return the numbers in STEM1 to STEMn. The row must have exactly these, or none at all."""
+        present = [column for column in self.cells if re.fullmatch(rf"{stem}\d+", column)]
+        present.sort(key=lambda column: (len(column), column))  # so that 10 follows 9
+        needed = [f"{stem}{k}" for k in range(1, n + 1)]
+        if present and present != needed:
             raise self.error(
-                f"has {n + 1} CHOICES and so needs {listing(wanted)}, but has {listing(given)}. "
+                f"has {n + 1} CHOICES and so needs {listing(needed)}, but has {listing(present)}. "
                 "Correct CHOICES or the parameters."
             )
-        return [self.number(column) for column in given]
+        return [self.number(column) for column in present]
 
 
 def parse_table(
     table: pd.DataFrame, default_model: str | None, D: float
 ) -> tuple[Bank, dict[str, float]]:
-    """The items, with codes from 0 that are not settled yet, and any SETTINGS in the table."""
-    rows = _rows(table)
-    items = [_item(row, default_model, D) for row in rows]
-    # IRTFIT's PCM and RSM include their generalized forms, which show by their slopes.
-    for model, general in _WITH_OWN_SLOPES.items():
+    """Return the table's items, and the values that it has for any of SETTINGS.
+
+    The items' codes count from 0 until `min_code` or a data set settles them.
+    """
+    rows = _read_rows(table)
+    items = [_parse_item(row, default_model, D) for row in rows]
+    # IRTFIT's PCM and RSM include their generalized forms, which show by their unequal slopes.
+    for model, generalised in _GENERALISED_MODELS.items():
         if len({item.slopes for item in items if item.model == model}) > 1:
             items = [
-                replace(item, model=general) if item.model == model else item for item in items
+                replace(item, model=generalised) if item.model == model else item for item in items
             ]
     settings = {}
     for keyword, column in SETTINGS.items():
@@ -74,59 +91,77 @@ def parse_table(
             raise InputError(f"{column} must be the same for all items, not {listing(values)}.")
         if values:
             settings[keyword] = values.pop()
-    if ignored := [
-        r.name
-        for r, i in zip(rows, items, strict=True)
-        if r.number("GUESS", 0) and not i.asymptotes
-    ]:
+
+    ignored_guessing = []
+    without_slope = []
+    for row, item in zip(rows, items, strict=True):
+        if row.number("GUESS", 0) != 0 and not item.asymptotes:
+            ignored_guessing.append(row.name)
+        if item.model in _MODELS_NEEDING_SLOPE and "SLOPE" not in row.cells:
+            without_slope.append(row.name)
+    if ignored_guessing:
         warn(
-            f"The guessing of {listing(ignored)} is ignored, as in IRTFIT: their model is not DI3P."
+            f"The guessing of {listing(ignored_guessing)} is ignored, as in IRTFIT: their model is "
+            "not DI3P."
         )
-    sloped = [row for row, item in zip(rows, items, strict=True) if item.model in _SLOPED]
-    if unit := [row.name for row in sloped if "SLOPE" not in row.cells]:
-        warn(f"There is no SLOPE for {listing(unit)}, so it is 1, as in IRTFIT. If not, add it.")
+    if without_slope:
+        warn(
+            f"There is no SLOPE for {listing(without_slope)}, so it is 1, as in IRTFIT. If not, "
+            "add it."
+        )
     return Bank(tuple(items)), settings
 
 
-def _rows(table: pd.DataFrame) -> list[_Row]:
+def _read_rows(table: pd.DataFrame) -> list[_Row]:
+    """Return the rows that are not empty. Each must have a name that no other has."""
     if str(table.index.name).upper() == "NAME":
         table = table.reset_index()
-    upper = [str(column).strip().upper() for column in table.columns]
+    columns = [str(column).strip().upper() for column in table.columns]
     for required in ("NAME", "CHOICES"):
-        if required not in upper:
+        if required not in columns:
             raise InputError(
                 f"The parameter table has no column {required}; it has {listing(table.columns)}. "
                 "See docs/parameters.md for its form."
             )
     rows: dict[str, _Row] = {}
     for label, values in zip(table.index, table.to_numpy(object), strict=True):
-        name = values[upper.index("NAME")]
+        name = values[columns.index("NAME")]
         cells: dict[str, Any] = {}
-        for column, value in zip(upper, map(as_code, values), strict=True):
+        for column, value in zip(columns, map(as_code, values), strict=True):
             column = _SYNONYMS.get(column, column)
-            if value is not None and column and cells.setdefault(column, value) != value:
+            if value is None or not column:
+                continue
+            cells.setdefault(column, value)
+            if cells[column] != value:
                 raise InputError(f"Item {name!r} has two values of {column}. Keep one column.")
-        if cells and "NAME" not in cells:
+        if not cells:
+            continue
+        if "NAME" not in cells:
             raise InputError(f"Row {label} of the parameter table has no NAME. Name the item.")
-        name = name.strip() if isinstance(name, str) else cells.get("NAME")
-        if cells and rows.setdefault(str(name), row := _Row(name, cells)) is not row:
+        # A name such as "007" stays text, although `as_code` made it a number in the cells.
+        name = name.strip() if isinstance(name, str) else cells["NAME"]
+        if str(name) in rows:
             raise InputError(f"Item {name!r} has two rows in the parameter table. Keep one.")
+        rows[str(name)] = _Row(name, cells)
     if not rows:
         raise InputError("The parameter table has no items.")
     return list(rows.values())
 
 
-def _item(row: _Row, default_model: str | None, D: float) -> Item:
-    if (label := row.cells.get("MODEL", default_model)) is None:
+def _parse_item(row: _Row, default_model: str | None, D: float) -> Item:
+    """Check a row, and return its item in slope-intercept form with D multiplied in."""
+    stated_model = row.cells.get("MODEL", default_model)
+    if stated_model is None:
         raise row.error("has no MODEL. Fill that in, or give a default such as model='grm'.")
-    model, choices = model_name(label, f"For item {row.name!r}, MODEL"), row.number("CHOICES")
-    most = 2 if model in BINARY else MAX_CATEGORIES
-    if not (2 <= choices <= most and choices.is_integer()):
-        allowed = "2" if most == 2 else f"2 to {most}"
+    model = model_name(stated_model, f"For item {row.name!r}, MODEL")
+    n_categories = row.number("CHOICES")
+    max_categories = 2 if model in BINARY else MAX_CATEGORIES
+    if not (2 <= n_categories <= max_categories and n_categories.is_integer()):
+        allowed = "2" if max_categories == 2 else f"2 to {max_categories}"
         raise row.error(
-            f"has {row.cells.get('CHOICES', 'no')} CHOICES, and {label} takes {allowed}."
+            f"has {row.cells.get('CHOICES', 'no')} CHOICES, and {stated_model} takes {allowed}."
         )
-    max_score = int(choices) - 1
+    max_score = int(n_categories) - 1
     coding = Coding(tuple(range(max_score + 1)), settled=False)
     if model == "nominal":
         slopes, intercepts = row.series("SLOPE", max_score), row.series("INTERCEPT", max_score)
@@ -136,30 +171,44 @@ def _item(row: _Row, default_model: str | None, D: float) -> Item:
 
     if "SLOPE" not in row.cells and "SLOPE1" in row.cells:
         raise row.error("has SLOPE1, which is for nominal items. Call the column SLOPE.")
-    slope, thresholds = D * row.number("SLOPE", 1), _thresholds(row, max_score)
+    slope = D * row.number("SLOPE", 1)
+    thresholds = _thresholds(row, max_score)
     if slope == 0:
         raise row.error("has a SLOPE of 0, so its thresholds mean nothing. Leave it out.")
-    intercepts = np.linalg.solve(
-        family_of(model, max_score, "logit").steps, -slope * thresholds
-    ).tolist()
-    if model == "grm" and any(low >= high for high, low in pairwise(intercepts)):
+    # steps @ intercepts = −slope × thresholds. The matrix is the identity for graded and binary
+    # items, and takes differences of adjacent intercepts for partial credit items.
+    steps = family_of(model, max_score, "logit").steps
+    intercepts = np.linalg.solve(steps, -slope * thresholds).tolist()
+    if model == "grm" and any(later >= earlier for earlier, later in pairwise(intercepts)):
         raise row.error(
             f"is graded, but its thresholds {listing(thresholds.round(3))} are out of order. Check "
             "them and MODEL; threshold = LOCATION − CATEGORY."
         )
-    limits = {"3pl": ["GUESS"], "4pl": ["GUESS", "CEILING"]}.get(model, [])
-    asymptotes = tuple(row.number(column, float(column == "CEILING")) for column in limits)
-    if not all(0 <= low < high <= 1 for low, high in pairwise((*asymptotes, 1)[:2])):
-        raise row.error(f"has the asymptotes {listing(asymptotes)}. Give rising probabilities.")
-    if absent := [column for column in limits if column not in row.cells]:
-        warn(f"Item {row.name!r} is {label} but has no {listing(absent)}, so it gets no asymptote.")
+
+    defaults = _ASYMPTOTE_DEFAULTS.get(model, {})
+    asymptotes = tuple(row.number(column, default) for column, default in defaults.items())
+    if asymptotes:
+        guessing = asymptotes[0]
+        ceiling = asymptotes[1] if model == "4pl" else 1
+        if not 0 <= guessing < ceiling <= 1:
+            raise row.error(f"has the asymptotes {listing(asymptotes)}. Give rising probabilities.")
+    absent = [column for column in defaults if column not in row.cells]
+    if absent:
+        warn(
+            f"Item {row.name!r} is {stated_model} but has no {listing(absent)}, so it gets no "
+            "asymptote."
+        )
     return Item(row.name, model, coding, (slope,), tuple(intercepts), asymptotes)
 
 
-def _thresholds(row: _Row, max_score: int) -> Any:
-    if thresholds := row.series("THRESHOLD", max_score):
+def _thresholds(row: _Row, max_score: int) -> Floats:
+    """Return THRESHOLD1..., or else LOCATION minus each of CATEGORY1...."""
+    thresholds = row.series("THRESHOLD", max_score)
+    if thresholds:
         return np.array(thresholds)
-    categories = row.series("CATEGORY", max_score) or [0.0] * (max_score == 1)
+    categories = row.series("CATEGORY", max_score)
+    if not categories and max_score == 1:  # a binary item's threshold is its location
+        categories = [0.0]
     if "LOCATION" not in row.cells or not categories:
         raise row.error(
             f"needs {counted(max_score, 'threshold')}. Give THRESHOLD1..., or LOCATION with "
@@ -169,23 +218,26 @@ def _thresholds(row: _Row, max_score: int) -> Any:
 
 
 def make_table(bank: Bank, population: Population | None) -> pd.DataFrame:
-    """The table for these items, with D = 1."""
-    if foreign := [i.name for i in bank.items if i.model == "4pl" or i.link != "logit"]:
+    """Return IRTFIT's table for these items, with D = 1, and warn of what it cannot hold."""
+    unsupported = [item.name for item in bank.items if item.model == "4pl" or item.link != "logit"]
+    if unsupported:
         raise InputError(
-            f"IRTFIT's table has no 4pl or probit items, such as {listing(foreign)}. Use "
+            f"IRTFIT's table has no 4pl or probit items, such as {listing(unsupported)}. Use "
             "Model.save, which keeps every model."
         )
     rows = []
     for item, thresholds in zip(bank.items, bank.thresholds(), strict=True):
         row: dict[str, Any] = {"NAME": item.name, "CHOICES": item.max_score + 1}
-        row["MODEL"] = _LABELS.get(item.model, item.model.upper())
+        row["MODEL"] = _IRTFIT_NAMES.get(item.model, item.model.upper())
         if item.model == "nominal":
             row |= {f"SLOPE{k}": a for k, a in enumerate(item.slopes, 1)}
             row |= {f"INTERCEPT{k}": c for k, c in enumerate(item.intercepts, 1)}
         else:
             row["SLOPE"] = item.slopes[0]
             row |= {f"THRESHOLD{k}": b for k, b in enumerate(thresholds[: item.max_score], 1)}
-        rows.append(row | dict(zip(["GUESS"], item.asymptotes, strict=False)))
+        if item.asymptotes:
+            row["GUESS"] = item.asymptotes[0]
+        rows.append(row)
     table = pd.DataFrame(rows)
     order = ["NAME", "CHOICES", "MODEL", "SLOPE", "THRESHOLD", "GUESS", "INTERCEPT"]
     table = table[sorted(table, key=lambda column: order.index(column.rstrip("0123456789")))]
@@ -196,12 +248,13 @@ def make_table(bank: Bank, population: Population | None) -> pd.DataFrame:
                 "IRTFIT's table holds only the population's mean and SD, not its shape, floor or "
                 "ceiling. Model.save keeps them."
             )
-    lowest = {item.coding.lowest for item in bank.items if item.coding.settled}
-    if None in lowest or len(lowest) > 1:
+    # An item's `lowest` is None unless its codes count up in steps of one.
+    lowest_codes = {item.coding.lowest for item in bank.items if item.coding.settled}
+    if None in lowest_codes or len(lowest_codes) > 1:
         warn(
             "IRTFIT's table cannot hold reversed items, or codes that do not count up from one "
             "lowest code. Recode the responses to the categories in Model.items before using it."
         )
-    elif lowest:
-        table["MINCODE"] = lowest.pop()
+    elif lowest_codes:
+        table["MINCODE"] = lowest_codes.pop()
     return table

@@ -1,4 +1,8 @@
-"""Item parameters from other programs, and for them."""
+"""Read item parameters that other programs estimated, and write irtkit's for IRTFIT.
+
+`parameter_table` handles IRTFIT's table, and `programs` has a reader for each other format. This
+module chooses the reader, and makes a Model from what it returns and from the user's arguments.
+"""
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
@@ -16,9 +20,14 @@ from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.parameter_table import make_table, parse_table
 from irtkit.io.programs import bank, mirt
 from irtkit.io.programs.formats import PRINTOUTS, PROGRAMS, format_of_file, format_of_table
+from irtkit.io.programs.parsed import ParsedFile, UserOptions
 from irtkit.io.programs.printout import Printout
-from irtkit.io.programs.reading import Hints, Reading
-from irtkit.io.programs.reconcile import renamed, report_assumptions, scaled_items, starting_at
+from irtkit.io.programs.reconcile import (
+    apply_scaling_constant,
+    rename_items,
+    report_assumptions,
+    shift_codes,
+)
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import model_name
 from irtkit.models.model import Model
@@ -92,61 +101,69 @@ def read_parameters(
     """
     if not isinstance(structure, str | os.PathLike | None):
         raise InputError(f"structure must be a path, not {type(structure).__name__}.")
-    hints = Hints(
-        None if model is None else model_name(model),
-        None if D is None else _number("D", D, 1, lowest=0),
-        None if structure is None else as_path(structure),
-        encoding,
+    options = UserOptions(
+        model=None if model is None else model_name(model),
+        D=None if D is None else _checked_number("D", D, 1, above=0),
+        structure=None if structure is None else as_path(structure),
+        encoding=encoding,
     )
     format = None if format is None else choose("format", format, PROGRAMS)
-    reading, in_file = _read(path_or_frame, format, hints)
+    parsed, file_defaults = _read_source(path_or_frame, format, options)
     population = Population.of(
-        _number("mean", mean, in_file.get("mean", 0)),
-        _number("sd", sd, in_file.get("sd", 1), lowest=0) ** 2,
+        _checked_number("mean", mean, file_defaults.get("mean", 0)),
+        _checked_number("sd", sd, file_defaults.get("sd", 1), above=0) ** 2,
     )
-    items = renamed(reading.items, names)
-    if min_code is not None or "min_code" in in_file:
-        lowest = _number("min_code", min_code, in_file.get("min_code", 0))
+    items = rename_items(parsed.items, names)
+    if min_code is not None or "min_code" in file_defaults:
+        lowest = _checked_number("min_code", min_code, file_defaults.get("min_code", 0))
         if not lowest.is_integer():
             raise InputError(f"min_code must be a whole number, not {lowest}.")
-        items = starting_at(items, int(lowest))
-    report_assumptions(reading, {"mean": mean, "sd": sd})
+        items = shift_codes(items, int(lowest))
+    report_assumptions(parsed, {"mean": mean, "sd": sd})
     return Model(ModelRecord.single(Bank(tuple(items)), population, "imported"))
 
 
-def _read(source: object, format: str | None, hints: Hints) -> tuple[Reading, dict[str, float]]:
-    """The items with D applied, and the file's values for mean, sd and min_code."""
-    file = None
+def _read_source(
+    source: object, format: str | None, options: UserOptions
+) -> tuple[ParsedFile, dict[str, float]]:
+    """Return the parameters with D applied, and any of mean, sd and min_code in the file."""
+    file = None  # the lines of a text file; a binary file is treated as a DataFrame
     if isinstance(source, str | os.PathLike) and is_binary_table(as_path(source)):
-        source = read_table(source, encoding=hints.encoding)
+        source = read_table(source, encoding=options.encoding)
     if isinstance(source, str | os.PathLike):
-        file = Printout.read(as_path(source), hints.encoding)
+        file = Printout.read(as_path(source), options.encoding)
         format = format or format_of_file(file)
     elif isinstance(source, pd.DataFrame):
         format = format or format_of_table([str(column).strip() for column in source.columns])
     else:
         raise InputError(f"Give a path or a DataFrame, not {type(source).__name__}.")
-    if hints.structure and format != "winsteps":
+    if options.structure and format != "winsteps":
         raise InputError(f"structure is for WINSTEPS, not for {PROGRAMS[format]}. Leave it out.")
+
     if format in PRINTOUTS:
         if file is None:
             raise InputError(f"format={format!r} needs the path of the file, not a DataFrame.")
-        reading = PRINTOUTS[format][1](file, hints)
+        _, read_printout = PRINTOUTS[format]
+        parsed = read_printout(file, options)
     else:
-        table = source if file is None else read_delimited(file.path, encoding=hints.encoding)
+        table = source if file is None else read_delimited(file.path, encoding=options.encoding)
         if format == "irtfit":
-            items, settings = parse_table(table, hints.model, hints.D or 1)
-            return Reading(list(items.items)), settings
-        reading = (bank if format == "bank" else mirt).read(table, file, hints)
-    reading.items = scaled_items(reading, hints, PROGRAMS[format])
-    known = () if reading.population_open else reading.population or ()
-    return reading, dict(zip(("mean", "sd"), known, strict=False))
+            item_bank, settings = parse_table(table, options.model, options.D or 1)
+            return ParsedFile(list(item_bank.items)), settings
+        read_rows = bank.read if format == "bank" else mirt.read
+        parsed = read_rows(table, file, options)
+    parsed.items = apply_scaling_constant(parsed, options, PROGRAMS[format])
+    if parsed.population is None or parsed.population_error:
+        return parsed, {}
+    mean, sd = parsed.population
+    return parsed, {"mean": mean, "sd": sd}
 
 
-def _number(argument: str, value: object, default: float, lowest: float = -np.inf) -> float:
+def _checked_number(argument: str, value: object, default: float, above: float = -np.inf) -> float:
+    """Return an argument's value, or its default for None. It must be finite and exceed `above`."""
     value = default if value is None else value
-    if not (isinstance(value, Real) and lowest < float(value) < np.inf):
-        kind = "positive number" if lowest == 0 else "number"
+    if not (isinstance(value, Real) and above < float(value) < np.inf):
+        kind = "positive number" if above == 0 else "number"
         raise InputError(f"{argument} must be a {kind}, not {value!r}.")
     return float(value)
 
@@ -177,12 +194,13 @@ def write_parameters(source: Fit | Model, path: FilePath | None = None) -> pd.Da
     >>> list(irt.write_parameters(irt.fit_mml(irt.datasets.lsat7())).columns[:5])
     ['NAME', 'CHOICES', 'MODEL', 'SLOPE', 'THRESHOLD1']
     """
-    given = calibration_of(source)
-    if Repairs.of(model_of(given).bank.codings.values()):
+    calibration = calibration_of(source)
+    item_bank = model_of(calibration).bank
+    if Repairs.of(item_bank.codings.values()):
         raise InputError(
             "IRTFIT's table cannot hold recoded, summed or split items. Use Model.save."
         )
-    table = make_table(model_of(given).bank, given.population)
+    table = make_table(item_bank, calibration.population)
     if path is not None:
         write_for_user(path, csv_text(table).encode())
     return table

@@ -1,4 +1,8 @@
-"""Responses from a file of any supported format."""
+"""Read responses from a file of any supported format.
+
+`formats.read_table` returns the file's cells. `as_responses` then separates the people's ids,
+converts each column to codes, and warns of what looks wrong, such as a row of totals.
+"""
 
 import re
 
@@ -13,10 +17,12 @@ from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.errors import InputError, counted, listing, warn
 from irtkit.support.files import FilePath
 
-# What pandas and readr call an index column that they have read and written again.
+# No name, or what pandas and readr call an index column that they have read and written again.
 _NO_NAME = re.compile(r"|Unnamed: 0|\.\.\.1")
+# The names of columns that identify the people or the items of a long table.
 _IDENTIFIER = re.compile(rf"{ID_NAME.pattern}|item|question|respondent|patient", re.IGNORECASE)
-_NOT_PLAIN = r"\s*(0\d+|\d+\.\d*[1-9]0+|\d+[eE]\d+)\s*"  # numbers that would be spelled otherwise
+# Text such as 007, 1.10 or 1e5, whose spelling would be lost in a number.
+_CHANGED_AS_NUMBER = r"\s*(0\d+|\d+\.\d*[1-9]0+|\d+[eE]\d+)\s*"
 
 
 def read_responses(
@@ -92,7 +98,7 @@ def read_responses(
 
 
 def as_responses(
-    place: str,
+    file_name: str,
     table: pd.DataFrame,
     *,
     index: str | None = None,
@@ -100,21 +106,27 @@ def as_responses(
     ids: ItemSpec = None,
     by_line: bool = False,
 ) -> pd.DataFrame:
-    """Codes from what `read_table` gave. With `by_line`, rows without ids keep their lines."""
+    """Convert a table from `read_table` into codes, indexed by the people's ids if it has any.
+
+    Without ids, the rows of a text file or a sheet count from 0, or with `by_line` keep their
+    numbers in the file. The other keywords are those of `read_responses`.
+    """
     if table.empty:
-        raise InputError(f"{place} has no rows of data. Check that it was saved whole.")
-    labels, empty_rows = table.attrs.get("labels", {}), table.attrs.get("empty_rows")
-    table, row_ids = _split_ids(place, table, index)
-    absent = Names(list(table.columns), "missing", "columns").per_item(missing)
-    named = _id_columns(table, ids)
+        raise InputError(f"{file_name} has no rows of data. Check that it was saved whole.")
+    labels = table.attrs.get("labels", {})
+    empty_rows = table.attrs.get("empty_rows")  # None unless the file is text or a sheet
+    table, row_ids = _split_off_ids(file_name, table, index)
+    missing_codes = Names(list(table.columns), "missing", "columns").per_item(missing)
+    id_columns = _id_columns(table, ids)
     columns = [
-        as_names(cells) if k in named else as_values(cells, absent.get(k, ()))
+        as_names(cells) if k in id_columns else as_values(cells, missing_codes.get(k, ()))
         for k, (_, cells) in enumerate(table.items())
     ]
-    frame = pd.DataFrame({k: c.array for k, c in enumerate(columns)}, table.index)
+    frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, table.index)
     frame.columns = table.columns
-    report_stray_text(place, frame)
-    _report_totals(place, frame)
+    report_stray_text(file_name, frame)
+    _warn_of_totals_row(file_name, frame)
+
     if row_ids is not None:
         frame.index = row_ids
     elif empty_rows is not None and not by_line:
@@ -122,69 +134,97 @@ def as_responses(
         frame.index = pd.RangeIndex(len(frame))
         if empty_rows:
             warn(
-                f"{place}: {counted(len(empty_rows), 'empty row')} between the data left out "
+                f"{file_name}: {counted(len(empty_rows), 'empty row')} between the data left out "
                 f"({table.index.name} {listing(empty_rows, 5)}), so later rows move up. To keep "
                 "a person without responses, give the row an id or NA."
             )
     elif empty_rows:
         where = f"{table.index.name} {listing(empty_rows, 5)}"
-        warn(f"{place}: {counted(len(empty_rows), 'empty row')} left out ({where}).")
-    given = {name: labels[name].strip() for name in frame if isinstance(labels.get(name), str)}
-    frame.attrs = {"labels": {name: label for name, label in given.items() if label}}
+        warn(f"{file_name}: {counted(len(empty_rows), 'empty row')} left out ({where}).")
+
+    stripped = {name: labels[name].strip() for name in frame if isinstance(labels.get(name), str)}
+    frame.attrs = {"labels": {name: label for name, label in stripped.items() if label}}
     if "value_labels" in table.attrs:
         frame.attrs["value_labels"] = table.attrs["value_labels"]
     return frame
 
 
 def _id_columns(table: pd.DataFrame, ids: ItemSpec) -> set[int]:
-    """Those that the user named, and those of a long table whose text numbers would change."""
-    named = set(Names(list(table.columns), "ids", "columns").select(ids) if ids else ())
+    """Return the positions of the columns whose entries must keep their spelling.
+
+    These are the columns in `ids`, and those that look like a long table's identifiers: they have a
+    name such as "person", repeated values, and an entry such as 007.
+    """
+    positions = set(Names(list(table.columns), "ids", "columns").select(ids) if ids else ())
     for k, (name, cells) in enumerate(table.items()):
         if _IDENTIFIER.fullmatch(str(name)) and pd.api.types.infer_dtype(cells) == "string":
             distinct = cells.dropna().drop_duplicates()
-            if len(distinct) < cells.count() and distinct.str.fullmatch(_NOT_PLAIN).any():
-                named.add(k)
-    return named
+            if len(distinct) < cells.count() and distinct.str.fullmatch(_CHANGED_AS_NUMBER).any():
+                positions.add(k)
+    return positions
 
 
-def _split_ids(
-    place: str, table: pd.DataFrame, index: str | None
+def _split_off_ids(
+    file_name: str, table: pd.DataFrame, index: str | None
 ) -> tuple[pd.DataFrame, pd.Index | None]:
-    names, first = list(table.columns), table.iloc[:, 0]
-    if repeated := dict.fromkeys(n for n in table.columns[table.columns.duplicated()] if n != ""):
+    """Return the table without its column of ids, and the ids or None.
+
+    The ids are in the column `index`, or else in an unnamed first column without gaps or repeats.
+    Any other unnamed column is given a name, with a warning.
+    """
+    names = list(table.columns)
+    repeated = dict.fromkeys(
+        name for name in table.columns[table.columns.duplicated()] if name != ""
+    )
+    if repeated:
         if index in repeated:
-            raise InputError(f"{place}: several columns are called {index}. Rename them.")
-        warn(f"{place}: several columns are called {listing(repeated)}. Rename any that you need.")
-    stored = "empty_rows" not in table.attrs and index is not None and index == table.index.name
-    row_names = bool(_NO_NAME.fullmatch(str(names[0]))) and first.is_unique and not first.hasnans
-    ids, taken = None, set()
-    if index is not None and not stored:
-        k = Names(names, "index", "columns").one(index)
-        ids, taken = as_ids(place, table.iloc[:, k], names[k]), {k}
-        if row_names and as_values(first).dtype.kind == "i":
-            taken.add(0)
-    elif row_names:
-        ids, taken = as_ids(place, first, None), {0}
-    kept = [k for k in range(len(names)) if k not in taken]
-    if unnamed := {k: f"unnamed{k + 1}" for k in kept if names[k] == ""}:
+            raise InputError(f"{file_name}: several columns are called {index}. Rename them.")
         warn(
-            f"{place} has values in columns without a name, now called "
-            f"{listing(unnamed.values())}. Name them in the header."
+            f"{file_name}: several columns are called {listing(repeated)}. Rename any that you "
+            "need."
         )
-    return table.iloc[:, kept].set_axis([unnamed.get(k, names[k]) for k in kept], axis=1), ids
+
+    # A format such as Parquet stores its index. That of a text file or a sheet only counts rows.
+    is_already_index = (
+        "empty_rows" not in table.attrs and index is not None and index == table.index.name
+    )
+    first = table.iloc[:, 0]
+    has_row_names = (
+        bool(_NO_NAME.fullmatch(str(names[0]))) and first.is_unique and not first.hasnans
+    )
+    ids = None
+    removed = set()
+    if index is not None and not is_already_index:
+        k = Names(names, "index", "columns").one(index)
+        ids = as_ids(file_name, table.iloc[:, k], names[k])
+        removed.add(k)
+        if has_row_names and as_values(first).dtype.kind == "i":  # mere row numbers
+            removed.add(0)
+    elif has_row_names:
+        ids = as_ids(file_name, first, None)
+        removed.add(0)
+
+    kept = [k for k in range(len(names)) if k not in removed]
+    new_names = {k: f"unnamed{k + 1}" for k in kept if names[k] == ""}
+    if new_names:
+        warn(
+            f"{file_name} has values in columns without a name, now called "
+            f"{listing(new_names.values())}. Name them in the header."
+        )
+    return table.iloc[:, kept].set_axis([new_names.get(k, names[k]) for k in kept], axis=1), ids
 
 
-def _report_totals(place: str, frame: pd.DataFrame) -> None:
-    """A last row that holds column sums, although nothing labels it so."""
-    sums = []
+def _warn_of_totals_row(file_name: str, frame: pd.DataFrame) -> None:
+    """Warn if the last row holds the sums of at least half the columns, and of at least two."""
+    summed_columns = []
     for name, column in frame.items():
         if column.dtype.kind in "if" and len(column) > 3:
             above, last = column.to_numpy(float)[:-1], column.iloc[-1]
-            above = above[np.abs(above) < 1e100]
+            above = above[np.abs(above) < 1e100]  # without NaN, or values that could overflow
             if last > above.max(initial=1) and np.isclose(last, above.sum()):
-                sums.append(name)
-    if len(sums) >= max(2, frame.shape[1] / 2):
+                summed_columns.append(name)
+    if len(summed_columns) >= max(2, frame.shape[1] / 2):
         warn(
-            f"{place}, {frame.index.name or 'row'} {frame.index[-1]} holds the sums of "
-            f"{listing(sums, 5)}. It was kept; if it is a row of totals, delete it."
+            f"{file_name}, {frame.index.name or 'row'} {frame.index[-1]} holds the sums of "
+            f"{listing(summed_columns, 5)}. It was kept; if it is a row of totals, delete it."
         )

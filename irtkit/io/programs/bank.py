@@ -1,94 +1,126 @@
-"""An item bank's table, as papers and PROMIS publish it: a name, a, and b, b1... or cb1...."""
+"""Read an item bank's table of parameters, as papers and PROMIS publish it.
+
+Each row has an item's name, its slope a, and a difficulty b or thresholds b1, b2 and so on. PROMIS
+calls the thresholds cb1, cb2..., for the category boundaries of a graded item. A row may also have
+a guessing parameter c and a model.
+
+Tables spell these columns in many ways, so each column is given a role: "name", "a", "b", "b1",
+"b2"..., "c" or "model". Columns without a role, such as the items' text, are passed over.
+"""
 
 import re
 
 import pandas as pd
 
-from irtkit.io.programs.printout import LARGEST, Line, Printout, decimals_of
-from irtkit.io.programs.reading import Hints, Reading, from_thresholds
+from irtkit.io.programs.parsed import ParsedFile, UserOptions, item_from_thresholds
+from irtkit.io.programs.printout import MAX_PARAMETER_SIZE, Line, Printout, count_decimals
 from irtkit.models.bank import Item
 from irtkit.responses.columns import as_code
 from irtkit.support.errors import InputError, listing
 
-_COLUMNS = {
+_ROLE_PATTERNS = {
     "name": r"(item[ _.]?)?(id|name)|items?",
     "a": r"a|slope|discrimination",
     "b": r"b|difficulty",
     "c": r"[cg]|guess(ing)?",
     "model": r"(item[ _.]?)?model",
 }
-_STEP = re.compile(r"(cb|b|threshold)_?(\d{1,3})")
+_NUMBERED_THRESHOLD = re.compile(r"(cb|b|threshold)_?(\d{1,3})")
 # To pass over one of these would give another model than the table's.
-_FOREIGN = re.compile(r"[du]|(a|c|d|step|tau)_?\d+")
+_UNSUPPORTED_PARAMETER = re.compile(r"[du]|(a|c|d|step|tau)_?\d+")
 _MODELS = {"gr": "grm", "grm": "grm", "graded": "grm", "gpc": "gpcm", "gpcm": "gpcm"}
 
 
 def _role(column: str) -> str:
-    if step := _STEP.fullmatch(column := column.strip().lower()):
-        return f"b{int(step[2])}"
-    return next((role for role, names in _COLUMNS.items() if re.fullmatch(names, column)), "")
+    """Return a column's role, or "" if it has none."""
+    column = column.strip().lower()
+    threshold = _NUMBERED_THRESHOLD.fullmatch(column)
+    if threshold:
+        return f"b{int(threshold[2])}"
+    for role, pattern in _ROLE_PATTERNS.items():
+        if re.fullmatch(pattern, column):
+            return role
+    return ""
 
 
 def recognises(columns: list[str]) -> bool:
+    """Return whether the columns include a name, a slope, and a difficulty or a first threshold."""
     roles = set(map(_role, columns))
     return {"name", "a"} <= roles and bool(roles & {"b", "b1"})
 
 
-def read(table: pd.DataFrame, file: Printout | None, hints: Hints) -> Reading:
-    """Other columns, such as the items' text, are passed over."""
+def read(table: pd.DataFrame, file: Printout | None, options: UserOptions) -> ParsedFile:
+    """Read the items of `table`: the user's DataFrame, or the cells of `file` by line number."""
     columns = [str(column).strip().lower() for column in table.columns]
-    roles, header = list(map(_role, columns)), file.lines[0] if file else Line("The table")
+    roles = list(map(_role, columns))
+    header = file.lines[0] if file else Line("The table")
     unclear = [
         column
         for column, role in zip(columns, roles, strict=True)
-        if _FOREIGN.fullmatch(column) or (role and roles.count(role) > 1)
+        if _UNSUPPORTED_PARAMETER.fullmatch(column) or (role and roles.count(role) > 1)
     ]
     if unclear or not recognises(columns) or table.empty:
         problem = f"the columns {listing(unclear)} are unclear" if unclear else "there are no items"
         raise header.error(problem, "Give the columns item_id, a, and b, b1... or cb1....")
-    boundaries = any(column.startswith("cb") for column in columns)
-    reading = Reading(
-        [], hints.D or (1.0 if "b1" in roles else None), "The bank's source says which"
-    )
-    if hints.D is None and reading.D and not boundaries:
-        reading.notes.append("The table does not state D, so it is 1. If it is 1.7, pass D=1.7.")
+
+    # With numbered thresholds D is 1 by default. With a single b the user must give it.
+    has_boundaries = any(column.startswith("cb") for column in columns)
+    parsed = ParsedFile([], D=options.D, where_to_find_D="The bank's source says which")
+    if options.D is None and "b1" in roles:
+        parsed.D = 1.0
+        if not has_boundaries:
+            parsed.notes.append("The table does not state D, so it is 1. If it is 1.7, pass D=1.7.")
+    default_model = options.model or ("grm" if has_boundaries else "")
+
     for label, values in zip(table.index, table.to_numpy(object), strict=True):
         line = Line(f"{file.path}, line {label}" if file else f"Row {label}")
-        cells = {r: v for r, v in zip(roles, values, strict=True) if r and as_code(v) is not None}
+        cells = {
+            role: value
+            for role, value in zip(roles, values, strict=True)
+            if role and as_code(value) is not None
+        }
         if cells:
-            reading.items.append(_item(line, cells, hints.model or "grm" * boundaries))
-    if (
-        file
-        and isinstance(last := table.iloc[-1, -1], str)
-        and roles[-1] not in ("", "name", "model")
-    ):
-        above = [decimals_of(cell) for cell in table.iloc[:-1, -1] if isinstance(cell, str)]
-        file.lines[-1].check_end(last, min([*above, 4]))
-    if not reading.items:
+            parsed.items.append(_parse_item(line, cells, default_model))
+    if file and roles[-1] not in ("", "name", "model"):
+        # The last number should have as many decimals as the shortest above it, or else four.
+        *above, last = table.iloc[:, -1]
+        if isinstance(last, str):
+            decimals = [count_decimals(cell) for cell in above if isinstance(cell, str)]
+            file.lines[-1].check_not_cut(last, min([*decimals, 4]))
+    if not parsed.items:
         raise header.error("there are no items")
-    return reading
+    return parsed
 
 
-def _item(line: Line, cells: dict[str, object], default: str) -> Item:
-    if not (name := str(cells.pop("name", "")).strip()):
+def _parse_item(line: Line, cells: dict[str, object], default_model: str) -> Item:
+    """Return the item for a row's filled cells, which are keyed by role."""
+    name = str(cells.pop("name", "")).strip()
+    if not name:
         raise line.error("the item has no name", "Name it.")
-    stated, numbers = str(cells.pop("model", "")).strip().lower(), {}
+    stated_model = str(cells.pop("model", "")).strip().lower()
+    numbers = {}
     for role, cell in cells.items():
-        if not (isinstance(value := as_code(cell), int | float) and abs(value) < LARGEST):
+        value = as_code(cell)
+        if not (isinstance(value, int | float) and abs(value) < MAX_PARAMETER_SIZE):
             raise line.error(f"{role} of item {name!r} is {cell!r}", "Give a number.")
         numbers[role] = float(value)
     if "a" not in numbers:
         raise line.error(f"item {name!r} has no slope", "Fill in its a.")
-    slope, guessing = numbers.pop("a"), numbers.pop("c", 0)
-    steps = ["b"] if "b" in numbers else [f"b{k + 1}" for k in range(len(numbers))]
-    if set(steps) != set(numbers) or (guessing and len(steps) > 1):
+    slope = numbers.pop("a")
+    guessing = numbers.pop("c", 0)
+    # What remains must be b alone, or b1, b2... without a gap.
+    threshold_roles = ["b"] if "b" in numbers else [f"b{k + 1}" for k in range(len(numbers))]
+    if set(threshold_roles) != set(numbers) or (guessing and len(threshold_roles) > 1):
         raise line.error(f"the parameters of item {name!r} do not go together", "Correct them.")
-    if len(steps) <= 1:
+    thresholds = [numbers[role] for role in threshold_roles]
+    if len(thresholds) <= 1:
         model = "3pl" if guessing else "2pl"
-    elif (model := _MODELS.get(stated or default, "")) == "":
-        raise InputError(
-            f"{line.place}: the table does not say whether item {name!r} is graded or partial "
-            "credit. Pass model='grm' or model='gpcm', or write GR or GPC in a column model."
-        )
-    thresholds = [numbers[step] for step in steps]
-    return from_thresholds(line, name, model, slope, thresholds, [guessing] * bool(guessing))
+    else:
+        model = _MODELS.get(stated_model or default_model, "")
+        if not model:
+            raise InputError(
+                f"{line.place}: the table does not say whether item {name!r} is graded or partial "
+                "credit. Pass model='grm' or model='gpcm', or write GR or GPC in a column model."
+            )
+    asymptotes = [guessing] if guessing else []
+    return item_from_thresholds(line, name, model, slope, thresholds, asymptotes)

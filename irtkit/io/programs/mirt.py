@@ -1,4 +1,17 @@
-"""The table of R's mirt, `coef(fit, simplify = TRUE)`, with or without `IRTpars = TRUE`."""
+"""Read the table of R's mirt, `coef(fit, simplify = TRUE)`, with or without `IRTpars = TRUE`.
+
+The table does not name an item's model, so that is told from the columns which its row fills:
+
+    model            slope-intercept form          with IRTpars = TRUE
+    binary           a1, d, g, u                   a, b, g, u
+    graded           a1, d1, d2...                 a, b1, b2...
+    partial credit   a1, ak0, ak1..., d0, d1...    a, b1, b2...
+    nominal          a1, ak0, ak1..., d0, d1...    a1, a2..., c1, c2...
+
+Here a is a slope, d and c are intercepts, b is a threshold, ak is a category's score, and g and u
+are the lower and upper asymptotes. Several models have just d1, d2... or b1, b2..., and for those
+the user must name the model. D is 1.
+"""
 
 import math
 import re
@@ -8,22 +21,23 @@ from statistics import median_low
 import numpy as np
 import pandas as pd
 
-from irtkit.io.programs.printout import LARGEST, Line, Printout, decimals_of
-from irtkit.io.programs.reading import (
-    Hints,
-    Reading,
-    from_intercepts,
-    from_thresholds,
-    no_population,
-    with_common_slope,
+from irtkit.io.programs.parsed import (
+    ParsedFile,
+    UserOptions,
+    as_rasch_if_equal_slopes,
+    item_from_intercepts,
+    item_from_thresholds,
+    no_population_warning,
 )
+from irtkit.io.programs.printout import MAX_PARAMETER_SIZE, Line, Printout, count_decimals
 from irtkit.models.bank import Item
 from irtkit.models.links import expit
 from irtkit.responses.columns import as_code
 from irtkit.support.errors import InputError, listing
 
-_PARAMETER = re.compile(r"[abd]|(a|ak|b|c|d)\d{1,3}|[gu]|logit[(.][gu][).]")
-_NAME = re.compile(r"|x|unnamed: 0|\.\.\.1|items?|name|row\.?names?", re.IGNORECASE)
+_PARAMETER_COLUMN = re.compile(r"[abd]|(a|ak|b|c|d)\d{1,3}|[gu]|logit[(.][gu][).]")
+# What R, pandas and people call a first column that holds the items' names.
+_NAME_COLUMN = re.compile(r"|x|unnamed: 0|\.\.\.1|items?|name|row\.?names?", re.IGNORECASE)
 _REMEDY = "Save coef(fit, simplify = TRUE)$items of a model with one factor and one group."
 
 
@@ -35,113 +49,148 @@ class _Row:
     name: str
     cells: dict[str, float]
 
-    def series(self, stem: str, first: int = 1) -> list[float]:
-        values: list[float] = []
-        while (column := f"{stem}{first + len(values)}") in self.cells:
-            values.append(self.cells.pop(column))
+    def pop_series(self, stem: str, first: int = 1) -> list[float]:
+        """Remove and return the values of columns such as d1, d2..., up to the first gap."""
+        values = []
+        k = first
+        while f"{stem}{k}" in self.cells:
+            values.append(self.cells.pop(f"{stem}{k}"))
+            k += 1
         return values
 
-    def asymptote(self, column: str, default: float) -> float:
-        for logit in (f"logit({column})", f"logit.{column}."):
-            if logit in self.cells:
-                return expit(np.array(self.cells.pop(logit))).item()
+    def pop_asymptote(self, column: str, default: float) -> float:
+        """Remove and return g or u as a probability, although the table may hold its logit."""
+        for logit_column in (f"logit({column})", f"logit.{column}."):
+            if logit_column in self.cells:
+                return expit(np.array(self.cells.pop(logit_column))).item()
         return self.cells.pop(column, default)
 
 
 def recognises(columns: list[str]) -> bool:
-    """Whether the columns are mirt's. A bare a and b could be anybody's, with any D."""
-    found = {column.removeprefix("items.") for column in columns}
+    """Return whether the columns include mirt's. A bare a and b could be anybody's, with any D."""
+    names = {column.removeprefix("items.") for column in columns}
     forms = [{"a1", "d"}, {"a1", "d1"}, {"a1", "c1"}, {"a1", "b1"}, {"a", "b1"}, {"a", "b", "g"}]
-    return any(form <= found for form in forms)
+    return any(form <= names for form in forms)
 
 
-def knows_all(columns: list[str]) -> bool:
-    own = [column.removeprefix("items.") for column in columns]
-    rest = own[bool(_NAME.fullmatch(own[0])) : -2 if own[-2:-1] == ["means"] else None]
-    return recognises(columns) and all(map(_PARAMETER.fullmatch, rest))
+def recognises_all(columns: list[str]) -> bool:
+    """Return whether the columns include mirt's, and none that mirt would not write."""
+    names = [column.removeprefix("items.") for column in columns]
+    start = 1 if _NAME_COLUMN.fullmatch(names[0]) else 0
+    stop = len(names) - len(_population_columns(names))
+    return recognises(columns) and all(map(_PARAMETER_COLUMN.fullmatch, names[start:stop]))
 
 
-def read(table: pd.DataFrame, file: Printout | None, hints: Hints) -> Reading:
-    """`table` is the user's DataFrame, or the cells of `file` by line number."""
+def _population_columns(columns: list[str]) -> list[str]:
+    """Return the two columns with the factor's mean and variance, or none.
+
+    Saving mirt's whole list adds them at the end, as "means" and under the factor's name. It also
+    puts "items." before the names of the other columns.
+    """
+    return columns[-2:] if len(columns) >= 2 and columns[-2] == "means" else []
+
+
+def read(table: pd.DataFrame, file: Printout | None, options: UserOptions) -> ParsedFile:
+    """Read the items of `table`: the user's DataFrame, or the cells of `file` by line number."""
     columns = [str(column).strip().removeprefix("items.") for column in table.columns]
     header = Line("The table") if file is None else file.lines[0]
-    # Saving the whole list adds the factor's mean and then its variance, under the factor's name.
-    moments = columns[-2:] if columns[-2:-1] == ["means"] else []
-    named = bool(columns and _NAME.fullmatch(columns[0]))
-    unknown = [c for c in columns[named:] if not (_PARAMETER.fullmatch(c) or c in moments)]
+    population_columns = _population_columns(columns)
+    has_name_column = bool(columns and _NAME_COLUMN.fullmatch(columns[0]))
+    unknown = [
+        column
+        for column in (columns[1:] if has_name_column else columns)
+        if not (_PARAMETER_COLUMN.fullmatch(column) or column in population_columns)
+    ]
     if unknown or len(set(columns)) < len(columns):
         problem = f"the columns {listing(unknown)} are not known" if unknown else "a column repeats"
         raise header.error(problem, _REMEDY)
     if table.empty:
         raise header.error("there are no items", _REMEDY)
-    rows = _rows(table, columns, named, file)
+    rows = _read_rows(table, columns, has_name_column, file)
     if file is not None:
-        _check_end(file.lines[-1], columns[-1], table.iloc[:, -1])
-    populations = [_population(row, moments) for row in rows if moments]
-    reading = Reading([])
-    reading.items = with_common_slope([_item(row, hints, reading) for row in rows])
-    if all(item.slopes == (1.0,) for item in reading.items):
-        reading.population_assumed = no_population("mirt")
-    reading.set_population(populations)
-    return reading
+        _check_last_cell(file.lines[-1], columns[-1], table.iloc[:, -1])
+    populations = []
+    if population_columns:
+        populations = [_pop_population(row, population_columns) for row in rows]
+    parsed = ParsedFile([])
+    parsed.items = as_rasch_if_equal_slopes([_parse_item(row, options, parsed) for row in rows])
+    if all(item.slopes == (1.0,) for item in parsed.items):
+        parsed.population_warning = no_population_warning("mirt")
+    parsed.set_population(populations)
+    return parsed
 
 
-def _rows(
-    table: pd.DataFrame, columns: list[str], named: bool, file: Printout | None
+def _read_rows(
+    table: pd.DataFrame, columns: list[str], has_name_column: bool, file: Printout | None
 ) -> list[_Row]:
-    has_labels = file is None and not pd.api.types.is_integer_dtype(table.index)
+    """Return the items' rows, named by the first column, a DataFrame's index, or their numbers."""
+    index_has_names = file is None and not pd.api.types.is_integer_dtype(table.index)
+    start = 1 if has_name_column else 0
     rows = []
     for k, (label, values) in enumerate(zip(table.index, table.to_numpy(object), strict=True)):
         line = Line(f"Row {label}" if file is None else f"{file.path}, line {label}")
         cells = {}
-        for column, value in zip(columns[named:], map(as_code, values[named:]), strict=True):
+        for column, value in zip(columns[start:], map(as_code, values[start:]), strict=True):
             if value is None:
                 continue
             if column.startswith("logit") and value in (math.inf, -math.inf):
-                value = math.copysign(999, float(value))
-            if not (isinstance(value, int | float) and abs(value) < LARGEST):
+                value = math.copysign(999, float(value))  # an asymptote of exactly 0 or 1
+            if not (isinstance(value, int | float) and abs(value) < MAX_PARAMETER_SIZE):
                 raise line.error(f"{column} is {value!r}", "Give a number, or NA.")
             cells[column] = float(value)
-        if named and as_code(values[0]) is None:
-            if cells:
-                raise line.error("the item has no name", "Name it.")
-            continue
-        name = values[0] if named else label if has_labels else k + 1
+        if has_name_column:
+            name = values[0]
+            if as_code(name) is None:
+                if cells:
+                    raise line.error("the item has no name", "Name it.")
+                continue
+        elif index_has_names:
+            name = label
+        else:
+            name = k + 1
         rows.append(_Row(line, str(name).strip(), cells))
     return rows
 
 
-def _check_end(last: Line, column: str, cells: pd.Series) -> None:
-    """R ends every line, so a last number that is shorter than those above it was cut."""
+def _check_last_cell(last_line: Line, column: str, cells: pd.Series) -> None:
+    """Refuse a file that is cut inside its last cell, given the last column's name and cells.
+
+    R ends every line. So without a line break, a last number was cut if it has fewer decimals than
+    is usual above it, and fewer than six. An upper asymptote of 1 is complete.
+    """
     *above, cell = cells
-    if last.open_ended and last.text[-1] in ",;":
-        raise last.error("the file stops before its last cell")
+    if last_line.ends_abruptly and last_line.text[-1] in ",;":
+        raise last_line.error("the file stops before its last cell")
     if isinstance(cell, str) and (column, cell) != ("u", "1"):
-        lengths = [decimals_of(other) for other in above if isinstance(other, str)]
-        last.check_end(cell, min(median_low(lengths or [6]), 6))
+        decimals = [count_decimals(other) for other in above if isinstance(other, str)]
+        last_line.check_not_cut(cell, min(median_low(decimals or [6]), 6))
 
 
-def _population(row: _Row, columns: list[str]) -> tuple[Line, float, float]:
+def _pop_population(row: _Row, columns: list[str]) -> tuple[Line, float, float]:
+    """Remove the factor's mean and variance from a row, and return (line, mean, SD)."""
     if not all(column in row.cells for column in columns):
         raise row.line.error(f"there is no value for {listing(columns)}", _REMEDY)
     mean, variance = (row.cells.pop(column) for column in columns)
     return row.line, mean, math.sqrt(max(variance, 0))
 
 
-def _item(row: _Row, hints: Hints, reading: Reading) -> Item:
-    slopes = row.series("a") or ([row.cells.pop("a")] if "a" in row.cells else [])
+def _parse_item(row: _Row, options: UserOptions, parsed: ParsedFile) -> Item:
+    """Return the item that a row's filled columns describe. It must use all of them."""
+    slopes = row.pop_series("a")
+    if not slopes and "a" in row.cells:
+        slopes = [row.cells.pop("a")]
     if not slopes:
         raise row.line.error(f"item {row.name!r} has no slope", _REMEDY)
     if "c1" in row.cells:
-        item = _nominal(row, slopes, row.series("c"))
+        item = _nominal_item(row, slopes, row.pop_series("c"))
     elif len(slopes) > 1:
         raise row.line.error(f"item {row.name!r} has slopes on {len(slopes)} factors", _REMEDY)
     elif "d" in row.cells or "b" in row.cells:
-        item = _binary(row, slopes[0])
+        item = _binary_item(row, slopes[0])
     elif "d0" in row.cells or "ak0" in row.cells:
-        item = _scored(row, slopes[0])
+        item = _item_with_category_scores(row, slopes[0])
     else:
-        item = _ordinal(row, slopes[0], hints, reading)
+        item = _ordinal_item(row, slopes[0], options, parsed)
     if row.cells:
         raise row.line.error(
             f"item {row.name!r} has {listing(row.cells)}, which its other values do not go with",
@@ -150,46 +199,64 @@ def _item(row: _Row, hints: Hints, reading: Reading) -> Item:
     return item
 
 
-def _binary(row: _Row, slope: float) -> Item:
-    guessing, ceiling = row.asymptote("g", 0), row.asymptote("u", 1)
+def _binary_item(row: _Row, slope: float) -> Item:
+    """Return a 2PL, 3PL or 4PL item, according to its asymptotes."""
+    guessing, ceiling = row.pop_asymptote("g", 0), row.pop_asymptote("u", 1)
     # mirt stores an absent asymptote as the logit ±999.
-    has_guessing, has_ceiling = abs(guessing) > 1e-12, abs(ceiling - 1) > 1e-12
-    limits = [guessing, ceiling] if has_ceiling else [guessing] * has_guessing
+    if abs(ceiling - 1) > 1e-12:
+        model, asymptotes = "4pl", [guessing, ceiling]
+    elif abs(guessing) > 1e-12:
+        model, asymptotes = "3pl", [guessing]
+    else:
+        model, asymptotes = "2pl", []
     intercept = row.cells.pop("d") if "d" in row.cells else -slope * row.cells.pop("b")
-    model = f"{2 + len(limits)}pl"
-    return from_intercepts(row.line, row.name, model, [slope], [intercept], limits)
+    return item_from_intercepts(row.line, row.name, model, [slope], [intercept], asymptotes)
 
 
-def _scored(row: _Row, slope: float) -> Item:
-    """Partial credit and nominal items, whose categories have the scores ak0, ak1 and so on."""
-    intercepts = [row.cells.pop("d0", 0.0), *row.series("d")]
-    in_steps = [float(k) for k in range(len(intercepts))]
-    scores = row.series("ak", 0) or in_steps
-    if scores != in_steps:
-        return _nominal(row, [slope * score for score in scores], intercepts)
-    relative = [intercept - intercepts[0] for intercept in intercepts[1:]]
-    return from_intercepts(row.line, row.name, "gpcm", [slope], relative)
+def _item_with_category_scores(row: _Row, slope: float) -> Item:
+    """Return the item in which P(k) is proportional to exp(slope × ak_k × θ + d_k).
+
+    It is a partial credit item if the scores ak are 0, 1, 2 and so on, and otherwise a nominal one.
+    """
+    intercepts = [row.cells.pop("d0", 0.0), *row.pop_series("d")]
+    consecutive_scores = [float(k) for k in range(len(intercepts))]
+    scores = row.pop_series("ak", 0) or consecutive_scores
+    if scores != consecutive_scores:
+        return _nominal_item(row, [slope * score for score in scores], intercepts)
+    return item_from_intercepts(
+        row.line, row.name, "gpcm", [slope], _differences_from_first(intercepts)
+    )
 
 
-def _nominal(row: _Row, slopes: list[float], intercepts: list[float]) -> Item:
+def _nominal_item(row: _Row, slopes: list[float], intercepts: list[float]) -> Item:
+    """Return a nominal item from a slope and an intercept for every category, the lowest too."""
     if len(slopes) != len(intercepts):
         raise row.line.error(f"item {row.name!r} needs a slope for each intercept", _REMEDY)
-    slopes, intercepts = ([v - values[0] for v in values[1:]] for values in (slopes, intercepts))
-    return from_intercepts(row.line, row.name, "nominal", slopes, intercepts)
+    slopes, intercepts = _differences_from_first(slopes), _differences_from_first(intercepts)
+    return item_from_intercepts(row.line, row.name, "nominal", slopes, intercepts)
 
 
-def _ordinal(row: _Row, slope: float, hints: Hints, reading: Reading) -> Item:
-    """Items with d1, d2... or b1, b2...: several of mirt's models have just these columns."""
-    intercepts = row.series("d")
-    values, model = intercepts or row.series("b"), "grm"
+def _differences_from_first(values: list[float]) -> list[float]:
+    return [value - values[0] for value in values[1:]]
+
+
+def _ordinal_item(row: _Row, slope: float, options: UserOptions, parsed: ParsedFile) -> Item:
+    """Return an item with d1, d2... or b1, b2..., under the model that the user names.
+
+    Several of mirt's models have just these columns. With two categories they are all the same.
+    """
+    intercepts = row.pop_series("d")
+    values = intercepts or row.pop_series("b")
+    model = "grm"
     if len(values) > 1:
-        if hints.model not in ("grm", "gpcm", "pcm"):
+        if options.model not in ("grm", "gpcm", "pcm"):
             raise InputError(
                 f"{row.line.place}: mirt's table does not say whether item {row.name!r} is graded "
                 "or partial credit. Pass model='grm' for the itemtype 'graded', or model='gpcm' "
                 "for 'gpcm' and 'Rasch'."
             )
-        model, reading.used_model = "grm" if hints.model == "grm" else "gpcm", True
+        model = "grm" if options.model == "grm" else "gpcm"
+        parsed.used_model_option = True
     if intercepts:
-        return from_intercepts(row.line, row.name, model, [slope], values)
-    return from_thresholds(row.line, row.name, model, slope, values)
+        return item_from_intercepts(row.line, row.name, model, [slope], values)
+    return item_from_thresholds(row.line, row.name, model, slope, values)

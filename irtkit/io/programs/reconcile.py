@@ -1,4 +1,8 @@
-"""Joining what a file says with what the user says: neither may contradict the other."""
+"""Combine what a file says with the arguments of `read_parameters`.
+
+The arguments `D` and `model` fill in what the file leaves open, and must not contradict it. `mean`,
+`sd`, `min_code` and `names` replace what it says.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
@@ -7,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from irtkit.io.programs.reading import Hints, Reading
+from irtkit.io.programs.parsed import ParsedFile, UserOptions
 from irtkit.models.bank import Item
 from irtkit.models.catalogue import BINARY
 from irtkit.responses.levels import Coding
 from irtkit.support.errors import InputError, counted, listing, warn
 
-_ADJACENT = ("pcm", "gpcm", "rsm", "grsm")
-# The models that each name covers.
-_COVERS = {
+_ADJACENT_CATEGORY_MODELS = ("pcm", "gpcm", "rsm", "grsm")
+# For each model that the user can name, the models in a file that agree with it: the same model
+# and its special cases.
+_COMPATIBLE_MODELS = {
     **dict.fromkeys(("rasch", "1pl"), ("1pl",)),
     "2pl": ("1pl", "2pl"),
     "3pl": ("1pl", "2pl", "3pl"),
@@ -23,25 +28,29 @@ _COVERS = {
     "grm": ("grm", "1pl", "2pl"),
     "pcm": ("pcm", "rsm", "1pl"),
     "rsm": ("rsm", "1pl"),
-    "gpcm": (*_ADJACENT, "1pl", "2pl"),
+    "gpcm": (*_ADJACENT_CATEGORY_MODELS, "1pl", "2pl"),
     "grsm": ("rsm", "grsm", "1pl", "2pl"),
-    "nominal": ("nominal", *_ADJACENT, "1pl", "2pl"),
+    "nominal": ("nominal", *_ADJACENT_CATEGORY_MODELS, "1pl", "2pl"),
 }
+_D_TOLERANCE = 0.0021  # so that 1.702 agrees with 1.7
 
 
-def scaled_items(reading: Reading, hints: Hints, program: str) -> list[Item]:
-    """The items with D = 1."""
-    if hints.model and not reading.used_model:
-        _check_model(reading.items, hints.model, program)
-    D = reading.D or hints.D
+def apply_scaling_constant(parsed: ParsedFile, options: UserOptions, program: str) -> list[Item]:
+    """Return the items with their slopes and intercepts multiplied by D, so that D becomes 1.
+
+    The user's `model` and `D` are first checked against the file.
+    """
+    if options.model and not parsed.used_model_option:
+        _check_model(parsed.items, options.model, program)
+    D = parsed.D or options.D
     if D is None:
         raise InputError(
             f"This file from {program} does not state the scaling constant D. Pass D=1.7 or D=1. "
-            f"{reading.about_D}."
+            f"{parsed.where_to_find_D}."
         )
-    if hints.D is not None and abs(hints.D - D) > 0.0021:  # 1.702 is 1.7
+    if options.D is not None and abs(options.D - D) > _D_TOLERANCE:
         raise InputError(
-            f"D={hints.D:g} contradicts this file from {program}, whose parameters are for "
+            f"D={options.D:g} contradicts this file from {program}, whose parameters are for "
             f"D={D:g}. Leave D out."
         )
     return [
@@ -50,34 +59,41 @@ def scaled_items(reading: Reading, hints: Hints, program: str) -> list[Item]:
             slopes=tuple(D * slope for slope in item.slopes),
             intercepts=tuple(D * intercept for intercept in item.intercepts),
         )
-        for item in reading.items
+        for item in parsed.items
     ]
 
 
 def _check_model(items: list[Item], model: str, program: str) -> None:
-    """In a mixed test, a binary model speaks of the binary items, and any other of the rest."""
-    meant = [item for item in items if (item.max_score == 1) == (model in BINARY)] or items
-    for item in meant:
-        if item.model not in _COVERS[model]:
+    """Refuse a model that contradicts the file's.
+
+    In a mixed test, a binary model refers to the binary items, and any other model to the rest.
+    """
+    same_kind = [item for item in items if (item.max_score == 1) == (model in BINARY)]
+    for item in same_kind or items:
+        if item.model not in _COMPATIBLE_MODELS[model]:
             raise InputError(
                 f"model={model!r} contradicts this file from {program}, in which item "
                 f"{item.name!r} is {item.model}. Leave model out."
             )
 
 
-def report_assumptions(reading: Reading, given: Mapping[str, object]) -> None:
-    """Refuse or warn, unless the user's mean and sd settle the population."""
-    if absent := [f"{keyword}=" for keyword, value in given.items() if value is None]:
-        if reading.population_open:
-            raise InputError(f"{reading.population_open}. Give yours with mean= and sd=.")
-        if reading.population_assumed:
-            warn(f"{reading.population_assumed}. To set it, pass {' and '.join(absent)}.")
-    for note in reading.notes:
+def report_assumptions(parsed: ParsedFile, mean_and_sd: Mapping[str, object]) -> None:
+    """Report any doubt about the population unless the user set it, and warn of the file's notes.
+
+    `mean_and_sd` holds those two arguments by name, with None for one that was not passed.
+    """
+    not_passed = [f"{keyword}=" for keyword, value in mean_and_sd.items() if value is None]
+    if not_passed:
+        if parsed.population_error:
+            raise InputError(f"{parsed.population_error}. Give yours with mean= and sd=.")
+        if parsed.population_warning:
+            warn(f"{parsed.population_warning}. To set it, pass {' and '.join(not_passed)}.")
+    for note in parsed.notes:
         warn(note)
 
 
-def starting_at(items: list[Item], lowest: int) -> list[Item]:
-    """The items with codes that count from `lowest`; codes from a file keep their differences."""
+def shift_codes(items: list[Item], lowest: int) -> list[Item]:
+    """Return the items with all codes shifted by one amount, so that the smallest is `lowest`."""
     shift = lowest - min(int(item.coding.codes[0]) for item in items)
     return [
         replace(item, coding=Coding(tuple(int(code) + shift for code in item.coding.codes)))
@@ -85,29 +101,33 @@ def starting_at(items: list[Item], lowest: int) -> list[Item]:
     ]
 
 
-def renamed(items: list[Item], names: object) -> list[Item]:
-    """The items under the user's names, which must tell them apart."""
+def rename_items(items: list[Item], names: object) -> list[Item]:
+    """Return the items under the user's names, if any. Refuse names that are repeated or empty."""
     old = [item.name for item in items]
-    new = old if names is None else [_plain(name) for name in _new_names(old, names)]
-    if unclear := [name for name, n in Counter(map(str, new)).items() if n > 1 or not name]:
+    new = old if names is None else [_checked_name(name) for name in _new_names(old, names)]
+    unusable = [name for name, count in Counter(map(str, new)).items() if count > 1 or not name]
+    if unusable:
         raise InputError(
-            f"The item names {listing(map(repr, unclear))} are repeated or empty. Give each item "
+            f"The item names {listing(map(repr, unusable))} are repeated or empty. Give each item "
             "its own name with names=, as a list in the order of the file."
         )
     return [replace(item, name=name) for item, name in zip(items, new, strict=True)]
 
 
-def _plain(name: object) -> Hashable:
+def _checked_name(name: object) -> Hashable:
+    """Return a name as plain Python text, a number or a tuple, and refuse anything else."""
     name = name.item() if isinstance(name, np.generic) else name
-    if not isinstance(name, str | int | float | tuple) or name != name:
+    if not isinstance(name, str | int | float | tuple) or name != name:  # only NaN != NaN
         raise InputError(f"names must be text or numbers, not {name!r}.")
     return name
 
 
 def _new_names(old: list[Hashable], names: object) -> list[Any]:
+    """Return a name for each item, from a list or from a dict of old to new names."""
     if isinstance(names, Mapping):
         by_text = {str(name): new for name, new in names.items()}
-        if unknown := set(by_text) - set(map(str, old)):
+        unknown = set(by_text) - set(map(str, old))
+        if unknown:
             raise InputError(
                 f"names has {listing(map(repr, sorted(unknown)))}, but the items are "
                 f"{listing(map(repr, old))}. Map each name in the file to its new name."
@@ -118,7 +138,8 @@ def _new_names(old: list[Hashable], names: object) -> list[Any]:
             f"names must be a list in the order of the file, or a dict from old to new names, "
             f"not {names!r}."
         )
-    if len(new := list(names)) != len(old):
+    new = list(names)
+    if len(new) != len(old):
         raise InputError(
             f"names has {counted(len(new), 'name')} for {counted(len(old), 'item')}: "
             f"{listing(old)}. Give one for each, or a dict from old to new names."
