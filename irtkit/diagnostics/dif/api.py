@@ -1,4 +1,8 @@
-"""`dif`: from the arguments, through the anchors and the tests, to the result."""
+"""The public function `dif`, which tests each item for differential item functioning.
+
+It sets up the chosen method, settles the anchors, tests each item against them, runs a bootstrap
+if one was asked for, and collects the tables and the warnings in a `Dif`.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -8,18 +12,18 @@ from itertools import compress
 import numpy as np
 
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.dif.cautions import about_regression, about_the_method, about_the_result
-from irtkit.diagnostics.dif.item_test import ItemTest, each_item
-from irtkit.diagnostics.dif.preparation import Asked, Setup, set_up
-from irtkit.diagnostics.dif.purify import purified, shifts_from_effects
-from irtkit.diagnostics.dif.replicates import Replicates
+from irtkit.diagnostics.dif.cautions import check_logistic_bias, check_method, check_result
+from irtkit.diagnostics.dif.item_test import ItemTest, run_item_tests
+from irtkit.diagnostics.dif.preparation import DifArguments, Setup, set_up
+from irtkit.diagnostics.dif.purify import purify_anchors, shifts_from_effects
+from irtkit.diagnostics.dif.replicates import BootstrapOutcome
 from irtkit.diagnostics.dif.result import (
     METHODS_OF_DIF,
     Dif,
     DifRecord,
     dif_tables,
-    sizes_of,
-    stacked,
+    effect_size_names,
+    stack_item_tables,
 )
 from irtkit.diagnostics.shared.findings import LEVEL, can_reject
 from irtkit.diagnostics.shared.rasch_sample import sample_of
@@ -112,55 +116,74 @@ def dif(
     plan = Bootstrap.of(bootstrap, seed, None, executor, progress)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     population = None if population is None else choose("population", population, POPULATIONS)
-    asked = Asked(sample_of(data), model, population, reference, keywords)
-    setup = set_up(
-        choose("method", asked.usual_method if method is None else method, METHODS_OF_DIF), asked
-    )
-    responses, variable = setup.responses, setup.variable
-    names = responses.names
+    arguments = DifArguments(sample_of(data), model, population, reference, keywords)
+    if method is None:
+        method = arguments.default_method
+    setup = set_up(choose("method", method, METHODS_OF_DIF), arguments)
+
+    names = setup.responses.names
     candidates = np.isin(np.arange(len(names)), Names(names, "anchors").select(anchors))
     if not candidates.any() or len(names) < 2:
         raise InputError("dif needs at least one anchor and one other item. Check anchors=.")
-    notes = [*responses.notes, *about_the_method(setup, asked)]
+    notes = [*setup.responses.notes, *check_method(setup, arguments)]
     if purify:
-        chosen, tests = purified(setup.method, candidates, partial(_shifts, setup))
+        is_anchor, tests = purify_anchors(setup.method, candidates, partial(_item_shifts, setup))
     else:
-        chosen, tests = candidates, each_item(setup.method, candidates)
-    run = Replicates.of(setup, chosen, tests, sizes_of(setup.name), plan) if plan.n else None
-    table, effects = dif_tables(setup, tests, chosen, run.columns if run else {})
-    notes += about_regression(setup, chosen) if setup.name == "logistic" and not run else []
-    notes += about_the_result(table, tests, candidates if purify else None)
-    sizes = (
-        f"{label} ({own.n:,})"
-        for label, (_, own) in zip(variable.labels, setup.in_classes.by_group(), strict=True)
-    )
-    facts = {
-        "Variable": str(variable.name),
-        "Groups" if variable.numbers is None else "In plots": listing(sizes),
-    }
-    if setup.name == "mml" and setup.fit and "Population" in setup.fit.facts:
-        facts["Population"] = setup.fit.facts["Population"]
+        is_anchor = candidates
+        tests = run_item_tests(setup.method, candidates)
+
+    simulated = None
+    if plan.n:
+        size_names = effect_size_names(setup.method_name)
+        simulated = BootstrapOutcome.run(setup, is_anchor, tests, size_names, plan)
+    table, effects = dif_tables(setup, tests, is_anchor, simulated.columns if simulated else {})
+    if setup.method_name == "logistic" and not simulated:
+        notes += check_logistic_bias(setup, is_anchor)
+    notes += check_result(table, tests, candidates if purify else None)
+    if simulated:
+        notes += simulated.notes
+
+    adjusted_p = table["p_familywise" if can_reject(plan) else "p_holm"]
     record = DifRecord(
-        facts=facts,
-        notes=(*notes, *(run.notes if run else ())),
-        observed_extreme=run.null.observed_extreme if run else np.nan,
+        facts=_facts(setup),
+        notes=tuple(notes),
+        observed_extreme=simulated.null.observed_extreme if simulated else np.nan,
         setup=setup,
-        flagged=list(
-            compress(names, table["p_familywise" if can_reject(plan) else "p_holm"] <= LEVEL)
-        ),
+        flagged=list(compress(names, adjusted_p <= LEVEL)),
         observed=[test.observed for test in tests],
     )
-    curves = stacked(setup, [test.curves() for test in tests])
-    result = Dif(table, effects, curves, setup.name, variable.labels[0], _record=record)
-    if run is None:
+    curves = stack_item_tables(setup, [test.curves() for test in tests])
+    reference_label = setup.variable.labels[0]
+    result = Dif(table, effects, curves, setup.method_name, reference_label, _record=record)
+    if simulated is None:
         return result
     return replace(
-        result, history=run.null.history(), seed=plan.seed, critical_ranges=run.critical_ranges
+        result,
+        history=simulated.null.history(),
+        seed=plan.seed,
+        critical_ranges=simulated.critical_ranges,
     )
 
 
-def _shifts(setup: Setup, tests: list[ItemTest]) -> tuple[Floats, Floats]:
-    baseline = setup.baseline if setup.name != "mh" else None
+def _facts(setup: Setup) -> dict[str, str]:
+    """Return the lines at the head of the summary: the covariate and the sizes of its classes."""
+    variable = setup.variable
+    classes = zip(variable.labels, setup.in_classes.by_group(), strict=True)
+    sizes = (f"{label} ({in_class.n:,})" for label, (_, in_class) in classes)
+    heading = "Groups" if variable.numbers is None else "In plots"
+    facts = {"Variable": str(variable.name), heading: listing(sizes)}
+    if setup.method_name == "mml" and setup.fit and "Population" in setup.fit.facts:
+        facts["Population"] = setup.fit.facts["Population"]
+    return facts
+
+
+def _item_shifts(setup: Setup, tests: list[ItemTest]) -> tuple[Floats, Floats]:
+    """Return how much harder each item is in each class, and the precision, both [item, class].
+
+    Purification starts from these. They come from the residuals under the model without DIF. If
+    the method has no such model, or it could not be fitted, they are the effects of the tests.
+    """
+    baseline = setup.baseline if setup.method_name != "mh" else None
     if baseline is None or baseline.responses.grouping is None:
         return shifts_from_effects(tests, 1 + len(setup.variable.focal))
     return baseline.residuals(baseline.responses.grouping.of_row).shifts

@@ -1,4 +1,14 @@
-"""The model without DIF, and the responses' residuals under it."""
+"""The model without DIF, and the residuals of the responses under it.
+
+The score-based tests add these residuals up along the covariate. Purification uses them to see
+which items are shifted alike, and the bootstrap simulates from the model. There are two kinds:
+`ConditionalBaseline` for Rasch items fitted by conditional ML, and `MarginalBaseline` for any
+items fitted by marginal ML.
+
+Residuals are summed over cells, which are any sets of people that the caller chooses. Below, z is
+theta standardised to a mean of 0 and an SD of 1 over everybody. The sum of an item's residuals
+tests its location, and the sum of the residuals times z tests its slope.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -25,25 +35,35 @@ _PEOPLE_PER_CHUNK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Sums over cells of people. An item's residual rises with its response, and is in units that
-    make its variance the information on the item's location. Powers are those of the standardised
-    level."""
+    """Each item's residuals r and their variances, weighted by powers of z and summed by cell.
 
-    sums: Floats  # [cell, item, power 0 or 1]
-    variances: Floats  # [cell, item, power 0, 1 or 2], as the model has them
-    squares: Floats | None = None  # [item, power 0, 1 or 2], as observed, if `variances` are rough
-    unit: float = 1.0  # of the level, in theta
+    A residual rises with the response. Its units make its variance equal to the information on the
+    item's location.
+    """
+
+    # Σ r z^k as [cell, item, k], for k = 0 and 1.
+    sums: Floats
+    # Σ Var(r) z^k under the model as [cell, item, k], for k = 0, 1 and 2.
+    variances: Floats
+    # The observed counterpart of `variances`, over all cells, as [item, k]. It is there only if
+    # `variances` are approximate, and then serves to correct them.
+    squares: Floats | None = None
+    # The length of one unit of z on the scale of theta.
+    theta_sd: float = 1.0
 
     @property
     def shifts(self) -> tuple[Floats, Floats]:
-        """[item, cell]: how much harder the item is there, in theta; and the precision of that."""
-        return -(self.sums[..., 0] / np.maximum(self.variances[..., 0], 1e-9)).T, self.variances[
-            ..., 0
-        ].T
+        """Return how much harder each item is in each cell, and the precision of that estimate.
+
+        Both are [item, cell]. The shift, in units of theta, is one Newton step: −Σ r / Σ Var(r).
+        """
+        information = self.variances[..., 0]
+        shift = -(self.sums[..., 0] / np.maximum(information, 1e-9))
+        return shift.T, information.T
 
 
 class Baseline(Protocol):
-    """Fitted to responses that are grouped in classes."""
+    """A model without DIF, fitted to responses whose groups are the covariate's classes."""
 
     @property
     def responses(self) -> Responses: ...
@@ -51,16 +71,20 @@ class Baseline(Protocol):
     @property
     def model(self) -> ModelRecord: ...
 
-    def on(self, responses: Responses) -> "Baseline | None":
-        """Refitted to a replicate or to some of the items; None if that fails."""
+    def refit(self, responses: Responses) -> "Baseline | None":
+        """Fit the same model to a replicate or to some of the items. Return None if that fails."""
 
     def residuals(self, cell: Ints) -> Residuals:
-        """From each row's cell."""
+        """Return the residuals summed by cell, where `cell` holds each row's cell number."""
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalBaseline:
-    """Given the totals, the people's levels do not matter."""
+    """A Rasch model without DIF, fitted by conditional ML.
+
+    A residual is x − E(x | total score). Given the total, a response does not depend on theta, so
+    the classes may differ in theta in any way.
+    """
 
     responses: Responses
     model: ModelRecord
@@ -68,42 +92,48 @@ class ConditionalBaseline:
 
     @classmethod
     def of(cls, responses: Responses, design: RaschDesign) -> "ConditionalBaseline | None":
+        """Fit the model to everybody together. Return None if it has no estimates."""
         try:
-            bank = design.bank(
-                responses, ConditionalMaximum.from_margins(responses, design).intercepts
-            )
+            maximum = ConditionalMaximum.from_margins(responses, design)
+            bank = design.bank(responses, maximum.intercepts)
         except (EstimationError, np.linalg.LinAlgError):
             return None
         return cls(responses, ModelRecord.single(bank, None, "cml"), design)
 
-    def on(self, responses: Responses) -> "ConditionalBaseline | None":
-        return self.of(
-            responses, self.design.take([*map(self.responses.names.index, responses.names)])
-        )
+    def refit(self, responses: Responses) -> "ConditionalBaseline | None":
+        items = [self.responses.names.index(name) for name in responses.names]
+        return self.of(responses, self.design.take(items))
 
     def residuals(self, cell: Ints) -> Residuals:
-        responses, bank = self.responses, self.model.bank
-        groups, theta = score_groups(responses), rough_thetas(bank, responses)
-        p, category = given_totals(bank, groups), np.arange(bank.max_score.max() + 1.0)
-        means, people = category @ p, responses.freq
-        level = theta - np.average(theta, weights=people)
-        level /= max(np.sqrt(np.average(level**2, weights=people)), 0.1)
-        by_cell = _summing(cell, people)
-        powers, sums, variances = level[:, None] ** [0, 1, 2], [], []
-        for x, mean, variance in zip(
-            responses.categories, means, category**2 @ p - means**2, strict=True
-        ):
-            sums.append(by_cell @ (((x >= 0) * (x - mean[groups.of_row]))[:, None] * powers[:, :2]))
-            variances.append(by_cell @ (variance[groups.of_row, None].clip(0) * powers))
+        responses = self.responses
+        bank = self.model.bank
+        by_score = score_groups(responses)
+        theta = rough_thetas(bank, responses)
+
+        # The moments of a response given the total, as [item, score group].
+        probabilities = given_totals(bank, by_score)
+        category = np.arange(bank.max_score.max() + 1.0)
+        item_means = category @ probabilities
+        item_variances = category**2 @ probabilities - item_means**2
+
+        z = theta - np.average(theta, weights=responses.freq)
+        z /= max(np.sqrt(np.average(z**2, weights=responses.freq)), 0.1)
+        powers = z[:, None] ** [0, 1, 2]
+        sum_by_cell = _cell_sum_matrix(cell, responses.freq)
+        sums, variances = [], []
+        for x, mean, variance in zip(responses.categories, item_means, item_variances, strict=True):
+            residual = (x >= 0) * (x - mean[by_score.of_row])
+            sums.append(sum_by_cell @ (residual[:, None] * powers[:, :2]))
+            variances.append(sum_by_cell @ (variance[by_score.of_row, None].clip(0) * powers))
         return Residuals(np.stack(sums, 1), np.stack(variances, 1))
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalBaseline:
-    """Each class has its own population.
+    """A model without DIF, fitted by marginal ML with a population for each class.
 
-    A residual is the score of the item's location, less its share of the score of the person's
-    theta. So it does not react to levels that differ within a class either.
+    The residuals are adjusted for the person's theta (see `_person_residuals`), so they do not
+    react to differences in theta within a class either.
     """
 
     responses: Responses
@@ -113,58 +143,77 @@ class MarginalBaseline:
     def model(self) -> ModelRecord:
         return self.solution.model
 
-    def on(self, responses: Responses) -> "MarginalBaseline | None":
+    def refit(self, responses: Responses) -> "MarginalBaseline | None":
         solution = self.solution.again(responses)
         return MarginalBaseline(responses, solution) if solution.converged else None
 
     def residuals(self, cell: Ints) -> Residuals:
-        responses, groups = self.responses, self.model.groups
+        responses = self.responses
         assert responses.grouping is not None
-        populations, of_row = (
-            [g.population for g in groups if g.population],
-            responses.grouping.of_row,
-        )
-        centre, sd = pooled(populations, np.bincount(of_row, responses.freq).astype(float))
+        class_of_row = responses.grouping.of_row
+        groups = self.model.groups
+        populations = [group.population for group in groups if group.population]
+        mean, sd = pooled(populations, np.bincount(class_of_row, responses.freq).astype(float))
+
         sums, variances = np.zeros((2, cell.max() + 1, len(responses.names), 3))
-        squares, by_cell = np.zeros(sums.shape[1:]), _summing(cell, responses.freq)
+        squares = np.zeros(sums.shape[1:])
+        sum_by_cell = _cell_sum_matrix(cell, responses.freq)
         for g, (group, population) in enumerate(zip(groups, populations, strict=True)):
-            grid, members = (
-                PopulationGrid.of(group.bank, population, None),
-                np.flatnonzero(of_row == g),
-            )
+            grid = PopulationGrid.of(group.bank, population, None)
+            members = np.flatnonzero(class_of_row == g)
             for chunk in split(len(members), _PEOPLE_PER_CHUNK):
-                x = np.ascontiguousarray(responses.categories[:, (rows := members[chunk])].T)
-                own, variance = _by_person(group.bank, grid, (grid.theta - centre) / sd, x)
-                for total, terms in ((sums[..., :2], own), (variances, variance)):
-                    total += (by_cell[:, rows] @ terms.reshape(len(x), -1)).reshape(total.shape)
-                products = own[..., [0, 0, 1]] * own[..., [0, 1, 1]]
+                rows = members[chunk]
+                x = np.ascontiguousarray(responses.categories[:, rows].T)
+                z = (grid.theta - mean) / sd
+                residual, variance = _person_residuals(group.bank, grid, z, x)
+                for total, terms in ((sums[..., :2], residual), (variances, variance)):
+                    total += (sum_by_cell[:, rows] @ terms.reshape(len(x), -1)).reshape(total.shape)
+                # The products r × r, r × rz and rz × rz.
+                products = residual[..., [0, 0, 1]] * residual[..., [0, 1, 1]]
                 squares += np.einsum("p,pik->ik", responses.freq[rows], products)
         return Residuals(sums[..., :2], variances, squares, sd)
 
 
-def _by_person(
-    bank: Bank, grid: PopulationGrid, level: Floats, x: Categories
+def _person_residuals(
+    bank: Bank, grid: PopulationGrid, z: Floats, x: Categories
 ) -> tuple[Floats, Floats]:
-    """The residuals and their variances, as [person, item, power]. Off the scale there are none."""
-    posterior = posterior_table(x, *grid.log_table(bank))[:, : len(level)]
+    """Return each person's residuals and their variances, both as [person, item, power of z].
+
+    `x` is [person, item], and `z` holds the standardised points of the grid. Let s_i be
+    d log P(x_i) / dθ and I_i the item's information, and let S and I be their sums over the items
+    answered. The residual is the part of s_i that S, the person's score for theta, does not
+    explain. With E the mean over the person's posterior, the results are
+
+        E[z^k (s_i − I_i S / I)]   for k = 0, 1        E[z^k (I_i − I_i² / I)]   for k = 0, 1, 2
+
+    The posterior mass at a population's floor or ceiling contributes nothing.
+    """
+    posterior = posterior_table(x, *grid.log_table(bank))[:, : len(z)]
     above, below = (bank.log_probabilities(grid.theta + step).clip(-700) for step in (1e-4, -1e-4))
-    scores, information = (above - below) / 2e-4, bank.information(grid.theta)
-    chosen, answered = x[:, :, None] == np.arange(scores.shape[1]), x >= 0
-    flat = scores.reshape(-1, len(level))
-    total = np.maximum(answered @ information, 1e-300)
-    pull = chosen.reshape(len(x), -1) @ flat / total
-    weights = [posterior * level**power for power in range(3)]
-    residuals = [
-        ((w @ flat.T).reshape(chosen.shape) * chosen).sum(axis=2)
-        - answered * ((w * pull) @ information.T)
-        for w in weights[:2]
+    scores = (above - below) / 2e-4  # [item, category, point], by central differences
+    flat_scores = scores.reshape(-1, len(z))
+    information = bank.information(grid.theta)  # [item, point]
+    chosen = x[:, :, None] == np.arange(scores.shape[1])  # [person, item, category]
+    answered = x >= 0
+
+    # I and S / I, as [person, point].
+    test_information = np.maximum(answered @ information, 1e-300)
+    theta_step = chosen.reshape(len(x), -1) @ flat_scores / test_information
+
+    weights = [posterior * z**power for power in range(3)]
+    residuals = []
+    for w in weights[:2]:
+        item_score = ((w @ flat_scores.T).reshape(chosen.shape) * chosen).sum(axis=2)
+        explained = answered * ((w * theta_step) @ information.T)
+        residuals.append(item_score - explained)
+    variances = [
+        answered * (w @ information.T - (w / test_information) @ information.T**2) for w in weights
     ]
-    variances = [answered * (w @ information.T - (w / total) @ information.T**2) for w in weights]
     return np.stack(residuals, 2), np.stack(variances, 2)
 
 
-def _summing(cell: Ints, people: Floats) -> Sparse:
-    """[cell, row]"""
+def _cell_sum_matrix(cell: Ints, freq: Floats) -> Sparse:
+    """Return the matrix [cell, row] that sums rows within cells, weighted by their frequencies."""
     from scipy.sparse import csc_array
 
-    return csc_array((people, (cell, np.arange(len(cell)))))
+    return csc_array((freq, (cell, np.arange(len(cell)))))

@@ -1,4 +1,8 @@
-"""DIF in a report."""
+"""The entry of `dif` in the registry of diagnostics, through which reports and commands run it.
+
+It chooses a method that suits the data, and supplies the finding, the plots and the words for a
+methods section.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.dif.api import dif
-from irtkit.diagnostics.dif.cautions import one_slope, slopes_mislead
+from irtkit.diagnostics.dif.cautions import has_common_slope, slopes_mimic_dif
 from irtkit.diagnostics.dif.covariate import GroupVariable, has_many_numbers
 from irtkit.diagnostics.dif.result import METHODS_OF_DIF, Dif, record_of
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
@@ -23,8 +27,9 @@ from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 from irtkit.support.notes import Finding
 
-_ITEMS_IN_SHORT = 12
-_SOURCES = {
+# The most flagged items that a short report plots.
+_MAX_PLOTTED_ITEMS = 12
+_CITATIONS = {
     "cml": "Kelderman 1989",
     "mml": "Thissen et al. 1993",
     "mh": "Dorans and Holland 1993",
@@ -34,40 +39,53 @@ _SOURCES = {
 
 
 def _call(context: Context, **options: Any) -> Dif:
-    """People without a group count in every test but this one."""
-    source, given = context.source, context.group
-    if given is None:
+    """Run `dif` with defaults that suit the data, which the user's `options` override.
+
+    People without a group are left out here, although they count in every other test.
+    """
+    source = context.source
+    if context.group is None:
         raise InputError("It needs each row's group. Give it with group=.")
-    if not (known := given.notna().to_numpy()).any():
+    has_group = context.group.notna().to_numpy()
+    if not has_group.any():
         raise InputError("The group is missing in every row. Check group=.")
-    responses = replace(source.responses, freq=source.responses.freq * known)
-    if left_out := source.responses.n - responses.n:
-        note = f"Left out: {counted(left_out, 'person', 'people')} with no group."
+    responses = replace(source.responses, freq=source.responses.freq * has_group)
+    n_left_out = source.responses.n - responses.n
+    if n_left_out:
+        note = f"Left out: {counted(n_left_out, 'person', 'people')} with no group."
         responses = replace(responses, notes=(*responses.notes, note))
-    group = given.fillna(given[known].iloc[0]).set_axis(responses.index)
-    data, reading = responses.as_data()
+    # The rows without a group now have a frequency of zero, so any group will do for them.
+    group = context.group.fillna(context.group[has_group].iloc[0]).set_axis(responses.index)
+
+    data, data_keywords = responses.as_data()
     sample: Data | Fit = Fit(replace(source.fit, responses=responses)) if source.fit else data
-    usual: dict[str, Any] = {"purify": "anchors" not in options, **context.running}
-    usual |= {} if source.fit else reading
-    method, notes = _suited(source, group), list(responses.notes)
+    defaults: dict[str, Any] = {"purify": "anchors" not in options, **context.running}
+    if not source.fit:
+        defaults |= data_keywords
+    method = _default_method(source, group)
+    notes = list(responses.notes)
     if not options.keys() & {"method", "model"}:
-        for_rasch = method == "mh" or one_slope(source.items)
-        if for_rasch and slopes_mislead(_in_classes(responses, group)):
-            sample, method = data, "score" if method == "score" else "mml"
-            own = {item.name: item.model for item in source.items.items}
-            usual |= {**reading, "model": "gpcm" if one_slope(source.items) else own}
+        assumes_equal_slopes = method == "mh" or has_common_slope(source.items)
+        if assumes_equal_slopes and slopes_mimic_dif(_in_classes(responses, group)):
+            sample = data
+            method = "score" if method == "score" else "mml"
+            item_models = {item.name: item.model for item in source.items.items}
+            defaults |= data_keywords
+            defaults["model"] = "gpcm" if has_common_slope(source.items) else item_models
             notes.append(
                 "The items' slopes differ, and so do the groups' levels. A Rasch test would take "
                 "that for DIF, so this one gives each item its own slope."
             )
-        usual["method"] = method
+        defaults["method"] = method
     if options.get("method", method) == "mml":
-        usual["population"] = "auto"
-    result = dif(sample, group, **usual | options)
-    return with_notes(result, dict.fromkeys([*notes, *unwrap(result).notes]))
+        defaults["population"] = "auto"
+    result = dif(sample, group, **(defaults | options))
+    distinct_notes = dict.fromkeys([*notes, *unwrap(result).notes])
+    return with_notes(result, distinct_notes)
 
 
-def _suited(source: Source, group: pd.Series) -> str:
+def _default_method(source: Source, group: pd.Series) -> str:
+    """Return the method that suits the covariate and the way the items were calibrated."""
     if has_many_numbers(group):
         return "score"
     if source.fit:
@@ -76,6 +94,7 @@ def _suited(source: Source, group: pd.Series) -> str:
 
 
 def _in_classes(responses: Responses, group: pd.Series) -> Responses:
+    """Return the responses grouped by `group`, or by its thirds if it is a quantity."""
     grouped = responses.grouped_by(group)
     if not has_many_numbers(group):
         return grouped
@@ -83,54 +102,60 @@ def _in_classes(responses: Responses, group: pd.Series) -> Responses:
 
 
 def _finding(result: Dif, context: Context) -> list[str]:
+    """Return the report's sentences on the items that show DIF or could not be tested."""
+    # If earlier responses decided which items people got, only the marginal tests are valid.
     if routing_sign(context.source.responses) and result.method != "mml":
         return []
-    table, record = result.table, record_of(result)
-    rows, variable = table.loc[list(record.flagged)].sort_values("p_value"), record.setup.variable
-    found = []
-    if len(rows):
-        where = "in group " * (variable.numbers is None)
+    table = result.table
+    record = record_of(result)
+    variable = record.setup.variable
+    flagged = table.loc[list(record.flagged)].sort_values("p_value")
+    sentences = []
+    if len(flagged):
+        if variable.numbers is None:
+            prefix = "in group "
+            comparison = f"than in group {result.reference}"
+        else:
+            prefix = ""
+            comparison = f"at a higher {variable.name}"
+        rows = zip(flagged.index, flagged["effect"], flagged["group"], strict=True)
         items = [
-            f"{name} (effect {effect:+.2f} {where}{group})" if np.isfinite(effect) else str(name)
-            for name, effect, group in zip(rows.index, rows["effect"], rows["group"], strict=True)
+            f"{name} (effect {effect:+.2f} {prefix}{group})" if np.isfinite(effect) else str(name)
+            for name, effect, group in rows
         ]
-        than = (
-            f"than in group {result.reference}"
-            if variable.numbers is None
-            else f"at a higher {variable.name}"
-        )
-        found.append(
+        sentences.append(
             f"At the same level, the groups answer differently: {listing(items, 6)}. A positive "
-            f"effect means lower responses {than}."
+            f"effect means lower responses {comparison}."
         )
-        found += [note for note in record.notes if isinstance(note, Finding)]
-    if (untested := table["p_holm"].isna()).any():
-        found.append(f"Not tested for DIF: {named(table.index[untested])}.")
-    return found
+        sentences += [note for note in record.notes if isinstance(note, Finding)]
+    untested = table["p_holm"].isna()
+    if untested.any():
+        sentences.append(f"Not tested for DIF: {named(table.index[untested])}.")
+    return sentences
 
 
 def _described(result: Dif) -> str:
-    name, method = record_of(result).setup.variable.name, METHODS_OF_DIF[result.method][0]
-    anchors = (
-        f", with {result.table['anchor'].sum()} items as anchors"
-        if "anchor" in result.table
-        else ""
-    )
-    how = f"{method} ({_SOURCES[result.method]}){anchors}"
+    """Return the phrase that describes this test in a report's methods section."""
+    name = record_of(result).setup.variable.name
+    title = METHODS_OF_DIF[result.method][0]
+    anchors = ""
+    if "anchor" in result.table:
+        anchors = f", with {result.table['anchor'].sum()} items as anchors"
+    how = f"{title} ({_CITATIONS[result.method]}){anchors}"
     return f"differential item functioning by {name} with {how}"
 
 
 def _plots(result: Dif, view: View) -> Iterator[Plot]:
+    """Yield the plot of the items by group and, if any are flagged, those of the impact."""
     table = result.table.dropna(subset="p_value")
-    differing = (
-        table.loc[list(record_of(result).flagged)].sort_values("p_value").index[:_ITEMS_IN_SHORT]
-    )
-    yield Plot("Responses by group", "dif", list(table.index if view.full else differing))
+    flagged = table.loc[list(record_of(result).flagged)].sort_values("p_value")
+    clearest = flagged.index[:_MAX_PLOTTED_ITEMS]
+    yield Plot("Responses by group", "dif", list(table.index if view.full else clearest))
     try:
-        adjusted = len(differing) and not result.differences.empty
-    except InputError:  # the summary says why
+        has_impact = len(clearest) > 0 and not result.differences.empty
+    except InputError:  # The impact could not be estimated, and the summary says why.
         return
-    if adjusted:
+    if has_impact:
         yield Plot("Expected total by group", "dif_totals")
         yield Plot("Change in the scores when the flagged items are freed", "dif_scores")
 

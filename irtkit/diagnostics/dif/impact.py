@@ -1,4 +1,9 @@
-"""What DIF does to scores: marginal fits with the flagged items shared, and with them free."""
+"""The impact of DIF: how much the flagged items change people's scores and the groups' means.
+
+Whichever method flagged the items, two marginal fits are compared, both with a population for each
+class. In the first all the items are shared. In the second, which the tables call adjusted, each
+class has its own parameters for the flagged items.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -6,16 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.dif.item_test import group_curves
-from irtkit.diagnostics.dif.merging import Merges
+from irtkit.diagnostics.dif.item_test import expected_total_curves
+from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.estimation.marginal.solution import Solution
 from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.models.population import Population, pooled
 from irtkit.scoring.methods import score_patterns
+from irtkit.support.arrays import Floats
 from irtkit.support.errors import EstimationError
 
-_POINTS = 81
+_CURVE_POINTS = 81
 _NO_FIT = (
     "The marginal fit with the flagged items free has no estimates. Leave some anchors, merge "
     "small groups, or use a simpler model."
@@ -32,60 +38,71 @@ class Impact:
 
     @classmethod
     def of(cls, setup: Setup, flagged: Sequence[Hashable]) -> "Impact":
-        responses, fit = setup.in_classes, setup.marginal
+        """Fit the model with the `flagged` items shared and with them free, and compare the two."""
+        responses = setup.in_classes
+        fit = setup.marginal_fit
         if fit is None or len(flagged) == len(responses.names):
             raise EstimationError(_NO_FIT)
         shared = free = Solution.of(fit)
-        merges = Merges.of(responses, fit.model.groups[0].bank).among(flagged)
+        merges = CategoryMerges.of(responses, fit.model.groups[0].bank).restricted_to(flagged)
         if flagged:
-            free = shared.again(merges.to_fit(responses), merges.apart(flagged))
-            shared = shared.again(merges.to_fit(responses)) if merges.into else shared
+            free = shared.again(merges.for_fitting(responses), merges.apart(flagged))
+            if merges.new_categories:  # Both fits must have the same categories.
+                shared = shared.again(merges.for_fitting(responses))
         if not (shared.converged and free.converged):
             raise EstimationError(_NO_FIT)
         assert responses.grouping is not None
-        group, labels = (
-            responses.grouping.of_row,
-            pd.Index(responses.group_labels, name="group", tupleize_cols=False),
-        )
-        before, after = (
-            [g.population for g in own.model.groups if g.population] for own in (shared, free)
-        )
-        # One prior for everybody and both fits, so that only the items make a change.
-        mean, sd = pooled(before, np.bincount(group, responses.freq).astype(float))
-        prior, merged = Population.of(mean, sd**2), merges.applied(responses)
-        thetas = np.empty((2, len(group)))
-        for theta, own in zip(thetas, (shared, free), strict=True):
-            for g, (rows, part) in zip(own.model.groups, merged.by_group(), strict=True):
-                theta[rows] = score_patterns(g.bank, prior, part.categories, "eap").theta
+        group_of_row = responses.grouping.of_row
+        labels = pd.Index(responses.group_labels, name="group", tupleize_cols=False)
+
+        # Everybody has one prior in both fits, so that only the items can change an EAP score.
+        group_sizes = np.bincount(group_of_row, responses.freq).astype(float)
+        mean, sd = pooled(_populations(shared), group_sizes)
+        prior = Population.of(mean, sd**2)
+        merged = merges.apply(responses)
+        thetas = np.empty((2, len(group_of_row)))
+        for theta, solution in zip(thetas, (shared, free), strict=True):
+            for group, (rows, part) in zip(solution.model.groups, merged.by_group(), strict=True):
+                theta[rows] = score_patterns(group.bank, prior, part.categories, "eap").theta
         if setup.fit and isinstance(setup.fit.estimator, RaschEstimator):
             # As in the Rasch fit and its curves, the thresholds have a mean of zero.
-            zero = float(np.nanmean(fit.model.groups[0].bank.thresholds()))
+            origin = float(np.nanmean(fit.model.groups[0].bank.thresholds()))
         else:
-            zero = 0.0
-        thetas -= zero
+            origin = 0.0
+        thetas -= origin
         scores = pd.DataFrame(
             {
-                "group": labels.take(group),
+                "group": labels.take(group_of_row),
                 "theta": thetas[0],
                 "theta_adjusted": thetas[1],
                 "change": thetas[1] - thetas[0],
             },
             responses.index,
         )
-        totals = group_curves(
-            [g.bank for g in free.model.groups], mean + sd * np.linspace(-3, 3, _POINTS)
-        )
-        totals = totals.assign(group=labels.take(totals["group"]), theta=totals["theta"] - zero)
+
+        points = mean + sd * np.linspace(-3, 3, _CURVE_POINTS)
+        totals = expected_total_curves([group.bank for group in free.model.groups], points)
+        totals = totals.assign(group=labels.take(totals["group"]), theta=totals["theta"] - origin)
         totals = totals.rename(columns={"mean": "total"})
-        means = np.array(
-            [[own.mean - each[0].mean for own in each[1:]] for each in (before, after)]
-        )
+
+        unadjusted = _mean_differences(shared)
+        adjusted = _mean_differences(free)
         differences = pd.DataFrame(
             {
-                "difference": means[0],
-                "difference_adjusted": means[1],
-                "change": means[1] - means[0],
+                "difference": unadjusted,
+                "difference_adjusted": adjusted,
+                "change": adjusted - unadjusted,
             },
             labels[1:],
         )
         return cls(totals, scores, differences)
+
+
+def _populations(solution: Solution) -> list[Population]:
+    return [group.population for group in solution.model.groups if group.population]
+
+
+def _mean_differences(solution: Solution) -> Floats:
+    """Return each focal group's mean theta minus the reference's."""
+    reference, *focal = _populations(solution)
+    return np.array([population.mean - reference.mean for population in focal])

@@ -1,4 +1,9 @@
-"""What each method gives for one item."""
+"""What the five methods of DIF have in common.
+
+Each is a `Method`, which tests one item against a set of anchors and returns an `ItemTest`. This
+file also has the loop over the items, a cache of fits, and helpers for the curves that are plotted.
+A set of items, such as the anchors, is an array with a flag for each item.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -13,53 +18,68 @@ from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import chi_square_p
 
 T = TypeVar("T")
-_REMEMBERED = 4
+_MAX_CACHED_FITS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class ItemTest:
-    """The test, and each other group's effect: positive if it scores below the reference."""
+    """The test of one item. For an item that could not be tested, only `note` is filled in.
+
+    `curves`, `observed` and `component_p_values` are functions, so that they cost nothing where
+    they are not needed, as in purification and the bootstrap.
+    """
 
     statistic: float = np.nan
     df: float = np.nan
-    # By name, such as effect and se.
+    # Arrays with a value for each focal group, under names such as "effect" and "se". An effect is
+    # positive if the group scores below the reference.
     effects: dict[str, Floats] = field(default_factory=dict)
-    # The next three wait until they are needed. This has `group` (its number), `theta` or `score`,
-    # and the item's `mean` category there.
+    # Returns a table with the columns `group` (its number), `theta` or `score`, and the item's
+    # `mean` category there.
     curves: Callable[[], pd.DataFrame] = pd.DataFrame
-    # The same with `n`, of the responses, if `curves` are expected ones. It can be pickled.
+    # Where `curves` are those of a model, returns the observed means in the same layout, with
+    # their `n`. The result keeps this function, so it must be picklable.
     observed: Callable[[], pd.DataFrame] = pd.DataFrame
-    # p_uniform and p_nonuniform.
-    parts: Callable[[], tuple[float, float]] | None = None
+    # Returns the p-values for uniform and for non-uniform DIF, if the method has them.
+    component_p_values: Callable[[], tuple[float, float]] | None = None
     note: str = ""
-    # Where people are matched: the share, outside the largest group, that found no match.
-    unmatched: float = 0.0
+    # For Mantel-Haenszel: the share of the people outside the largest group who have no match.
+    unmatched_share: float = 0.0
+    # For logistic regression: the gain in McFadden's pseudo R² from the terms for DIF.
     r2_change: float = np.nan
-    # Of a statistic that is no chi-square.
-    tail: float | None = None
+    # The p-value, if the statistic is not a chi-square on `df`.
+    tail_probability: float | None = None
 
     @property
     def p_value(self) -> float:
-        return float(chi_square_p(self.statistic, self.df)) if self.tail is None else self.tail
+        if self.tail_probability is not None:
+            return self.tail_probability
+        return float(chi_square_p(self.statistic, self.df))
 
 
 class Method(Protocol):
+    """A test of DIF that is bound to one set of responses."""
+
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
-        """The anchors never include the item."""
+        """Test the item against the anchors, which never include the item itself."""
 
-    def on(self, responses: Responses) -> "Method | None":
-        """For a replicate; None if it cannot be fitted."""
+    def for_replicate(self, responses: Responses) -> "Method | None":
+        """Return the same method on simulated responses, or None if they cannot be fitted."""
 
 
-def each_item(method: Method, anchors: Flags, items: Flags | None = None) -> list[ItemTest]:
-    """The tests of all items against the other anchors, or with blanks for all but `items`."""
-    others = anchors & ~np.eye(len(anchors), dtype=bool)
-    return [
-        method(i, own)
-        if own.any() and (items is None or items[i])
-        else ItemTest(note="the only anchor")
-        for i, own in enumerate(others)
-    ]
+def run_item_tests(method: Method, anchors: Flags, items: Flags | None = None) -> list[ItemTest]:
+    """Test each item against the anchors other than itself.
+
+    If `items` is given only those are tested, and the others get a blank test.
+    """
+    anchors_by_item = anchors & ~np.eye(len(anchors), dtype=bool)
+    tests = []
+    for i, other_anchors in enumerate(anchors_by_item):
+        if other_anchors.any() and (items is None or items[i]):
+            tests.append(method(i, other_anchors))
+        else:
+            tests.append(ItemTest(note="the only anchor"))
+    return tests
 
 
 def p_values_of(tests: list[ItemTest]) -> Floats:
@@ -67,24 +87,32 @@ def p_values_of(tests: list[ItemTest]) -> Floats:
 
 
 def with_item(anchors: Flags, item: int) -> Flags:
+    """Return the set of the anchors and this item."""
     return anchors | (np.arange(len(anchors)) == item)
 
 
-class Recent(Generic[T]):
-    """The last few fits. The one in which all anchors are shared serves every item's test."""
+class FitCache(Generic[T]):
+    """A cache of the few most recently used fits.
+
+    The tests of different items need some of the same fits. Above all, the fit in which all the
+    anchors are shared serves every item's test.
+    """
 
     def __init__(self) -> None:
-        self._fits: dict[Hashable, T] = {}
+        self._fits: dict[Hashable, T] = {}  # from the least to the most recently used
 
-    def get(self, key: Hashable, fit: Callable[[], T]) -> T:
-        self._fits[key] = found = self._fits.pop(key) if key in self._fits else fit()
-        if len(self._fits) > _REMEMBERED:
-            del self._fits[next(iter(self._fits))]
-        return found
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Return the fit stored under `key`, calling `compute` if there is none."""
+        fit = self._fits.pop(key) if key in self._fits else compute()
+        self._fits[key] = fit
+        if len(self._fits) > _MAX_CACHED_FITS:
+            oldest = next(iter(self._fits))
+            del self._fits[oldest]
+        return fit
 
 
-def curves_along(theta: Floats, means: Floats) -> pd.DataFrame:
-    """`ItemTest.curves` from the expected scores [group, point]."""
+def curves_table(theta: Floats, means: Floats) -> pd.DataFrame:
+    """Lay out expected scores [group, point] as `ItemTest.curves` does, leaving out any NaN."""
     group = np.arange(len(means)).repeat(len(theta))
     table = pd.DataFrame(
         {"group": group, "theta": np.tile(theta, len(means)), "mean": means.ravel()}
@@ -92,17 +120,20 @@ def curves_along(theta: Floats, means: Floats) -> pd.DataFrame:
     return table.dropna()
 
 
-def group_curves(banks: Sequence[Bank | None], theta: Floats) -> pd.DataFrame:
-    """The same from each group's items, if it has any: their expected sum."""
+def expected_total_curves(banks: Sequence[Bank | None], theta: Floats) -> pd.DataFrame:
+    """Return each group's expected total on its bank of items, as a `curves_table`.
+
+    A group whose bank is None gets no curve.
+    """
     means = [expected_scores(bank, theta).sum(axis=0) if bank else theta * np.nan for bank in banks]
-    return curves_along(theta, np.array(means))
+    return curves_table(theta, np.array(means))
 
 
 def expected_scores(bank: Bank, theta: Floats) -> Floats:
-    """As [item, point]."""
+    """Return each item's expected category, Σ k P(k | θ), as [item, point]."""
     return np.arange(bank.max_score.max() + 1.0) @ np.exp(bank.log_probabilities(theta))
 
 
-def seen_by_group(responses: Responses) -> Flags:
-    """[group, item]"""
-    return np.array([own.answered_by_anyone() for _, own in responses.by_group()])
+def answered_by_group(responses: Responses) -> Flags:
+    """Return whether anybody in each group answered each item, as [group, item]."""
+    return np.array([in_group.answered_by_anyone() for _, in_group in responses.by_group()])

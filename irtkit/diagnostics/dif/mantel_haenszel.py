@@ -1,4 +1,9 @@
-"""DIF among people with the same sum on the same items (Holland and Thayer 1988)."""
+"""DIF by the Mantel-Haenszel procedure (Holland and Thayer 1988): method="mh".
+
+It fits no model. People are put into strata: those in a stratum answered the same items, among the
+anchors and the tested item, and have the same sum on them. The groups' responses to the item are
+then compared within the strata. `counts` is always the people as [stratum, group, category].
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -6,116 +11,160 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.dif.item_test import ItemTest, seen_by_group
+from irtkit.diagnostics.dif.item_test import ItemTest, answered_by_group
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats
 
-_SCORE_CLASSES = 8
+# The most points that a group's curve has in a plot.
+_SCORE_INTERVALS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class MantelHaenszel:
-    """People are matched on the sum of the anchors and the item itself."""
+    """The Mantel-Haenszel test of one item at a time; see `Method`."""
 
     responses: Responses
 
-    def on(self, responses: Responses) -> "MantelHaenszel":
+    def for_replicate(self, responses: Responses) -> "MantelHaenszel":
         return MantelHaenszel(responses)
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
-        responses, grouping = self.responses, self.responses.grouping
+        responses = self.responses
+        grouping = responses.grouping
         assert grouping is not None
-        # An anchor that one group never had would put that group in strata of its own.
-        common = anchors & self._seen[self._seen[:, item]].all(axis=0)
-        anchors = common if common.any() else anchors
+        # An anchor that one of the item's groups never had would put that group in strata of its
+        # own, so it is left out, unless no anchor would remain.
+        groups_with_item = self._answered[:, item]
+        common_anchors = anchors & self._answered[groups_with_item].all(axis=0)
+        if common_anchors.any():
+            anchors = common_anchors
         strata = score_groups(responses.take([*np.flatnonzero(anchors).tolist(), item]))
-        shape = len(strata.score), len(grouping.labels), int(responses.max_score[item]) + 1
+        n_groups = len(grouping.labels)
+        shape = len(strata.score), n_groups, int(responses.max_score[item]) + 1
         x = responses.categories[item]
         cell = np.ravel_multi_index((strata.of_row, grouping.of_row, x.clip(0)), shape)
         counts: Floats = np.bincount(cell, responses.freq * (x >= 0), np.prod(shape)).astype(float)
         counts = counts.reshape(shape)
+
         statistic, df = _mean_score_statistic(counts)
         if df == 0:
             return ItemTest(note="no people of two groups with the same score differ on this item")
         effect, se = np.transpose(
-            [_log_odds(counts[:, 0], counts[:, g]) for g in range(1, shape[1])]
+            [_log_odds_ratio(counts[:, 0], counts[:, g]) for g in range(1, n_groups)]
         )
-        # The plot pools the booklets, with incomplete totals scaled up.
+        if np.isnan(effect).any():
+            note = "a group has no odds ratio with the reference"
+        elif np.isinf(effect).any():
+            note = "an odds ratio is not finite"
+        elif np.isnan(se).any():
+            note = "too few people for a standard error"
+        else:
+            note = ""
+        # The plot pools the booklets, so sums on fewer items are scaled up to the longest range.
         scores = strata.score * strata.highest.max() / np.maximum(strata.highest, 1)
-        reasons = {
-            "a group has no odds ratio with the reference": np.isnan(effect).any(),
-            "an odds ratio is not finite": np.isinf(effect).any(),
-            "too few people for a standard error": np.isnan(se).any(),
-        }
         return ItemTest(
-            statistic,
-            df,
-            {"effect": effect, "se": se},
-            partial(_curves, counts, scores),
-            note=next((reason for reason, holds in reasons.items() if holds), ""),
-            unmatched=_unmatched(counts.sum(axis=2)),
+            statistic=statistic,
+            df=df,
+            effects={"effect": effect, "se": se},
+            curves=partial(_curves, counts, scores),
+            note=note,
+            unmatched_share=_unmatched_share(counts.sum(axis=2)),
         )
 
     @cached_property
-    def _seen(self) -> Flags:
-        return seen_by_group(self.responses)
+    def _answered(self) -> Flags:
+        return answered_by_group(self.responses)
 
 
-def _unmatched(people: Floats) -> float:
-    """From [stratum, group]. The largest group may have people to spare, and does not count."""
-    alone = (people > 0).sum(axis=1) == 1
-    others = np.delete(people, people.sum(axis=0).argmax(), axis=1)
-    return float(others[alone].sum() / others.sum())
+def _unmatched_share(sizes: Floats) -> float:
+    """Return the share of the people whose stratum holds nobody from another group.
+
+    `sizes` is [stratum, group]. The largest group may have people to spare, and does not count.
+    """
+    one_group_only = (sizes > 0).sum(axis=1) == 1
+    smaller_groups = np.delete(sizes, sizes.sum(axis=0).argmax(), axis=1)
+    return float(smaller_groups[one_group_only].sum() / smaller_groups.sum())
 
 
 def _mean_score_statistic(counts: Floats) -> tuple[float, int]:
-    """Mantel's (1963), from people by [stratum, group, category], with no continuity correction."""
-    counts = counts[counts.sum(axis=(1, 2)) > 1]
-    x, sizes = np.arange(counts.shape[2], dtype=float), counts.sum(axis=2)
-    n, margin = sizes.sum(axis=1), counts.sum(axis=1)
-    mean = margin @ x / n
-    variance = (margin * (x - mean[:, None]) ** 2).sum(axis=1) / (n - 1)
-    excess = (counts @ x).sum(axis=0) - mean @ sizes
-    values, vectors = np.linalg.eigh(np.diag(variance @ sizes) - (sizes.T * (variance / n)) @ sizes)
-    varies = values > 1e-9 * max(1, values[-1])
-    return float((excess @ vectors[:, varies]) ** 2 @ (1 / values[varies])), int(varies.sum())
+    """Return Mantel's (1963) chi-square for the groups' mean responses, and its df.
 
-
-def _log_odds(reference: Floats, focal: Floats) -> tuple[float, float]:
-    """The log common odds ratio, cumulative for polytomous items (Liu and Agresti 1996).
-
-    Its error is that of Robins, Breslow and Greenland (1986) for binary items. Otherwise it comes
-    from the unbiased variance of the two-sample U-statistic Σ (r − ratio × s) of each stratum.
+    It is d' V⁻ d, with no continuity correction, and df is the rank of V. Here d holds each group's
+    sum of responses minus its expectation, and V is the covariance of d when the responses are
+    permuted within the strata.
     """
-    both = (reference.sum(axis=1) > 0) & (focal.sum(axis=1) > 0)
-    reference, focal = reference[both], focal[both]
-    n1, n2 = reference.sum(axis=1), focal.sum(axis=1)
-    n, x = n1 + n2, np.arange(reference.shape[1], dtype=float)
-    # A pair of people differs on as many cuts as their categories are apart.
-    above, below = np.maximum(x[:, None] - x, 0), np.maximum(x - x[:, None], 0)
-    r, s = (((reference @ gap) * focal).sum(axis=1) / n for gap in (above, below))
-    if not (r.any() and s.any()):
-        return (np.inf if r.any() else -np.inf if s.any() else np.nan), np.nan
+    counts = counts[counts.sum(axis=(1, 2)) > 1]
+    x = np.arange(counts.shape[2], dtype=float)
+    sizes = counts.sum(axis=2)  # [stratum, group]
+    by_category = counts.sum(axis=1)  # [stratum, category]
+    n = sizes.sum(axis=1)
+    mean = by_category @ x / n
+    variance = (by_category * (x - mean[:, None]) ** 2).sum(axis=1) / (n - 1)
+    excess = (counts @ x).sum(axis=0) - mean @ sizes
+    covariance = np.diag(variance @ sizes) - (sizes.T * (variance / n)) @ sizes
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    positive = eigenvalues > 1e-9 * max(1, eigenvalues[-1])
+    statistic = (excess @ eigenvectors[:, positive]) ** 2 @ (1 / eigenvalues[positive])
+    return float(statistic), int(positive.sum())
+
+
+def _log_odds_ratio(reference: Floats, focal: Floats) -> tuple[float, float]:
+    """Return the log of two groups' common odds ratio ψ, and its standard error.
+
+    Each argument counts people as [stratum, category]. For polytomous items ψ is the cumulative
+    odds ratio of Liu and Agresti (1996). In a stratum of n people, each pair of a reference
+    response x and a focal response y has u = max(x − y, 0) and v = max(y − x, 0). Then
+
+        r = Σ u / n        s = Σ v / n        ψ = Σ r / Σ s, summed over the strata
+
+    For binary items the error is that of Robins, Breslow and Greenland (1986). Otherwise it comes
+    from the unbiased variance of each stratum's two-sample U-statistic Σ h, where h = u − ψ v.
+    """
+    has_both = (reference.sum(axis=1) > 0) & (focal.sum(axis=1) > 0)
+    reference, focal = reference[has_both], focal[has_both]
+    n = reference.sum(axis=1) + focal.sum(axis=1)
+    x = np.arange(reference.shape[1], dtype=float)
+    # [reference category, focal category]. A pair differs on as many of the cuts between
+    # categories as their responses are apart.
+    u = np.maximum(x[:, None] - x, 0)
+    v = np.maximum(x - x[:, None], 0)
+    r = ((reference @ u) * focal).sum(axis=1) / n
+    s = ((reference @ v) * focal).sum(axis=1) / n
+    if not (r.any() or s.any()):
+        return np.nan, np.nan
+    if not s.any():
+        return np.inf, np.nan
+    if not r.any():
+        return -np.inf, np.nan
+
     ratio = r.sum() / s.sum()
     if len(x) == 2:
         p = (reference[:, 1] + focal[:, 0]) / n
         variance = (r / r.sum() + s / s.sum()) @ (p / r.sum() + (1 - p) / s.sum()) / 2
     else:
-        h = above - ratio * below
-        sharing = (reference * (focal @ h.T) ** 2 + focal * (reference @ h) ** 2).sum(axis=1)
-        variance = (sharing - ((reference @ h**2) * focal).sum(axis=1)) @ n**-2.0 / r.sum() ** 2
-    return float(np.log(ratio)), float(np.sqrt(variance)) if variance > 0 else np.nan
+        h = u - ratio * v
+        # By stratum: Σ over people of (Σ h of their pairs)², and Σ over pairs of h².
+        by_person = (reference * (focal @ h.T) ** 2 + focal * (reference @ h) ** 2).sum(axis=1)
+        by_pair = ((reference @ h**2) * focal).sum(axis=1)
+        variance = (by_person - by_pair) @ n**-2.0 / r.sum() ** 2
+    se = float(np.sqrt(variance)) if variance > 0 else np.nan
+    return float(np.log(ratio)), se
 
 
 def _curves(counts: Floats, scores: Floats) -> pd.DataFrame:
-    """Means by group within a few classes of scores, since single scores have too few people."""
-    people = counts.sum(axis=2)
-    sums = np.zeros((_SCORE_CLASSES, 3, people.shape[1]))
-    terms = np.stack([people, people * scores[:, None], counts @ np.arange(counts.shape[2])], 1)
-    np.add.at(sums, rank_groups(scores, people.sum(axis=1), _SCORE_CLASSES), terms)
-    group, level = np.nonzero(sums[:, 0].T)
-    n, score, total = sums[level, :, group].T
-    columns = {"group": group, "score": score / n, "n": n.astype(np.int64), "mean": total / n}
-    return pd.DataFrame(columns)
+    """Return each group's mean response along the matching score, which `scores` has by stratum.
+
+    Single scores have too few people, so they are pooled in a few intervals.
+    """
+    sizes = counts.sum(axis=2)
+    response_sums = counts @ np.arange(counts.shape[2])
+    by_stratum = np.stack([sizes, sizes * scores[:, None], response_sums], 1)
+    by_interval = np.zeros((_SCORE_INTERVALS, 3, sizes.shape[1]))
+    np.add.at(by_interval, rank_groups(scores, sizes.sum(axis=1), _SCORE_INTERVALS), by_stratum)
+    group, interval = np.nonzero(by_interval[:, 0].T)
+    n, score_sum, response_sum = by_interval[interval, :, group].T
+    return pd.DataFrame(
+        {"group": group, "score": score_sum / n, "n": n.astype(np.int64), "mean": response_sum / n}
+    )

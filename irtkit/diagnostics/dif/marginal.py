@@ -1,4 +1,12 @@
-"""DIF by likelihood ratios of marginal fits with several groups (Thissen and others 1993)."""
+"""DIF by likelihood ratios of marginal fits (Thissen, Steinberg and Wainer 1993): method="mml".
+
+Each group has its own population. The statistic is twice the gain in log-likelihood when the tested
+item gets separate parameters in each group. Other items that are not anchors are free in both fits.
+
+A fit is described by an `Apart`, which maps the name of each free item to whether its slope is free
+too. A free item may need some categories merged (see `merging`). If the tested item does, they are
+merged in both fits, so that the likelihoods can be compared. The anchors are never merged.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -8,13 +16,13 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.dif.item_test import (
+    FitCache,
     ItemTest,
-    Recent,
+    answered_by_group,
     expected_scores,
-    group_curves,
-    seen_by_group,
+    expected_total_curves,
 )
-from irtkit.diagnostics.dif.merging import Merges
+from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.observed import means_along_theta
 from irtkit.estimation.marginal.rearranged import Apart
 from irtkit.estimation.marginal.solution import Solution
@@ -26,111 +34,145 @@ from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import chi_square_p
 
-_POINTS = 81
+_CURVE_POINTS = 81
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalDif:
-    """Items that are no anchors stay free throughout. Only an item that is free is ever merged."""
+    """The marginal likelihood ratio test of one item at a time; see `Method`."""
 
     responses: Responses
+    # The fit in which the groups share all the items.
     invariant: Solution
-    recent: Recent[Solution] = field(default_factory=Recent)
+    cache: FitCache[Solution] = field(default_factory=FitCache)
 
-    def on(self, responses: Responses) -> "MarginalDif | None":
+    def for_replicate(self, responses: Responses) -> "MarginalDif | None":
         invariant = self.invariant.again(responses)
         return MarginalDif(responses, invariant) if invariant.converged else None
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
-        names, seen = self.responses.names, self._seen[:, item]
-        if seen.sum() < 2:
+        has_item = self._answered[:, item]
+        if has_item.sum() < 2:
             return ItemTest(note="only one group answered this item")
-        links = self._seen[:, anchors]
-        if not np.linalg.matrix_power(links @ links.T, len(links)).all():
+        # Two groups are linked if they answered a common anchor, or through a chain of such groups.
+        has_anchor = self._answered[:, anchors]
+        linked = np.linalg.matrix_power(has_anchor @ has_anchor.T, len(has_anchor))
+        if not linked.all():
             return ItemTest(note="the other anchors do not link all the groups")
-        free = list(compress(names, ~anchors))
-        merges = self._merges.among(free)
-        apart, name = merges.apart(free), names[item]
-        others = {own: apart[own] for own in free if own != name}
-        null = self._fit(merges, others, self._start(others))
-        wider = self._fit(merges, apart, null)
-        if not (null.converged and wider.converged):
+
+        name = self.responses.names[item]
+        free_names = list(compress(self.responses.names, ~anchors))
+        merges = self._merges.restricted_to(free_names)
+        apart = merges.apart(free_names)
+        others_apart = {other: apart[other] for other in free_names if other != name}
+        null = self._fit(merges, others_apart, self._start_for(others_apart))
+        alternative = self._fit(merges, apart, null)
+        if not (null.converged and alternative.converged):
             return ItemTest(
                 note="a fit did not converge: try a simpler model, or method='logistic'"
             )
-        if (df := wider.n_parameters - null.n_parameters) <= 0:
+        df = alternative.n_parameters - null.n_parameters
+        if df <= 0:
             return ItemTest(note="this item has no parameter of its own")
+
         groups = [
-            group if own else None for group, own in zip(wider.model.groups, seen, strict=True)
+            group if answered else None
+            for group, answered in zip(alternative.model.groups, has_item, strict=True)
         ]
-        reasons = {
-            "a group did not answer this item": not seen.all(),
-            "p is rough: the fits have priors": bool(wider.objective.priors.each),
-            merges.note(name, self.responses.codings[item]): name in merges.into,
-        }
+        notes = []
+        if not has_item.all():
+            notes.append("a group did not answer this item")
+        if alternative.objective.priors.each:
+            notes.append("p is rough: the fits have priors")
+        if name in merges.new_categories:
+            notes.append(merges.note(name, self.responses.codings[item]))
         return ItemTest(
-            max(2 * (wider.loglik - null.loglik), 0.0),
-            df,
-            _effects(groups, item),
-            partial(_curves, groups, item, wider.model.groups[0].population),
-            partial(means_along_theta, self.responses, name, groups, merges),
-            partial(self._parts, item, merges, apart, null, wider),
-            "; ".join(compress(reasons, reasons.values())),
+            statistic=max(2 * (alternative.loglik - null.loglik), 0.0),
+            df=df,
+            effects=_effects(groups, item),
+            curves=partial(_curves, groups, item, alternative.model.groups[0].population),
+            observed=partial(means_along_theta, self.responses, name, groups, merges),
+            component_p_values=partial(
+                self._component_p_values, item, merges, apart, null, alternative
+            ),
+            note="; ".join(notes),
         )
 
-    def _parts(
-        self, item: int, merges: Merges, apart: Apart, null: Solution, wider: Solution
+    def _component_p_values(
+        self, item: int, merges: CategoryMerges, apart: Apart, null: Solution, alternative: Solution
     ) -> tuple[float, float]:
-        """Uniform DIF keeps the slope, and non-uniform DIF is what a slope for each group adds."""
-        name, middle = self.responses.names[item], wider
-        if apart[name] and self.invariant.model.groups[0].bank.items[item].model not in (
-            *UNIT_SLOPE,
-            "1pl",
-        ):
-            middle = self._fit(merges, {**apart, name: False}, wider)
-        uniform, rest = (
-            float(chi_square_p(2 * (b.loglik - a.loglik), b.n_parameters - a.n_parameters))
-            if middle.converged
-            else np.nan
-            for a, b in ((null, middle), (middle, wider))
-        )
-        return uniform, rest
+        """Return the p-values for uniform and for non-uniform DIF.
 
-    def _start(self, apart: Apart) -> Solution:
-        """The fit with only these items free serves the tests of all the anchors."""
-        base = self._fit(self._merges.among(apart), apart, self.invariant)
-        return base if base.converged else self.invariant
+        The fit with uniform DIF frees all of the item's parameters but its slope. It is tested
+        against `null`, and `alternative`, which frees the slope too, is tested against it.
+        """
+        name = self.responses.names[item]
+        item_model = self.invariant.model.groups[0].bank.items[item].model
+        uniform = alternative
+        if apart[name] and item_model not in (*UNIT_SLOPE, "1pl"):
+            uniform = self._fit(merges, {**apart, name: False}, alternative)
+        if not uniform.converged:
+            return np.nan, np.nan
+        return _likelihood_ratio_p(null, uniform), _likelihood_ratio_p(uniform, alternative)
 
-    @cached_property
-    def _seen(self) -> Flags:
-        return seen_by_group(self.responses)
+    def _start_for(self, apart: Apart) -> Solution:
+        """Return start values for a null fit: the fit with only these items free and merged.
+
+        It is the same for the tests of all the anchors, and so is computed once.
+        """
+        start = self._fit(self._merges.restricted_to(apart), apart, self.invariant)
+        return start if start.converged else self.invariant
 
     @cached_property
-    def _merges(self) -> Merges:
-        return Merges.of(self.responses, self.invariant.model.groups[0].bank)
+    def _answered(self) -> Flags:
+        return answered_by_group(self.responses)
 
-    def _fit(self, merges: Merges, apart: Apart, start: Solution) -> Solution:
-        if not (apart or merges.into):
+    @cached_property
+    def _merges(self) -> CategoryMerges:
+        return CategoryMerges.of(self.responses, self.invariant.model.groups[0].bank)
+
+    def _fit(self, merges: CategoryMerges, apart: Apart, start: Solution) -> Solution:
+        """Return the fit with these merges and these free items, from the cache if it is there."""
+        if not (apart or merges.new_categories):
             return self.invariant
-        key = frozenset(merges.into), frozenset(apart.items())
-        return self.recent.get(
-            key,
-            lambda: self.invariant.again(merges.to_fit(self.responses), apart, merges.near(start)),
-        )
+
+        def fit() -> Solution:
+            merged = merges.for_fitting(self.responses)
+            return self.invariant.again(merged, apart, merges.merged_start(start))
+
+        key = frozenset(merges.new_categories), frozenset(apart.items())
+        return self.cache.get(key, fit)
+
+
+def _likelihood_ratio_p(smaller: Solution, larger: Solution) -> float:
+    """Return the p-value of the likelihood ratio test between two nested fits."""
+    statistic = 2 * (larger.loglik - smaller.loglik)
+    return float(chi_square_p(statistic, larger.n_parameters - smaller.n_parameters))
 
 
 def _effects(groups: list[Group | None], item: int) -> dict[str, Floats]:
-    gaps = np.full((len(groups) - 1, 2), np.nan)
-    for row, group in zip(gaps, groups[1:], strict=True):
-        if groups[0] and group and group.population:
-            banks = [own.bank.take([item]) for own in (groups[0], group)]
-            points = PopulationGrid.of(banks[1], group.population, (-6, 6, 0.02))
-            gap = np.subtract(*(expected_scores(bank, points.theta)[0] for bank in banks))
-            row[:] = np.array([gap, np.abs(gap)]) @ points.mass / points.mass.sum()
-    return {"effect": gaps[:, 0], "effect_unsigned": gaps[:, 1]}
+    """Return each focal group's signed and unsigned effect, in points of the item's score.
+
+    The gap at θ is the reference's expected score minus the group's. The effects are the means of
+    the gap and of its absolute value over the group's population. They are NaN if the group or the
+    reference is None, as one that did not answer the item is.
+    """
+    reference = groups[0]
+    effects = np.full((len(groups) - 1, 2), np.nan)
+    for row, group in zip(effects, groups[1:], strict=True):
+        if reference and group and group.population:
+            reference_item = reference.bank.take([item])
+            focal_item = group.bank.take([item])
+            grid = PopulationGrid.of(focal_item, group.population, (-6, 6, 0.02))
+            reference_curve = expected_scores(reference_item, grid.theta)[0]
+            gap = reference_curve - expected_scores(focal_item, grid.theta)[0]
+            row[:] = np.array([gap, np.abs(gap)]) @ grid.mass / grid.mass.sum()
+    return {"effect": effects[:, 0], "effect_unsigned": effects[:, 1]}
 
 
 def _curves(groups: list[Group | None], item: int, reference: Population | None) -> pd.DataFrame:
+    """Return each group's expected score on the item, over ±4 SDs of the reference population."""
     assert reference is not None
-    theta = reference.from_standard(np.linspace(-4, 4, _POINTS))
-    return group_curves([g.bank.take([item]) if g else None for g in groups], theta)
+    theta = reference.from_standard(np.linspace(-4, 4, _CURVE_POINTS))
+    banks = [group.bank.take([item]) if group else None for group in groups]
+    return expected_total_curves(banks, theta)

@@ -1,4 +1,9 @@
-"""Merging the categories that a group lacks, so that an item can have parameters for each group."""
+"""Merging the categories that some group never used, so that an item can be fitted in each group.
+
+A group's own parameters for an item have no finite estimates if nobody in that group chose one of
+the categories. So before an item is freed, neighbouring categories are merged, in the same way for
+all groups, until every group has used every merged category.
+"""
 
 from collections.abc import Container, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -16,90 +21,122 @@ from irtkit.support.errors import listing
 
 
 @dataclass(frozen=True, eq=False)
-class Merges:
-    """By name, the items of which a group that answered them lacks a category."""
+class CategoryMerges:
+    """The merges for the items that have a category unused by some group that answered them."""
 
-    # Each old category's new one. None if nothing would be left, as when a group gave one answer.
-    into: Mapping[Hashable, Ints | None]
+    # By item name: the new category of each old one. None if only one category would be left, as
+    # when everybody in a group gave the same response; such an item is not merged.
+    new_categories: Mapping[Hashable, Ints | None]
 
     @classmethod
-    def of(cls, responses: Responses, bank: Bank) -> "Merges":
-        used = np.array([own.category_counts(own.freq) > 0 for _, own in responses.by_group()])
-        into: dict[Hashable, Ints | None] = {}
+    def of(cls, responses: Responses, bank: Bank) -> "CategoryMerges":
+        """Find the merges that the items would need if they were free."""
+        # [group, item, category]
+        used = np.array([part.category_counts(part.freq) > 0 for _, part in responses.by_group()])
+        new_categories: dict[Hashable, Ints | None] = {}
         for i, item in enumerate(bank.items):
-            own = used[used[:, i].any(axis=1), i, : item.max_score + 1]
-            if own.all():
+            has_item = used[:, i].any(axis=1)
+            used_by_group = used[has_item, i, : item.max_score + 1]
+            if used_by_group.all():
                 continue
-            if (blocks := _blocks(own)).max() == 0:
-                into[item.name] = None
-            elif item.model not in RATING_SCALE:  # whose steps are shared anyway
-                into[item.name] = blocks
-        return cls(into)
+            new_category = _merge_neighbours(used_by_group)
+            if new_category.max() == 0:
+                new_categories[item.name] = None
+            elif item.model not in RATING_SCALE:  # A rating scale's steps stay shared anyway.
+                new_categories[item.name] = new_category
+        return cls(new_categories)
 
-    def among(self, names: Container[Hashable]) -> "Merges":
-        return Merges({name: own for name, own in self.into.items() if name in names})
-
-    def apart(self, names: Iterable[Hashable]) -> dict[Hashable, bool]:
-        """As `Apart`. One answer tells nothing of a slope."""
-        return {name: self.into.get(name, ()) is not None for name in names}
-
-    def applied(self, responses: Responses) -> Responses:
-        categories, codings = responses.categories.copy(), list(responses.codings)
-        for i, name in enumerate(responses.names):
-            if (blocks := self.into.get(name)) is not None:
-                categories[i] = np.append(blocks, -1)[categories[i]]
-                codings[i] = Coding(tuple(range(blocks.max() + 1)))
-        return replace(responses, categories=categories, codings=tuple(codings))
-
-    def to_fit(self, responses: Responses) -> Responses:
-        """As `applied`, and so that all estimates are finite."""
-        merged = self.applied(responses)
-        return (
-            without_empty_categories(merged)
-            if any(b is None for b in self.into.values())
-            else merged
+    def restricted_to(self, names: Container[Hashable]) -> "CategoryMerges":
+        """Return the merges of these items only."""
+        return CategoryMerges(
+            {name: merge for name, merge in self.new_categories.items() if name in names}
         )
 
-    def near(self, solution: Solution) -> Solution:
-        """As a start for the merged items. They keep the intercept at which each run begins."""
+    def apart(self, names: Iterable[Hashable]) -> dict[Hashable, bool]:
+        """Return the `Apart` that frees these items: by name, whether the slope is freed too.
+
+        It is, unless the item would be left with one category, which tells nothing of a slope.
+        """
+        cannot_merge = {name for name, merge in self.new_categories.items() if merge is None}
+        return {name: name not in cannot_merge for name in names}
+
+    def apply(self, responses: Responses) -> Responses:
+        """Return the responses with the categories merged."""
+        categories = responses.categories.copy()
+        codings = list(responses.codings)
+        for i, name in enumerate(responses.names):
+            new_category = self.new_categories.get(name)
+            if new_category is not None:
+                # A missing response, -1, picks the appended last entry and so stays missing.
+                categories[i] = np.append(new_category, -1)[categories[i]]
+                codings[i] = Coding(tuple(range(new_category.max() + 1)))
+        return replace(responses, categories=categories, codings=tuple(codings))
+
+    def for_fitting(self, responses: Responses) -> Responses:
+        """Return the merged responses, amended so that all estimates are finite.
+
+        If an item could not be merged, each empty category gets a small fraction of a person.
+        """
+        merged = self.apply(responses)
+        if any(merge is None for merge in self.new_categories.values()):
+            return without_empty_categories(merged)
+        return merged
+
+    def merged_start(self, solution: Solution) -> Solution:
+        """Return the solution with its items merged too, as start values for the merged responses.
+
+        A merged category keeps the intercept of the lowest category in it. Items that are already
+        merged, and nominal items, stay as they are.
+        """
 
         def merged(item: Item) -> Item:
+            new_category = self.new_categories.get(item.name)
             if (
-                (blocks := self.into.get(item.name)) is None
-                or item.max_score != len(blocks) - 1
+                new_category is None
+                or item.max_score != len(new_category) - 1
                 or item.model == "nominal"
             ):
                 return item
-            intercepts = np.array(item.intercepts)[np.flatnonzero(np.diff(blocks))]
+            intercepts = np.array(item.intercepts)[np.flatnonzero(np.diff(new_category))]
             return replace(
                 item,
-                coding=Coding(tuple(range(blocks.max() + 1))),
+                coding=Coding(tuple(range(new_category.max() + 1))),
                 intercepts=tuple(intercepts.tolist()),
             )
 
         groups = tuple(
-            replace(g, bank=Bank(tuple(map(merged, g.bank.items)))) for g in solution.model.groups
+            replace(group, bank=Bank(tuple(map(merged, group.bank.items))))
+            for group in solution.model.groups
         )
         return replace(solution, model=replace(solution.model, groups=groups))
 
     def note(self, name: Hashable, coding: Coding) -> str:
-        if name not in self.into:
+        """Return the note for an item's row of the table, which says what codes were merged."""
+        if name not in self.new_categories:
             return ""
-        if (blocks := self.into[name]) is None:
+        new_category = self.new_categories[name]
+        if new_category is None:
             return "p is rough, and only for uniform DIF: a group hardly varies"
-        runs = (
-            [c for c, own in zip(coding.codes, blocks, strict=True) if own == k]
-            for k in range(blocks.max() + 1)
-        )
-        merged = listing("+".join(map(str, run)) for run in runs if len(run) > 1)
+        runs: list[list[str]] = [[] for _ in range(new_category.max() + 1)]
+        for code, k in zip(coding.codes, new_category, strict=True):
+            runs[k].append(str(code))
+        merged = listing("+".join(run) for run in runs if len(run) > 1)
         return f"merged {merged}, since a group lacks a category"
 
 
-def _blocks(used: Flags) -> Ints:
-    """From [group, category]: runs of categories that every group used. The rest join the last."""
-    blocks, n, present = [], 0, np.zeros(len(used), bool)
-    for column in used.T:
-        blocks.append(n)
-        if (present := present | column).all():
-            n, present = n + 1, ~present
-    return np.minimum(blocks, max(n - 1, 0))
+def _merge_neighbours(used: Flags) -> Ints:
+    """Return each category's new number, given which ones were used as [group, category].
+
+    Going upwards, a run of categories is closed as soon as every group has used one of them.
+    Categories that are left over at the top join the last run.
+    """
+    new_category = []
+    n_closed = 0
+    in_run = np.zeros(len(used), bool)  # the groups that have used the open run
+    for used_by in used.T:
+        new_category.append(n_closed)
+        in_run |= used_by
+        if in_run.all():
+            n_closed += 1
+            in_run[:] = False
+    return np.minimum(new_category, max(n_closed - 1, 0))

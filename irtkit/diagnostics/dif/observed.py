@@ -1,11 +1,16 @@
-"""An item's observed means by class of level, to draw beside its curves."""
+"""An item's observed mean response along theta in each group, to plot beside its model curves.
+
+Each group's people are divided into a few intervals of theta of about equal size. The result is a
+table with a row for each group and interval: the `group` (its number), the mean `theta`, the number
+of people `n`, and their `mean` response.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.dif.merging import Merges
+from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.kernels.posterior import posterior_table
 from irtkit.models.bank import Bank
@@ -16,79 +21,91 @@ from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Categories, Floats, Ints
 from irtkit.support.parallel import split
 
-_INTERVALS, _EM_STEPS, _PEOPLE_PER_CHUNK = 6, 15, 8192
+_N_INTERVALS = 6
+_EM_STEPS = 15
+_PEOPLE_PER_CHUNK = 8192
 
 
 def means_by_score(responses: Responses, item: int, theta: Floats, group: Ints) -> pd.DataFrame:
-    """At the rows' estimated `theta`, within each `group`."""
+    """Return the observed means, with each row placed at its estimated `theta` in its `group`."""
     x = responses.categories[item]
-    people = responses.freq * (x >= 0)
-    return _in_intervals(
-        (theta[rows], people[rows], (people * x)[rows])
-        for rows in ((group == g) & (people > 0) for g in range(group.max() + 1))
-    )
+    freq = responses.freq * (x >= 0)
+    response_sums = freq * x
+    by_group = []
+    for g in range(group.max() + 1):
+        rows = (group == g) & (freq > 0)
+        by_group.append((theta[rows], freq[rows], response_sums[rows]))
+    return _interval_means(by_group)
 
 
 def means_along_theta(
-    responses: Responses, name: Hashable, groups: Sequence[Group | None], merges: Merges
+    responses: Responses, name: Hashable, groups: Sequence[Group | None], merges: CategoryMerges
 ) -> pd.DataFrame:
-    """Each response is spread over its person's posterior, under the group's own items.
+    """Return the observed means, with each response spread over its person's posterior of theta.
 
-    At estimated scores the means would be steeper than the curve of an item that fits.
+    The posterior is that under the group's own items. If people were placed at their estimated
+    scores instead, the means would be steeper than the curve even for an item that fits. A group
+    that is None gets no rows.
     """
-    parts: list[tuple[Floats, Floats, Floats]] = []
-    for group, (_, own) in zip(groups, responses.by_group(), strict=True):
+    by_group: list[tuple[Floats, Floats, Floats]] = []
+    for group, (_, in_group) in zip(groups, responses.by_group(), strict=True):
         if group is None:
-            parts.append((np.empty(0),) * 3)
+            by_group.append((np.empty(0), np.empty(0), np.empty(0)))
             continue
-        own = merges.applied(own.take([*map(own.names.index, group.bank.names)]))
-        x, item = own.categories, own.names.index(name)
-        grid = PopulationGrid.of(
-            group.bank, group.population or _normal(group.bank, own), (-5, 5, 0.05)
-        )
-        people = own.freq * (x[item] >= 0)
-        n, total = _spread(x, np.array([people, people * x[item]]), *grid.log_table(group.bank))[
-            :, : len(grid.theta)
-        ]
-        parts.append((grid.theta, n, total))
-    return _in_intervals(parts)
+        in_bank_order = [in_group.names.index(item_name) for item_name in group.bank.names]
+        merged = merges.apply(in_group.take(in_bank_order))
+        x = merged.categories[merged.names.index(name)]
+        population = group.population or _fit_normal(group.bank, merged)
+        grid = PopulationGrid.of(group.bank, population, (-5, 5, 0.05))
+        freq = merged.freq * (x >= 0)
+        values = np.array([freq, freq * x])
+        sums = _posterior_sums(merged.categories, values, *grid.log_table(group.bank))
+        n, response_sums = sums[:, : len(grid.theta)]  # without any floor or ceiling
+        by_group.append((grid.theta, n, response_sums))
+    return _interval_means(by_group)
 
 
-def _spread(x: Categories, values: Floats, log_p: Floats, log_mass: Floats) -> Floats:
-    """From [kind, row] to [kind, point]."""
-    chunks = split(x.shape[1], _PEOPLE_PER_CHUNK)
-    return np.sum(
-        [
-            values[:, c] @ posterior_table(np.ascontiguousarray(x[:, c].T), log_p, log_mass)
-            for c in chunks
-        ],
-        axis=0,
-    )
+def _posterior_sums(
+    categories: Categories, values: Floats, log_p: Floats, log_mass: Floats
+) -> Floats:
+    """Spread each row's values over its posterior, and return their sums at each point of theta.
+
+    `values` is [quantity, row] and the result is [quantity, point]. `log_p` holds the items' log
+    probabilities at the points, and `log_mass` the log prior.
+    """
+    sums = []
+    for rows in split(categories.shape[1], _PEOPLE_PER_CHUNK):
+        posterior = posterior_table(np.ascontiguousarray(categories[:, rows].T), log_p, log_mass)
+        sums.append(values[:, rows] @ posterior)
+    return np.sum(sums, axis=0)
 
 
-def _normal(bank: Bank, responses: Responses) -> Population:
-    theta, mean, variance = np.linspace(-10, 10, 201), 0.0, 2.0
+def _fit_normal(bank: Bank, responses: Responses) -> Population:
+    """Estimate a normal population by a few steps of EM, for items fitted without a population."""
+    theta = np.linspace(-10, 10, 201)
+    mean, variance = 0.0, 2.0
     log_p = bank.log_probabilities(theta)
     for _ in range(_EM_STEPS):
-        [people] = _spread(
-            responses.categories,
-            responses.freq[None],
-            log_p,
-            -((theta - mean) ** 2) / (2 * variance),
-        )
+        log_mass = -((theta - mean) ** 2) / (2 * variance)
+        [people] = _posterior_sums(responses.categories, responses.freq[None], log_p, log_mass)
         mean = float(np.average(theta, weights=people))
         variance = float(np.average((theta - mean) ** 2, weights=people))
     return Population.of(mean, variance)
 
 
-def _in_intervals(groups: Iterable[tuple[Floats, Floats, Floats]]) -> pd.DataFrame:
-    """From each group's points of theta, with the people and their summed responses there."""
+def _interval_means(groups: Iterable[tuple[Floats, Floats, Floats]]) -> pd.DataFrame:
+    """Pool each group's points of theta in intervals, and return the table of their means.
+
+    A group is given as its points, the people at each, and the sum of those people's responses.
+    """
     rows = []
-    for g, (theta, people, totals) in enumerate(groups):
-        if len(theta):
-            interval = rank_groups(theta, people, _INTERVALS)
-            n, level, total = (np.bincount(interval, v) for v in (people, people * theta, totals))
-            rows += [
-                (g, level[k] / n[k], round(n[k]), total[k] / n[k]) for k in np.flatnonzero(n >= 1)
-            ]
+    for g, (theta, people, response_sums) in enumerate(groups):
+        if len(theta) == 0:
+            continue
+        interval = rank_groups(theta, people, _N_INTERVALS)
+        n = np.bincount(interval, people)
+        theta_sum = np.bincount(interval, people * theta)
+        response_sum = np.bincount(interval, response_sums)
+        for k in np.flatnonzero(n >= 1):
+            rows.append((g, theta_sum[k] / n[k], round(n[k]), response_sum[k] / n[k]))
     return pd.DataFrame(rows, columns=["group", "theta", "n", "mean"])

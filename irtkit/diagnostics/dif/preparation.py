@@ -1,4 +1,15 @@
-"""From the arguments of `dif` to a method on its responses."""
+"""Turning the arguments of `dif` into a method that is ready to test items.
+
+`set_up` reads the responses and the covariate, fits the model that the method starts from, and
+returns them in a `Setup`. That model is:
+
+    "cml"        a conditional fit
+    "mml"        a marginal fit with a population for each group, and all the items shared
+    "mh"         none
+    "logistic"   a fit without groups, which gives the EAP scores
+    "score"      a conditional fit for Rasch items, and otherwise a marginal fit, which is then
+                 given a population for each class
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -15,7 +26,7 @@ from irtkit.diagnostics.dif.item_test import Method
 from irtkit.diagnostics.dif.logistic import LogisticDif
 from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
-from irtkit.diagnostics.dif.merging import Merges
+from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.score import ScoreDif
 from irtkit.diagnostics.shared.ranks import MOST_NUMBERS
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, with_groups
@@ -35,12 +46,12 @@ from irtkit.support.arrays import Flags
 from irtkit.support.errors import EstimationError, InputError, listing, silenced
 from irtkit.support.faces import unwrap
 
-_RASCH = ("rasch", "pcm", "rsm")
+_RASCH_MODELS = ("rasch", "pcm", "rsm")
 
 
 @dataclass(frozen=True, eq=False)
-class Asked:
-    """The arguments that say what to fit."""
+class DifArguments:
+    """The arguments of `dif` that say what to fit. `sample` is the user's data or fit."""
 
     sample: Data | FitRecord
     model: ModelSpec
@@ -49,55 +60,61 @@ class Asked:
     keywords: Keywords
 
     @property
-    def conditional(self) -> bool:
-        """Whether Rasch items were named, or fitted without a population."""
+    def is_rasch(self) -> bool:
+        """Whether `model` names a Rasch model, or the fit is by conditional or joint ML."""
         if isinstance(self.sample, FitRecord):
             return self.sample.model.estimator != "mml"
-        return str(self.model).lower() in _RASCH
+        return str(self.model).lower() in _RASCH_MODELS
 
     @property
-    def usual_method(self) -> str:
-        unnamed = self.model is None and not isinstance(self.sample, FitRecord)
-        return "cml" if (self.conditional or unnamed) and self.population is None else "mml"
+    def default_method(self) -> str:
+        """The method if none is named: "cml", unless the model or a population calls for "mml"."""
+        no_model = self.model is None and not isinstance(self.sample, FitRecord)
+        return "cml" if (self.is_rasch or no_model) and self.population is None else "mml"
 
     @cached_property
     def responses(self) -> Responses:
-        """With the groups in their own order."""
+        """The coded responses. The groups are in their own order, whichever is the reference."""
         if isinstance(self.sample, FitRecord):
             self.sample.model.refuse_several_factors()
             return with_groups(self.sample, self.keywords, self.model)
         return encode(read_columns(self.sample, self.keywords), self.keywords)[0]
 
     @cached_property
-    def values(self) -> pd.Series:
-        """The covariate as it was given."""
-        sample = self.sample
-        frame = (
-            pd.DataFrame(index=self.responses.index)
-            if isinstance(sample, FitRecord)
-            else as_frame(sample)
-        )
+    def covariate(self) -> pd.Series:
+        """Each row's value of `group`, as the user gave it."""
+        if isinstance(self.sample, FitRecord):
+            frame = pd.DataFrame(index=self.responses.index)
+        else:
+            frame = as_frame(self.sample)
         return row_values("group", self.keywords.group, frame)[0]
 
-    def marginal_fit(self, grouped: bool) -> FitRecord:
-        """With the item models that were asked for."""
-        data, options = self.sample, self.keywords.given()
+    def fit_marginal(self, grouped: bool) -> FitRecord:
+        """Fit the item models by marginal ML, with a population for each group if `grouped`.
+
+        The user's own fit is returned if it is already what is needed. Otherwise it supplies only
+        its responses, item models, link and kind of population.
+        """
+        data = self.sample
+        options = self.keywords.given()
         options |= {"model": self.model, "population": self.population or "normal"}
         if isinstance(data, FitRecord):
-            if not (grouped or self.population or data.model.has_groups or self.conditional):
+            needs_refit = grouped or self.population or data.model.has_groups or self.is_rasch
+            if not needs_refit:
                 return data
             items = data.model.groups[0].bank.items
             options = {
                 "model": {item.name: item.model for item in items},
                 "link": items[0].link,
                 "group": self.keywords.group,
+                "population": self.population or data.model.population_kind,
             }
-            options["population"] = self.population or data.model.population_kind
-            data, reading = self.responses.as_data()
-            options |= reading
+            data, data_keywords = self.responses.as_data()
+            options |= data_keywords
         if grouped:
             return unwrap(fit_mml(data, reference=self.reference, **options))
         if not isinstance(self.sample, FitRecord):
+            # Name the items, so that the group's column does not become one of them.
             options["items"] = read_columns(data, self.keywords).names
         options["group"] = None
         return unwrap(fit_mml(data, **options))
@@ -105,170 +122,191 @@ class Asked:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`responses` have a group for each value of the variable."""
+    """A method that is ready to test items, with its data and the models without DIF.
 
-    name: str
+    The further fits that only purification, the bootstrap or the impact need are made on first use.
+    """
+
+    method_name: str
+    # These have a group for each distinct value of the covariate.
     responses: Responses
     variable: GroupVariable
     method: Method
-    # The fit in hand: for "mml" that without DIF, and otherwise one without groups, if any.
+    # For "mml", the fit without DIF. Otherwise the fit that the method started from, if any.
     fit: FitRecord | None
+    # Whether a fit by class may give up normal populations if the data speak against them.
     choose_population: bool
 
     @cached_property
     def in_classes(self) -> Responses:
+        """The responses, grouped by the covariate's classes."""
         return self.variable.in_classes(self.responses)
 
     @cached_property
-    def marginal(self) -> FitRecord | None:
-        """The marginal fit without DIF, with a population for each class."""
-        return (
-            self.fit
-            if self.name == "mml"
-            else _by_class(self.fit, self.in_classes, self.choose_population)
-        )
+    def marginal_fit(self) -> FitRecord | None:
+        """The marginal fit without DIF, with a population for each class; None if it fails."""
+        if self.method_name == "mml":
+            return self.fit
+        return _fit_by_class(self.fit, self.in_classes, self.choose_population)
 
     @cached_property
     def baseline(self) -> Baseline | None:
-        """The model without DIF."""
+        """The model without DIF: conditional after a Rasch fit, and otherwise marginal."""
         if isinstance(self.method, ScoreDif):
             return self.method.baseline
         if self.fit and isinstance(self.fit.estimator, RaschEstimator):
             return ConditionalBaseline.of(self.in_classes, self.fit.estimator.design)
-        return (
-            MarginalBaseline(self.in_classes, Solution.of(self.marginal)) if self.marginal else None
-        )
+        if self.marginal_fit:
+            return MarginalBaseline(self.in_classes, Solution.of(self.marginal_fit))
+        return None
 
-    def without_dif(self, anchors: Flags) -> ModelRecord | None:
-        """To simulate from. DIF bends a shared slope, so an item that is no anchor gets the
-        reference group's own parameters, if that group has all its categories."""
-        if not isinstance(baseline := self.baseline, MarginalBaseline):
+    def model_without_dif(self, anchors: Flags) -> ModelRecord | None:
+        """Return the model from which to simulate data without DIF, or None if there is none.
+
+        Sharing an item that has DIF distorts its slope. So in a marginal model the items that are
+        not anchors are fitted for each group, and all groups then get the reference's parameters.
+        An item whose categories would have to be merged for that stays shared.
+        """
+        baseline = self.baseline
+        if not isinstance(baseline, MarginalBaseline):
             return baseline.model if baseline else None
-        lacking = Merges.of(baseline.responses, baseline.model.groups[0].bank).into
-        apart = {
-            name: True for name in compress(self.responses.names, ~anchors) if name not in lacking
-        }
-        if not (apart and (free := baseline.solution.again(baseline.responses, apart)).converged):
+        merges = CategoryMerges.of(baseline.responses, baseline.model.groups[0].bank)
+        not_anchors = compress(self.responses.names, ~anchors)
+        apart = {name: True for name in not_anchors if name not in merges.new_categories}
+        if not apart:
             return baseline.model
-        return replace(
-            free.model,
-            groups=tuple(replace(g, bank=free.model.groups[0].bank) for g in free.model.groups),
-        )
+        freed = baseline.solution.again(baseline.responses, apart)
+        if not freed.converged:
+            return baseline.model
+        reference_bank = freed.model.groups[0].bank
+        groups = tuple(replace(group, bank=reference_bank) for group in freed.model.groups)
+        return replace(freed.model, groups=groups)
 
 
-def set_up(name: str, asked: Asked) -> Setup:
-    conditional = name == "cml" or (name == "score" and asked.conditional and not asked.population)
-    if asked.population and name in ("cml", "mh"):
-        raise InputError(f"method={name!r} assumes no population. Leave out population=.")
-    _refuse_too_many_groups(name, asked)
+def set_up(method_name: str, arguments: DifArguments) -> Setup:
+    """Check that the arguments suit the method, fit the model that it needs, and build it."""
+    if arguments.population and method_name in ("cml", "mh"):
+        raise InputError(f"method={method_name!r} assumes no population. Leave out population=.")
+    _refuse_too_many_groups(method_name, arguments)
     fit: FitRecord | None
-    if name == "mh":
-        fit, given = asked.sample if isinstance(asked.sample, FitRecord) else None, asked.responses
-        if asked.model is not None:
+    if method_name == "mh":
+        fit = arguments.sample if isinstance(arguments.sample, FitRecord) else None
+        in_order = arguments.responses
+        if arguments.model is not None:
             raise InputError("Mantel-Haenszel needs no model. Leave out model=.")
-        refuse_constant_items(given.take(np.flatnonzero(given.max_score < 0).tolist()))
+        unanswered = np.flatnonzero(in_order.max_score < 0).tolist()
+        refuse_constant_items(in_order.take(unanswered))
     else:
-        if conditional:
-            fit = conditional_fit_of(asked.sample, asked.model, asked.keywords)
-        elif (
-            name == "logistic"
-            and isinstance(asked.sample, FitRecord)
-            and asked.conditional
-            and not asked.population
-        ):
-            fit = asked.sample
-        else:
-            fit = asked.marginal_fit(grouped=name == "mml")
-        given = replace(fit.responses, grouping=asked.responses.grouping)
-    responses, variable = _variable(name, asked, given)
-    choose_population = asked.population in (None, "auto")
+        fit = _first_fit(method_name, arguments)
+        in_order = replace(fit.responses, grouping=arguments.responses.grouping)
+    responses, variable = _read_variable(method_name, arguments, in_order)
+    choose_population = arguments.population in (None, "auto")
     method: Method
-    if name == "mh":
+    if method_name == "mh":
         method = MantelHaenszel(responses)
     else:
         assert fit is not None
-        method = _model_based(name, fit, responses, variable, choose_population)
-    return Setup(name, responses, variable, method, fit, choose_population)
+        method = _model_based_method(method_name, fit, responses, variable, choose_population)
+    return Setup(method_name, responses, variable, method, fit, choose_population)
 
 
-def _model_based(
-    name: str,
+def _first_fit(method_name: str, arguments: DifArguments) -> FitRecord:
+    """Return the fit that a method other than Mantel-Haenszel starts from."""
+    sample = arguments.sample
+    rasch_without_population = arguments.is_rasch and not arguments.population
+    if method_name == "cml" or (method_name == "score" and rasch_without_population):
+        return conditional_fit_of(sample, arguments.model, arguments.keywords)
+    if method_name == "logistic" and rasch_without_population and isinstance(sample, FitRecord):
+        return sample
+    return arguments.fit_marginal(grouped=method_name == "mml")
+
+
+def _model_based_method(
+    method_name: str,
     fit: FitRecord,
     responses: Responses,
     variable: GroupVariable,
     choose_population: bool,
 ) -> Method:
-    if name == "mml":
+    """Build the method "mml", "logistic", "cml" or "score" from its first fit."""
+    if method_name == "mml":
         return MarginalDif(responses, Solution.of(fit))
-    if name == "logistic":
+    if method_name == "logistic":
         return LogisticDif(responses, variable, fit.model.bank, fit.population)
-    classes = variable.in_classes(responses)
-    baseline: Baseline
+    in_classes = variable.in_classes(responses)
     if isinstance(fit.estimator, RaschEstimator):
-        if name == "cml":
-            return ConditionalDif(responses, fit.estimator.design, fit.model.bank.rasch_eta())
-        baseline = ConditionalBaseline(classes, fit.model, fit.estimator.design)
-    elif by_class := _by_class(fit, classes, choose_population):
-        baseline = MarginalBaseline(classes, Solution.of(by_class))
-    else:
+        design = fit.estimator.design
+        if method_name == "cml":
+            return ConditionalDif(responses, design, fit.model.bank.rasch_eta())
+        return ScoreDif(responses, variable, ConditionalBaseline(in_classes, fit.model, design))
+    by_class = _fit_by_class(fit, in_classes, choose_population)
+    if by_class is None:
         raise EstimationError(
             f"The fit with a population for each of {listing(variable.labels)} did not converge. "
             "Merge small groups, or use a simpler model or method='logistic'."
         )
-    return ScoreDif(responses, variable, baseline)
+    return ScoreDif(responses, variable, MarginalBaseline(in_classes, Solution.of(by_class)))
 
 
-def _by_class(
+def _fit_by_class(
     fit: FitRecord | None, responses: Responses, choose_population: bool
 ) -> FitRecord | None:
+    """Return a marginal fit with shared items and a population for each group of `responses`.
+
+    It starts from a marginal fit of one group. If `fit` is not one, such a fit is made first, with
+    the item models of `fit` or else the defaults. The result is None if either step fails.
+    """
     if fit is None or fit.model.estimator != "mml" or fit.model.has_groups:
         items = fit.model.groups[0].bank.items if fit else ()
-        data, reading = responses.as_data()
+        item_models = {item.name: item.model for item in items}
+        data, data_keywords = responses.as_data()
         try:
             with silenced():
-                fit = unwrap(fit_mml(data, {item.name: item.model for item in items}, **reading))
+                fit = unwrap(fit_mml(data, item_models, **data_keywords))
         except InputError:
             return None
     by_class = refitted(fit, responses, [0] * len(responses.group_labels))
-    return (
-        with_auto_population(by_class)
-        if by_class and choose_population and by_class.population_misfit
-        else by_class
-    )
+    if by_class and choose_population and by_class.population_misfit:
+        return with_auto_population(by_class)
+    return by_class
 
 
-def _refuse_too_many_groups(name: str, asked: Asked) -> None:
-    if (
-        name in ("cml", "mml", "mh")
-        and has_many_numbers(asked.values)
-        and (n := asked.values.nunique()) > MOST_GROUPS_IN_A_FIT
-    ):
+def _refuse_too_many_groups(method_name: str, arguments: DifArguments) -> None:
+    """Refuse a quantity with very many values, if the method would take each for a group."""
+    if method_name not in ("cml", "mml", "mh") or not has_many_numbers(arguments.covariate):
+        return
+    n_values = arguments.covariate.nunique()
+    if n_values > MOST_GROUPS_IN_A_FIT:
         raise InputError(
-            f"group has {n:,} different numbers, and method={name!r} takes each for a group. Use "
-            "method='score' or 'logistic', which take a numeric covariate."
+            f"group has {n_values:,} different numbers, and method={method_name!r} takes each for "
+            "a group. Use method='score' or 'logistic', which take a numeric covariate."
         )
 
 
-def _variable(name: str, asked: Asked, given: Responses) -> tuple[Responses, GroupVariable]:
-    values = asked.values
-    title, numeric = (
-        "group" if values.name is None else values.name,
-        pd.api.types.is_numeric_dtype(values),
-    )
+def _read_variable(
+    method_name: str, arguments: DifArguments, in_order: Responses
+) -> tuple[Responses, GroupVariable]:
+    """Decide whether the covariate is a set of groups or a quantity, and describe it.
+
+    `in_order` has the groups in the covariate's order. For a set of groups, the responses that are
+    returned have the reference first.
+    """
+    values = arguments.covariate
+    name = "group" if values.name is None else values.name
+    numeric = pd.api.types.is_numeric_dtype(values)
     ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered
-    if name == "score" and not (numeric or ordered) and len(given.group_labels) > 2:
+    n_values = len(in_order.group_labels)
+    if method_name == "score" and not (numeric or ordered) and n_values > 2:
         raise InputError(
-            f"method='score' follows an order, and {title} has none. Make it an ordered "
+            f"method='score' follows an order, and {name} has none. Make it an ordered "
             "Categorical, or use another method."
         )
-    along = len(given.group_labels) > MOST_NUMBERS and (
-        name == "score" or (name == "logistic" and numeric)
-    )
-    if not along:
-        responses = given.with_reference(asked.reference)
-        return responses, GroupVariable.of_groups(title, given, responses)
-    if asked.reference is not None:
+    takes_quantity = method_name == "score" or (method_name == "logistic" and numeric)
+    if not (takes_quantity and n_values > MOST_NUMBERS):
+        responses = in_order.with_reference(arguments.reference)
+        return responses, GroupVariable.of_groups(name, in_order, responses)
+    if arguments.reference is not None:
         raise InputError(
-            f"{title} is taken as a number, and has no reference. Leave out reference=."
+            f"{name} is taken as a number, and has no reference. Leave out reference=."
         )
-    return given, GroupVariable.of_numbers(title, given, numeric)
+    return in_order, GroupVariable.of_numbers(name, in_order, numeric)

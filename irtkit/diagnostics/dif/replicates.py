@@ -1,4 +1,9 @@
-"""The bootstrap of `dif`: data without DIF, tested against the same anchors."""
+"""The parametric bootstrap of `dif`.
+
+Each replicate is drawn from the model without DIF, for people with the same groups and the same
+missing responses. Its items are tested against the anchors of the real data; purification is not
+repeated. The replicates give bootstrap p-values, and critical values for the sizes of the effects.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,88 +16,106 @@ from irtkit.bootstrap.draws import Draw, drawing, one_row_each
 from irtkit.bootstrap.null import Null, critical_value
 from irtkit.bootstrap.plan import Bootstrap, failure_notes
 from irtkit.bootstrap.statistics import Named
-from irtkit.diagnostics.dif.item_test import ItemTest, Method, each_item, p_values_of
+from irtkit.diagnostics.dif.item_test import ItemTest, Method, p_values_of, run_item_tests
 from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats, Seeds
 from irtkit.support.errors import EstimationError
 
-_LEVEL = 0.05
+# The share of the replicates in which an effect exceeds its critical value.
+_ALPHA = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _ReplicateJob:
+    """A picklable function that draws a replicate for each seed and tests its items."""
+
     method: Method
     anchors: Flags
-    like: Responses
+    # The real data with a row for each person, whose responses the draws replace.
+    template: Responses
     draw: Draw
-    sizes: Sequence[str]
+    size_names: Sequence[str]
 
     def __call__(self, seeds: Seeds) -> Floats:
-        rows = np.full((len(seeds), 1 + len(self.sizes), len(self.anchors)), np.nan)
-        for row, stream in zip(rows, seeds.reshape(-1, 1).copy(), strict=True):
+        """Return `_statistics` as [replicate, statistic, item], with NaN for a failed replicate."""
+        results = np.full((len(seeds), 1 + len(self.size_names), len(self.anchors)), np.nan)
+        for result, seed in zip(results, seeds.reshape(-1, 1).copy(), strict=True):
             with suppress(EstimationError):
-                if method := self.method.on(replace(self.like, categories=self.draw(stream)[0])):
-                    row[:] = _values(each_item(method, self.anchors), self.sizes)
-        return rows
+                replicate = replace(self.template, categories=self.draw(seed)[0])
+                method = self.method.for_replicate(replicate)
+                if method:
+                    result[:] = _statistics(run_item_tests(method, self.anchors), self.size_names)
+        return results
 
 
-def _values(tests: list[ItemTest], sizes: Sequence[str]) -> Floats:
-    """[the p-value's normal score and then each size, item]"""
+def _statistics(tests: list[ItemTest], size_names: Sequence[str]) -> Floats:
+    """Return what the bootstrap keeps of the tests, as [statistic, item].
+
+    The first row is the p-value as a normal score, z = Φ⁻¹(1 − p). Then comes a row for each
+    measure of effect size, with its largest absolute value over the focal groups.
+    """
     from scipy.special import ndtri
 
     def largest(test: ItemTest, name: str) -> float:
-        own = test.r2_change if name == "r2_change" else test.effects.get(name, np.nan)
-        return float(np.fmax.reduce(np.abs(own), axis=None))
+        values = test.r2_change if name == "r2_change" else test.effects.get(name, np.nan)
+        return float(np.fmax.reduce(np.abs(values), axis=None))
 
     z = -ndtri(p_values_of(tests).clip(1e-300, 1 - 1e-12))
-    return np.array([z, *([largest(test, name) for test in tests] for name in sizes)])
+    sizes = [[largest(test, name) for test in tests] for name in size_names]
+    return np.array([z, *sizes])
 
 
 @dataclass(frozen=True, eq=False)
-class Replicates:
-    """What a bootstrap adds to the result."""
+class BootstrapOutcome:
+    """What a bootstrap adds to the result of `dif`."""
 
+    # The null distribution of the items' normal scores.
     null: Null
+    # New columns for the table: the bootstrap p-values, and each item's critical effect sizes.
     columns: dict[str, Floats]
+    # For each measure of size, the range that holds all the items' effects in 95% of replicates.
     critical_ranges: pd.DataFrame
     notes: list[str]
 
     @classmethod
-    def of(
+    def run(
         cls,
         setup: Setup,
         anchors: Flags,
         tests: list[ItemTest],
-        sizes: Sequence[str],
+        size_names: Sequence[str],
         plan: Bootstrap,
-    ) -> "Replicates":
-        if (model := setup.without_dif(anchors)) is None:
+    ) -> "BootstrapOutcome":
+        """Run the replicates of `plan`, and compare the observed `tests` with them."""
+        model = setup.model_without_dif(anchors)
+        if model is None:
             raise EstimationError(
                 "The model without DIF has no estimates, so a bootstrap has nothing to simulate "
                 "from. Merge small groups, or leave out bootstrap=."
             )
-        like = one_row_each(setup.responses)
-        draw = drawing(model, setup.variable.in_classes(like))
-        job = _Job(setup.method, anchors, like, draw, sizes)
+        template = one_row_each(setup.responses)
+        draw = drawing(model, setup.variable.in_classes(template))
+        job = _ReplicateJob(setup.method, anchors, template, draw, size_names)
         chunks = plan.replicates(job, chunk_size=2, label="Bootstrap", threaded=False)
-        values = np.concatenate(list(chunks))
-        null = Null(Named(["z"], ["z"]), _values(tests, ()))
+        values = np.concatenate(list(chunks))  # [replicate, statistic, item]
+
+        null = Null(Named(["z"], ["z"]), _statistics(tests, ()))
         for replicate in values:
             null.add(replicate[:1])
         null.close()
-        by_item = critical_value(values[:, 1:], _LEVEL)
-        upper = critical_value(np.fmax.reduce(values[:, 1:], axis=2), _LEVEL)
+
+        sizes = values[:, 1:]
+        critical_by_item = critical_value(sizes, _ALPHA)
+        upper = critical_value(np.fmax.reduce(sizes, axis=2), _ALPHA)
+        # Only "effect" has a sign. The others start at zero, or at NaN if the upper end is NaN.
+        lower = np.where(np.array(size_names) == "effect", -upper, 0 * upper)
         ranges = pd.DataFrame(
-            {"lower": np.where(np.array(sizes) == "effect", -upper, 0 * upper), "upper": upper},
-            pd.Index(sizes, name="statistic"),
+            {"lower": lower, "upper": upper}, pd.Index(size_names, name="statistic")
         )
         columns = null.columns() | {
-            f"{name}_critical": own for name, own in zip(sizes, by_item, strict=True)
+            f"{name}_critical": critical
+            for name, critical in zip(size_names, critical_by_item, strict=True)
         }
-        return cls(
-            null,
-            columns,
-            ranges,
-            failure_notes(int(np.isnan(values).all(axis=(1, 2)).sum()), plan.n),
-        )
+        n_failed = int(np.isnan(values).all(axis=(1, 2)).sum())
+        return cls(null, columns, ranges, failure_notes(n_failed, plan.n))

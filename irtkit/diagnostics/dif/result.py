@@ -1,4 +1,8 @@
-"""The result of `dif`."""
+"""The result of `dif`, and the functions that build its tables from the items' tests.
+
+`Dif` is what the user sees. Its `DifRecord` keeps what is needed to compute the impact of DIF and
+the observed means for plots, which wait until they are asked for.
+"""
 
 from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,6 +12,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from irtkit.diagnostics.dif.covariate import GroupVariable
 from irtkit.diagnostics.dif.impact import Impact
 from irtkit.diagnostics.dif.item_test import ItemTest, p_values_of
 from irtkit.diagnostics.dif.preparation import Setup
@@ -20,7 +25,7 @@ from irtkit.support.errors import InputError
 from irtkit.support.faces import unwrap
 from irtkit.support.p_values import holm_p
 
-# Each method's title, and what its effect is.
+# For each method: its title, and the words that describe its effect.
 METHODS_OF_DIF = {
     "cml": ("conditional likelihood ratios", "the difference in the mean threshold, in logits"),
     "mml": ("likelihood ratios", "the mean difference in the expected item score, in points"),
@@ -28,15 +33,22 @@ METHODS_OF_DIF = {
     "logistic": ("ordinal logistic regression", "the log of the cumulative odds ratio"),
     "score": ("score-based tests", "the shift of the item's location, in units of theta"),
 }
-# ETS's delta is -2.35 times the log odds ratio, and its classes begin at 1 and 1.5.
-_DELTA, _MODERATE, _LARGE = 2.35, 1.0, 1.5
-_MOST_GROUPS_IN_SUMMARY = 6
+# ETS's delta is -2.35 times the log odds ratio. Its classes B and C begin at sizes of 1 and 1.5.
+_DELTA_PER_LOGIT = 2.35
+_MODERATE_DELTA = 1.0
+_LARGE_DELTA = 1.5
+# With more groups than this, the summary leaves out the differences between their means.
+_MAX_GROUPS_IN_SUMMARY = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DifRecord(ResultRecord):
+    """The private part of a `Dif`."""
+
     setup: Setup
+    # The names of the items with significant DIF, after adjusting for the number of tests.
     flagged: Sequence[Hashable]
+    # Each item's `ItemTest.observed`.
     observed: Sequence[Callable[[], pd.DataFrame]]
 
     @cached_property
@@ -45,11 +57,12 @@ class DifRecord(ResultRecord):
         return Impact.of(self.setup, self.flagged)
 
     def observed_means(self, names: Container[Hashable]) -> pd.DataFrame:
-        """Of some items, laid out like `Dif.curves`."""
-        each = zip(self.setup.responses.names, self.observed, strict=True)
-        return stacked(
-            self.setup, [own() if name in names else pd.DataFrame() for name, own in each]
-        )
+        """Return the observed mean responses to the named items, laid out like `Dif.curves`."""
+        tables = [
+            compute_means() if name in names else pd.DataFrame()
+            for name, compute_means in zip(self.setup.responses.names, self.observed, strict=True)
+        ]
+        return stack_item_tables(self.setup, tables)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -100,102 +113,131 @@ class Dif(TableTest):
 
     def summary(self) -> Summary:
         """The table in readable form, and what the flagged items do to the groups' difference."""
-        (title, effect), record = METHODS_OF_DIF[self.method], record_of(self)
-        variable, notes = record.setup.variable, list(record.notes)
+        title, effect = METHODS_OF_DIF[self.method]
+        record = record_of(self)
+        variable = record.setup.variable
+        notes = list(record.notes)
+        # After a bootstrap, its p-values take the place of the asymptotic ones.
+        hidden = ["p_value", "p_holm"] if len(self.history) else []
+        shown = self.table.drop(columns=hidden)
+        tables = {"A small p signals that the item differs between the groups": shown}
+        if record.flagged and len(variable.labels) <= _MAX_GROUPS_IN_SUMMARY:
+            try:
+                tables[_differences_title(variable)] = self.differences
+            except InputError as error:
+                notes.append(str(error))
         lower = (
             f"the group scores lower than people of the same level in group {self.reference}"
             if variable.numbers is None
             else f"people with a higher {variable.name} score lower than others of the same level"
         )
-        hidden = ["p_value", "p_holm"] if len(self.history) else []
-        tables = {
-            "A small p signals that the item differs between the groups": self.table.drop(
-                columns=hidden
-            )
-        }
-        if record.flagged and len(variable.labels) <= _MOST_GROUPS_IN_SUMMARY:
-            try:
-                tables[
-                    f"Mean theta less that of {self.reference}, with the flagged items shared and "
-                    "free"
-                ] = self.differences
-            except InputError as error:
-                notes.append(str(error))
         notes.append(f"The effect is {effect}. It is positive where {lower}.")
         return Summary(f"DIF by {title}", {**record.facts, **self._facts()}, tables, notes)
 
 
+def _differences_title(variable: GroupVariable) -> str:
+    """Return the summary's title for `Dif.differences`, which says what is subtracted from what."""
+    reference, *focal = variable.labels
+    compared = f"{variable.name} = {focal[0]}" if len(focal) == 1 else "each group"
+    return (
+        f"Difference in mean theta: {compared} minus {variable.name} = {reference}, with the "
+        "flagged items shared and free"
+    )
+
+
 def record_of(result: Dif) -> DifRecord:
+    """Return the private record behind a `Dif`."""
     record = unwrap(result)
     assert isinstance(record, DifRecord)
     return record
 
 
-def sizes_of(method: str) -> list[str]:
-    """The measures of an effect's size."""
-    return ["effect", *{"mml": ["effect_unsigned"], "logistic": ["r2_change"]}.get(method, [])]
+def effect_size_names(method: str) -> list[str]:
+    """Return the columns that measure the size of an item's DIF under this method."""
+    if method == "mml":
+        return ["effect", "effect_unsigned"]
+    if method == "logistic":
+        return ["effect", "r2_change"]
+    return ["effect"]
 
 
 def dif_tables(
-    setup: Setup, tests: list[ItemTest], anchors: Flags, more: Mapping[str, Floats]
+    setup: Setup, tests: list[ItemTest], anchors: Flags, extra_columns: Mapping[str, Floats]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`Dif.table`, with `more` columns, and `Dif.effects`."""
-    responses, method = setup.responses, setup.name
-    names, focal = item_index(responses.names), setup.variable.focal
-    groups, absent = pd.Index(focal, tupleize_cols=False), np.full(len(focal), np.nan)
-    values = {
-        name: np.array([test.effects.get(name, absent) for test in tests])
-        for name in ("effect", "effect_unsigned" if method == "mml" else "se")
+    """Return `Dif.table`, with a row for each item, and `Dif.effects`, by item and focal group."""
+    responses = setup.responses
+    method = setup.method_name
+    names = item_index(responses.names)
+    groups = pd.Index(setup.variable.focal, tupleize_cols=False)
+    n_focal = len(groups)
+
+    absent = np.full(n_focal, np.nan)
+    by_group = {  # each as [item, focal group]
+        column: np.array([test.effects.get(column, absent) for test in tests])
+        for column in ("effect", "effect_unsigned" if method == "mml" else "se")
     }
-    keys = {
-        "item": names.repeat(len(focal)),
-        "group": groups.take([*range(len(focal))] * len(names)),
-    }
-    effects = pd.DataFrame(keys | {name: v.ravel() for name, v in values.items()})
+    keys = {"item": names.repeat(n_focal), "group": groups.take([*range(n_focal)] * len(names))}
+    effects = pd.DataFrame(keys | {column: values.ravel() for column, values in by_group.items()})
     if method == "mh":
-        binary = (responses.max_score == 1).repeat(len(focal))
+        binary = (responses.max_score == 1).repeat(n_focal)
         effects["ets_class"] = np.where(binary, _ets_class(effects["effect"], effects["se"]), "")
-    largest = np.nan_to_num(np.abs(values.get("effect_unsigned", values["effect"])), nan=-1)
-    rows = effects.iloc[np.arange(len(names)) * len(focal) + largest.argmax(axis=1)]
+
+    # Each item's row of the table shows the group with the largest effect.
+    sizes = np.nan_to_num(np.abs(by_group.get("effect_unsigned", by_group["effect"])), nan=-1)
+    largest = effects.iloc[np.arange(len(names)) * n_focal + sizes.argmax(axis=1)]
+    p = p_values_of(tests)
     columns = {
         "n": ((responses.categories >= 0) @ responses.freq).astype(np.int64),
         "statistic": [test.statistic for test in tests],
         "df": [float(test.df) for test in tests],
-        "p_value": (p := p_values_of(tests)),
+        "p_value": p,
         "p_holm": holm_p(p),
-        **{name: rows[name].to_numpy() for name in rows.columns[1:]},
+        **{column: largest[column].to_numpy() for column in largest.columns[1:]},
         "anchor": anchors,
     }
     notes = [test.note for test in tests]
     if method in ("mml", "logistic"):
-        parts = np.array([test.parts() if test.parts else (np.nan, np.nan) for test in tests])
-        columns |= {"p_uniform": parts[:, 0], "p_nonuniform": parts[:, 1]}
-        notes = [
-            note or "no test of uniform DIF: its fit failed" * bool(np.isnan(uniform))
-            for note, uniform in zip(notes, parts[:, 0], strict=True)
+        components = [
+            test.component_p_values() if test.component_p_values else (np.nan, np.nan)
+            for test in tests
         ]
+        p_uniform, p_nonuniform = np.array(components).T
+        columns |= {"p_uniform": p_uniform, "p_nonuniform": p_nonuniform}
+        for i in np.flatnonzero(np.isnan(p_uniform)):
+            if not notes[i]:
+                notes[i] = "no test of uniform DIF: its fit failed"
     if method == "logistic":
         columns["r2_change"] = [test.r2_change for test in tests]
-    return pd.DataFrame({**columns, **more, "note": notes}, names), effects
+    return pd.DataFrame({**columns, **extra_columns, "note": notes}, names), effects
 
 
 def _ets_class(effect: pd.Series, se: pd.Series) -> Texts:
-    """B is moderate and differs from 0; C is large and exceeds moderate (Zieky 1993)."""
-    size, error = _DELTA * effect.abs(), _DELTA * se
-    large = (size >= _LARGE) & (size - _MODERATE > 1.645 * error)
-    moderate = (size >= _MODERATE) & (size > 1.96 * error)
+    """Return the ETS class of each log odds ratio (Zieky 1993), or "" if it has no error.
+
+    On the delta scale, C is a size of at least 1.5 that is significantly above 1. Otherwise B is a
+    size of at least 1 that differs significantly from 0. The rest, A, is negligible.
+    """
+    size = _DELTA_PER_LOGIT * effect.abs()
+    error = _DELTA_PER_LOGIT * se
+    large = (size >= _LARGE_DELTA) & (size - _MODERATE_DELTA > 1.645 * error)
+    moderate = (size >= _MODERATE_DELTA) & (size > 1.96 * error)
     return np.select([se.isna(), large, moderate], ["", "C", "B"], "A")
 
 
-def stacked(setup: Setup, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Each item's `ItemTest.curves` as one table."""
-    responses, drawn = setup.responses, [not part.empty for part in parts]
-    if not any(drawn):
+def stack_item_tables(setup: Setup, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join the items' tables of curves or observed means, of which some may be empty.
+
+    The result names each row's item, and has the groups' labels in place of their numbers.
+    """
+    responses = setup.responses
+    has_rows = [not table.empty for table in tables]
+    if not any(has_rows):
         return pd.DataFrame(columns=["item", "group", "mean"])
-    parts = list(compress(parts, drawn))
-    table = pd.concat(parts, ignore_index=True)
-    table["group"] = pd.Index(setup.variable.labels, tupleize_cols=False).take(table["group"])
-    table.insert(0, "item", item_index(compress(responses.names, drawn)).repeat([*map(len, parts)]))
+    tables = list(compress(tables, has_rows))
+    stacked = pd.concat(tables, ignore_index=True)
+    stacked["group"] = pd.Index(setup.variable.labels, tupleize_cols=False).take(stacked["group"])
+    names = item_index(compress(responses.names, has_rows))
+    stacked.insert(0, "item", names.repeat([len(table) for table in tables]))
     if responses.labels:
-        table["label"] = [responses.labels.get(name, "") for name in table["item"]]
-    return table
+        stacked["label"] = [responses.labels.get(name, "") for name in stacked["item"]]
+    return stacked

@@ -12,7 +12,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable
 from support import assert_close, reference
 
 import irtkit as irt
-from irtkit.diagnostics.dif.mantel_haenszel import _log_odds
+from irtkit.diagnostics.dif.mantel_haenszel import _log_odds_ratio
 
 pytestmark = FEW_ANCHORS
 
@@ -116,7 +116,7 @@ def test_mh_cumulative_error_is_the_spread_in_simulated_data(model, n_items, n, 
         total = x + slow.draw(items[1:], theta, rng).to_numpy().sum(axis=1)
         shares = np.bincount(4 * total + x, minlength=counts[0, 0].size) / len(x)
         counts[g] = rng.multinomial(n, shares, replicates).reshape(counts[g].shape)
-    effect, se = np.transpose([_log_odds(*pair) for pair in zip(*counts, strict=True)])
+    effect, se = np.transpose([_log_odds_ratio(*pair) for pair in zip(*counts, strict=True)])
     assert_close(np.sqrt(np.mean(se**2)) / effect.std(), 1, 4 / np.sqrt(2 * replicates))
     covered = np.abs(effect - effect.mean()) < 1.96 * se
     assert_close(covered.mean(), 0.95, 4 * np.sqrt(0.05 * 0.95 / replicates))
