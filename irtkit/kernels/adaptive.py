@@ -1,12 +1,30 @@
-"""Quadrature in several dimensions, with each pattern's own points.
+"""The E-step and the information's sums for several factors, with each pattern's own points.
 
-Pattern p has the points ξ = centre[p] + root[p] @ nodes. An item depends on ξ only through its
-position origin + direction[item] @ ξ on a table of cells, in which cubics[item, category, cell]
-gives log P as a cubic in the position's fractional part.
+These are the loops of `quadrature.several_factors`. The factors ξ are independent and standard
+normal. Pattern p moves the nodes of a product rule to the points ξ = centre[p] + root[p] @ nodes,
+where root[p] is lower triangular.
 
-The roots are triangular, so an item whose last factor is f, its `level`, depends on the first f + 1
-coordinates alone. The nodes are therefore a tree: levels[f] to levels[f + 1] are the distinct
-values of those coordinates, each with its `parent`, and the last level is the rule itself.
+**Items.** An item depends on ξ only through direction[item] @ ξ, so its log probabilities are
+tabulated along one line (see `quadrature.curves`). The line is cut into cells, and a point's
+position on it, counted in cells, is
+
+    position = n_cells / 2 + direction[item] @ ξ.
+
+Its whole part is the cell. With u its fractional part, log P is a cubic in u, whose coefficients
+are cubics[item, category, cell].
+
+**The tree.** Because the roots are triangular, factor f depends only on the first f + 1 coordinates
+of a node. So does an item whose `last_factor` is f, and it need be evaluated only once for all
+nodes that share them. The nodes therefore form a tree. Its level f has a node for each distinct
+value of the first f + 1 coordinates, and its last level, the leaves, is the product rule itself.
+All levels are stored one after another, along one axis of nodes:
+
+    nodes         [factor, node]: the coordinates. Those beyond a node's level do not matter.
+    log_weights   [leaf]: the log of the rule's weight over the normal density at the node.
+    level_bounds  Level f has the nodes level_bounds[f] to level_bounds[f + 1].
+    parent        [node]: the node above it, or -1 on level 0. Siblings are neighbours.
+
+`responses` is [pattern, item]. A "score" is a derivative of a log probability.
 """
 
 import math
@@ -14,70 +32,85 @@ import math
 import numpy as np
 
 from irtkit.kernels.jit import inner, kernel, unsigned
-from irtkit.kernels.lanes import add_each
+from irtkit.kernels.lanes import add_tuple
 from irtkit.support.arrays import Categories, Floats, Ints
 
-Rule = tuple[Floats, Floats, Ints, Ints]  # nodes, the leaves' log weights, levels, parent
-Items = tuple[Floats, Floats, Ints]  # direction, cubics, level
+NodeTree = tuple[Floats, Floats, Ints, Ints]  # nodes, log_weights, level_bounds, parent
+ItemTables = tuple[Floats, Floats, Ints]  # direction, cubics, last_factor
 
 
 @inner
-def _place(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
+def _place_nodes(centre: Floats, root: Floats, nodes: Floats, xi: Floats) -> None:
+    """Set xi[factor, node] to one pattern's points, centre + root @ nodes."""
     for f in range(len(centre)):
         for q in range(nodes.shape[1]):
             xi[f, q] = centre[f]
         for g in range(len(centre)):
             if root[f, g] != 0:
-                factor = root[f, g]
+                coefficient = root[f, g]
                 for q in range(nodes.shape[1]):
-                    xi[f, q] += factor * nodes[g, q]
+                    xi[f, q] += coefficient * nodes[g, q]
 
 
 @inner
-def _posterior(
+def _fill_posterior(
     responses: Categories,
     people: float,
     xi: Floats,
-    rule: Rule,
-    items: Items,
+    tree: NodeTree,
+    items: ItemTables,
     position: Floats,
     mass: Floats,
 ) -> float:
-    """Fill one pattern's positions and its people at the leaves; return the log of its sum."""
-    (_, log_weights, levels, parent), (direction, cubics, level) = rule, items
-    origin, last = cubics.shape[2] / 2, cubics.shape[2] - 1e-9
+    """Compute one pattern's posterior, and return the log of its quadrature sum.
+
+    That is its marginal log-likelihood, except for the term log det(root). Sets
+    position[item, node] on the level of each answered item, and mass[node] at the leaves to
+    people × posterior. Above the leaves, `mass` is left holding partial sums of logs.
+    """
+    _, log_weights, level_bounds, parent = tree
+    direction, cubics, last_factor = items
+    origin = cubics.shape[2] / 2
+    end = cubics.shape[2] - 1e-9  # just inside the last cell
+    # Each node collects the terms of log(prior × likelihood) that belong to its level: the log
+    # density of that factor, and log P of the items that have it as their last.
     for f in range(len(xi)):
-        for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
+        for t in range(unsigned(level_bounds[f]), unsigned(level_bounds[f + 1])):
             mass[t] = -0.5 * xi[f, t] * xi[f, t]
     for i in range(len(responses)):
         if responses[i] < 0:
             continue
-        first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
+        level = last_factor[i]
+        first, stop = unsigned(level_bounds[level]), unsigned(level_bounds[level + 1])
         k = unsigned(responses[i])
         for t in range(first, stop):
             position[i, t] = origin
-        for f in range(level[i] + 1):
+        for f in range(level + 1):
             if direction[i, f] != 0:
-                factor = direction[i, f]
+                coefficient = direction[i, f]
                 for t in range(first, stop):
-                    position[i, t] += factor * xi[f, t]
+                    position[i, t] += coefficient * xi[f, t]
         for t in range(first, stop):
-            inside = position[i, t] if position[i, t] < last else last
-            position[i, t] = inside if inside > 0 else 0.0
+            clipped = position[i, t] if position[i, t] < end else end
+            position[i, t] = clipped if clipped > 0 else 0.0
         for t in range(first, stop):
-            whole = np.int32(position[i, t])
-            cell, u = np.uint32(whole), position[i, t] - whole
+            floor = np.int32(position[i, t])
+            cell, u = np.uint32(floor), position[i, t] - floor
             mass[t] += cubics[i, k, cell, 0] + u * (
                 cubics[i, k, cell, 1] + u * (cubics[i, k, cell, 2] + u * cubics[i, k, cell, 3])
             )
-    for t in range(unsigned(levels[1]), unsigned(len(mass))):
+    # Add the terms up along each path from level 0 to a leaf.
+    for t in range(unsigned(level_bounds[1]), unsigned(len(mass))):
         mass[t] += mass[unsigned(parent[t])]
-    return _normalise(mass[levels[len(xi) - 1] :], log_weights, people)
+    return _normalise(mass[level_bounds[len(xi) - 1] :], log_weights, people)
 
 
 @inner
 def _normalise(logs: Floats, log_weights: Floats, people: float) -> float:
-    """Turn the logs into the people at each point, and return the log of their weighted sum."""
+    """Replace `logs` by people × posterior, and return log Σ exp(logs + log_weights).
+
+    Points with less than exp(-28) times the largest probability get zero.
+    """
     largest, total = -np.inf, 0.0
     for q in range(len(logs)):
         logs[q] += log_weights[q]
@@ -85,9 +118,9 @@ def _normalise(logs: Floats, log_weights: Floats, people: float) -> float:
     for q in range(len(logs)):
         logs[q] = math.exp(logs[q] - largest) if logs[q] > largest - 28 else 0.0
         total += logs[q]
-    share = people / total
+    scale = people / total
     for q in range(len(logs)):
-        logs[q] *= share
+        logs[q] *= scale
     return largest + math.log(total)
 
 
@@ -97,98 +130,126 @@ def expect(
     weight: Floats,
     centre: Floats,
     root: Floats,
-    rule: Rule,
-    items: Items,
+    tree: NodeTree,
+    items: ItemTables,
     with_gradient: bool,
 ) -> tuple[Floats, Floats, Floats]:
-    """Each pattern's log sum, and the derivatives of Σ weight × that by cubics and by direction."""
-    (nodes, _, levels, parent), (direction, cubics, level) = rule, items
-    (n_items, n_factors), size = direction.shape, nodes.shape[1]
-    log_sums, by_cubic = np.empty(len(weight)), np.zeros(cubics.shape)
-    xi, position, mass = np.empty(nodes.shape), np.empty((n_items, size)), np.empty(size)
-    moments, slope, by_direction = np.empty(nodes.shape), np.empty(size), np.zeros(direction.shape)
+    """Run the E-step: return each pattern's log quadrature sum, and two gradients.
+
+    The gradients are those of Σ weight × log sum, by `cubics` and by `direction`, and have the
+    shapes of those arrays. They are zero unless `with_gradient` is true.
+    """
+    nodes, _, level_bounds, parent = tree
+    direction, cubics, last_factor = items
+    n_items, n_factors = direction.shape
+    n_nodes = nodes.shape[1]
+    log_sums = np.empty(len(weight))
+    cubic_gradient, direction_gradient = np.zeros(cubics.shape), np.zeros(direction.shape)
+    xi, moments = np.empty(nodes.shape), np.empty(nodes.shape)
+    position, mass = np.empty((n_items, n_nodes)), np.empty(n_nodes)
+    derivative = np.empty(n_nodes)  # of one item's log P, by its position
     for p in range(len(weight)):
-        _place(centre[p], root[p], nodes, xi)
-        log_sums[p] = _posterior(responses[p], weight[p], xi, rule, items, position, mass)
+        _place_nodes(centre[p], root[p], nodes, xi)
+        log_sums[p] = _fill_posterior(responses[p], weight[p], xi, tree, items, position, mass)
         if not with_gradient:
             continue
-        _add_up(mass, xi, levels, parent, moments)
+        _sum_up_tree(mass, xi, level_bounds, parent, moments)
         for i in range(n_items):
             if responses[p, i] < 0:
                 continue
-            first, stop = unsigned(levels[level[i]]), unsigned(levels[level[i] + 1])
+            level = last_factor[i]
+            first, stop = unsigned(level_bounds[level]), unsigned(level_bounds[level + 1])
             k = unsigned(responses[p, i])
             for t in range(first, stop):
-                whole, w = np.int32(position[i, t]), mass[t]
-                cell, u = np.uint32(whole), position[i, t] - whole
-                slope[t] = cubics[i, k, cell, 1] + u * (
+                floor, w = np.int32(position[i, t]), mass[t]
+                cell, u = np.uint32(floor), position[i, t] - floor
+                derivative[t] = cubics[i, k, cell, 1] + u * (
                     2 * cubics[i, k, cell, 2] + 3 * u * cubics[i, k, cell, 3]
                 )
-                add_each(by_cubic, (i, k, cell, 0), (w, w * u, w * u * u, w * u * u * u))
+                add_tuple(cubic_gradient, (i, k, cell, 0), (w, w * u, w * u * u, w * u * u * u))
             for f in range(n_factors):
                 total = 0.0
                 for t in range(first, stop):
-                    total += slope[t] * moments[f, t]
-                by_direction[i, f] += total
-    return log_sums, by_cubic, by_direction
+                    total += derivative[t] * moments[f, t]
+                direction_gradient[i, f] += total
+    return log_sums, cubic_gradient, direction_gradient
 
 
 @inner
-def _add_up(mass: Floats, xi: Floats, levels: Ints, parent: Ints, moments: Floats) -> None:
-    """From the leaves' mass: every node's, and its mass × ξ."""
-    for deepest in range(len(xi) - 1, -1, -1):
-        first, stop = levels[deepest], levels[deepest + 1]
+def _sum_up_tree(
+    mass: Floats, xi: Floats, level_bounds: Ints, parent: Ints, moments: Floats
+) -> None:
+    """Sum the leaves' mass up the tree, to give every node's mass and its moments.
+
+    mass[node] becomes Σ mass and moments[factor, node] becomes Σ mass × ξ, over the leaves under
+    the node.
+    """
+    for level in range(len(xi) - 1, -1, -1):
+        first, stop = level_bounds[level], level_bounds[level + 1]
         # Under a node these coordinates are fixed, so only the later ones need adding up.
-        for f in range(deepest + 1):
+        for f in range(level + 1):
             for t in range(unsigned(first), unsigned(stop)):
                 moments[f, t] = mass[t] * xi[f, t]
-        for f in range(deepest if deepest else len(xi) + 1, len(xi) + 1):
-            own = moments[f] if f < len(xi) else mass
+        if level == 0:
+            break
+        # Pass the later factors' moments up to the parents, and in one more round the mass.
+        for f in range(level, len(xi) + 1):
+            values = moments[f] if f < len(xi) else mass
             # Children are neighbours, so each parent is written once.
             total = 0.0
             for t in range(stop - 1, first - 1, -1):
-                total += own[unsigned(t)]
+                total += values[unsigned(t)]
                 if parent[unsigned(t - 1)] != parent[unsigned(t)]:
-                    own[unsigned(parent[unsigned(t)])], total = total, 0.0
+                    values[unsigned(parent[unsigned(t)])] = total
+                    total = 0.0
 
 
 @kernel
 def posteriors(
-    responses: Categories, centre: Floats, root: Floats, rule: Rule, items: Items
+    responses: Categories, centre: Floats, root: Floats, tree: NodeTree, items: ItemTables
 ) -> Floats:
-    """P(leaf | pattern)."""
-    nodes, log_weights, _, _ = rule
-    size, n_leaves = nodes.shape[1], len(log_weights)
-    posterior, mass = np.empty((len(responses), n_leaves)), np.empty(size)
-    xi, position = np.empty(nodes.shape), np.empty((responses.shape[1], size))
+    """Return each pattern's posterior over its own points, as [pattern, leaf]."""
+    nodes, log_weights, _, _ = tree
+    n_nodes, n_leaves = nodes.shape[1], len(log_weights)
+    posterior, mass = np.empty((len(responses), n_leaves)), np.empty(n_nodes)
+    xi, position = np.empty(nodes.shape), np.empty((responses.shape[1], n_nodes))
     for p in range(len(responses)):
-        _place(centre[p], root[p], nodes, xi)
-        _posterior(responses[p], np.float64(1.0), xi, rule, items, position, mass)
+        _place_nodes(centre[p], root[p], nodes, xi)
+        _fill_posterior(responses[p], np.float64(1.0), xi, tree, items, position, mass)
         for q in range(n_leaves):
-            posterior[p, q] = mass[unsigned(size - n_leaves + q)]
+            posterior[p, q] = mass[unsigned(n_nodes - n_leaves + q)]
     return posterior
 
 
 @inner
-def _write_steps(
-    value: Floats, deepest: int, rule: Rule, shares: Floats, columns: Ints, steps: Floats
+def _write_deviations(
+    score: Floats, level: int, tree: NodeTree, shares: Floats, columns: Ints, deviations: Floats
 ) -> float:
-    """From a score at the nodes of one level, write at those and all above them how far the score's
-    mean there is from that at the parent, times shares[1]. Return its mean."""
-    (_, _, levels, parent), mean = rule, 0.0
-    for f in range(deepest, 0, -1):
+    """Write one parameter's row of deviations for one pattern, and return its mean score.
+
+    score[node] holds the score on `level`. On the levels above, it is overwritten by its posterior
+    mean under each node. The deviation of a node is that mean minus the mean under its parent, or
+    minus the overall mean on level 0, times √(weight × P(node)).
+
+    shares[0, node] is P(node | parent) and shares[1, node] is that square root. The deviations of
+    level f are written from deviations[columns[f]] on.
+    """
+    _, _, level_bounds, parent = tree
+    mean = 0.0
+    for f in range(level, 0, -1):
         total = 0.0
-        for t in range(levels[f + 1] - 1, levels[f] - 1, -1):
-            total += shares[0, unsigned(t)] * value[unsigned(t)]
+        for t in range(level_bounds[f + 1] - 1, level_bounds[f] - 1, -1):
+            total += shares[0, unsigned(t)] * score[unsigned(t)]
             if parent[unsigned(t - 1)] != parent[unsigned(t)]:
-                value[unsigned(parent[unsigned(t)])], total = total, 0.0
-        column = unsigned(columns[f] - levels[f])
-        for t in range(unsigned(levels[f]), unsigned(levels[f + 1])):
-            steps[column + t] = (value[t] - value[unsigned(parent[t])]) * shares[1, t]
-    for t in range(levels[1]):
-        mean += shares[0, t] * value[t]
-    for t in range(levels[1]):
-        steps[columns[0] + t] = (value[t] - mean) * shares[1, t]
+                score[unsigned(parent[unsigned(t)])] = total
+                total = 0.0
+        column = unsigned(columns[f] - level_bounds[f])
+        for t in range(unsigned(level_bounds[f]), unsigned(level_bounds[f + 1])):
+            deviations[column + t] = (score[t] - score[unsigned(parent[t])]) * shares[1, t]
+    for t in range(level_bounds[1]):
+        mean += shares[0, t] * score[t]
+    for t in range(level_bounds[1]):
+        deviations[columns[0] + t] = (score[t] - mean) * shares[1, t]
     return mean
 
 
@@ -198,86 +259,98 @@ def score_deviations(
     weight: Floats,
     centre: Floats,
     root: Floats,
-    rule: Rule,
-    items: Items,
+    tree: NodeTree,
+    items: ItemTables,
     score_cubics: Floats,
     multiples: Floats,
     bounds: Ints,
     rows: Ints,
-    steps: Floats,
+    deviations: Floats,
 ) -> tuple[Floats, Floats]:
-    """What the observed information needs, for the parameters bounds[i] to bounds[i + 1] of item i.
+    """Compute the posterior moments of the scores s that the observed information needs.
 
-    score_cubics[item, category, offset, cell] gives d log P / d(offset), and a slope acts like
-    multiples[item, offset] × ξ on each offset. By the law of total covariance, Σ weight Cov(s) is
-    the product of `steps` with itself. That table starts as zeros; parameter j has its row rows[j],
-    and its columns go by level, pattern and node. Returns E s as [pattern, parameter], and
-    Σ weight E(ξ ds / d(position)) as [parameter, factor].
+    Item i has the parameters bounds[i] to bounds[i + 1]: a slope for each factor, and then its
+    offsets (see `models.family`). score_cubics[item, category, offset, cell] gives
+    d log P / d(offset) as a cubic. The slope of factor f adds multiples[item, offset] × ξ_f to each
+    offset, so its score is ξ_f Σ multiple × the offset's score.
+
+    `deviations` must start as zeros, and is filled so that Σ weight Cov(s) is its product with its
+    own transpose. This is the law of total covariance, applied at each level of the tree. Parameter
+    j has the row rows[j], and the columns go by level, then pattern, then node.
+
+    Returns E(s) as [pattern, parameter], and Σ weight E(ξ ds / d(position)) as [parameter, factor].
+    The latter gives the second derivatives by a parameter and a slope of its item.
     """
-    (nodes, _, levels, parent), (_, cubics, level) = rule, items
-    (n_factors, size), n = nodes.shape, len(weight)
-    means, bends = np.zeros((n, bounds[-1])), np.zeros((bounds[-1], n_factors))
-    xi, moments, position = (
-        np.empty(nodes.shape),
-        np.empty(nodes.shape),
-        np.empty((len(level), size)),
-    )
-    mass, shares, columns = np.empty(size), np.empty((2, size)), np.empty(n_factors, np.int64)
-    # A parameter's score and that score's rate; and the same along the item's multiples.
-    value, rate, along, along_rate = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    nodes, _, level_bounds, parent = tree
+    _, cubics, last_factor = items
+    n_factors, n_nodes = nodes.shape
+    n = len(weight)
+    means, second_derivatives = np.zeros((n, bounds[-1])), np.zeros((bounds[-1], n_factors))
+    xi, moments = np.empty(nodes.shape), np.empty(nodes.shape)
+    position, mass = np.empty((len(last_factor), n_nodes)), np.empty(n_nodes)
+    shares, columns = np.empty((2, n_nodes)), np.empty(n_factors, np.int64)
+    # One parameter's score at each node, and that score's derivative by the position.
+    score, derivative = np.empty(n_nodes), np.empty(n_nodes)
+    # The sums of those two over an item's offsets, each times its multiple.
+    combined, combined_derivative = np.empty(n_nodes), np.empty(n_nodes)
     for p in range(n):
-        _place(centre[p], root[p], nodes, xi)
-        _posterior(responses[p], np.float64(1.0), xi, rule, items, position, mass)
-        _add_up(mass, xi, levels, parent, moments)
-        for t in range(size):
-            above = 1.0 if parent[t] < 0 else mass[parent[t]]
-            shares[0, t], shares[1, t] = mass[t] / (above + 1e-300), math.sqrt(weight[p] * mass[t])
+        _place_nodes(centre[p], root[p], nodes, xi)
+        _fill_posterior(responses[p], np.float64(1.0), xi, tree, items, position, mass)
+        _sum_up_tree(mass, xi, level_bounds, parent, moments)
+        for t in range(n_nodes):
+            parent_mass = 1.0 if parent[t] < 0 else mass[parent[t]]
+            shares[0, t] = mass[t] / (parent_mass + 1e-300)
+            shares[1, t] = math.sqrt(weight[p] * mass[t])
         for f in range(n_factors):
-            columns[f] = n * levels[f] + p * (levels[f + 1] - levels[f])
-        for i in range(len(level)):
+            columns[f] = n * level_bounds[f] + p * (level_bounds[f + 1] - level_bounds[f])
+        for i in range(len(last_factor)):
             if responses[p, i] < 0:
                 continue
-            k, deepest, n_offsets = (
-                unsigned(responses[p, i]),
-                level[i],
-                bounds[i + 1] - bounds[i] - n_factors,
-            )
-            first, stop = unsigned(levels[deepest]), unsigned(levels[deepest + 1])
+            k = unsigned(responses[p, i])
+            n_offsets = bounds[i + 1] - bounds[i] - n_factors
+            level = last_factor[i]
+            first, stop = unsigned(level_bounds[level]), unsigned(level_bounds[level + 1])
             for t in range(first, stop):
-                along[t], along_rate[t] = 0.0, 0.0
+                combined[t], combined_derivative[t] = 0.0, 0.0
             # The offsets come first here, since the slopes are made of them.
             for m in range(n_offsets + n_factors):
                 if m < n_offsets:
-                    j, middle = bounds[i] + n_factors + m, cubics.shape[2] // 2
+                    j = bounds[i] + n_factors + m
+                    middle = cubics.shape[2] // 2
                     # Most of a graded item's intercepts have no bearing on a given response.
                     if score_cubics[i, k, m, middle, 0] == 0 and score_cubics[i, k, m, 0, 0] == 0:
                         continue
                     for t in range(first, stop):
-                        whole = np.int32(position[i, t])
-                        cell, u = np.uint32(whole), position[i, t] - whole
+                        floor = np.int32(position[i, t])
+                        cell, u = np.uint32(floor), position[i, t] - floor
                         a, b = score_cubics[i, k, m, cell, 0], score_cubics[i, k, m, cell, 1]
                         c, d = score_cubics[i, k, m, cell, 2], score_cubics[i, k, m, cell, 3]
-                        value[t], rate[t] = (
-                            a + u * (b + u * (c + u * d)),
-                            b + u * (2 * c + 3 * u * d),
-                        )
+                        score[t] = a + u * (b + u * (c + u * d))
+                        derivative[t] = b + u * (2 * c + 3 * u * d)
                     multiple = multiples[i, m]
                     for t in range(first, stop):
-                        along[t] += multiple * value[t]
-                        along_rate[t] += multiple * rate[t]
+                        combined[t] += multiple * score[t]
+                        combined_derivative[t] += multiple * derivative[t]
                 else:
-                    j, factor = bounds[i] + m - n_offsets, m - n_offsets
-                    if factor > deepest:
-                        deepest, first, stop = factor, stop, unsigned(levels[factor + 1])
+                    factor = m - n_offsets
+                    j = bounds[i] + factor
+                    if factor > level:
+                        # This slope is zero, but its score varies with its factor. So go one
+                        # level down, where each node inherits its parent's sums.
+                        level = factor
+                        first, stop = stop, unsigned(level_bounds[factor + 1])
                         for t in range(first, stop):
-                            along[t] = along[unsigned(parent[t])]
-                            along_rate[t] = along_rate[unsigned(parent[t])]
+                            combined[t] = combined[unsigned(parent[t])]
+                            combined_derivative[t] = combined_derivative[unsigned(parent[t])]
                     for t in range(first, stop):
-                        value[t], rate[t] = along[t] * xi[factor, t], along_rate[t] * xi[factor, t]
+                        score[t] = combined[t] * xi[factor, t]
+                        derivative[t] = combined_derivative[t] * xi[factor, t]
                 for f in range(n_factors):
                     total = 0.0
                     for t in range(first, stop):
-                        total += rate[t] * moments[f, t]
-                    bends[j, f] += weight[p] * total
-                means[p, j] = _write_steps(value, deepest, rule, shares, columns, steps[rows[j]])
-    return means, bends
+                        total += derivative[t] * moments[f, t]
+                    second_derivatives[j, f] += weight[p] * total
+                means[p, j] = _write_deviations(
+                    score, level, tree, shares, columns, deviations[rows[j]]
+                )
+    return means, second_derivatives

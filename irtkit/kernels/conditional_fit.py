@@ -1,4 +1,17 @@
-"""Residuals of Rasch responses from their expectation given the person's total score."""
+"""The sums behind conditional infit, outfit and item-rest score gamma, for Rasch items.
+
+With E, W and C a response's mean, variance and fourth central moment given the person's total
+score, each item gets six sums over its responses x:
+
+    0  n                 the number of responses
+    1  Σ (x − E)²        the numerator of infit
+    2  Σ W               its denominator
+    3  Σ (C − W²)        the variance of that numerator
+    4  Σ (x − E)² / W    the numerator of outfit
+    5  Σ (C / W² − 1)    the variance of that numerator
+
+Responses that the total determines are left out of these sums.
+"""
 
 import numpy as np
 
@@ -13,20 +26,27 @@ _NO_VARIANCE = 1e-12
 
 @inner
 def _add_residuals(p: Floats, counts: Floats, sums: Floats) -> None:
-    n, mean, variance, fourth, squares = 0.0, 0.0, 0.0, 0.0, 0.0
+    """Add one score group's responses to one item's six sums.
+
+    p[h] is the probability of category h given the total, and counts[h] people chose it.
+    """
+    n, mean = 0.0, 0.0
+    variance, fourth_moment, squared_residuals = 0.0, 0.0, 0.0
     for h in range(len(p)):
-        n, mean = n + counts[h], mean + h * p[h]
+        n += counts[h]
+        mean += h * p[h]
     for h in range(len(p)):
         square = (h - mean) * (h - mean)
-        variance, fourth = variance + p[h] * square, fourth + p[h] * square * square
-        squares += counts[h] * square
+        variance += p[h] * square
+        fourth_moment += p[h] * square * square
+        squared_residuals += counts[h] * square
     if variance > _NO_VARIANCE:
         sums[0] += n
-        sums[1] += squares
+        sums[1] += squared_residuals
         sums[2] += n * variance
-        sums[3] += n * (fourth - variance * variance)
-        sums[4] += squares / variance
-        sums[5] += n * (fourth / (variance * variance) - 1)
+        sums[3] += n * (fourth_moment - variance * variance)
+        sums[4] += squared_residuals / variance
+        sums[5] += n * (fourth_moment / (variance * variance) - 1)
 
 
 @kernel
@@ -41,36 +61,46 @@ def conditional_sums(
     responses: Categories,
     people: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """Booklet k has the score groups bounds[k] to bounds[k + 1], and likewise a group its `rows`.
+    """Return the six sums, the observed counts and the products of probabilities for each item.
 
-    eta and the responses have a first axis for the data sets, which share their score groups, and
-    so have the results. They are, by item: n, Σ residual², Σ variance, Σ Var(residual²), Σ z² and
-    Σ Var(z²); the people by [item, (total, category)]; and Σ P(h | total) P(k | total) by
-    [item, (total, h, k)].
+    `eta` is [data set, item, category] and `responses` is [data set, item, row]. The data sets
+    share their score groups. Booklet k has the groups bounds[k] to bounds[k + 1]. Group g has the
+    total scores[g], and the rows rows[row_bounds[g] : row_bounds[g + 1]].
+
+    In the results, axes in parentheses are flattened into one:
+
+        sums      [data set, item, 6]
+        observed  [data set, item, (total, category)]: the number of people
+        products  [data set, item, (total, h, k)]: Σ P(h | total) P(k | total) over the people
     """
-    n_sets, n_items, width = eta.shape
+    n_sets, n_items, n_categories = eta.shape
     n_totals = 1
     for i in range(n_items):
         n_totals += max_score[i]
-    sums, observed = np.zeros((n_sets, n_items, 6)), np.zeros((n_sets, n_items, n_totals * width))
-    products, counts = np.zeros((n_sets, n_items, n_totals * width * width)), np.empty(width)
+    sums = np.zeros((n_sets, n_items, 6))
+    observed = np.zeros((n_sets, n_items, n_totals * n_categories))
+    products = np.zeros((n_sets, n_items, n_totals * n_categories * n_categories))
+    counts = np.empty(n_categories)
     for b in range(n_sets):
-        for k in range(len(booklets)):
-            items, own = answered_items(booklets[k]), scores[bounds[k] : bounds[k + 1]]
-            p = category_probabilities(score_steps(eta[b], max_score, items)[0], own)
-            for t in range(len(own)):
-                first, last = row_bounds[bounds[k] + t], row_bounds[bounds[k] + t + 1]
+        for booklet in range(len(booklets)):
+            items = answered_items(booklets[booklet])
+            totals = scores[bounds[booklet] : bounds[booklet + 1]]
+            p = category_probabilities(score_steps(eta[b], max_score, items)[0], totals)
+            for t in range(len(totals)):
+                group = bounds[booklet] + t
+                first, last = row_bounds[group], row_bounds[group + 1]
                 for j in range(len(items)):
-                    i, n = items[j], 0.0
-                    for h in range(width):
+                    i = items[j]
+                    n = 0.0
+                    for h in range(n_categories):
                         counts[h] = 0.0
-                    for at in range(first, last):
-                        counts[responses[b, i, rows[at]]] += people[rows[at]]
-                        n += people[rows[at]]
+                    for place in range(first, last):
+                        counts[responses[b, i, rows[place]]] += people[rows[place]]
+                        n += people[rows[place]]
                     _add_residuals(p[j, t], counts, sums[b, i])
-                    for h in range(width):
-                        cell = own[t] * width + h
+                    for h in range(n_categories):
+                        cell = totals[t] * n_categories + h
                         observed[b, i, cell] += counts[h]
-                        for other in range(width):
-                            products[b, i, cell * width + other] += n * p[j, t, h] * p[j, t, other]
+                        for k in range(n_categories):
+                            products[b, i, cell * n_categories + k] += n * p[j, t, h] * p[j, t, k]
     return sums, observed, products

@@ -1,11 +1,24 @@
-"""The conditional likelihood's sums over gamma polynomials, by the summation recursion.
+"""The sums over gamma polynomials in the conditional likelihood of Rasch items.
 
-On a long test γ_r spans more orders of magnitude than a float has, so no one scale factor
-serves. The recursion therefore runs on category probabilities at some θ, which gives
+The gamma polynomial, or elementary symmetric function, γ_r is the sum of exp(Σ η) over all response
+patterns with the total score r. With n_r people at each score, conditional ML needs Σ_r n_r log γ_r
+and its first two derivatives by η. They come from the summation recursion, which adds one item at a
+time.
+
+On a long test γ_r spans more orders of magnitude than a float has, so no one scale factor serves.
+The recursion therefore runs on category probabilities at some θ (see `rasch`), which gives
 
     S_r = P(score r | θ) = γ_r exp(r θ) / Π Z_i.
 
 That never overflows. Scores whose S_r underflows are done in another pass, at a θ near them.
+
+The derivatives use two tables. Items are numbered j = 0, 1, ... among those answered:
+
+    forward[j, s]   P(the items before j sum to s | θ). The last row is S.
+    backward[j, s]  Σ_t P(items j, j + 1, ... sum to t | θ) n_(s+t) / S_(s+t).
+    max_sum[j]      The highest possible sum of the items before j.
+
+The parameters are the η of the categories above zero, item after item.
 """
 
 import math
@@ -24,7 +37,10 @@ _SMALLEST_USABLE = 1e-200
 def _add_item(
     table: Floats, source: int, target: int, size: int, p: Floats, j: int, max_score: int
 ) -> None:
-    """The summation recursion: table[target, r] = Σ_h p[j, h] table[source, r − h]."""
+    """Add item j to the sum whose distribution is table[source, :size].
+
+    This is the summation recursion: table[target, r] = Σ_h p[j, h] table[source, r − h].
+    """
     for r in range(size + max_score):
         table[target, unsigned(r)] = 0.0
     for h in range(max_score + 1):
@@ -35,7 +51,7 @@ def _add_item(
 
 @inner
 def _shifted_dot(a: Floats, i: int, b: Floats, j: int, shift: int, size: int) -> float:
-    """Σ_r a[i, r] b[j, r + shift]."""
+    """Return Σ_r a[i, r] b[j, r + shift], over r < size."""
     total = 0.0
     for r in range(size):
         total += a[i, unsigned(r)] * b[j, unsigned(r + shift)]
@@ -43,77 +59,91 @@ def _shifted_dot(a: Floats, i: int, b: Floats, j: int, shift: int, size: int) ->
 
 
 @inner
-def _fill_backward(p: Floats, reach: Ints, backward: Floats) -> None:
-    """Carry the weights in the last row back through the items.
+def _fill_backward(p: Floats, max_sum: Ints, backward: Floats) -> None:
+    """Fill `backward` from its last row, n_r / S_r, up to row 1. Row 0 is not needed.
 
-    backward[j, s] = Σ_t P(items j, j + 1, ... sum to t) weight[s + t].
+    The recursion is backward[j, s] = Σ_h p[j, h] backward[j + 1, s + h].
     """
-    for j in range(len(reach) - 2, 0, -1):
-        for s in range(reach[j] + 1):
+    for j in range(len(max_sum) - 2, 0, -1):
+        for s in range(max_sum[j] + 1):
             backward[j, unsigned(s)] = 0.0
-        for h in range(reach[j + 1] - reach[j] + 1):
+        for h in range(max_sum[j + 1] - max_sum[j] + 1):
             weight = p[j, h]
-            for s in range(reach[j] + 1):
+            for s in range(max_sum[j] + 1):
                 backward[j, unsigned(s)] += weight * backward[j + 1, unsigned(s + h)]
 
 
 @inner
-def score_reach(max_score: Ints, items: Ints) -> Ints:
-    """reach[j] is the highest score on the first j items."""
-    reach = np.empty(len(items) + 1, np.int64)
-    reach[0] = 0
+def cumulative_max_scores(max_score: Ints, items: Ints) -> Ints:
+    """Return the highest possible sum of the first j of the items, for j = 0, ..., len(items)."""
+    max_sum = np.empty(len(items) + 1, np.int64)
+    max_sum[0] = 0
     for j in range(len(items)):
-        reach[j + 1] = reach[j] + max_score[items[j]]
-    return reach
+        max_sum[j + 1] = max_sum[j] + max_score[items[j]]
+    return max_sum
 
 
 @inner
 def _add_information(
-    p: Floats, reach: Ints, first: Ints, forward: Floats, backward: Floats, information: Floats
+    p: Floats,
+    max_sum: Ints,
+    first_parameter: Ints,
+    forward: Floats,
+    backward: Floats,
+    information: Floats,
 ) -> None:
-    """Add Σ_r n_r [P(X_i = h, X_j = k | r) − P(X_i = h | r) P(X_j = k | r)] for i ≤ j.
+    """Add the covariances of the responses given the score to the upper triangle of `information`.
 
-    The term Σ_r n_r P(X_i = h | r) of the diagonal is left to the caller. first[j] is the row of
-    the j-th item's category 1.
+    The element for category h of item i and category k of item j is
+
+        Σ_r n_r [P(X_i = h, X_j = k | r) − P(X_i = h | r) P(X_j = k | r)].
+
+    Within one item the first term is Σ_r n_r P(X_i = h | r) on the diagonal, and is left to the
+    caller. first_parameter[j] is the row of the j-th item's category 1.
     """
-    n_items, highest = len(reach) - 1, reach[-1]
+    n_items, highest = len(max_sum) - 1, max_sum[-1]
+    # The scores that somebody has, among those of this pass.
     scores = np.empty(highest + 1, np.int64)
     n_scores = 0
     for r in range(highest + 1):
         if backward[n_items, r] > 0:
             scores[n_scores] = r
             n_scores += 1
-    rest = np.empty((2, highest + 1))
+    rest = np.empty((2, highest + 1))  # the recursion alternates between the two rows
     by_shift = np.empty(2 * p.shape[1])
     scaled = np.empty((highest, n_scores))  # √n_r P(X_i = h | r)
-    row = np.empty(highest, np.int64)
+    parameter = np.empty(highest, np.int64)
     for i in range(n_items):
-        top_i = reach[i + 1] - reach[i]
+        max_i = max_sum[i + 1] - max_sum[i]
         # `rest` sums the items before j other than i; after the last j it is S without item i.
-        now = plain_int(0)
-        for s in range(reach[i] + 1):
+        current = plain_int(0)
+        for s in range(max_sum[i] + 1):
             rest[0, s] = forward[i, s]
         for j in range(i + 1, n_items):
-            top_j, size = reach[j + 1] - reach[j], reach[j] - top_i + 1
-            for shift in range(2, top_i + top_j + 1):
-                by_shift[shift] = _shifted_dot(rest, now, backward, j + 1, shift, size)
-            for h in range(1, top_i + 1):
-                for k in range(1, top_j + 1):
+            max_j = max_sum[j + 1] - max_sum[j]
+            size = max_sum[j] - max_i + 1
+            # by_shift[t] is Σ_r (n_r / S_r) P(the items other than i and j sum to r − t).
+            for shift in range(2, max_i + max_j + 1):
+                by_shift[shift] = _shifted_dot(rest, current, backward, j + 1, shift, size)
+            for h in range(1, max_i + 1):
+                for k in range(1, max_j + 1):
                     joint = p[i, h] * p[j, k] * by_shift[h + k]
-                    information[first[i] + h - 1, first[j] + k - 1] += joint
-            _add_item(rest, now, 1 - now, size, p, j, top_j)
-            now = 1 - now
-        for h in range(1, top_i + 1):
-            a = reach[i] + h - 1
-            row[a] = first[i] + h - 1
+                    information[first_parameter[i] + h - 1, first_parameter[j] + k - 1] += joint
+            _add_item(rest, current, 1 - current, size, p, j, max_j)
+            current = 1 - current
+        for h in range(1, max_i + 1):
+            a = max_sum[i] + h - 1
+            parameter[a] = first_parameter[i] + h - 1
             for t in range(n_scores):
-                r, scaled[a, t] = scores[t], 0.0
-                if 0 <= r - h <= highest - top_i:
+                r = scores[t]
+                scaled[a, t] = 0.0
+                if 0 <= r - h <= highest - max_i:
                     root_n = math.sqrt(backward[n_items, r] * forward[n_items, r])
-                    scaled[a, t] = root_n * (p[i, h] * rest[now, r - h] / forward[n_items, r])
+                    scaled[a, t] = root_n * (p[i, h] * rest[current, r - h] / forward[n_items, r])
+    # Subtract the products of the conditional probabilities.
     for a in range(highest):
         for b in range(a, highest):
-            information[row[a], row[b]] -= _shifted_dot(
+            information[parameter[a], parameter[b]] -= _shifted_dot(
                 scaled, a, scaled, b, plain_int(0), n_scores
             )
 
@@ -127,58 +157,65 @@ def add_score_terms(
     expected: Floats,
     information: Floats | None,
 ) -> float:
-    """Return Σ_r n_r log γ_r for one set of items, where people[r] = n_r.
+    """Return Σ_r n_r log γ_r for one set of items, where people[r] = n_r, and add its derivatives.
 
-    Adds its gradient, the expected count of each category above zero, to `expected`. Unless
-    `information` is None or empty, adds to that as `_add_information` describes. Returns inf if
-    somebody has a score that `eta` makes impossible.
+    The gradient is the expected count of each category above zero, and is added to
+    expected[parameter]. Unless `information` is None or empty, the second derivatives are added to
+    it as `_add_information` describes. Returns inf if somebody has a score that `eta` makes
+    impossible.
     """
-    n_items, reach = len(items), score_reach(max_score, items)
-    highest = reach[n_items]
-    first = np.empty(n_items, np.int64)
+    n_items = len(items)
+    max_sum = cumulative_max_scores(max_score, items)
+    highest = max_sum[n_items]
+    # The parameters are numbered over all items, including those that were not answered.
+    first_parameter = np.empty(n_items, np.int64)
     i, position = 0, 0
     for j in range(n_items):
         while i < items[j]:
             position += max_score[i]
             i += 1
-        first[j] = position
+        first_parameter[j] = position
     p = np.empty((n_items, eta.shape[1]))
     forward = np.empty((n_items + 1, highest + 1))  # forward[j] is S for the first j items
     backward = np.empty((n_items + 1, highest + 1))
-    waiting = np.empty(highest + 1)
+    pending = np.empty(highest + 1)  # n_r, until a pass has dealt with score r
     for r in range(highest + 1):
-        waiting[r] = people[r]
+        pending[r] = people[r]
 
-    total, theta, aim = 0.0, np.float64(0.0), -1
+    total = 0.0
+    theta = np.float64(0.0)
+    target_score = -1  # the score for which theta was chosen
     while True:
         log_normaliser = fill_probabilities(eta, max_score, items, theta, p)
         forward[0, 0] = 1.0
         for j in range(n_items):
-            _add_item(forward, j, j + 1, reach[j] + 1, p, j, max_score[items[j]])
-        left = -1
+            _add_item(forward, j, j + 1, max_sum[j] + 1, p, j, max_score[items[j]])
+        unfinished_score = -1
         for r in range(highest + 1):
             backward[n_items, r] = 0.0
-            if waiting[r] > 0 and forward[n_items, r] > _SMALLEST_USABLE:
-                total += waiting[r] * (math.log(forward[n_items, r]) - r * theta + log_normaliser)
-                backward[n_items, r] = waiting[r] / forward[n_items, r]
-                waiting[r] = 0.0
-            elif waiting[r] > 0:
-                left = r
-        _fill_backward(p, reach, backward)
+            if pending[r] > 0 and forward[n_items, r] > _SMALLEST_USABLE:
+                total += pending[r] * (math.log(forward[n_items, r]) - r * theta + log_normaliser)
+                backward[n_items, r] = pending[r] / forward[n_items, r]
+                pending[r] = 0.0
+            elif pending[r] > 0:
+                unfinished_score = r
+        _fill_backward(p, max_sum, backward)
         for j in range(n_items):
             for h in range(1, max_score[items[j]] + 1):
-                through = _shifted_dot(forward, j, backward, j + 1, h, reach[j] + 1)
-                expected[first[j] + h - 1] += p[j, h] * through
+                weight = _shifted_dot(forward, j, backward, j + 1, h, max_sum[j] + 1)
+                expected[first_parameter[j] + h - 1] += p[j, h] * weight
         if information is not None:  # noqa: SIM102  (Numba drops this branch before it compiles)
             if information.size:
-                _add_information(p, reach, first, forward, backward, information)
-        if left < 0:
+                _add_information(p, max_sum, first_parameter, forward, backward, information)
+        if unfinished_score < 0:
             return total
-        if left == aim:
+        if unfinished_score == target_score:
+            # Its probability underflows even at its own theta.
             return np.inf
-        aim = left
-        inside = 0.5 if aim == 0 else aim - 0.5
-        theta = np.float64(solve_theta(eta, max_score, items, inside, theta, p))
+        target_score = unfinished_score
+        # Half a point inwards, since the lowest and the highest score have no finite theta.
+        adjusted_score = 0.5 if target_score == 0 else target_score - 0.5
+        theta = np.float64(solve_theta(eta, max_score, items, adjusted_score, theta, p))
 
 
 @kernel
@@ -192,9 +229,10 @@ def sum_score_terms(
     expected: Floats,
     information: Floats,
 ) -> float:
-    """`add_score_terms` over several sets of answered items.
+    """Return the sum of `add_score_terms` over several booklets, and add up its derivatives.
 
-    Set k is the row answered[k], and its score groups are bounds[k] to bounds[k + 1].
+    Booklet k has the items flagged in answered[k], and the score groups bounds[k] to bounds[k + 1].
+    Group g consists of counts[g] people with the total scores[g].
     """
     total = 0.0
     people = np.empty(len(expected) + 1)

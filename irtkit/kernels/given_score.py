@@ -1,17 +1,20 @@
-"""Rasch responses given their total score, one item at a time from the last.
+"""The distribution of Rasch responses given their total score, and random draws from it.
 
-With γ^(j) the gamma polynomials of the first j items, the j-th item's step is
+Given the total, the responses do not depend on theta. Their distribution factors into one step for
+each item, from the last item to the first. With γ^(j) the gamma polynomials (see `gamma`) of the
+first j items, the j-th item's step is
 
     P(X_j = h | the first j items sum to s) = exp(η_jh) γ^(j−1)_(s−h) / γ^(j)_s.
 
-The recursion runs on logarithms here, since it is needed once and for every score.
+After that step, s − h remains for the items before it. The recursion for γ runs on logarithms here,
+since it is needed only once, but for every score.
 """
 
 import math
 
 import numpy as np
 
-from irtkit.kernels.gamma import score_reach
+from irtkit.kernels.gamma import cumulative_max_scores
 from irtkit.kernels.jit import inner, kernel
 from irtkit.kernels.random import uniform
 from irtkit.kernels.rasch import answered_items
@@ -20,15 +23,18 @@ from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 
 @kernel
 def score_steps(eta: Floats, max_score: Ints, items: Ints) -> tuple[Floats, Floats]:
-    """The table steps[j, s, h] of the probabilities above, and log γ_r of all the items."""
-    reach = score_reach(max_score, items)
-    steps = np.zeros((len(items), reach[-1] + 1, eta.shape[1]))
-    log_gamma = np.zeros(reach[-1] + 1)
+    """Return the step probabilities, and log γ_r of all the items for each total r.
+
+    steps[j, s, h] is the probability of category h on items[j], given that items[: j + 1] sum to s.
+    """
+    max_sum = cumulative_max_scores(max_score, items)
+    steps = np.zeros((len(items), max_sum[-1] + 1, eta.shape[1]))
+    log_gamma = np.zeros(max_sum[-1] + 1)
     for j in range(len(items)):
         i = items[j]
         # Downwards, so that log_gamma[s - h] still belongs to the items before this one.
-        for s in range(reach[j + 1], -1, -1):
-            lowest = s - reach[j] if s > reach[j] else 0
+        for s in range(max_sum[j + 1], -1, -1):
+            lowest = s - max_sum[j] if s > max_sum[j] else 0
             highest = s if s < max_score[i] else max_score[i]
             largest, total = -np.inf, 0.0
             for h in range(lowest, highest + 1):
@@ -45,7 +51,11 @@ def score_steps(eta: Floats, max_score: Ints, items: Ints) -> tuple[Floats, Floa
 
 @kernel
 def category_probabilities(steps: Floats, scores: Ints) -> Floats:
-    """P(X_j = h | total score), as an array [item, score, category]."""
+    """Return P(X_j = h | total) for each total in `scores`, as [item, score, category].
+
+    `steps` comes from `score_steps`. The distribution of the score that remains is carried from the
+    last item to the first.
+    """
     n_items, n_scores, n_categories = steps.shape
     probabilities = np.zeros((n_items, len(scores), n_categories))
     remaining = np.empty(n_scores)
@@ -56,7 +66,8 @@ def category_probabilities(steps: Floats, scores: Ints) -> Floats:
         for j in range(n_items - 1, -1, -1):
             # Upwards, so that mass moved to a lower score is not moved again.
             for s in range(scores[t] + 1):
-                mass, remaining[s] = remaining[s], 0.0
+                mass = remaining[s]
+                remaining[s] = 0.0
                 if mass > 1e-200:
                     for h in range(s + 1 if s < n_categories else n_categories):
                         probabilities[j, t, h] += mass * steps[j, s, h]
@@ -66,20 +77,21 @@ def category_probabilities(steps: Floats, scores: Ints) -> Floats:
 
 @kernel
 def cumulative_steps(steps: Floats) -> Floats:
-    """Running sums over the categories, infinite from the last possible one on.
+    """Return the running sums of `steps` over the categories, for drawing responses.
 
-    The infinity keeps rounding from ever drawing an impossible category.
+    They are infinite from the last possible category on, which keeps rounding from ever drawing an
+    impossible one.
     """
     cumulative = np.empty(steps.shape)
     for j in range(steps.shape[0]):
         for s in range(steps.shape[1]):
-            total, last = 0.0, 0
+            total, last_possible = 0.0, 0
             for h in range(steps.shape[2]):
                 total += steps[j, s, h]
                 cumulative[j, s, h] = total
                 if steps[j, s, h] > 0:
-                    last = h
-            for h in range(last, steps.shape[2]):
+                    last_possible = h
+            for h in range(last_possible, steps.shape[2]):
                 cumulative[j, s, h] = np.inf
     return cumulative
 
@@ -88,9 +100,15 @@ def cumulative_steps(steps: Floats) -> Floats:
 def draw_item(
     cumulative: Floats, j: int, remaining: Ints, stream: Seeds, drawn: Categories
 ) -> None:
-    """Draw everybody's response to the j-th item, and take it off their remaining score."""
+    """Draw everybody's response to the j-th item, and subtract it from their remaining score.
+
+    `cumulative` comes from `cumulative_steps`. The responses are written to drawn[person].
+    """
     for person in range(len(remaining)):
-        u, s, category = uniform(stream), np.uint64(remaining[person]), 0
+        u = uniform(stream)
+        s = np.uint64(remaining[person])
+        # The category is the number of cumulative probabilities that u reaches.
+        category = 0
         for h in range(cumulative.shape[2] - 1):
             category += u >= cumulative[j, s, h]
         drawn[person] = category
@@ -101,13 +119,15 @@ def draw_item(
 def draw_responses(
     eta: Floats, max_score: Ints, answered: Flags, bounds: Ints, scores: Ints, streams: Seeds
 ) -> Categories:
-    """Responses [stream, item, person] with the given total scores.
+    """Draw a data set from each random stream, in which people have the totals scores[person].
 
-    People bounds[k] to bounds[k + 1] answer the items of the row answered[k].
+    People bounds[k] to bounds[k + 1] answer the items flagged in answered[k]. The result is
+    [data set, item, person].
     """
     responses = np.empty((len(streams), len(max_score), len(scores)), np.int8)
     for k in range(len(answered)):
-        start, stop, items = bounds[k], bounds[k + 1], answered_items(answered[k])
+        start, stop = bounds[k], bounds[k + 1]
+        items = answered_items(answered[k])
         cumulative = cumulative_steps(score_steps(eta, max_score, items)[0])
         remaining = np.empty(stop - start, np.int64)
         for b in range(len(streams)):

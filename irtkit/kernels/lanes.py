@@ -1,8 +1,19 @@
-"""Sixteen neighbouring floats as one value, for kernels whose loops over points are short.
+"""A Numba type that holds sixteen neighbouring floats as one SIMD vector.
 
-The compiler vectorises a plain loop only behind checks that cost more than so few points'
-work. Lanes take +, - and * with each other and with a float on the right, and LLVM fits them to
-whatever registers the processor has. The arrays are C-contiguous floats, and no index is checked.
+It is for kernels whose loops over the points of theta are short. The compiler vectorises a plain
+loop only behind checks that cost more than the work on so few points. Each of the sixteen floats is
+called a lane. Inside a kernel,
+
+    store(c, (q,), load(a, (q,)) * load(b, (q,)))
+
+does the same as c[q : q + 16] = a[q : q + 16] * b[q : q + 16]. Vectors support +, - and * with each
+other and with a float on the right, and LLVM fits them to whatever registers the processor has. The
+arrays must be C-contiguous float64, and no index is checked, so their last axis should be `padded`
+to a multiple of sixteen.
+
+The operations are Numba intrinsics. Numba calls each at compile time with the types of its
+arguments, after a typing context that kernels do not pass. It returns a signature and a function
+that emits the LLVM instructions, or None if it does not accept those types.
 """
 
 import operator
@@ -24,12 +35,15 @@ from irtkit.support.arrays import Floats
 
 LANES = 16
 
-_VECTOR, _INT = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
 Values = Sequence[ir.Value]
-Typed = tuple[Signature, Callable[..., ir.Value]] | None
+Implementation = tuple[Signature, Callable[..., ir.Value]] | None
 
 
 class _Lanes(types.Type):
+    """The vector as Numba's type inference sees it. In LLVM it is a `_VECTOR`."""
+
     def __init__(self) -> None:
         super().__init__("lanes")
 
@@ -38,17 +52,22 @@ _lanes = _Lanes()
 register_model(_Lanes)(partial(models.PrimitiveModel, be_type=_VECTOR))
 
 
-def _for_kernels(typing: Callable[..., Typed]) -> Callable[..., Any]:
+def _intrinsic(typing: Callable[..., Implementation]) -> Callable[..., Any]:
+    """Apply Numba's `intrinsic` decorator, with a result that mypy accepts as callable."""
     return cast(Callable[..., Any], intrinsic(typing))
 
 
-def _is_table(array: types.Type, index: types.Type) -> bool:
+def _is_indexed_float_array(array: types.Type, index: types.Type) -> bool:
+    """Return whether these are a C-contiguous float64 array and a tuple with an index per axis."""
     if not (isinstance(array, types.Array) and isinstance(index, types.BaseTuple)):
         return False
     return array.dtype == types.float64 and array.layout == "C" and len(index) == array.ndim
 
 
-def _pointer(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+def _vector_pointer(
+    context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+) -> ir.Value:
+    """Emit a pointer to the vector that starts at array[index], where `args` is (array, index)."""
     parts = zip(cgutils.unpack_tuple(builder, args[1]), sig.args[1], strict=True)
     index = [context.cast(builder, value, kind, types.intp) for value, kind in parts]
     array = context.make_array(sig.args[0])(context, builder, args[0])
@@ -56,98 +75,141 @@ def _pointer(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: 
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-def _add(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-    place = builder.bitcast(_pointer(context, builder, sig, args), args[2].type.as_pointer())
-    builder.store(builder.fadd(builder.load(place, align=8), args[2], flags=FASTMATH), place, 8)
+def _emit_add_to(
+    context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+) -> ir.Value:
+    """Emit array[index] += vector, where `args` is (array, index, vector of any length)."""
+    pointer = builder.bitcast(
+        _vector_pointer(context, builder, sig, args), args[2].type.as_pointer()
+    )
+    total = builder.fadd(builder.load(pointer, align=8), args[2], flags=FASTMATH)
+    builder.store(total, pointer, 8)
     return context.get_dummy_value()
 
 
 def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+    """Emit the vector whose lane k is lane order[k] of `vector`."""
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT, LANES), order))
 
 
-def _as_lanes(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+def _as_vector(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    """Emit a vector with a float in every lane. A value that is a vector is returned as it is."""
     if value.type == _VECTOR:
         return value
     return _shuffled(builder, builder.insert_element(_VECTOR(None), value, _INT(0)), [0] * LANES)
 
 
-@_for_kernels
-def load(_: Context, array: types.Type, index: types.Type) -> Typed:
-    """array[index] and the fifteen after it."""
+@_intrinsic
+def load(_: Context, array: types.Type, index: types.Type) -> Implementation:
+    """Return array[index] and the fifteen floats after it, as a vector."""
 
-    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-        return builder.load(_pointer(context, builder, sig, args), align=8)
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+    ) -> ir.Value:
+        return builder.load(_vector_pointer(context, builder, sig, args), align=8)
 
-    return (_lanes(array, index), code) if _is_table(array, index) else None
+    return (_lanes(array, index), codegen) if _is_indexed_float_array(array, index) else None
 
 
-@_for_kernels
-def store(_: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
-    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
-        builder.store(args[2], _pointer(context, builder, sig, args), align=8)
+@_intrinsic
+def store(_: Context, array: types.Type, index: types.Type, value: types.Type) -> Implementation:
+    """Write a vector to array[index] and the fifteen floats after it."""
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+    ) -> ir.Value:
+        builder.store(args[2], _vector_pointer(context, builder, sig, args), align=8)
         return context.get_dummy_value()
 
-    return (types.none(array, index, _lanes), code) if _is_table(array, index) else None
+    return (
+        (types.none(array, index, _lanes), codegen)
+        if _is_indexed_float_array(array, index)
+        else None
+    )
 
 
-@_for_kernels
-def add_to(_: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
-    return (types.none(array, index, _lanes), _add) if _is_table(array, index) else None
+@_intrinsic
+def add_to(_: Context, array: types.Type, index: types.Type, value: types.Type) -> Implementation:
+    """Add a vector to array[index] and the fifteen floats after it."""
+    return (
+        (types.none(array, index, _lanes), _emit_add_to)
+        if _is_indexed_float_array(array, index)
+        else None
+    )
 
 
-@_for_kernels
-def add_each(_: Context, array: types.Type, index: types.Type, values: types.UniTuple) -> Typed:
-    """Add a few floats to array[index] and those after it, in one step."""
+@_intrinsic
+def add_tuple(
+    _: Context, array: types.Type, index: types.Type, values: types.UniTuple
+) -> Implementation:
+    """Add a short tuple of floats to array[index] and the floats after it, in one step."""
 
-    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+    ) -> ir.Value:
         vector = ir.VectorType(ir.DoubleType(), len(values))(None)
         for k, value in enumerate(cgutils.unpack_tuple(builder, args[2])):
             vector = builder.insert_element(vector, value, _INT(k))
-        return _add(context, builder, sig, [*args[:2], vector])
+        return _emit_add_to(context, builder, sig, [*args[:2], vector])
 
     floats = types.UniTuple(types.float64, len(values))
-    return (types.none(array, index, floats), code) if _is_table(array, index) else None
+    return (
+        (types.none(array, index, floats), codegen)
+        if _is_indexed_float_array(array, index)
+        else None
+    )
 
 
-@_for_kernels
-def spread(_: Context, value: types.Type) -> Typed:
-    """One float in every lane."""
-    return _lanes(types.float64), lambda _, builder, __, args: _as_lanes(builder, args[0])
+@_intrinsic
+def broadcast(_: Context, value: types.Type) -> Implementation:
+    """Return a vector with the same float in every lane."""
+    return _lanes(types.float64), lambda _, builder, __, args: _as_vector(builder, args[0])
 
 
-@_for_kernels
-def summed(_: Context, value: types.Type) -> Typed:
-    def code(context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values) -> ir.Value:
+@_intrinsic
+def sum_lanes(_: Context, value: types.Type) -> Implementation:
+    """Return the sum of the sixteen lanes."""
+
+    def codegen(
+        context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
+    ) -> ir.Value:
         sums = args[0]
+        # Each round adds lane k XOR half to lane k. After four, every lane holds the total.
         for half in (8, 4, 2, 1):
             sums = builder.fadd(sums, _shuffled(builder, sums, [k ^ half for k in range(LANES)]))
         return builder.extract_element(sums, _INT(0))
 
-    return types.float64(_lanes), code
+    return types.float64(_lanes), codegen
 
 
 def padded(table: Floats) -> Floats:
-    """With zeros after the last point, up to whole lanes."""
-    if not (spare := -table.shape[-1] % LANES):
+    """Return the table, C-contiguous, with zeros that extend its last axis to a multiple of 16.
+
+    It is not copied if it has that form already.
+    """
+    n_zeros = -table.shape[-1] % LANES
+    if n_zeros == 0:
         return np.ascontiguousarray(table)
-    whole = np.zeros((*table.shape[:-1], table.shape[-1] + spare))
-    whole[..., :-spare] = table
-    return whole
+    extended = np.zeros((*table.shape[:-1], table.shape[-1] + n_zeros))
+    extended[..., :-n_zeros] = table
+    return extended
 
 
-def _result(left: types.Type, right: types.Type) -> types.Type | None:
+def _arithmetic_type(left: types.Type, right: types.Type) -> types.Type | None:
+    """Return the type of `left + right` and the like, or None if they are not supported."""
     return _lanes if left == _lanes and right in (_lanes, types.float64) else None
 
 
-def _arithmetic(
+def _emit_arithmetic(
     name: str, context: BaseContext, builder: ir.IRBuilder, sig: Signature, args: Values
 ) -> ir.Value:
-    return getattr(builder, name)(args[0], _as_lanes(builder, args[1]), flags=FASTMATH)
+    """Emit the LLVM instruction `name`, such as fadd, on a vector and a vector or float."""
+    return getattr(builder, name)(args[0], _as_vector(builder, args[1]), flags=FASTMATH)
 
 
+# Register +, -, *, +=, -= and *= with Numba: first their types, then their instructions.
 for _name in ("add", "sub", "mul"):
     for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
-        type_callable(_operator)(lambda _: _result)
+        type_callable(_operator)(lambda _: _arithmetic_type)
         for _right in (_Lanes, types.Float):
-            lower_builtin(_operator, _Lanes, _right)(partial(_arithmetic, f"f{_name}"))
+            lower_builtin(_operator, _Lanes, _right)(partial(_emit_arithmetic, f"f{_name}"))

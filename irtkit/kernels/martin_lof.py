@@ -1,4 +1,8 @@
-"""Simulated data under one Rasch dimension, reduced to what the Martin-Löf test needs."""
+"""Bootstrap replicates for the Martin-Löf test of unidimensionality.
+
+Responses are drawn from one Rasch dimension, given each person's total score. They are not kept:
+each replicate is reduced at once to the counts that the test statistic needs.
+"""
 
 import math
 
@@ -12,6 +16,7 @@ from irtkit.support.arrays import Floats, Ints, Seeds
 
 @inner
 def _n_log_n(counts: Floats) -> float:
+    """Return Σ n log n over whole-number counts, where 0 and 1 add nothing."""
     total = 0.0
     for k in range(len(counts)):
         if counts[k] > 1:
@@ -20,11 +25,13 @@ def _n_log_n(counts: Floats) -> float:
 
 
 @inner
-def _refine(cell: Ints, n_cells: int, subscore: Ints, n_subscores: int) -> int:
+def _split_cells(cell: Ints, n_cells: int, subscore: Ints, n_subscores: int) -> int:
     """Split each person's cell by one more subscore, and return the new number of cells.
 
-    Only the cells that occur are numbered, so their number never exceeds that of the people.
+    A cell is a combination of subscores, and cell[person] is renumbered in place. Only the cells
+    that occur are numbered, so their number never exceeds that of the people.
     """
+    # The new cells are counted from 1 here, so that 0 marks a combination not yet seen.
     number = np.zeros((n_cells, n_subscores), np.int32)
     n_cells = 0
     for person in range(len(cell)):
@@ -43,35 +50,44 @@ def draw_tables(
     cumulative: Floats,
     item_bounds: Ints,
 ) -> tuple[Floats, Floats, Floats]:
-    """For each seed: the people by [item, category]; by [subscale, score], with the totals last;
-    and Σ n log n over the combinations of subscores, less that over the totals.
+    """Simulate a data set from each seed, and return three summaries of each.
 
-    The items are in subscale order: subscale g has item_bounds[g] to item_bounds[g + 1]. Each data
-    set has the observed total scores, or with `resample` a random draw from them.
+    - The people by [replicate, item, category].
+    - The people by [replicate, subscale, score], with the total score as one more subscale.
+    - By replicate, Σ n log n over the combinations of subscores, minus that over the totals.
+
+    `cumulative` comes from `given_score.cumulative_steps`, with the items in subscale order:
+    subscale g has the items item_bounds[g] to item_bounds[g + 1]. Each data set has the observed
+    total scores, or with `resample` a draw from them with replacement.
     """
     n, n_scales, n_scores = len(observed_scores), len(item_bounds) - 1, cumulative.shape[1]
-    counts = np.zeros((len(seeds), len(cumulative), cumulative.shape[2]))
-    people, entropy = np.zeros((len(seeds), n_scales + 1, n_scores)), np.empty(len(seeds))
+    category_counts = np.zeros((len(seeds), len(cumulative), cumulative.shape[2]))
+    score_counts = np.zeros((len(seeds), n_scales + 1, n_scores))
+    log_count_terms = np.empty(len(seeds))
     remaining, subscore, cell = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
-    drawn, stream, in_cell = np.empty(n, np.int8), np.empty(1, np.uint64), np.empty(n)
+    drawn = np.empty(n, np.int8)
+    stream = np.empty(1, np.uint64)
+    cell_counts = np.empty(n)
     for b in range(len(seeds)):
-        stream[0], n_cells = seeds[b], plain_int(1)
+        stream[0] = seeds[b]
+        n_cells = plain_int(1)
         for person in range(n):
             remaining[person] = observed_scores[int(uniform(stream) * n) if resample else person]
-            people[b, n_scales, remaining[person]] += 1
-            cell[person], in_cell[person] = 0, 0.0
+            score_counts[b, n_scales, remaining[person]] += 1
+            cell[person], cell_counts[person] = 0, 0.0
+        # A subscore is what the subscale's items take off the remaining score.
         for g in range(n_scales - 1, -1, -1):
             for person in range(n):
                 subscore[person] = remaining[person]
             for i in range(item_bounds[g + 1] - 1, item_bounds[g] - 1, -1):
                 draw_item(cumulative, i, remaining, stream, drawn)
                 for person in range(n):
-                    counts[b, i, np.uint8(drawn[person])] += 1
+                    category_counts[b, i, np.uint8(drawn[person])] += 1
             for person in range(n):
                 subscore[person] -= remaining[person]
-                people[b, g, subscore[person]] += 1
-            n_cells = _refine(cell, n_cells, subscore, n_scores)
+                score_counts[b, g, subscore[person]] += 1
+            n_cells = _split_cells(cell, n_cells, subscore, n_scores)
         for person in range(n):
-            in_cell[cell[person]] += 1
-        entropy[b] = _n_log_n(in_cell) - _n_log_n(people[b, n_scales])
-    return counts, people, entropy
+            cell_counts[cell[person]] += 1
+        log_count_terms[b] = _n_log_n(cell_counts) - _n_log_n(score_counts[b, n_scales])
+    return category_counts, score_counts, log_count_terms

@@ -1,4 +1,4 @@
-"""Observed and expected people in groups that go by the rank of a score."""
+"""Observed and expected counts in groups of people ranked by estimated theta, for Yen's Q1."""
 
 import numpy as np
 
@@ -13,35 +13,46 @@ def count_by_rank(
     scores: Floats,
     order: Ints,
     p: Floats,
-    of_row: Ints,
+    p_index: Ints,
     n_groups: int,
 ) -> Floats:
-    """The two tables [set, item, group, category], over those who answered each item.
+    """Return the counts as [observed or expected, data set, item, group, category].
 
-    `people`, `scores` and their `order` are [set, row]. A row's probabilities are
-    p[set, of_row[row], item]. Equal scores share their mean rank.
+    For each item, the n people who answered it are ranked by their scores, and put in group
+    floor(rank × n_groups / (n + 1)). Equal scores share their mean rank. The expected counts are
+    the sums of the people's category probabilities.
+
+    `categories` is [data set, item, row]. `people`, `scores` and `order`, which sorts the scores,
+    are [data set, row]. `p` is [data set, entry, item, category], and a row's probabilities are its
+    entry p_index[row], so that rows with the same score can share one.
     """
     n_sets, n_items, n_rows = categories.shape
     tables = np.zeros((2, n_sets, n_items, n_groups, p.shape[3]))
     for b in range(n_sets):
         for i in range(n_items):
-            x, everybody, below, start = categories[b, i], 0.0, 0.0, 0
+            x = categories[b, i]
+            n_answered, n_below = 0.0, 0.0
+            start = 0
             for row in range(n_rows):
-                everybody += people[b, row] * (x[row] >= 0)
+                n_answered += people[b, row] * (x[row] >= 0)
             while start < n_rows:
-                stop, tied = start, 0.0
+                # Find the run of rows order[b, start:stop] that have the same score.
+                stop, n_tied = start, 0.0
                 while stop == start or (
                     stop < n_rows and scores[b, order[b, stop]] == scores[b, order[b, start]]
                 ):
-                    tied += people[b, order[b, stop]] * (x[order[b, stop]] >= 0)
+                    n_tied += people[b, order[b, stop]] * (x[order[b, stop]] >= 0)
                     stop += 1
-                group = int((below + (tied + 1) / 2) * n_groups / (everybody + 1))
-                group -= group == n_groups
+                mean_rank = n_below + (n_tied + 1) / 2
+                group = int(mean_rank * n_groups / (n_answered + 1))
+                if group == n_groups:
+                    group -= 1
                 for place in range(start, stop):
                     row = order[b, place]
                     if x[row] >= 0:
                         tables[0, b, i, group, x[row]] += people[b, row]
                         for k in range(p.shape[3]):
-                            tables[1, b, i, group, k] += people[b, row] * p[b, of_row[row], i, k]
-                below, start = below + tied, stop
+                            tables[1, b, i, group, k] += people[b, row] * p[b, p_index[row], i, k]
+                n_below += n_tied
+                start = stop
     return tables

@@ -1,4 +1,10 @@
-"""Category probabilities of Rasch items, and the theta that gives an expected score."""
+"""Category probabilities of Rasch items, and the ML estimate of theta for a total score.
+
+    P(X_i = h | θ) = exp(h θ + η_ih) / Z_i,    Z_i = Σ_h exp(h θ + η_ih).
+
+The ML estimate is the theta at which the expected total equals the observed one. The package's
+docstring describes the arguments that the Rasch kernels share.
+"""
 
 import math
 
@@ -10,7 +16,7 @@ from irtkit.support.arrays import Flags, Floats, Ints
 
 @inner
 def answered_items(answered: Flags) -> Ints:
-    """The positions of the true flags."""
+    """Return the positions of the true flags, like `np.flatnonzero`."""
     items = np.empty(len(answered), np.int64)
     n = 0
     for i in range(len(answered)):
@@ -22,10 +28,11 @@ def answered_items(answered: Flags) -> Ints:
 
 @inner
 def fill_probabilities(eta: Floats, max_score: Ints, items: Ints, theta: float, p: Floats) -> float:
-    """Set p[j, h] = exp(h θ + η_h) / Z for the j-th item, and return Σ log Z."""
+    """Set p[j, h] to P(category h | θ) for the item items[j], and return Σ log Z over the items."""
     log_normaliser = 0.0
     for j in range(len(items)):
         i = items[j]
+        # Subtracting the largest exponent keeps exp from overflowing.
         largest = -np.inf
         for h in range(max_score[i] + 1):
             if h * theta + eta[i, h] > largest:
@@ -44,8 +51,13 @@ def fill_probabilities(eta: Floats, max_score: Ints, items: Ints, theta: float, 
 def solve_theta(
     eta: Floats, max_score: Ints, items: Ints, score: float, theta: float, p: Floats
 ) -> float:
-    """Solve E(score | θ) = score by Newton's method from `theta`, inside a shrinking bracket."""
-    below, above = -np.inf, np.inf
+    """Return the θ at which E(total | θ) = score, by Newton's method from `theta`.
+
+    The derivative of the expected total is its variance. A step is at most 2 logits, and one that
+    leaves the bracket known to hold the root is replaced by bisection. `p` is scratch space for
+    `fill_probabilities`.
+    """
+    lower, upper = -np.inf, np.inf
     for _ in range(200):
         fill_probabilities(eta, max_score, items, theta, p)
         residual, variance = score, 1e-300
@@ -60,12 +72,12 @@ def solve_theta(
         if abs(step) < 1e-7:
             return theta + step
         if step > 0:
-            below = theta
+            lower = theta
         else:
-            above = theta
+            upper = theta
         theta += step if abs(step) < 2.0 else math.copysign(2.0, step)
-        if not below < theta < above:
-            theta = (below + above) / 2
+        if not lower < theta < upper:
+            theta = (lower + upper) / 2
     return theta
 
 
@@ -73,7 +85,7 @@ def solve_theta(
 def solve_thetas(
     eta: Floats, max_score: Ints, answered: Flags, scores: Ints, start: Floats
 ) -> Floats:
-    """The ML theta of each score group, given its row of answered items."""
+    """Return the ML theta of each score group g, from answered[g, item], scores[g] and start[g]."""
     theta = np.empty(len(scores))
     p = np.empty(eta.shape)
     for g in range(len(scores)):

@@ -1,6 +1,12 @@
-"""Distributions of sum scores at each point of theta (Lord and Wingersky 1984).
+"""Distributions of sum scores at each point of theta, and tables of observed counts.
 
-p is [item, category, point], and top[i] is the highest category of item i.
+The distributions come from the recursion of Lord and Wingersky (1984), which adds one item at a
+time:
+
+    P(new sum = s | θ) = Σ_k P(X_i = k | θ) P(old sum = s − k | θ).
+
+`p` is [item, category, point], max_score[i] is the highest category of item i, and mass[point] is
+the population's share at each point. An item's rest score is the sum of the other items.
 """
 
 import numpy as np
@@ -10,24 +16,26 @@ from irtkit.support.arrays import Categories, Floats, Ints
 
 # Smaller probabilities become zero, since arithmetic on subnormal floats is very slow.
 _NEGLIGIBLE = 1e-290
-# A vectorised sum for each of these beats one pass that keeps adding to the same few cells.
+# Up to this many categories, a vectorised sum for each beats one pass that keeps adding to the
+# same few cells.
 _FEW_CATEGORIES = 8
 
 
 @inner
 def _add_items(before: Floats, p: Floats, max_score: Ints, first: int, last: int) -> Floats:
-    """From a distribution [score, point], the one with items `first` to `last` added."""
-    size, n_points, final = len(before), before.shape[1], len(before)
+    """Return the distribution [score, point] with the items from `first` up to `last` added."""
+    n_scores, n_points = len(before), before.shape[1]
+    final_n_scores = n_scores
     for i in range(first, last):
-        final += max_score[i]
-    after, row = np.zeros((final, n_points)), np.empty(n_points)
-    for s in range(size):
+        final_n_scores += max_score[i]
+    after, row = np.zeros((final_n_scores, n_points)), np.empty(n_points)
+    for s in range(n_scores):
         for q in range(n_points):
             after[s, q] = before[s, q]
     for i in range(first, last):
         item = unsigned(i)
         # Downwards, so that each score is passed on before the lower ones add to it.
-        for s in range(size - 1, -1, -1):
+        for s in range(n_scores - 1, -1, -1):
             source = unsigned(s)
             for q in range(n_points):
                 row[q] = after[source, q] if after[source, q] > _NEGLIGIBLE else 0.0
@@ -36,36 +44,38 @@ def _add_items(before: Floats, p: Floats, max_score: Ints, first: int, last: int
                 target, category = unsigned(s + k), unsigned(k)
                 for q in range(n_points):
                     after[target, q] += row[q] * p[item, category, q]
-        size += max_score[i]
+        n_scores += max_score[i]
     return after
 
 
 @kernel
 def score_distribution(p: Floats, max_score: Ints, mass: Floats) -> Floats:
-    """mass × P(sum score | point), as [score, point]."""
+    """Return mass × P(sum score | point), as [score, point]."""
     return _add_items(mass.reshape(1, len(mass)), p, max_score, plain_int(0), len(max_score))
 
 
 @kernel
 def rest_score_table(p: Floats, max_score: Ints, mass: Floats, factors: Floats) -> Floats:
-    """Σ_point mass × factors[i, k, point] × P(the sum s on the items other than i), as [i, k, s].
+    """Return Σ_q mass[q] factors[i, k, q] P(rest score of item i = s | point q), as [i, k, s].
 
-    With p as the factors, that is the chance of category k together with that sum.
+    With `p` as the factors, that is the joint probability of category k and rest score s.
 
-    No item is ever divided out, which would be unstable. Halving the range of items that is
-    still left out shares the work: n log n steps in place of n².
+    No item is ever divided out of the distribution of the total, which would be unstable. Instead
+    the range of items that is still left out is halved again and again, so that items share the
+    work: n log n steps of the recursion in place of n².
     """
     n_items, highest = len(max_score), 0
     for i in range(n_items):
         highest += max_score[i]
     table = np.zeros((n_items, factors.shape[1], highest + 1))
-    waiting = [(plain_int(0), n_items, mass.reshape(1, len(mass)))]
-    while len(waiting):
-        first, last, others = waiting.pop()
+    # Each entry is a range of items, and the distribution of the sum of all items outside it.
+    pending = [(plain_int(0), n_items, mass.reshape(1, len(mass)))]
+    while len(pending):
+        first, last, others = pending.pop()
         if last - first > 1:
             middle = (first + last) // 2
-            waiting.append((first, middle, _add_items(others, p, max_score, middle, last)))
-            waiting.append((middle, last, _add_items(others, p, max_score, first, middle)))
+            pending.append((first, middle, _add_items(others, p, max_score, middle, last)))
+            pending.append((middle, last, _add_items(others, p, max_score, first, middle)))
             continue
         for k in range(factors.shape[1]):
             for s in range(len(others)):
@@ -78,24 +88,28 @@ def rest_score_table(p: Floats, max_score: Ints, mass: Floats, factors: Floats) 
 
 @kernel
 def rest_score_tables(p: Floats, max_score: Ints, mass: Floats, tables: Floats) -> None:
-    """Set each tables[set] to the `rest_score_table` of p[set]."""
+    """Set tables[b] to the joint probabilities of `rest_score_table`, for each data set p[b]."""
     for b in range(len(p)):
-        own = rest_score_table(p[b], max_score, mass, p[b])
-        for i in range(own.shape[0]):
-            for k in range(own.shape[1]):
-                for s in range(own.shape[2]):
-                    tables[b, i, k, s] = own[i, k, s]
+        table = rest_score_table(p[b], max_score, mass, p[b])
+        for i in range(table.shape[0]):
+            for k in range(table.shape[1]):
+                for s in range(table.shape[2]):
+                    tables[b, i, k, s] = table[i, k, s]
 
 
 @kernel
 def count_by_level(
-    responses: Categories, people: Floats, level: Ints, width: int, n_levels: int
+    responses: Categories, people: Floats, level: Ints, n_categories: int, n_levels: int
 ) -> Floats:
-    """People by [item, category, level], from responses [item, row] and each row's level."""
-    counts = np.zeros((len(responses), width, n_levels))
+    """Return the number of people by [item, category, level], from responses[item, row].
+
+    level[row] is any classification of the rows into `n_levels` classes, such as the sum score or a
+    group. Missing responses are not counted.
+    """
+    counts = np.zeros((len(responses), n_categories, n_levels))
     for i in range(len(responses)):
-        if n_levels == 1 and width <= _FEW_CATEGORIES:
-            for k in range(width):
+        if n_levels == 1 and n_categories <= _FEW_CATEGORIES:
+            for k in range(n_categories):
                 total = 0.0
                 for r in range(len(people)):
                     total += people[r] * (responses[i, r] == k)
