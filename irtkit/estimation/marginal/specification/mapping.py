@@ -1,256 +1,351 @@
-"""From the free parameters x to the items' parameters for a standard normal population.
+"""The map from the free parameters x to the items' parameters for a standard normal population.
 
-    x  →  ψ    linear: fixed values, ties and rating scales
-    ψ  →  the natural parameters: intercept = −slope × threshold, for items held as thresholds,
-               and each population as its means and Cholesky root (see `normal`)
-       →  φ    intercept + slopes @ means, and slopes @ root
+The likelihood is always integrated over ξ ~ N(0, I), where θ = means + root @ ξ and root is the
+Cholesky root of the covariance matrix. The population's parameters are moved into the items', so
+that fixed values, ties, rating scales and free populations all share one integral. There are three
+steps:
 
-ψ and the natural parameters hold every group's items, and then every group's population. Apart
-from the roots, the steps only add products of two parameters, so derivatives are exact and sparse.
+    x → ψ         ψ = constant + linear @ x puts in the fixed values, the ties and the rating
+                  scales. ψ has all the parameters, with thresholds for some items and intercepts
+                  for the others, and asymptotes as logits.
+    ψ → natural   Thresholds become intercepts: −slope × threshold, cumulated in a partial credit
+                  model. Each population becomes its means and its root (see `normal`).
+    natural → φ   The items are written in ξ, with intercept + slopes @ means and slopes @ root.
+
+ψ and the natural parameters hold every group's items, and then every group's population. φ holds
+only the items. Apart from the roots, the steps only add products of two parameters, so derivatives
+are exact and sparse. To pull back a gradient is to apply the chain rule: to multiply it by the
+transposed Jacobian.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from irtkit.estimation.marginal.specification.normal import Normal
+from irtkit.estimation.marginal.specification.normal import NormalParameters
 from irtkit.models.family import Family
 from irtkit.models.layout import Layout
 from irtkit.models.population import Population
-from irtkit.support.arrays import Floats, Ints, Sparse
+from irtkit.support.arrays import Flags, Floats, Ints, Sparse
 
 
 @dataclass(frozen=True, eq=False)
-class Products:
-    """y = keep × v, plus multiple × v[left] × v[right] at each `target`."""
+class QuadraticMap:
+    """A map from v to y that keeps some elements of v, and adds products of pairs of them.
+
+    First y_k = keep_k × v_k, where `keep` holds zeros and ones and may be shorter than v. Then each
+    term t adds coefficient_t × v[left_t] × v[right_t] to y[target_t].
+    """
 
     keep: Floats
     n_inputs: int
     target: Ints
     left: Ints
     right: Ints
-    multiple: Floats
+    coefficient: Floats
+
+    @classmethod
+    def of(cls, keep: Floats, n_inputs: int, columns: Sequence[Any]) -> "QuadraticMap":
+        """Build the map from four sequences: the terms' target, left, right and coefficient."""
+        target, left, right = (np.array(column, np.int64) for column in columns[:3])
+        return cls(keep, n_inputs, target, left, right, np.array(columns[3], float))
 
     def __call__(self, v: Floats) -> Floats:
-        terms = self.multiple * v[self.left] * v[self.right]
+        terms = self.coefficient * v[self.left] * v[self.right]
         return self.keep * v[: len(self.keep)] + np.bincount(self.target, terms, len(self.keep))
 
-    def _entries(self, v: Floats) -> tuple[Floats, Ints, Ints]:
-        own = np.arange(len(self.keep))
-        values = [self.keep, self.multiple * v[self.right], self.multiple * v[self.left]]
-        rows, columns = [own, self.target, self.target], [own, self.left, self.right]
+    def _jacobian_entries(self, v: Floats) -> tuple[Floats, Ints, Ints]:
+        """Return the values, rows and columns of dy / dv. Entries in the same place add up."""
+        diagonal = np.arange(len(self.keep))
+        values = [self.keep, self.coefficient * v[self.right], self.coefficient * v[self.left]]
+        rows = [diagonal, self.target, self.target]
+        columns = [diagonal, self.left, self.right]
         return np.concatenate(values), np.concatenate(rows), np.concatenate(columns)
 
     def pull_back(self, v: Floats, gradient: Floats) -> Floats:
-        """The gradient in v, from that in y."""
-        values, rows, columns = self._entries(v)
+        """Return a function's gradient in v, given its gradient in y."""
+        values, rows, columns = self._jacobian_entries(v)
         return np.bincount(columns, values * gradient[rows], self.n_inputs).astype(float)
 
     def jacobian(self, v: Floats) -> Sparse:
+        """Return dy / dv."""
         from scipy.sparse import csr_array
 
-        values, rows, columns = self._entries(v)
+        values, rows, columns = self._jacobian_entries(v)
         return csr_array((values, (rows, columns)), shape=(len(self.keep), self.n_inputs))
 
-    def bend(self, gradient: Floats) -> Sparse:
-        """Σ_k gradient_k d²y_k / dv dv'."""
+    def weighted_hessian(self, gradient: Floats) -> Sparse:
+        """Return Σ_k gradient_k d²y_k / dv dv', which does not depend on v."""
         from scipy.sparse import csr_array
 
-        values = self.multiple * gradient[self.target]
+        values = self.coefficient * gradient[self.target]
         half = csr_array((values, (self.left, self.right)), shape=(self.n_inputs,) * 2)
         return half + half.T
 
 
+class _AffineMap(NamedTuple):
+    """φ = offset + jacobian @ x. The Jacobian's transpose is kept too, for speed."""
+
+    offset: Floats
+    jacobian: Sparse
+    transposed: Sparse
+
+
 @dataclass(frozen=True, eq=False)
 class ParameterMap:
-    """ψ = constant + linear @ x, and the steps after it."""
+    """The map from x through ψ and the natural parameters to φ, with its derivatives."""
 
-    layout: Layout  # of one group's items
-    normals: tuple[Normal, ...]
+    # Where each parameter stands among one group's items.
+    layout: Layout
+    # How each group's population is parameterised.
+    normals: tuple[NormalParameters, ...]
+    # ψ = constant + linear @ x
     constant: Floats
     linear: Sparse
-    # For each item held as thresholds: its family, and where its slope and first threshold stand.
+    # For each item that has thresholds in ψ: its family, and the positions in ψ of its slope and
+    # its first threshold.
     as_thresholds: list[tuple[Family, int, int]]
 
     @property
     def n_item_parameters(self) -> int:
+        """The length of φ, and of the items' part of ψ."""
         return len(self.normals) * self.layout.size
 
     @cached_property
     def populations(self) -> list[slice]:
-        """Where each group's population stands."""
+        """The slice of ψ, and of the natural parameters, that holds each group's population."""
         size = self.normals[0].size
         return [slice(k, k + size) for k in range(self.n_item_parameters, len(self.constant), size)]
 
-    @cached_property
-    def _curved(self) -> list[tuple[Normal, slice]]:
-        """The populations whose root is not linear in x."""
-        free = np.diff(self.linear.indptr) > 0
-        pairs = zip(self.normals, self.populations, strict=True)
-        return [(normal, own) for normal, own in pairs if normal.n_factors > 1 and free[own].any()]
+    @property
+    def depends_on_x(self) -> Flags:
+        """Which elements of ψ are not fixed: those whose row of `linear` has an entry."""
+        return np.diff(self.linear.indptr) > 0
 
     @cached_property
-    def _to_intercepts(self) -> Products:
-        keep, terms = np.ones(len(self.constant)), []
+    def _nonlinear_populations(self) -> list[tuple[NormalParameters, slice]]:
+        """The populations whose root may be nonlinear in x: of several factors, not all fixed."""
+        is_free = self.depends_on_x
+        return [
+            (normal, place)
+            for normal, place in zip(self.normals, self.populations, strict=True)
+            if normal.n_factors > 1 and is_free[place].any()
+        ]
+
+    @cached_property
+    def _to_intercepts(self) -> QuadraticMap:
+        """The map that replaces the thresholds in ψ by intercepts, and keeps everything else.
+
+        A family's `steps` relates them: steps @ intercepts = −slope × thresholds.
+        """
+        keep = np.ones(len(self.constant))
+        terms = []
         for family, slope, first in self.as_thresholds:
             keep[first : first + family.max_score] = 0
-            sums = np.linalg.inv(family.steps)
-            terms += [(first + k, slope, first + c, -sums[k, c]) for k, c in np.argwhere(sums)]
-        return _products(keep, len(keep), list(zip(*terms, strict=True)) or [[]] * 4)
-
-    @cached_property
-    def _to_standard(self) -> Products:
-        layout, m = self.layout, self.layout.n_factors
-        keep, terms = np.ones((len(self.normals), layout.size)), []
-        keep[:, layout.slopes] = 0
-        offset, slope, multiple = layout.shift
-        for g, own in enumerate(self.populations):
-            first = g * layout.size
+            inverse = np.linalg.inv(family.steps)
             terms += [
-                (first + offset, first + slope + f, own.start + f, multiple) for f in range(m)
+                (first + k, slope, first + c, -inverse[k, c]) for k, c in np.argwhere(inverse)
             ]
-            for k, (f, h) in enumerate(zip(*np.tril_indices(m), strict=True)):
-                slopes = first + layout.slopes
-                terms.append((slopes[:, h], slopes[:, f], own.start + m + k, np.ones(len(slopes))))
-        columns = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
-        return _products(keep.ravel(), len(self.constant), [np.concatenate(c) for c in columns])
+        columns: Sequence[Sequence[float]] = list(zip(*terms, strict=True)) if terms else [[]] * 4
+        return QuadraticMap.of(keep, len(keep), columns)
 
     @cached_property
-    def _transposed(self) -> Sparse:
+    def _to_standard(self) -> QuadraticMap:
+        """The map from the natural parameters to φ."""
+        layout = self.layout
+        m = layout.n_factors
+        keep = np.ones((len(self.normals), layout.size))
+        keep[:, layout.slopes] = 0
+        intercepts, first_slopes, coefficients = layout.shift
+        terms = []
+        for g, place in enumerate(self.populations):
+            first = g * layout.size
+            first_mean = place.start
+            first_of_root = place.start + m
+            # Each intercept gains slopes @ means.
+            for f in range(m):
+                terms.append(
+                    (first + intercepts, first + first_slopes + f, first_mean + f, coefficients)
+                )
+            # The new slope on factor h is the sum over f of slope_f × root[f, h].
+            slopes = first + layout.slopes
+            for k, (f, h) in enumerate(np.transpose(np.tril_indices(m)).tolist()):
+                terms.append((slopes[:, h], slopes[:, f], first_of_root + k, np.ones(len(slopes))))
+        broadcast = [np.broadcast_arrays(*term) for term in terms]
+        columns = [np.concatenate(parts) for parts in zip(*broadcast, strict=True)]
+        return QuadraticMap.of(keep.ravel(), len(self.constant), columns)
+
+    @cached_property
+    def _linear_transposed(self) -> Sparse:
         return self.linear.T.tocsr()
 
     @cached_property
-    def _affine(self) -> tuple[Floats, Sparse, Sparse] | None:
-        """φ at 0, dφ / dx and its transpose, if no product has two free factors."""
-        free, products = np.diff(self.linear.indptr) > 0, self._to_standard
-        if self.as_thresholds or self._curved or (free[products.left] & free[products.right]).any():
+    def _affine(self) -> _AffineMap | None:
+        """The whole map as one matrix product, if it never multiplies two free parameters.
+
+        This is a shortcut for the commonest case, of free items in a fixed population.
+        """
+        is_free = self.depends_on_x
+        to_standard = self._to_standard
+        both_free = is_free[to_standard.left] & is_free[to_standard.right]
+        if self.as_thresholds or self._nonlinear_populations or both_free.any():
             return None
-        natural = self.natural(np.zeros(self.linear.shape[1]))
-        jacobian = self._to_standard.jacobian(natural) @ self.linear
-        return self._to_standard(natural), jacobian, jacobian.T.tocsr()
-
-    @cached_property
-    def is_identity(self) -> bool:
-        """Whether dφ / dx is, as when nothing is fixed or tied."""
-        if not self._affine or self._affine[1].shape[0] != self._affine[1].shape[1]:
-            return False
-        jacobian = self._affine[1]
-        return bool(
-            jacobian.count_nonzero() == jacobian.shape[0] and (jacobian.diagonal() == 1).all()
-        )
-
-    def psi(self, x: Floats) -> Floats:
-        return self.constant + self.linear @ x
-
-    def natural(self, x: Floats) -> Floats:
-        natural = self.psi(x)
-        natural = self._to_intercepts(natural) if self.as_thresholds else natural
-        for normal, own in zip(self.normals, self.populations, strict=True):
-            natural[own] = normal.natural(natural[own])
-        return natural
-
-    def standard(self, x: Floats) -> Floats:
-        """φ; NaN if a covariance matrix is impossible."""
-        if self._affine:
-            return self._affine[0] + self._affine[1] @ x
-        return self._to_standard(self.natural(x))
-
-    def standard_of_each(self, x: Floats) -> Floats:
-        """For rows of x."""
-        if self._affine:
-            return self._affine[0] + (self._affine[1] @ x.T).T
-        return np.array([self.standard(row) for row in x])
-
-    def pull_back_each(self, x: Floats, gradient: Floats) -> Floats:
-        if self._affine:
-            return (self._affine[2] @ gradient.T).T
-        return np.array([self.pull_back(*rows) for rows in zip(x, gradient, strict=True)])
+        at_zero = self.natural(np.zeros(self.linear.shape[1]))
+        jacobian = to_standard.jacobian(at_zero) @ self.linear
+        return _AffineMap(to_standard(at_zero), jacobian, jacobian.T.tocsr())
 
     @property
     def is_affine(self) -> bool:
+        """Whether φ is known to be a constant plus a linear function of x."""
         return self._affine is not None
 
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether dφ / dx is the identity matrix, as when no item parameter is fixed or tied."""
+        if not self._affine:
+            return False
+        jacobian = self._affine.jacobian
+        n_rows, n_columns = jacobian.shape
+        if n_rows != n_columns:
+            return False
+        return bool(jacobian.count_nonzero() == n_rows and (jacobian.diagonal() == 1).all())
+
+    def psi(self, x: Floats) -> Floats:
+        """Return ψ at x."""
+        return self.constant + self.linear @ x
+
+    def natural(self, x: Floats) -> Floats:
+        """Return the natural parameters at x: the items on theta, and the means and the roots."""
+        natural = self.psi(x)
+        if self.as_thresholds:
+            natural = self._to_intercepts(natural)
+        for normal, place in zip(self.normals, self.populations, strict=True):
+            natural[place] = normal.natural(natural[place])
+        return natural
+
+    def standard(self, x: Floats) -> Floats:
+        """Return φ at x. It has NaN in it if x gives an impossible covariance matrix."""
+        if self._affine:
+            return self._affine.offset + self._affine.jacobian @ x
+        return self._to_standard(self.natural(x))
+
+    def standard_of_each(self, x: Floats) -> Floats:
+        """Return φ for each row of a matrix x."""
+        if self._affine:
+            return self._affine.offset + (self._affine.jacobian @ x.T).T
+        return np.array([self.standard(row) for row in x])
+
     def split(self, natural: Floats) -> tuple[Floats, list[Population]]:
-        """The items' vectors [group, parameter], and the populations."""
-        pairs = zip(self.normals, self.populations, strict=True)
+        """Split the natural parameters into the items' [group, parameter] and the populations."""
         vectors = natural[: self.n_item_parameters].reshape(len(self.normals), -1)
-        return vectors, [normal.population(natural[own]) for normal, own in pairs]
+        pairs = zip(self.normals, self.populations, strict=True)
+        return vectors, [normal.population(natural[place]) for normal, place in pairs]
 
     def pull_back(self, x: Floats, gradient: Floats) -> Floats:
-        """The gradient in x, from that in φ."""
+        """Return a function's gradient in x, given its gradient in φ."""
         if self._affine:
-            return self._affine[2] @ gradient
-        psi, by_psi = self.psi(x), self._to_standard.pull_back(self.natural(x), gradient)
-        by_psi = self._to_intercepts.pull_back(psi, by_psi) if self.as_thresholds else by_psi
-        for normal, own in self._curved:
-            by_psi[own] = by_psi[own] @ normal.jacobian(psi[own])
-        return self._transposed @ by_psi
+            return self._affine.transposed @ gradient
+        psi = self.psi(x)
+        # This is the gradient in the natural parameters, and becomes that in ψ part by part.
+        pulled = self._to_standard.pull_back(self.natural(x), gradient)
+        if self.as_thresholds:
+            pulled = self._to_intercepts.pull_back(psi, pulled)
+        for normal, place in self._nonlinear_populations:
+            pulled[place] = pulled[place] @ normal.jacobian(psi[place])
+        return self._linear_transposed @ pulled
+
+    def pull_back_each(self, x: Floats, gradient: Floats) -> Floats:
+        """Apply `pull_back` to each row of the matrices x and `gradient`."""
+        if self._affine:
+            return (self._affine.transposed @ gradient.T).T
+        return np.array([self.pull_back(*rows) for rows in zip(x, gradient, strict=True)])
 
     def natural_jacobian(self, x: Floats) -> Sparse:
-        if not (self.as_thresholds or self._curved):
+        """Return d(natural parameters) / dx."""
+        if not (self.as_thresholds or self._nonlinear_populations):
             return self.linear
         psi = self.psi(x)
+        # The Jacobian of `_to_intercepts` already has an identity block for each population.
         blocks = [
-            (own, normal.jacobian(psi[own]) - np.eye(normal.size)) for normal, own in self._curved
+            (place, normal.jacobian(psi[place]) - np.eye(normal.size))
+            for normal, place in self._nonlinear_populations
         ]
         return (self._to_intercepts.jacobian(psi) + self.on_populations(blocks)) @ self.linear
 
     def jacobian(self, x: Floats) -> Sparse:
-        """dφ / dx, sparse."""
+        """Return dφ / dx."""
         if self._affine:
-            return self._affine[1]
+            return self._affine.jacobian
         return self._to_standard.jacobian(self.natural(x)) @ self.natural_jacobian(x)
 
     def bend(self, x: Floats, gradient: Floats) -> Sparse:
-        """Σ_k gradient_k d²φ_k / dx dx', sparse."""
+        """Return Σ_k gradient_k d²φ_k / dx dx'.
+
+        If a function has this gradient and the Hessian H in φ, and J is dφ / dx, then its Hessian
+        in x is J' H J plus this matrix.
+        """
         from scipy.sparse import csr_array
 
         if self._affine:
             return csr_array((len(x), len(x)))
-        psi, inner = self.psi(x), self.natural_jacobian(x)
-        by_natural = self._to_standard.pull_back(self.natural(x), gradient)
-        blocks = [(own, normal.bend(psi[own], by_natural[own])) for normal, own in self._curved]
-        first = self._to_intercepts.bend(by_natural) + self.on_populations(blocks)
+        psi = self.psi(x)
+        natural_jacobian = self.natural_jacobian(x)
+        natural_gradient = self._to_standard.pull_back(self.natural(x), gradient)
+        blocks = [
+            (place, normal.weighted_hessian(psi[place], natural_gradient[place]))
+            for normal, place in self._nonlinear_populations
+        ]
+        # The second derivatives of the step from ψ to the natural parameters, and of that to φ.
+        in_psi = self._to_intercepts.weighted_hessian(natural_gradient) + self.on_populations(
+            blocks
+        )
+        in_natural = self._to_standard.weighted_hessian(gradient)
         return (
-            self.linear.T @ first @ self.linear + inner.T @ self._to_standard.bend(gradient) @ inner
+            self.linear.T @ in_psi @ self.linear
+            + natural_jacobian.T @ in_natural @ natural_jacobian
         )
 
     def on_populations(self, blocks: Sequence[tuple[slice, Floats]]) -> Sparse:
-        """A sparse matrix of ψ's size with these blocks on its diagonal."""
+        """Return a square matrix of ψ's size, with each block on the diagonal at its slice."""
         from scipy.sparse import csr_array
 
         entries = [
-            (b[k, c], own.start + k, own.start + c) for own, b in blocks for k, c in np.argwhere(b)
+            (block[row, column], place.start + row, place.start + column)
+            for place, block in blocks
+            for row, column in np.argwhere(block)
         ]
         values, rows, columns = np.reshape(entries, (-1, 3)).T
         index = rows.astype(np.int64), columns.astype(np.int64)
         return csr_array((values, index), shape=(len(self.constant),) * 2)
 
     def nearest(self, vectors: Floats, populations: Sequence[Population]) -> Floats:
-        """The x whose ψ is closest to that of these items [group, parameter] and populations."""
+        """Return the x whose ψ is closest, by least squares, to that of a given model.
+
+        `vectors` has that model's items on theta, as [group, parameter]. The parameters of a
+        population's shape do not enter ψ, and come out as 0.
+        """
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import spsolve
 
         pairs = zip(self.normals, populations, strict=True)
-        psi = np.concatenate([vectors.ravel(), *(normal.psi_of(p) for normal, p in pairs)])
+        of_populations = [normal.psi_of(population) for normal, population in pairs]
+        psi = np.concatenate([vectors.ravel(), *of_populations])
         for family, slope, first in self.as_thresholds:
-            own = slice(first, first + family.max_score)
-            psi[own] = -family.steps @ psi[own] / (psi[slope] or 1.0)
+            place = slice(first, first + family.max_score)
+            divisor = psi[slope] if psi[slope] != 0 else 1.0
+            psi[place] = -family.steps @ psi[place] / divisor
         if self.linear.shape[1] == 0:
             return np.empty(0)
-        pulls = self._transposed @ (psi - self.constant)
-        # The values of a population's shape do not touch ψ, and come out as 0.
-        if np.diff(self.linear.indptr).max() <= 1:  # each element of x has its own part of ψ
-            sizes = np.bincount(self.linear.indices, self.linear.data**2, len(pulls))
-            return pulls / np.where(sizes > 0, sizes, 1)
-        normal = self.linear.T @ self.linear
-        normal = (normal + diags_array((normal.diagonal() == 0) * 1.0)).tocsc()
-        return np.atleast_1d(spsolve(normal, pulls))
 
-
-def _products(keep: Floats, n_inputs: int, columns: Sequence[Any]) -> Products:
-    target, left, right = (np.array(column, np.int64) for column in columns[:3])
-    return Products(keep, n_inputs, target, left, right, np.array(columns[3], float))
+        # Solve the normal equations linear' linear x = linear' (ψ − constant).
+        right_side = self._linear_transposed @ (psi - self.constant)
+        if np.diff(self.linear.indptr).max() <= 1:
+            # No element of ψ depends on two elements of x, so the equations are diagonal.
+            diagonal = np.bincount(self.linear.indices, self.linear.data**2, len(right_side))
+            return right_side / np.where(diagonal > 0, diagonal, 1)
+        gram = self.linear.T @ self.linear
+        gram = (gram + diags_array((gram.diagonal() == 0).astype(float))).tocsc()
+        return np.atleast_1d(spsolve(gram, right_side))

@@ -1,4 +1,12 @@
-"""The arguments of `fit_mml` as coded responses, items and constraints."""
+"""What the user asked of the items in `fit_mml`: their models, fixed values, ties and start.
+
+`Request.read` checks those arguments, and stores them by the items' positions. The request then
+decides three things in turn: how the responses are coded (`code`), which items the model has
+(`bank`), and which of their parameters are fixed or tied (`constrain`).
+
+An anchor here is an item of a model that was passed as `fixed`. It keeps all its parameters. A
+block is a set of items that share parameters and so are coded alike, such as one rating scale.
+"""
 
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -36,28 +44,35 @@ from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, choose, listing, silenced
 
 T = TypeVar("T")
+# A parameter that belongs to one category, such as threshold2.
 _NUMBERED = re.compile(r"(slope|intercept|threshold)(\d+)")
-_EXPLORATORY = ("2pl", "3pl", "4pl", "grm", "gpcm")
-# One item model, or one for each of some items.
+# The item models that can have exploratory factors.
+_EXPLORATORY_MODELS = ("2pl", "3pl", "4pl", "grm", "gpcm")
+# The argument `model`: one item model, or a dict from items to their models.
 ModelSpec = str | Mapping[Any, str] | None
-# A model of anchors, or values by parameter.
+# The argument `fixed`: a model of anchor items, or a dict from parameter to values.
 Fixed = ModelRecord | Mapping[str, Any] | None
-# The parameter that a tie is on, or None for all, and the items.
+# A parameter, its fixed value by item, and whether the user named those items instead of giving
+# one value for all.
+FixedValues = tuple[str, dict[int, float], bool]
+# A parameter, or None for all parameters, and the items in which it is equal.
 Tie = tuple[str | None, list[int]]
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What the user asked of the items, by their position among the columns."""
+    """The user's choices for the items. An item is identified by its position in `names`."""
 
     names: Sequence[Hashable]
+    # The items that are missing here get the default: 2pl if binary, and otherwise grm.
     models: dict[int, str]
     link: str | None
     anchors: dict[int, Item]
-    earlier: dict[int, Item]  # the items of `start`
-    values: list[tuple[str, dict[int, float], bool]]  # as `prior_settings`
+    # The items that the model `start` has too.
+    start_items: dict[int, Item]
+    fixed_values: list[FixedValues]
     ties: list[Tie]
-    # As they were given.
+    # These three arguments are also kept as they were passed.
     fixed: Fixed
     equal: Equal
     start: ModelRecord | None
@@ -72,109 +87,129 @@ class Request:
         equal: Equal,
         start: ModelRecord | None,
     ) -> "Request":
+        """Check the arguments of `fit_mml` that have these names, and sort them by item."""
         anchor_model = fixed if isinstance(fixed, ModelRecord) else None
-        anchors = _shared_items(names, anchor_model.group.bank if anchor_model else None, "fixed")
-        earlier = _shared_items(names, start.groups[0].bank if start else None, "start")
-        asked = {k: model_name(m) for k, m in Names(names, "model").per_item(model).items()}
+        anchors = _matching_items(names, anchor_model.group.bank if anchor_model else None, "fixed")
+        start_items = _matching_items(names, start.groups[0].bank if start else None, "start")
+        # An anchor's item model overrides `model`, which overrides that in `start`.
+        models = {i: item.model for i, item in start_items.items()}
+        models |= {i: model_name(name) for i, name in Names(names, "model").per_item(model).items()}
+        models |= {i: item.model for i, item in anchors.items()}
         return cls(
-            names,
-            {k: i.model for k, i in earlier.items()}
-            | asked
-            | {k: i.model for k, i in anchors.items()},
-            None if link is None else choose("link", link, LINKS),
-            anchors,
-            earlier,
-            [] if anchor_model or fixed is None else _fixed_values(names, fixed),
-            _ties(names, equal),
-            fixed,
-            equal,
-            start,
+            names=names,
+            models=models,
+            link=None if link is None else choose("link", link, LINKS),
+            anchors=anchors,
+            start_items=start_items,
+            fixed_values=[] if anchor_model or fixed is None else _read_fixed_values(names, fixed),
+            ties=_read_ties(names, equal),
+            fixed=fixed,
+            equal=equal,
+            start=start,
         )
 
     def take(self, kept: Sequence[int]) -> "Request":
-        """For some of the items."""
-        place = {old: new for new, old in enumerate(kept)}
+        """Return the request for only the `kept` items, numbered anew."""
+        new_position = {old: new for new, old in enumerate(kept)}
 
-        def moved(by_item: Mapping[int, T]) -> dict[int, T]:
-            return {place[i]: own for i, own in by_item.items() if i in place}
+        def renumbered(by_item: Mapping[int, T]) -> dict[int, T]:
+            return {new_position[i]: value for i, value in by_item.items() if i in new_position}
 
-        ties = [
-            (name, own)
-            for name, group in self.ties
-            if len(own := [place[i] for i in group if i in place]) > 1
+        ties = []
+        for parameter, items in self.ties:
+            remaining = [new_position[i] for i in items if i in new_position]
+            if len(remaining) > 1:
+                ties.append((parameter, remaining))
+        fixed_values = [
+            (parameter, renumbered(values), items_named)
+            for parameter, values, items_named in self.fixed_values
+            if renumbered(values)
         ]
-        values = [(name, moved(own), named) for name, own, named in self.values if moved(own)]
         return replace(
             self,
             names=[self.names[i] for i in kept],
-            models=moved(self.models),
-            anchors=moved(self.anchors),
-            earlier=moved(self.earlier),
-            values=values,
+            models=renumbered(self.models),
+            anchors=renumbered(self.anchors),
+            start_items=renumbered(self.start_items),
+            fixed_values=fixed_values,
             ties=ties,
         )
 
     def by_code(
         self,
         responses: Responses,
-        coded: Callable[..., tuple[Responses, list[int]]],
+        code_again: Callable[..., tuple[Responses, list[int]]],
         priors: PriorSpec,
     ) -> "Request":
-        """With numbered parameters, such as threshold3, kept with their codes where an unused
-        category has been collapsed."""
-        others = [(name, group) for name, group in self.ties if name] + [
-            (name, list(Names(self.names, "priors").per_item(own)))
-            for name, own in (priors.items() if isinstance(priors, Mapping) else ())
-        ]
-        if not any(_NUMBERED.fullmatch(str(name)) for name, *_ in [*self.values, *others]):
+        """Return the request with numbered parameters adjusted for categories that nobody used.
+
+        Such categories are dropped from `responses`. If an item has the codes 0 to 3 and nobody
+        gave 1, the step into code 3 is threshold3 to the user, but threshold2 in the model. A fixed
+        value moves to the new number, and is refused if its category is gone. A tie or a prior is
+        refused if its number would change at all.
+
+        `code_again(keep_unused=True)` must return the responses with no categories dropped.
+        """
+        ties_and_priors = [(parameter, items) for parameter, items in self.ties if parameter]
+        if isinstance(priors, Mapping):
+            for parameter, setting in priors.items():
+                items = list(Names(self.names, "priors").per_item(setting))
+                ties_and_priors.append((parameter, items))
+        mentioned = [parameter for parameter, *_ in [*self.fixed_values, *ties_and_priors]]
+        if not any(_NUMBERED.fullmatch(str(parameter)) for parameter in mentioned):
             return self
         with silenced():
-            offered = coded(keep_unused=True)[0].codings
+            full_codings = code_again(keep_unused=True)[0].codings
 
-        def renumbered(name: str, i: int) -> str | None:
-            codes, used = offered[i].codes, responses.codings[i].codes
-            if (
-                not (match := _NUMBERED.fullmatch(str(name)))
-                or codes == used
-                or not 0 < int(match[2]) < len(codes)
-            ):
-                return name
-            return (
-                f"{match[1]}{used.index(code)}"
-                if (code := codes[int(match[2])]) in used[1:]
-                else None
+        def new_name(parameter: str, i: int) -> str | None:
+            """Return the parameter's name among item i's used categories, or None if it is gone."""
+            all_codes = full_codings[i].codes
+            used_codes = responses.codings[i].codes
+            match = _NUMBERED.fullmatch(str(parameter))
+            if not match or all_codes == used_codes or not 0 < int(match[2]) < len(all_codes):
+                return parameter
+            code = all_codes[int(match[2])]
+            return f"{match[1]}{used_codes.index(code)}" if code in used_codes[1:] else None
+
+        def refusal(parameter: str, i: int) -> InputError:
+            used_codes = responses.codings[i].codes
+            unused = listing(repr(code) for code in full_codings[i].codes if code not in used_codes)
+            return InputError(
+                f"Nobody gave {unused} to {self.names[i]!r}, so its {parameter} is not what it "
+                "was. Give levels= with only the codes in use, and number the parameters by those."
             )
 
-        for name, i in [
-            (name, i) for name, items in others for i in items if renumbered(name, i) != name
-        ] + [(name, i) for name, own, _ in self.values for i in own if renumbered(name, i) is None]:
-            unused = listing(
-                repr(code) for code in offered[i].codes if code not in responses.codings[i].codes
-            )
-            raise InputError(
-                f"Nobody gave {unused} to {self.names[i]!r}, so its {name} is not what it was. "
-                "Give levels= with only the codes in use, and number the parameters by those."
-            )
-        values = [
-            (new, {i: value for i, value in own.items() if renumbered(name, i) == new}, named)
-            for name, own, named in self.values
-            for new in dict.fromkeys(renumbered(name, i) or "" for i in own)
-        ]
-        return replace(self, values=values)
+        for parameter, items in ties_and_priors:
+            for i in items:
+                if new_name(parameter, i) != parameter:
+                    raise refusal(parameter, i)
+        fixed_values = []
+        for parameter, values, items_named in self.fixed_values:
+            by_new_name: dict[str, dict[int, float]] = {}
+            for i, value in values.items():
+                name = new_name(parameter, i)
+                if name is None:
+                    raise refusal(parameter, i)
+                by_new_name.setdefault(name, {})[i] = value
+            fixed_values += [(name, part, items_named) for name, part in by_new_name.items()]
+        return replace(self, fixed_values=fixed_values)
 
     def for_testlets(self, table: Columns) -> "Request":
-        """A sum of binary items gets their model's counterpart for several categories."""
-        sums = {
-            k
-            for k, name in enumerate(table.names)
-            if name in table.origins and table.origins[name].parts[1:]
+        """Return the request with a polytomous model for each testlet that had a binary one.
+
+        A testlet is a sum of items. For it, rasch becomes pcm and any other binary model grm.
+        """
+        testlets = {
+            i
+            for i, name in enumerate(table.names)
+            if name in table.origins and len(table.origins[name].parts) > 1
         }
-        longer = {
-            k: "pcm" if own == "rasch" else "grm"
-            for k, own in self.models.items()
-            if k in sums and own in BINARY
+        polytomous = {
+            i: "pcm" if model == "rasch" else "grm"
+            for i, model in self.models.items()
+            if i in testlets and model in BINARY
         }
-        return replace(self, models=self.models | longer)
+        return replace(self, models=self.models | polytomous)
 
     def code(
         self,
@@ -185,112 +220,143 @@ class Request:
         keep_start: bool,
         keep_unused: bool = False,
     ) -> tuple[Responses, list[int]]:
-        """The responses and each item's block. Given items bring their own codes."""
-        levels, reverse = keywords.levels, keywords.reverse
-        known = (self.earlier if keep_start else {}) | self.anchors
-        inherited = {k: item.coding for k, item in self.earlier.items() if k not in known}
+        """Turn the columns into categories. Return the responses and each item's block.
+
+        Anchors keep exactly their own codes, and so do the items of `start` if `keep_start` is set.
+        Otherwise `start` only supplies defaults, for the reversals and for the order of the codes.
+        """
+        given_items = (self.start_items if keep_start else {}) | self.anchors
+        start_codings = {
+            i: item.coding for i, item in self.start_items.items() if i not in given_items
+        }
+        reverse = keywords.reverse
         if reverse is None and not descending:
-            reverse = [self.names[k] for k, coding in inherited.items() if coding.reverse]
+            reverse = [self.names[i] for i, coding in start_codings.items() if coding.reverse]
+        levels = keywords.levels
         if levels is None and order is None:
             levels = {
-                self.names[k]: coding.original_order
-                for k, coding in inherited.items()
-                if not _rising_numbers(coding.original_order)
-                and table.columns[k].used.keys() <= set(coding.codes)
+                self.names[i]: coding.original_order
+                for i, coding in start_codings.items()
+                if not _are_rising_integers(coding.original_order)
+                and table.columns[i].used.keys() <= set(coding.codes)
             }
-        sorting = {k: "value" for k, model in self.models.items() if model == "nominal"}
-        if order is not None:
+        if order is None:
+            sorting = {i: "value" for i, model in self.models.items() if model == "nominal"}
+        else:
             sorting = dict.fromkeys(range(len(self.names)), choose("order", order, ORDERS))
-        scales = [[k for k in sorted(self.models) if self.models[k] == m] for m in RATING_SCALE]
-        in_scale = {k for scale in scales for k in scale}
-        steps = (None, "threshold", "intercept")
-        tied = [g for parameter, g in self.ties if parameter in steps and in_scale.isdisjoint(g)]
-        rules = Rules(
-            [*scales, *tied], {k: item.coding for k, item in known.items()}, sorting, keep_unused
-        )
+
+        # Items that share their steps, in a rating scale or by a tie, need the same categories.
+        rating_scales = [
+            [i for i in sorted(self.models) if self.models[i] == model] for model in RATING_SCALE
+        ]
+        in_rating_scale = {i for scale in rating_scales for i in scale}
+        with_tied_steps = [
+            items
+            for parameter, items in self.ties
+            if parameter in (None, "threshold", "intercept") and in_rating_scale.isdisjoint(items)
+        ]
+        given_codings = {i: item.coding for i, item in given_items.items()}
+        rules = Rules([*rating_scales, *with_tied_steps], given_codings, sorting, keep_unused)
         keywords = replace(keywords, levels=levels, reverse=reverse)
         return encode(table, keywords, descending=descending, rules=rules)
 
     def bank(self, responses: Responses, factors: Factors) -> Bank:
-        """The items, without parameters yet."""
+        """Return the items with their models, links and codes, but no parameter values yet."""
+        allowed_with_several = _EXPLORATORY_MODELS if factors.exploratory else MODELS[:-1]
         items = []
-        for k, (name, coding) in enumerate(zip(self.names, responses.codings, strict=True)):
+        for i, (name, coding) in enumerate(zip(self.names, responses.codings, strict=True)):
             binary = len(coding.codes) == 2
-            model = self.models.get(k, "2pl" if binary else "grm")
+            model = self.models.get(i, "2pl" if binary else "grm")
             if model in BINARY and not binary:
                 raise InputError(
                     f"Item {name!r} has {len(coding.codes)} categories, and {model} is for binary "
                     "items. Use grm, gpcm or pcm for it: model= takes a dict from item to model."
                 )
-            inherited = k in self.earlier and model in WITH_PROBIT
-            link = self.link or (self.earlier[k].link if inherited else "logit")
-            link = self.anchors[k].link if k in self.anchors else link
+            link = self._link_of(i, model)
             if link == "probit" and model not in WITH_PROBIT:
                 raise InputError(
                     f"link='probit' is for binary and graded items, and {name!r} is {model}. Use "
                     "link='logit', or model='grm'."
                 )
-            if len(factors.names) > 1 and model not in (
-                _EXPLORATORY if factors.exploratory else MODELS[:-1]
-            ):
+            if len(factors.names) > 1 and model not in allowed_with_several:
                 kind = "Exploratory factors" if factors.exploratory else "Several factors"
                 raise InputError(
                     f"{kind} do not apply to the {model} item {name!r}. "
                     "Use 2pl, 3pl, 4pl, grm or gpcm."
                 )
-            slopes, label = (0.0,) * len(factors.names), responses.labels.get(name, "")
-            within = self.anchors[k].within if k in self.anchors else ()
+            slopes = (0.0,) * len(factors.names)
+            label = responses.labels.get(name, "")
+            within = self.anchors[i].within if i in self.anchors else ()
             items.append(Item(name, model, coding, slopes, link=link, label=label, within=within))
         return Bank(tuple(items))
+
+    def _link_of(self, i: int, model: str) -> str:
+        """Return item i's link: an anchor's own, or else `link`, that in `start`, or logit."""
+        if i in self.anchors:
+            return self.anchors[i].link
+        if self.link:
+            return self.link
+        if i in self.start_items and model in WITH_PROBIT:
+            return self.start_items[i].link
+        return "logit"
 
     def constrain(
         self, structure: Structure, blocks: Sequence[int], priors: PriorSpec, all_by_threshold: bool
     ) -> Constraints:
-        """The models' own constraints and then the user's, in every group."""
+        """Return the constraints within each group: the item models' own, and then the user's.
+
+        An item is parameterised by thresholds if a fixed value, a tie or a prior mentions them, or
+        if `all_by_threshold` is set. That does not apply to anchors, which are fixed as they are.
+        """
         bank = structure.bank
-        mentions = [(p, items) for p, items, _ in self.values + prior_settings(priors, bank)]
-        by_threshold = {
-            i
-            for parameter, items in [*mentions, *self.ties]
-            if parameter and kind_of(parameter) == "threshold"
-            for i in items
-        }
-        by_threshold |= set(range(structure.n_items * all_by_threshold))
+        settings = self.fixed_values + prior_settings(priors, bank)
+        mentions = [(parameter, by_item) for parameter, by_item, _ in settings]
+        by_threshold = set(range(structure.n_items)) if all_by_threshold else set()
+        for mentioned, mentioned_items in [*mentions, *self.ties]:
+            if mentioned and kind_of(mentioned) == "threshold":
+                by_threshold.update(mentioned_items)
         constraints = Constraints(structure, by_threshold - set(self.anchors))
-        _apply_models(constraints, bank, blocks, self.anchors)
+
+        _apply_item_models(constraints, bank, blocks, self.anchors)
         for i, anchor in self.anchors.items():
             fix_item(constraints, i, anchor)
-        for parameter, values, named in self.values:
-            holders = [i for i in values if named or constraints.matching(i, parameter)]
-            for i in holders or values:
+        for parameter, values, items_named in self.fixed_values:
+            # One value for all the items applies to those that have the parameter. If none has it,
+            # all are tried, so that `require` refuses the first.
+            applicable = [i for i in values if items_named or constraints.matching(i, parameter)]
+            for i in applicable or values:
                 for name in constraints.require("fixed", i, parameter):
                     constraints.fix_in_all_groups(i, name, values[i])
-        for tied, group in self.ties:
-            _apply_tie(constraints, bank, tied, group)
+        for tied_parameter, items in self.ties:
+            _apply_tie(constraints, bank, tied_parameter, items)
         return constraints
 
 
-def _rising_numbers(codes: Sequence[Any]) -> bool:
-    """Codes that need no levels to be read in this order."""
+def _are_rising_integers(codes: Sequence[Any]) -> bool:
+    """Return whether the codes are integers in rising order, which need no `levels` to be read."""
     return all(isinstance(code, int) for code in codes) and list(codes) == sorted(codes)
 
 
-def _shared_items(names: Sequence[Hashable], bank: Bank | None, argument: str) -> dict[int, Item]:
+def _matching_items(names: Sequence[Hashable], bank: Bank | None, argument: str) -> dict[int, Item]:
+    """Return the bank's items that are among `names`, by position there. There must be some."""
     if bank is None:
         return {}
     finder = Names(names, argument)
-    shared = {k: item for item in bank.items if (k := finder.find(item.name)) is not None}
-    if not shared:
+    matches = {}
+    for item in bank.items:
+        position = finder.find(item.name)
+        if position is not None:
+            matches[position] = item
+    if not matches:
         raise InputError(
             f"{argument}: none of that model's items ({listing(bank.names, 6)}) is among "
             "the items here. Give the columns the model's names."
         )
-    return shared
+    return matches
 
 
-def _fixed_values(
-    names: Sequence[Hashable], fixed: object
-) -> list[tuple[str, dict[int, float], bool]]:
+def _read_fixed_values(names: Sequence[Hashable], fixed: object) -> list[FixedValues]:
+    """Check a dict that was passed as `fixed`, and return its entries."""
     if not isinstance(fixed, Mapping) or not all(map(is_parameter, fixed)):
         raise InputError(
             "fixed must be a Model of anchor items, or a dict from parameter to value such as "
@@ -298,10 +364,12 @@ def _fixed_values(
         )
     settings = []
     for parameter, setting in fixed.items():
-        setting = setting.to_dict() if hasattr(setting, "to_dict") else setting
+        if hasattr(setting, "to_dict"):  # a Series by item
+            setting = setting.to_dict()
+        # None becomes NaN, so that it is refused below and not ignored.
         values = Names(names, "fixed").per_item(np.nan if setting is None else setting)
         low, high = {"guessing": (0, 0.999), "ceiling": (0.001, 1)}.get(parameter, (-1e6, 1e6))
-        for k, value in values.items():
+        for i, value in values.items():
             if not (isinstance(value, Real) and low <= float(value) <= high):
                 kind = (
                     "probability that leaves the item a curve"
@@ -309,76 +377,96 @@ def _fixed_values(
                     else "finite number"
                 )
                 raise InputError(
-                    f"fixed: the {parameter} of {names[k]!r} must be a {kind}, not {value!r}."
+                    f"fixed: the {parameter} of {names[i]!r} must be a {kind}, not {value!r}."
                 )
         settings.append((parameter, values, isinstance(setting, Mapping)))
     return settings
 
 
-def _ties(names: Sequence[Hashable], equal: Equal) -> list[Tie]:
-    if not (isinstance(equal, Mapping) and all(map(is_parameter, equal))) or all(
-        k in names and np.isscalar(v) for k, v in equal.items()
+def _read_ties(names: Sequence[Hashable], equal: Equal) -> list[Tie]:
+    """Return the ties that the argument `equal` asks for.
+
+    A dict from parameter to one set of items, or to a list of sets, ties that parameter. Anything
+    else ties whole items, and is read by `equal_groups`.
+    """
+    if (
+        not isinstance(equal, Mapping)
+        or not all(map(is_parameter, equal))
+        # Items may happen to be named like parameters.
+        or all(key in names and np.isscalar(value) for key, value in equal.items())
     ):
-        return [(None, group) for group in equal_groups(names, equal)]
+        return [(None, items) for items in equal_groups(names, equal)]
     ties: list[Tie] = []
-    for parameter, groups in equal.items():
-        several = isinstance(groups, list | tuple) and all(
-            len(Names(names, "equal").select(group)) > 1 for group in groups
+    for parameter, setting in equal.items():
+        is_list_of_sets = isinstance(setting, list | tuple) and all(
+            len(Names(names, "equal").select(part)) > 1 for part in setting
         )
-        ties += [(parameter, g) for g in equal_groups(names, groups if several else [groups])]
+        sets = setting if is_list_of_sets else [setting]
+        ties += [(parameter, items) for items in equal_groups(names, sets)]
     return ties
 
 
-def _apply_models(
+def _apply_item_models(
     constraints: Constraints, bank: Bank, blocks: Sequence[int], anchors: Mapping[int, Item]
 ) -> None:
-    scales: dict[int, list[int]] = {}
+    """Add the constraints that define the item models.
+
+    Rasch items have a slope of 1, the 1pl items of a factor share their slope, and the items of a
+    rating scale share their category parameters.
+    """
+    rating_scales: dict[int, list[int]] = {}
     for i, item in enumerate(bank.items):
         if item.model in UNIT_SLOPE and i not in anchors:
             for name in constraints.matching(i, "slope"):
                 constraints.fix_in_all_groups(i, name, 1.0)
         if item.model in RATING_SCALE:
-            scales.setdefault(blocks[i], []).append(i)
-    one_slope = [i for i, item in enumerate(bank.items) if item.model == "1pl"]
+            rating_scales.setdefault(blocks[i], []).append(i)
+    one_pl_items = [i for i, item in enumerate(bank.items) if item.model == "1pl"]
     for name in constraints.structure.factors.named("slope"):
         constraints.tie_in_each_group(
-            [(i, name) for i in one_slope if constraints.matching(i, name)]
+            [(i, name) for i in one_pl_items if constraints.matching(i, name)]
         )
-    for members in scales.values():
+    for members in rating_scales.values():
         # Anchors keep their own steps, and new items take those of the first anchor.
-        sharing = [i for i in members if i in anchors][:1] + [
-            i for i in members if i not in anchors
-        ]
+        anchored = [i for i in members if i in anchors]
+        new = [i for i in members if i not in anchors]
         for name in constraints.matching(members[0], "category"):
-            constraints.tie_in_each_group([(i, name) for i in sharing])
+            constraints.tie_in_each_group([(i, name) for i in anchored[:1] + new])
 
 
 def fix_item(constraints: Constraints, i: int, item: Item) -> None:
-    """Hold all of an item's parameters."""
-    values = [*item.slopes, *item.intercepts, *item.asymptotes]
+    """Hold all the parameters of item i, in every group, at the values that `item` has."""
     if item.model in RATING_SCALE:
         thresholds = -item.family.steps @ item.intercepts / sum(item.slopes)
-        values = [*item.slopes, thresholds.mean(), *(thresholds.mean() - thresholds[:-1])]
+        location = thresholds.mean()
+        values = [*item.slopes, location, *(location - thresholds[:-1])]
+    else:
+        values = [*item.slopes, *item.intercepts, *item.asymptotes]
     for name, value in zip(constraints.names[i], values, strict=True):
         constraints.fix_in_all_groups(i, name, float(value))
 
 
 def _apply_tie(
-    constraints: Constraints, bank: Bank, parameter: str | None, group: list[int]
+    constraints: Constraints, bank: Bank, parameter: str | None, items: list[int]
 ) -> None:
-    own = [
-        constraints.require("equal", i, parameter)
-        if parameter
-        else [name for name in constraints.names[i] if constraints.matching(i, name)]
-        for i in group
-    ]
-    # Items that have one slope each can share it, whichever factor it is on.
-    simple = (constraints.structure.factors.loads[group].sum(axis=1) == 1).all()
-    roles = [[name.partition("_")[0] if simple else name for name in names] for names in own]
-    if any(names != roles[0] for names in roles):
+    """Make a parameter equal across these items, or all their parameters if it is None."""
+    names_by_item = []
+    for i in items:
+        if parameter:
+            names_by_item.append(constraints.require("equal", i, parameter))
+        else:
+            names_by_item.append(
+                [name for name in constraints.names[i] if constraints.matching(i, name)]
+            )
+    # Items that have one slope each can share it, whichever factor it is on. So for them the
+    # factor's name is dropped before the parameters are compared.
+    comparable = names_by_item
+    if (constraints.structure.factors.loads[items].sum(axis=1) == 1).all():
+        comparable = [[name.partition("_")[0] for name in names] for names in names_by_item]
+    if any(names != comparable[0] for names in comparable):
         raise InputError(
-            f"equal: {listing(bank.items[i].name for i in group)} do not have the same "
+            f"equal: {listing(bank.items[i].name for i in items)} do not have the same "
             "parameters. Give them the same model, factors and number of categories."
         )
-    for names in zip(*own, strict=True):
-        constraints.tie_in_each_group(list(zip(group, names, strict=True)))
+    for corresponding in zip(*names_by_item, strict=True):
+        constraints.tie_in_each_group(list(zip(items, corresponding, strict=True)))

@@ -1,10 +1,20 @@
-"""The free parameters of a population's shape.
+"""The free parameters of a population's shape: how a density of one factor departs from the normal.
 
-The spline's are its third differences, which carry a penalty, in a basis of sines. That leaves a
-normal unpenalised, and lets a tail that no item measures go on as it began. The linear and
-quadratic parts are no parameters: they are solved for a mean of 0 and an SD of 1. The shares on
-the scale, at the floor and at the ceiling stand as 1 : a² : b², so that a share of zero is an
-ordinary maximum and no boundary.
+`models.shape` defines the shapes. This file maps a vector of unconstrained parameters, called
+`values` below, to a `Shape`, and gives the derivatives that estimation needs. A shape has up to
+three parts.
+
+The smooth part has the log density −ξ²/2 + Σ c_k B_k(ξ), where ξ is theta in SDs about the mean and
+the B_k are cubic B-splines (after Woods and Thissen 2006). Its values are the third differences of
+the coefficients c, in a basis of sines, and their sum of squares is penalised. That leaves a normal
+unpenalised, and lets a tail that no item measures go on as it began. Third differences do not
+determine the linear and quadratic trends in c. These two are not parameters: they are solved for,
+to give ξ a mean of 0 and an SD of 1.
+
+The floor and the ceiling are shares of people who give the lowest or the highest response to every
+item (Wall, Park and Moustaki 2015). With their values a and b, the shares on the scale, at the
+floor and at the ceiling are in the ratio 1 : a² : b². A share of zero is then an ordinary maximum,
+and not a boundary.
 """
 
 from dataclasses import dataclass
@@ -15,87 +25,119 @@ import numpy as np
 from irtkit.models.shape import CENTRES, FINE, NORMAL, Shape, splines
 from irtkit.support.arrays import Flags, Floats
 
+# The choices for the argument `population`, and the parts that a shape can have.
 POPULATIONS = ("normal", "smooth", "inflated", "smooth-inflated", "auto")
 PARTS = ("smooth", "floor", "ceiling")
-# Of the sum of the squared third differences, on the scale of −2 log-likelihood. Ten times this
-# cut a long tail short, which made the slopes 5% too small.
+# This times the sum of the squared third differences is added to −2 log-likelihood. Ten times as
+# much cut a long tail short, which made the slopes 5% too small.
 PENALTY = 0.03
 # The iteration cannot tell a smaller share from zero.
 SMALLEST_SHARE = 1e-6
 
+# The number of values in the smooth part.
 N_SMOOTH = len(CENTRES) - 3
 _ORDERS = np.arange(1, N_SMOOTH + 1)
+# An orthonormal basis, so that the values' sum of squares is proportional to the differences'.
 _SINES = np.sqrt(2 / (N_SMOOTH + 1)) * np.sin(np.pi * np.outer(_ORDERS, _ORDERS) / (N_SMOOTH + 1))
-# From the coefficients to the values. A quarter keeps those within the optimizers' longest step.
-_UNIT = 4.0
-_TO_VALUES = _SINES @ np.diff(np.eye(len(CENTRES)), 3, axis=0) / _UNIT
-VALUE_PENALTY = PENALTY * _UNIT**2
-_TILTS = CENTRES[:, None] ** [1, 2]
-_SPLINES, _POWERS = splines(FINE), FINE[:, None] ** [1, 2]
+# The values are divided by this, which keeps them within the optimizers' longest step.
+_VALUE_UNIT = 4.0
+# values = _TO_VALUES @ coefficients
+_TO_VALUES = _SINES @ np.diff(np.eye(len(CENTRES)), 3, axis=0) / _VALUE_UNIT
+# The same penalty, as a weight on the sum of the squared values.
+VALUE_PENALTY = PENALTY * _VALUE_UNIT**2
+# The linear and the quadratic trend in the coefficients, as [spline, trend].
+_TRENDS = CENTRES[:, None] ** [1, 2]
+# On the fine grid: the B-splines as [point, spline], and ξ and ξ² as [point, power]. The means of
+# those two powers are "the moments" below, and must be 0 and 1.
+_SPLINES = splines(FINE)
+_POWERS = FINE[:, None] ** [1, 2]
 
 
-def _bends() -> Floats:
-    """Coefficients with those values, and to first order no change in the moments."""
-    mass = NORMAL.density(FINE)
-    pulls = ((_POWERS - [0, 1]).T * mass) @ _SPLINES
-    plain = np.linalg.pinv(_TO_VALUES)
-    return plain - _TILTS @ np.linalg.solve(pulls @ _TILTS, pulls @ plain)
+def _values_to_coefficients() -> Floats:
+    """Return a matrix [spline, value] that gives coefficients with the given values.
+
+    Their trends are chosen so that, to first order, the moments stay those of the normal.
+    """
+    density = NORMAL.density(FINE)
+    moment_jacobian = ((_POWERS - [0, 1]).T * density) @ _SPLINES
+    inverse = np.linalg.pinv(_TO_VALUES)
+    trends = np.linalg.solve(moment_jacobian @ _TRENDS, moment_jacobian @ inverse)
+    return inverse - _TRENDS @ trends
 
 
-_BENDS = _bends()
+_FROM_VALUES = _values_to_coefficients()
 
 
 @dataclass(frozen=True, eq=False)
 class _Spline:
-    """Standardised coefficients, with what their derivatives need."""
+    """Coefficients that give a mean of 0 and an SD of 1, with their derivatives in the values.
+
+    The trends move with the values so as to hold the moments, so these are implicit derivatives.
+    """
 
     coefficients: Floats
-    mass: Floats  # on the fine grid
+    # The probability of each point of the fine grid.
+    mass: Floats
 
     @cached_property
     def _centred(self) -> Floats:
+        """The B-splines minus their means, which is d log(mass) / d(coefficients)."""
         return _SPLINES - self.mass @ _SPLINES
 
     @cached_property
-    def _to_tilts(self) -> tuple[Floats, Floats]:
-        """How the moments change with the coefficients, and the tilts that undo such a change."""
-        pulls = (_POWERS.T * self.mass) @ self._centred
-        return pulls, _TILTS @ np.linalg.inv(pulls @ _TILTS)
+    def _moment_jacobian(self) -> Floats:
+        """d(moments) / d(coefficients), as [moment, spline]."""
+        return (_POWERS.T * self.mass) @ self._centred
+
+    @cached_property
+    def _trend_per_moment(self) -> Floats:
+        """The trend in the coefficients that raises each moment by one, as [spline, moment]."""
+        return _TRENDS @ np.linalg.inv(self._moment_jacobian @ _TRENDS)
 
     @cached_property
     def jacobian(self) -> Floats:
-        pulls, undo = self._to_tilts
-        return _BENDS - undo @ (pulls @ _BENDS)
+        """d(coefficients) / d(values): the direct change, minus the trend that undoes its drift."""
+        return _FROM_VALUES - self._trend_per_moment @ (self._moment_jacobian @ _FROM_VALUES)
 
-    def bend(self, gradient: Floats) -> Floats:
-        """Σ_k gradient_k d² coefficient_k, which comes from holding the moments."""
-        moved = self._centred @ self.jacobian
-        weights = self.mass * ((_POWERS - [0, 1]) @ (gradient @ self._to_tilts[1]))
-        return -(moved.T * weights) @ moved
+    def weighted_hessian(self, gradient: Floats) -> Floats:
+        """Return Σ_k gradient_k d² coefficient_k / d(values)², which holding the moments causes."""
+        log_mass_jacobian = self._centred @ self.jacobian
+        weights = self.mass * ((_POWERS - [0, 1]) @ (gradient @ self._trend_per_moment))
+        return -(log_mass_jacobian.T * weights) @ log_mass_jacobian
 
 
 @lru_cache(maxsize=128)
 def _standardised(values: tuple[float, ...]) -> _Spline | None:
-    """By Newton's method on the two tilts, or None if they run off."""
-    coefficients, tilted = _BENDS @ values, _SPLINES @ _TILTS
+    """Return the spline with these values whose density has a mean of 0 and an SD of 1.
+
+    The two trends are found by Newton's method with short steps. If it fails, the result is None.
+    """
+    coefficients = _FROM_VALUES @ values
+    trend_curves = _SPLINES @ _TRENDS
     for _ in range(60):
         log_mass = _SPLINES @ coefficients - _POWERS[:, 1] / 2
         mass = np.exp(log_mass - log_mass.max())
         mass /= mass.sum()
         moments = mass @ _POWERS
-        if np.abs(excess := moments - [0, 1]).max() < 1e-11:
+        excess = moments - [0, 1]
+        if np.abs(excess).max() < 1e-11:
             return _Spline(coefficients, mass)
-        pulls = ((_POWERS - moments).T * mass) @ tilted
-        if not abs(np.linalg.det(pulls)) > 1e-12:
+        jacobian = ((_POWERS - moments).T * mass) @ trend_curves
+        if not abs(np.linalg.det(jacobian)) > 1e-12:
             break
-        step = np.linalg.solve(pulls, excess)
-        coefficients = coefficients - _TILTS @ step / max(1, 2 * np.abs(step).max())
+        step = np.linalg.solve(jacobian, excess)
+        coefficients = coefficients - _TRENDS @ step / max(1, 2 * np.abs(step).max())
     return None
 
 
 @dataclass(frozen=True)
 class DensityFamily:
-    """Which parts of one group's shape are estimated. The values hold them in this order."""
+    """Which parts of one group's shape are estimated. With none, the population is normal.
+
+    The values are those of the smooth part, the floor and the ceiling, in this order, for the parts
+    that are there. Where a method takes `standard`, that is an even grid of points ξ. `mass` and
+    `people` then run over those points, followed by the floor and the ceiling.
+    """
 
     smooth: bool = False
     floor: bool = False
@@ -103,93 +145,126 @@ class DensityFamily:
 
     @classmethod
     def of(cls, shape: Shape) -> "DensityFamily":
+        """Return the smallest family that contains this shape."""
         return cls(bool(shape.spline), shape.floor > 0, shape.ceiling > 0)
 
     @cached_property
     def names(self) -> list[str]:
-        """The part that each value belongs to."""
-        return ["smooth"] * self._n_smooth + ["floor"] * self.floor + ["ceiling"] * self.ceiling
+        """For each value, the name of the part that it belongs to."""
+        names = ["smooth"] * self._n_smooth
+        if self.floor:
+            names.append("floor")
+        if self.ceiling:
+            names.append("ceiling")
+        return names
 
     @property
     def description(self) -> str:
+        """The family in words, such as "smooth, with a floor"."""
+        density = "smooth" if self.smooth else "normal"
         ends = " and ".join(end for end in PARTS[1:] if getattr(self, end))
-        return ("smooth" if self.smooth else "normal") + (f", with a {ends}" if ends else "")
+        return f"{density}, with a {ends}" if ends else density
 
     @property
     def penalties(self) -> Floats:
-        return np.array([VALUE_PENALTY * (name == "smooth") for name in self.names])
+        """The weight of the penalty on each squared value."""
+        return np.array([VALUE_PENALTY if name == "smooth" else 0.0 for name in self.names])
 
     @property
     def _n_smooth(self) -> int:
-        return N_SMOOTH * self.smooth
+        return N_SMOOTH if self.smooth else 0
 
     @property
     def _ends(self) -> Flags:
+        """Whether there is a floor, and whether there is a ceiling."""
         return np.array([self.floor, self.ceiling])
 
     def shape(self, values: Floats) -> Shape | None:
-        """None if no spline with these values has a mean of 0 and an SD of 1."""
-        roots, shares = values[self._n_smooth :], np.zeros(2)
-        shares[self._ends] = roots**2 / (1 + roots @ roots)
+        """Return the shape with these values, or None if its spline cannot be standardised."""
+        end_values = values[self._n_smooth :]
+        shares = np.zeros(2)
+        shares[self._ends] = end_values**2 / (1 + end_values @ end_values)
         if not self.smooth:
             return Shape((), *shares.tolist())
         spline = _standardised(tuple(values[:N_SMOOTH].tolist()))
         return Shape(tuple(spline.coefficients.tolist()), *shares.tolist()) if spline else None
 
     def values(self, shape: Shape, least_share: float) -> Floats:
-        """The inverse of `shape`, for a start. An iteration could never leave a share of zero."""
-        bends = _TO_VALUES @ (shape.spline or np.zeros(len(CENTRES)))
+        """Return the values of a shape, as start values. This is the inverse of `shape`.
+
+        Shares are raised to `least_share`, since an iteration could never leave a share of zero.
+        """
+        smooth_values = _TO_VALUES @ (shape.spline or np.zeros(len(CENTRES)))
         shares = np.maximum(shape.off_scale, least_share)[self._ends]
-        return np.append(bends[: self._n_smooth], np.sqrt(shares / (1 - shares.sum())))
+        return np.append(smooth_values[: self._n_smooth], np.sqrt(shares / (1 - shares.sum())))
 
     def mirrored(self, values: Floats) -> Floats:
-        """For −θ. The floor and the ceiling go by the responses, and so stay."""
-        return values * np.append((-1.0) ** np.arange(1, self._n_smooth + 1), [1] * sum(self._ends))
+        """Return the values of the same population with theta reversed.
+
+        Every other smooth value changes its sign. The floor and the ceiling are defined by the
+        responses, and so stay.
+        """
+        smooth_signs = (-1.0) ** np.arange(1, self._n_smooth + 1)
+        return values * np.append(smooth_signs, [1] * sum(self._ends))
 
     def share_rates(self, values: Floats) -> Floats:
-        """d(the estimated shares) / d(their values)."""
-        roots = values[self._n_smooth :]
-        total = 1 + roots @ roots
-        return 2 * (np.diag(roots) - np.outer(roots**2, roots) / total) / total
+        """Return d(the estimated shares at the floor and the ceiling) / d(their values)."""
+        end_values = values[self._n_smooth :]
+        total = 1 + end_values @ end_values
+        return 2 * (np.diag(end_values) - np.outer(end_values**2, end_values) / total) / total
 
     def rates(self, values: Floats, standard: Floats, mass: Floats) -> Floats:
-        """d log(mass) / d(values) as [point, value], with the floor and the ceiling last."""
-        rates, roots = np.zeros((len(standard) + 2, len(values))), values[self._n_smooth :]
+        """Return d log(mass) / d(values) as [point, value], with the floor and the ceiling last."""
+        jacobian = np.zeros((len(standard) + 2, len(values)))
         if self.smooth:
-            rates[:-2, :N_SMOOTH] = _centred_splines(standard, mass) @ _spline(values).jacobian
-        rates[:, self._n_smooth :] = -2 * roots / (1 + roots @ roots)
-        points = np.flatnonzero(self._ends) - 2
-        rates[points, self._n_smooth + np.arange(len(roots))] += 2 / roots
-        return rates
+            jacobian[:-2, :N_SMOOTH] = _centred_splines(standard, mass) @ _spline(values).jacobian
+        # Every mass is divided by 1 + a² + b². The floor's also has the factor a², and the
+        # ceiling's b².
+        end_values = values[self._n_smooth :]
+        jacobian[:, self._n_smooth :] = -2 * end_values / (1 + end_values @ end_values)
+        end_rows = np.flatnonzero(self._ends) - 2
+        jacobian[end_rows, self._n_smooth + np.arange(len(end_values))] += 2 / end_values
+        return jacobian
 
     def complete_information(
         self, values: Floats, standard: Floats, mass: Floats, people: Floats
     ) -> Floats:
-        """Minus the Hessian of Σ people × log(mass)."""
-        information, roots = np.zeros((len(values),) * 2), values[self._n_smooth :]
+        """Return the complete-data information: minus the Hessian of Σ people × log(mass).
+
+        `people` is the expected number of people at each point, from the E step.
+        """
+        information = np.zeros((len(values), len(values)))
         if self.smooth:
-            spline, centred, mass = _spline(values), _centred_splines(standard, mass), mass[:-2]
-            moved = centred @ spline.jacobian
-            variance = (moved.T * mass) @ moved / mass.sum()
-            information[:N_SMOOTH, :N_SMOOTH] = people[:-2].sum() * variance - spline.bend(
-                people[:-2] @ centred
-            )
-        total = 1 + roots @ roots
-        of_all = 2 * np.eye(len(roots)) / total - 4 * np.outer(roots, roots) / total**2
-        own = np.diag(2 * people[-2:][self._ends] / roots**2)
-        information[self._n_smooth :, self._n_smooth :] = people.sum() * of_all + own
+            spline = _spline(values)
+            centred = _centred_splines(standard, mass)
+            mass_on_scale, people_on_scale = mass[:-2], people[:-2]
+            scores = centred @ spline.jacobian
+            covariance = (scores.T * mass_on_scale) @ scores / mass_on_scale.sum()
+            curvature = spline.weighted_hessian(people_on_scale @ centred)
+            information[:N_SMOOTH, :N_SMOOTH] = people_on_scale.sum() * covariance - curvature
+        # Everybody contributes −log(1 + a² + b²), and those at an end also log a² or log b².
+        end_values = values[self._n_smooth :]
+        total = 1 + end_values @ end_values
+        per_person = (
+            2 * np.eye(len(end_values)) / total - 4 * np.outer(end_values, end_values) / total**2
+        )
+        from_ends = np.diag(2 * people[-2:][self._ends] / end_values**2)
+        information[self._n_smooth :, self._n_smooth :] = people.sum() * per_person + from_ends
         return information
 
 
 def _spline(values: Floats) -> _Spline:
+    """Return the standardised spline, for values that are known to have one."""
     spline = _standardised(tuple(values[:N_SMOOTH].tolist()))
     assert spline is not None
     return spline
 
 
 def _centred_splines(standard: Floats, mass: Floats) -> Floats:
-    table, mass = _splines_at(standard[0], standard[-1], len(standard)), mass[: len(standard)]
-    return table - mass @ table / mass.sum()
+    """Return the B-splines on an even grid as [point, spline], minus their means under `mass`."""
+    table = _splines_at(standard[0], standard[-1], len(standard))
+    mass_on_scale = mass[: len(standard)]
+    return table - mass_on_scale @ table / mass_on_scale.sum()
 
 
 @lru_cache(maxsize=32)

@@ -1,4 +1,8 @@
-"""The items, factors and groups of a marginal model, before it has parameters."""
+"""The items, factors and groups of a marginal model, before its parameters have values.
+
+`Factors` says which items load on which factors. `Structure` adds the groups, and numbers the
+units: the things that have parameters, which are each item in each group, and each population.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,12 +17,12 @@ from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Flags
 from irtkit.support.errors import EstimationError, InputError, listing, whole_number
 
-_MOST_FACTORS = 100
-# Tables have these columns beside those that are named after the factors.
-_TAKEN = {"communality", "mean", "sd"}
+_MAX_FACTORS = 100
+# No factor may have these names, since tables have such columns beside one for each factor.
+_RESERVED_NAMES = {"communality", "mean", "sd"}
 
 
-# A number of exploratory factors, or each factor's items.
+# The argument `factors`: a number of exploratory factors, or each factor's items.
 FactorSpec = int | Mapping[str, ItemSpec]
 
 
@@ -32,7 +36,10 @@ class Factors:
 
     @classmethod
     def read(cls, factors: FactorSpec, items: Sequence[Hashable]) -> "Factors":
-        """From a number, or from {factor: items}."""
+        """Read the argument `factors`, for the items with these names.
+
+        With a number m every item loads on every factor, and p items need (p − m)² ≥ p + m.
+        """
         if isinstance(factors, Mapping):
             return cls._confirmatory(factors, items)
         if not isinstance(cast(object, factors), Integral):
@@ -40,7 +47,8 @@ class Factors:
                 "factors must be a number, or a dict from factor to items such as "
                 f"{{'anxiety': ['a', 'b', 'c']}}, not {factors!r}."
             )
-        m, p = whole_number("factors", factors, 1), len(items)
+        m = whole_number("factors", factors, 1)
+        p = len(items)
         if m > 1 and (m >= p or (p - m) ** 2 < p + m):
             raise EstimationError(
                 f"The model is not identified: {p} items cannot determine {m} exploratory factors. "
@@ -51,24 +59,30 @@ class Factors:
 
     @classmethod
     def _confirmatory(cls, factors: Mapping[Any, Any], items: Sequence[Hashable]) -> "Factors":
-        names, loads = tuple(map(str, factors)), np.zeros((len(items), len(factors)), bool)
-        if not 0 < len(set(names) - _TAKEN) == len(names) <= _MOST_FACTORS:
+        """Read a dict from factor to items. Each factor needs an item, and each item a factor."""
+        names = tuple(map(str, factors))
+        distinct_and_allowed = len(set(names) - _RESERVED_NAMES) == len(names)
+        if not (distinct_and_allowed and 0 < len(names) <= _MAX_FACTORS):
             raise InputError(
-                f"factors needs 1 to {_MOST_FACTORS} different names, other than "
-                f"{listing(sorted(_TAKEN))}."
+                f"factors needs 1 to {_MAX_FACTORS} different names, other than "
+                f"{listing(sorted(_RESERVED_NAMES))}."
             )
+        loads = np.zeros((len(items), len(factors)), bool)
         for f, spec in enumerate(factors.values()):
             loads[Names(items, "factors").select(spec), f] = True
-        if not loads.any(axis=0).all():
-            raise InputError(f"The factor {names[loads.any(axis=0).argmin()]!r} has no items.")
-        if loose := [item for item, row in zip(items, loads, strict=True) if not row.any()]:
+        has_items = loads.any(axis=0)
+        if not has_items.all():
+            raise InputError(f"The factor {names[has_items.argmin()]!r} has no items.")
+        omitted = [item for item, row in zip(items, loads, strict=True) if not row.any()]
+        if omitted:
             raise InputError(
-                f"No factor has {listing(loose)}. Add them in factors=, or drop them from items=."
+                f"No factor has {listing(omitted)}. Add them in factors=, or drop them from items=."
             )
         return cls(names, loads)
 
     @property
     def is_bifactor(self) -> bool:
+        """Whether one of several factors has all the items, and no item has more than one other."""
         return not self.exploratory and bifactor_columns(self.loads) is not None
 
     @property
@@ -77,21 +91,26 @@ class Factors:
         return [(a, b) for k, b in enumerate(self.names) for a in self.names[:k]]
 
     def named(self, stem: str) -> list[str]:
-        """As `ModelRecord.named`."""
-        return [f"{stem}_{f}" for f in self.names] if len(self.names) > 1 else [stem]
+        """Return a name for each factor, such as slope_F1 and slope_F2; for one, just the stem."""
+        return [f"{stem}_{name}" for name in self.names] if len(self.names) > 1 else [stem]
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Every group has all the items. Item i of group g is unit g × items + i."""
+    """The items, factors and groups. Every group has all the items, whether or not it saw them.
+
+    Item i of group g is unit g × n_items + i, so in the reference, group 0, an item's unit is its
+    own number. The population of group g is unit −1 − g.
+    """
 
     bank: Bank
     factors: Factors
+    # The groups' labels, with the reference first.
     labels: tuple[Hashable, ...] = (None,)
 
     @classmethod
     def simple(cls, bank: Bank) -> "Structure":
-        """One factor and one group."""
+        """Return the structure of these items with one factor and one group."""
         return cls(bank, Factors.read(1, bank.names))
 
     @property
@@ -99,16 +118,20 @@ class Structure:
         return len(self.bank.items)
 
     def units(self, i: int) -> range:
-        """An item in each group."""
+        """Return item i's unit in each group."""
         return range(i, self.n_items * len(self.labels), self.n_items)
 
     @staticmethod
     def population(g: int) -> int:
-        """The unit of a group's population."""
+        """Return the unit of group g's population."""
         return -1 - g
 
     def describe(self, unit: int) -> str:
-        """An item or a population, for a message."""
-        g, i = divmod(unit, self.n_items) if unit >= 0 else (-1 - unit, None)
-        name = "the population" if i is None else repr(self.bank.items[i].name)
+        """Return the words for a unit in a message, such as "'q1' in group 'men'"."""
+        if unit >= 0:
+            g, i = divmod(unit, self.n_items)
+            name = repr(self.bank.items[i].name)
+        else:
+            g = -1 - unit
+            name = "the population"
         return name if len(self.labels) == 1 else f"{name} in group {self.labels[g]!r}"
