@@ -1,4 +1,9 @@
-"""One quadrature for each group of people. φ holds the groups' items one group after another."""
+"""Quadrature for several groups of people, with one rule for each group.
+
+The vector φ holds the first group's item parameters, then the second's, and so on, each on the
+scale of that group's standardised theta. Constraints between groups are applied elsewhere, so here
+the log-likelihoods simply add up and the information is block diagonal.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,18 +15,18 @@ from irtkit.support.arrays import Floats, Sparse
 
 
 def each_rule(quadrature: Quadrature) -> tuple[Quadrature, ...]:
-    """Of one group or of several."""
+    """Return the rule of each group. A plain rule counts as that of a single group."""
     return quadrature.rules if isinstance(quadrature, ByGroup) else (quadrature,)
 
 
 def joined(rules: Sequence[Quadrature]) -> Quadrature:
-    """The inverse of `each_rule`."""
-    return ByGroup(tuple(rules)) if rules[1:] else rules[0]
+    """Combine the groups' rules into one. This is the inverse of `each_rule`."""
+    return ByGroup(tuple(rules)) if len(rules) > 1 else rules[0]
 
 
 @dataclass(frozen=True, eq=False)
 class ByGroup(Quadrature):
-    """The groups' integrals, added up."""
+    """The sum of the groups' log-likelihoods, each integrated by its own rule."""
 
     rules: tuple[Quadrature, ...]
 
@@ -38,44 +43,53 @@ class ByGroup(Quadrature):
         return sum(rule.information_cost for rule in self.rules)
 
     def expect(self, phi: Floats) -> Expectation | None:
-        parts = [part for rule, own in self._each(phi) if (part := rule.expect(own))]
+        results = [rule.expect(group_phi) for rule, group_phi in self._groups(phi)]
+        parts = [part for part in results if part is not None]
         if len(parts) < len(self.rules):
             return None
-        logliks = np.concatenate([part.pattern_logliks for part in parts])
+        loglik = sum(part.loglik for part in parts)
+        pattern_logliks = np.concatenate([part.pattern_logliks for part in parts])
         gradient = np.concatenate([part.gradient for part in parts])
-        return Expectation(
-            sum(part.loglik for part in parts), logliks, gradient, groups=tuple(parts)
-        )
+        return Expectation(loglik, pattern_logliks, gradient, groups=tuple(parts))
 
     def fisher(self, phi: Floats, expectation: Expectation) -> Sparse:
         from scipy.sparse import block_diag
 
-        return block_diag([rule.fisher(*own) for rule, own in self._with(phi, expectation)], "csr")
+        groups = self._groups_with_e_steps(phi, expectation)
+        blocks = [rule.fisher(group_phi, e_step) for rule, group_phi, e_step in groups]
+        return block_diag(blocks, "csr")
 
     def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
         from scipy.linalg import block_diag
 
-        parts = [rule.information(*own) for rule, own in self._with(phi, expectation)]
-        return block_diag(*(part[0] for part in parts)), block_diag(*(part[1] for part in parts))
+        groups = self._groups_with_e_steps(phi, expectation)
+        parts = [rule.information(group_phi, e_step) for rule, group_phi, e_step in groups]
+        information_blocks, meat_blocks = zip(*parts, strict=True)
+        return block_diag(*information_blocks), block_diag(*meat_blocks)
 
     def after_step(self, phi: Floats) -> "ByGroup":
-        return self._of(rule.after_step(own) for rule, own in self._each(phi))
+        return self._with_rules(rule.after_step(group_phi) for rule, group_phi in self._groups(phi))
 
     def at_maximum(self, phi: Floats, expectation: Expectation) -> "ByGroup":
-        return self._of(rule.at_maximum(*own) for rule, own in self._with(phi, expectation))
+        groups = self._groups_with_e_steps(phi, expectation)
+        rules = [rule.at_maximum(group_phi, e_step) for rule, group_phi, e_step in groups]
+        return self._with_rules(rules)
 
     def error(self, phi: Floats, expectation: Expectation) -> float:
-        return sum(rule.error(*own) for rule, own in self._with(phi, expectation))
+        groups = self._groups_with_e_steps(phi, expectation)
+        return sum(rule.error(group_phi, e_step) for rule, group_phi, e_step in groups)
 
-    def _each(self, phi: Floats) -> Iterable[tuple[Quadrature, Floats]]:
+    def _groups(self, phi: Floats) -> Iterable[tuple[Quadrature, Floats]]:
+        """Return each group's rule with its part of φ."""
         return zip(self.rules, phi.reshape(len(self.rules), -1), strict=True)
 
-    def _with(
+    def _groups_with_e_steps(
         self, phi: Floats, expectation: Expectation
-    ) -> Iterable[tuple[Quadrature, tuple[Floats, Expectation]]]:
-        own = zip(phi.reshape(len(self.rules), -1), expectation.groups, strict=True)
-        return zip(self.rules, own, strict=True)
+    ) -> Iterable[tuple[Quadrature, Floats, Expectation]]:
+        """Return each group's rule with its part of φ and its E-step."""
+        return zip(self.rules, phi.reshape(len(self.rules), -1), expectation.groups, strict=True)
 
-    def _of(self, rules: Iterable[Quadrature]) -> "ByGroup":
-        new = tuple(rules)
-        return self if new == self.rules else ByGroup(new)
+    def _with_rules(self, rules: Iterable[Quadrature]) -> "ByGroup":
+        """Return a `ByGroup` of these rules: this very object if none of them is new."""
+        new_rules = tuple(rules)
+        return self if new_rules == self.rules else ByGroup(new_rules)

@@ -1,4 +1,8 @@
-"""The same Gauss-Hermite points for everybody, as with PROC IRT's NOAD."""
+"""Gauss-Hermite quadrature for one factor, with the same points for everybody.
+
+This corresponds to the option NOAD of SAS's PROC IRT. Only the points, their weights and the way
+their number grows differ from `grid`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +18,11 @@ MOST_HERMITE_POINTS = 301
 
 @dataclass(frozen=True, eq=False)
 class GaussHermite(Grid):
-    """Its points lie far apart, so long tests need many more of them than of even ones."""
+    """A `Grid` on the Gauss-Hermite points for a standard normal population.
+
+    Its points lie far apart, so long tests need many more of them than of evenly spaced ones. Their
+    number grows only at the maximum, by half each time.
+    """
 
     @property
     def description(self) -> str:
@@ -33,20 +41,12 @@ class GaussHermite(Grid):
         return self
 
     def at_maximum(self, phi: Floats, expectation: Expectation) -> Grid:
-        coarse = (
-            self.automatic
-            and self.n_points < MOST_HERMITE_POINTS
-            and self.error(phi, expectation) > TOLERANCE
-        )
-        return (
-            replace(self, n_points=min(3 * self.n_points // 2, MOST_HERMITE_POINTS))
-            if coarse
-            else self
-        )
+        can_grow = self.automatic and self.n_points < MOST_HERMITE_POINTS
+        if can_grow and self.error(phi, expectation) > TOLERANCE:
+            return replace(self, n_points=min(3 * self.n_points // 2, MOST_HERMITE_POINTS))
+        return self
 
     def error(self, phi: Floats, expectation: Expectation) -> float:
-        return (
-            Grid(self.layout, self.patterns, self.most_answered, 2, True)
-            .converged(phi)
-            .distance(phi, expectation)
-        )
+        """Return the distance of the log-likelihood from that on a fine, evenly spaced grid."""
+        even_grid = Grid(self.layout, self.patterns, self.most_answered, n_points=2, automatic=True)
+        return even_grid.reference_grid(phi).distance(phi, expectation)

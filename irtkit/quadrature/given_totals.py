@@ -1,12 +1,22 @@
-"""Rasch responses given their total, as a mixture of independent responses.
+"""Moments of Rasch responses given their total score, by a Fourier sum.
 
-A Fourier sum picks out the total t. With L frequencies ω and any real θ,
+Given the total, responses are dependent, which makes joint probabilities costly. A Fourier sum
+turns them into a mixture of independent responses. With L evenly spaced frequencies ω, the mean of
+exp(iω (Σ x − t)) is 1 if the responses x have the total t, and otherwise 0. So for any real θ,
 
-    P(x | t) ∝ Σ_ω exp(−iωt) Π_i φ_i(ω) Π_i P_i(x_i | θ + iω),
+    P(x | t) ∝ Σ_ω exp(−iωt) Π_i φ_i(ω) Π_i P_i(x_i | θ + iω).
 
-where φ_i is item i's characteristic function at θ. So every formula for an integral over a
-population also gives the moments given the totals, on complex points with complex weights. Each
-score takes a θ at which it is likely, which keeps the terms of the sum from cancelling.
+Here φ_i(ω) = Σ_h P_i(h | θ) exp(iωh) is item i's characteristic function at θ, and P_i(h | θ + iω)
+= P_i(h | θ) exp(iωh) / φ_i(ω). This looks like an integral over a population, with the complex
+points θ + iω and complex weights. So every formula for such an integral also gives the moments
+given the totals.
+
+Each score takes a θ at which it is likely, called its anchor, which keeps the terms of the sum from
+cancelling. The terms for ω and −ω are conjugates, so only ω ≥ 0 is computed, and the real part of
+each sum is taken.
+
+A booklet is a set of answered items, and a score group is the people with the same booklet and
+total. The tests of fit use these moments for Rasch items that have no population.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -21,28 +31,34 @@ from irtkit.responses.score_groups import ScoreGroups, score_groups
 from irtkit.support.arrays import Flags, Floats, Ints, Numbers
 from irtkit.support.parallel import split
 
-# Between two values of θ: in SDs of the total score, and in logits.
-_STEP_IN_SDS, _STEP_IN_LOGITS = 4.0, 3.0
-_NEGLIGIBLE = 1e-13
+# Neighbouring anchors are at most about this far apart: in SDs of the total score, and in logits.
+_STEP_IN_SDS = 4.0
+_STEP_IN_LOGITS = 3.0
+# A frequency is dropped if its terms are all smaller than this.
+_NEGLIGIBLE_WEIGHT = 1e-13
 _CELLS_PER_CHUNK = 2**20
-# Less than this many people is the rounding of a cell that cannot occur.
-_NOBODY = 1e-9
+# An expected count below this is the rounding error of a cell that cannot occur.
+_NEGLIGIBLE_COUNT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Some sets of answered items, each at the same complex points. Take the real part of sums."""
+    """Some score groups, each as a mixture over the same complex points.
+
+    For score group g, the probability of an event is the real part of Σ_q weights[g, q]
+    P(event | point q), where the items are independent at each point.
+    """
 
     p: Numbers  # [item, category, point]
     booklets: Flags  # [booklet, item]
     # By score group:
-    booklet: Ints
+    booklet: Ints  # the row of `booklets`, in ascending order
     people: Floats
     weights: Numbers  # [group, point]
 
     @property
     def mass(self) -> Numbers:
-        """The people by [booklet, point]."""
+        """The weights times the people, summed within each booklet, as [booklet, point]."""
         starts = np.unique(self.booklet, return_index=True)[1]
         return np.add.reduceat(self.people[:, None] * self.weights, starts, axis=-2)
 
@@ -50,89 +66,125 @@ class Mixture:
 def mixtures(
     bank: Bank, responses: Responses, cells_per_booklet: int, vectors: Floats | None = None
 ) -> Iterator[Mixture]:
-    """All the people, a part at a time.
+    """Yield mixtures that together cover everybody who answered an item.
 
-    `vectors` are other parameters near the bank's. They add a first axis to `p` and `weights`.
+    Each holds score groups with the same anchor. `cells_per_booklet` is the size of the caller's
+    arrays per booklet, and limits how many groups a mixture has.
+
+    `vectors` are sets of item parameters near the bank's, to use in their place, as
+    [data set, parameter]. They add a first axis to `p` and `weights`.
     """
-    if (known := responses.memo.get(mixtures)) is None or known[0] is not bank:
-        known = responses.memo[mixtures] = bank, *_plan(bank, responses)
-    _, groups, theta, nearest, by_point = known
-    category, n_sets = np.arange(bank.max_score.max() + 1), 1 if vectors is None else len(vectors)
-    p = (
-        np.exp(bank.log_probabilities(theta))
-        if vectors is None
-        else StackedItems(bank.layout, vectors, theta).p
-    )
-    for k, (omega, halves) in by_point.items():
-        turned = p[..., k, None] * np.exp(1j * np.outer(category, omega))
-        characteristic = turned.sum(axis=-2)
-        log_size = np.log(np.abs(characteristic))
-        everyone = np.flatnonzero(nearest == k)
-        for run in split(len(everyone), _CELLS_PER_CHUNK // cells_per_booklet // n_sets):
-            own = everyone[run]
-            used, booklet = np.unique(groups.booklet[own], return_inverse=True)
+    # The plan is remembered with the responses, for the bank that was last used.
+    remembered = responses.memo.get(mixtures)
+    if remembered is None or remembered[0] is not bank:
+        remembered = responses.memo[mixtures] = bank, *_plan(bank, responses)
+    _, groups, anchors, group_anchor, anchor_frequencies = remembered
+    category = np.arange(bank.max_score.max() + 1)
+    if vectors is None:
+        n_sets = 1
+        p = np.exp(bank.log_probabilities(anchors))
+    else:
+        n_sets = len(vectors)
+        p = StackedItems(bank.layout, vectors, anchors).p
+    for k, (omega, multiplicity) in anchor_frequencies.items():
+        # P(h | θ) exp(iωh), as [item, category, frequency].
+        rotated = p[..., k, None] * np.exp(1j * np.outer(category, omega))
+        characteristic = rotated.sum(axis=-2)
+        log_modulus = np.log(np.abs(characteristic))
+        at_anchor = np.flatnonzero(group_anchor == k)
+        for run in split(len(at_anchor), _CELLS_PER_CHUNK // cells_per_booklet // n_sets):
+            run_groups = at_anchor[run]
+            used, booklet = np.unique(groups.booklet[run_groups], return_inverse=True)
             booklets = groups.booklets[used]
-            sizes = booklets @ log_size
-            # A moment divides by the φ of at most four items.
-            largest = sizes.max(axis=-2) - 4 * log_size.min(axis=-2)
-            kept = largest.reshape(-1, len(omega)).max(axis=0) > np.log(_NEGLIGIBLE)
-            whole = np.exp(sizes + 1j * (booklets @ np.angle(characteristic)))[..., kept]
-            phases = halves[kept] * np.exp(-1j * np.outer(groups.score[own], omega[kept]))
-            weights = whole[..., booklet, :] * phases
+            # Π φ over each booklet's items, from the sums of their log moduli and their angles.
+            booklet_log_modulus = booklets @ log_modulus
+            booklet_angle = booklets @ np.angle(characteristic)
+            # A bound on the log of any term, since a moment divides by the φ of at most four items.
+            largest = booklet_log_modulus.max(axis=-2) - 4 * log_modulus.min(axis=-2)
+            kept = largest.reshape(-1, len(omega)).max(axis=0) > np.log(_NEGLIGIBLE_WEIGHT)
+            product = np.exp(booklet_log_modulus + 1j * booklet_angle)[..., kept]
+            totals = groups.score[run_groups]
+            phases = multiplicity[kept] * np.exp(-1j * np.outer(totals, omega[kept]))
+            weights = product[..., booklet, :] * phases
             weights /= weights.real.sum(axis=-1, keepdims=True)
-            given = (turned * (1 / characteristic)[..., None, :]).compress(kept, axis=-1)
-            yield Mixture(given, booklets, booklet, groups.people[own], weights)
+            complex_p = (rotated * (1 / characteristic)[..., None, :]).compress(kept, axis=-1)
+            yield Mixture(complex_p, booklets, booklet, groups.people[run_groups], weights)
 
 
 def merged(parts: Iterable[Mixture]) -> Iterator[Mixture]:
-    """Parts in which everybody answered everything become one, with all their points."""
-    whole = []
+    """Yield the mixtures, after joining those in which everybody answered every item into one.
+
+    The joined mixture has all their points. Each group has weights only on its original points.
+    """
+    complete = []
     for part in parts:
         if part.booklets.all():
-            whole.append(part)
+            complete.append(part)
         else:
             yield part
-    if whole:
-        p, people = (
-            np.concatenate([own.p for own in whole], axis=-1),
-            np.concatenate([own.people for own in whole]),
-        )
-        weights, row, column = np.zeros((*p.shape[:-3], len(people), p.shape[-1]), complex), 0, 0
-        for own in whole:
-            n_rows, n_columns = own.weights.shape[-2:]
-            weights[..., row : row + n_rows, column : column + n_columns] = own.weights
-            row, column = row + n_rows, column + n_columns
-        yield Mixture(p, whole[0].booklets, np.zeros(len(people), np.int64), people, weights)
+    if not complete:
+        return
+    p = np.concatenate([part.p for part in complete], axis=-1)
+    people = np.concatenate([part.people for part in complete])
+    weights = np.zeros((*p.shape[:-3], len(people), p.shape[-1]), complex)
+    row, column = 0, 0
+    for part in complete:
+        n_rows, n_columns = part.weights.shape[-2:]
+        weights[..., row : row + n_rows, column : column + n_columns] = part.weights
+        row += n_rows
+        column += n_columns
+    yield Mixture(p, complete[0].booklets, np.zeros(len(people), np.int64), people, weights)
 
 
 def _plan(
     bank: Bank, responses: Responses
 ) -> tuple[ScoreGroups, Floats, Ints, dict[int, tuple[Floats, Floats]]]:
-    """The score groups, the values of θ, each group's own, and the frequencies at those."""
+    """Choose an anchor for each score group, and the frequencies for each anchor in use.
+
+    Returns the score groups, the anchors' values of θ, the index of each group's anchor, and a
+    dictionary from such an index to its `frequencies`. A group that has no people or no possible
+    points has the index -1.
+    """
     groups = score_groups(responses)
-    theta = anchor_points(bank.thresholds(), len(bank.items), bank.information)
-    log_p = bank.log_probabilities(theta)
-    likelihood = np.outer(groups.score, theta) + (groups.booklets @ log_p[:, 0])[groups.booklet]
-    nearest = np.where((groups.people > 0) & (groups.highest > 0), likelihood.argmax(axis=1), -1)
-    used, highest = np.unique(nearest[nearest >= 0]).tolist(), int(groups.highest.max())
-    return groups, theta, nearest, {k: frequencies(np.exp(log_p[:, :, k]), highest) for k in used}
+    anchors = anchor_points(bank.thresholds(), len(bank.items), bank.information)
+    log_p = bank.log_probabilities(anchors)
+    # Up to a term without θ, the log-likelihood of a total r is r θ + Σ log P(category 0 | θ).
+    log_p_all_zero = (groups.booklets @ log_p[:, 0])[groups.booklet]
+    loglik = np.outer(groups.score, anchors) + log_p_all_zero
+    group_anchor = np.where((groups.people > 0) & (groups.highest > 0), loglik.argmax(axis=1), -1)
+    used = np.unique(group_anchor[group_anchor >= 0]).tolist()
+    highest = int(groups.highest.max())
+    anchor_frequencies = {k: frequencies(np.exp(log_p[:, :, k]), highest) for k in used}
+    return groups, anchors, group_anchor, anchor_frequencies
 
 
 def anchor_points(
     thresholds: Floats, n_items: int, information: Callable[[Floats], Floats]
 ) -> Floats:
-    """Values of θ such that every total is likely at one. `information` is by [item, point]."""
+    """Return values of θ such that every total score is likely at one of them.
+
+    They span the thresholds with a margin, and lie closer where the test information is high.
+    `information` gives the items' information at some values of θ, as [item, point].
+    """
     margin = np.log(n_items) + 1
     theta = np.linspace(np.nanmin(thresholds) - margin, np.nanmax(thresholds) + margin, 200)
-    pace = np.maximum(np.sqrt(information(theta).sum(axis=0)) / _STEP_IN_SDS, 1 / _STEP_IN_LOGITS)
-    steps = pace.cumsum() * (theta[1] - theta[0])
-    return np.interp(np.linspace(steps[0], steps[-1], int(steps[-1]) + 2), steps, theta)
+    # For Rasch items the test information is the total's variance, and also the slope of its
+    # expectation. So one logit moves the total by √information of its SDs.
+    sds_per_logit = np.sqrt(information(theta).sum(axis=0))
+    anchors_per_logit = np.maximum(sds_per_logit / _STEP_IN_SDS, 1 / _STEP_IN_LOGITS)
+    cumulative = anchors_per_logit.cumsum() * (theta[1] - theta[0])
+    evenly_spaced = np.linspace(cumulative[0], cumulative[-1], int(cumulative[-1]) + 2)
+    return np.interp(evenly_spaced, cumulative, theta)
 
 
 def frequencies(p: Floats, highest: int) -> tuple[Floats, Floats]:
-    """Those of the upper half circle, and how many each stands for.
+    """Return the frequencies 2πk / L that lie in [0, π), and how many of all L each stands for.
 
-    Totals L apart are confused, so L spans all the likely ones. It is odd since φ(π) can be 0.
+    A frequency above 0 also stands for its negative. `p` is [item, category] at the anchor, and
+    `highest` is the highest possible total.
+
+    The sum cannot tell apart totals that differ by L, so L is large enough to span all the likely
+    ones. It is odd, which avoids the frequency π, where φ can be 0.
     """
     category = np.arange(p.shape[1])
     sd = np.sqrt((p @ category**2 - (p @ category) ** 2).sum())
@@ -142,29 +194,38 @@ def frequencies(p: Floats, highest: int) -> tuple[Floats, Floats]:
 
 
 def real_products(left: Numbers, right: Numbers) -> Floats:
-    """The real part of left @ right', without computing the imaginary one."""
+    """Return the real part of left @ right', without computing the imaginary part."""
     if not np.iscomplexobj(left):
         return (left @ right.swapaxes(-1, -2)).real
-    first, second = (np.ascontiguousarray(own, complex).view(float) for own in (left, right.conj()))
-    return first @ second.swapaxes(-1, -2)
+    # Viewed as floats, real and imaginary parts alternate, so a plain dot product gives the result.
+    left_parts = np.ascontiguousarray(left, complex).view(float)
+    right_parts = np.ascontiguousarray(right.conj(), complex).view(float)
+    return left_parts @ right_parts.swapaxes(-1, -2)
 
 
 def pair_counts(bank: Bank, responses: Responses, vectors: Floats | None = None) -> Floats:
-    """The people expected by [item, other item, category, its category], given their totals."""
-    n_items, width = len(bank.items), int(bank.max_score.max()) + 1
-    sets = () if vectors is None else (len(vectors),)
-    counts = np.zeros((*sets, n_items, width, n_items, width))
+    """Return the expected two-way table of each pair of items, given the people's totals.
+
+    The result is [item, other item, category, other's category], over those who answered both. An
+    item's table with itself has no meaning. `vectors` add a first axis, as in `mixtures`.
+    """
+    n_items, n_categories = len(bank.items), int(bank.max_score.max()) + 1
+    set_axis = () if vectors is None else (len(vectors),)
+    counts = np.zeros((*set_axis, n_items, n_categories, n_items, n_categories))
     for part in mixtures(bank, responses, 16 * n_items, vectors):
-        answered, mass, p = part.booklets.astype(float), part.mass, part.p
+        answered = part.booklets.astype(float)
+        mass, p = part.mass, part.p
         if answered.all():
-            rows = p.reshape(*sets, n_items * width, -1)
+            rows = p.reshape(*set_axis, n_items * n_categories, -1)
             counts += real_products(rows * mass, rows).reshape(counts.shape)
             continue
-        # [item, other item, point]: the mass of the booklets that hold both.
-        spread = np.ascontiguousarray(answered[:, :, None] * mass[..., None, :]).reshape(
-            *mass.shape[:-1], -1
-        )
-        both = (answered.T @ spread.view(float)).view(complex).reshape(*sets, n_items, n_items, -1)
-        for a in range(width):
-            counts[..., a, :, :] += real_products(both * p[..., None, :, a, :], p).swapaxes(-3, -2)
-    return np.where(counts > _NOBODY, counts, 0).swapaxes(-3, -2)
+        # Sum the mass of the booklets that hold both items, as [item, other item, point]. The flags
+        # are real, so the complex numbers can be multiplied as pairs of floats.
+        item_mass = np.ascontiguousarray(answered[:, :, None] * mass[..., None, :])
+        item_mass = item_mass.reshape(*mass.shape[:-1], -1)
+        pair_mass = (answered.T @ item_mass.view(float)).view(complex)
+        pair_mass = pair_mass.reshape(*set_axis, n_items, n_items, -1)
+        for category in range(n_categories):
+            products = real_products(pair_mass * p[..., None, :, category, :], p)
+            counts[..., category, :, :] += products.swapaxes(-3, -2)
+    return np.where(counts > _NEGLIGIBLE_COUNT, counts, 0).swapaxes(-3, -2)

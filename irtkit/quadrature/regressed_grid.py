@@ -1,7 +1,15 @@
-"""A grid for people whose means differ: the standardised theta is x'b plus a standard normal.
+"""The fixed grid for a latent regression, in which people's means depend on covariates x.
 
-The effects b are profiled out, so to the optimizers this is a likelihood of the items like any
-other.
+The standardised theta is ξ = x'b + e, with e standard normal. A mean m = x'b multiplies the
+standard normal density by exp(m ξ − m² / 2). So the likelihoods are computed once on the ordinary
+grid, and each person's posterior is then reweighted, or "tilted", by that factor.
+
+The effects b are profiled out: for each φ they are set to their ML estimates. To the optimizers
+this is therefore a likelihood of the item parameters like any other. The derivatives by b are
+
+    gradient = Σ weight (E(ξ) − m) x,    information = Σ weight (1 − Var(ξ)) x x',
+
+with the moments taken over each person's posterior.
 """
 
 from collections.abc import Callable
@@ -16,12 +24,15 @@ from irtkit.quadrature.score_moments import ScoreMoments
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import map_chunks, split
 
-_MOST_STEPS, _PRECISION, _ROWS_PER_CHUNK = 50, 1e-12, 2048
+# Newton's method for the effects stops after this many steps, or when g' H⁻¹ g is this small.
+_MAX_STEPS = 50
+_TOLERANCE = 1e-12
+_ROWS_PER_CHUNK = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """The best effects for some item parameters."""
+    """The ML effects for some item parameters, with each row's log-likelihood and posterior."""
 
     effects: Floats
     logliks: Floats
@@ -30,68 +41,83 @@ class Profile:
 
 @dataclass(frozen=True, eq=False)
 class EffectTerms:
-    """How the effects' estimates move with the data and with φ."""
+    """The terms that the effects contribute to standard errors."""
 
-    inverse_information: Floats  # if φ were known
-    rates: Floats  # db / dφ
+    inverse_information: Floats  # the inverse of the information for b, if φ were known
+    rates: Floats  # db / dφ, as [effect, item parameter]
     meat: Floats  # Σ weight² g g' for the effects' gradients g
-    mixed_meat: Floats  # the same between those and φ's
+    mixed_meat: Floats  # Σ weight² g h', with h the gradients by φ
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RegressedGrid(Grid):
-    """Each pattern is one row. The columns of x are centred, uncorrelated and of variance 1."""
+    """A `Grid` on which each row of the data is a pattern, with its own mean x'b.
+
+    The columns of x[row, covariate] are centred, uncorrelated and of variance 1.
+    """
 
     x: Floats
-    _last: dict[bytes, Profile] = field(default_factory=dict, init=False)
+    _last_profile: dict[bytes, Profile] = field(default_factory=dict, init=False)
 
     def profile(self, phi: Floats) -> Profile:
-        if (found := self._last.get(key := phi.tobytes())) is None:
-            found = self._profile(phi)
-            self._last.clear()
-            self._last[key] = found
-        return found
+        """Return the ML effects at φ. The result for the latest φ is remembered."""
+        key = phi.tobytes()
+        profile = self._last_profile.get(key)
+        if profile is None:
+            profile = self._maximise_effects(phi)
+            self._last_profile.clear()
+            self._last_profile[key] = profile
+        return profile
 
-    def _profile(self, phi: Floats) -> Profile:
-        """By Newton's method. A mean m multiplies the prior by exp(m θ − m² / 2)."""
-        weight, effects = self.patterns.weight, np.zeros(self.x.shape[1])
+    def _maximise_effects(self, phi: Floats) -> Profile:
+        """Find the ML effects at φ by Newton's method, starting from zero."""
+        weight = self.patterns.weight
+        effects = np.zeros(self.x.shape[1])
         untilted = super().posterior_of(phi)(slice(0, len(weight)))
-        tilted, powers = np.empty_like(untilted), self.nodes[:, None] ** np.arange(3)
+        tilted = np.empty_like(untilted)
+        powers = self.nodes[:, None] ** np.arange(3)
+        chunks = split(len(weight), _ROWS_PER_CHUNK)
 
         def moments(rows: slice) -> Floats:
+            """Tilt these rows by the current effects, and return their sums of 1, ξ and ξ²."""
             np.exp(np.outer(self.x[rows] @ effects, self.nodes), out=tilted[rows])
             tilted[rows] *= untilted[rows]
             return tilted[rows] @ powers
 
-        for steps_left in reversed(range(_MOST_STEPS)):
-            total, first, second = np.vstack(
-                list(map_chunks(moments, split(len(weight), _ROWS_PER_CHUNK)))
-            ).T
-            mean, centre = first / total, self.x @ effects
-            gradient = (weight * (mean - centre)) @ self.x
-            precision = weight * (1 - second / total + mean**2).clip(0.01)
-            step = np.linalg.solve((self.x.T * precision) @ self.x, gradient)
-            if not (step @ gradient > _PRECISION and steps_left):
+        for steps_left in reversed(range(_MAX_STEPS)):
+            total, first, second = np.vstack(list(map_chunks(moments, chunks))).T
+            posterior_mean = first / total
+            prior_mean = self.x @ effects
+            gradient = (weight * (posterior_mean - prior_mean)) @ self.x
+            # 1 − Var(ξ), kept positive so that the step goes uphill.
+            row_information = weight * (1 - second / total + posterior_mean**2).clip(0.01)
+            step = np.linalg.solve((self.x.T * row_information) @ self.x, gradient)
+            still_rising = step @ gradient > _TOLERANCE
+            if not still_rising or steps_left == 0:
                 break
             effects += step / max(1, np.abs(step).max())
-        logliks = super().logliks(phi) + np.log(total) - centre**2 / 2
+        logliks = super().logliks(phi) + np.log(total) - prior_mean**2 / 2
         tilted /= total[:, None]
         return Profile(effects, logliks, tilted)
 
     def expect(self, phi: Floats) -> Expectation | None:
         from scipy.sparse import csr_array
 
-        batches, patterns = self.layout.batches(phi, self.nodes), self.patterns
+        patterns = self.patterns
+        batches = self.layout.batches(phi, self.nodes)
         log_p = self.layout.log_probabilities(batches)
         if np.isnan(log_p).any():
             return None
-        found = self.profile(phi)
+        profile = self.profile(phi)
+        # A pattern has its weight in each row of the packed table that it contains.
         weights = np.repeat(patterns.weight, np.diff(patterns.bounds))
         shape = len(patterns), len(patterns.members)
-        by_row = csr_array((weights, patterns.entries, patterns.bounds), shape).T @ found.posterior
+        incidence = csr_array((weights, patterns.entries, patterns.bounds), shape)
+        by_row = incidence.T @ profile.posterior
         counts = np.zeros(log_p.shape)
         unpack_counts(by_row, patterns.first_item, patterns.members, counts)
-        return self._expectation(batches, found.logliks, counts, patterns.weight @ found.posterior)
+        people = patterns.weight @ profile.posterior
+        return self._expectation(batches, profile.logliks, counts, people)
 
     def logliks(self, phi: Floats) -> Floats:
         return self.profile(phi).logliks
@@ -100,30 +126,43 @@ class RegressedGrid(Grid):
         posterior = self.profile(phi).posterior
         return lambda block: posterior[block].copy()
 
-    def _in_order(self, phi: Floats) -> "RegressedGrid":
-        return self  # its rows go with those of x
+    def _sorted_by_theta(self, phi: Floats) -> "RegressedGrid":
+        return self  # the patterns must stay in the order of the rows of x
 
     def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
-        """Of the profile likelihood."""
-        (information, meat), own = super().information(phi, expectation), self.effect_terms(phi)
-        information -= own.rates.T @ np.linalg.solve(own.inverse_information, own.rates)
-        across = own.rates.T @ own.mixed_meat
-        return information, meat + across + across.T + own.rates.T @ own.meat @ own.rates
+        """Return the information and the meat of the profile likelihood.
+
+        With R = db / dφ, the information loses R' I_b R, where I_b is that of the effects. Each
+        person's gradient by φ gains R' times their gradient by b.
+        """
+        information, meat = super().information(phi, expectation)
+        terms = self.effect_terms(phi)
+        information -= terms.rates.T @ np.linalg.solve(terms.inverse_information, terms.rates)
+        cross = terms.rates.T @ terms.mixed_meat
+        return information, meat + cross + cross.T + terms.rates.T @ terms.meat @ terms.rates
 
     def effect_terms(self, phi: Floats) -> EffectTerms:
-        found, patterns = self.profile(phi), self.patterns
+        """Return the effects' terms at φ.
+
+        The mixed second derivative of the log-likelihood by b and φ is Σ weight x Cov(ξ, s)'. The
+        inverse information of b times that is db / dφ.
+        """
+        patterns = self.patterns
+        profile = self.profile(phi)
         moments = ScoreMoments(self.layout, patterns, self._scores(phi))
-        mean = found.posterior @ self.nodes
-        precision = 1 - found.posterior @ self.nodes**2 + mean**2
-        inverse = np.linalg.inv((self.x.T * patterns.weight * precision) @ self.x)
-        gradients = self.x * (mean - self.x @ found.effects)[:, None]
+        mean = profile.posterior @ self.nodes
+        row_information = 1 - profile.posterior @ self.nodes**2 + mean**2
+        inverse = np.linalg.inv((self.x.T * patterns.weight * row_information) @ self.x)
+        gradients = self.x * (mean - self.x @ profile.effects)[:, None]
         weighted = gradients.T * patterns.squared_weight
 
-        def sums(rows: slice) -> Floats:
-            own = found.posterior[rows]
-            with_theta = moments.means(own * (self.nodes - mean[rows, None]), rows.start)
-            pull = (self.x[rows].T * patterns.weight[rows]) @ with_theta
-            return np.array([pull, weighted[:, rows] @ moments.means(own, rows.start)])
+        def mixed_terms(rows: slice) -> Floats:
+            posterior = profile.posterior[rows]
+            covariances = moments.means(posterior * (self.nodes - mean[rows, None]), rows.start)
+            hessian = (self.x[rows].T * patterns.weight[rows]) @ covariances
+            meat = weighted[:, rows] @ moments.means(posterior, rows.start)
+            return np.array([hessian, meat])
 
-        pull, mixed = np.sum(list(map_chunks(sums, split(len(mean), _ROWS_PER_CHUNK))), axis=0)
-        return EffectTerms(inverse, inverse @ pull, weighted @ gradients, mixed)
+        parts = list(map_chunks(mixed_terms, split(len(mean), _ROWS_PER_CHUNK)))
+        mixed_hessian, mixed_meat = np.sum(parts, axis=0)
+        return EffectTerms(inverse, inverse @ mixed_hessian, weighted @ gradients, mixed_meat)
