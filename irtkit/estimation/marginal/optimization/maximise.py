@@ -1,4 +1,7 @@
-"""From free parameters to their maximum: choosing the quadrature and running the iteration."""
+"""Maximising the marginal likelihood: choosing a quadrature and running the iteration.
+
+The package's docstring explains x and φ. A sample holds the responses of one group of people.
+"""
 
 from dataclasses import dataclass, fields, replace
 
@@ -38,6 +41,7 @@ class Numerics:
     def read(
         cls, optimizer: str, quadrature: str, points: int | None, stopping: object
     ) -> "Numerics":
+        """Check the four arguments as the user gave them."""
         optimizer = choose("optimizer", optimizer, (*OPTIMIZERS, "none"))
         quadrature = choose("quadrature", quadrature, QUADRATURES)
         points = None if points is None else whole_number("points", points, 3)
@@ -48,23 +52,26 @@ class Numerics:
         return cls(optimizer, quadrature, points, stopping)
 
     def after(self, iteration: Iteration) -> "Numerics | None":
-        """With what that leaves of the user's limits; None if they are used up."""
+        """Return these settings with the user's limits reduced by what `iteration` has used.
+
+        Returns None if one of the limits is used up.
+        """
+        if self.stopping is None:
+            return self
         used = {
             "max_iterations": len(iteration.steps) - 1,
             "max_evaluations": iteration.evaluations,
         }
-        left = {
-            name: most - n
-            for name, n in used.items()
-            if (most := getattr(self.stopping, name, None))
-        }
-        if not (left and self.stopping):
+        remaining = {}
+        for name, n_used in used.items():
+            limit = getattr(self.stopping, name)
+            if limit:
+                remaining[name] = limit - n_used
+        if not remaining:
             return self
-        return (
-            replace(self, stopping=replace(self.stopping, **left))
-            if min(left.values()) > 0
-            else None
-        )
+        if min(remaining.values()) <= 0:
+            return None
+        return replace(self, stopping=replace(self.stopping, **remaining))
 
 
 def maximise_likelihood(
@@ -75,72 +82,87 @@ def maximise_likelihood(
     numerics: Numerics,
     covariates: Floats | None = None,
 ) -> Iteration:
-    """The finished iteration from the start values x. For `covariates`, see `RegressedGrid`."""
+    """Maximise the objective from the start values x, and return the finished iteration.
+
+    With `covariates`, the mean of theta is a linear function of them; see `RegressedGrid`.
+    """
     stopping = numerics.stopping or Stopping()
-    if stopping.max_m_steps > 1 and (free.structure.factors.names[1:] or samples[1:] or free.forms):
+    several_factors = len(free.structure.factors.names) > 1
+    if stopping.max_m_steps > 1 and (several_factors or len(samples) > 1 or free.forms):
         raise InputError("max_m_steps is for one factor and one normal population. Leave it out.")
-    units = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
+    logits_per_unit = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
     objective = objective_of(samples, free, x, priors, numerics)
     if covariates is not None:
-        plain = {own.name: getattr(objective.quadrature, own.name) for own in fields(grid.Grid)}
-        objective = replace(objective, quadrature=RegressedGrid(**plain, x=covariates))
-    return Iteration(objective, x, stopping, units).run(numerics.optimizer)
+        grid_fields = {
+            field.name: getattr(objective.quadrature, field.name) for field in fields(grid.Grid)
+        }
+        objective = replace(objective, quadrature=RegressedGrid(**grid_fields, x=covariates))
+    return Iteration(objective, x, stopping, logits_per_unit).run(numerics.optimizer)
 
 
 def objective_of(
     samples: list[Sample], free: FreeParameters, x: Floats, priors: Priors, numerics: Numerics
 ) -> Objective:
-    """With a quadrature that suits x."""
-    phis, kind, points = (
-        free.mapping.standard(x).reshape(len(samples), -1),
-        numerics.quadrature,
-        numerics.points,
-    )
-    rules = [_rule(s, free, phi, kind, points) for s, phi in zip(samples, phis, strict=True)]
-    if free.forms:
+    """Return the objective, with a quadrature for each group that suits the parameters x."""
+    phi_by_group = free.mapping.standard(x).reshape(len(samples), -1)
+    choose_rule = _one_factor_rule if free.mapping.layout.n_factors == 1 else _several_factor_rule
+    rules = [
+        choose_rule(sample, free, phi, numerics.quadrature, numerics.points)
+        for sample, phi in zip(samples, phi_by_group, strict=True)
+    ]
+    if free.forms:  # The populations are not normal.
         grids = [rule for rule in rules if isinstance(rule, grid.Grid)]
         rules = [
-            ShapedGrid.of(own, form.smooth) for own, form in zip(grids, free.forms, strict=True)
+            ShapedGrid.of(rule, form.smooth) for rule, form in zip(grids, free.forms, strict=True)
         ]
     sizes = tuple(float(sample.patterns.weight.sum()) for sample in samples)
     return Objective(free, priors, joined(rules), sizes)
 
 
-def _rule(
+def _one_factor_rule(
     sample: Sample, free: FreeParameters, phi: Floats, kind: str, points: int | None
 ) -> Quadrature:
-    layout, patterns, categories = free.mapping.layout, sample.patterns, sample.responses.categories
-    if layout.n_factors == 1:
-        _refuse_points_above(points, (adaptive if kind == "adaptive" else grid).MOST_POINTS)
-        answered = len(categories)
-        if categories.min() < 0:
-            answered = int((categories >= 0).sum(axis=0, dtype=np.int32).max())
-        if kind == "gauss-hermite":
-            _refuse_points_above(points, MOST_HERMITE_POINTS)
-            return GaussHermite(layout, patterns, answered, points or 21, points is None)
-        fixed = grid.Grid.plan(
-            layout, patterns, answered, phi, None if kind == "adaptive" else points
-        )
-        return (
-            adaptive.Adaptive.plan(fixed, categories, phi, points) if kind == "adaptive" else fixed
-        )
+    """Return the quadrature of this kind for one group. "auto" is the evenly spaced grid."""
+    layout = free.mapping.layout
+    categories = sample.responses.categories
+    _refuse_points_above(points, adaptive.MOST_POINTS if kind == "adaptive" else grid.MOST_POINTS)
+    max_answered = len(categories)  # the most items that anybody answered
+    if categories.min() < 0:
+        max_answered = int((categories >= 0).sum(axis=0, dtype=np.int32).max())
+    if kind == "gauss-hermite":
+        _refuse_points_above(points, MOST_HERMITE_POINTS)
+        return GaussHermite(layout, sample.patterns, max_answered, points or 21, points is None)
+    if kind == "adaptive":
+        fixed = grid.Grid.plan(layout, sample.patterns, max_answered, phi, None)
+        return adaptive.Adaptive.plan(fixed, categories, phi, points)
+    return grid.Grid.plan(layout, sample.patterns, max_answered, phi, points)
+
+
+def _several_factor_rule(
+    sample: Sample, free: FreeParameters, phi: Floats, kind: str, points: int | None
+) -> Quadrature:
+    """Return the quadrature of this kind for one group.
+
+    "auto" and "fixed" use the two-tier rule if the model's structure lets it save a dimension.
+    """
     _refuse_points_above(points, two_tier.MOST_POINTS)
-    responses = np.ascontiguousarray(categories[:, patterns.example].T)
+    layout = free.mapping.layout
+    patterns = sample.patterns
+    responses = np.ascontiguousarray(sample.responses.categories[:, patterns.example].T)
     weights = patterns.weight, patterns.squared_weight
     factors = free.structure.factors
-    correlated = {
-        name
-        for k, pair in enumerate(factors.pairs)
-        for g in range(len(free.structure.labels))
-        if free.fixed.get((free.structure.population(g), f"covariance_{k}")) != 0
-        for name in pair
-    }
+    # Two factors count as correlated unless every group has their covariance fixed at zero.
+    correlated: set[str] = set()
+    for k, pair in enumerate(factors.pairs):
+        for group in range(len(free.structure.labels)):
+            if free.fixed.get((free.structure.population(group), f"covariance_{k}")) != 0:
+                correlated.update(pair)
     columns = two_tier.two_tier_columns(factors.loads, ~np.isin(factors.names, list(correlated)))
     if columns is not None and kind in ("auto", "fixed"):
         return two_tier.TwoTier.plan(layout, columns, responses, weights, phi, points)
     return SeveralFactors.plan(layout, responses, weights, kind, phi, points)
 
 
-def _refuse_points_above(points: int | None, most: int) -> None:
-    if points is not None and points > most:
-        raise InputError(f"points may be at most {most} for this quadrature, not {points}.")
+def _refuse_points_above(points: int | None, limit: int) -> None:
+    if points is not None and points > limit:
+        raise InputError(f"points may be at most {limit} for this quadrature, not {points}.")

@@ -1,8 +1,19 @@
-"""The marginal log-likelihood, with any prior and penalty, as a function of x."""
+"""The function that marginal ML maximises, with its gradient and its information matrices.
+
+    objective(x) = marginal log-likelihood + log prior − Σ penalties × x² / 2
+
+The quadrature computes the log-likelihood and its derivatives with respect to φ, and this file
+carries them over to x by the chain rule (the package's docstring explains both). If the populations
+are not normal, x ends with each group's shape parameters. These set the masses of the grid's
+points, and are the only parameters with a penalty.
+
+There are two kinds of information. The observed one is minus the Hessian of the objective. The
+complete-data one, which EM uses, is the expected information if the thetas were known.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,14 +26,15 @@ from irtkit.quadrature.rule import Expectation, Quadrature
 from irtkit.quadrature.shaped_grid import ShapedGrid, as_used
 from irtkit.support.arrays import Floats, Sparse
 
+# A function that multiplies a vector, or each column of a matrix, by the inverse of some matrix.
 Solver = Callable[[Floats], Floats]
 # Up to here, building sparse matrices takes longer than multiplying dense ones.
-_MOST_DENSE_PARAMETERS = 120
+_MAX_DENSE_PARAMETERS = 120
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The objective at x."""
+    """The objective's value and gradient at x, with the E-step that they came from."""
 
     x: Floats
     phi: Floats
@@ -33,7 +45,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The free parameters and their priors, under one quadrature."""
+    """The objective as a function of the free parameters, under one quadrature."""
 
     free: FreeParameters
     priors: Priors
@@ -41,155 +53,214 @@ class Objective:
     sizes: tuple[float, ...]  # the people in each group
 
     def at(self, x: Floats) -> Point | None:
-        """An E-step, or None where the parameters are impossible."""
+        """Evaluate the objective by one E-step. Return None if the parameters are impossible."""
         mapping = self.free.mapping
         log_prior, prior_gradient, _ = self.priors.terms(x)
         phi = mapping.standard(x)
-        rule = self._rule_at(x) if log_prior > -np.inf and not np.isnan(phi).any() else None
-        expectation = rule.expect(phi) if rule else None
+        possible = log_prior > -np.inf and not np.isnan(phi).any()
+        if not possible:
+            return None
+        rule = self._rule_at(x)
+        if rule is None:
+            return None
+        expectation = rule.expect(phi)
         if expectation is None or not np.isfinite(expectation.loglik):
             return None
         gradient = mapping.pull_back(x, expectation.gradient) + prior_gradient
-        for own, form, grid, people in self._shapes(expectation):
-            gradient[own] = (
-                people @ form.rates(x[own], grid.nodes, grid.prior) - form.penalties * x[own]
-            )
-            log_prior -= float(form.penalties @ x[own] ** 2) / 2
+        for shape, form, grid, people in self._shapes(expectation):
+            d_log_mass = form.rates(x[shape], grid.nodes, grid.prior)
+            gradient[shape] = people @ d_log_mass - form.penalties * x[shape]
+            log_prior -= float(form.penalties @ x[shape] ** 2) / 2
         return Point(x, phi, expectation.loglik + log_prior, gradient, expectation)
 
     def _rule_at(self, x: Floats) -> Quadrature | None:
+        """Return the quadrature with the populations' shapes at x, or None if one is impossible."""
         if not self.free.forms:
             return self.quadrature
-        if (shapes := self.free.shapes_at(x)) is None:
+        shapes = self.free.shapes_at(x)
+        if shapes is None:
             return None
         grids = [rule for rule in each_rule(self.quadrature) if isinstance(rule, ShapedGrid)]
-        return joined([replace(g, shape=shape) for g, shape in zip(grids, shapes, strict=True)])
+        return joined(
+            [replace(grid, shape=shape) for grid, shape in zip(grids, shapes, strict=True)]
+        )
 
     def _shapes(
         self, expectation: Expectation
     ) -> Iterator[tuple[slice, DensityFamily, ShapedGrid, Floats]]:
-        """By group: the shape's place in x, its form, its grid, and the people at each point."""
-        parts = expectation.groups or (expectation,)
-        for own, form, part in zip(self.free.shape_places, self.free.forms, parts, strict=False):
-            assert part.people is not None
-            yield own, form, as_used(part), part.people
+        """Yield what the derivatives of each group's shape need; nothing for normal populations.
+
+        That is the slice of x with its shape parameters, its family of densities, its grid, and the
+        expected number of its people at each point.
+        """
+        groups = expectation.groups or (expectation,)
+        for shape, form, group in zip(
+            self.free.shape_places, self.free.forms, groups, strict=False
+        ):
+            assert group.people is not None
+            yield shape, form, as_used(group), group.people
 
     def information(self, point: Point) -> tuple[Floats, Floats]:
-        """Minus the Hessian, and the patterns' Σ weight² g g'."""
-        mapping, x = self.free.mapping, point.x
-        by_phi, meat = self.quadrature.information(point.phi, point.expectation)
+        """Return the observed information about x, and the meat of the sandwich covariance.
+
+        The meat is Σ weight² g g' over the people's gradients g. With J = dφ/dx, the likelihood's
+        part of the information is J' (that about φ) J − Σ_k (dl/dφ_k) d²φ_k / dx dx'.
+        """
+        mapping = self.free.mapping
+        x = point.x
+        information, meat = self.quadrature.information(point.phi, point.expectation)
         if not mapping.is_identity:
             jacobian = mapping.jacobian(x)
-            by_phi, meat = (jacobian.T @ matrix @ jacobian for matrix in (by_phi, meat))
-            by_phi -= mapping.bend(x, point.expectation.gradient).toarray()
-        by_phi[np.diag_indices(len(x))] += self.prior_information(x)
-        for own in self.priors.each:
-            by_phi[np.ix_(own.elements, own.elements)] -= own.coupling(x[own.elements])
-        self._add_shapes(point, by_phi, meat)
-        return by_phi, meat
+            information = jacobian.T @ information @ jacobian
+            meat = jacobian.T @ meat @ jacobian
+            information -= mapping.bend(x, point.expectation.gradient).toarray()
+        information[np.diag_indices(len(x))] += self.prior_information(x)
+        for prior in self.priors.each:
+            information[np.ix_(prior.elements, prior.elements)] -= prior.coupling(x[prior.elements])
+        self._add_shape_terms(point, information, meat)
+        return information, meat
 
     def prior_information(self, x: Floats) -> Floats:
-        """What the priors and the penalty add to the diagonal."""
+        """Return what the priors and the penalty add to the diagonal of the information."""
         return self.priors.terms(x)[2] + self.free.penalties
 
-    def _add_shapes(self, point: Point, information: Floats, meat: Floats) -> None:
-        mapping, x = self.free.mapping, point.x
-        size, parts = mapping.layout.size, point.expectation.groups or (point.expectation,)
-        for g, (own, form, grid, people) in enumerate(self._shapes(point.expectation)):
-            rows = slice(g * size, (g + 1) * size)
-            missing, outer = grid.shape_moments(
-                point.phi[rows], parts[g], form.rates(x[own], grid.nodes, grid.prior)
-            )
-            information[own, own] += form.complete_information(
-                x[own], grid.nodes, grid.prior, people
+    def _add_shape_terms(self, point: Point, information: Floats, meat: Floats) -> None:
+        """Add the rows and columns of the shape parameters to both matrices, in place.
+
+        The observed information is the complete less the missing information (Louis 1982).
+        """
+        mapping = self.free.mapping
+        x = point.x
+        size = mapping.layout.size  # of one group's φ
+        groups = point.expectation.groups or (point.expectation,)
+        for g, (shape, form, grid, people) in enumerate(self._shapes(point.expectation)):
+            phi_rows = slice(g * size, (g + 1) * size)
+            d_log_mass = form.rates(x[shape], grid.nodes, grid.prior)
+            # Both have a row for each shape parameter, and columns for φ and then for the shape.
+            missing, outer = grid.shape_moments(point.phi[phi_rows], groups[g], d_log_mass)
+            information[shape, shape] += form.complete_information(
+                x[shape], grid.nodes, grid.prior, people
             )
             for matrix, added in ((information, -missing), (meat, outer)):
-                across = added[:, :size] @ mapping.jacobian(x)[rows]
-                matrix[own] += across
-                matrix[:, own] += across.T
-                matrix[own, own] += added[:, size:]
+                cross_terms = added[:, :size] @ mapping.jacobian(x)[phi_rows]
+                matrix[shape] += cross_terms
+                matrix[:, shape] += cross_terms.T
+                matrix[shape, shape] += added[:, size:]
 
     def fisher(self, point: Point) -> Sparse:
-        """The M-step's information in x, sparse."""
-        by_phi = self.quadrature.fisher(point.phi, point.expectation)
-        return self._of_point(by_phi, self.free.mapping.jacobian(point.x), point)
+        """Return the complete-data information about x, as a sparse matrix."""
+        about_phi = self.quadrature.fisher(point.phi, point.expectation)
+        return self._fisher_with_shapes(about_phi, self.free.mapping.jacobian(point.x), point)
 
-    def _of_point(self, by_phi: Sparse | Floats, jacobian: Sparse | Floats, point: Point) -> Sparse:
+    def _fisher_with_shapes(
+        self, about_phi: Sparse | Floats, jacobian: Sparse | Floats, point: Point
+    ) -> Sparse:
+        """Return the matrix of `in_x`, with a block added for each group's shape parameters."""
         from scipy.sparse import block_diag, csc_array
 
-        x, matrix = point.x, self.in_x(by_phi, jacobian, point.x, point.gradient)
+        matrix = self.in_x(about_phi, jacobian, point.x, point.gradient)
         if not self.free.forms:
             return matrix
         blocks = []
-        for own, form, grid, people in self._shapes(point.expectation):
-            rates = form.rates(x[own], grid.nodes, grid.prior)
-            blocks.append(people.sum() * (rates.T * grid.prior) @ rates)
+        for shape, form, grid, people in self._shapes(point.expectation):
+            d_log_mass = form.rates(point.x[shape], grid.nodes, grid.prior)
+            blocks.append(people.sum() * (d_log_mass.T * grid.prior) @ d_log_mass)
         if not isinstance(matrix, np.ndarray):
-            return matrix + block_diag([csc_array((self.free.n_unshaped,) * 2), *blocks], "csc")
-        for own, block in zip(self.free.shape_places, blocks, strict=True):
-            matrix[own, own] += block
+            zeros = csc_array((self.free.n_unshaped, self.free.n_unshaped))
+            return matrix + block_diag([zeros, *blocks], "csc")
+        for shape, block in zip(self.free.shape_places, blocks, strict=True):
+            matrix[shape, shape] += block
         return matrix
 
     def in_x(
-        self, by_phi: Sparse | Floats, jacobian: Sparse | Floats, x: Floats, gradient: Floats
+        self, about_phi: Sparse | Floats, jacobian: Sparse | Floats, x: Floats, gradient: Floats
     ) -> Sparse:
-        """An M-step's information, from that in φ."""
+        """Convert the complete-data information about φ to that about x, with the priors' part.
+
+        The result is J' about_phi J plus a positive diagonal. It is dense if `about_phi` is.
+        """
         from scipy.sparse import diags_array
 
-        extra = np.maximum(self.prior_information(x), 0) + 1e-10
+        diagonal = np.maximum(self.prior_information(x), 0) + 1e-10
         # Near 0 or 1 an asymptote's curvature comes from its logit, and equals its gradient.
-        extra[self._asymptotes] += np.abs(gradient[self._asymptotes])
-        if isinstance(by_phi, np.ndarray):
-            return jacobian.T @ by_phi @ jacobian + np.diag(extra)
-        return (jacobian.T @ (by_phi @ jacobian) + diags_array(extra)).tocsc()
+        diagonal[self._asymptotes] += np.abs(gradient[self._asymptotes])
+        if isinstance(about_phi, np.ndarray):
+            return jacobian.T @ about_phi @ jacobian + np.diag(diagonal)
+        return (jacobian.T @ (about_phi @ jacobian) + diags_array(diagonal)).tocsc()
 
     def expanded_em(self, point: Point) -> Solver:
-        """From a gradient to the step of parameter-expanded EM (Liu, Rubin and Wu 1998).
+        """Return the map from a gradient to the step of parameter-expanded EM.
 
         Plain EM crawls along shifts and stretches of the scale, because it treats the thetas as
         known. Estimating their means and covariances too, and folding those into the items,
-        removes that.
+        removes that (Liu, Rubin and Wu 1998).
+
+        The complete-data information has the blocks F for x, E for these extra parameters, and C
+        between the two. The step is the block for x of its inverse, times the gradient g:
+
+            F⁻¹ g + F⁻¹ C (E − C' F⁻¹ C)⁻¹ C' F⁻¹ g.
         """
         from scipy.linalg import block_diag
 
-        layout, jacobian = self.free.mapping.layout, self.free.mapping.jacobian(point.x)
-        by_phi = self.quadrature.fisher(point.phi, point.expectation)
-        if len(point.phi) <= _MOST_DENSE_PARAMETERS:
-            by_phi, jacobian = by_phi.toarray(), jacobian.toarray()
-        each = [_moves(layout, phi) for phi in point.phi.reshape(len(self.sizes), -1)]
-        moves = block_diag(*each) if each[1:] else each[0]
-        pulls = by_phi @ moves
-        own = moves.T @ pulls + np.kron(np.diag(self.sizes), _normal_information(layout.n_factors))
-        coupling = jacobian.T @ pulls
-        solve = _solver(self._of_point(by_phi, jacobian, point))
-        solved = solve(coupling)
-        # Where the model can turn its factors freely, the ridge keeps that step finite.
-        inner = np.linalg.inv(own - coupling.T @ solved + 1e-4 * max(self.sizes) * np.eye(len(own)))
-        return lambda gradient: solve(gradient) + solved @ (inner @ (solved.T @ gradient))
+        layout = self.free.mapping.layout
+        jacobian = self.free.mapping.jacobian(point.x)
+        about_phi = self.quadrature.fisher(point.phi, point.expectation)
+        if len(point.phi) <= _MAX_DENSE_PARAMETERS:
+            about_phi, jacobian = about_phi.toarray(), jacobian.toarray()
+        phi_by_group = point.phi.reshape(len(self.sizes), -1)
+        by_group = [_rescaling_jacobian(layout, phi) for phi in phi_by_group]
+        rescaling = block_diag(*by_group) if len(by_group) > 1 else by_group[0]
+        phi_with_extra = about_phi @ rescaling
+        from_thetas = np.kron(np.diag(self.sizes), _normal_information(layout.n_factors))
+        about_extra = rescaling.T @ phi_with_extra + from_thetas  # E
+        cross = jacobian.T @ phi_with_extra  # C
+        solve = _solver(self._fisher_with_shapes(about_phi, jacobian, point))
+        solved_cross = solve(cross)  # F⁻¹ C
+        # Where the model can rotate its factors freely, the ridge keeps that step finite.
+        ridge = 1e-4 * max(self.sizes) * np.eye(len(about_extra))
+        inverse_schur = np.linalg.inv(about_extra - cross.T @ solved_cross + ridge)
+
+        def em_step(gradient: Floats) -> Floats:
+            return solve(gradient) + solved_cross @ (inverse_schur @ (solved_cross.T @ gradient))
+
+        return em_step
 
     @cached_property
     def _asymptotes(self) -> list[int]:
+        """The positions in x of the lower and upper asymptotes, which it holds as logits."""
         return self.free.of_kind(*ASYMPTOTES)
 
 
 def _solver(matrix: Sparse | Floats) -> Solver:
+    """Return the function b → matrix⁻¹ b."""
     from scipy.sparse.linalg import splu
 
-    return (
-        np.linalg.inv(matrix).__matmul__ if isinstance(matrix, np.ndarray) else splu(matrix).solve
-    )
+    if isinstance(matrix, np.ndarray):
+        return partial(np.matmul, np.linalg.inv(matrix))
+    return splu(matrix).solve
 
 
-def _moves(layout: Layout, phi: Floats) -> Floats:
-    """How φ changes with each mean, and with each element of a linear map of the factors."""
+def _rescaling_jacobian(layout: Layout, phi: Floats) -> Floats:
+    """Return the derivatives of one group's φ under θ = mean + A ξ, at mean = 0 and A = I.
+
+    With m factors, there are m columns for the means and then m² for the elements of A. φ is linear
+    in each, so a change of one unit gives the derivative exactly.
+    """
     m = layout.n_factors
-    changes = [(mean, np.eye(m)) for mean in np.eye(m)]
-    changes += [(np.zeros(m), np.eye(m) + e.reshape(m, m)) for e in np.eye(m * m)]
-    return np.column_stack([layout.rescale(phi, *change) - phi for change in changes])
+    identity = np.eye(m)
+    rescaled = [layout.rescale(phi, mean, identity) for mean in identity]
+    for unit in np.eye(m * m):
+        rescaled.append(layout.rescale(phi, np.zeros(m), identity + unit.reshape(m, m)))
+    return np.column_stack(rescaled) - phi[:, None]
 
 
 def _normal_information(m: int) -> Floats:
-    """What one known theta says about those changes. It says nothing about a rotation."""
+    """Return the information in one known theta about the parameters of `_rescaling_jacobian`.
+
+    It is the identity for the means. For A it is the identity plus the permutation that transposes
+    A, which is singular along rotations: a standard normal theta says nothing about those.
+    """
+    transposed_order = np.arange(m * m).reshape(m, m).T.ravel()
     information = np.eye(m + m * m)
-    information[m:, m:] += np.eye(m * m)[np.arange(m * m).reshape(m, m).T.ravel()]
+    information[m:, m:] += np.eye(m * m)[transposed_order]
     return information

@@ -1,8 +1,13 @@
-"""Ways to climb the objective. Each runs until `run.report` says stop, or it can go no higher."""
+"""The optimizers of marginal ML: accelerated EM, plain EM, Newton's method, and two of SciPy's.
+
+Each takes a `Run`, and hands it every point that it accepts. It returns when `run.report` says to
+stop, or when it can rise no further. The package's docstring explains x and the gain.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import count
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,125 +17,171 @@ from irtkit.quadrature import derivatives
 from irtkit.quadrature.derivatives import Table
 from irtkit.support.arrays import Floats
 
-_LONGEST_STEP = 2.0
+# The most that a parameter may move in one step.
+_MAX_STEP = 2.0
 # The expanded EM step is worked out afresh once a parameter has moved this far.
-_STALE = 0.25
-_EM_CYCLES_BEFORE_NEWTON, _MOST_PARAMETERS_FOR_NEWTON = 80, 1000
-# EM's own estimate of the gain falls short by the share of information that is missing.
-_EM_OPTIMISM = 100
+_MAX_MOVE_BEFORE_REFRESH = 0.25
+_EM_CYCLES_BEFORE_NEWTON = 80
+_MAX_PARAMETERS_FOR_NEWTON = 1000
+# EM's own estimate of the gain falls short by the share of information that is missing, so it is
+# multiplied by this.
+_EM_GAIN_SAFETY_FACTOR = 100
 
 
 class Run(Protocol):
-    """The caller's side of an optimizer."""
+    """What an optimizer needs from its caller, which is an `Iteration`."""
 
     objective: Objective
-    point: Point
-    m_steps: int
-    # Steps with the fall in the gradient along each. They outlast a change of quadrature.
-    pairs: deque[tuple[Floats, Floats]]
+    point: Point  # the last accepted one
+    m_steps: int  # the scoring steps in each M-step of plain EM
+    # Recent steps s, each with the fall y in the gradient. They outlast a change of quadrature.
+    secant_pairs: deque[tuple[Floats, Floats]]
 
     def at(self, x: Floats) -> Point | None:
-        """Evaluate the objective."""
+        """Evaluate the objective, or return None if x is impossible."""
 
-    def already_there(self, gain: float) -> bool:
-        """Whether a new quadrature leaves the last point converged, given its g' H⁻¹ g."""
+    def is_still_converged(self, gain: float) -> bool:
+        """Return whether the last point has converged, given its gain on a new quadrature."""
 
-    def report(self, step: str, point: Point, gain: float) -> bool:
-        """Accept a point with its g' H⁻¹ g, and learn whether to stop."""
+    def report(self, kind: str, point: Point, gain: float) -> bool:
+        """Accept a point that a step of this kind reached, and return whether to stop."""
 
 
-def _accepts(point: Point, step: Floats, trial: Point | None) -> bool:
+def _rises_enough(point: Point, step: Floats, trial: Point) -> bool:
+    """Test Armijo's condition for the step from `point` to `trial`, allowing for rounding."""
     lowest = point.value + 1e-4 * float(step @ point.gradient) - 1e-14 * abs(point.value)
-    return trial is not None and trial.value >= lowest
+    return trial.value >= lowest
 
 
-def _limited(step: Floats) -> Floats:
-    return step * (_LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP))
+def _shortened(step: Floats) -> Floats:
+    """Return the step, scaled down if a parameter would move by more than `_MAX_STEP`."""
+    return step * (_MAX_STEP / max(np.abs(step).max(), _MAX_STEP))
 
 
-def _search(run: Run, point: Point, step: Floats, extend: bool = True) -> Point | None:
-    """Shorten a step until it rises, or lengthen it while the slope has barely changed."""
-    step = _limited(step)
+def _line_search(run: Run, point: Point, step: Floats, extend: bool = True) -> Point | None:
+    """Return a higher point along `step`, halving it until the objective rises enough; or None.
+
+    With `extend`, a step that needed no halving may be lengthened.
+    """
+    step = _shortened(step)
     for halvings in range(30):
-        if (trial := run.at(point.x + step)) is None or not _accepts(point, step, trial):
-            step = step / 2
-            continue
-        while extend and not halvings and step @ trial.gradient > 0.9 * step @ point.gradient > 0:
-            step = 4 * step
-            further = run.at(point.x + step) if np.abs(step).max() < _LONGEST_STEP else None
-            if further is None or further.value <= trial.value:
-                break
-            trial = further
-        return trial
+        trial = run.at(point.x + step)
+        if trial is not None and _rises_enough(point, step, trial):
+            if extend and halvings == 0:
+                return _extended(run, point, step, trial)
+            return trial
+        step = step / 2
     return None
+
+
+def _extended(run: Run, point: Point, step: Floats, trial: Point) -> Point:
+    """Quadruple the step to `trial` while the derivative along it keeps 90% of its first value."""
+    while step @ trial.gradient > 0.9 * step @ point.gradient > 0:
+        step = 4 * step
+        further = run.at(point.x + step) if np.abs(step).max() < _MAX_STEP else None
+        if further is None or further.value <= trial.value:
+            break
+        trial = further
+    return trial
 
 
 def accelerated_em(run: Run) -> None:
-    """Parameter-expanded EM with quasi-Newton acceleration (Jamshidian and Jennrich 1997)."""
-    point = anchor = run.point
-    em_step, pairs = run.objective.expanded_em(point), run.pairs
-    step = _two_loops(point.gradient, pairs, em_step)
-    if pairs and run.already_there(float(step @ point.gradient)):
-        return None
-    few = len(point.x) <= _MOST_PARAMETERS_FOR_NEWTON
-    for cycle in range(10**9):
-        if (few and cycle == _EM_CYCLES_BEFORE_NEWTON) or not (new := _search(run, point, step)):
-            return newton(run) if few else None
-        moved, fall = new.x - point.x, point.gradient - new.gradient
-        if np.abs(new.x - anchor.x).max() > _STALE:
-            anchor, em_step = new, run.objective.expanded_em(new)
+    """Run parameter-expanded EM with quasi-Newton acceleration (Jamshidian and Jennrich 1997).
+
+    The EM step serves as the first inverse Hessian of limited-memory BFGS. If that is slow or gets
+    stuck, Newton's method takes over, unless there are too many parameters for it.
+    """
+    point = run.point
+    pairs = run.secant_pairs
+    em_step = run.objective.expanded_em(point)
+    refreshed_at = point
+    step = _limited_memory_step(point.gradient, pairs, em_step)
+    # There are pairs already if this is a restart on a new quadrature.
+    if pairs and run.is_still_converged(float(step @ point.gradient)):
+        return
+    newton_is_affordable = len(point.x) <= _MAX_PARAMETERS_FOR_NEWTON
+    for cycle in count():
+        if newton_is_affordable and cycle == _EM_CYCLES_BEFORE_NEWTON:
+            break
+        new_point = _line_search(run, point, step)
+        if new_point is None:
+            break
+        s = new_point.x - point.x
+        y = point.gradient - new_point.gradient
+        if np.abs(new_point.x - refreshed_at.x).max() > _MAX_MOVE_BEFORE_REFRESH:
+            em_step = run.objective.expanded_em(new_point)
+            refreshed_at = new_point
         # The first long steps say little about the curvature near the maximum.
-        if moved @ fall > 0 and (anchor is not new or cycle > 3):
-            pairs.append((moved, fall))
-        point, step = new, _two_loops(new.gradient, pairs, em_step)
+        is_early_long_step = refreshed_at is new_point and cycle <= 3
+        if s @ y > 0 and not is_early_long_step:
+            pairs.append((s, y))
+        point = new_point
+        step = _limited_memory_step(point.gradient, pairs, em_step)
         if run.report("accelerated em", point, float(step @ point.gradient)):
-            return None
-    return None
+            return
+    if newton_is_affordable:
+        newton(run)
 
 
-def _two_loops(gradient: Floats, pairs: deque[tuple[Floats, Floats]], solve: Solver) -> Floats:
-    """The limited-memory BFGS step, with `solve` as the first inverse Hessian."""
-    shares = []
-    for moved, fall in reversed(pairs):
-        shares.append(moved @ gradient / (moved @ fall))
-        gradient = gradient - shares[-1] * fall
+def _limited_memory_step(
+    gradient: Floats, pairs: deque[tuple[Floats, Floats]], solve: Solver
+) -> Floats:
+    """Return the step of limited-memory BFGS, by the two-loop recursion.
+
+    `solve` multiplies by the first inverse Hessian, which the pairs (s, y) then update. Unlike in
+    `kernels.bfgs`, that first matrix may change between steps and old pairs may be dropped, since
+    the updates are applied afresh each time.
+    """
+    alphas = []
+    for s, y in reversed(pairs):
+        alpha = s @ gradient / (s @ y)
+        gradient = gradient - alpha * y
+        alphas.append(alpha)
     step = solve(gradient)
-    for (moved, fall), share in zip(pairs, reversed(shares), strict=True):
-        step = step + (share - fall @ step / (moved @ fall)) * moved
+    for (s, y), alpha in zip(pairs, reversed(alphas), strict=True):
+        beta = y @ step / (s @ y)
+        step = step + (alpha - beta) * s
     return step
 
 
 def em(run: Run) -> None:
-    """Bock and Aitkin's (1981) EM."""
+    """Run plain EM (Bock and Aitkin 1981)."""
     point = run.point
-    while (new := _em_cycle(run, point)) is not None:
-        if np.array_equal(new.x, point.x):
+    while True:
+        new_point = _em_cycle(run, point)
+        if new_point is None or np.array_equal(new_point.x, point.x):
             return
-        point = new
+        point = new_point
         if run.report("em", point, _em_gain(run.objective.expanded_em(point), point)):
             return
 
 
 def _em_cycle(run: Run, point: Point) -> Point | None:
+    """Return the point after one M-step and the next E-step, or None if there is none."""
     from scipy.sparse.linalg import splu
 
     if point.expectation.tables is not None and not run.objective.free.forms:
         return run.at(_m_step(run.objective, point, run.m_steps))
     # Without tables of counts for all of x, the M-step is one scoring step on the likelihood.
-    return _search(
-        run, point, splu(run.objective.fisher(point)).solve(point.gradient), extend=False
-    )
+    step = splu(run.objective.fisher(point)).solve(point.gradient)
+    return _line_search(run, point, step, extend=False)
 
 
 def _em_gain(em_step: Solver, point: Point) -> float:
-    return float(_EM_OPTIMISM * point.gradient @ em_step(point.gradient))
+    """Return a cautious estimate of the gain, from the EM step in place of Newton's."""
+    return float(_EM_GAIN_SAFETY_FACTOR * point.gradient @ em_step(point.gradient))
 
 
 def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
-    """Fisher scoring on the expected counts."""
+    """Return x after up to `n_steps` steps of Fisher scoring on EM's function Q.
+
+    Q(x) is Σ (expected count) × log P(category | θ, x) plus the log prior, with the counts held at
+    those of the E-step at `point`. A step is halved until Q does not fall.
+    """
     from scipy.sparse.linalg import splu
 
-    mapping, priors = objective.free.mapping, objective.priors
+    mapping = objective.free.mapping
+    priors = objective.priors
 
     def tables(x: Floats) -> Iterator[Table]:
         for batches, counts in point.expectation.all_tables():
@@ -139,82 +190,105 @@ def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
     def q(x: Floats) -> float:
         return derivatives.expected_loglik(tables(x)) + priors.terms(x)[0]
 
-    x, value = point.x, q(point.x)
+    x = point.x
+    value = q(x)
     for _ in range(n_steps):
         gradient = mapping.pull_back(x, derivatives.gradient(mapping.layout, tables(x)))
         gradient = gradient + priors.terms(x)[1]
-        by_phi = derivatives.complete_information(mapping.layout, tables(x), observed=False)
-        step = _limited(
-            splu(objective.in_x(by_phi, mapping.jacobian(x), x, gradient)).solve(gradient)
-        )
+        about_phi = derivatives.complete_information(mapping.layout, tables(x), observed=False)
+        information = objective.in_x(about_phi, mapping.jacobian(x), x, gradient)
+        step = _shortened(splu(information).solve(gradient))
         for _ in range(60):
-            if (trial := q(x + step)) >= value - 1e-14 * abs(value):
+            new_value = q(x + step)
+            if new_value >= value - 1e-14 * abs(value):
                 break
             step /= 2
         else:
             return x
-        x, value = x + step, trial
+        x = x + step
+        value = new_value
     return x
 
 
 def newton(run: Run) -> None:
-    """Newton-Raphson on the observed information, with a ridge where that would overshoot."""
-    point, ridge, first = run.point, 0.0, True
-    while True:
-        fisher = run.objective.fisher(point)
-        scale = 1 / np.sqrt(fisher.diagonal())
-        values, vectors = np.linalg.eigh(
-            run.objective.information(point)[0] * np.outer(scale, scale)
-        )
-        # Along a direction that curves upwards, the step goes on uphill.
-        values, along = np.abs(values) + 1e-9, (scale * point.gradient) @ vectors
-        if not first and run.report("newton", point, along**2 @ (1 / values)):
+    """Run Newton-Raphson on the observed information, with a ridge where a step would overshoot.
+
+    The information is scaled by the diagonal of the complete-data information, so that one ridge
+    suits all parameters. The ridge grows until a step is accepted, and shrinks again after it.
+    """
+    point = run.point
+    ridge = 0.0
+    for n_steps in count():
+        scale = 1 / np.sqrt(run.objective.fisher(point).diagonal())
+        information, _ = run.objective.information(point)
+        eigenvalues, eigenvectors = np.linalg.eigh(information * np.outer(scale, scale))
+        # With absolute values, the step goes uphill even along a direction that curves upwards.
+        eigenvalues = np.abs(eigenvalues) + 1e-9
+        rotated_gradient = (scale * point.gradient) @ eigenvectors
+        # A point is reported only here, because its gain needs its information.
+        if n_steps > 0 and run.report("newton", point, rotated_gradient**2 @ (1 / eigenvalues)):
             return
-        ridge, first = ridge / 10, False
+        ridge /= 10
         while True:
-            step = scale * (vectors @ (along / (values + ridge)))
-            trial = run.at(point.x + step) if np.abs(step).max() <= _LONGEST_STEP else None
-            if trial is not None and _accepts(point, step, trial):
+            step = scale * (eigenvectors @ (rotated_gradient / (eigenvalues + ridge)))
+            trial = run.at(point.x + step) if np.abs(step).max() <= _MAX_STEP else None
+            if trial is not None and _rises_enough(point, step, trial):
                 point = trial
                 break
-            if (ridge := max(4 * ridge, 1e-7)) > 1e8:
+            ridge = max(4 * ridge, 1e-7)
+            if ridge > 1e8:
                 return
 
 
-def _with_scipy(method: str, name: str, run: Run) -> None:
-    """A SciPy minimiser, restarted for as long as it gets anywhere."""
+def _with_scipy(method: str, kind: str, run: Run) -> None:
+    """Run SciPy's minimiser `method`, restarting it for as long as it makes progress.
+
+    `kind` is the name of its steps in the history.
+    """
     while True:
         before = run.point
-        if _scipy_round(method, name, run) or run.point is before:
+        must_stop = _scipy_round(method, kind, run)
+        if must_stop or run.point is before:
             return
 
 
-def _scipy_round(method: str, name: str, run: Run) -> bool:
+def _scipy_round(method: str, kind: str, run: Run) -> bool:
+    """Run the minimiser once from the current point, and return whether `run` said to stop.
+
+    It works on z, where x = start + root @ z and root @ root' is the matrix of the expanded EM
+    step. In these coordinates the EM step is the gradient, which spares SciPy a bad scaling. They
+    suit only the neighbourhood of the start, so the round ends when x has moved far.
+    """
     from scipy.optimize import minimize
 
-    start, em_step, stopped = run.point, run.objective.expanded_em(run.point), False
-    # In these coordinates the EM step is the gradient, which spares SciPy a bad scaling.
-    values, vectors = np.linalg.eigh(em_step(np.eye(len(start.x))))
-    root = vectors * np.sqrt(np.abs(values))
-    seen: dict[bytes, Point] = {}
+    start = run.point
+    em_step = run.objective.expanded_em(start)
+    eigenvalues, eigenvectors = np.linalg.eigh(em_step(np.eye(len(start.x))))
+    root = eigenvectors * np.sqrt(np.abs(eigenvalues))
+    must_stop = False
+    # The points of the current line search, so that the accepted one needs no second E-step.
+    evaluated: dict[bytes, Point] = {}
 
-    def negative(y: Floats) -> tuple[float, Floats]:
-        if (point := run.at(start.x + root @ y)) is None:
-            return 1e3 * (1 + abs(start.value)), np.zeros(len(y))
-        seen[y.tobytes()] = point
+    def loss_and_gradient(z: Floats) -> tuple[float, Floats]:
+        point = run.at(start.x + root @ z)
+        if point is None:  # A large loss turns the line search back from impossible parameters.
+            return 1e3 * (1 + abs(start.value)), np.zeros(len(z))
+        evaluated[z.tobytes()] = point
         return start.value - point.value, -point.gradient @ root
 
-    def accept(intermediate_result: Any) -> None:
-        nonlocal stopped
-        point = seen[intermediate_result.x.tobytes()]
-        seen.clear()
-        stopped = run.report(name, point, _em_gain(em_step, point))
-        if stopped or np.abs(point.x - start.x).max() > _LONGEST_STEP:
+    def accept(intermediate_result: Any) -> None:  # SciPy goes by the name of this argument.
+        nonlocal must_stop
+        point = evaluated[intermediate_result.x.tobytes()]
+        evaluated.clear()
+        must_stop = run.report(kind, point, _em_gain(em_step, point))
+        if must_stop or np.abs(point.x - start.x).max() > _MAX_STEP:
             raise StopIteration
 
+    # SciPy's own stopping rules are switched off.
     options = {"gtol": 0, "maxiter": 10**9}
-    minimize(negative, np.zeros(len(values)), (), method, True, callback=accept, options=options)
-    return stopped
+    origin = np.zeros(len(start.x))
+    minimize(loss_and_gradient, origin, method=method, jac=True, callback=accept, options=options)
+    return must_stop
 
 
 OPTIMIZERS: dict[str, Callable[[Run], None]] = {

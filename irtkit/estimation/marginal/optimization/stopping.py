@@ -1,4 +1,4 @@
-"""When an iteration ends."""
+"""The user's convergence rules and limits for marginal ML, which `iteration` applies."""
 
 from dataclasses import dataclass, fields
 
@@ -46,7 +46,9 @@ class Stopping:
     max_m_steps: int = 1
 
     def __post_init__(self) -> None:
-        for name, value in ((field.name, getattr(self, field.name)) for field in fields(self)):
+        for field in fields(self):
+            name = field.name
+            value = getattr(self, name)
             if value is None and name != "max_m_steps":
                 continue
             if name.startswith("max_"):
