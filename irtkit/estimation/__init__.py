@@ -1,1 +1,5 @@
-"""The estimators: a folder for each, with its public function at the top."""
+"""Estimating item parameters by conditional, joint and marginal maximum likelihood.
+
+Each method has a folder, which holds its public function: `fit_cml`, `fit_jml` or `fit_mml`.
+`rasch` has what the first two share, and `shared` the general tools.
+"""

@@ -1,4 +1,4 @@
-"""Repeating a conditional fit on other data."""
+"""Refitting a conditional fit to other data, as a bootstrap does for each replicate."""
 
 from functools import partial
 
@@ -12,16 +12,20 @@ from irtkit.support.arrays import Categories, Flags, Floats
 
 
 class ConditionalEstimator(RaschEstimator):
+    """Repeats a conditional fit, on one data set or on a stack of them."""
+
     def likelihood(self, responses: Responses, groups: ScoreGroups) -> tuple[Likelihood, Flags]:
         return ConditionalLikelihood.of(responses, self.design), groups.informative
 
-    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
-        own = StackedLikelihood.of(like, self.design)
-        covariance = warm_covariance(self.basis, own.likelihood.terms(self.estimates).information)
-        return partial(self._refit_each, own, covariance)
+    def warm_start_for_stacks(self, template: Responses) -> StackRefit | None:
+        """Return a function that refits many data sets whose rows have `template`'s totals."""
+        stacked = StackedLikelihood.of(template, self.design)
+        information = stacked.likelihood.terms(self.estimates).information
+        return partial(self._refit_stack, stacked, warm_covariance(self.basis, information))
 
-    def _refit_each(
+    def _refit_stack(
         self, likelihood: StackedLikelihood, covariance: Floats, categories: Categories
     ) -> tuple[Floats, Floats]:
-        x = likelihood.maxima(categories, self.estimates, covariance)[0]
-        return x, self.vectors(x)
+        """Return each set's intercepts and its bank's vector, from categories[set, item, row]."""
+        intercepts, _ = likelihood.maxima(categories, self.estimates, covariance)
+        return intercepts, self.vectors(intercepts)

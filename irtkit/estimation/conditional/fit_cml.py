@@ -1,4 +1,9 @@
-"""Conditional maximum likelihood."""
+"""`fit_cml`: Rasch models by conditional maximum likelihood.
+
+The steps are to code the responses, maximise the conditional likelihood (see `likelihood`) by
+Newton's method, and package the fit. The GLM engine then repeats the fit as a Poisson regression
+(see `poisson`). Dependent items, and split items without constraints, go to `fit_loglinear`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -103,29 +108,32 @@ def fit_cml(
     >>> round(fit.loglik, 2)
     -5177.78
     """
-    arguments, repairs = dict(locals()), Repairs(recode, testlets, split, dependence)
+    arguments = dict(locals())
+    repairs = Repairs(recode, testlets, split, dependence)
     engine = choose("engine", engine, ENGINES)
-    keep = choose("empty_scores", empty_scores, ("drop", "keep")) == "keep"
-    model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
-    untied = model != "rsm" and equal is None and not keep
-    if repairs.dependence and not untied:
+    keep_empty_scores = choose("empty_scores", empty_scores, ("drop", "keep")) == "keep"
+    model = rasch_model(model)
+    keywords = Keywords(items, levels, missing, reverse, freq)
+    loglinear_possible = model != "rsm" and equal is None and not keep_empty_scores
+    if repairs.dependence and not loglinear_possible:
         raise InputError(
             "dependence= takes neither model='rsm', equal= nor empty_scores='keep'. Leave that "
             "out, or use testlets=."
         )
-    if untied and (repairs.dependence or repairs.split):
+    if loglinear_possible and (repairs.dependence or repairs.split):
         fit = estimate_loglinear(data, keywords, repairs, engine, drop_constant)
         refuse_polytomous(model, fit.responses)
     else:
         table, keywords = repaired_columns(data, keywords, repairs)
         responses, design = specify_rasch(table, model, equal, keywords)
-        routed = routing_notes(responses, "conditional")
-        names, reasons = responses.names, [""] * len(responses.names)
+        routing = routing_notes(responses, "conditional")
+        names = responses.names
+        reasons = [""] * len(names)
         if drop_constant:
             kept, reasons = set_aside_items(responses, design, conditional=True)
             responses, design = responses.take(kept), design.take(kept)
-        fit = estimate_cml(responses, design, engine, keep)
-        fit = replace(fit, notes=(*routed, *suspect_items(responses), *fit.notes))
+        fit = estimate_cml(responses, design, engine, keep_empty_scores)
+        fit = replace(fit, notes=(*routing, *suspect_items(responses), *fit.notes))
         fit = with_items_set_aside(fit, names, dict(zip(names, reasons, strict=True)))
     return Fit(replace(fit, call=called(fit_cml, arguments, fit.responses.coding_by_name)))
 
@@ -137,16 +145,23 @@ def estimate_cml(
     keep_empty_scores: bool = False,
     trim: bool = True,
 ) -> FitRecord:
-    """`fit_cml` for coded responses."""
+    """Fit coded responses by conditional ML.
+
+    With `trim`, an end category that only extreme scorers chose is merge_notes into its neighbour.
+    Without it, such a category raises an `EstimationError`.
+    """
     refuse_constant_items(responses)
-    merged: list[str] = []
+    merge_notes: list[str] = []
     if trim:
-        responses, design, merged = without_extreme_categories(responses, design, conditional=True)
+        responses, design, merge_notes = without_extreme_categories(
+            responses, design, conditional=True
+        )
     answered = responses.categories >= 0
-    gaps = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
-    use_glm = wants_glm(responses, engine, table_size(responses.max_score), gaps, keep_empty_scores)
+    incomplete = answered.any(axis=0) & ~answered.all(axis=0) & (responses.freq > 0)
+    n_patterns = table_size(responses.max_score)
+    use_glm = wants_glm(responses, engine, n_patterns, incomplete, keep_empty_scores)
     likelihood = ConditionalLikelihood.of(responses, design)
-    # Newton's method always runs, since only it can tell a drifting estimate from a large one.
+    # Newton's method always runs, since only it can tell a diverging estimate from a large one.
     basis = design.centred_basis(np.ones(design.max_score.sum()))
     maximum = find_maximum(
         likelihood.terms,
@@ -155,28 +170,31 @@ def estimate_cml(
         basis,
         likelihood.counts,
         likelihood.booklets,
-        likelihood.head_start,
+        likelihood.start_by_bfgs,
     )
-    fit = _package(responses, likelihood, basis, maximum)
-    fit = replace(fit, notes=(*merged, *fit.notes))
-    return _by_glm(fit, likelihood, maximum, keep_empty_scores) if use_glm else fit
+    fit = _newton_fit(responses, likelihood, basis, maximum)
+    fit = replace(fit, notes=(*merge_notes, *fit.notes))
+    return _glm_fit(fit, likelihood, maximum, keep_empty_scores) if use_glm else fit
 
 
-def _package(
+def _newton_fit(
     responses: Responses, likelihood: ConditionalLikelihood, basis: Floats, maximum: Maximum
 ) -> FitRecord:
-    design, intercepts, n = likelihood.design, basis @ maximum.x, responses.n
+    """Package the result of Newton's method as a fit."""
+    design = likelihood.design
+    intercepts = basis @ maximum.x
     notes = design.notes(responses.names)
-    if silent := n - likelihood.people.sum():
+    n_uninformative = responses.n - likelihood.people.sum()
+    if n_uninformative:
         notes.append(
-            f"For {counted(silent, 'person', 'people')} the total score fixes every response, "
-            "which adds nothing to the conditional likelihood."
+            f"For {counted(n_uninformative, 'person', 'people')} the total score fixes every "
+            "response, which adds nothing to the conditional likelihood."
         )
     model = ModelRecord.single(design.bank(responses, intercepts), None, "cml")
     return FitRecord(
         model=model,
         loglik=maximum.terms.loglik,
-        n=n,
+        n=responses.n,
         n_parameters=basis.shape[1],
         converged=maximum.converged,
         history=history_table(maximum.steps),
@@ -186,7 +204,7 @@ def _package(
             basis, maximum.terms.information, design.max_score.tolist()
         ),
         fit_population=rasch_population,
-        own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
+        own_parameters=dict(zip(responses.names, design.n_unshared_parameters(), strict=True)),
         title=f"{design.title} by conditional ML",
         facts={"Engine": "newton"},
         notes=tuple(notes),
@@ -194,21 +212,25 @@ def _package(
     )
 
 
-def _by_glm(
+def _glm_fit(
     fit: FitRecord, likelihood: ConditionalLikelihood, maximum: Maximum, keep_empty_scores: bool
 ) -> FitRecord:
-    """The same fit by the Poisson regression, which starts from Newton's estimates."""
-    responses, design, notes = fit.responses, likelihood.design, list(fit.notes)
+    """Return the fit with the results of the Poisson regression, started at Newton's estimates."""
+    responses = fit.responses
+    design = likelihood.design
+    notes = list(fit.notes)
     if keep_empty_scores:
-        keep_empty_scores, note = _effect_of_keeping(responses)
+        keep_empty_scores, note = _effect_of_keeping_empty_scores(responses)
         notes.append(note)
-    poisson = fit_poisson(responses, design, start := fit.estimator.estimates, keep_empty_scores)
+    start = fit.estimator.estimates
+    poisson = fit_poisson(responses, design, start, keep_empty_scores)
     if not poisson.converged:
         warn("The Poisson regression did not converge. Use engine='newton'.", ConvergenceWarning)
     steps = [
         ("glm", likelihood.terms(after).loglik, np.abs(after - before).max())
         for before, after in zip([start, *poisson.steps], poisson.steps, strict=False)
     ]
+    covariance = Covariance.of_intercepts(poisson.covariance, design.max_score.tolist())
     return replace(
         fit,
         model=ModelRecord.single(design.bank(responses, poisson.intercepts), None, "cml"),
@@ -216,14 +238,14 @@ def _by_glm(
         converged=poisson.converged,
         history=history_table(maximum.steps + steps),
         glm=poisson.result,
-        uncertainty=_Known(Covariance.of_intercepts(poisson.covariance, design.max_score.tolist())),
+        uncertainty=_StoredCovariance(covariance),
         facts={"Engine": "glm"},
         notes=tuple(notes),
     )
 
 
-def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
-    """Whether the macro's design differs from exact CML on these data, and a note on it."""
+def _effect_of_keeping_empty_scores(responses: Responses) -> tuple[bool, str]:
+    """Return whether %rasch_cml's design differs from exact CML on these data, and a note."""
     highest = int(responses.max_score.sum())
     scores = np.maximum(responses.categories, 0).sum(axis=0)
     people = np.bincount(scores, responses.freq, highest + 1)
@@ -239,6 +261,8 @@ def _effect_of_keeping(responses: Responses) -> tuple[bool, str]:
 
 @dataclass(frozen=True, eq=False)
 class _InverseInformation:
+    """The covariance B I⁻¹ B' of the intercepts B x, where I is the information about x."""
+
     basis: Floats
     information: Floats
     max_score: list[int]
@@ -249,8 +273,10 @@ class _InverseInformation:
 
 
 @dataclass(frozen=True, eq=False)
-class _Known:
-    known: Covariance
+class _StoredCovariance:
+    """A covariance that the regression has already computed."""
+
+    stored: Covariance
 
     def covariance(self) -> Covariance:
-        return self.known
+        return self.stored

@@ -1,8 +1,24 @@
-"""The conditional likelihood of a log-linear Rasch model.
+"""The conditional likelihood of a log-linear Rasch model, which allows dependence and DIF.
 
-Each item of the responses is a split item's copy, a plain item or a dependent set's sum, and has
-cells: its categories or its patterns. A cell's log weight is a sum of coefficients. The likelihood
-is that of partial credit items, times that of the patterns given their sums.
+Given the total score and the covariates z (Kelderman 1984; Kreiner and Christensen 2007),
+
+    P(x) ∝ exp(Σ η_i(x_i, z) + Σ λ_ij(x_i, x_j)),
+
+where the main effects η and the interactions λ are zero at the lowest category. Together they are
+the coefficients, in a vector that the functions here call x.
+
+An item of the coded responses is a plain item, a split item's copy for one class of people, or the
+sum of a set of dependent items. Its cells are the responses that it can have: the categories or,
+for a dependent set, the patterns of its members. A cell's log weight is a sum of coefficients.
+
+The likelihood has two factors. The items' sums follow a partial credit model, in which the weight
+of a sum is the total weight of its cells. Given its sum, a cell's probability is its share of that
+weight. So
+
+    l(x) = (the conditional log-likelihood of the sums) + Σ n_cell log(share of the cell).
+
+A sum category is one value of one item's sum. Arrays by sum category run over all items, and
+include each item's lowest, which has no intercept.
 """
 
 from collections.abc import Hashable, Iterator, Mapping
@@ -22,241 +38,293 @@ from irtkit.responses.origin import Origin, named_copy
 from irtkit.support.arrays import Flags, Floats, Ints
 from irtkit.support.errors import EstimationError, listing
 
-# A sum between others that nobody has lies so far below them, since a Rasch item must have it.
-_NO_WEIGHT = 25.0
-_ALIASED = 1e-9
-_TOLERANCE, _RIDGE = 1e-7, 0.01
+# A Rasch item must have every category between its lowest and its highest. A sum that has no
+# allowed cell gets a log weight this far below the line between its neighbours.
+_EMPTY_SUM_OFFSET = 25.0
+# A coefficient with a smaller pivot in the scaled information is aliased with others.
+_MIN_PIVOT = 1e-9
+# For refits: twice the log-likelihood that may still be missing, and a ridge on the information.
+_TOLERANCE = 1e-7
+_RIDGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Of all the items, one after another."""
+    """The cells of all items, one item after another, and the coefficients that enter each."""
 
-    item: Ints
-    sums: Ints
-    allowed: Flags
-    features: Floats  # [cell, coefficient]
+    item: Ints  # by cell
+    sums: Ints  # by cell: what it adds to the total score
+    allowed: Flags  # by cell: false if its probability is fixed at zero
+    design_matrix: Floats  # [cell, coefficient]: the log weights are design_matrix @ x
     names: list[str]  # of the coefficients
 
     @classmethod
     def of(cls, responses: Responses) -> "Cells":
-        """For items with a category for every sum. A cell gets no weight if one of its margins
-        holds nobody who tells anything about it."""
+        """List the cells, for responses whose items still have a category for every sum.
+
+        A margin is a category of a main effect or a pair of categories of an interaction. If it
+        holds nobody informative, its estimate would be infinite, so its cells are not allowed. That
+        can make more people uninformative, so the check repeats until nothing changes.
+        """
+        # From a term's name and its categories to the cells in that margin.
         margins: dict[tuple[str, tuple[int, ...]], list[int]] = {}
-        item, sums = list[int](), list[int]()
+        item: list[int] = []
+        sums: list[int] = []
         for i, (name, coding) in enumerate(responses.coding_by_name.items()):
             origin = coding.origin
-            patterns = (
-                origin.patterns if origin and origin.pairs else np.arange(len(coding.codes))[None]
-            )
-            for term, axes in _terms(name, origin):
-                for cell, levels in enumerate(patterns[list(axes)].T.tolist(), len(item)):
-                    margins.setdefault((term, tuple(levels)), []).append(cell)
+            if origin and origin.pairs:
+                patterns = origin.patterns  # [member, cell]
+            else:
+                patterns = np.arange(len(coding.codes))[None]
+            for term, members in _model_terms(name, origin):
+                categories_by_cell = patterns[list(members)].T.tolist()
+                for cell, categories in enumerate(categories_by_cell, start=len(item)):
+                    margins.setdefault((term, tuple(categories)), []).append(cell)
             item += [i] * patterns.shape[1]
             sums += patterns.sum(axis=0).tolist()
-        member = np.zeros((len(item), len(margins)), bool)
-        for column, own in zip(member.T, margins.values(), strict=True):
-            column[own] = True
-        above_zero = [all(levels) for _, levels in margins]
+
+        in_margin = np.zeros((len(item), len(margins)), bool)
+        for margin, cells_in_margin in enumerate(margins.values()):
+            in_margin[cells_in_margin, margin] = True
+        # A margin has a coefficient unless one of its categories is 0.
+        has_coefficient = [all(categories) for _, categories in margins]
         names = [
-            f"{term} {'_'.join(map(str, levels))}" for term, levels in compress(margins, above_zero)
+            f"{term} {'_'.join(map(str, categories))}"
+            for term, categories in compress(margins, has_coefficient)
         ]
         cells = cls(
-            np.array(item),
-            np.array(sums),
-            np.ones(len(item), bool),
-            member[:, above_zero].astype(float),
-            names,
+            item=np.array(item),
+            sums=np.array(sums),
+            allowed=np.ones(len(item), bool),
+            design_matrix=in_margin[:, has_coefficient].astype(float),
+            names=names,
         )
-        place = cells.places(responses)
+
+        response_cells = cells.of_responses(responses)
         while True:
-            if (empty := np.bincount(cells.item, cells.allowed) == 0).any():
+            empty_items = np.bincount(cells.item, cells.allowed) == 0
+            if empty_items.any():
                 raise EstimationError(
                     "There is no finite estimate: nobody who gave a response to "
-                    f"{listing(compress(responses.names, empty))} has a score that leaves it open. "
-                    "Leave out such items, or merge the classes of a split."
+                    f"{listing(compress(responses.names, empty_items))} has a score that leaves it "
+                    "open. Leave out such items, or merge the classes of a split."
                 )
-            seen = cells.telling(responses, place) @ member > 0
-            if ((allowed := cells.allowed & ~member[:, ~seen].any(axis=1)) == cells.allowed).all():
+            occupied = cells.informative_counts(responses, response_cells) @ in_margin > 0
+            allowed = cells.allowed & ~in_margin[:, ~occupied].any(axis=1)
+            if (allowed == cells.allowed).all():
                 return cells
             cells = replace(cells, allowed=allowed)
 
-    def places(self, responses: Responses, lowest: Ints | None = None) -> Ints:
-        """[item, row]: each response's cell, or -1. `lowest` is the sum of each category 0."""
-        first = np.searchsorted(self.item, np.arange(len(responses.names)))
-        rows = [
-            np.where(
-                x < 0,
-                -1,
-                start
-                + (responses.cells[name] if name in responses.cells else x.astype(np.int64) + low),
-            )
-            for name, x, start, low in zip(
-                responses.names,
-                responses.categories,
-                first,
-                0 * first if lowest is None else lowest,
-                strict=True,
-            )
-        ]
-        return np.array(rows)
+    def of_responses(self, responses: Responses, lowest_sums: Ints | None = None) -> Ints:
+        """Return the cell of each response as [item, row], with -1 for a missing one.
+
+        For `trimmed` codings, `lowest_sums` gives the sum that each item's category 0 stands for.
+        """
+        first_cells = np.searchsorted(self.item, np.arange(len(responses.names)))
+        if lowest_sums is None:
+            lowest_sums = np.zeros_like(first_cells)
+        by_item = []
+        for i, name in enumerate(responses.names):
+            categories = responses.categories[i]
+            if name in responses.cells:
+                cell_in_item = responses.cells[name]
+            else:
+                cell_in_item = categories.astype(np.int64) + lowest_sums[i]
+            by_item.append(np.where(categories < 0, -1, first_cells[i] + cell_in_item))
+        return np.array(by_item)
 
     @cached_property
-    def ends(self) -> tuple[Ints, Ints]:
-        """By item: the lowest and the highest sum that has any weight."""
-        first = np.flatnonzero(np.diff(self.item, prepend=-1))
-        return np.minimum.reduceat(
-            np.where(self.allowed, self.sums, 10**6), first
-        ), np.maximum.reduceat(self.sums * self.allowed, first)
+    def sum_range(self) -> tuple[Ints, Ints]:
+        """The lowest and the highest sum of each item's allowed cells."""
+        first_cells = np.flatnonzero(np.diff(self.item, prepend=-1))
+        lowest = np.minimum.reduceat(np.where(self.allowed, self.sums, 10**6), first_cells)
+        highest = np.maximum.reduceat(self.sums * self.allowed, first_cells)
+        return lowest, highest
 
     @cached_property
-    def slot(self) -> Ints:
-        """Each allowed cell's place among the categories of all the items."""
-        low, high = self.ends
-        return (np.cumsum(high - low + 1) - (high + 1))[self.item[self.allowed]] + self.sums[
-            self.allowed
-        ]
+    def sum_category(self) -> Ints:
+        """The position of each allowed cell's sum among the sum categories of all items."""
+        lowest, highest = self.sum_range
+        offsets = np.cumsum(highest - lowest + 1) - (highest + 1)
+        return offsets[self.item[self.allowed]] + self.sums[self.allowed]
 
-    def telling(self, responses: Responses, place: Ints) -> Floats:
-        """By cell, the people whose total leaves their pattern open."""
-        (low, high), answered = self.ends, place >= 0
-        x = self.sums[place].clip(low[:, None], high[:, None])
-        total = (x * answered).sum(axis=0)
-        open_sums = (
-            (total > low @ answered) & (total < high @ answered) & (answered.sum(axis=0) > 1)
-        )
-        shared = np.zeros(len(self.item), bool)
-        shared[self.allowed] = np.bincount(self.slot)[self.slot] > 1
-        counts = answered & (open_sums | shared[place])
-        return np.bincount(
-            place[counts], np.broadcast_to(responses.freq, place.shape)[counts], len(self.item)
-        ).astype(float)
+    def informative_counts(self, responses: Responses, response_cells: Ints) -> Floats:
+        """Count, by cell, the people whose total score would have allowed another cell.
+
+        Either the total leaves the items' sums open, or another allowed cell has the same sum.
+        """
+        lowest, highest = self.sum_range
+        answered = response_cells >= 0
+        item_sums = self.sums[response_cells].clip(lowest[:, None], highest[:, None])
+        total = (item_sums * answered).sum(axis=0)
+        not_extreme = (total > lowest @ answered) & (total < highest @ answered)
+        sums_are_open = not_extreme & (answered.sum(axis=0) > 1)
+        shares_its_sum = np.zeros(len(self.item), bool)
+        shares_its_sum[self.allowed] = np.bincount(self.sum_category)[self.sum_category] > 1
+        informative = answered & (sums_are_open | shares_its_sum[response_cells])
+        people = np.broadcast_to(responses.freq, response_cells.shape)[informative]
+        return np.bincount(response_cells[informative], people, len(self.item)).astype(float)
 
     def trimmed(self, codings: Mapping[Hashable, Coding]) -> dict[Hashable, Coding]:
-        """Without the sums at either end that have no weight."""
-        each = zip(codings.items(), *self.ends, strict=True)
-        return {name: trimmed(name, coding, low, high) for (name, coding), low, high in each}
+        """Return the codings without the sums at either end that have no allowed cell."""
+        ranges = zip(codings.items(), *self.sum_range, strict=True)
+        return {name: trimmed(name, coding, low, high) for (name, coding), low, high in ranges}
 
 
-def _terms(name: Hashable, origin: Origin | None) -> Iterator[tuple[str, tuple[int, ...]]]:
-    """The names under which an item's copies share coefficients, and their parts."""
+def _model_terms(name: Hashable, origin: Origin | None) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yield an item's main effects and interactions, each as its name and the members it involves.
+
+    Terms with the same name share their coefficients. So in the copies of a dependent set, only the
+    main effect of a member that is itself split carries the class in its name.
+    """
     if not (origin and origin.pairs):
         yield str(name), (0,)
         return
     for a, part in enumerate(origin.parts):
-        yield named_copy(part.name, (own for own in origin.where if own.column == part.split)), (a,)
+        classes = (where for where in origin.where if where.column == part.split)
+        yield named_copy(part.name, classes), (a,)
     for a, b in origin.pairs:
         yield f"{origin.parts[a].name}:{origin.parts[b].name}", (a, b)
 
 
 @dataclass(frozen=True, eq=False)
-class Summed:
-    """The model at some coefficients."""
+class SumModel:
+    """The model at some coefficients, as partial credit items for the sums and shares of cells."""
 
-    weights: Floats  # by allowed cell, against its item's lowest sum
-    log_shares: Floats  # the same, of its sum
-    intercepts: Floats
-    empty: Flags  # by intercept
+    log_weights: Floats  # by allowed cell, relative to its item's lowest sum
+    log_shares: Floats  # by allowed cell: log P(cell | its sum)
+    intercepts: Floats  # of the partial credit items
+    empty: Flags  # by intercept: whether the sum has no allowed cell
 
 
 @dataclass(frozen=True, eq=False)
 class LogLinearLikelihood:
-    """As a function of the coefficients of `cells`."""
+    """The conditional log-likelihood as a function of the coefficients of `cells`."""
 
     cells: Cells
-    sums: ConditionalLikelihood
+    sums: ConditionalLikelihood  # of the items' sums
     people: Floats  # by allowed cell
 
     @classmethod
     def of(cls, cells: Cells, responses: Responses) -> "LogLinearLikelihood":
-        """For responses with the `trimmed` codings."""
-        place = cells.places(responses, cells.ends[0])
-        people = np.bincount(
-            place.ravel() + 1, np.tile(responses.freq, len(place)), len(cells.item) + 1
-        )[1:]
-        return cls(
-            cells,
-            ConditionalLikelihood.of(responses, RaschDesign.untied(responses.max_score)),
-            people[cells.allowed].astype(float),
-        )
+        """Collect the sufficient statistics of responses that have the `trimmed` codings."""
+        lowest_sums, _ = cells.sum_range
+        response_cells = cells.of_responses(responses, lowest_sums)
+        freq = np.tile(responses.freq, len(response_cells))
+        # Missing responses fall into a first bin, which is dropped.
+        people = np.bincount(response_cells.ravel() + 1, freq, len(cells.item) + 1)[1:]
+        sums = ConditionalLikelihood.of(responses, RaschDesign.untied(responses.max_score))
+        return cls(cells, sums, people[cells.allowed].astype(float))
 
     @cached_property
-    def _features(self) -> Floats:
-        return self.cells.features[self.cells.allowed]
+    def _design_matrix(self) -> Floats:
+        """The rows of the allowed cells."""
+        return self.cells.design_matrix[self.cells.allowed]
 
     @cached_property
-    def _zero(self) -> Ints:
-        """By slot, the slot of its item's lowest category."""
+    def _lowest(self) -> Ints:
+        """For each sum category, the position of its item's lowest."""
         widths = self.sums.design.max_score + 1
         return (widths.cumsum() - widths).repeat(widths)
 
     @cached_property
-    def _above(self) -> Flags:
-        return self._zero < np.arange(len(self._zero))
+    def _has_intercept(self) -> Flags:
+        """By sum category: all but each item's lowest."""
+        return self._lowest < np.arange(len(self._lowest))
 
-    def summed(self, x: Floats) -> Summed:
-        slot, weights, n = self.cells.slot, self._features @ x, len(self._zero)
-        largest = np.full(n, -np.inf)
-        np.maximum.at(largest, slot, weights)
-        filled = np.isfinite(largest)
-        eta = largest + np.log(np.bincount(slot, np.exp(weights - largest[slot]), n) + ~filled)
-        eta[~filled] = (
-            np.interp(np.flatnonzero(~filled), np.flatnonzero(filled), eta[filled]) - _NO_WEIGHT
-        )
-        return Summed(
-            weights - eta[self._zero[slot]],
-            weights - eta[slot],
-            (eta - eta[self._zero])[self._above],
-            ~filled[self._above],
+    def sum_model(self, x: Floats) -> SumModel:
+        """Return the intercepts of the sums and the shares of the cells at the coefficients x."""
+        category = self.cells.sum_category
+        n_categories = len(self._lowest)
+        log_weights = self._design_matrix @ x
+        # η = log Σ exp(log weight) over a sum's cells, with the largest taken out against overflow.
+        largest = np.full(n_categories, -np.inf)
+        np.maximum.at(largest, category, log_weights)
+        empty = ~np.isfinite(largest)
+        totals = np.bincount(category, np.exp(log_weights - largest[category]), n_categories)
+        totals[empty] = 1
+        eta = largest + np.log(totals)
+        between_neighbours = np.interp(np.flatnonzero(empty), np.flatnonzero(~empty), eta[~empty])
+        eta[empty] = between_neighbours - _EMPTY_SUM_OFFSET
+        return SumModel(
+            log_weights=log_weights - eta[self._lowest[category]],
+            log_shares=log_weights - eta[category],
+            intercepts=(eta - eta[self._lowest])[self._has_intercept],
+            empty=empty[self._has_intercept],
         )
 
-    def rates(self, own: Summed) -> tuple[Floats, Floats, Floats]:
-        """The derivatives by the coefficients of its `weights`, `log_shares` and `intercepts`."""
-        slot, means = self.cells.slot, np.zeros((len(self._zero), self._features.shape[1]))
-        np.add.at(means, slot, np.exp(own.log_shares)[:, None] * self._features)
-        by_intercept = (means - means[self._zero])[self._above] * ~own.empty[:, None]
-        return self._features - means[self._zero[slot]], self._features - means[slot], by_intercept
+    def jacobians(self, model: SumModel) -> tuple[Floats, Floats, Floats]:
+        """Return the derivatives by x of the model's `log_weights`, `log_shares` and `intercepts`.
+
+        The derivative of a sum's log weight is the mean of its cells' rows of the design matrix,
+        weighted by their shares.
+        """
+        category = self.cells.sum_category
+        mean_rows = np.zeros((len(self._lowest), self._design_matrix.shape[1]))
+        np.add.at(mean_rows, category, np.exp(model.log_shares)[:, None] * self._design_matrix)
+        d_weights = self._design_matrix - mean_rows[self._lowest[category]]
+        d_shares = self._design_matrix - mean_rows[category]
+        d_intercepts = (mean_rows - mean_rows[self._lowest])[self._has_intercept]
+        return d_weights, d_shares, d_intercepts * ~model.empty[:, None]
 
     def slope(self, x: Floats) -> tuple[float, Floats]:
-        own, slot = self.summed(x), self.cells.slot
-        loglik, by_intercept = self.sums.slope(own.intercepts)
-        pull = self._pull(by_intercept * ~own.empty)
-        by_cell = self.people - self._expected(pull)[slot] * np.exp(own.log_shares)
-        return loglik + float(self.people @ own.log_shares), by_cell @ self._features
+        """Return the log-likelihood and its gradient, (observed − expected) @ design matrix."""
+        model = self.sum_model(x)
+        loglik_of_sums, gradient_of_sums = self.sums.slope(model.intercepts)
+        residuals = self.people - self._expected_people(model, gradient_of_sums)
+        loglik = loglik_of_sums + float(self.people @ model.log_shares)
+        return loglik, residuals @ self._design_matrix
 
-    def _pull(self, by_intercept: Floats) -> Floats:
-        """By slot: the people who are there, less those expected."""
-        pull = np.zeros(len(self._zero))
-        pull[self._above] = by_intercept
-        return pull - np.bincount(self._zero, pull, len(pull))
+    def _expected_people(self, model: SumModel, gradient_of_sums: Floats) -> Floats:
+        """Return the expected count of each allowed cell, given the total scores.
 
-    def _expected(self, pull: Floats) -> Floats:
-        return np.bincount(self.cells.slot, self.people, len(pull)) - pull
+        The gradient of the sums' likelihood is the observed less the expected count of each sum
+        category but the lowest, and these residuals add up to zero within an item.
+        """
+        category = self.cells.sum_category
+        n_categories = len(self._lowest)
+        residuals = np.zeros(n_categories)
+        residuals[self._has_intercept] = gradient_of_sums * ~model.empty
+        residuals -= np.bincount(self._lowest, residuals, n_categories)
+        expected = np.bincount(category, self.people, n_categories) - residuals
+        return expected[category] * np.exp(model.log_shares)
 
     def terms(self, x: Floats) -> Terms:
-        own = self.summed(x)
-        outer, (_, by_share, by_intercept) = self.sums.terms(own.intercepts), self.rates(own)
-        expected = self._expected(self._pull(outer.gradient * ~own.empty))[
-            self.cells.slot
-        ] * np.exp(own.log_shares)
+        """Return the log-likelihood, its gradient and the information matrix.
+
+        The information is that of the sums, by the chain rule, plus that of the cells given them.
+        """
+        model = self.sum_model(x)
+        of_sums = self.sums.terms(model.intercepts)
+        _, d_shares, d_intercepts = self.jacobians(model)
+        expected = self._expected_people(model, of_sums.gradient)
+        between_sums = d_intercepts.T @ of_sums.information @ d_intercepts
+        within_sums = (d_shares.T * expected) @ d_shares
         return Terms(
-            outer.loglik + float(self.people @ own.log_shares),
-            outer.gradient @ by_intercept + self.people @ by_share,
-            by_intercept.T @ outer.information @ by_intercept + (by_share.T * expected) @ by_share,
+            loglik=of_sums.loglik + float(self.people @ model.log_shares),
+            gradient=of_sums.gradient @ d_intercepts + self.people @ d_shares,
+            information=between_sums + within_sums,
         )
 
     def determined(self, x: Floats) -> Ints:
-        """As many coefficients as these people determine."""
+        """Return the positions of a largest set of coefficients that the data identify.
+
+        They come from a QR decomposition with pivoting of the scaled information at x.
+        """
         from scipy.linalg import qr
 
         information = self.terms(x).information
         scale = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-3))
         triangle, order = qr(information * np.outer(scale, scale), mode="r", pivoting=True)
-        return np.sort(order[np.abs(triangle.diagonal()) > _ALIASED])
+        return np.sort(order[np.abs(triangle.diagonal()) > _MIN_PIVOT])
 
     def warm_covariance(self, x: Floats) -> Floats:
+        """Return the inverse information at x, with a ridge, for `max_loglik` to start from."""
         return np.linalg.inv(self.terms(x).information + _RIDGE * np.eye(len(x)))
 
     def max_loglik(self, x: Floats, covariance: Floats) -> tuple[Floats, float] | None:
-        """For a part of the sample or a replicate, which may leave more cells empty."""
+        """Return the maximising coefficients and the log-likelihood, or None if BFGS fails.
+
+        This is for a part of the sample or a replicate, which may leave more cells empty.
+        """
         return ascend(self.slope, x, covariance, _TOLERANCE)

@@ -1,8 +1,9 @@
 """The conditional likelihood at its supremum, for tests that compare parts of a sample.
 
-A part may leave some thresholds infinite. The likelihood still has a supremum, and they still
-count as parameters, like a cell that happens to be empty. Those that the part could not have
-determined, such as an item's that it never saw, do not.
+A part of the sample may leave some thresholds infinite, for example by an empty category. The
+likelihood still has a supremum, and those thresholds still count as parameters, as an empty cell
+of a table does. A threshold that the part could not have determined, such as one of an item that
+it never saw, does not count.
 """
 
 from dataclasses import dataclass
@@ -17,14 +18,20 @@ from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import EstimationError
 
-# In people: a direction with less information than this is not determined.
-_LEAST_INFORMATION = 1e-6
-_RIDGE, _LARGEST_VARIANCE = 1e-8, 1e3
+# A direction with less information than this, in people, does not count as a parameter.
+_MIN_INFORMATION = 1e-6
+# The ridge keeps the variance of an undetermined contrast finite, and the bound recognises it.
+_RIDGE = 1e-8
+_MAX_VARIANCE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMaximum:
-    """The intercepts, which lie in the span of `basis`, and the log-likelihood there."""
+    """The estimated intercepts, which lie in the span of `basis`, and the log-likelihood there.
+
+    `n_parameters` is the rank of the information at the start values. `start_covariance` is the
+    matrix that BFGS began with, which also suits replicates of these data.
+    """
 
     likelihood: ConditionalLikelihood
     basis: Floats
@@ -35,47 +42,54 @@ class ConditionalMaximum:
 
     @classmethod
     def of(cls, responses: Responses, design: RaschDesign, start: Floats) -> "ConditionalMaximum":
-        """From intercepts that the design allows."""
+        """Maximise the likelihood from the intercepts `start`, which must obey the design."""
         likelihood = ConditionalLikelihood.of(responses, design)
         basis = design.centred_basis(np.ones(len(start)))
         terms = likelihood.terms(start)
-        found = max_loglik(
-            likelihood, start, covariance := warm_covariance(basis, terms.information)
-        )
-        if found is None:
+        covariance = warm_covariance(basis, terms.information)
+        maximum = max_loglik(likelihood, start, covariance)
+        if maximum is None:
             raise EstimationError(
                 "The conditional likelihood of a group did not converge. Merge small groups, or "
                 "rare categories with their neighbours."
             )
-        determined = np.linalg.eigvalsh(terms.along(basis).information) > _LEAST_INFORMATION
-        return cls(likelihood, basis, *found, int(determined.sum()), covariance)
+        determined = np.linalg.eigvalsh(terms.along(basis).information) > _MIN_INFORMATION
+        intercepts, loglik = maximum
+        return cls(likelihood, basis, intercepts, loglik, int(determined.sum()), covariance)
 
     @classmethod
     def from_margins(cls, responses: Responses, design: RaschDesign) -> "ConditionalMaximum":
-        """Where no estimates are at hand to start from."""
+        """Maximise the likelihood from start values that are based on the category counts."""
         counts = responses.category_counts(responses.freq)
         start = design.centred_basis(np.ones(design.max_score.sum())) @ design.start(counts)
         return cls.of(responses, design, start)
 
     @cached_property
-    def _spectrum(self) -> tuple[Floats, Floats]:
-        values, vectors = np.linalg.eigh(
-            self.likelihood.terms(self.intercepts).along(self.basis).information
-        )
-        return np.maximum(values, 0), self.basis @ vectors
+    def _information_eigensystem(self) -> tuple[Floats, Floats]:
+        """The information's eigenvalues, and its eigenvectors as columns of intercepts."""
+        information = self.likelihood.terms(self.intercepts).along(self.basis).information
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        return np.maximum(eigenvalues, 0), self.basis @ eigenvectors
 
     @property
     def thresholds(self) -> Floats:
         return self._to_thresholds @ self.intercepts
 
     def contrasts(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Each row's weighted sum of the thresholds and its error; NaN if it is undetermined."""
-        values, vectors = self._spectrum
-        variance = (weights @ self._to_thresholds @ vectors) ** 2 @ (1 / (values + _RIDGE))
-        known = np.where(variance < _LARGEST_VARIANCE, 1.0, np.nan)
-        return weights @ self.thresholds * known, np.sqrt(variance) * known
+        """Return weights @ thresholds and its standard errors, for weights[contrast, threshold].
+
+        Both are NaN for a contrast that the data do not determine.
+        """
+        eigenvalues, eigenvectors = self._information_eigensystem
+        coordinates = weights @ self._to_thresholds @ eigenvectors
+        variance = coordinates**2 @ (1 / (eigenvalues + _RIDGE))
+        determined = variance < _MAX_VARIANCE
+        estimates = np.where(determined, weights @ self.thresholds, np.nan)
+        return estimates, np.where(determined, np.sqrt(variance), np.nan)
 
     @cached_property
     def _to_thresholds(self) -> Floats:
-        later = self.likelihood.design.category > 1
-        return np.eye(len(later), k=-1) * later[:, None] - np.eye(len(later))
+        """The matrix that gives threshold_h = η_(h−1) − η_h from the intercepts, with η_0 = 0."""
+        has_previous = self.likelihood.design.category > 1
+        n = len(has_previous)
+        return np.eye(n, k=-1) * has_previous[:, None] - np.eye(n)

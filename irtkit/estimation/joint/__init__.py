@@ -1,1 +1,1 @@
-"""Joint maximum likelihood."""
+"""Joint maximum likelihood, which estimates Rasch items and each person's theta together."""

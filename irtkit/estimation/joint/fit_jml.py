@@ -1,4 +1,8 @@
-"""Joint maximum likelihood."""
+"""`fit_jml`: Rasch models by joint maximum likelihood.
+
+The steps are to code the responses, set aside extreme people and items, maximise the likelihood
+with the thetas profiled out (see `likelihood`) by Newton's method, and package the fit.
+"""
 
 from dataclasses import replace
 
@@ -83,65 +87,64 @@ def fit_jml(
     """
     arguments = dict(locals())
     se = choose("se", se, ("joint", "model"))
-    model, keywords = rasch_model(model), Keywords(items, levels, missing, reverse, freq)
+    model = rasch_model(model)
+    keywords = Keywords(items, levels, missing, reverse, freq)
     table, keywords = repaired_columns(data, keywords, Repairs(recode, testlets, split))
     responses, design = specify_rasch(table, model, equal, keywords)
-    routed = routing_notes(responses, "joint")
+    routing = routing_notes(responses, "joint")
     fit = estimate_jml(responses, design, se)
-    return Fit(
-        replace(
-            fit,
-            notes=(*routed, *fit.notes),
-            call=called(fit_jml, arguments, responses.coding_by_name),
-        )
-    )
+    call = called(fit_jml, arguments, responses.coding_by_name)
+    return Fit(replace(fit, notes=(*routing, *fit.notes), call=call))
 
 
-def estimate_jml(everything: Responses, design: RaschDesign, se: str) -> FitRecord:
-    """`fit_jml` for coded responses."""
-    kept, reasons = set_aside_items(everything, design, conditional=False)
-    responses, design, merged = without_extreme_categories(
-        everything.take(kept), design.take(kept), conditional=False
+def estimate_jml(all_responses: Responses, design: RaschDesign, se: str) -> FitRecord:
+    """Fit coded responses by joint ML. They may still include extreme people and items."""
+    kept, reasons = set_aside_items(all_responses, design, conditional=False)
+    responses, design, merge_notes = without_extreme_categories(
+        all_responses.take(kept), design.take(kept), conditional=False
     )
     groups = score_groups(responses)
-    fitted = np.flatnonzero(groups.measurable)
+    fitted_groups = np.flatnonzero(groups.measurable)
     likelihood = JointLikelihood.of(responses, design, groups)
+    # These weights make the items' mean thresholds sum to zero.
     basis = design.centred_basis(1 / design.max_score[design.item])
-    booklets, _ = groups.by_booklet(fitted)
+    booklets, _ = groups.by_booklet(fitted_groups)
     maximum = find_maximum(likelihood.terms, responses, design, basis, likelihood.counts, booklets)
-    intercepts, n = basis @ maximum.x, int(likelihood.people.sum())
+    intercepts = basis @ maximum.x
+    n = int(likelihood.people.sum())
 
-    position = np.full(len(groups.score), -1)
-    position[fitted] = np.arange(len(fitted))
+    position = np.full(len(groups.score), -1)  # of each score group among the fitted ones
+    position[fitted_groups] = np.arange(len(fitted_groups))
     information = maximum.terms.information
-    joint = JointErrors(likelihood, intercepts, basis, information, position[groups.of_row])
-    found = ModelRecord.single(design.bank(responses, intercepts), None, "jml")
+    joint_errors = JointErrors(likelihood, intercepts, basis, information, position[groups.of_row])
+    model = ModelRecord.single(design.bank(responses, intercepts), None, "jml")
     notes = suspect_items(responses) + design.notes(responses.names)
     fit = FitRecord(
-        model=found,
+        model=model,
         loglik=maximum.terms.loglik,
         n=n,
         n_parameters=basis.shape[1] + n,
         converged=maximum.converged,
         history=history_table(maximum.steps),
         responses=responses,
-        estimator=JointEstimator(design, basis, intercepts, found),
-        uncertainty=joint if se == "joint" else ModelErrors(likelihood, intercepts),
+        estimator=JointEstimator(design, basis, intercepts, model),
+        uncertainty=joint_errors if se == "joint" else ModelErrors(likelihood, intercepts),
         fit_population=rasch_population,
-        person_errors=joint.person_errors if se == "joint" else None,
+        person_errors=joint_errors.person_errors if se == "joint" else None,
         thetas_known=se == "model",
-        own_parameters=dict(zip(responses.names, design.own_parameters(), strict=True)),
+        own_parameters=dict(zip(responses.names, design.n_unshared_parameters(), strict=True)),
         title=f"{design.title} by joint ML",
         facts={"Standard errors": se},
-        notes=(*notes, *merged, *_notes_on_extremes(everything.n - n)),
+        notes=(*notes, *merge_notes, *_notes_on_extremes(all_responses.n - n)),
         item_notes=dict.fromkeys(responses.names, ""),
     )
     return with_items_set_aside(
-        fit, everything.names, dict(zip(everything.names, reasons, strict=True))
+        fit, all_responses.names, dict(zip(all_responses.names, reasons, strict=True))
     )
 
 
 def _notes_on_extremes(n_people: int) -> list[AboutData]:
+    if not n_people:
+        return []
     people = counted(n_people, "person", "people")
-    note = AboutData(f"Set aside: {people} with the lowest or the highest possible score.")
-    return [note] * bool(n_people)
+    return [AboutData(f"Set aside: {people} with the lowest or the highest possible score.")]

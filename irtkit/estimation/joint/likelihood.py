@@ -1,4 +1,13 @@
-"""The joint likelihood with the people's thetas profiled out, over score groups."""
+"""The joint log-likelihood of a Rasch model, with the people's thetas profiled out.
+
+People with the same total score r on the same items form a score group and have the same ML theta.
+With n_ih people in category h of item i, and n_g in group g, the profile log-likelihood is
+
+    l(η) = Σ n_ih η_ih + Σ_g n_g max_θ [r_g θ − Σ_i log Z_i(θ)],    Z_i(θ) = Σ_h exp(h θ + η_ih),
+
+where the last sum over i covers the items that the group answered. People with an extreme score
+have no finite theta and are left out. `rasch.design` explains the intercepts η.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,87 +27,106 @@ _CELLS_PER_CHUNK = 2**18
 
 @dataclass(frozen=True, eq=False)
 class GroupMoments:
-    """Some score groups at their ML theta. Columns run over the categories above zero."""
+    """The moments of the responses of some score groups, each at its ML theta.
+
+    The first axis is the group. A second one runs over the categories above zero, as η does.
+    """
 
     people: Floats
-    loglik: Floats  # score × θ − Σ log Z
-    p: Floats
-    variance: Floats  # of the score, which is a person's information
-    pull: Floats  # Cov(category, score) / variance = −dθ/dη
+    loglik: Floats  # r θ − Σ log Z
+    p: Floats  # the category probabilities, zero for an item that was not answered
+    variance: Floats  # of the total score, which is a person's information about theta
+    theta_sensitivity: Floats  # −dθ/dη = Cov(indicator of the category, score) / variance
 
 
 @dataclass(frozen=True, eq=False)
 class JointLikelihood:
-    """l(η) = Σ counts_ih η_ih + Σ people max_θ [score θ − Σ_i log Z_i(θ)]."""
+    """The sufficient statistics of the profile likelihood, and its value and derivatives."""
 
     design: RaschDesign
     counts: Floats  # [item, category]
     answered: Flags  # [group, item]
-    scores: Ints
-    people: Floats
+    scores: Ints  # by group
+    people: Floats  # by group
 
     @classmethod
     def of(
         cls, responses: Responses, design: RaschDesign, groups: ScoreGroups
     ) -> "JointLikelihood":
-        """Over the people whose score is not extreme."""
+        """Collect the statistics of the people whose score is not extreme."""
         fitted = groups.measurable
         counts = responses.category_counts(responses.freq * fitted[groups.of_row])
         answered = groups.booklets[groups.booklet[fitted]]
         return cls(design, counts, answered, groups.score[fitted], groups.people[fitted])
 
     def with_counts(self, counts: Floats) -> "JointLikelihood":
+        """Return the likelihood of data with the same totals and these category counts."""
         return replace(self, counts=counts)
 
     def slope(self, intercepts: Floats) -> tuple[float, Floats]:
-        """The profile log-likelihood and its gradient."""
+        """Return the log-likelihood and its gradient, the observed less the expected counts."""
         observed = self.counts[self.design.above_zero]
-        loglik, gradient = float(observed @ intercepts), observed.copy()
+        loglik = float(observed @ intercepts)
+        gradient = observed.copy()
         for groups in self.moments(intercepts):
             loglik += float(groups.people @ groups.loglik)
             gradient -= groups.people @ groups.p
         return loglik, gradient
 
     def moments(self, intercepts: Floats) -> Iterator[GroupMoments]:
-        """The groups in order, a chunk at a time."""
-        design, eta = self.design, self.design.table(intercepts)
+        """Yield the groups' moments in order, a chunk at a time to limit the memory used."""
+        design = self.design
+        eta = design.eta_table(intercepts)
         category = np.arange(eta.shape[1])
         for chunk in split(len(self.scores), _CELLS_PER_CHUNK // eta.size):
             answered, scores = self.answered[chunk], self.scores[chunk]
             start = np.log(scores / (answered @ design.max_score - scores))
             theta = solve_thetas(eta, design.max_score, answered, scores, start)
-            z = category[:, None, None] * theta[:, None] + eta.T[:, None, :]  # [h, group, item]
-            largest = z.max(axis=0)
-            p = np.exp(z - largest)
+            # The axes are [category, group, item].
+            log_weights = category[:, None, None] * theta[:, None] + eta.T[:, None, :]
+            largest = log_weights.max(axis=0)
+            p = np.exp(log_weights - largest)
             total = p.sum(axis=0)
             p *= answered / total
             deviation = category[:, None, None] - np.tensordot(category, p, 1)
             covariance = p * deviation
             variance = (covariance * deviation).sum(axis=(0, 2))
+            log_z = largest + np.log(total)
             yield GroupMoments(
-                self.people[chunk],
-                scores * theta - (answered * (largest + np.log(total))).sum(axis=1),
-                p[design.category, :, design.item].T,
-                variance,
-                covariance[design.category, :, design.item].T / variance[:, None],
+                people=self.people[chunk],
+                loglik=scores * theta - (answered * log_z).sum(axis=1),
+                p=p[design.category, :, design.item].T,
+                variance=variance,
+                theta_sensitivity=covariance[design.category, :, design.item].T / variance[:, None],
             )
 
     def terms(self, intercepts: Floats, thetas_known: bool = False) -> Terms:
-        """The profile likelihood. Its information is less than that with the thetas known."""
-        observed, item = self.counts[self.design.above_zero], self.design.item
-        loglik, gradient = float(observed @ intercepts), observed.copy()
+        """Return the log-likelihood, its gradient and the information about the intercepts.
+
+        With the thetas known, the information is Σ n_g (diag(p) − p p') within each item.
+        Estimating them takes off Σ n_g variance_g d_g d_g', where d is `theta_sensitivity`.
+        """
+        observed = self.counts[self.design.above_zero]
+        item = self.design.item
+        loglik = float(observed @ intercepts)
+        gradient = observed.copy()
         information = np.zeros((len(observed), len(observed)))
         for groups in self.moments(intercepts):
             loglik += float(groups.people @ groups.loglik)
             expected = groups.people @ groups.p
             gradient -= expected
-            within_item = (item[:, None] == item) * _gram(groups.p, groups.people)
+            within_item = (item[:, None] == item) * _weighted_cross_products(
+                groups.p, groups.people
+            )
             information += np.diag(expected) - within_item
             if not thetas_known:
-                information -= _gram(groups.pull, groups.people * groups.variance)
+                information -= _weighted_cross_products(
+                    groups.theta_sensitivity, groups.people * groups.variance
+                )
         return Terms(loglik, gradient, information)
 
 
-def _gram(rows: Floats, weights: Floats) -> Floats:
+def _weighted_cross_products(rows: Floats, weights: Floats) -> Floats:
+    """Return Σ weight × row row' over the rows."""
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled

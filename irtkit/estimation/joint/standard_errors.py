@@ -1,4 +1,4 @@
-"""The two kinds of standard errors after joint ML."""
+"""Standard errors after joint ML: `ModelErrors` for se="model", `JointErrors` for se="joint"."""
 
 from dataclasses import dataclass
 
@@ -11,16 +11,17 @@ from irtkit.support.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class ModelErrors:
-    """WINSTEPS's errors: the items' with the thetas taken as known."""
+    """The items' errors with the thetas taken as known, as in WINSTEPS."""
 
     likelihood: JointLikelihood
     intercepts: Floats
 
     def covariance(self) -> Covariance:
+        """Return the inverse information of the intercepts, under the design's constraints."""
         design = self.likelihood.design
         basis = design.intercepts(design.threshold_basis)
-        information = self.likelihood.terms(self.intercepts, thetas_known=True).along(basis)
-        matrix = basis @ np.linalg.solve(information.information, basis.T)
+        terms = self.likelihood.terms(self.intercepts, thetas_known=True).along(basis)
+        matrix = basis @ np.linalg.solve(terms.information, basis.T)
         return Covariance.of_intercepts(matrix, design.max_score.tolist())
 
 
@@ -28,32 +29,41 @@ class ModelErrors:
 class JointErrors:
     """The GLIMMIX_Rasch macro's errors, from the information of items and people together.
 
-    A group's theta is its own noise, of variance 1 / information, minus pull @ η.
+    To first order, the error in a person's theta is e − d' (the error in η). Here d is the score
+    group's `theta_sensitivity`, and e is independent of η, with the variance 1 / (the person's
+    information).
     """
 
     likelihood: JointLikelihood
     intercepts: Floats
     basis: Floats
-    information: Floats
+    information: Floats  # of the profile likelihood, about x where intercepts = basis @ x
     group_of_row: Ints  # -1 for a row that is not among the likelihood's groups
 
     def covariance(self) -> Covariance:
-        """Of η_ih + h × (mean theta): the items, measured from the people's mean."""
-        category, n = self.likelihood.design.category, self.likelihood.people.sum()
-        mean_pull, noise = np.zeros(len(category)), 0.0
+        """Return the covariance of η_ih + h × (mean theta): the items from the people's mean."""
+        design = self.likelihood.design
+        category = design.category
+        n = self.likelihood.people.sum()
+        mean_sensitivity = np.zeros(len(category))
+        variance_of_mean_e = 0.0
         for groups in self.likelihood.moments(self.intercepts):
-            mean_pull += groups.people @ groups.pull / n
-            noise += groups.people @ (1 / groups.variance) / n**2
-        basis = self.basis - np.outer(category, mean_pull @ self.basis)
-        spread = basis @ np.linalg.solve(self.information, basis.T)
-        max_score = self.likelihood.design.max_score.tolist()
-        return Covariance.of_intercepts(spread + noise * np.outer(category, category), max_score)
+            mean_sensitivity += groups.people @ groups.theta_sensitivity / n
+            variance_of_mean_e += groups.people @ (1 / groups.variance) / n**2
+        jacobian = self.basis - np.outer(category, mean_sensitivity @ self.basis)
+        from_items = jacobian @ np.linalg.solve(self.information, jacobian.T)
+        from_people = variance_of_mean_e * np.outer(category, category)
+        return Covariance.of_intercepts(from_items + from_people, design.max_score.tolist())
 
     def person_errors(self) -> Floats:
-        """By row, of theta measured from the mean difficulty; NaN for a row not fitted."""
-        centred = self.basis @ np.linalg.solve(self.information, self.basis.T)
-        variances = [
-            1 / groups.variance + ((groups.pull @ centred) * groups.pull).sum(axis=1)
-            for groups in self.likelihood.moments(self.intercepts)
-        ]
+        """Return each row's error of theta, measured from the mean difficulty; NaN if not fitted.
+
+        Its square is 1 / information + d' Cov(η) d.
+        """
+        covariance = self.basis @ np.linalg.solve(self.information, self.basis.T)
+        variances = []
+        for groups in self.likelihood.moments(self.intercepts):
+            d = groups.theta_sensitivity
+            variances.append(1 / groups.variance + ((d @ covariance) * d).sum(axis=1))
+        # A row that was not fitted has the index -1, which picks the NaN at the end.
         return np.sqrt(np.concatenate([*variances, [np.nan]]))[self.group_of_row]

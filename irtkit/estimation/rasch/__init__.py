@@ -1,1 +1,1 @@
-"""What conditional and joint ML share: the design of a Rasch model, and its maximum."""
+"""What conditional and joint ML share: a Rasch model's design, checks of existence, and refits."""

@@ -1,4 +1,16 @@
-"""The Rasch models as linear constraints on the thresholds, shared by CML and JML."""
+"""The Rasch models as linear constraints on the thresholds, for conditional and joint ML.
+
+Item i has the categories h = 0, ..., m_i, with
+
+    log P(h) / P(0) = h θ + η_ih,    threshold_ih = −(η_ih − η_i,h−1),    η_i0 = 0.
+
+The η are called intercepts. The partial credit model (Masters 1982) leaves every threshold free.
+The rating scale model (Andrich 1978) makes it the sum of an item's location and a step that the
+items share. The free parameters that remain under these constraints are called coefficients.
+
+A vector of thresholds or intercepts runs over the items, and within each over h = 1, ..., m_i.
+A table has the axes [item, category], includes category 0, and is as wide as the widest item.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -16,7 +28,7 @@ TITLES = {"rasch": "Rasch model", "pcm": "Partial credit model", "rsm": "Rating 
 
 @dataclass(frozen=True, eq=False)
 class RaschDesign:
-    """Which thresholds are tied. Vectors run over each item's categories above zero."""
+    """The constraints on a Rasch model's thresholds. The three arrays are by item."""
 
     model: str
     max_score: Ints
@@ -25,11 +37,11 @@ class RaschDesign:
 
     @classmethod
     def untied(cls, max_score: Ints) -> "RaschDesign":
-        """The partial credit model."""
+        """Return the design of the partial credit model, in which no parameter is shared."""
         return cls("pcm", max_score, np.arange(len(max_score)), np.arange(len(max_score)))
 
     def take(self, items: Sequence[int]) -> "RaschDesign":
-        """The design of some of the items."""
+        """Return the design of some of the items."""
         keep = list(items)
         return RaschDesign(self.model, self.max_score[keep], self.tie[keep], self.block[keep])
 
@@ -39,21 +51,26 @@ class RaschDesign:
 
     @cached_property
     def above_zero(self) -> Flags:
-        """Picks a vector out of a table [item, category]."""
+        """The mask [item, category] that picks a vector's elements out of a table."""
         category = np.arange(self.max_score.max() + 1)
         return (category > 0) & (category <= self.max_score[:, None])
 
     @property
     def item(self) -> Ints:
+        """The item of each element of a vector."""
         return np.nonzero(self.above_zero)[0]
 
     @property
     def category(self) -> Ints:
+        """The category of each element of a vector."""
         return np.nonzero(self.above_zero)[1]
 
     @cached_property
     def _coefficients(self) -> dict[tuple[str, int, int], list[int]]:
-        """The thresholds that each coefficient adds to."""
+        """For each coefficient, the positions of the thresholds that it adds to.
+
+        A key is the coefficient's kind, its number in `tie` or `block`, and its category.
+        """
         columns: dict[tuple[str, int, int], list[int]] = {}
         for row, (i, h) in enumerate(zip(self.item, self.category, strict=True)):
             if self.model != "rsm":
@@ -66,14 +83,14 @@ class RaschDesign:
 
     @cached_property
     def threshold_basis(self) -> Floats:
-        """Thresholds = threshold_basis @ coefficients."""
+        """The matrix of zeros and ones for which thresholds = threshold_basis @ coefficients."""
         basis = np.zeros((self.max_score.sum(), len(self._coefficients)))
         for k, rows in enumerate(self._coefficients.values()):
             basis[rows, k] = 1
         return basis
 
     def coefficient_names(self, names: Sequence[Hashable]) -> list[str]:
-        """Each coefficient, named after the first item that has it."""
+        """Return a name for each coefficient, after the first item that has it."""
         item = self.item
         return [
             f"{names[item[rows[0]]]} {kind}{h or ''}"
@@ -81,58 +98,84 @@ class RaschDesign:
         ]
 
     def intercepts(self, thresholds: Floats) -> Floats:
-        """η_h = −(threshold_1 + ... + threshold_h), for a vector or for each column."""
-        sums, category = thresholds.astype(float), self.category
+        """Return η_h = −(threshold_1 + ... + threshold_h), for a vector or for each column."""
+        sums = thresholds.astype(float)
+        category = self.category
         for h in range(2, self.max_score.max() + 1):
             sums[category == h] += sums[np.flatnonzero(category == h) - 1]
         return -sums
 
     def centred_basis(self, weights: Floats) -> Floats:
-        """Intercepts = centred_basis @ x, where the thresholds' weighted mean is zero."""
-        free = self.threshold_basis[:, 1:]
-        return self.intercepts(free - np.average(free, axis=0, weights=weights))
+        """Return a basis of the allowed intercepts whose thresholds have a weighted mean of zero.
+
+        The intercepts are basis @ x. The likelihood leaves the origin of the scale open, so x holds
+        all coefficients but the first.
+        """
+        columns = self.threshold_basis[:, 1:]
+        return self.intercepts(columns - np.average(columns, axis=0, weights=weights))
 
     def start(self, counts: Floats) -> Floats:
-        """A first x, from the log odds of adjacent categories."""
+        """Return start values for the x of `centred_basis`, from the people by [item, category].
+
+        They are the least-squares fit to the log odds of adjacent categories, less the first.
+        """
         log_odds = -np.diff(np.log(counts + 0.5), prepend=0)[self.above_zero]
         log_odds -= log_odds[0]
-        free = self.threshold_basis[:, 1:]
-        return np.linalg.solve(free.T @ free, log_odds @ free)
+        columns = self.threshold_basis[:, 1:]
+        return np.linalg.solve(columns.T @ columns, log_odds @ columns)
 
-    def table(self, intercepts: Floats) -> Floats:
-        """The kernels' eta."""
+    def eta_table(self, intercepts: Floats) -> Floats:
+        """Return the intercepts as the kernels' table, with -inf beyond an item's categories."""
         eta = np.full(self.above_zero.shape, -np.inf)
-        eta[:, 0], eta[self.above_zero] = 0, intercepts
+        eta[:, 0] = 0
+        eta[self.above_zero] = intercepts
         return eta
 
     def bank(self, responses: Responses, intercepts: Floats) -> Bank:
-        """The fitted items."""
+        """Return the items with these intercepts and a slope of 1."""
         parts = zip(responses.names, responses.codings, self._by_item(intercepts), strict=True)
         items = []
         for name, coding, eta in parts:
-            model, label = self.model if len(eta) > 1 else "rasch", responses.labels.get(name, "")
+            model = self.model if len(eta) > 1 else "rasch"
+            label = responses.labels.get(name, "")
             items.append(Item(name, model, coding, (1.0,), tuple(eta.tolist()), label=label))
         return Bank(tuple(items))
 
-    def own_parameters(self) -> list[int]:
-        """How many parameters each item shares with no other."""
+    @property
+    def category_sharing(self) -> Ints:
+        """Labels by item. One response in a category places it for all items with that label."""
+        return self.block if self.model == "rsm" else self.tie
+
+    def n_unshared_parameters(self) -> list[int]:
+        """Return the number of parameters that each item shares with no other."""
         tied = np.bincount(self.tie)[self.tie] > 1
         shared_steps = (np.bincount(self.block)[self.block] > 1) & (self.model == "rsm")
-        return np.where(tied, 0, np.where(shared_steps, 1, self.max_score)).tolist()
+        if_not_tied = np.where(shared_steps, 1, self.max_score)
+        return np.where(tied, 0, if_not_tied).tolist()
 
     def notes(self, names: Sequence[Hashable]) -> list[str]:
-        """What the items share, for the summary."""
+        """Return the summary's notes on which items share parameters."""
         ties = [items for items in _members(self.tie, names) if len(items) > 1]
         notes = [f"Equal parameters: {listing(items)}." for items in ties]
-        if self.model == "rsm" and len(blocks := _members(self.block, names)) > 1:
-            notes += [f"One rating scale: {listing(items)}." for items in blocks]
+        if self.model == "rsm":
+            blocks = _members(self.block, names)
+            if len(blocks) > 1:
+                notes += [f"One rating scale: {listing(items)}." for items in blocks]
         return notes
 
-    def _by_item(self, rows: Floats) -> list[Floats]:
-        return np.split(rows, self.max_score.cumsum()[:-1])
+    def _by_item(self, vector: Floats) -> list[Floats]:
+        return np.split(vector, self.max_score.cumsum()[:-1])
+
+
+def pooled_counts(counts: Floats, labels: Ints) -> Floats:
+    """Replace each row of counts[item, category] by the sum over the items with its label."""
+    sums = np.zeros((labels.max() + 1, counts.shape[1]))
+    np.add.at(sums, labels, counts)
+    return sums[labels]
 
 
 def _members(labels: Ints, names: Sequence[Hashable]) -> list[list[Hashable]]:
+    """Group the names by their labels."""
     members: dict[int, list[Hashable]] = {}
     for label, name in zip(labels.tolist(), names, strict=True):
         members.setdefault(label, []).append(name)

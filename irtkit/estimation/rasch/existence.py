@@ -1,10 +1,15 @@
-"""Refusing data that leave a Rasch model without finite estimates, with the items to blame."""
+"""Maximising a Rasch likelihood, or explaining why it has no finite maximum.
+
+A disconnected design and an empty category are recognised from the data. Any other cause, such as
+a perfect Guttman scale, shows when Newton's method diverges, and the direction in which it does so
+tells which items to name. A booklet is a set of items that some people answered.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.estimation.rasch.design import RaschDesign, pooled_counts
 from irtkit.estimation.shared.existence import connected_parts
 from irtkit.estimation.shared.newton import Maximum, NoMaximum, Terms, maximise
 from irtkit.responses.encoded import Responses
@@ -21,11 +26,12 @@ def find_maximum(
     basis: Floats,
     counts: Floats,
     booklets: Flags,
-    head_start: Callable[[Floats], Floats | None] = lambda _: None,
+    better_start: Callable[[Floats], Floats | None] = lambda _: None,
 ) -> Maximum:
-    """Maximise over intercepts = basis @ x, or say why that cannot be done.
+    """Maximise the log-likelihood over x, where intercepts = basis @ x, or raise the reason.
 
-    `counts` [item, category] and `booklets` are those of the informative people alone.
+    `evaluate` takes intercepts. counts[item, category] and booklets[booklet, item] cover only the
+    people who enter the likelihood. `better_start` takes the basis, and may return a start for x.
     """
     if len(booklets) == 0:
         raise EstimationError(
@@ -34,11 +40,13 @@ def find_maximum(
         )
     refuse_disconnected(responses, design, booklets)
     _refuse_empty_categories(responses, design, counts)
-    start = design.start(counts) if (near := head_start(basis)) is None else near
+    start = better_start(basis)
+    if start is None:
+        start = design.start(counts)
     try:
         maximum = maximise(lambda x: evaluate(basis @ x).along(basis), start)
-    except NoMaximum as drift:
-        raise _explain(responses, design, basis @ drift.direction) from None
+    except NoMaximum as divergence:
+        raise _divergence_error(responses, design, basis @ divergence.direction) from None
     if not maximum.converged:
         warn(
             "The estimates did not converge and should not be used. See .history, and look for "
@@ -49,14 +57,15 @@ def find_maximum(
 
 
 def refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Flags) -> None:
+    """Refuse a design whose items fall into sets that no booklet or shared parameter links."""
     if booklets.all(axis=1).any():
         return
-    part = connected_parts(booklets.T, design.tie)
-    if part.any():
-        sets = [
-            f"{{{listing((responses.names[k] for k in np.flatnonzero(part == label)), 8)}}}"
-            for label in np.unique(part)
-        ]
+    component = connected_parts(booklets.T, design.tie)
+    if component.any():
+        sets = []
+        for label in np.unique(component):
+            names = [responses.names[k] for k in np.flatnonzero(component == label)]
+            sets.append(f"{{{listing(names, 8)}}}")
         raise EstimationError(
             f"The design is disconnected: the items fall into the sets {listing(sets, 6)}, and "
             f"none of the {_INFORMATIVE} answered items of two sets. Fit each set alone with "
@@ -65,16 +74,14 @@ def refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Fla
 
 
 def _refuse_empty_categories(responses: Responses, design: RaschDesign, counts: Floats) -> None:
-    sharing = design.block if design.model == "rsm" else design.tie
+    """Refuse a category that is empty in its item and in all items that share its threshold."""
     if counts[:, 0].all() and counts[design.above_zero].all():
         return
-    pooled = np.zeros((sharing.max() + 1, counts.shape[1]))
-    np.add.at(pooled, sharing, counts)
-    empty = [
-        f"{coding.codes[h]!r} of {name}"
-        for name, coding, n in zip(responses.names, responses.codings, pooled[sharing], strict=True)
-        for h in np.flatnonzero(n[: len(coding.codes)] == 0)
-    ]
+    pooled = pooled_counts(counts, design.category_sharing)
+    empty = []
+    for name, coding, people in zip(responses.names, responses.codings, pooled, strict=True):
+        for h in np.flatnonzero(people[: len(coding.codes)] == 0):
+            empty.append(f"{coding.codes[h]!r} of {name}")
     if empty:
         raise EstimationError(
             f"There is no finite estimate: none of the {_INFORMATIVE} gave the response "
@@ -83,13 +90,22 @@ def _refuse_empty_categories(responses: Responses, design: RaschDesign, counts: 
         )
 
 
-def _explain(responses: Responses, design: RaschDesign, direction: Floats) -> EstimationError:
-    """Name the items whose thresholds move away from the majority's."""
-    moves = np.diff(np.nan_to_num(design.table(direction), neginf=0), prepend=0)[design.above_zero]
-    moves = np.abs(moves - np.sort(moves)[len(moves) // 2])
-    drifting = np.unique(design.item[moves > 0.01 * moves.max()])
+def _divergence_error(
+    responses: Responses, design: RaschDesign, direction: Floats
+) -> EstimationError:
+    """Return an error that names the items whose thresholds move away from the median threshold.
+
+    `direction` is the one in which the intercepts diverge.
+    """
+    table = np.nan_to_num(design.eta_table(direction), neginf=0)
+    moves = np.diff(table, prepend=0)[
+        design.above_zero
+    ]  # of the thresholds, with the sign reversed
+    median_move = np.sort(moves)[len(moves) // 2]
+    distances = np.abs(moves - median_move)
+    diverging = np.unique(design.item[distances > 0.01 * distances.max()])
     return EstimationError(
-        f"There is no finite estimate for {listing(responses.names[k] for k in drifting)}: "
+        f"There is no finite estimate for {listing(responses.names[k] for k in diverging)}: "
         "nobody's responses contradict an infinite distance between their thresholds and the "
         "others, as in a perfect Guttman scale. Leave such items out with items=, merge rare "
         "categories with their neighbours, or add people."

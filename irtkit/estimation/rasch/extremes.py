@@ -1,10 +1,16 @@
-"""Items and categories that only people with an extreme score tell anything about."""
+"""Setting aside the items and categories of a Rasch model that would have infinite estimates.
+
+People with an extreme score, the lowest or highest possible on the items that they answered, enter
+neither the conditional nor the joint likelihood. An item or category that is used only thanks to
+them is in effect constant or empty. Removing it can make more people extreme, so both functions
+here repeat until nothing changes. Their flag `conditional` says which likelihood is meant.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from irtkit.estimation.rasch.design import RaschDesign
+from irtkit.estimation.rasch.design import RaschDesign, pooled_counts
 from irtkit.estimation.shared.existence import set_aside_reason
 from irtkit.responses.encoded import Responses
 from irtkit.responses.levels import trimmed
@@ -14,40 +20,44 @@ from irtkit.support.errors import EstimationError, listing, warn
 from irtkit.support.notes import AboutData
 
 
-def _telling(responses: Responses, conditional: bool) -> Floats:
-    """The people who count in the likelihood, by [item, category]."""
+def _counts_in_likelihood(responses: Responses, conditional: bool) -> Floats:
+    """Return the people who enter the likelihood, by [item, category]."""
     groups = score_groups(responses)
-    counted = groups.informative if conditional else groups.measurable
-    return responses.category_counts(responses.freq * counted[groups.of_row])
+    included = groups.informative if conditional else groups.measurable
+    return responses.category_counts(responses.freq * included[groups.of_row])
 
 
 def without_extreme_categories(
     responses: Responses, design: RaschDesign, conditional: bool
 ) -> tuple[Responses, RaschDesign, list[str]]:
-    """An item's lowest or highest category has no finite threshold if only such people gave it.
-    They count as giving the next one, and stay extreme."""
-    gone: list[str] = []
-    sharing = design.block if design.model == "rsm" else design.tie
+    """Merge into its neighbour each end category that nobody in the likelihood chose.
+
+    Such a category has no finite threshold. The people who chose it count as choosing the nearest
+    remaining one, and stay extreme. Returns the new responses, their design, and any note.
+    """
+    merged: list[str] = []
     while responses.max_score.min() > 0 and responses.max_score.max() > 1:
-        counts, max_score = _telling(responses, conditional), responses.max_score
-        pooled = np.zeros((sharing.max() + 1, counts.shape[1]))
-        np.add.at(pooled, sharing, counts)
-        used = pooled[sharing] > 0
-        low, high = used.argmax(axis=1), used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
-        if not (short := (used.sum(axis=1) > 1) & (high - low < max_score)).any():
+        counts = _counts_in_likelihood(responses, conditional)
+        used = pooled_counts(counts, design.category_sharing) > 0
+        lowest = used.argmax(axis=1)
+        highest = used.shape[1] - 1 - used[:, ::-1].argmax(axis=1)
+        to_trim = (used.sum(axis=1) > 1) & (highest - lowest < responses.max_score)
+        if not to_trim.any():
             break
-        codings, x = list(responses.codings), responses.categories.copy()
-        for i in np.flatnonzero(short).tolist():
-            name, old = responses.names[i], codings[i]
-            codings[i] = trimmed(name, old, low[i], high[i])
-            gone += [f"{code!r} of {name}" for code in old.codes if code not in codings[i].codes]
-            x[i] = np.where(x[i] < 0, -1, x[i].clip(low[i], high[i]) - low[i])
-        responses = replace(responses, categories=x, codings=tuple(codings))
-    if not gone:
+        codings = list(responses.codings)
+        categories = responses.categories.copy()
+        for i in np.flatnonzero(to_trim).tolist():
+            name, old_codes = responses.names[i], codings[i].codes
+            codings[i] = trimmed(name, codings[i], lowest[i], highest[i])
+            merged += [f"{code!r} of {name}" for code in old_codes if code not in codings[i].codes]
+            recoded = categories[i].clip(lowest[i], highest[i]) - lowest[i]
+            categories[i] = np.where(categories[i] < 0, -1, recoded)
+        responses = replace(responses, categories=categories, codings=tuple(codings))
+    if not merged:
         return responses, design, []
     note = AboutData(
         "Set aside, since only people with the lowest or the highest possible score gave them: "
-        f"the responses {listing(gone)}. They are scored as the next category."
+        f"the responses {listing(merged)}. They are scored as the next category."
     )
     warn(note)
     return responses, replace(design, max_score=responses.max_score), [note]
@@ -56,15 +66,20 @@ def without_extreme_categories(
 def set_aside_items(
     responses: Responses, design: RaschDesign, conditional: bool
 ) -> tuple[list[int], list[str]]:
-    """The items that remain once no person or item is extreme, and why each other one went."""
+    """Set aside extreme items and extreme people in turn, until none is left.
+
+    Returns the positions of the items that remain, and for every item the reason why it was set
+    aside, which is empty if it remains. The first round counts all people.
+    """
     reasons = [""] * len(responses.names)
-    counts, among = responses.category_counts(responses.freq), ""
+    counts = responses.category_counts(responses.freq)
+    among = ""
     kept = np.arange(len(reasons))
     first_round = True
     while True:
         extreme = _extreme_items(counts, design.take(kept.tolist()))
-        for k, n in zip(kept[extreme], counts[extreme], strict=True):
-            reasons[k] = set_aside_reason(responses.codings[k], n) + among
+        for k, people in zip(kept[extreme], counts[extreme], strict=True):
+            reasons[k] = set_aside_reason(responses.codings[k], people) + among
         kept = kept[~extreme]
         if len(kept) < 2:
             raise EstimationError(
@@ -75,16 +90,17 @@ def set_aside_items(
         if not (first_round or extreme.any()):
             return kept.tolist(), reasons
         remaining = responses.take(kept.tolist())
-        counts = _telling(remaining, conditional)
-        first_round, among = False, " among people who are not extreme"
+        counts = _counts_in_likelihood(remaining, conditional)
+        first_round = False
+        among = " among people who are not extreme"
 
 
 def _extreme_items(counts: Floats, design: RaschDesign) -> Flags:
-    """Items whose location is infinite or has nothing to go on."""
-    pooled = np.zeros((design.tie.max() + 1, counts.shape[1]))
-    np.add.at(pooled, design.tie, counts)
-    pooled = pooled[design.tie]
+    """Flag the items whose location is infinite or undetermined, from counts[item, category]."""
+    pooled = pooled_counts(counts, design.tie)
     total = pooled.sum(axis=1)
-    at_an_end = (pooled[:, 0] == total) | (pooled[np.arange(len(total)), design.max_score] == total)
+    all_lowest = pooled[:, 0] == total
+    all_highest = pooled[np.arange(len(total)), design.max_score] == total
+    constant = pooled.max(axis=1) == total
     # Without a shared rating scale, a constant middle response places no threshold either.
-    return at_an_end | ((pooled.max(axis=1) == total) & (design.model != "rsm"))
+    return all_lowest | all_highest | (constant & (design.model != "rsm"))

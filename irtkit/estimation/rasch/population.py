@@ -1,4 +1,7 @@
-"""A normal population for Rasch items, which were calibrated without one."""
+"""A normal population for Rasch items that were calibrated without one.
+
+Conditional and joint ML assume no distribution of theta, but some statistics need one.
+"""
 
 import numpy as np
 
@@ -17,29 +20,45 @@ _TOLERANCE = 1e-7
 def rasch_population(
     bank: Bank, responses: Responses, near: Population | None = None
 ) -> Population:
-    """Marginal ML of the mean and SD, with the items held fixed."""
-    return fit_population(bank, responses) if near is None else _from_nearby(bank, responses, near)
+    """Estimate the mean and SD of theta by marginal ML, with the items held fixed.
+
+    `near` is a population close to the answer, which allows a quicker method.
+    """
+    if near is None:
+        return fit_population(bank, responses)
+    return _refit_population(bank, responses, near)
 
 
-def _from_nearby(bank: Bank, responses: Responses, start: Population) -> Population:
-    """From score groups, which is all that Rasch items need."""
+def _refit_population(bank: Bank, responses: Responses, start: Population) -> Population:
+    """Maximise over the mean and the log SD by BFGS, on a grid around `start`.
+
+    For Rasch items, the likelihood of a pattern is proportional to exp(score θ) Π_i P_i(0 | θ), so
+    the score groups are all that is needed. Returns `start` if BFGS fails.
+    """
     groups = score_groups(responses)
-    reach = 7 * start.sd
-    # No posterior is narrower than 2 / √Σ top².
+    half_width = 7 * start.sd
+    # An item's information is at most max_score² / 4, so no likelihood is narrower than
+    # 2 / √Σ max_score².
     spacing = min(start.sd / 2, 2 / np.sqrt((bank.max_score**2).sum()))
-    theta = start.mean + np.linspace(-reach, reach, int(2 * reach / spacing) + 2)
-    logliks = np.outer(groups.score, theta)
+    theta = start.mean + np.linspace(-half_width, half_width, int(2 * half_width / spacing) + 2)
+    logliks = np.outer(groups.score, theta)  # [group, point]
     logliks += (groups.booklets @ bank.log_probabilities(theta)[:, 0])[groups.booklet]
     likelihoods = np.exp(logliks - logliks.max(axis=1, keepdims=True))
 
-    def slope(x: Floats) -> tuple[float, Floats]:
-        z = (theta - x[0]) / np.exp(x[1])
-        mass = np.exp(-(z**2) / 2) + 1e-300
-        mass /= mass.sum()
-        marginal = likelihoods @ mass
-        excess = (groups.people / marginal) @ likelihoods * mass - groups.people.sum() * mass
-        return float(groups.people @ np.log(marginal)), excess @ np.c_[z / np.exp(x[1]), z**2]
+    def loglik_and_gradient(x: Floats) -> tuple[float, Floats]:
+        mean, sd = x[0], np.exp(x[1])
+        z = (theta - mean) / sd
+        prior = np.exp(-(z**2) / 2) + 1e-300
+        prior /= prior.sum()
+        marginal = likelihoods @ prior
+        # The people at each point by their posteriors, less those by the prior.
+        excess = (groups.people / marginal) @ likelihoods * prior - groups.people.sum() * prior
+        return float(groups.people @ np.log(marginal)), excess @ np.c_[z / sd, z**2]
 
-    first = np.array([start.mean, np.log(start.sd)])
-    found = ascend(slope, first, np.diag([start.sd**2, 1]) / groups.people.sum(), _TOLERANCE)
-    return Population.of(found[0][0], np.exp(2 * found[0][1])) if found else start
+    start_x = np.array([start.mean, np.log(start.sd)])
+    covariance = np.diag([start.sd**2, 1]) / groups.people.sum()
+    maximum = ascend(loglik_and_gradient, start_x, covariance, _TOLERANCE)
+    if maximum is None:
+        return start
+    mean, log_sd = maximum[0]
+    return Population.of(mean, np.exp(2 * log_sd))

@@ -1,4 +1,4 @@
-"""From a table and the user's arguments to coded responses and a design."""
+"""Turning the data and arguments of `fit_cml` or `fit_jml` into coded responses and a design."""
 
 import numpy as np
 
@@ -18,47 +18,54 @@ _ALIASES = {"di1p": "rasch"}
 
 
 def rasch_model(name: object) -> str:
-    """The `model` argument."""
+    """Check the `model` argument, and return it as "rasch", "pcm" or "rsm"."""
     return choose("model", _ALIASES.get(str(name).lower(), name), TITLES)
 
 
 def specify_rasch(
     table: Columns, model: str, equal: Equal, keywords: Keywords
 ) -> tuple[Responses, RaschDesign]:
-    """The responses, coded so that items which share parameters share categories."""
+    """Return the responses and the design. Items that share parameters get the same categories."""
     names = table.names
     if len(names) < 2:
         raise InputError(f"A Rasch model needs at least two items, and there is only {names[0]!r}.")
     groups = equal_groups(names, equal)
     pools = [list(range(len(names)))] if model == "rsm" else groups
     responses, blocks = encode(table, keywords, rules=Rules(pools))
-    max_score, tie = responses.max_score, np.arange(len(names))
-    THRESHOLDS.check(max_score.sum())
+    max_scores = responses.max_score
+    THRESHOLDS.check(max_scores.sum())
+    tie = np.arange(len(names))
     for group in groups:
-        if len({blocks[k] if model == "rsm" else max_score[k] for k in group}) > 1:
+        scales = {blocks[k] if model == "rsm" else max_scores[k] for k in group}
+        if len(scales) > 1:
             raise InputError(
                 f"equal: {listing(names[k] for k in group)} do not have the same categories, so "
                 "they cannot share parameters. Give them the same levels=."
             )
         tie[group] = group[0]
     refuse_polytomous(model, responses)
-    model = "pcm" if model == "rasch" and max_score.max() > 1 else model
-    return responses, RaschDesign(model, max_score, tie, np.array(blocks))
+    if model == "rasch" and max_scores.max() > 1:
+        model = "pcm"  # There are testlets of binary items.
+    return responses, RaschDesign(model, max_scores, tie, np.array(blocks))
 
 
 def refuse_polytomous(model: str, responses: Responses) -> None:
-    """A testlet of binary items is a partial credit item."""
-    longer = [part.name for part in parts_of(responses.coding_by_name) if len(part.codes) > 2]
-    if model == "rasch" and longer:
+    """Refuse model="rasch" if a column has over two categories. Sums of binary columns may."""
+    polytomous = [part.name for part in parts_of(responses.coding_by_name) if len(part.codes) > 2]
+    if model == "rasch" and polytomous:
         raise InputError(
             f"model='rasch' is for binary items, and there are more than two categories in "
-            f"{listing(longer)}. Use model='pcm' or model='rsm'."
+            f"{listing(polytomous)}. Use model='pcm' or model='rsm'."
         )
 
 
 def routing_notes(responses: Responses, estimator: str) -> list[str]:
-    """Warn if the design breaks the assumption that only theta decides who gets an item."""
-    if not (sign := routing_sign(responses)):
+    """Warn if earlier responses seem to have decided who got which items, and return the note.
+
+    `estimator` is "conditional" or "joint", for the message.
+    """
+    sign = routing_sign(responses)
+    if not sign:
         return []
     note = Finding(
         f"This looks like a multistage or adaptive test: {sign}. That biases {estimator} ML, "

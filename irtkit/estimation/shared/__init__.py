@@ -1,1 +1,1 @@
-"""What all three estimators use."""
+"""Tools that belong to no one estimator: optimisers, and checks of arguments and data."""

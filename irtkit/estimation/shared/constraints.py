@@ -1,4 +1,4 @@
-"""What `start=` does not carry over."""
+"""The warning that `start=` supplies start values only, and not the earlier fit's constraints."""
 
 import json
 from collections.abc import Mapping
@@ -9,17 +9,26 @@ from irtkit.support.errors import listing, warn
 from irtkit.support.faces import unwrap
 
 _CONSTRAINTS = ("fixed", "equal", "priors", "mean", "sd", "covariance", "invariance", "free")
-_USUAL = {"priors": "default", "invariance": "scalar"}
+# The other constraints default to None.
+_DEFAULTS = {"priors": "default", "invariance": "scalar"}
 
 
 def warn_of_constraints_left_behind(
     start: Fit | Model | None, arguments: Mapping[str, object]
 ) -> list[str]:
-    """`arguments` are those of the new fit. Gives the warning as a note too."""
-    settings = start and unwrap(start.model if isinstance(start, Fit) else start).settings
-    theirs = json.loads(settings)["arguments"] if settings else {}
+    """Warn if `start` was fitted with constraints that the new fit's `arguments` leave out.
+
+    Returns the notes for the new fit: the text of the warning, or none.
+    """
+    if not start:
+        return []
+    model = start.model if isinstance(start, Fit) else start
+    settings = unwrap(model).settings
+    earlier_arguments = json.loads(settings)["arguments"] if settings else {}
     lost = [
-        f"{name}=" for name in _CONSTRAINTS if name in theirs and _left_out(name, arguments[name])
+        f"{name}="
+        for name in _CONSTRAINTS
+        if name in earlier_arguments and _is_default(name, arguments[name])
     ]
     if not lost:
         return []
@@ -31,7 +40,7 @@ def warn_of_constraints_left_behind(
     return [note]
 
 
-def _left_out(name: str, given: object) -> bool:
-    if given is None:
-        return name != "priors"  # priors=None asks for none
-    return isinstance(given, str) and given == _USUAL.get(name)
+def _is_default(name: str, value: object) -> bool:
+    if value is None:
+        return name != "priors"  # priors=None is a choice: it asks for no priors
+    return isinstance(value, str) and value == _DEFAULTS.get(name)

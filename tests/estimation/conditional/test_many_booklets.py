@@ -14,7 +14,7 @@ from irtkit.support.faces import unwrap
 
 
 def by_route(monkeypatch, fourier):
-    monkeypatch.setattr(likelihood, "_MANY", 0)
+    monkeypatch.setattr(likelihood, "_MIN_BOOKLETS_FOR_FOURIER", 0)
     monkeypatch.setattr(likelihood, "fourier_cost", lambda *_: 0 if fourier else np.inf)
 
 
@@ -64,7 +64,7 @@ def test_unlikely_scores_go_to_the_recursion(monkeypatch):
     by_route(monkeypatch, True)
     loglik = by_enumeration(data, [2] * 5, intercepts)[0]
     assert terms_of(data, intercepts).loglik == pytest.approx(loglik, abs=1e-8)
-    monkeypatch.setattr(many_booklets, "_SMALLEST", 0)
+    monkeypatch.setattr(many_booklets, "_MIN_RELIABLE", 0)
     assert terms_of(data, intercepts).loglik != pytest.approx(loglik, abs=1)
 
 
