@@ -49,7 +49,8 @@ from irtkit.regression.plausible_values import plausible_values
 from irtkit.regression.pool import pool
 from irtkit.regression.reliable_change import reliable_change
 from irtkit.regression.result import LatentRegression
-from irtkit.scoring.api import marginal_reliability, score
+from irtkit.scoring.api import score
+from irtkit.scoring.reliability import marginal_reliability
 from irtkit.scoring.score_table import score_table
 from irtkit.simulation import simulate
 from irtkit.support.display import Summary

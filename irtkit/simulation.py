@@ -54,6 +54,7 @@ def simulate(
         same responses missing. A Model needs `n` or `theta`.
     theta : sequence of float, optional
         Simulate one complete row for each of these values instead, with a column per factor.
+        With groups, the rows are dealt out by `n`, or at random in a Fit's proportions.
     {seed}
 
     Returns
@@ -76,19 +77,12 @@ def simulate(
     fitted = given.responses if isinstance(given, FitRecord) else None
     model, rng = model_of(given), np.random.default_rng(settle_seed(seed))
     DRAWS.check(_people(fitted, n, theta) * len(model.groups[0].bank.items))
-    if len(model.groups) > 1 and theta is None:
-        return _simulate_groups(fitted, model, n, rng)
+    if model.has_groups:
+        return _simulate_groups(fitted, model, n, theta, rng)
     bank, population = model.group.bank, model.population
     size = None if n is None else whole_number("n", n, 1)
     if theta is not None:
-        points = theta_points(theta, model.factors)
-        n_points = points.shape[-1]
-        if size is not None and n_points not in (1, size):
-            raise InputError(f"theta has {n_points} values for n={n} people. Leave out n.")
-        points = np.broadcast_to(points, (*points.shape[:-1], size or n_points))
-        index = pd.RangeIndex(points.shape[-1])
-        if isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == len(index):
-            index = theta.index
+        points, index = _given_thetas(theta, model, size)
         return in_own_columns(bank, _draw_at(bank, points, rng), index, rng)
     if population and size is not None:
         return in_own_columns(
@@ -103,6 +97,18 @@ def simulate(
     simulated = simulated_like(bank, population, fitted, size, rng)
     covariates = _covariates(given) if n is None else None
     return in_own_columns(bank, simulated.categories, simulated.index, rng, covariates)
+
+
+def _given_thetas(theta: Theta, model: ModelRecord, n: int | None) -> tuple[Floats, pd.Index]:
+    """Return the user's theta with a last axis for the people, and the index of their rows."""
+    points = theta_points(theta, model.factors)
+    n_points = points.shape[-1]
+    if n is not None and n_points not in (1, n):
+        raise InputError(f"theta has {n_points} values for n={n} people. Leave out n.")
+    points = np.broadcast_to(points, (*points.shape[:-1], n or n_points))
+    if isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == points.shape[-1]:
+        return points, theta.index
+    return points, pd.RangeIndex(points.shape[-1])
 
 
 def _covariates(given: Calibration) -> dict[Hashable, list[Code]]:
@@ -124,31 +130,51 @@ def _people(fitted: Responses | None, n: Sizes, theta: Theta | None) -> float:
     )
 
 
-def _simulate_groups(
+def _groups_of_people(
     fitted: Responses | None, model: ModelRecord, n: Sizes, rng: np.random.Generator
-) -> pd.DataFrame:
+) -> Ints:
+    """Return each simulated person's group: as `n` says, as fitted, or drawn from the fitted."""
     if isinstance(n, Mapping) and n:
         sizes = {model.group_number(label): whole_number("n", size, 1) for label, size in n.items()}
-        group = np.repeat(list(sizes), list(sizes.values()))
-    elif fitted and fitted.grouping:
-        group = fitted.grouping.of_row.repeat(fitted.freq.astype(np.int64))
-        group = group if n is None else rng.choice(group, whole_number("n", n, 1))
-    else:
+        return np.repeat(list(sizes), list(sizes.values()))
+    if not (fitted and fitted.grouping):
         raise InputError(
             f"Give n for each group, such as n={dict.fromkeys(model.labels[:2], 500)}."
         )
-    codings, index = model.groups[0].bank.codings, pd.RangeIndex(len(group))
-    categories = np.empty((len(codings), len(group)), np.int8)
-    for g, own in enumerate(model.groups):
-        assert own.population is not None
-        drawn = draw_from(own.bank, own.population, int((group == g).sum()), rng)
-        drawn[[name in own.placeholders for name in own.bank.names]] = -1
-        categories[:, group == g] = drawn
+    as_fitted = fitted.grouping.of_row.repeat(fitted.freq.astype(np.int64))
+    return as_fitted if n is None else rng.choice(as_fitted, whole_number("n", n, 1))
+
+
+def _simulate_groups(
+    fitted: Responses | None,
+    model: ModelRecord,
+    n: Sizes,
+    theta: Theta | None,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Simulate each person under their own group's items, and its population unless `theta`."""
+    if theta is not None and n is None:
+        n = theta_points(theta, model.factors).shape[-1]
+    group_of_row = _groups_of_people(fitted, model, n, rng)
+    points, index = None, pd.RangeIndex(len(group_of_row))
+    if theta is not None:
+        points, index = _given_thetas(theta, model, len(group_of_row))
+    codings = model.groups[0].bank.codings
+    categories = np.empty((len(codings), len(group_of_row)), np.int8)
+    for g, group in enumerate(model.groups):
+        assert group.population is not None
+        rows = group_of_row == g
+        if points is None:
+            drawn = draw_from(group.bank, group.population, int(rows.sum()), rng)
+        else:
+            drawn = _draw_at(group.bank, points[..., rows], rng)
+        drawn[[name in group.placeholders for name in group.bank.names]] = -1
+        categories[:, rows] = drawn
     if fitted and n is None:
         categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
         index = fitted.index if (fitted.freq == 1).all() else index
     column = "group" if model.group_column is None else model.group_column
-    labels = pd.Index(model.labels, tupleize_cols=False).take(group)
+    labels = pd.Index(model.labels, tupleize_cols=False).take(group_of_row)
     table = in_own_columns(
         model.groups[0].bank,
         categories,

@@ -125,7 +125,7 @@ def andersen_lr(
     if group is not None and split is not None:
         raise InputError("Give either group=, or split= for groups by total score.")
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    fit = conditional_fit_of(sample_of(data), model, keywords)
+    fit = conditional_fit_of(sample_of(data, "andersen_lr"), model, keywords)
     responses, estimator = fit.responses, fit.estimator
     assert isinstance(estimator, RaschEstimator)
     if group is None:

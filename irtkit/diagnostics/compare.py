@@ -13,6 +13,7 @@ from irtkit.estimation.marginal.choose_population import forms_of
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
+from irtkit.fits.weights import check_weights
 from irtkit.models.bank import Item
 from irtkit.models.tables import repair_facts
 from irtkit.regression.nested import Row, ratio_tests, terms_nest
@@ -94,7 +95,10 @@ def compare(*fits: Fit | LatentRegression) -> Comparison:
     regressions = [own for own in fits if isinstance(own, LatentRegression)]
     records = [unwrap(own) for own in fits if isinstance(own, Fit)]
     if len(fits) < 2 or len(fits) not in (len(regressions), len(records)):
-        raise InputError("compare takes two or more Fits, as in compare(smaller, larger).")
+        raise InputError(
+            "compare takes two or more Fits, as in compare(smaller, larger). For a Model, pass "
+            "fit_mml(data, fixed=model)."
+        )
     rows = ratio_tests(regressions) if regressions else _rows(records)
     table = pd.DataFrame(list(rows.values()), pd.Index([k + 1 for k in rows], name="fit"), _COLUMNS)
     return Comparison(table, *list(rows.values())[-1][5:8])
@@ -159,11 +163,8 @@ def _check_comparable(fits: Sequence[FitRecord]) -> None:
             "Likelihood ratios hold only between marginal fits or between conditional fits, not "
             f"for {listing(sorted(estimators))}. Fit all by fit_mml, or all by fit_cml."
         )
-    if any(fit.responses.weights is not None for fit in fits):
-        raise InputError(
-            "Fits with sampling weights have no likelihood ratio. Fit without weights, or judge "
-            "the extra parameters by their confidence limits."
-        )
+    for fit in fits:
+        check_weights("compare", fit.responses)
     for number, fit in enumerate(fits[1:], 2):
         if not _same_data(fits[0], fit):
             raise InputError(

@@ -9,8 +9,8 @@ import pandas as pd
 from irtkit.diagnostics.model_fit import model_fit
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
-from irtkit.scoring.api import reliability_of
 from irtkit.scoring.methods import score_rows, scoring_method
+from irtkit.scoring.reliability import reliability_by_factor
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summarised, Summary
@@ -79,7 +79,10 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
     True
     """
     if not (isinstance(before, Fit) and isinstance(after, Fit)):
-        raise InputError("compare_repair takes two Fits, as in compare_repair(fit, found.fit).")
+        raise InputError(
+            "compare_repair takes two Fits, as in compare_repair(fit, found.fit). For a Model, "
+            "pass fit_mml(data, fixed=model)."
+        )
     fits = unwrap(before), unwrap(after)
     first, second = (fit.responses for fit in fits)
     if not (first.index.equals(second.index) and (first.freq == second.freq).all()):
@@ -127,7 +130,7 @@ def _row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
     return {
         "n_parameters": fit.n_parameters,
         **values,
-        "reliability": reliability_of(unwrap(fit)),
+        "reliability": float(reliability_by_factor(unwrap(fit))[0]),
         "sd": sd,
         "mean_se": mean_se,
         "note": note,

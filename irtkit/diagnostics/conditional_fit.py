@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,7 @@ def conditional_fit(
     refit: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -105,7 +107,7 @@ def conditional_fit(
     data : optional
         Responses to test instead of those that were fitted.
     {bootstrap, seed, refit, executor, progress}
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -124,14 +126,16 @@ def conditional_fit(
     [680, 680, 680, 680, 680]
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    keywords = Keywords(items, levels, missing, reverse, freq)
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords).for_testing()
-    if others := [item.name for item in resolved.bank.items if not item.is_rasch]:
+    resolved.model.refuse_several_factors()
+    every_item = (item for group in resolved.model.groups for item in group.bank.items)
+    if others := dict.fromkeys(item.name for item in every_item if not item.is_rasch):
         raise InputError(
             f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "
             "with fit_cml, or use sum_score_fit."
         )
-    max_score = resolved.bank.max_score
+    max_score = resolved.items.max_score
     SCORE_CELLS.check(len(max_score) * (max_score.max() + 1) ** 2 * (max_score.sum() + 1))
     values, shown_items = _values(resolved), Members.of(resolved) or resolved
     if not values["n"].any():
@@ -162,7 +166,12 @@ def conditional_fit(
     result = ConditionalFit(
         with_all_items(table, shown_items.item_notes),
         _record=ResultRecord(
-            notes=[*source_notes(resolved, p[0], size="the size of the mean squares"), _TWO_INFITS],
+            notes=[
+                *source_notes(
+                    "conditional_fit", resolved, p[0], size="the size of the mean squares"
+                ),
+                _TWO_INFITS,
+            ],
             cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
             source=resolved,
             item_notes=shown_items.item_notes,
@@ -222,12 +231,18 @@ def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
 def _values(source: Source) -> dict[str, Floats]:
     if members := Members.of(source):
         return _from_sums(*_member_sums(members))
-    eta, responses = source.bank.rasch_eta(), source.responses
-    return _from_sums(
-        *conditional_tables(
-            eta[None], responses.categories[None], responses, score_groups(responses)
+    # Each person is compared with their own group's items, and the sums add up over the groups.
+    by_group = [
+        conditional_tables(
+            part.bank.rasch_eta()[None],
+            part.responses.categories[None],
+            part.responses,
+            score_groups(part.responses),
         )
-    )
+        for _, _, part in source.by_parameters()
+    ]
+    sums, observed, products = (reduce(np.add, tables) for tables in zip(*by_group, strict=True))
+    return _from_sums(sums, observed, products)
 
 
 def _from_sums(

@@ -87,6 +87,7 @@ def grouped_fit(
     refit: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -102,13 +103,13 @@ def grouped_fit(
         Responses to test instead of those that were fitted.
     groups : int
         The people who answered an item form this many groups of about equal size, or fewer
-        where many have the same score.
+        where many have the same score. If a model's groups differ in any item, each forms its own.
     method : str, optional
         As in `score`.
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
     {bootstrap, seed, refit, executor, progress}
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -127,7 +128,7 @@ def grouped_fit(
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     groups = whole_number("groups", groups, 2, MOST_GROUPS)
-    keywords = Keywords(items, levels, missing, reverse, freq)
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords).for_testing()
     resolved.model.refuse_several_factors()
     method = scoring_method(resolved.model, method)
@@ -136,12 +137,12 @@ def grouped_fit(
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")
     observed, expected = _counts(resolved, theta, groups)
     n, n_groups = observed.sum(axis=(1, 2)), (observed.sum(axis=2) > 0).sum(axis=1)
-    df = n_groups * resolved.bank.max_score - estimated_parameters(resolved, estimated)
+    df = n_groups * resolved.items.max_score - estimated_parameters(resolved, estimated)
     statistics = pearson_and_ratio(observed.reshape(len(n), -1), expected.reshape(len(n), -1))
     table = pd.DataFrame(
         {"n": n.astype(np.int64), "n_groups": n_groups}
         | chi_square_columns(*statistics, df.astype(float), n),
-        index=item_index(resolved.bank.names),
+        index=item_index(resolved.items.names),
     )
     sparse = ((expected > 0) & (expected < 1)).any(axis=(1, 2))
     reasons = ["too few different scores for a test", "some cells expect under 1"]
@@ -150,7 +151,7 @@ def grouped_fit(
         "These statistics treat estimated scores as true, which inflates them on short tests and "
         "in large samples. Prefer sum_score_fit, or add bootstrap=1000."
     )
-    notes = list(source_notes(resolved))
+    notes = list(source_notes("grouped_fit", resolved))
     if infinite := resolved.responses.freq[np.isinf(theta)].sum():
         notes.append(f"Left out: {counted(infinite, 'person', 'people')} with no finite score.")
     result = GroupedFit(
@@ -175,7 +176,7 @@ def grouped_fit(
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
     return _scaled(
-        _counts(source, score_rows(source, method).theta, n_groups), source.bank.max_score
+        _counts(source, score_rows(source, method).theta, n_groups), source.items.max_score
     )
 
 
@@ -198,7 +199,16 @@ def _scaled(tables: Floats, max_score: Ints) -> Floats:
 
 
 def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
-    """Observed and expected people by [item, group, category]."""
+    """Return the observed and the expected people, as [2, item, score group, category].
+
+    If the model's groups differ in their items, their score groups stand one after another.
+    """
+    tables = [_counts_of(part, theta[rows], n_groups) for _, rows, part in source.by_parameters()]
+    return np.concatenate(tables, axis=2)
+
+
+def _counts_of(source: Source, theta: Floats, n_groups: int) -> Floats:
+    """Return `_counts` for people who share all their items."""
     max_score = source.bank.max_score
     tables = np.zeros((2, len(max_score), max_score.max() + 1, n_groups))
     for items, counts, p in counts_at_scores(source, theta.round(_TIED)):

@@ -197,7 +197,7 @@ def local_dependence(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True).for_testing()
+    resolved = resolve(source, data, keywords).for_testing()
     shown_items = Members.of(resolved) or resolved
     bank = shown_items.items
     if len(bank.items) < 2:
@@ -225,7 +225,7 @@ def local_dependence(
     columns |= {"observed_corr": seen, "expected_corr": due, "residual_corr": seen - due, "Q3": q3}
     table = pd.DataFrame(columns | {"note": np.select(list(reasons.values()), list(reasons), "")})
     notes = [
-        *source_notes(resolved, columns["p_X2"], "pairs"),
+        *source_notes("local_dependence", resolved, columns["p_X2"], "pairs"),
         "The excess correlation (residual_corr) is the observed polychoric correlation less the "
         "expected one, and 0 if the model fits. Yen's Q3 correlates the residuals, and is then "
         "negative on average, so compare the pairs with each other. High values of either suggest "

@@ -158,7 +158,7 @@ def martin_lof(
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     engine = choose("engine", engine, ENGINES)
     keywords = Keywords(None, levels, missing, reverse, freq)
-    sample = sample_of(data)
+    sample = sample_of(data, "martin_lof")
     if isinstance(sample, FitRecord) and class_labels(sample.responses.codings):
         if resample_scores or engine == "glm":
             raise InputError("With split items, leave out resample_scores= and engine=.")

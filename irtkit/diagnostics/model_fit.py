@@ -147,7 +147,7 @@ def model_fit(
     # With groups this is Steiger's (1998) form, in which a group's size counts.
     scale = df * (sum(sizes) - 1) / len(sizes)
     lower, upper = (_noncentrality(statistic, df, (1 + s * _INTERVAL) / 2) for s in (1, -1))
-    notes = list(source_notes(source))
+    notes = list(source_notes("model_fit", source))
     if incomplete := source.responses.freq[source.responses.categories.min(axis=0) < 0].sum():
         notes.append(
             f"The margins use every available response, also of "

@@ -5,6 +5,7 @@ import pandas as pd
 from irtkit.diagnostics.locate.covariates import read_covariates
 from irtkit.fits.fit import Fit
 from irtkit.fits.gammas import gammas_of
+from irtkit.fits.weights import check_weights
 from irtkit.responses.keywords import ByRow
 from irtkit.support.errors import InputError, warn
 from irtkit.support.faces import unwrap
@@ -45,12 +46,11 @@ def partial_gamma(fit: Fit, group: ByRow | pd.DataFrame = None) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit):
         raise InputError(
-            f"partial_gamma takes a Fit, not {type(fit).__name__}. Fit the data first."
+            f"partial_gamma takes a Fit, not {type(fit).__name__}. Pass fit_mml(data, fixed=model)."
         )
     given = unwrap(fit)
     given.model.refuse_several_factors()
-    if given.responses.weights is not None:
-        raise InputError("partial_gamma does not hold with sampling weights. Fit without them.")
+    check_weights("partial_gamma", given.responses)
     covariates, notes = read_covariates(group, given)
     for note in notes:
         if not note.startswith("No test"):  # which has warned already

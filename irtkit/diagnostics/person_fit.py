@@ -1,14 +1,26 @@
-"""People whose pattern of responses is unlikely at their own score: lz and lz*."""
+"""People whose pattern of responses is unlikely at their own score: lz and lz*.
+
+Let W be a person's log-likelihood less its expectation, at their estimated theta. lz is W over its
+SD. Estimating theta takes up part of that variance, so lz* (Snijders 2001; Sinharay 2016) first
+removes the regression of W on the gradient S of the log-likelihood by theta:
+
+    lz* = (W - c'I⁻¹S) / √(Var W - c'I⁻¹c)
+
+Here c = Cov(S, W), and I = Var S is the test information. With several factors S is a vector.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, Statistic, View
+from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, Statistic, View, always
 from irtkit.diagnostics.shared.findings import LEVEL
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import resolve
 from irtkit.models.bank import Bank
+from irtkit.models.factors import item_scores
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
@@ -22,6 +34,8 @@ from irtkit.support.parallel import map_chunks, split
 
 _CELLS_PER_CHUNK = 2**17
 _ROWS_IN_SHORT = 10
+# A finite stand-in for the log probability of a category that an item does not have.
+_LOG_OF_NEVER = -1000.0
 
 
 @one_blas_thread
@@ -47,7 +61,8 @@ def person_fit(
     data : optional
         As in `score`.
     method : {"wle", "ml", "map", "eap"}
-        The score at which each pattern is judged.
+        The score at which each pattern is judged. Several factors have no Warm's estimate, so
+        there "wle" stands for "map", which is finite for every pattern too.
     {group, items, levels, missing, reverse, freq}
 
     Returns
@@ -55,7 +70,8 @@ def person_fit(
     DataFrame
         With the index of the data: `theta`; the standardised log-likelihood `lz`; `lz_star`, which
         allows for theta being estimated; its lower-tail `p_value`; `misfit`, where that is 0.05 or
-        less; and `note`. About 5% of people who fit are flagged too.
+        less; and `note`. About 5% of people who fit are flagged too. Several factors have
+        `theta_<factor>`.
 
     References
     ----------
@@ -72,44 +88,91 @@ def person_fit(
 
     method = choose("method", method, ("wle", "ml", "map", "eap"))
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True)
-    resolved.model.refuse_several_factors()
-    scores = score_rows(resolved, method)
+    resolved = resolve(source, data, keywords)
+    several_factors = len(resolved.model.factors) > 1
+    scores = score_rows(resolved, "map" if several_factors and method == "wle" else method)
     values = np.full((2, len(scores.theta)), np.nan)
-    for _, rows, own in resolved.by_group():
-        values[:, rows] = _statistics(own.bank, own.responses.categories, scores.theta[rows])
+    statistics = _statistics_of_several_factors if several_factors else _statistics
+    for _, rows, part in resolved.by_group():
+        values[:, rows] = statistics(part.items, part.responses.categories, scores.theta[rows])
     # An extreme pattern is the likeliest there is, and the normal approximation fails for it.
     values[:, [note.startswith(("lowest", "highest", "no ")) for note in scores.note]] = np.nan
     p = ndtr(values[1])
     note = np.where(np.isnan(p) & (scores.note == ""), "too few items to tell", scores.note)
-    columns = {"theta": scores.theta, "lz": values[0], "lz_star": values[1], "p_value": p}
+    columns = dict(zip(resolved.model.named("theta"), np.atleast_2d(scores.theta.T), strict=True))
+    columns |= {"lz": values[0], "lz_star": values[1], "p_value": p}
     return pd.DataFrame(columns | {"misfit": p <= LEVEL, "note": note}, resolved.responses.index)
 
 
 def _statistics(bank: Bank, categories: Categories, theta: Floats) -> Floats:
-    def work(chunk: slice) -> Floats:
-        x, finite = categories[:, chunk], np.isfinite(theta[chunk])
-        batches = bank.layout.batches(bank.vector, np.where(finite, theta[chunk], 0))
-        sums = np.zeros((5, len(finite)))
-        for batch in batches:
-            own, p, rate = x[batch.items], np.exp(batch.log_p), batch.theta_scores()
-            weight = batch.log_p - (p * batch.log_p).sum(axis=1, keepdims=True)
-            given = own.clip(0)[:, None].astype(np.int64)
-            terms = [np.take_along_axis(v, given, axis=1)[:, 0] for v in (weight, rate)]
-            terms += [
-                (p * a * b).sum(axis=1) for a, b in ((weight, weight), (weight, rate), (rate, rate))
-            ]
-            sums += (np.array(terms) * (own >= 0)).sum(axis=1)
-        total, slope, variance, covariance, information = np.where(finite, sums, np.nan)
-        # The part of the log-likelihood that estimating theta explains comes off both sides.
-        share = covariance / np.where(information > 1e-12, information, np.nan)
-        spread = np.array([variance, variance - share * covariance])
-        return np.array([total, total - share * slope]) / np.sqrt(
-            np.where(spread > 1e-9, spread, np.nan)
-        )
+    """Return lz and lz* as [2, person], from responses [item, person] on one factor."""
 
-    size = _CELLS_PER_CHUNK // (len(categories) * (int(bank.max_score.max()) + 1))
-    return np.hstack(list(map_chunks(work, split(len(theta), size))))
+    def of_chunk(chunk: slice) -> Floats:
+        finite = np.isfinite(theta[chunk])
+        sums = np.zeros((5, len(finite)))
+        for batch in bank.layout.batches(bank.vector, np.where(finite, theta[chunk], 0)):
+            answers = categories[batch.items, chunk]
+            sums += _terms(batch.log_p, batch.theta_scores(), answers).sum(axis=1)
+        excess, gradient, variance, covariance, information = np.where(finite, sums, np.nan)
+        coefficient = covariance / np.where(information > 1e-12, information, np.nan)
+        return _standardised(excess, variance, coefficient * gradient, coefficient * covariance)
+
+    return _in_chunks(of_chunk, bank, len(theta))
+
+
+def _statistics_of_several_factors(bank: Bank, categories: Categories, theta: Floats) -> Floats:
+    """As `_statistics`, for theta [person, factor]."""
+    slopes = np.array([item.slopes for item in bank.items])
+    products = slopes[:, :, None] * slopes[:, None, :]
+
+    def of_chunk(chunk: slice) -> Floats:
+        finite = np.isfinite(theta[chunk]).all(axis=1)
+        log_p, scores = item_scores(bank, np.where(finite, theta[chunk].T, 0))
+        log_p = np.maximum(log_p, _LOG_OF_NEVER)
+        excess, gradient, variance, covariance, information = _terms(
+            log_p, scores, categories[:, chunk]
+        )
+        # The answered items may leave some directions of theta open, as in a bifactor model.
+        inverse = np.linalg.pinv(np.tensordot(information.T, products, 1), 1e-10, hermitian=True)
+        covariance, gradient = covariance.T @ slopes, gradient.T @ slopes
+        coefficients = np.einsum("pfg,pg->pf", inverse, covariance)
+        statistics = _standardised(
+            excess.sum(axis=0),
+            variance.sum(axis=0),
+            (coefficients * gradient).sum(axis=1),
+            (coefficients * covariance).sum(axis=1),
+        )
+        return np.where(finite, statistics, np.nan)
+
+    return _in_chunks(of_chunk, bank, len(theta))
+
+
+def _terms(log_p: Floats, scores: Floats, answers: Categories) -> Floats:
+    """Return what each response adds to W, S, Var W, c and I, as [5, item, person].
+
+    `log_p` and its derivative `scores` are [item, category, person].
+    """
+    p = np.exp(log_p)
+    centred = log_p - (p * log_p).sum(axis=1, keepdims=True)
+    chosen = answers.clip(0)[:, None].astype(np.int64)
+    observed = [np.take_along_axis(table, chosen, axis=1)[:, 0] for table in (centred, scores)]
+    pairs = (centred, centred), (centred, scores), (scores, scores)
+    moments = [(p * first * second).sum(axis=1) for first, second in pairs]
+    return np.array(observed + moments) * (answers >= 0)
+
+
+def _standardised(
+    excess: Floats, variance: Floats, explained: Floats, explained_variance: Floats
+) -> Floats:
+    """Return lz and lz*, from W, its variance, and the parts of both that the gradient explains."""
+    variances = np.array([variance, variance - explained_variance])
+    sds = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+    return np.array([excess, excess - explained]) / sds
+
+
+def _in_chunks(of_chunk: Callable[[slice], Floats], bank: Bank, n_people: int) -> Floats:
+    size = _CELLS_PER_CHUNK // (len(bank.items) * (int(bank.max_score.max()) + 1))
+    return np.hstack(list(map_chunks(of_chunk, split(n_people, size))))
 
 
 def _finding(table: pd.DataFrame, context: Context) -> list[str]:
@@ -145,7 +208,7 @@ DIAGNOSTIC = Diagnostic(
     title="Person fit",
     subject="people",
     statistics=[Statistic("lz*")],
-    applies=lambda context: len(context.source.model.factors) == 1,
+    applies=always,
     finding=_finding,
     page=_page,
     described=lambda _: "person fit with lz* (Snijders 2001)",

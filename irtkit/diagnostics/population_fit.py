@@ -167,7 +167,7 @@ def population_fit(
         n=int(sum(part.observed.sum() for part in parts)),
         _record=ResultRecord(
             notes=[
-                *source_notes(source),
+                *source_notes("population_fit", source),
                 *warn_of_mixed_signs(source.items),
                 *(note for part in parts for note in part.notes),
             ],

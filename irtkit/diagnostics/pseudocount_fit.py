@@ -16,7 +16,7 @@ from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, sour
 from irtkit.diagnostics.shared.chi_square import estimated_parameters, pearson_and_ratio, rmsea
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import category_plots, item_test
-from irtkit.diagnostics.shared.frequencies import frequency_table
+from irtkit.diagnostics.shared.frequencies import frequency_table, joined_frequencies
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
@@ -73,7 +73,8 @@ class PseudocountFit(TableTest):
     @cached_property
     def frequencies(self) -> pd.DataFrame:
         """By `item`, `category` (with its `code`) and `theta`: the pseudocount `n` there, the
-        pseudo-`observed` and `expected` counts, and whether the cell is `used` in the sums.
+        pseudo-`observed` and `expected` counts, and whether the cell is `used` in the sums. If a
+        model's groups differ in any item, `group` comes first.
         """
         return self._frequencies()
 
@@ -105,6 +106,7 @@ def pseudocount_fit(
     refit: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -113,7 +115,8 @@ def pseudocount_fit(
 ) -> PseudocountFit:
     """Test each item against its curves, with every person spread over theta by their posterior.
 
-    Uses every available response.
+    Uses every available response. If a model's groups differ in any item, each has its own points
+    of theta, and an item's statistics are added up over them.
 
     Parameters
     ----------
@@ -132,7 +135,7 @@ def pseudocount_fit(
     estimated : bool
         Whether the item parameters were estimated from these data, and so come off the df.
     {bootstrap, seed, refit, executor, progress}
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -157,24 +160,27 @@ def pseudocount_fit(
         non_negative("min_expected", min_expected),
         non_negative("theta_bound", theta_bound),
     )
-    keywords = Keywords(items, levels, missing, reverse, freq)
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords).for_testing()
-    bank, responses = resolved.bank, resolved.responses
-    sums = _Sums.of(resolved, grid, bound, minimum)
-    observed = sums.counts(responses)
-    expected, used = sums.expected(observed)
-    raw, n = (
-        sums.statistics(observed),
-        ((responses.categories >= 0) @ responses.freq).astype(np.int64),
-    )
-    null = _replicate(resolved, sums, replications, plan)
+    resolved.model.refuse_several_factors()
+    bank, responses = resolved.items, resolved.responses
+    n = ((responses.categories >= 0) @ responses.freq).astype(np.int64)
+    raw, null = np.zeros((2, len(n))), np.zeros((replications, 2, len(n)))
+    n_cells, n_possible = np.zeros((2, len(n)), np.int64)
+    frequencies = {}
+    for number, (label, _, part) in enumerate(resolved.by_parameters()):
+        sums = _Sums.of(part, grid, bound, minimum)
+        observed = sums.counts(part.responses)
+        expected, used = sums.expected(observed)
+        raw += sums.statistics(observed)
+        null += _replicate(part, sums, replications, replace(plan, seed=plan.seed + number))
+        n_cells += used.sum(axis=(1, 2))
+        n_possible += (bank.max_score + 1) * sums.inside.sum()
+        on_scale = np.s_[:, :, : len(sums.theta)]
+        tables = sums.theta, observed[on_scale], expected[on_scale]
+        frequencies[label] = partial(frequency_table, bank, "theta", *tables, used=used[on_scale])
 
-    n_cells = used.sum(axis=(1, 2))
-    columns = {
-        "n": n,
-        "n_cells": n_cells,
-        "n_cut": (bank.max_score + 1) * sums.inside.sum() - n_cells,
-    }
+    columns: dict[str, Any] = {"n": n, "n_cells": n_cells, "n_cut": n_possible - n_cells}
     for k, name in enumerate(("X2", "G2")):
         columns |= _rescaled(name, raw[k], null[:, k], estimated_parameters(resolved, estimated))
     columns["rmsea"] = rmsea(columns["X2"], columns["df_X2"], n)
@@ -196,16 +202,13 @@ def pseudocount_fit(
         "The replications are not refitted, so with estimated parameters these p-values are rough "
         "and mostly too large, the unadjusted ones by far. Add bootstrap=1000."
     )
-    on_scale = np.s_[:, :, : len(sums.theta)]
-    tables = sums.theta, observed[on_scale], expected[on_scale]
-    frequencies = partial(frequency_table, bank, "theta", *tables, used=used[on_scale])
     result = PseudocountFit(
         table,
         replications,
-        frequencies,
+        partial(joined_frequencies, frequencies),
         seed=plan.seed,
         _record=ResultRecord(
-            notes=source_notes(resolved, columns["p_X2"]),
+            notes=source_notes("pseudocount_fit", resolved, columns["p_X2"]),
             cautions=df_cautions(resolved, estimated)
             + normal_caution(resolved)
             + ([rough] if estimated and replications else []),
@@ -224,8 +227,11 @@ def pseudocount_fit(
 
 
 def _statistics(grid: GridSpec | None, bound: float, minimum: float, source: Source) -> Floats:
-    sums = _Sums.of(source, grid, bound, minimum)
-    return np.cbrt(sums.statistics(sums.counts(source.responses)))
+    total = np.zeros((2, len(source.items.items)))
+    for _, _, part in source.by_parameters():
+        sums = _Sums.of(part, grid, bound, minimum)
+        total += sums.statistics(sums.counts(part.responses))
+    return np.cbrt(total)
 
 
 def _of_stack(grid: GridSpec | None, bound: float, minimum: float, stack: Stack) -> Floats:
@@ -246,14 +252,16 @@ class _Sums:
 
     theta: Floats
     log_p: Floats
-    log_mass: Floats  # [booklet, point]; a single row unless the source was regrouped
+    log_mass: Floats  # [group, point]
     inside: Flags
     minimum: float
 
     @classmethod
     def of(cls, source: Source, grid: GridSpec | None, bound: float, minimum: float) -> "_Sums":
         points = (
-            _pooled_grid(source, grid) if source.regrouped else source.grid(grid, "pseudocount_fit")
+            _pooled_grid(source, grid)
+            if source.model.has_groups
+            else source.grid(grid, "pseudocount_fit")
         )
         if not (inside := np.abs(points.standard) <= bound + 1e-9).any():
             raise InputError(
@@ -264,7 +272,7 @@ class _Sums:
         inside = np.pad(inside, (0, len(log_mass) - len(inside)))
         rows = (
             [_log_mass(group, points) for group in source.model.groups]
-            if source.regrouped
+            if source.model.has_groups
             else [log_mass]
         )
         return cls(points.theta, log_p, np.array(rows)[:, : len(inside)].copy(), inside, minimum)
@@ -292,7 +300,7 @@ class _Sums:
 
 
 def _pooled_grid(source: Source, grid: GridSpec | None) -> PopulationGrid:
-    """In the SDs of all the booklets' people together."""
+    """In the SDs of all the groups' people together."""
     each = [group.population for group in source.model.groups if group.population]
     sizes = np.array([own.n for _, own in source.responses.by_group()]) / source.responses.n
     mean, sd = pooled(each, sizes)
@@ -327,8 +335,12 @@ def _replicate(source: Source, sums: _Sums, n: int, plan: Bootstrap) -> Floats:
     """The statistics of simulated data, as [replicate, X² or G², item]."""
     size = source.responses.n * len(source.bank.items)
     DRAWS.check(size * bool(n))
+    # New data may have nobody in some of the model's groups.
+    people = {
+        source.model.labels.index(label): _people(group) for label, _, group in source.by_group()
+    }
     parts = run_replicates(
-        partial(_simulated_statistics, sums, [_people(own) for _, _, own in source.by_group()]),
+        partial(_simulated_statistics, sums, people),
         n,
         seed=plan.seed,
         chunk_size=min(_RESPONSES_PER_CHUNK // size, 25),
@@ -339,10 +351,11 @@ def _replicate(source: Source, sums: _Sums, n: int, plan: Bootstrap) -> Floats:
     return np.concatenate([np.empty((0, 2, len(source.bank.items))), *parts])
 
 
-def _simulated_statistics(sums: _Sums, people: list[_People], seeds: Seeds) -> Floats:
+def _simulated_statistics(sums: _Sums, people: dict[int, _People], seeds: Seeds) -> Floats:
     counts = np.zeros((len(seeds), *sums.log_p.shape))
-    for g, (own, log_mass) in enumerate(zip(people, sums.log_mass, strict=True)):
-        # Each booklet needs random numbers of its own.
+    for g, own in people.items():
+        log_mass = sums.log_mass[g]
+        # Each group needs random numbers of its own.
         counts += replicate_pseudocounts(seeds ^ np.uint64(g << 48), *own, sums.log_p, log_mass)
     return np.reshape([sums.statistics(one) for one in counts], (-1, 2, len(sums.log_p)))
 
@@ -371,7 +384,7 @@ DIAGNOSTIC = item_test(
     "Item fit along theta",
     "p_X2_holm",
     statistics=[Statistic("X²*", "", "p_X2"), Statistic("G²*", "_G2", "p_G2")],
-    applies=lambda context: context.plain and context.source.model.population is not None,
+    applies=lambda context: context.plain and context.source.model.groups[0].population is not None,
     plots=category_plots,
     frequencies="Frequencies along theta",
     flags={

@@ -26,6 +26,7 @@ from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import parameter_table, with_all_items
+from irtkit.fits.weights import check_weights
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec, item_index
@@ -39,6 +40,7 @@ from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
 _MEAN_SQUARES = ["infit", "infit_z", "outfit", "outfit_z"]
+_DIFFERS_BY_GROUP = "differs between the groups: the difficulty is its mean over the responses"
 _SUMS = [
     *("n", "x", "xx", "m", "mm", "xm", "square", "variance", "standardised"),
     *("infit_spread", "outfit_spread", "hit", "p_hit"),
@@ -92,6 +94,7 @@ def residual_fit(
     refit: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -109,7 +112,7 @@ def residual_fit(
     data : optional
         Responses to test instead of those that were fitted.
     {bootstrap, seed, refit, executor, progress}
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -127,10 +130,10 @@ def residual_fit(
     [699, 699, 699, 699, 699]
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    keywords = Keywords(items, levels, missing, reverse, freq)
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     resolved = Source.whole(resolved.fit) if resolved.fit and resolved.fit.by_booklet else resolved
-    difficulty = np.nanmean(resolved.bank.thresholds(), axis=1)
+    resolved.model.refuse_several_factors()
     responses, scores = resolved.responses, score_rows(resolved, "ml")
     measured = np.isfinite(scores.theta)
     people = responses.freq[measured]
@@ -139,7 +142,7 @@ def residual_fit(
             "Every row is empty or has an extreme score, so there are no residuals. Add people "
             "or items."
         )
-    by_item, by_person = _residual_sums(resolved, scores.theta, difficulty)
+    by_item, by_person, difficulty = _sums_over_groups(resolved, scores.theta)
 
     with np.errstate(divide="ignore"):
         item_se = _difficulty_errors(resolved, by_item["variance"])
@@ -150,6 +153,7 @@ def residual_fit(
         index=item_index(responses.names),
     )
     item_table["note"] = _explain_gaps(item_table, by_item["n"] == 0, "no measurable responses")
+    item_table.loc[~resolved.model.is_invariant, ["se", "note"]] = np.nan, _DIFFERS_BY_GROUP
     answered = responses.categories >= 0
     person_table = pd.DataFrame(
         {"score": (responses.categories * answered).sum(axis=0), "count": answered.sum(axis=0)}
@@ -168,15 +172,20 @@ def residual_fit(
         "Mean squares use estimated thetas, so their z values are not standard normal: read them "
         "as a ranking, not as tests, or add bootstrap=1000."
     )
-    notes = design_notes(resolved)
-    if resolved.bank.is_rasch:
+    notes = design_notes(resolved) + check_weights("residual_fit", responses)
+    if not resolved.model.is_invariant.any():
+        notes.append(
+            "The groups share no item, so their thetas are on different scales. The mean squares "
+            "hold, but point_measure and the summaries of measures mix those scales."
+        )
+    if resolved.model.is_rasch:
         notes.append(
             "These are WINSTEPS's mean squares, at estimated scores. On short tests they lie below "
             "1 even if the items fit, unlike those of conditional_fit."
         )
     if extreme := responses.freq[~measured & answered.any(axis=0)].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
-    if len({item.slopes for item in resolved.bank.items}) > 1:
+    if len({item.slopes for item in resolved.items.items}) > 1:
         notes.append(
             "The items' own slopes take up most of what these mean squares test, so a large "
             "bootstrap p says little. Prefer sum_score_fit, or test a Rasch model."
@@ -210,14 +219,18 @@ def residual_fit(
 
 def _log_mean_squares(source: Source) -> Floats:
     """The items' infit and outfit alone, which is all that a bootstrap needs."""
-    logs = np.full((2, len(source.bank.items)), np.nan)
-    for items, counts, p in counts_at_scores(source, score_rows(source, "ml").theta):
-        category = np.arange(p.shape[1], dtype=float)
-        square = (category[:, None] - (category @ p)[:, None]) ** 2
-        n, variance, total = (a.sum(axis=1) for a in (counts, p * square, counts * square))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            infit = total.sum(axis=1) / (n * variance).sum(axis=1)
-            logs[:, items] = np.log([infit, (total / variance).sum(axis=1) / n.sum(axis=1)])
+    theta = score_rows(source, "ml").theta
+    # The numerators and denominators of infit and of outfit.
+    sums = np.zeros((4, len(source.items.items)))
+    for _, rows, part in source.by_parameters():
+        for items, counts, p in counts_at_scores(part, theta[rows]):
+            category = np.arange(p.shape[1], dtype=float)
+            square = (category[:, None] - (category @ p)[:, None]) ** 2
+            n, variance, squares = (a.sum(axis=1) for a in (counts, p * square, counts * square))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                sums[:, items] += np.sum([squares, n * variance, squares / variance, n], axis=2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(sums[0::2] / sums[1::2])
     return np.where(np.isfinite(logs), logs, np.nan)
 
 
@@ -231,10 +244,37 @@ def _of_stack(stack: Stack) -> Floats:
     return np.where(np.isfinite(logs), logs, np.nan)
 
 
-def _residual_sums(
-    source: Source, theta: Floats, difficulty: Floats
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Sums over each item's and each person's responses x, with m the other side's measure."""
+def _sums_over_groups(
+    source: Source, theta: Floats
+) -> tuple[dict[str, Floats], dict[str, Floats], Floats]:
+    """Return `_residual_sums` by name, for the items and for the people, and the difficulties.
+
+    Each response is compared with its own group's item. An item that differs between the groups
+    gets the mean of its difficulties over the responses.
+    """
+    by_item = np.zeros((len(_SUMS), len(source.items.items)))
+    by_person = np.zeros((len(_SUMS), len(theta)))
+    summed_difficulty = np.zeros(by_item.shape[1])
+    for _, rows, part in source.by_parameters():
+        difficulty = np.nanmean(part.bank.thresholds(), axis=1)
+        item_sums, by_person[:, rows] = _residual_sums(part, theta[rows], difficulty)
+        by_item += item_sums
+        summed_difficulty += item_sums[0] * difficulty
+    mean_difficulty = summed_difficulty / np.where(by_item[0] > 0, by_item[0], np.nan)
+    shared_difficulty = np.nanmean(source.items.thresholds(), axis=1)
+    return (
+        dict(zip(_SUMS, by_item, strict=True)),
+        dict(zip(_SUMS, by_person, strict=True)),
+        np.where(source.model.is_invariant, shared_difficulty, mean_difficulty),
+    )
+
+
+def _residual_sums(source: Source, theta: Floats, difficulty: Floats) -> tuple[Floats, Floats]:
+    """Return the `_SUMS` over each item's responses and over each person's, as [sum, item or row].
+
+    x is a response. m is the person's theta in an item's sums, and minus the item's difficulty in
+    a person's.
+    """
     responses = source.responses
     measured = np.flatnonzero(np.isfinite(theta))
     points, point_of_row = np.unique(theta[measured], return_inverse=True)
@@ -249,7 +289,7 @@ def _residual_sums(
         by_person += _terms(p, -difficulty[k]).take(cell, axis=0)
     all_rows = np.zeros((len(_SUMS), len(theta)))
     all_rows[:, measured] = by_person.T
-    return dict(zip(_SUMS, by_item, strict=True)), dict(zip(_SUMS, all_rows, strict=True))
+    return by_item, all_rows
 
 
 def _terms(p: Floats, m: Floats) -> Floats:
@@ -310,8 +350,8 @@ def _difficulty_errors(source: Source, variance: Floats) -> Floats:
         )
         return errors[[*map(whole.names.index, source.bank.names)]]
     table = parameter_table(source.fit, "location")
-    estimated = table["item"].isin(source.bank.names) & (table["parameter"] == "location")
-    return table.loc[estimated, "se"].to_numpy()[: len(variance)]  # booklets repeat them
+    estimated = table["item"].isin(source.items.names) & (table["parameter"] == "location")
+    return table.loc[estimated, "se"].to_numpy()[: len(variance)]  # each group repeats them
 
 
 def _explain_gaps(table: pd.DataFrame, absent: Flags, reason: str | Texts) -> Texts:

@@ -102,6 +102,7 @@ def residual_pca(
     refit: bool | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -116,11 +117,11 @@ def residual_pca(
     Parameters
     ----------
     source : Fit or Model
-        With one factor and one group.
+        With one factor.
     data : optional
         Responses to test instead of those that were fitted.
     {bootstrap, seed, refit, executor, progress}
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -138,15 +139,18 @@ def residual_pca(
     0.01
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    resolved = resolve(source, data, Keywords(items, levels, missing, reverse, freq)).for_testing()
-    if len(resolved.bank.items) < FEWEST_ITEMS:
+    resolved = resolve(
+        source, data, Keywords(items, levels, missing, reverse, freq, group=group)
+    ).for_testing()
+    resolved.model.refuse_several_factors()
+    if len(resolved.items.items) < FEWEST_ITEMS:
         raise InputError("residual_pca needs at least three items with responses.")
     correlations = _correlations(resolved)
     if np.isnan(correlations).all():
         raise InputError("Too few people have a finite score for residuals. Add people or items.")
     values, loadings = _components(correlations)
     n, n_differ = _smith(resolved, loadings)
-    responses, notes = resolved.responses, list(source_notes(resolved))
+    responses, notes = resolved.responses, list(source_notes("residual_pca", resolved))
     finite = np.isfinite(score_rows(resolved, "ml").theta)
     if extreme := responses.n - responses.freq[finite].sum():
         notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
@@ -220,19 +224,31 @@ def _of_stack(stack: Stack) -> Floats:
 
 
 def _correlations(source: Source) -> Floats:
-    bank, responses, theta = source.bank, source.responses, score_rows(source, "ml").theta
-    rows, category = np.flatnonzero(np.isfinite(theta)), np.arange(bank.max_score.max() + 1.0)
+    """Return the correlations [item, item] of the standardised residuals, over all the groups."""
+    theta = score_rows(source, "ml").theta
+    runs = (
+        run
+        for _, rows, part in source.by_parameters()
+        for run in _standardised_residuals(part, theta[rows])
+    )
+    return pairwise_correlations(runs, len(source.items.items))
 
-    def runs() -> Iterator[tuple[Floats, Flags, Floats]]:
-        for chunk in split(len(rows), _CELLS_PER_CHUNK // (len(bank.max_score) * len(category))):
-            points, point = np.unique(theta[own := rows[chunk]], return_inverse=True)
-            p, x = np.exp(bank.log_probabilities(points)), responses.categories[:, own].T
-            mean = category @ p
-            variance = (p * (category[:, None] - mean[:, None]) ** 2).sum(axis=1)
-            sd = np.sqrt(variance.clip(1e-12))
-            yield (x - mean.T[point]) / sd.T[point], x >= 0, responses.freq[own, None]
 
-    return pairwise_correlations(runs(), len(bank.max_score))
+def _standardised_residuals(
+    source: Source, theta: Floats
+) -> Iterator[tuple[Floats, Flags, Floats]]:
+    """Yield (x - E x) / SD x at the finite thetas, as the runs of `pairwise_correlations`."""
+    bank, responses = source.bank, source.responses
+    finite = np.flatnonzero(np.isfinite(theta))
+    category = np.arange(bank.max_score.max() + 1.0)
+    for chunk in split(len(finite), _CELLS_PER_CHUNK // (len(bank.items) * len(category))):
+        rows = finite[chunk]
+        points, point_of_row = np.unique(theta[rows], return_inverse=True)
+        p, x = np.exp(bank.log_probabilities(points)), responses.categories[:, rows].T
+        mean = category @ p
+        variance = (p * (category[:, None] - mean[:, None]) ** 2).sum(axis=1)
+        sd = np.sqrt(variance.clip(1e-12))
+        yield (x - mean.T[point_of_row]) / sd.T[point_of_row], x >= 0, responses.freq[rows, None]
 
 
 def _components(correlations: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from irtkit.diagnostics.shared.members import taken_apart
 from irtkit.fits.fit import Fit
+from irtkit.fits.weights import check_weights
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
@@ -16,7 +17,7 @@ from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, listing, warn
+from irtkit.support.errors import InputError, listing, silenced, warn
 from irtkit.support.faces import Face, unwrap
 
 _SMALLEST_VIOLATION = 0.03
@@ -130,10 +131,8 @@ def scalability_of(everyone: Responses) -> Scalability:
     reasons = ["the item does not vary", "too few people for two groups of rest scores"]
     table = pd.DataFrame(columns, item_index(responses.names))
     table["note"] = np.select([~varies, tests == 0], reasons, "")
-    notes = [
-        *responses.notes,
-        *["Sampling weights were not used."] * (everyone.weights is not None),
-    ]
+    with silenced():  # the public function warns of every note
+        notes = [*responses.notes, *check_weights("scalability", everyone)]
     return Scalability(float(h[-1]), float(se[-1]), table, int(n), notes)
 
 

@@ -1,7 +1,7 @@
 """S-X² and S-G²: observed against expected responses at each sum score."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -26,7 +26,7 @@ from irtkit.diagnostics.shared.chi_square import (
 )
 from irtkit.diagnostics.shared.diagnostic import Statistic, always
 from irtkit.diagnostics.shared.findings import category_plots, item_test
-from irtkit.diagnostics.shared.frequencies import frequency_table
+from irtkit.diagnostics.shared.frequencies import frequency_table, joined_frequencies
 from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
@@ -42,7 +42,6 @@ from irtkit.fits.tables import with_all_items
 from irtkit.kernels.collapse import collapse_levels
 from irtkit.models.bank import warn_of_mixed_signs
 from irtkit.models.model import Model
-from irtkit.models.tables import stack
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
@@ -159,7 +158,7 @@ def sum_score_fit(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     minimum = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True).for_testing()
+    resolved = resolve(source, data, keywords).for_testing()
     usual = "total" if resolved.model.estimator in ("cml", "jml") else "subtotal"
     scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
     options = Booklets.of(resolved.responses), scale, minimum, grid
@@ -191,10 +190,10 @@ def sum_score_fit(
     result = SumScoreFit(
         with_all_items(table, shown_items.item_notes),
         scale,
-        partial(_joined, frequencies),
+        partial(joined_frequencies, frequencies),
         _record=ResultRecord(
             notes=(
-                *source_notes(resolved, columns["p_X2"]),
+                *source_notes("sum_score_fit", resolved, columns["p_X2"]),
                 *warn_of_mixed_signs(resolved.items),
                 *notes,
             ),
@@ -299,16 +298,6 @@ def _of_stack(scale: str, minimum: float, grid: GridSpec | None, stack: Stack) -
         sums = _sums(tables, cells.reshape(expected.shape), minimum)
         found.append(chi_square_scale(sums[2:4], sums[4]).reshape(2, len(own), -1))
     return np.concatenate(found, axis=1).swapaxes(0, 1)
-
-
-def _joined(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFrame:
-    if None in tables:
-        return tables[None]()
-    return (
-        stack([table() for table in tables.values()], list(tables))
-        .reset_index("group")
-        .reset_index(drop=True)
-    )
 
 
 def _sums(tables: ScoreTables, cells: Ints, minimum: float) -> Floats:

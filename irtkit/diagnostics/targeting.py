@@ -69,7 +69,7 @@ def targeting(
     if not (isinstance(reliability, int | float) and 0 < reliability < 1):
         raise InputError(f"reliability must lie between 0 and 1, not {reliability!r}.")
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    return targeting_of(resolve(source, data, keywords, groups=True), reliability)
+    return targeting_of(resolve(source, data, keywords), reliability)
 
 
 def targeting_of(source: Source, reliability: float = RELIABILITY) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from irtkit.fits import tables
 from irtkit.fits.pattern_fit import withheld
 from irtkit.fits.record import FitRecord
 from irtkit.fits.rotated import rotate
+from irtkit.models.factors import subscale_of
 from irtkit.models.model import Model
 from irtkit.models.rotation import Rotation, as_rotation
 from irtkit.support.blas import one_blas_thread
@@ -137,6 +138,27 @@ class Fit(Face[FitRecord]):
         call = self._record.call
         call = call and replace(call, options={**call.options, "rotation": rotation})
         return Fit(replace(rotate(self._record, as_rotation(rotation)), call=call))
+
+    def for_factor(self, name: str) -> "Fit":
+        """The one-factor fit of the items that load on this factor alone.
+
+        They are fitted again on their own, on the factor's scale and with their item models,
+        groups, repairs, weights and constraints, so that every test holds. The estimates therefore
+        differ a little from those of `Model.for_factor`, which keeps this fit's.
+
+        Examples
+        --------
+        >>> import irtkit as irt
+        >>> data = irt.datasets.verbal_aggression().iloc[:, :8]
+        >>> fit = irt.fit_mml(data, factors={"want": data.columns[0::2], "do": data.columns[1::2]})
+        >>> len(irt.score_table(fit.for_factor("do")))
+        9
+        """
+        fit = self._record
+        if subscale_of(fit.model, name) is fit.model:
+            return self
+        assert fit.fit_subscale is not None
+        return Fit(fit.fit_subscale(fit, name))
 
     def summary(self) -> Summary:
         """The fit in readable form, with what was collapsed or set aside."""

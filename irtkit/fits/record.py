@@ -14,9 +14,11 @@ from irtkit.fits.forms import Covariance
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
+from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.blas import one_blas_thread
+from irtkit.support.errors import listing
 
 _DIFFERENT_LEVELS = 0.25  # in SDs
 
@@ -98,6 +100,8 @@ class FitRecord:
     estimator: Estimator
     uncertainty: Uncertainty
     fit_population: PopulationFitter | None = None
+    # With several factors: from this fit and a factor's name to the fit of its items alone.
+    fit_subscale: "Callable[[FitRecord, str], FitRecord] | None" = None
     # By row, where the fit has its own errors of the people's ML scores.
     person_errors: Callable[[], Floats] | None = None
     # Whether the items' errors take the people's scores as known.
@@ -132,17 +136,26 @@ class FitRecord:
 
     @property
     def booklet_notes(self) -> list[str]:
-        """If the booklets' people differ by enough to bias the items."""
-        each = (
-            [g.population for g in self.by_booklet.model.groups if g.population]
-            if self.by_booklet
-            else []
-        )
-        if not each or np.ptp([own.mean for own in each]) < _DIFFERENT_LEVELS * each[0].sd:
+        """A note if the booklets' people, or the classes of a split, differ by enough to matter."""
+        if self.by_booklet is None:
             return []
+        populations = [g.population for g in self.by_booklet.model.groups if g.population]
+        means = [population.mean for population in populations]
+        if np.ptp(means) < _DIFFERENT_LEVELS * populations[0].sd:
+            return []
+        booklets = Booklets.of(self.responses)
+        if not (booklets and booklets.split_by):
+            return [
+                "People who were given different booklets differ in level, and one population for "
+                "them all biases the item parameters. Give each row's booklet as group=, or use "
+                "fit_cml."
+            ]
+        remedy = f"Add group={booklets.split_by[0]!r}"
+        if len(booklets.split_by) > 1 or self.model.has_groups:
+            remedy = "Make one column of all the groups and classes, and give it as group="
         return [
-            "People who were given different booklets differ in level, and one population for them "
-            "all biases the item parameters. Give each row's booklet as group=, or use fit_cml."
+            f"The classes of {listing(booklets.split_by)} differ in trait level, and one "
+            f"population for them all biases the item parameters. {remedy}, or use fit_cml."
         ]
 
     @cached_property

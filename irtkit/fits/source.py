@@ -65,9 +65,7 @@ class Source:
 
     @property
     def bank(self) -> Bank:
-        """For code that takes one factor and one set of items; anything else is refused."""
-        if self.regrouped:
-            return self.model.alone(self.model.groups[0]).bank
+        """The items, if there is one factor and all groups share them. Otherwise it refuses."""
         return self.model.bank
 
     @property
@@ -106,6 +104,13 @@ class Source:
             elif len(responses.index):
                 own = replace(self, model=self.model.alone(group), responses=responses)
                 yield group.label, rows, own
+
+    def by_parameters(self) -> Iterator[tuple[Hashable, slice | Flags, "Source"]]:
+        """As `by_group`, but groups that share all their items stay together as one source."""
+        if self.model.all_invariant:
+            yield None, slice(None), self
+        else:
+            yield from self.by_group()
 
     def take(self, items: Sequence[int]) -> "Source":
         """Some of the items."""
@@ -165,17 +170,13 @@ def population_of(given: Calibration, purpose: str) -> Population:
     )
 
 
-def resolve(
-    source: Fit | Model | Source, data: Data | None, keywords: Keywords, *, groups: bool = False
-) -> Source:
-    """Pair the model with its own data or with new ones. Unless `groups`, several are refused.
+def resolve(source: Fit | Model | Source, data: Data | None, keywords: Keywords) -> Source:
+    """Pair the model with its own data or with new ones.
 
     A report reads its data once, and passes each test the Source.
     """
     given = source.given if isinstance(source, Source) else calibration_of(source)
     model = model_of(given)
-    if not groups:
-        model.refuse_several_groups()
     if keywords.group is not None and not model.has_groups:
         raise InputError("This model has no groups. Leave out group=.")
     if isinstance(source, Source):

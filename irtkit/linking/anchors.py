@@ -10,6 +10,8 @@ from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Calibration, model_of
 from irtkit.models.bank import Bank, Item
 from irtkit.models.links import LOGITS_PER_UNIT
+from irtkit.models.population import Population
+from irtkit.models.record import ModelRecord
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import InputError, counted, listing
@@ -30,7 +32,8 @@ class Side:
 
     @classmethod
     def of(cls, given: Calibration, positions: list[int]) -> "Side":
-        bank = model_of(given).bank
+        # An anchor is the same in all groups, so the first group's estimates and errors serve.
+        bank = model_of(given).groups[0].bank
         if not isinstance(given, FitRecord):
             return cls(bank.take(positions), None)
         bounds = bank.layout.bounds
@@ -50,8 +53,11 @@ class Side:
         return cls(bank.take(positions), matrix * np.outer(rates, rates))
 
 
-def paired(new: Bank, base: Bank, anchors: AnchorSpec) -> tuple[list[int], list[int]]:
-    """The anchors' positions in each."""
+def paired(
+    new_model: ModelRecord, base_model: ModelRecord, anchors: AnchorSpec
+) -> tuple[list[int], list[int]]:
+    """Return the anchors' positions in each model. An item that differs by group is no anchor."""
+    new, base = new_model.groups[0].bank, base_model.groups[0].bank
     ours, theirs = (
         Names(bank.names, "anchors", f"items of the {name} model")
         for name, bank in (("new", new), ("base", base))
@@ -63,6 +69,16 @@ def paired(new: Bank, base: Bank, anchors: AnchorSpec) -> tuple[list[int], list[
         pairs = [(i, j) for i, j in enumerate(found) if j is not None]
     else:
         pairs = [(i, theirs.one(new.names[i])) for i in ours.select(anchors)]
+    invariant = [
+        (i, j) for i, j in pairs if new_model.is_invariant[i] and base_model.is_invariant[j]
+    ]
+    if anchors is not None and len(invariant) < len(pairs):
+        differing = listing(new.names[i] for i, j in pairs if (i, j) not in invariant)
+        raise InputError(
+            f"An anchor must be the same in all of a model's groups, unlike {differing}. Leave "
+            "that out of anchors=."
+        )
+    pairs = invariant
     if len(pairs) < 2:
         raise InputError(
             f"The models have {counted(len(pairs), 'anchor')}, and a link needs two or more. Give "
@@ -156,6 +172,21 @@ def moved(bank: Bank, slope: float, intercept: float) -> Bank:
             for old, item in pairs
         )
     )
+
+
+def moved_model(model: ModelRecord, slope: float, intercept: float) -> ModelRecord:
+    """Return every group's items and population along slope × θ + intercept."""
+    groups = []
+    for group in model.groups:
+        population = group.population
+        if population is not None:
+            normal = Population.of(
+                slope * population.mean + intercept, (slope * population.sd) ** 2
+            )
+            population = replace(normal, shape=population.shape)
+        bank = moved(group.bank, slope, intercept)
+        groups.append(replace(group, bank=bank, population=population))
+    return ModelRecord(tuple(groups), model.estimator, group_column=model.group_column)
 
 
 _WITH_A_SLOPE = {"rasch": "1pl", "pcm": "gpcm", "rsm": "grsm"}

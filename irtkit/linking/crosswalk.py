@@ -1,10 +1,13 @@
 """From the sum score on one form to that on another."""
 
+from collections.abc import Hashable
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
+from irtkit.fits.source import calibration_of, model_of, population_of
 from irtkit.kernels.sum_scores import score_distribution
 from irtkit.linking.anchors import slopes_of
 from irtkit.linking.drift import expected_scores
@@ -12,6 +15,8 @@ from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
 from irtkit.models.model import Model
 from irtkit.models.population import Population
+from irtkit.models.record import Group, ModelRecord
+from irtkit.models.tables import stack
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import likelihood_grid
@@ -53,6 +58,8 @@ def crosswalk(
     DataFrame
         Indexed by `score`. Both it and `equivalent` count each item's categories from 0. `theta` is
         where the score is expected, or for "observed-score" the posterior mean given the score.
+        With groups or split items, `group` is the first index level. If both forms have groups, and
+        not the same ones, its labels are pairs of the source's and the target's.
 
     References
     ----------
@@ -66,23 +73,43 @@ def crosswalk(
     >>> table["equivalent"].round(1).tolist()
     [0.0, 1.5, 3.0]
     """
-    method, given = choose("method", method, METHODS), calibration_of(source)
-    whole, other = _bank(given), _bank(calibration_of(target))
-    _warn_of_other_scales(whole, other)
-    ours, theirs = _rising(whole.select(items)), _rising(other.select(target_items))
-    if method == "true-score":
-        theta, equivalent, note = _by_true_scores(ours, theirs)
-    else:
-        population = population_of(given, "method='observed-score'")
-        theta, equivalent, note = _by_percentile_ranks(ours, theirs, population)
-    return pd.DataFrame(
-        {"theta": theta, "equivalent": equivalent + lowest_sum(theirs), "note": note},
-        pd.Index(np.arange(len(theta)) + lowest_sum(ours), name="score"),
-    )
+    method, calibration = choose("method", method, METHODS), calibration_of(source)
+    pairs, tables = _paired_groups(model_of(calibration), model_of(calibration_of(target))), []
+    # The groups of a model are on one scale, so one pair tells whether the two models are.
+    first_source, first_target = next(iter(pairs.values()))
+    _warn_of_other_scales(first_source.bank, first_target.bank)
+    for of_source, of_target in pairs.values():
+        ours = _rising(of_source.bank.select(items))
+        theirs = _rising(of_target.bank.select(target_items))
+        if method == "true-score":
+            theta, equivalent, note = _by_true_scores(ours, theirs)
+        else:
+            population = of_source.population or population_of(
+                calibration, "method='observed-score'"
+            )
+            theta, equivalent, note = _by_percentile_ranks(ours, theirs, population)
+        columns = {"theta": theta, "equivalent": equivalent + lowest_sum(theirs), "note": note}
+        scores = pd.Index(np.arange(len(theta)) + lowest_sum(ours), name="score")
+        tables.append(pd.DataFrame(columns, scores))
+    return tables[0] if len(tables) == 1 else stack(tables, list(pairs))
 
 
-def _bank(given: Calibration) -> Bank:
-    return by_class(model_of(given))[0].bank
+def _paired_groups(source: ModelRecord, target: ModelRecord) -> dict[Hashable, tuple[Group, Group]]:
+    """Return, by label, the forms of the source and of the target that the same people take."""
+    for model in (source, target):
+        model.refuse_several_factors()
+        model.refuse_separate_scales()
+        if any(group.placeholders for group in model.groups):
+            model.refuse_groups("Some groups have no parameters for some of the items.")
+    ours, theirs = by_class(source)[0], by_class(target)[0]
+    if set(ours.labels) == set(theirs.labels) and ours.group_column == theirs.group_column:
+        by_label = {group.label: group for group in theirs.groups}
+        return {group.label: (group, by_label[group.label]) for group in ours.groups}
+    if theirs.all_invariant:
+        return {group.label: (group, theirs.groups[0]) for group in ours.groups}
+    if not ours.has_groups:
+        return {group.label: (ours.group, group) for group in theirs.groups}
+    return {(a.label, b.label): (a, b) for a, b in product(ours.groups, theirs.groups)}
 
 
 def _rising(bank: Bank) -> Bank:

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
+from irtkit.fits.groups import joint_population
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Calibration, calibration_of, model_of
-from irtkit.linking.anchors import AnchorSpec, Side, moved, paired
+from irtkit.linking.anchors import AnchorSpec, Side, moved_model, paired
 from irtkit.linking.constants import METHODS, Criterion, Line
 from irtkit.linking.drift import LEAST_EFFECT, TIMES_THE_MEDIAN, drift_table
-from irtkit.models.bank import Bank
+from irtkit.linking.joined_bank import joined_bank
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
@@ -64,17 +66,8 @@ class Link(Face[LinkRecord]):
     @property
     def bank(self) -> Model:
         """The base's items and population, and the new items that the base lacks."""
-        own = self._record
-        base, anchors = own.base.bank, own.anchors[0]
-        added = [item for i, item in enumerate(own.new.bank.items) if i not in anchors]
-        if own.mapped and (clash := [item.name for item in added if item.name in base.names]):
-            raise InputError(
-                f"Both models have {listing(clash)}, which anchors= does not pair. Rename those "
-                "columns in one form, or pair them."
-            )
-        items = (*base.items, *(item for item in added if item.name not in base.names))
-        population = own.base.population or (None if Bank(items).is_rasch else own.new.population)
-        return Model(ModelRecord.single(Bank(items), population, own.base.estimator))
+        record = self._record
+        return Model(joined_bank(record.new, record.base, record.anchors[0], record.mapped))
 
     def summary(self) -> Summary:
         """The constants and the anchors in readable form."""
@@ -102,11 +95,11 @@ def link(
     Parameters
     ----------
     new, base : Fit or Model
-        Of one factor and one group. Between Rasch models the link is a shift. A Fit brings its
-        errors, and two Fits are taken to be of different people. A Model counts as exact.
+        Of one factor. Between Rasch models the link is a shift. A Fit brings its errors, and two
+        Fits are taken to be of different people. A Model counts as exact. Any groups move together.
     method : {"stocking-lord", "haebara", "mean-mean", "mean-sigma"}
     anchors : items, or dict from name in `new` to name in `base`, optional
-        By default the items with the same name.
+        By default the items with the same name, unless they differ between a model's groups.
     grid : (lowest, highest, step), optional
         Where curves are matched, on the base's scale; by default at 40 points from -4 to 4.
     purify : bool
@@ -133,28 +126,29 @@ def link(
     ours, theirs = map(model_of, given)
     if grid is not None and "mean" in method:
         raise InputError(f"method={method!r} matches no curves. Leave out grid=.")
-    positions = paired(ours.bank, theirs.bank, anchors)
+    for model in (ours, theirs):
+        model.refuse_several_factors()
+        model.refuse_separate_scales()
+    positions = paired(ours, theirs, anchors)
     criterion = Criterion(
         Side.of(given[0], positions[0]),
         Side.of(given[1], positions[1]),
         method,
         _USUAL_GRID if grid is None else even_points(grid, "on the base's scale"),
-        ours.bank.is_rasch and theirs.bank.is_rasch,
+        ours.is_rasch and theirs.is_rasch,
     )
-    line, drift = _purified(criterion, given[0].population or Population(), purify)
+    line, drift = _purified(criterion, joint_population(given[0]) or Population(), purify)
     cautions = [*_cautions(given, drift, purify)]
     for caution in cautions:
         warn(caution)
-    population = ours.population and replace(
-        Population.of(
-            line.slope * ours.population.mean + line.intercept,
-            (line.slope * ours.population.sd) ** 2,
-        ),
-        shape=ours.population.shape,
-    )
-    bank = moved(ours.bank, line.slope, line.intercept)
-    model = ModelRecord.single(bank, population, ours.estimator)
+    model = moved_model(ours, line.slope, line.intercept)
     notes = [*cautions, *_notes(criterion, drift)]
+    if by_group := [
+        name
+        for side in (ours, theirs)
+        for name in compress(side.groups[0].bank.names, ~side.is_invariant)
+    ]:
+        notes.append(f"No anchors, since they differ by group: {listing(dict.fromkeys(by_group))}.")
     record = LinkRecord(method, model, theirs, positions, isinstance(anchors, Mapping), notes)
     return Link(line.slope, line.intercept, _constants(line), drift, Model(model), record)
 

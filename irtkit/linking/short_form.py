@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import calibration_of, model_of, population_of
+from irtkit.fits.groups import shares_of_people
+from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
 from irtkit.linking.anchors import slopes_of
 from irtkit.linking.best_subset import Pool
 from irtkit.linking.single_items import covariances_with_sum, single_items
@@ -18,7 +19,6 @@ from irtkit.models.population import Population, pooled
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.names import ItemSpec, Names
-from irtkit.scoring.api import shares_of_people
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
@@ -112,19 +112,17 @@ def short_form(
     given, length = calibration_of(source), whole_number("length", length, 1)
     original = model_of(given)
     original.refuse_several_factors()
-    _refuse_unknown_items(original)
+    if any(group.placeholders for group in original.groups):
+        original.refuse_groups("The groups of this model differ in their items.")
     model, shares = by_class(original)[0], shares_of_people(given)
     populations = [own.population or population_of(given, "short_form") for own in model.groups]
     groups, sets = [], []
     for group, population, share in zip(model.groups, populations, shares, strict=True):
-        # No posterior is needed, so a grid that follows the steepest items will do.
-        steepest = np.argsort(-np.abs(slopes_of(group.bank)))[:_ITEMS_FOR_THE_GRID].tolist()
-        grid = PopulationGrid.of(group.bank.take(steepest), population, None)
-        mass = grid.mass / grid.mass.sum()
-        each = [single_items(item, grid.theta, mass) for item in group.bank.items]
+        theta, mass = _population_points(group.bank, population)
+        each = [single_items(item, theta, mass) for item in group.bank.items]
         sets = [k for k, own in enumerate(each) for _ in own]
         singles = Bank(tuple(item for own in each for item in own))
-        groups.append(_People(group.bank, singles, grid.theta, mass * share))
+        groups.append(_People(group.bank, singles, theta, mass * share))
     names = groups[0].singles.names
     kept = [] if keep is None else Names(names, "keep", "model's items").select(keep)
     _refuse_impossible(names, sets, kept, length)
@@ -141,20 +139,16 @@ def short_form(
     table, chosen = _by_length(pool, groups, length)
     items = [names[i] for i in sorted(chosen)]
     alone = [names[i] for i in sorted(chosen) if sets.count(sets[i]) > 1]
-    short = _model(original, groups, items, alone, populations)
+    short = _model(given, items, alone)
     return ShortForm(items, table, Model(short), _summary(table, items, target, alone))
 
 
-def _refuse_unknown_items(model: ModelRecord) -> None:
-    origins = [item.coding.origin for item in model.groups[0].bank.items]
-    sets = any(own and own.parts[1:] for own in origins)
-    split = any(own and own.where for own in origins)
-    if any(group.placeholders for group in model.groups) or (sets and split):
-        label = by_class(model)[0].labels[0]
-        raise InputError(
-            "The groups of this model differ in their items, or it has both dependent and split "
-            f"items. Shorten one group's form, as with .for_group({label!r}) of the model."
-        )
+def _population_points(bank: Bank, population: Population) -> tuple[Floats, Floats]:
+    """Return points of theta and their shares of the people on the scale."""
+    # No posterior is needed, so a grid that follows the steepest items will do.
+    steepest = np.argsort(-np.abs(slopes_of(bank)))[:_ITEMS_FOR_THE_GRID].tolist()
+    grid = PopulationGrid.of(bank.take(steepest), population, None)
+    return grid.theta, grid.mass / grid.mass.sum()
 
 
 def _refuse_impossible(
@@ -209,22 +203,25 @@ def _by_length(pool: Pool, groups: list[_People], length: int) -> tuple[pd.DataF
     return pd.DataFrame(rows.values(), pd.Index(rows, name="length"), columns), chosen
 
 
-def _model(
-    original: ModelRecord,
-    groups: list[_People],
-    items: list[Hashable],
-    alone: list[Hashable],
-    populations: list[Population],
-) -> ModelRecord:
-    """Items that were in a set are no Rasch items, and so need the population."""
-    if not alone:
-        own = [replace(g, bank=g.bank.select(items)) for g in original.groups]
-    else:
-        own = [
-            replace(group, bank=people.singles.select(items), population=population)
-            for group, people, population in zip(original.groups, groups, populations, strict=True)
-        ]
-    return replace(original, groups=tuple(own), settings=None)
+def _model(calibration: Calibration, items: list[Hashable], alone: list[Hashable]) -> ModelRecord:
+    """Return the model of the chosen `items`, of which `alone` were taken out of their sets."""
+    original, groups = model_of(calibration), []
+    for group in original.groups:
+        if alone:
+            # Without the rest of its set an item is no Rasch item, and so needs the population.
+            population = group.population or population_of(calibration, "short_form")
+            theta, mass = _population_points(group.bank, population)
+            singles = [one for item in group.bank.items for one in single_items(item, theta, mass)]
+            group = replace(group, bank=Bank(tuple(singles)), population=population)
+        groups.append(replace(group, bank=group.bank.select(items)))
+    for item in groups[0].bank.items:
+        origin = item.coding.origin
+        if origin and len(origin.where) > 1:
+            raise InputError(
+                f"{origin.name} is in a set that is split by several covariates. Make one column "
+                f"of {listing(where.column for where in origin.where)}, and split by that."
+            )
+    return replace(original, groups=tuple(groups), settings=None)
 
 
 def _summary(

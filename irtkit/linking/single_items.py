@@ -17,10 +17,14 @@ def single_items(item: Item, theta: Floats, mass: Floats) -> list[Item]:
         return [item]
     people, members = _cells(item, theta)[1] * mass, []
     for part, categories in zip(origin.parts, origin.patterns, strict=True):
-        own = Origin(part.name, (part,)) if part.recode else None
-        coding = Coding(part.codes, part.reverse and not own, origin=own)
+        name, coding = part.name, Coding(part.codes, part.reverse)
+        if part.recode or origin.where:
+            # A member of a split set has its own curves in each class, so it is split too.
+            column = origin.where[0].column if origin.where else None
+            member = Origin(part.name, (replace(part, split=column),), origin.where)
+            name, coding = member.item_name, Coding(part.codes, origin=member)
         counts = (categories == np.arange(len(part.codes))[:, None]) @ people
-        members.append(_nearest(Item(part.name, "gpcm", coding), theta, counts))
+        members.append(_nearest(Item(name, "gpcm", coding), theta, counts))
     return members
 
 

@@ -1,7 +1,12 @@
-"""A model with split items, as the one form of the test that each class of people takes."""
+"""A model with split items, seen as the one form of the test that each class of people takes.
+
+A split item has a copy for each class of a covariate, such as "q1 (sex=f)" and "q1 (sex=m)", and
+each person answers one copy. Whatever describes a whole test, such as a score table or the test
+information, must therefore be computed for each class with only that class's copies.
+"""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -11,35 +16,51 @@ from irtkit.responses.columns import as_code
 from irtkit.responses.derive import class_labels
 
 
-def by_class(model: ModelRecord) -> tuple[ModelRecord, list[float]]:
-    """With a group for each combination of classes, and the groups' shares; as it is if it has no
-    split item. With several covariates, or groups of its own, a label is a tuple."""
+def by_class(
+    model: ModelRecord, group_sizes: Sequence[float] | None = None
+) -> tuple[ModelRecord, list[float]]:
+    """Return the model with a group for each combination of classes, and each one's share.
+
+    A model without split items comes back as it is. With several covariates, or with groups of the
+    model's own, a label is a tuple. The covariates are taken to be independent of each other and of
+    the groups. Without `group_sizes` the groups count equally, unless items are split by the
+    groups' own column, whose shares the model knows.
+    """
     covariates = class_labels(model.groups[0].bank.codings.values())
+    sizes = [1.0] * len(model.groups) if group_sizes is None else group_sizes
     if not covariates:
-        return model, [1 / len(model.groups)] * len(model.groups)
-    groups, shares = [], []
-    for group, labels in product(model.groups, product(*covariates.values())):
-        chosen = dict(zip(covariates, labels, strict=True))
-        if model.has_groups and chosen.get(model.group_column, as_code(group.label)) != as_code(
-            group.label
-        ):
-            continue
-        items = [own for item in group.bank.items if (own := _in_class(item, chosen))]
-        key = (group.label,) * (model.has_groups and model.group_column not in chosen) + labels
-        groups.append(replace(group, label=key if key[1:] else key[0], bank=Bank(tuple(items))))
-        shares.append(math.prod(covariates[column][label] for column, label in chosen.items()))
-    column = next(iter(covariates)) if not isinstance(groups[0].label, tuple) else None
-    return replace(model, groups=tuple(groups), group_column=column), [
-        own / sum(shares) for own in shares
-    ]
+        return model, [size / sum(sizes) for size in sizes]
+
+    split_by_group = model.has_groups and model.group_column in covariates
+    groups, people = [], []
+    for group, size in zip(model.groups, sizes, strict=True):
+        for labels in product(*covariates.values()):
+            chosen = dict(zip(covariates, labels, strict=True))
+            shares = {column: covariates[column][label] for column, label in chosen.items()}
+            if split_by_group:
+                if chosen[model.group_column] != as_code(group.label):
+                    continue
+                if group_sizes is not None:
+                    del shares[model.group_column]
+            elif model.has_groups:
+                labels = (group.label, *labels)
+            copies = [_copy_for_class(item, chosen) for item in group.bank.items]
+            bank = Bank(tuple(item for item in copies if item is not None))
+            label = labels if len(labels) > 1 else labels[0]
+            groups.append(replace(group, label=label, bank=bank))
+            people.append(size * math.prod(shares.values()))
+    column = None if isinstance(groups[0].label, tuple) else next(iter(covariates))
+    classes = replace(model, groups=tuple(groups), group_column=column)
+    return classes, [size / sum(people) for size in people]
 
 
-def _in_class(item: Item, chosen: Mapping[Hashable, Hashable]) -> Item | None:
-    if not ((origin := item.coding.origin) and origin.where):
+def _copy_for_class(item: Item, chosen: Mapping[Hashable, Hashable]) -> Item | None:
+    """Return the item under its unsplit name, or None if it is a copy for other classes."""
+    origin = item.coding.origin
+    if origin is None or not origin.where:
         return item
     if any(chosen[where.column] != where.label for where in origin.where):
         return None
-    origin = replace(
-        origin, where=(), parts=tuple(replace(part, split=None) for part in origin.parts)
-    )
+    parts = tuple(replace(part, split=None) for part in origin.parts)
+    origin = replace(origin, where=(), parts=parts)
     return replace(item, name=origin.item_name, coding=replace(item.coding, origin=origin))

@@ -7,8 +7,8 @@ from typing import cast
 import pandas as pd
 
 from irtkit.models import storage, tables
-from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
+from irtkit.models.factors import subscale_of
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.storage import Errors
 from irtkit.models.theta import Theta, theta_points
@@ -89,11 +89,30 @@ class Model(Face[ModelRecord]):
 
     def for_group(self, label: Hashable) -> "Model":
         """The model of one group, with the items that have parameters on its scale."""
+        # A class of split items counts as a group too.
         model = by_class(self._record)[0]
-        model = self._record if label not in model.labels and self._record.has_groups else model
+        if label not in model.labels and self._record.has_groups:
+            model = self._record
         group = model.groups[model.group_number(label)]
-        own = tuple(item for item in group.bank.items if item.name not in group.placeholders)
-        return Model(self._record.alone(replace(group, bank=Bank(own))))
+        bank = group.without_placeholders(group.bank)
+        return Model(self._record.alone(replace(group, bank=bank)))
+
+    def for_factor(self, name: str) -> "Model":
+        """The one-factor model of the items that load on this factor alone.
+
+        The items keep their parameters, and each group the factor's mean and SD. An item that
+        loads on another factor too is left out.
+
+        Examples
+        --------
+        >>> import irtkit as irt
+        >>> data = irt.datasets.verbal_aggression().iloc[:, :8]
+        >>> factors = {"want": data.columns[0::2], "do": data.columns[1::2]}
+        >>> irt.fit_mml(data, factors=factors).model.for_factor("do").items.index.tolist()
+        ['S1DoCurse', 'S1DoScold', 'S1DoShout', 'S2DoCurse']
+        """
+        subscale = subscale_of(self._record, name)
+        return self if subscale is self._record else Model(subscale)
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""

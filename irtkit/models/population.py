@@ -77,7 +77,18 @@ class Population:
 
 
 def pooled(populations: Sequence[Population], sizes: Floats) -> tuple[float, float]:
-    """The mean and SD of these groups together."""
+    """Return the mean and the SD of these groups of one factor together."""
+    together = pooled_population(populations, sizes)
+    return together.mean, together.sd
+
+
+def pooled_population(populations: Sequence[Population], sizes: Floats) -> Population:
+    """Return the normal population with the means and covariances of these groups together.
+
+    Its covariance is the mean covariance within the groups plus the covariance of their means.
+    """
     shares = sizes / sizes.sum()
-    mean = float(shares @ [own.mean for own in populations])
-    return mean, math.sqrt(shares @ [own.sd**2 + (own.mean - mean) ** 2 for own in populations])
+    means = np.array([population.means for population in populations])
+    deviations = means - shares @ means
+    within = np.tensordot(shares, [population.covariance for population in populations], 1)
+    return Population.of(shares @ means, within + (deviations.T * shares) @ deviations)

@@ -1,15 +1,23 @@
-"""What a Model consists of."""
+"""What a Model consists of: for each group of people, the items and the population.
+
+Every group lists the same items in the same order. Their parameters may differ between the groups,
+as after `fit_mml(free=...)`. A model without groups has one group, whose label is None.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from functools import cached_property
 
 import numpy as np
 
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
-from irtkit.support.arrays import Floats
+from irtkit.responses.derive import parts_of
+from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import InputError, listing
+
+# One factor with free slopes is not identified by fewer items.
+_FEWEST_ITEMS_OF_A_SUBSCALE = 3
 
 
 @dataclass(frozen=True)
@@ -19,13 +27,18 @@ class Group:
     label: Hashable
     bank: Bank
     population: Population | None
-    # Items that it never saw, whose parameters are those of a group on another scale.
+    # Items that this group never answered. Their parameters are copied from a group on another
+    # scale, so nothing may be computed from them.
     placeholders: tuple[Hashable, ...] = ()
 
     @property
     def known(self) -> Floats:
-        """By item, a factor that blanks what follows from a placeholder."""
+        """For each item, NaN if it is a placeholder and otherwise 1: a multiplier for tables."""
         return np.array([np.nan if name in self.placeholders else 1 for name in self.bank.names])
+
+    def without_placeholders(self, bank: Bank) -> Bank:
+        """Return those items of `bank` that have parameters on this group's scale."""
+        return bank.take([i for i, name in enumerate(bank.names) if name not in self.placeholders])
 
 
 @dataclass(frozen=True)
@@ -36,12 +49,12 @@ class ModelRecord:
     estimator: str
     factors: tuple[str, ...] = ("theta",)
     group_column: Hashable = None
-    # From `settings_text`, for a model that users hold.
+    # The estimator's arguments as `settings_text` writes them, so that `refit` can repeat the fit.
     settings: str | None = field(default=None, compare=False)
 
     @classmethod
     def single(cls, bank: Bank, population: Population | None, estimator: str) -> "ModelRecord":
-        """One factor and one group."""
+        """Return a model of one factor and one group."""
         return cls((Group(None, bank, population),), estimator)
 
     @property
@@ -53,21 +66,45 @@ class ModelRecord:
         return len(self.groups) > 1
 
     @property
+    def is_rasch(self) -> bool:
+        """Whether every group has Rasch items of one factor."""
+        return all(group.bank.is_rasch for group in self.groups)
+
+    @cached_property
+    def is_invariant(self) -> Flags:
+        """For each item, whether every group has it with the same parameters."""
+        first = self.groups[0]
+        invariant = np.ones(len(first.bank.items), bool)
+        for group in self.groups[1:]:
+            invariant &= [a == b for a, b in zip(first.bank.items, group.bank.items, strict=True)]
+            invariant &= np.isfinite(first.known * group.known)
+        return invariant
+
+    @property
+    def all_invariant(self) -> bool:
+        """Whether the groups differ in their populations alone. So it is without groups."""
+        return not self.has_groups or bool(self.is_invariant.all())
+
+    @property
     def population_kind(self) -> str:
         """The `population` of `fit_mml` that covers those of all the groups."""
         shapes = [group.population.shape for group in self.groups if group.population]
-        parts = {
-            "smooth": any(s.spline for s in shapes),
-            "inflated": any(s.inflated for s in shapes),
-        }
-        return "-".join(compress(parts, parts.values())) or "normal"
+        words = []
+        if any(shape.spline for shape in shapes):
+            words.append("smooth")
+        if any(shape.inflated for shape in shapes):
+            words.append("inflated")
+        return "-".join(words) or "normal"
 
     def named(self, stem: str) -> list[str]:
-        """A name for each factor: slope for one, slope_anxiety and so on for several."""
-        return [f"{stem}_{f}" for f in self.factors] if len(self.factors) > 1 else [stem]
+        """Return a name for each factor: slope for one, slope_anxiety and so on for several."""
+        if len(self.factors) == 1:
+            return [stem]
+        return [f"{stem}_{factor}" for factor in self.factors]
 
     def group_number(self, label: Hashable) -> int:
-        if len(self.groups) == 1:
+        """Return the position of the group that a user names."""
+        if not self.has_groups:
             raise InputError("This model has no groups.")
         if label not in self.labels:
             raise InputError(
@@ -75,39 +112,87 @@ class ModelRecord:
             )
         return self.labels.index(label)
 
-    def refuse_several_factors(self) -> None:
-        if len(self.factors) > 1:
-            raise InputError(
-                f"This applies to one factor only, and the model has {listing(self.factors)}"
-                ". Fit each factor's items alone, or see docs/factors-and-groups.md for what "
-                "takes several."
-            )
-
-    def refuse_several_groups(self) -> None:
-        if len(labels := self.labels) > 1:
-            raise InputError(
-                f"This applies to one group only, and the model has {listing(map(repr, labels))}. "
-                f"Pass .for_group({labels[0]!r}) of the model, with that group's rows as any data."
-            )
-
     @property
     def group(self) -> Group:
-        """The only group. Code that asks for it does not apply to several, and so says so."""
+        """The only group. A model with several is refused."""
         self.refuse_several_groups()
         return self.groups[0]
 
     @property
     def bank(self) -> Bank:
-        """The items of the only group and the only factor."""
+        """The items of the only factor. Groups are refused unless they share all the items."""
         self.refuse_several_factors()
-        return self.group.bank
+        if not self.all_invariant:
+            self.refuse_several_groups()
+        return self.groups[0].bank
 
     @property
     def population(self) -> Population | None:
-        """Of the only group."""
+        """The population of the only group."""
         return self.group.population
 
     def alone(self, group: Group) -> "ModelRecord":
-        """A model of this group, without groups."""
+        """Return the model of this group, as a model without groups."""
         only = replace(group, label=None, placeholders=())
         return replace(self, groups=(only,), group_column=None, settings=None)
+
+    def items_only_on(self, factor: int) -> list[int]:
+        """Return the positions of the items whose only slope other than 0 is on this factor."""
+        loads = (self._slopes != 0).any(axis=0)
+        return np.flatnonzero(loads[:, factor] & (loads.sum(axis=1) == 1)).tolist()
+
+    def call_to_fit_alone(self, factor: int) -> str:
+        """Write the call that fits one factor to this factor's items, for a message.
+
+        Where every item loads on every factor, as in an exploratory model, an item belongs to the
+        factor of its largest slope.
+        """
+        sizes = np.abs(self._slopes).max(axis=0)
+        belongs = sizes[:, factor] > 0
+        is_largest = sizes.argmax(axis=1) == factor
+        if sizes.all() and is_largest.sum() >= _FEWEST_ITEMS_OF_A_SUBSCALE:
+            belongs = is_largest
+        bank = self.groups[0].bank.take(np.flatnonzero(belongs).tolist())
+        columns = [part.name for part in parts_of(bank.codings)]
+        return f"irt.fit_mml(data, items={columns!r})"
+
+    @property
+    def _slopes(self) -> Floats:
+        """The slopes of a model of several factors, as [group, item, factor]."""
+        return np.array([[item.slopes for item in group.bank.items] for group in self.groups])
+
+    def refuse_several_factors(self) -> None:
+        """Raise an InputError that names a way to one factor, unless the model has just one."""
+        if len(self.factors) == 1:
+            return
+        problem = f"This applies to one factor only, and the model has {listing(self.factors)}."
+        for f, name in enumerate(self.factors):
+            if len(self.items_only_on(f)) >= _FEWEST_ITEMS_OF_A_SUBSCALE:
+                raise InputError(
+                    f"{problem} Take one factor of the Fit or the Model, as with "
+                    f".for_factor({name!r})."
+                )
+        raise InputError(
+            f"{problem} Fit one factor's items alone, as with {self.call_to_fit_alone(0)}."
+        )
+
+    def refuse_several_groups(self) -> None:
+        """Raise an InputError that names a way to one group, unless the model has just one."""
+        if self.has_groups:
+            labels = listing(map(repr, self.labels))
+            self.refuse_groups(f"This applies to one group only, and the model has {labels}.")
+
+    def refuse_separate_scales(self) -> None:
+        """Raise an InputError unless some item puts all the groups' thetas on one scale."""
+        if not self.is_invariant.any():
+            self.refuse_groups(
+                "The model's groups share no item, so their thetas are on different scales. With "
+                "invariance='scalar', and free= for the items that differ, they would share one."
+            )
+
+    def refuse_groups(self, problem: str) -> None:
+        """Raise an InputError with this problem, and with one group's model as the remedy."""
+        raise InputError(
+            f"{problem} Pass one group's model, as with fit.model.for_group({self.labels[0]!r}), "
+            "and that group's rows as any data."
+        )

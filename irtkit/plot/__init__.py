@@ -4,13 +4,14 @@ from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.class_intervals import item_fit
 from irtkit.plot.coefficients import coefficients
 from irtkit.plot.correlations import heatmap, scree
-from irtkit.plot.curves import icc, information
+from irtkit.plot.curves import icc
 from irtkit.plot.groups import dif, dif_scores, dif_totals, group_thresholds
 from irtkit.plot.linking import link
 from irtkit.plot.loadings import loadings
 from irtkit.plot.observed import category_fit, mean_fit
 from irtkit.plot.overview import overview
 from irtkit.plot.populations import population
+from irtkit.plot.precision import information
 from irtkit.plot.targeting import wright_map
 
 __all__ = [

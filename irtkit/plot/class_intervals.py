@@ -8,9 +8,12 @@ import pandas as pd
 
 from irtkit.diagnostics.shared.class_intervals import class_intervals
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import Source, resolve
+from irtkit.fits.groups import with_copies_by_group
+from irtkit.fits.source import Source, calibration_of, model_of, resolve
+from irtkit.fits.weights import check_weights
 from irtkit.models.model import Model
 from irtkit.plot.style import (
+    UNWEIGHTED,
     Limits,
     checked_limits,
     colours,
@@ -55,20 +58,20 @@ def item_fit(
     """Each item's expected score along theta, with the observed means of class intervals.
 
     People are sorted by their total for Rasch items, and otherwise by their other responses. A
-    class
-    stands where the curve has its expected mean, so the points of an item that fits lie on the
-    curve however short the test, and 95% of their bars reach it. Categories count from 0.
+    class stands where the curve has its expected mean, so the points of an item that fits lie on
+    the curve however short the test, and 95% of their bars reach it. Categories count from 0.
 
     Parameters
     ----------
     source : Fit or Model
-        With one factor and one group.
+        With one factor. An item that differs between its groups gets a panel for each.
     data : optional
         Responses to draw instead of those that were fitted.
     items : optional
         The items to draw; all by default.
     group : column name or array, optional
-        Each row's group, to draw their classes apart.
+        Each row's group, to draw their classes apart. For new data it gives the model's groups
+        too, if those came from no column.
     groups : int, optional
         The class intervals, as in `grouped_fit`, within each `group`. By default there is one for
         every 40 people, from 2 to 10.
@@ -93,7 +96,11 @@ def item_fit(
     """
     import plotnine as p9
 
-    resolved = resolve(source, data, Keywords(None, levels, missing, reverse, freq))
+    needs_groups = data is not None and _has_groups_without_column(source)
+    keywords = Keywords(None, levels, missing, reverse, freq, group=group if needs_groups else None)
+    resolved = resolve(source, data, keywords)
+    resolved.model.refuse_several_factors()
+    resolved = with_copies_by_group(resolved)
     bank, line = resolved.bank.select(items), Metric.of(metric, resolved.given)
     groups = None if groups is None else whole_number("groups", groups, 1)
     frame = None if data is None else as_frame(data)
@@ -120,6 +127,8 @@ def item_fit(
         }
     )
     caption = "Line: expected. Points: observed in class intervals, with 95% limits"
+    if check_weights("plot.item_fit", resolved.responses):
+        caption += f"\n{UNWEIGHTED}"
     marks: list[Any] = [
         p9.geom_linerange(p9.aes(ymin="lower", ymax="upper")),
         p9.geom_point(size=1.5),
@@ -147,6 +156,11 @@ def item_fit(
     )
 
 
+def _has_groups_without_column(source: Fit | Model | Source) -> bool:
+    model = source.model if isinstance(source, Source) else model_of(calibration_of(source))
+    return model.has_groups and model.group_column is None
+
+
 def _points(
     source: Source, items: list[int], by_row: pd.Series | None, groups: int | None
 ) -> pd.DataFrame:
@@ -162,8 +176,9 @@ def _points(
             sort=isinstance(by_row.dtype, pd.CategoricalDtype) or by_row.map(type).nunique() == 1,
         )
         # Each group gets a population of its own, or a difference in level would look like DIF.
+        ungrouped = replace(source, model=source.model.alone(source.model.groups[0]))
         parts = {
-            str(label): replace(source, responses=source.responses.rows(of_row == k), fit=None)
+            str(label): replace(ungrouped, responses=source.responses.rows(of_row == k), fit=None)
             for k, label in enumerate(labels)
         }
     tables = [

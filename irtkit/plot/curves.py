@@ -1,26 +1,24 @@
-"""What a model says about each item along theta."""
+"""Each item's category curves along theta, and the axis of theta that other plots share."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import calibration_of, model_of, population_of
+from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.bank import Bank
-from irtkit.models.classes import by_class
+from irtkit.models.factors import along_own_directions
 from irtkit.models.model import Model
-from irtkit.models.population import Population
-from irtkit.models.shape import FINE
+from irtkit.models.population import Population, pooled_population
+from irtkit.models.record import ModelRecord
 from irtkit.plot.style import (
-    BLUE,
     GREY,
     Limits,
     checked_limits,
-    colours,
     few_breaks,
     in_order,
-    look,
     ordered_colours,
     panels,
     view,
@@ -49,7 +47,8 @@ def icc(
     """Each category's probability along theta, with the thresholds marked.
 
     If all the items are binary, only the higher category is drawn. Several groups each get a type
-    of line, in place of the marks.
+    of line, in place of the marks. With several factors, each item is drawn along its own factor,
+    or along the combination of factors that its slopes define.
 
     Parameters
     ----------
@@ -76,11 +75,15 @@ def icc(
     import plotnine as p9
 
     model = model_of(calibration_of(source))
-    model.refuse_several_factors()
     banks = {str(group.label): group.bank.select(items) for group in model.groups}
     bank, several = next(iter(banks.values())), len(banks) > 1
     line, names = Metric.of(metric, calibration_of(source)), in_order(bank.names)
-    theta = theta_axis(model.groups[0].population, bank, xlim, line)
+    population, labels, x_label = model.groups[0].population, bank.labels, line.label
+    if len(model.factors) > 1:
+        population, labels = spanning_population(model), direction_labels(bank, model)
+        banks = {label: along_own_directions(bank)[0] for label, bank in banks.items()}
+        bank, x_label = next(iter(banks.values())), f"{line.label}, along each item's factors"
+    theta = theta_axis(population, bank, xlim, line)
     curves = pd.concat(_curves(own, theta).assign(group=label) for label, own in banks.items())
     for group in model.groups:
         unseen = curves["item"].isin([str(name) for name in group.placeholders])
@@ -96,8 +99,8 @@ def icc(
         + p9.scale_x_continuous(breaks=few_breaks)
         + p9.scale_y_continuous(breaks=few_breaks)
         + view(None, (0, 1) if ylim is None else ylim)
-        + p9.labs(x=line.label, y="Probability", color="Response")
-        + panels("item", len(names), labels=bank.labels)
+        + p9.labs(x=x_label, y="Probability", color="Response")
+        + panels("item", len(names), labels=labels)
     )
     if several and len(banks) > _LINE_TYPES:
         return plot + p9.geom_line(size=0.9) + p9.facet_grid("item", "group")
@@ -132,95 +135,24 @@ def _curves(bank: Bank, theta: Floats) -> pd.DataFrame:
     )
 
 
-@with_shared_keywords
-def information(
-    source: Fit | Model,
-    *,
-    items: ItemSpec = None,
-    by_item: bool = False,
-    people: bool = False,
-    metric: MetricSpec = None,
-    xlim: Limits = None,
-    ylim: Limits = None,
-) -> "ggplot":
-    """The test's information along theta above its standard error, or each item's information.
+def direction_labels(bank: Bank, model: ModelRecord) -> dict[Hashable, str]:
+    """Return each item's panel label: its factor, or a combination such as "0.80 a + 0.60 b"."""
+    labels = {}
+    for item, direction in zip(bank.items, along_own_directions(bank)[1], strict=True):
+        terms = [pair for pair in zip(direction, model.factors, strict=True) if pair[0]]
+        text = " + ".join(f"{weight:z.2f} {factor}" for weight, factor in terms)
+        text = terms[0][1] if len(terms) == 1 else text.replace("+ -", "- ")
+        labels[item.name] = f"{text}: {item.label}" if item.label else text
+    return labels
 
-    Parameters
-    ----------
-    source : Fit or Model
-    items : optional
-        The items of the test; all by default.
-    by_item : bool
-        Draw a panel for each item instead.
-    people : bool
-        Shade the population's density under the information, on a scale of its own.
-    {metric}
-    xlim, ylim : (float, float), optional
-        The range of theta, and that of the vertical axes.
 
-    Returns
-    -------
-    plotnine.ggplot
-
-    References
-    ----------
-    SAS/STAT User's Guide, the PROC IRT statement.
-
-    Examples
-    --------
-    >>> import irtkit as irt
-    >>> plot = irt.plot.information(irt.fit_mml(irt.datasets.lsat7()), by_item=True)
-    """
-    import plotnine as p9
-
-    model_of(calibration_of(source)).refuse_several_groups()
-    model = by_class(model_of(calibration_of(source)))[0]
-    model.refuse_several_factors()
-    banks = [group.bank.select(items) for group in model.groups]
-    bank = banks[0]
-    line, names = Metric.of(metric, calibration_of(source)), in_order(bank.names)
-    theta = theta_axis(model.groups[0].population, bank, xlim, line)
-    values = np.array([own.information(theta) for own in banks]) / line.slope**2
-    layout, label = panels("panel", len(names), labels=bank.labels), "Information"
-    if not by_item:
-        total = values.sum(axis=1)
-        # The error grows without bound at the ends, which would flatten the part that matters.
-        error = np.where(total > total.max() / 36, total, np.nan) ** -0.5
-        values, names = (
-            np.stack([total, error], 1),
-            in_order(["Test information", "Standard error"]),
-        )
-        layout, label = [p9.facet_wrap("panel", ncol=1, scales="free_y"), look(5, 4.4)], ""
-    group, panel, point = np.indices(values.shape).reshape(3, -1)
-    curves = pd.DataFrame(
-        {"panel": names[panel], "theta": line.at(theta)[point], "value": values.ravel()}
-    )
-    lines: list[Any] = [p9.geom_line(color=BLUE, size=0.9, na_rm=True)]
-    if model.has_groups:
-        curves["group"] = (labels := in_order(model.labels))[group]
-        lines = [
-            p9.geom_line(p9.aes(color="group"), size=0.9, na_rm=True),
-            colours(labels.categories),
-        ]
-    if people:
-        own = population_of(calibration_of(source), "people=True")
-        density = own.shape.density((theta - own.mean) / own.sd) / own.shape.density(FINE).max()
-        under = [
-            pd.DataFrame({"panel": names[[k] * len(theta)], "theta": line.at(theta)}).assign(
-                value=density * values[:, k].max() / 2
-            )
-            for k in range(len(names) if by_item else 1)
-        ]
-        shade = p9.geom_area(data=pd.concat(under), fill=GREY, alpha=0.45, position="identity")
-        lines = [shade, *lines, p9.labs(caption="Shaded: the people")]
-    return (
-        p9.ggplot(curves, p9.aes("theta", "value"))
-        + lines
-        + p9.expand_limits(y=0)
-        + view((curves["theta"].min(), curves["theta"].max()), ylim)
-        + p9.labs(x=line.label, y=label, color=str(model.group_column or "Group"))
-        + layout
-    )
+def spanning_population(model: ModelRecord) -> Population:
+    """Return a population of one factor that spans all of the first group's, for a common axis."""
+    population = model.groups[0].population or Population()
+    factors = [
+        Population.of(*pair) for pair in zip(population.means, population.sds**2, strict=True)
+    ]
+    return pooled_population(factors, np.ones(len(factors)))
 
 
 def theta_axis(known: Population | None, bank: Bank, xlim: Limits, line: Metric) -> Floats:

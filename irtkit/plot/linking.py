@@ -44,7 +44,8 @@ def link(result: Link, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
     if not isinstance(result, Link):
         raise InputError(f"plot.link takes the result of link, not {type(result).__name__}.")
     record, drift = unwrap(result), result.drift
-    new, base = record.new.bank.take(record.anchors[0]), record.base.bank.take(record.anchors[1])
+    new = record.new.groups[0].bank.take(record.anchors[0])
+    base = record.base.groups[0].bank.take(record.anchors[1])
     kinds = np.select([~drift["used"], drift["flagged"]], ["left out", "flagged"], "agrees")
     panels = {"Thresholds": (new.thresholds(), base.thresholds())}
     if not (new.is_rasch and base.is_rasch):

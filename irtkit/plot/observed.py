@@ -1,5 +1,6 @@
 """Item fit along the sum score and along theta."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,13 +8,16 @@ import pandas as pd
 
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit
 from irtkit.diagnostics.shared.by_score import counts_by_total
+from irtkit.diagnostics.shared.members import taken_apart
 from irtkit.diagnostics.sum_score_fit import SumScoreFit
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import resolve
+from irtkit.fits.source import Source, resolve
+from irtkit.fits.weights import check_weights
 from irtkit.models.model import Model
 from irtkit.plot.style import (
     BLUE,
     GREY,
+    UNWEIGHTED,
     Limits,
     in_order,
     labels_in,
@@ -22,10 +26,12 @@ from irtkit.plot.style import (
     view,
     whole_breaks,
 )
+from irtkit.responses.derive import class_labels
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.simulation import simulated_like
+from irtkit.support.arrays import Floats
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing, whole_number
 from irtkit.support.parallel import Seed, settle_seed
@@ -159,6 +165,7 @@ def mean_fit(
     seed: Seed = None,
     xlim: Limits = None,
     ylim: Limits = None,
+    group: ByRow = None,
     levels: Levels = None,
     missing: MissingCodes = None,
     reverse: ItemSpec = None,
@@ -166,7 +173,8 @@ def mean_fit(
 ) -> "ggplot":
     """Each item's mean by total score, against those of data simulated under the model.
 
-    Uses the people who answered every item; the caption counts the others.
+    Uses the people who answered every item; the caption counts the others. Groups are simulated
+    apart and drawn together, and so are the copies of a split item.
 
     Parameters
     ----------
@@ -179,7 +187,7 @@ def mean_fit(
         The number of simulated data sets.
     {seed}
     xlim, ylim : (float, float), optional
-    {levels, missing, reverse, freq}
+    {group, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -197,22 +205,38 @@ def mean_fit(
     import plotnine as p9
 
     replications = whole_number("replications", replications, 1)
-    keywords = Keywords(None, levels, missing, reverse, freq)
-    resolved = resolve(source, data, keywords)
-    responses = resolved.responses.complete_cases(
-        "a plot by total score", "Fit items that were answered together."
+    resolved = resolve(source, data, Keywords(None, levels, missing, reverse, freq, group=group))
+    resolved.model.refuse_several_factors()
+    everybody = _with_copies_joined(resolved.responses)
+    responses = everybody.complete_cases(
+        "a plot by total score", "Use plot.item_fit, which takes every response."
     )
-    shown = [responses.names.index(name) for name in resolved.bank.select(items).names]
-    rng = np.random.default_rng(settle_seed(seed))
+    shown = _shown_items(resolved, responses, items)
+    complete, rng = everybody.categories.min(axis=0) >= 0, np.random.default_rng(settle_seed(seed))
+    templates = [
+        (part, part.responses.rows(complete[rows]))
+        for _, rows, part in resolved.by_group()
+        if part.responses.freq[complete[rows]].any()
+    ]
+
+    def simulated_counts() -> Floats:
+        drawn = (
+            simulated_like(part.bank, part.model.population, template, None, rng)
+            for part, template in templates
+        )
+        return np.sum([counts_by_total(_with_copies_joined(one)) for one in drawn], axis=0)
+
     simulated = pd.concat(
-        _item_means(
-            simulated_like(resolved.bank, resolved.model.population, responses, None, rng), shown
-        ).assign(replicate=k)
+        _item_means(responses, simulated_counts(), shown).assign(replicate=k)
         for k in range(replications)
     )
     caption = [f"Solid: observed. Dashed: {replications} simulated data sets", *responses.notes]
+    if check_weights("plot.mean_fit", responses):
+        caption.append(UNWEIGHTED)
     return (
-        p9.ggplot(_item_means(responses, shown), p9.aes("score", "mean"))
+        p9.ggplot(
+            _item_means(responses, counts_by_total(responses), shown), p9.aes("score", "mean")
+        )
         + p9.geom_line(
             p9.aes(group="replicate"), simulated, color=GREY, linetype="dashed", size=0.3
         )
@@ -220,13 +244,29 @@ def mean_fit(
         + p9.scale_x_continuous(breaks=whole_breaks)
         + view(xlim, ylim)
         + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
-        + panels("item", len(shown), labels=resolved.bank.labels)
+        + panels("item", len(shown), labels=resolved.items.labels)
     )
 
 
-def _item_means(responses: Responses, shown: list[int]) -> pd.DataFrame:
-    """Means of the original codes where they are numbers, else of the categories."""
-    counts = counts_by_total(responses)
+def _with_copies_joined(responses: Responses) -> Responses:
+    """Return the responses with each split item as one item. A sum of items stays whole."""
+    if not class_labels(responses.codings):
+        return responses
+    return taken_apart(replace(responses, cells={}))[0]
+
+
+def _shown_items(source: Source, joined: Responses, items: ItemSpec) -> list[int]:
+    """Return the positions, among the `joined` items, of those that the user names."""
+    chosen = source.items.select(items).items
+    names = (item.coding.origin.name if item.coding.origin else item.name for item in chosen)
+    return [joined.names.index(name) for name in dict.fromkeys(names)]
+
+
+def _item_means(responses: Responses, counts: Floats, shown: list[int]) -> pd.DataFrame:
+    """Return each item's mean by total, from people by [item, category, total].
+
+    The means are of the original codes where those are numbers, and otherwise of the categories.
+    """
     scores = np.flatnonzero(counts[0].any(axis=0))
     counts = counts[:, :, scores]
     means = []

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from irtkit.diagnostics.polychoric import polychoric
 from irtkit.diagnostics.shared.members import taken_apart
 from irtkit.fits.fit import Fit
+from irtkit.fits.weights import check_weights
 from irtkit.plot.correlations import heatmap, scree
-from irtkit.plot.curves import icc, information
+from irtkit.plot.curves import icc
 from irtkit.plot.loadings import loadings
+from irtkit.plot.precision import information
 from irtkit.support.errors import InputError
 from irtkit.support.faces import unwrap
 
@@ -25,8 +27,8 @@ def overview(fit: Fit) -> dict[str, "ggplot"]:
     Returns
     -------
     dict of plotnine.ggplot
-        "polychoric" and "scree"; with one factor "icc", and with one group "item_information" and
-        "test_information"; with several factors "loadings".
+        "icc", "item_information", "test_information", "polychoric" and "scree"; with several
+        factors "loadings" too.
 
     References
     ----------
@@ -43,13 +45,13 @@ def overview(fit: Fit) -> dict[str, "ggplot"]:
             f"plot.overview takes a Fit, not {type(fit).__name__}. For a Model, use plot.icc."
         )
     record = unwrap(fit)
-    several = len(record.model.factors) > 1
-    plots = {"loadings": loadings(fit)} if several else {"icc": icc(fit)}
-    if not (several or record.model.has_groups):
-        plots |= {
-            "item_information": information(fit, by_item=True),
-            "test_information": information(fit),
-        }
+    check_weights("plot.overview", record.responses)
+    plots = {"loadings": loadings(fit)} if len(record.model.factors) > 1 else {}
+    plots |= {
+        "icc": icc(fit),
+        "item_information": information(fit, by_item=True),
+        "test_information": information(fit),
+    }
     data, reading = taken_apart(record.responses)[0].as_data()
     matrix = polychoric(data, **reading)
     plots["polychoric"] = heatmap(matrix)

@@ -20,6 +20,8 @@ _PALETTE = [BLUE, "#E69F00", GREEN, "#CC79A7", VERMILION, "#56B4E9", "#000000", 
 _LABEL_WIDTH = 26
 PAGE_WIDTH, _AXIS, _CHARACTERS_PER_INCH = 7.2, 0.6, 13
 _LARGEST_INCHES = 25  # plotnine refuses to save more
+# The caption of a plot that leaves a fit's sampling weights aside.
+UNWEIGHTED = "People count without their sampling weights"
 
 Limits = tuple[float, float] | None
 

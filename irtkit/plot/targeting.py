@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
+from irtkit.fits.groups import with_copies_by_group
 from irtkit.fits.source import resolve
+from irtkit.fits.weights import check_weights
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
 from irtkit.plot.style import (
     GREY,
+    UNWEIGHTED,
     Limits,
     checked_limits,
     code_shades,
@@ -42,6 +45,7 @@ def wright_map(
     method: str | None = None,
     metric: MetricSpec = None,
     xlim: Limits = None,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -51,7 +55,8 @@ def wright_map(
     """The distribution of people above the items' thresholds, on the same axis.
 
     Each threshold is labelled with the response that it leads to, and lines mark the means of the
-    scores and of the thresholds. The caption counts people who have no finite score.
+    scores and of the thresholds. The caption counts people who have no finite score. A model's
+    groups are drawn together, and an item that differs between them has a row for each.
 
     Parameters
     ----------
@@ -63,7 +68,7 @@ def wright_map(
     {metric}
     xlim : (float, float), optional
         The range of theta.
-    {items, levels, missing, reverse, freq}
+    {group, items, levels, missing, reverse, freq}
 
     Returns
     -------
@@ -80,15 +85,17 @@ def wright_map(
     """
     import plotnine as p9
 
-    keywords = Keywords(items, levels, missing, reverse, freq)
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     resolved.model.refuse_several_factors()
+    resolved.model.refuse_separate_scales()
     method = scoring_method(resolved.model, method)
     theta, people = score_rows(resolved, method).theta, resolved.responses.freq
     finite = np.isfinite(theta) & (people > 0)
     if not finite.any():
         raise InputError("Nobody has a finite score to draw. Try method='wle'.")
-    line, marks = Metric.of(metric, resolved.given, method), _threshold_marks(resolved.bank)
+    bank = with_copies_by_group(resolved).bank
+    line, marks = Metric.of(metric, resolved.given, method), _threshold_marks(bank)
     rows = marks.drop_duplicates("y")
 
     # One panel holds both parts: items at y = -1, -2, ..., and bars scaled to rise from 0.
@@ -105,6 +112,8 @@ def wright_map(
     )
     if left_out := people[~finite].sum():
         caption += f"\nNot shown: {counted(left_out, 'person', 'people')} with no finite score"
+    if check_weights("plot.wright_map", resolved.responses):
+        caption += f"\n{UNWEIGHTED}"
     numbered = marks["code"].cat.categories.str.len().max() <= 2
     plot = (
         p9.ggplot(marks, p9.aes("theta", "y"))
@@ -130,13 +139,13 @@ def wright_map(
         inks = (
             marks["code"]
             .astype(str)
-            .map(code_shades(resolved.bank))
+            .map(code_shades(bank))
             .gt(0.6)
             .map({True: "black", False: "white"})
         )
         for ink, own in marks.groupby(inks):
             plot += p9.geom_text(p9.aes(label="code"), own, size=7, color=ink, nudge_y=-0.06)
-    return plot + ordered_colours(resolved.bank, marks["code"])
+    return plot + ordered_colours(bank, marks["code"])
 
 
 def _threshold_marks(bank: Bank) -> pd.DataFrame:

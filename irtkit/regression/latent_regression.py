@@ -96,7 +96,7 @@ def latent_regression(
     keywords = _inherited(
         source, frame, Keywords(items, levels, missing, reverse, freq, weights, group)
     )
-    resolved = resolve(source, frame, replace(keywords, weights=None), groups=True)
+    resolved = resolve(source, frame, replace(keywords, weights=None))
     resolved.model.refuse_several_factors()
     design = Design.of(formula, frame)
     who = labels_of("person", person, frame, design.rows)
@@ -180,13 +180,7 @@ def _people(
 
 def _answers(source: Source, rows: Ints) -> Answers:
     banks, grouping = [own.bank for own in source.model.groups], source.responses.grouping
-    if not any(
-        all(own == each[0] for own in each) for each in zip(*(b.items for b in banks), strict=True)
-    ):
-        raise InputError(
-            "The model's groups share no item, so their thetas are on different scales. Fit with "
-            "invariance='scalar', and free= for items that differ."
-        )
+    source.model.refuse_separate_scales()
     of_row = np.zeros(len(rows), np.int64) if grouping is None else grouping.of_row[rows]
     return Answers(banks, of_row, np.ascontiguousarray(source.responses.categories[:, rows].T))
 

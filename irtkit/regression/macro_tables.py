@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import resolve
+from irtkit.fits.source import Source, resolve
 from irtkit.kernels.given_score import score_steps
 from irtkit.models.model import Model
 from irtkit.responses.columns import as_frame
-from irtkit.responses.keywords import Data, Keywords, Levels, MissingCodes
+from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.responses.score_groups import score_groups
 from irtkit.scoring.methods import score_rows
+from irtkit.support.arrays import Floats
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing
 
@@ -21,6 +22,7 @@ def regression_tables(
     source: Fit | Model,
     data: Data,
     *,
+    group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
     missing: MissingCodes = None,
@@ -35,7 +37,7 @@ def regression_tables(
     source : Fit or Model
     data
         The responses and any covariates.
-    {items, levels, missing, reverse}
+    {group, items, levels, missing, reverse}
 
     Returns
     -------
@@ -56,17 +58,16 @@ def regression_tables(
     ['t', 'lg0', 'lg1', 'lg2', 'lg3', 'lg4', 'lg5']
     """
     frame = as_frame(data)
-    resolved = resolve(source, frame, Keywords(items, levels, missing, reverse))
-    if not (bank := resolved.bank).is_rasch:
+    resolved = resolve(source, frame, Keywords(items, levels, missing, reverse, group=group))
+    resolved.model.refuse_several_factors()
+    if not resolved.model.is_rasch:
         raise InputError("These tables are for Rasch items. Use latent_regression, or fit_cml.")
-    groups = score_groups(resolved.responses)
-    log_gamma = np.full((len(groups.booklets), bank.max_score.sum() + 1), np.nan)
-    for row, answered in zip(log_gamma, groups.booklets, strict=True):
-        if answered.any():
-            own = score_steps(bank.rasch_eta(), bank.max_score, np.flatnonzero(answered))[1]
-            row[: len(own)] = own
-    log_gamma = log_gamma[groups.booklet[groups.of_row]]
-    total = {"t": np.where(np.isnan(log_gamma[:, 0]), np.nan, groups.score[groups.of_row])}
+    resolved.model.refuse_separate_scales()
+    log_gamma = np.empty((len(frame), resolved.items.max_score.sum() + 1))
+    for _, rows, part in resolved.by_parameters():
+        log_gamma[rows] = _log_gammas(part)
+    sums = resolved.responses.categories.clip(0).sum(axis=0)
+    total = {"t": np.where(np.isnan(log_gamma[:, 0]), np.nan, sums)}
     ml, wle = score_rows(resolved, "ml"), score_rows(resolved, "wle")
     added = {
         "_regr": total | {f"lg{score}": own for score, own in enumerate(log_gamma.T)},
@@ -80,3 +81,14 @@ def regression_tables(
         suffix: pd.concat([frame, pd.DataFrame(own, frame.index)], axis=1)
         for suffix, own in added.items()
     }
+
+
+def _log_gammas(source: Source) -> Floats:
+    """Return the log gamma polynomials [row, sum score] of the items that each row answered."""
+    bank, groups = source.bank, score_groups(source.responses)
+    by_booklet = np.full((len(groups.booklets), bank.max_score.sum() + 1), np.nan)
+    for row, answered in zip(by_booklet, groups.booklets, strict=True):
+        if answered.any():
+            log_gamma = score_steps(bank.rasch_eta(), bank.max_score, np.flatnonzero(answered))[1]
+            row[: len(log_gamma)] = log_gamma
+    return by_booklet[groups.booklet[groups.of_row]]

@@ -10,6 +10,7 @@ from irtkit.regression.result import LatentRegression, RegressionRecord
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.methods import draw_thetas
+from irtkit.scoring.posterior_draws import draw_factors
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
@@ -55,7 +56,8 @@ def plausible_values(
     Returns
     -------
     DataFrame
-        `pv1`, `pv2` and so on, with the index of the data.
+        `pv1`, `pv2` and so on, with the index of the data. Several factors have `pv1_<factor>` and
+        so on, and the columns of one draw come from the joint posterior.
 
     References
     ----------
@@ -77,13 +79,21 @@ def plausible_values(
         return pd.DataFrame(
             _given_covariates(record, draws, settle_seed(seed)), record.index, names
         )
-    resolved = resolve(source, data, keywords, groups=True)
+    resolved = resolve(source, data, keywords)
     responses = resolved.responses
-    DRAWS.check(len(responses.index) * draws)
-    values = np.random.default_rng(settle_seed(seed)).random((len(responses.index), draws))
-    for _, rows, own in resolved.by_group():
-        bank, population = own.bank, own.population("plausible_values")
-        values[rows] = draw_thetas(bank, population, own.responses.categories, values[rows])
+    n_factors = len(resolved.model.factors)
+    DRAWS.check(len(responses.index) * draws * n_factors)
+    rng = np.random.default_rng(settle_seed(seed))
+    values = rng.random((len(responses.index), draws * n_factors))
+    for _, rows, part in resolved.by_group():
+        bank, patterns = part.items, part.responses.categories
+        population = part.population("plausible_values")
+        if n_factors == 1:
+            values[rows] = draw_thetas(bank, population, patterns, values[rows])
+        else:
+            drawn = draw_factors(bank, population, patterns, draws, rng)
+            values[rows] = drawn.reshape(len(drawn), -1)
+    names = [column for name in names for column in resolved.model.named(name)]
     if off := np.isinf(values).any(axis=1).sum():
         warn(
             f"Draws for {counted(off, 'row')} are -inf or inf: off the scale, at the population's "

@@ -58,7 +58,7 @@ def reliable_change(
     """
     keywords, scores = Keywords(items, levels, missing, reverse, group=group), {}
     for time, data in {"before": before, "after": after}.items():
-        resolved = resolve(source, data, keywords, groups=True)
+        resolved = resolve(source, data, keywords)
         resolved.model.refuse_several_factors()
         if not (index := resolved.responses.index).is_unique:
             repeated = listing(index[index.duplicated()].unique(), 5)

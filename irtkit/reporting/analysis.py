@@ -154,7 +154,7 @@ def analyse(
     if not model_of(calibration_of(source)).has_groups:
         dif_group = keywords.group
         keywords = replace(keywords, group=None)
-    resolved = resolve(source, data, keywords, groups=True)
+    resolved = resolve(source, data, keywords)
 
     scoring_model, chosen_method = under_prior(resolved.model, prior, method)
     method = scoring_method(scoring_model, chosen_method)

@@ -39,7 +39,7 @@ from irtkit.reporting.methods import ESTIMATOR_NAMES, methods_section
 from irtkit.reporting.overview import VERDICT_RULES, advice, headline, item_table, requirement_table
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
-from irtkit.scoring.api import marginal_reliability
+from irtkit.scoring.reliability import reliability_by_factor
 from irtkit.scoring.score_table import score_table
 from irtkit.support.display import Summary, by_row
 from irtkit.support.errors import InputError, counted, listing, silenced
@@ -373,11 +373,14 @@ class Contents:
             if conversion is not None:
                 method, table = conversion
                 tables.append(Table(f"From the sum score to theta ({method.upper()})", table))
-        # There is no marginal reliability for several factors or groups, nor for a Rasch model
-        # without a population.
+        # A Rasch model without a population has no marginal reliability.
         with suppress(InputError):
-            reliability = marginal_reliability(as_face(source.given), items=self._item_columns)
-            facts["Marginal reliability"] = f"{reliability:.3f}"
+            by_factor = reliability_by_factor(source.given, self._item_columns)
+            figures_shown = [f"{reliability:.3f}" for reliability in by_factor]
+            if len(by_factor) > 1:
+                named = zip(source.model.factors, figures_shown, strict=True)
+                figures_shown = [f"{factor} {figure}" for factor, figure in named]
+            facts["Marginal reliability"] = ", ".join(figures_shown)
         return Section("Scores", facts=facts, tables=tables, notes=notes)
 
     @property

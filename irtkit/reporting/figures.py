@@ -66,13 +66,17 @@ def _model_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure
     for items in _batches(shown, _PANELS_PER_FIGURE):
         yield "parameters", _figure(caption, plot.icc, model, items=items, metric=metric)
 
-    if view.context.plain:  # one factor and one group
+    if view.context.plain:
         # The plot shows the population of the people in these data, which need not be the one that
-        # the model was fitted to.
-        group = replace(source.model.group, population=population_here(source))
-        with_people = Model(replace(source.model, groups=(group,)))
-        caption = "Information and standard error, with the people"
-        figure = _figure(caption, plot.information, with_people, people=True, metric=metric)
+        # the model was fitted to. Groups are shown only as they were fitted.
+        drawn, with_people = source.face, source.fit is not None
+        if not source.model.has_groups:
+            group = replace(source.model.group, population=population_here(source))
+            drawn, with_people = Model(replace(source.model, groups=(group,))), True
+        caption = "Information and standard error"
+        if with_people:
+            caption += ", with the people"
+        figure = _figure(caption, plot.information, drawn, people=with_people, metric=metric)
         yield "targeting", figure
         if view.few_items and np.isfinite(analysis.scores["theta"]).any():
             scoring_model, _ = under_prior(source.model, analysis.prior, None)

@@ -2,24 +2,18 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.record import FitRecord
-from irtkit.fits.source import Calibration, calibration_of, model_of, population_of, resolve
-from irtkit.models.classes import by_class
+from irtkit.fits.source import resolve
 from irtkit.models.model import Model
-from irtkit.models.population import pooled
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.scoring.grids import posterior_grid
 from irtkit.scoring.methods import (
     score_rows,
     scoring_method,
 )
 from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
-from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 
@@ -77,59 +71,8 @@ def score(
     0   0.73  0.8  highest possible score
     """
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    resolved = resolve(source, data, keywords, groups=True)
+    resolved = resolve(source, data, keywords)
     model, method = under_prior(resolved.model, prior, method)
     line = Metric.of(metric, resolved.given, method, prior)
     scores = score_rows(replace(resolved, model=model), scoring_method(model, method))
     return line.applied(scores.table(resolved.responses.index, model), model)
-
-
-def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> float:
-    """The population's mean of information / (information + 1 / variance).
-
-    Parameters
-    ----------
-    source : Fit or Model
-    items : optional
-        Give it for a short form of these items.
-
-    Returns
-    -------
-    float
-
-    References
-    ----------
-    Green, Bock, Humphreys, Linn and Reckase (1984), Journal of Educational Measurement 21.
-
-    Examples
-    --------
-    >>> import irtkit as irt
-    >>> round(irt.marginal_reliability(irt.fit_mml(irt.datasets.lsat7())), 2)
-    0.44
-    """
-    given = calibration_of(source)
-    model_of(given).refuse_several_groups()
-    return reliability_of(given, items)
-
-
-def reliability_of(given: Calibration, items: ItemSpec = None) -> float:
-    """With split items or groups, of all the people together."""
-    model, shares, values = by_class(model_of(given))[0], shares_of_people(given), []
-    model.refuse_several_factors()
-    populations = [
-        g.population or population_of(given, "marginal_reliability") for g in model.groups
-    ]
-    sd = pooled(populations, shares)[1]
-    for group, population in zip(model.groups, populations, strict=True):
-        grid = posterior_grid(bank := group.bank.select(items), population)
-        information = bank.information(grid.theta).sum(axis=0)
-        values.append(np.exp(grid.log_mass(population)) @ (information / (information + sd**-2)))
-    return float(np.average(values, weights=shares))
-
-
-def shares_of_people(given: Calibration) -> Floats:
-    """For each group of `by_class`. A Model does not know its groups' sizes."""
-    model, shares = by_class(model_of(given))
-    if isinstance(given, FitRecord) and given.model.labels == model.labels and model.has_groups:
-        shares = [own.n for _, own in given.responses.by_group()]
-    return np.array(shares) / sum(shares)

@@ -73,10 +73,8 @@ def score_table(
         for name in g.placeholders
         if name in bank.names
     ]:
-        raise InputError(
-            f"Some groups have no parameters for {listing(dict.fromkeys(placeholders))}. Pass "
-            ".for_group(label) of the model."
-        )
+        unknown = listing(dict.fromkeys(placeholders))
+        model_of(given).refuse_groups(f"Some groups have no parameters for {unknown}.")
     line = Metric.of(metric, given, method if banks[0].is_rasch else "eap", prior)
     tables = [
         line.applied(_sum_scores(given, model, group, bank, method), model)

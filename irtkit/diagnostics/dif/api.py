@@ -116,7 +116,7 @@ def dif(
     plan = Bootstrap.of(bootstrap, seed, None, executor, progress)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     population = None if population is None else choose("population", population, POPULATIONS)
-    arguments = DifArguments(sample_of(data), model, population, reference, keywords)
+    arguments = DifArguments(sample_of(data, "dif"), model, population, reference, keywords)
     if method is None:
         method = arguments.default_method
     setup = set_up(choose("method", method, METHODS_OF_DIF), arguments)

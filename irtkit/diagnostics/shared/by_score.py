@@ -15,7 +15,7 @@ from irtkit.kernels.pooled_scores import pool_given_totals, pool_over_population
 from irtkit.kernels.sum_scores import count_by_level, rest_score_table
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.answered_sets import AnsweredSets
-from irtkit.responses.booklets import Booklets, booklet_label
+from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, counted
@@ -47,7 +47,9 @@ def by_booklet(
         parts: dict[Hashable, Source] = {label: group}
         if booklets and len(used := np.unique(number := booklets.of_rows(group.responses))) > 1:
             parts = {
-                booklet_label(label, b): replace(group, responses=group.responses.rows(number == b))
+                booklets.label(label, b): replace(
+                    group, responses=group.responses.rows(number == b)
+                )
                 for b in used.tolist()
             }
         for name, own in parts.items():

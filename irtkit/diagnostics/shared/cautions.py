@@ -6,11 +6,12 @@ import numpy as np
 
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
+from irtkit.fits.weights import check_weights
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
 from irtkit.responses.routing import routing_sign
 from irtkit.support.arrays import Floats
-from irtkit.support.errors import warn
+from irtkit.support.errors import listing, warn
 from irtkit.support.notes import Finding
 
 _NEARLY_ALL = 0.75
@@ -50,32 +51,45 @@ def design_notes(source: Source) -> list[str]:
     """What follows from who was given which items."""
     if source.regrouped:
         return [
-            "One population does not suit the people of all the booklets, so this test is of a "
-            "refit with a population for each, on the scale of the first."
+            f"One population does not suit the people of all the {_parts(source)}, so this test is "
+            "of a refit with a population for each, on the scale of the first."
         ]
     notes = routing_warning(source.responses)
     unchecked = source.model.groups[0].population and not (
         source.fit and source.fit.population_check
     )
-    if unchecked and not (notes or source.model.has_groups) and Booklets.of(source.responses):
-        notes.append(
-            "This test takes the booklets to have gone to equivalent people. If they did not, it "
-            "blames items that fit: fit with each row's booklet as group=."
-        )
+    if unchecked and not (notes or source.model.has_groups):
+        booklets = Booklets.of(source.responses)
+        if booklets and booklets.split_by:
+            notes.append(
+                f"This test takes the {_parts(source)} to have one population. If they do not, it "
+                "blames items that fit: fit with each row's class as group=."
+            )
+        elif booklets:
+            notes.append(
+                "This test takes the booklets to have gone to equivalent people. If they did not, "
+                "it blames items that fit: fit with each row's booklet as group=."
+            )
     return notes
 
 
+def _parts(source: Source) -> str:
+    """Name the sets of people who answered different items."""
+    booklets = Booklets.of(source.responses)
+    return (
+        f"classes of {listing(booklets.split_by)}" if booklets and booklets.split_by else "booklets"
+    )
+
+
 def source_notes(
-    source: Source, p_values: Floats | None = None, what: str = "items", size: str = "rmsea"
+    test: str,
+    source: Source,
+    p_values: Floats | None = None,
+    what: str = "items",
+    size: str = "rmsea",
 ) -> Sequence[str]:
-    """Cautions that follow from where the parameters came from."""
-    notes = design_notes(source)
-    if source.responses.weights is not None:
-        notes.append(
-            "This test counts people without their sampling weights, so with a weighted fit its "
-            "p-values do not hold. Fit without weights to test."
-        )
-        warn(notes[-1])
+    """Return the cautions that follow from where the parameters came from, for the named test."""
+    notes = design_notes(source) + check_weights(test, source.responses)
     if isinstance(source.given, FitRecord) and not source.given.converged:
         notes.append("The fit has not converged, so this test may not hold.")
     tested = np.empty(0) if p_values is None else p_values[~np.isnan(p_values)]

@@ -72,6 +72,15 @@ def _given_totals(source: Source, items: list[int]) -> Iterator[Floats]:
 
 
 def _given_the_rest(source: Source, items: list[int]) -> Iterator[Floats]:
+    """As `_given_totals`, from the other responses and the population of each row's group."""
+    by_row = np.full((len(items), 3, len(source.responses.index)), np.nan)
+    for _, rows, group in source.by_group():
+        if group.responses.n:
+            by_row[:, :, rows] = _given_the_rest_in_group(group, items)
+    yield from by_row
+
+
+def _given_the_rest_in_group(source: Source, items: list[int]) -> Floats:
     bank, x, population = source.bank, source.responses.categories, population_here(source)
     grid = PopulationGrid.of(bank, population, None)
     log_p, log_mass = grid.log_table(bank)
@@ -87,4 +96,4 @@ def _given_the_rest(source: Source, items: list[int]) -> Iterator[Floats]:
             posterior = np.exp(rest - rest.max(axis=1, keepdims=True))
             found[k, :, rows] = np.vstack([theta, moments[i]]) @ posterior.T / posterior.sum(axis=1)
     found[:, 2] -= found[:, 1] ** 2
-    yield from found
+    return found

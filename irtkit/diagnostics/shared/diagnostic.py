@@ -36,8 +36,8 @@ class Context:
 
     @property
     def plain(self) -> bool:
-        """One factor and one group."""
-        return len(self.source.model.factors) == len(self.source.model.groups) == 1
+        """Whether there is one factor, and any groups differ in their populations alone."""
+        return len(self.source.model.factors) == 1 and self.source.model.all_invariant
 
     @property
     def rasch(self) -> bool:

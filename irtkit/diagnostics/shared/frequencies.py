@@ -1,9 +1,12 @@
 """Observed and expected counts as one long table, from which the plots can be redrawn."""
 
+from collections.abc import Callable, Hashable, Mapping
+
 import numpy as np
 import pandas as pd
 
 from irtkit.models.bank import Bank
+from irtkit.models.tables import stack
 from irtkit.responses.names import item_index
 from irtkit.support.arrays import Floats, Ints
 
@@ -33,3 +36,11 @@ def frequency_table(
     if bank.labels:
         others["label"] = np.array([own.label for own in bank.items], object)[item]
     return pd.DataFrame(columns | others)
+
+
+def joined_frequencies(tables: Mapping[Hashable, Callable[[], pd.DataFrame]]) -> pd.DataFrame:
+    """Make each group's table and join them, with a first column `group` unless it is None."""
+    if None in tables:
+        return tables[None]()
+    joined = stack([make_table() for make_table in tables.values()], list(tables))
+    return joined.reset_index("group").reset_index(drop=True)

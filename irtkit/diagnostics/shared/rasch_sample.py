@@ -12,6 +12,8 @@ from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.estimation.rasch.specification import rasch_model, specify_rasch
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
+from irtkit.fits.weights import check_weights
+from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import Data, Keywords
@@ -19,9 +21,12 @@ from irtkit.support.errors import InputError, listing, warn
 from irtkit.support.faces import unwrap
 
 
-def sample_of(data: Data | Fit) -> Data | FitRecord:
-    """The first argument of such a test."""
-    return unwrap(data) if isinstance(data, Fit) else data
+def sample_of(data: Data | Fit, test: str) -> Data | FitRecord:
+    """Return the first argument of the named test: a table as it is, or a Fit's record."""
+    if not isinstance(data, Fit):
+        return data
+    check_weights(test, unwrap(data).responses)
+    return unwrap(data)
 
 
 def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywords) -> FitRecord:
@@ -36,6 +41,8 @@ def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywo
     if isinstance(data.estimator, RaschEstimator):
         return estimate_cml(responses, data.estimator.design, "newton")
     items = data.model.groups[0].bank.items
+    if all(item.model in UNIT_SLOPE for item in items):
+        data.model.refuse_several_factors()
     if others := [item.name for item in items if not item.is_rasch]:
         raise InputError(
             f"A conditional test is for Rasch items, unlike {listing(others)}. Fit with fit_cml."
@@ -63,8 +70,6 @@ def with_groups(fit: FitRecord, keywords: Keywords, model: ModelSpec = None) -> 
     group, settled = keywords.group, ["model"] * (model is not None)
     if given := [f"{name}=" for name in [*settled, *keywords.given()] if name != "group"]:
         raise InputError(f"A Fit has already settled {listing(given)}. Pass the data instead.")
-    if fit.responses.weights is not None:
-        raise InputError("This test does not hold with sampling weights. Fit without them.")
     if group is None:
         return fit.responses
     if pd.api.types.is_scalar(group):

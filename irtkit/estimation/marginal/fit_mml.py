@@ -31,6 +31,7 @@ from irtkit.estimation.marginal.specification.request import ModelSpec, Request
 from irtkit.estimation.marginal.specification.shapes import POPULATIONS
 from irtkit.estimation.marginal.specification.specify import Specification, specify
 from irtkit.estimation.marginal.specification.structure import FactorSpec
+from irtkit.estimation.marginal.subscale import fit_subscale
 from irtkit.estimation.shared.constraints import warn_of_constraints_left_behind
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.existence import (
@@ -40,6 +41,7 @@ from irtkit.estimation.shared.existence import (
 )
 from irtkit.fits.call import called
 from irtkit.fits.fit import Fit
+from irtkit.fits.groups import invariant_items
 from irtkit.fits.record import FitRecord
 from irtkit.fits.rotated import rotate
 from irtkit.fits.source import calibration_of, model_of
@@ -200,6 +202,9 @@ def fit_mml(
         raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
     earlier = None if start is None else model_of(calibration_of(start))
     held = model_of(calibration_of(fixed)) if isinstance(fixed, Fit | Model) else fixed
+    if isinstance(held, ModelRecord) and held.has_groups:
+        held = invariant_items(held)
+        arguments["fixed"] = Model(held)
     identification = Identification(mean, sd, covariance, shared, free)
     keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
 
@@ -245,6 +250,7 @@ def fit_mml(
         plain = called(fit_mml, arguments | {"regression": None}, everything.coding_by_name)
         fit = with_regression(replace(fit, call=plain), covariates, numerics)
     fit = replace(fit, call=called(fit_mml, arguments, everything.coding_by_name))
+    fit = replace(fit, fit_subscale=fit_subscale)
     return Fit(rotate(fit, turn) if specification.exploratory else fit)
 
 

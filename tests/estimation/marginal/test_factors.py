@@ -245,18 +245,6 @@ def test_too_many_factors_are_refused_with_the_cost(bfi):
 
 
 def test_what_does_not_apply_says_so(crossed):
-    plots = irt.plot.icc, irt.plot.information, irt.plot.wright_map, irt.plot.mean_fit
-    scoring = irt.score_table, irt.marginal_reliability, irt.plausible_values
-    for function in (
-        irt.residual_fit,
-        irt.pseudocount_fit,
-        irt.grouped_fit,
-        irt.write_parameters,
-        *scoring,
-        *plots,
-    ):
-        with pytest.raises(irt.InputError, match="one factor only.*a, b"):
-            function(crossed)
     for call, message in [
         (lambda: irt.score(crossed, method="wle"), "for one factor"),
         (lambda: crossed.parameters("threshold"), "no thresholds"),

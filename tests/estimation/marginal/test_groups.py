@@ -198,14 +198,6 @@ def test_refusals(data, change, options, message):
 
 
 def test_what_does_not_apply_says_so(data, fit, lsat7):
-    for function in (
-        irt.residual_fit,
-        irt.pseudocount_fit,
-        irt.plot.wright_map,
-        irt.write_parameters,
-    ):
-        with pytest.raises(irt.InputError, match=r"one group only.*for_group\('a'\)"):
-            function(fit)
     for call, message in [
         (lambda: irt.score(fit, data[ITEMS]), "group is needed"),
         (lambda: irt.score(fit, data.assign(site="c")), "no group 'c'"),

@@ -1,0 +1,58 @@
+"""What each public function does with a fit's sampling weights.
+
+This table is the one place that decides it. A function that cannot honour the weights calls
+`check_weights`, and tests/test_every_fit.py holds every function to its entry.
+"""
+
+from enum import Enum, auto
+
+from irtkit.responses.encoded import Responses
+from irtkit.support.errors import InputError, warn
+
+
+class Treatment(Enum):
+    """How a function treats sampling weights."""
+
+    # The result describes the weighted sample, or rests on the fit's sandwich errors.
+    USES = auto()
+    # The result is about the model, or about one person at a time.
+    NEEDS_NONE = auto()
+    # The result counts every person once. It still describes the sample, so there is a warning.
+    WARNS = auto()
+    # The result is a test that would not hold.
+    REFUSES = auto()
+
+
+_FUNCTIONS = {
+    Treatment.USES: """
+        compare_repair latent_regression link marginal_reliability refit report short_form
+        targeting threshold_order plot.information""",
+    Treatment.NEEDS_NONE: """
+        bifactor_indices crosswalk fit_mml load person_fit plausible_values regression_tables
+        reliable_change score score_table simulate write_parameters plot.icc plot.loadings
+        plot.population""",
+    Treatment.WARNS: """
+        conditional_fit grouped_fit local_dependence model_fit population_fit pseudocount_fit
+        residual_fit residual_pca scalability sum_score_fit plot.item_fit plot.mean_fit
+        plot.overview plot.wright_map""",
+    Treatment.REFUSES: "andersen_lr bootstrap compare dif locate_misfit martin_lof partial_gamma",
+}
+# By the name of a public function. "bootstrap" stands for the bootstrap of any test.
+TREATMENTS = {name: treatment for treatment, names in _FUNCTIONS.items() for name in names.split()}
+_REMEDY = "Fit without weights, as with irt.refit(fit, data, weights=None)."
+
+
+def check_weights(function: str, responses: Responses) -> list[str]:
+    """Warn of any sampling weights or refuse them, by the table. Return a warning as a note."""
+    treatment = TREATMENTS[function]
+    if responses.weights is None or treatment in (Treatment.USES, Treatment.NEEDS_NONE):
+        return []
+    if treatment is Treatment.REFUSES:
+        subject = "A bootstrap" if function == "bootstrap" else function
+        raise InputError(f"{subject} does not hold with sampling weights. {_REMEDY}")
+    note = (
+        f"{function} counts people without their sampling weights, so with a weighted fit it can "
+        f"mislead, and no p-value holds. {_REMEDY}"
+    )
+    warn(note)
+    return [note]

@@ -1,0 +1,76 @@
+"""`Link.bank`: the base's items and the new ones, as one model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from irtkit.models.bank import Bank, Item
+from irtkit.models.record import Group, ModelRecord
+from irtkit.responses.derive import parts_of
+from irtkit.support.errors import InputError, listing, warn
+
+
+def joined_bank(
+    new: ModelRecord, base: ModelRecord, anchors: Sequence[int], paired_by_user: bool
+) -> ModelRecord:
+    """Return the base with those items of `new` that it lacks. `new` is on the base's scale.
+
+    The result has the base's groups. If it has none, and an added item differs between the groups
+    of `new`, it has those groups, each with the base's population if that has one.
+    """
+    added = _items_to_add(new, base, anchors, paired_by_user)
+    group_column = base.group_column
+    if new.is_invariant[added].all():
+        pairs = [(group, new.groups[0]) for group in base.groups]
+    elif not base.has_groups:
+        pairs = [(replace(base.group, label=group.label), group) for group in new.groups]
+        group_column = new.group_column
+    elif set(base.labels) <= set(new.labels):
+        pairs = [(group, new.groups[new.group_number(group.label)]) for group in base.groups]
+    else:
+        raise InputError(
+            "Some new items differ between groups that the base does not have. Link one group's "
+            f"model, as with irt.link(new.model.for_group({new.labels[0]!r}), base)."
+        )
+    groups = tuple(_joined_group(of_base, of_new, added) for of_base, of_new in pairs)
+    return ModelRecord(groups, base.estimator, group_column=group_column)
+
+
+def _items_to_add(
+    new: ModelRecord, base: ModelRecord, anchors: Sequence[int], paired_by_user: bool
+) -> list[int]:
+    """Return the positions of the new items that use no column of the base's.
+
+    Columns decide, and not the items' names: otherwise an answer would count twice where only one
+    of the models sums or splits it.
+    """
+    in_base = {part.name for part in parts_of(base.groups[0].bank.codings)}
+    columns = {
+        i: _columns_of(item) for i, item in enumerate(new.groups[0].bank.items) if i not in anchors
+    }
+    overlapping = [names for names in columns.values() if in_base.intersection(names)]
+    involved = dict.fromkeys(name for names in overlapping for name in names)
+    if paired_by_user and involved:
+        raise InputError(
+            f"Both models have {listing(name for name in involved if name in in_base)}, which "
+            "anchors= does not pair. Rename those columns in one form, or pair them."
+        )
+    if lost := [name for name in involved if name not in in_base]:
+        warn(
+            f"The bank lacks {listing(lost)}, which the new model joins with an item that the base "
+            "has. To keep that, fit both forms with the same testlets= or dependence=."
+        )
+    return [i for i, names in columns.items() if not in_base.intersection(names)]
+
+
+def _columns_of(item: Item) -> list[object]:
+    return [part.name for part in parts_of({item.name: item.coding})]
+
+
+def _joined_group(of_base: Group, of_new: Group, added: Sequence[int]) -> Group:
+    items = [of_new.bank.items[i] for i in added]
+    bank = Bank((*of_base.bank.items, *items))
+    # Only Rasch items without groups can do without a population.
+    needs_population = of_base.label is not None or not bank.is_rasch
+    population = of_base.population or (of_new.population if needs_population else None)
+    unseen = [item.name for item in items if item.name in of_new.placeholders]
+    return Group(of_base.label, bank, population, (*of_base.placeholders, *unseen))

@@ -1,0 +1,187 @@
+"""`plot.information`: how precisely a test and its items measure along theta."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from irtkit.fits.fit import Fit
+from irtkit.fits.groups import shares_of_people
+from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
+from irtkit.models.bank import Bank
+from irtkit.models.classes import by_class
+from irtkit.models.factors import along_own_directions, error_variances
+from irtkit.models.model import Model
+from irtkit.models.record import Group, ModelRecord
+from irtkit.models.shape import FINE
+from irtkit.plot.curves import direction_labels, spanning_population, theta_axis
+from irtkit.plot.style import BLUE, GREY, Limits, colours, in_order, look, panels, view
+from irtkit.responses.names import ItemSpec
+from irtkit.scoring.metric import Metric, MetricSpec
+from irtkit.support.arrays import Floats
+from irtkit.support.docstrings import with_shared_keywords
+
+if TYPE_CHECKING:
+    from plotnine import ggplot
+
+# The error grows without bound at the ends, which would flatten the part that matters. So it is
+# drawn only where it is at most this many times its smallest value.
+_LARGEST_ERROR = 6
+
+
+@with_shared_keywords
+def information(
+    source: Fit | Model,
+    *,
+    items: ItemSpec = None,
+    by_item: bool = False,
+    people: bool = False,
+    metric: MetricSpec = None,
+    xlim: Limits = None,
+    ylim: Limits = None,
+) -> "ggplot":
+    """The test's information along theta above its standard error, or each item's information.
+
+    Groups that differ in their items, and the classes of split items, each get a curve. With
+    several factors the test has a curve for each: what all the items tell about that factor while
+    the others are unknown. An item's own information is then along the direction of its slopes.
+
+    Parameters
+    ----------
+    source : Fit or Model
+    items : optional
+        The items of the test; all by default.
+    by_item : bool
+        Draw a panel for each item instead.
+    people : bool
+        Shade the population's density under the information, on a scale of its own.
+    {metric}
+    xlim, ylim : (float, float), optional
+        The range of theta, and that of the vertical axes.
+
+    Returns
+    -------
+    plotnine.ggplot
+
+    References
+    ----------
+    SAS/STAT User's Guide, the PROC IRT statement.
+
+    Examples
+    --------
+    >>> import irtkit as irt
+    >>> plot = irt.plot.information(irt.fit_mml(irt.datasets.lsat7()), by_item=True)
+    """
+    import plotnine as p9
+
+    calibration = calibration_of(source)
+    model = by_class(model_of(calibration))[0]
+    several_factors = len(model.factors) > 1
+    # With several factors a curve depends on its group's covariances too.
+    one_curve = model.all_invariant and (by_item or not several_factors)
+    groups = model.groups[:1] if one_curve else model.groups
+    bank, line = groups[0].bank.select(items), Metric.of(metric, calibration)
+    if several_factors:
+        theta = theta_axis(spanning_population(model), along_own_directions(bank)[0], xlim, line)
+    else:
+        theta = theta_axis(groups[0].population, bank, xlim, line)
+
+    x_label, captions = line.label, []
+    if by_item:
+        values = np.array([_of_items(group, items, theta) for group in groups]) / line.slope**2
+        panel_names, labels = in_order(bank.names), bank.labels
+        if several_factors:
+            labels, x_label = direction_labels(bank, model), f"{x_label}, along each item's factors"
+        layout = panels("panel", len(panel_names), labels=labels)
+    else:
+        total = np.array([_of_test(group, items, theta) for group in groups]) / line.slope**2
+        error = np.where(total > total.max() / _LARGEST_ERROR**2, total, np.nan) ** -0.5
+        values = np.concatenate([total, error], axis=1)
+        panel_names = in_order(["Test information", "Standard error"]).repeat(len(model.factors))
+        layout = [p9.facet_wrap("panel", ncol=1, scales="free_y"), look(5, 4.4)]
+
+    group, curve, point = np.indices(values.shape).reshape(3, -1)
+    table = pd.DataFrame(
+        {"panel": panel_names[curve], "theta": line.at(theta)[point], "value": values.ravel()}
+    )
+    layers: list[Any] = [p9.geom_line(color=BLUE, size=0.9, na_rm=True)]
+    if len(groups) > 1:
+        table["group"] = in_order(model.labels)[group]
+        layers = [
+            p9.geom_line(p9.aes(color="group"), size=0.9, na_rm=True),
+            colours(table["group"].cat.categories),
+        ]
+    if several_factors and not by_item:
+        table["factor"] = in_order(model.factors * 2)[curve]
+        layout = [p9.facet_grid("panel", "factor", scales="free_y")]
+        layout.append(look(min(1.5 + 2.2 * len(model.factors), 10), 4.4))
+        captions.append("From all the items, with the other factors unknown")
+    if people:
+        densities = _densities(calibration, model, bank if by_item else None, theta)
+        # The shade reaches half way up the information, and is not drawn under the error.
+        shaded = table[(group == 0) & (curve < len(densities))]
+        heights = np.nan_to_num(values[:, : len(densities)]).max(axis=(0, 2)) / 2
+        shaded = shaded.assign(value=(densities * heights[:, None]).ravel())
+        layers.insert(0, p9.geom_area(data=shaded, fill=GREY, alpha=0.45, position="identity"))
+        captions.append("Shaded: the people")
+    if captions:
+        layers.append(p9.labs(caption="\n".join(captions)))
+    legend_title = str(model.group_column or "Group")
+    return (
+        p9.ggplot(table, p9.aes("theta", "value"))
+        + layers
+        + p9.expand_limits(y=0)
+        + view((table["theta"].min(), table["theta"].max()), ylim)
+        + p9.labs(x=x_label, y="Information" if by_item else "", color=legend_title)
+        + layout
+    )
+
+
+def _of_items(group: Group, items: ItemSpec, theta: Floats) -> Floats:
+    """Return the information [item, point], with NaN for an item that the group never answered."""
+    bank = group.bank.select(items)
+    if bank.layout.n_factors > 1:
+        bank = along_own_directions(bank)[0]
+    is_placeholder = np.array([name in group.placeholders for name in bank.names])
+    return np.where(is_placeholder[:, None], np.nan, bank.information(theta))
+
+
+def _of_test(group: Group, items: ItemSpec, theta: Floats) -> Floats:
+    """Return the test information [factor, point].
+
+    With several factors it is 1 / (error variance) - 1 / (population variance), which for one
+    factor is the usual information. The other factors stand at their means given this one.
+    """
+    if group.bank.layout.n_factors == 1:
+        return np.nansum(_of_items(group, items, theta), axis=0, keepdims=True)
+    bank, population = group.without_placeholders(group.bank.select(items)), group.population
+    assert population is not None
+    means, covariance = np.array(population.means), population.covariance
+    by_factor = np.zeros((len(means), len(theta)))
+    for f, variance in enumerate(covariance.diagonal() if bank.items else ()):
+        points = means[:, None] + np.outer(covariance[f] / variance, theta - means[f])
+        by_factor[f] = 1 / error_variances(bank, covariance, points)[f] - 1 / variance
+    return np.maximum(by_factor, 0)
+
+
+def _densities(
+    calibration: Calibration, model: ModelRecord, by_item: Bank | None, theta: Floats
+) -> Floats:
+    """Return the density of all the people as [panel, point], scaled to a height of about 1.
+
+    A panel is an item of `by_item`, along its direction, or without that a factor.
+    """
+    directions: Floats = np.eye(len(model.factors))
+    if by_item is not None and len(model.factors) > 1:
+        directions = along_own_directions(by_item)[1]
+    elif by_item is not None:
+        directions = np.ones((len(by_item.items), 1))
+    densities, peaks = np.zeros((len(directions), len(theta))), np.zeros((len(directions), 1))
+    for group, share in zip(model.groups, shares_of_people(calibration), strict=True):
+        population = group.population or population_of(calibration, "people=True")
+        means = directions @ population.means
+        sds = np.sqrt(((directions @ population.covariance) * directions).sum(axis=1)).clip(1e-6)
+        for k, (mean, sd) in enumerate(zip(means, sds, strict=True)):
+            densities[k] += share * population.shape.density((theta - mean) / sd) / sd
+            peaks[k] += share * population.shape.density(FINE).max() / sd
+    return densities / peaks
