@@ -1,4 +1,19 @@
-"""Andersen's likelihood-ratio test that groups of people share their Rasch item parameters."""
+"""Andersen's likelihood-ratio test that groups of people share their Rasch item parameters.
+
+Under a Rasch model, conditional ML estimates the same items in any part of the sample, even in
+parts that are chosen by total score. The test fits each group alone, and all people together:
+
+    statistic = 2 [Σ_g loglik_g − loglik_all]        df = Σ_g parameters_g − parameters_all
+
+The log-likelihoods are conditional on the total scores. Where a group leaves a category empty, the
+supremum of its likelihood is used, and the threshold still counts in df. A threshold that the group
+could not have determined, such as one of an item that it never saw, does not count. The source is
+Andersen (1973), Psychometrika 38, 123-140.
+
+The bootstrap gets the statistic of one replicate from `_statistic`, or of many at once from
+`_of_stack`. `DIAGNOSTIC` is the test's entry in the registry, which tells a report when to run it
+and how to word its finding.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -67,7 +82,8 @@ class AndersenLR(GlobalTest):
     def summary(self) -> Summary:
         """The test in readable form."""
         advice = "A small p says that the items do not work alike in these groups."
-        tables, notes = {"Conditional fits": self.groups}, [*notes_of(self), advice]
+        tables = {"Conditional fits": self.groups}
+        notes = [*notes_of(self), advice]
         return Summary("Andersen's likelihood-ratio test", self._facts(), tables, notes)
 
 
@@ -131,33 +147,43 @@ def andersen_lr(
     if group is None:
         grouping = _score_grouping(responses, "median" if split is None else split)
         responses = replace(responses, grouping=grouping)
-    responses, design, start = responses.with_reference(None), estimator.design, estimator.estimates
-    parts = [own for _, own in responses.by_group()]
-    maxima = [ConditionalMaximum.of(part, design, start) for part in parts]
+    responses = responses.with_reference(None)
     labels = responses.group_labels
-    fits = [(m.n_parameters, m.loglik) for m in maxima]
-    compute = partial(_statistic, design, covariances := [m.start_covariance for m in maxima])
+    design = estimator.design
+
+    by_group = [group_responses for _, group_responses in responses.by_group()]
+    maxima = [ConditionalMaximum.of(part, design, estimator.estimates) for part in by_group]
+    covariances = [maximum.start_covariance for maximum in maxima]
     if isinstance(estimator, LogLinearEstimator):
-        fits, compute = _loglinear_parts(estimator, parts)
-    rows = [(part.n, *own) for part, own in zip(parts, fits, strict=True)]
+        group_fits, replicate_statistic = _fit_loglinear_groups(estimator, by_group)
+    else:
+        group_fits = [(maximum.n_parameters, maximum.loglik) for maximum in maxima]
+        replicate_statistic = partial(_statistic, design, covariances)
+    rows = [(part.n, *group_fit) for part, group_fit in zip(by_group, group_fits, strict=True)]
     groups = pd.DataFrame(
         [*rows, (fit.n, fit.n_parameters, fit.loglik)],
         pd.Index([*labels, "(all people)"], name="group", tupleize_cols=False),
         ["n", "n_parameters", "loglik"],
     )
-    statistic = max(2 * (sum(loglik for _, loglik in fits) - fit.loglik), 0.0)
-    if (df := sum(n for n, _ in fits) - fit.n_parameters) <= 0:
+    statistic = max(2 * (sum(loglik for _, loglik in group_fits) - fit.loglik), 0.0)
+    df = sum(n_parameters for n_parameters, _ in group_fits) - fit.n_parameters
+    if df <= 0:
         raise InputError(
             f"The groups {listing(labels)} determine no parameter twice, so there is nothing to "
             "test. Choose other groups: extreme scores say nothing about the items."
         )
-    thresholds, notes, cautions = _thresholds(responses, design, maxima), list(responses.notes), []
-    notes += routing_warning(responses)
-    if group is None and responses.categories[:, responses.categories.max(axis=0) >= 0].min() < 0:
+
+    thresholds = _threshold_table(responses, design, maxima)
+    notes = [*responses.notes, *routing_warning(responses)]
+    cautions = []
+    if group is None and _has_incomplete_rows(responses):
         notes.append("The totals of incomplete rows were scaled up to the whole test.")
-    if (open_ := thresholds[thresholds["estimate"].isna()]).size:
-        where = dict.fromkeys(f"{row.item} in group {row.group}" for row in open_.itertuples())
-        notes.append(f"No finite estimate for some thresholds of {listing(where, 6)}.")
+    undetermined = thresholds[thresholds["estimate"].isna()]
+    if undetermined.size:
+        places = dict.fromkeys(
+            f"{row.item} in group {row.group}" for row in undetermined.itertuples()
+        )
+        notes.append(f"No finite estimate for some thresholds of {listing(places, 6)}.")
         cautions.append("With such sparse groups the asymptotic p is rough. Add bootstrap=1000.")
         if not plan.n:
             warn(f"{notes[-1]} {cautions[-1]}")
@@ -173,7 +199,10 @@ def andersen_lr(
             cautions=cautions,
             source=Source(fit, fit.model, responses, fit, fit.item_notes),
             statistics=Statistics(
-                compute, ["LR"], ["LR"], of_stack=partial(_of_stack, design, covariances)
+                replicate_statistic,
+                names=["LR"],
+                leading=["LR"],
+                of_stack=partial(_of_stack, design, covariances),
             ),
             statistic_name="Andersen's likelihood ratio",
         ),
@@ -181,93 +210,157 @@ def andersen_lr(
     return with_bootstrap(result, plan)
 
 
+def _has_incomplete_rows(responses: Responses) -> bool:
+    """Return whether any row has both a response and a missing one."""
+    answered_rows = responses.categories.max(axis=0) >= 0
+    return bool(responses.categories[:, answered_rows].min() < 0)
+
+
 def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -> Floats:
-    start, total = source.bank.rasch_eta()[design.above_zero], 0.0
-    for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        likelihood = ConditionalLikelihood.of(part, design)
-        found = max_loglik(likelihood, start, covariance)
-        total += 2 * (found[1] - likelihood.slope(start)[0]) if found else np.nan
-    return np.array([[total]])
+    """Return the likelihood ratio of one replicate as a 1 × 1 array; NaN if a group's fit fails.
+
+    The replicate has been refitted, so its model holds the estimates for all people. Each group's
+    BFGS starts there, with the group's matrix in `covariances` as its inverse Hessian. The gains in
+    log-likelihood add up to half the statistic.
+    """
+    common_intercepts = source.bank.rasch_eta()[design.above_zero]
+    statistic = 0.0
+    for (_, responses), covariance in zip(source.responses.by_group(), covariances, strict=True):
+        likelihood = ConditionalLikelihood.of(responses, design)
+        maximum = max_loglik(likelihood, common_intercepts, covariance)
+        if maximum is None:
+            statistic = np.nan
+            continue
+        _, group_loglik = maximum
+        common_loglik, _ = likelihood.slope(common_intercepts)
+        statistic += 2 * (group_loglik - common_loglik)
+    return np.array([[statistic]])
 
 
 def _of_stack(design: RaschDesign, covariances: list[Floats], stack: Stack) -> Floats:
-    like, memo, start = stack.design.responses, stack.design.memo, stack.eta()[:, design.above_zero]
+    """Return `_statistic` for every data set of a stack, as [data set, 1, 1]."""
+    template = stack.design.responses
+    common_intercepts = stack.eta()[:, design.above_zero]
+    # All stacks of a bootstrap have the same rows and totals, so the likelihoods are set up once.
+    memo = stack.design.memo
     if _of_stack not in memo:
-        parts = [(rows, StackedLikelihood.of(own, design)) for rows, own in like.by_group()]
-        memo[_of_stack] = parts, StackedLikelihood.of(like, design)
-    parts, whole = memo[_of_stack]
-    # With no covariance, the intercepts stay where they are.
-    total = -whole.maxima(stack.categories, start, 0 * covariances[0])[1]
-    for (rows, likelihood), covariance in zip(parts, covariances, strict=True):
-        total += likelihood.maxima(stack.categories[:, :, rows], start, covariance)[1]
-    return 2 * total[:, None, None]
+        by_group = [
+            (rows, StackedLikelihood.of(responses, design))
+            for rows, responses in template.by_group()
+        ]
+        memo[_of_stack] = by_group, StackedLikelihood.of(template, design)
+    by_group, all_people = memo[_of_stack]
+
+    # With a covariance of zero BFGS cannot move the intercepts, so this evaluates the likelihood.
+    _, common_logliks = all_people.maxima(stack.categories, common_intercepts, 0 * covariances[0])
+    gain = -common_logliks
+    for (rows, likelihood), covariance in zip(by_group, covariances, strict=True):
+        categories = stack.categories[:, :, rows]
+        _, group_logliks = likelihood.maxima(categories, common_intercepts, covariance)
+        gain += group_logliks
+    return 2 * gain[:, None, None]
 
 
-def _loglinear_parts(
-    estimator: LogLinearEstimator, parts: list[Responses]
+def _fit_loglinear_groups(
+    estimator: LogLinearEstimator, by_group: list[Responses]
 ) -> tuple[list[tuple[int, float]], "partial[Floats]"]:
-    """Each group's parameters and log-likelihood, interactions included; and a replicate's
-    statistic."""
-    x, fits, covariances = estimator.coefficients, [], []
-    for own in map(estimator.on, parts):
-        covariances.append(own.warm_covariance(x))
-        if (found := own.max_loglik(x, covariances[-1])) is None:
+    """Fit a log-linear Rasch model in each group, with its interactions between items.
+
+    Return each group's number of parameters and log-likelihood, and the function that computes the
+    statistic of a replicate.
+    """
+    start = estimator.coefficients
+    group_fits = []
+    covariances = []
+    for responses in by_group:
+        likelihood = estimator.on(responses)
+        covariance = likelihood.warm_covariance(start)
+        maximum = likelihood.max_loglik(start, covariance)
+        if maximum is None:
             raise EstimationError(
                 "The fit of a group did not converge. Merge small groups, or rare categories with "
                 "recode=."
             )
-        fits.append((len(own.determined(x)), found[1]))
-    return fits, partial(_loglinear_statistic, estimator, covariances)
+        _, loglik = maximum
+        group_fits.append((len(likelihood.determined(start)), loglik))
+        covariances.append(covariance)
+    return group_fits, partial(_loglinear_statistic, estimator, covariances)
 
 
 def _loglinear_statistic(
     estimator: LogLinearEstimator, covariances: list[Floats], source: Source
 ) -> Floats:
-    x, total = estimator.coefficients if source.estimates is None else source.estimates, 0.0
-    for (_, part), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        found = (likelihood := estimator.on(part)).max_loglik(x, covariance)
-        total += 2 * (found[1] - likelihood.slope(x)[0]) if found else np.nan
-    return np.array([[total]])
+    """Return `_statistic` for a log-linear Rasch model."""
+    common_coefficients = estimator.coefficients if source.estimates is None else source.estimates
+    statistic = 0.0
+    for (_, responses), covariance in zip(source.responses.by_group(), covariances, strict=True):
+        likelihood = estimator.on(responses)
+        maximum = likelihood.max_loglik(common_coefficients, covariance)
+        if maximum is None:
+            statistic = np.nan
+            continue
+        _, group_loglik = maximum
+        common_loglik, _ = likelihood.slope(common_coefficients)
+        statistic += 2 * (group_loglik - common_loglik)
+    return np.array([[statistic]])
 
 
 def _score_grouping(responses: Responses, split: object) -> Grouping:
-    groups, highest = score_groups(responses), _highest(responses)
-    scores = np.round(groups.score * highest / np.maximum(groups.highest, 1), 9)
-    people = groups.people * (groups.highest > 0)
+    """Divide the people by total score, as the argument `split` of `andersen_lr` asks.
+
+    The total of an incomplete row is scaled up to the whole test. A score that equals a cut goes to
+    the lower group, and groups that hold nobody are dropped.
+    """
+    # The arrays below have an entry for each distinct pair of answered items and total score.
+    totals = score_groups(responses)
+    max_total = _max_total(responses)
+    scores = np.round(totals.score * max_total / np.maximum(totals.highest, 1), 9)
+    people = totals.people * (totals.highest > 0)  # without those who answered nothing
     if isinstance(split, Integral) and int(split) > 1:
-        member = rank_groups(scores, people, int(split))
+        group_of_score = rank_groups(scores, people, int(split))
     else:
-        cuts, telling = _cuts(scores, people, split), np.unique(scores[groups.informative])
-        if isinstance(split, str) and len(telling) > 1:
-            # With many people at an end, one half would hold only scores that say nothing.
-            cuts = np.where(cuts < telling[-1], np.maximum(cuts, telling[0]), telling[-2])
-        member = np.searchsorted(cuts, scores)
-    used = np.unique(member[people > 0])
-    if len(used) < 2:
+        cuts = _cut_scores(scores, people, split)
+        informative = np.unique(scores[totals.informative])
+        if isinstance(split, str) and len(informative) > 1:
+            # With many people at the floor or the ceiling, the mean or median could leave one half
+            # with only extreme scores, which say nothing about the items. So the cut moves inward
+            # until both halves have an informative score.
+            cuts = np.where(
+                cuts < informative[-1], np.maximum(cuts, informative[0]), informative[-2]
+            )
+        group_of_score = np.searchsorted(cuts, scores)
+
+    occupied = np.unique(group_of_score[people > 0])
+    if len(occupied) < 2:
         raise InputError(
             f"split={split!r} leaves everybody in one group. Give a score within the range of "
-            f"{scores[people > 0].min():g} to {scores.max():g}, as in split=[{highest // 2}]."
+            f"{scores[people > 0].min():g} to {scores.max():g}, as in split=[{max_total // 2}]."
         )
-    spans = [scores[(member == g) & (people > 0)] for g in used]
-    labels = tuple(f"score {own.min():.4g} to {own.max():.4g}" for own in spans)
-    return Grouping(labels, np.searchsorted(used, member).clip(max=len(used) - 1)[groups.of_row])
+    labels = []
+    for group in occupied:
+        group_scores = scores[(group_of_score == group) & (people > 0)]
+        labels.append(f"score {group_scores.min():.4g} to {group_scores.max():.4g}")
+    renumbered = np.searchsorted(occupied, group_of_score).clip(max=len(occupied) - 1)
+    return Grouping(tuple(labels), renumbered[totals.of_row])
 
 
-def _highest(responses: Responses) -> int:
-    """The test's highest score, in which a split item counts once."""
-    tops = {
-        own.origin.name if own.origin else name: len(own.codes) - 1
-        for name, own in responses.coding_by_name.items()
-    }
-    return sum(tops.values())
+def _max_total(responses: Responses) -> int:
+    """Return the test's highest total score, in which the copies of a split item count once."""
+    max_scores = {}
+    for name, coding in responses.coding_by_name.items():
+        original_name = coding.origin.name if coding.origin else name
+        max_scores[original_name] = len(coding.codes) - 1
+    return sum(max_scores.values())
 
 
-def _cuts(scores: Floats, people: Floats, split: object) -> Floats:
+def _cut_scores(scores: Floats, people: Floats, split: object) -> Floats:
+    """Return the highest score of each group but the last: the mean, the median or those listed."""
     if isinstance(split, str) and split == "mean":
         return np.array([np.average(scores, weights=people)])
     if isinstance(split, str) and split == "median":
         order = np.argsort(scores)
-        return scores[order][[np.argmax(people[order].cumsum() >= people.sum() / 2)]]
+        reaches_half = people[order].cumsum() >= people.sum() / 2
+        return scores[order][[np.argmax(reaches_half)]]
     cuts = list(split) if isinstance(split, list | tuple | range | np.ndarray) else []
     if not (cuts and all(isinstance(cut, Real) and np.isfinite(float(cut)) for cut in cuts)):
         raise InputError(
@@ -277,20 +370,30 @@ def _cuts(scores: Floats, people: Floats, split: object) -> Floats:
     return np.unique(cuts).astype(float)
 
 
-def _thresholds(
+def _threshold_table(
     responses: Responses, design: RaschDesign, maxima: list[ConditionalMaximum]
 ) -> pd.DataFrame:
-    # The best-filled threshold tells which others are determined, and those set the origin.
-    fewest = np.min([m.likelihood.counts for m in maxima], axis=0)
-    support = np.minimum(
-        fewest[design.item, design.category], fewest[design.item, design.category - 1]
+    """Return each group's thresholds with their standard errors and 95% confidence limits.
+
+    Conditional ML determines only differences between thresholds. To make the groups comparable,
+    each is centred on the same set of thresholds: those that every group determines.
+    """
+    # A threshold lies between two categories. The reference is the threshold whose rarer category
+    # has the most people, in the group where it has the fewest.
+    min_counts = np.min([maximum.likelihood.counts for maximum in maxima], axis=0)
+    rarer_count = np.minimum(
+        min_counts[design.item, design.category], min_counts[design.item, design.category - 1]
     )
-    identity = np.eye(len(support))
-    from_best = [m.contrasts(identity - identity[support.argmax()])[0] for m in maxima]
-    common = ~np.isnan(from_best).any(axis=0)
+    reference = rarer_count.argmax()
+    # A threshold counts as determined if its difference from the reference is.
+    identity = np.eye(len(rarer_count))
+    differences = [maximum.contrasts(identity - identity[reference])[0] for maximum in maxima]
+    determined_by_all = ~np.isnan(differences).any(axis=0)
+    centring = identity - determined_by_all / determined_by_all.sum()
+
     tables = []
     for label, maximum in zip(responses.group_labels, maxima, strict=True):
-        estimate, se = maximum.contrasts(identity - common / common.sum())
+        estimate, se = maximum.contrasts(centring)
         margin = NormalDist().inv_cdf(0.975) * se
         columns = {
             "group": [label] * len(se),
@@ -306,18 +409,20 @@ def _thresholds(
     return pd.concat(tables, ignore_index=True)
 
 
-def _call(context: Context, **options: Any) -> AndersenLR:
+def _run_for_report(context: Context, **options: Any) -> AndersenLR:
+    """Run the test for a report, and again with more replicates if its p-value is near alpha."""
     fit = context.source.fit
-    data, reading = (Fit(fit), {}) if fit else context.source.responses.as_data()
-    run = partial(andersen_lr, data, **reading, **context.running, **options)
+    data, keywords = (Fit(fit), {}) if fit else context.source.responses.as_data()
+    run = partial(andersen_lr, data, **keywords, **context.running, **options)
     return context.plan.until_settled(
         lambda plan: run(bootstrap=plan.n), lambda result: result.p_bootstrap
     )
 
 
 def _plots(result: AndersenLR, view: View) -> Iterator[Plot]:
-    telling = view.full or np.fmin(result.p_bootstrap, result.p_value) <= LEVEL
-    if telling and view.few_items and result.thresholds["estimate"].notna().any():
+    """Yield the plot of the thresholds by group, in a full report or if the test rejects."""
+    wanted = view.full or np.fmin(result.p_bootstrap, result.p_value) <= LEVEL
+    if wanted and view.few_items and result.thresholds["estimate"].notna().any():
         yield Plot("Thresholds by group", "group_thresholds")
 
 
@@ -331,7 +436,7 @@ DIAGNOSTIC = Diagnostic(
         about_the_model, text="The items do not work alike at low and high total scores"
     ),
     plots=_plots,
-    call=_call,
+    call=_run_for_report,
     described=lambda _: (
         "homogeneity across total scores with the conditional likelihood-ratio test (Andersen 1973)"
     ),

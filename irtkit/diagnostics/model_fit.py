@@ -1,4 +1,30 @@
-"""The limited-information test of the whole model: M2, or C2 for polytomous items."""
+"""The limited-information test of the whole model: M2, or C2 for polytomous items.
+
+The table of all response patterns is too sparse for a chi-square test, so only its low-order
+margins are tested. These are the share of people in each category above zero of each item, and the
+mean product of each pair's centred item scores. With e the observed minus the expected margins, Σ
+their covariance matrix under the model, and Δ their derivatives by the free parameters,
+
+    statistic = e' [Σ⁻¹ − Σ⁻¹ Δ (Δ' Σ⁻¹ Δ)⁻¹ Δ' Σ⁻¹] e        df = margins − rank of Δ
+
+This is the M2 of Maydeu-Olivares and Joe (2005) if all items are binary, and otherwise the C2 of
+Cai and Monroe (2014). After conditional or joint ML everything is given the people's total scores,
+and margins that the totals determine do not count in df.
+
+`shared/limited_information.py` computes the statistic, also for the replicates of a bootstrap, one
+at a time (`of_replicate`) or many at once (`of_stack`). This file adds the indices of fit. With T
+the statistic, and T₀ and df₀ those of a model of independent items,
+
+    RMSEA = √[G max(T − df, 0) / (df (N − 1))]
+    CFI   = 1 − max(T − df, 0) / max(T₀ − df₀, T − df)
+    TLI   = 1 − (T / df − 1) / (T₀ / df₀ − 1)
+
+for G groups, where N adds up each group's mean number of people per margin. SRMSR is the root mean
+square of the observed minus the expected Pearson correlations of the items.
+
+`DIAGNOSTIC` is the test's entry in the registry, which tells a report when to run it and how to
+word its finding.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,12 +52,13 @@ from irtkit.support.p_values import chi_square_p
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-# Their covariance matrix takes half a gigabyte.
-MOST_MARGINS = 8000
-# Beyond this a replicate costs a report more than all its other tests together.
-_MOST_MARGINS_TO_BOOTSTRAP = 600
-_INTERVAL = 0.90
-_SOURCES = {"M2": "Maydeu-Olivares and Joe 2005", "C2": "Cai and Monroe 2014"}
+# The covariance matrix of this many margins takes half a gigabyte.
+_MAX_MARGINS = 8000
+# With more margins a report does not bootstrap this test, since one replicate would take longer
+# than those of all its other tests together.
+_MAX_MARGINS_TO_BOOTSTRAP = 600
+_RMSEA_CONFIDENCE = 0.90
+_CITATIONS = {"M2": "Maydeu-Olivares and Joe 2005", "C2": "Cai and Monroe 2014"}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -65,7 +92,8 @@ class ModelFit(GlobalTest):
 
     def summary(self) -> Summary:
         """The test and the effect sizes in readable form."""
-        interval = f"{_INTERVAL:.0%} interval {self.rmsea_lower:.3f} to {self.rmsea_upper:.3f}"
+        limits = f"{self.rmsea_lower:.3f} to {self.rmsea_upper:.3f}"
+        interval = f"{_RMSEA_CONFIDENCE:.0%} interval {limits}"
         facts = self._facts() | {
             "RMSEA": f"{self.rmsea:.3f} ({interval})",
             "SRMSR": f"{self.srmsr:.3f}",
@@ -120,20 +148,17 @@ def model_fit(
             "pass fit_mml(data, fixed=model)."
         )
     source = Source.whole(unwrap(fit))
-    if (size := Margins(source.items.max_score).size) > MOST_MARGINS:
+    n_margins = Margins(source.items.max_score).size
+    if n_margins > _MAX_MARGINS:
         raise InputError(
-            f"model_fit takes at most {MOST_MARGINS:,} margins, which is about 120 items, and "
-            f"this test has {size:,}. Test parts of it, or use local_dependence."
+            f"model_fit takes at most {_MAX_MARGINS:,} margins, which is about 120 items, and "
+            f"this test has {n_margins:,}. Test parts of it, or use local_dependence."
         )
     if len(source.items.items) < 2:
         raise InputError("model_fit needs at least two items.")
     test = margin_test(source)
-    statistic, df, residuals, sizes = (
-        test.statistic,
-        test.df,
-        test.residual_correlations,
-        test.sizes,
-    )
+    statistic = test.statistic
+    df = test.df
     if df <= 0:
         raise InputError(
             "The model has as many parameters as there are margins, so nothing is left to test. "
@@ -144,19 +169,26 @@ def model_fit(
             "Under this fit some margins cannot vary, so it cannot be tested. See its summary for "
             "items with extreme parameters."
         )
-    # With groups this is Steiger's (1998) form, in which a group's size counts.
-    scale = df * (sum(sizes) - 1) / len(sizes)
-    lower, upper = (_noncentrality(statistic, df, (1 + s * _INTERVAL) / 2) for s in (1, -1))
+
+    # RMSEA is √(noncentrality / divisor). With groups, this divisor is Steiger's (1998), which has
+    # the size of a group in place of that of the sample.
+    rmsea_divisor = df * (sum(test.sizes) - 1) / len(test.sizes)
+    noncentrality = max(statistic - df, 0)
+    lower = _noncentrality_limit(statistic, df, (1 + _RMSEA_CONFIDENCE) / 2)
+    upper = _noncentrality_limit(statistic, df, (1 - _RMSEA_CONFIDENCE) / 2)
+
     notes = list(source_notes("model_fit", source))
-    if incomplete := source.responses.freq[source.responses.categories.min(axis=0) < 0].sum():
+    is_incomplete = source.responses.categories.min(axis=0) < 0
+    n_incomplete = source.responses.freq[is_incomplete].sum()
+    if n_incomplete:
         notes.append(
             f"The margins use every available response, also of "
-            f"{counted(incomplete, 'person', 'people')} who did not answer every item."
+            f"{counted(n_incomplete, 'person', 'people')} who did not answer every item."
         )
     baseline, baseline_df = independence_test(source)
     cfi = tli = math.nan
     if baseline > baseline_df:
-        cfi = 1 - max(statistic - df, 0) / max(baseline - baseline_df, statistic - df)
+        cfi = 1 - noncentrality / max(baseline - baseline_df, statistic - df)
         tli = 1 - (statistic / df - 1) / (baseline / baseline_df - 1)
     else:
         notes.append("No CFI or TLI: the items correlate no more than independent ones would.")
@@ -165,10 +197,10 @@ def model_fit(
         df=df,
         p_value=float(chi_square_p(statistic, df)),
         name="M2" if source.items.max_score.max() == 1 else "C2",
-        rmsea=math.sqrt(max(statistic - df, 0) / scale),
-        rmsea_lower=math.sqrt(lower / scale),
-        rmsea_upper=math.sqrt(upper / scale),
-        srmsr=float(np.sqrt(np.nanmean(residuals**2))),
+        rmsea=math.sqrt(noncentrality / rmsea_divisor),
+        rmsea_lower=math.sqrt(lower / rmsea_divisor),
+        rmsea_upper=math.sqrt(upper / rmsea_divisor),
+        srmsr=float(np.sqrt(np.nanmean(test.residual_correlations**2))),
         cfi=cfi,
         tli=tli,
         n=source.responses.n,
@@ -176,33 +208,47 @@ def model_fit(
             notes=notes,
             cautions=joint_ml_caution(source),
             source=source,
-            statistics=Statistics(test.of_replicate, ["M2"], ["M2"], of_stack=test.of_stack),
+            statistics=Statistics(
+                test.of_replicate, names=["M2"], leading=["M2"], of_stack=test.of_stack
+            ),
             statistic_name="Limited-information statistic",
         ),
     )
     return with_bootstrap(result, plan)
 
 
-def _noncentrality(statistic: float, df: int, below: float) -> float:
-    """The one that leaves this share of the distribution below the statistic, or 0."""
+def _noncentrality_limit(statistic: float, df: int, probability: float) -> float:
+    """Return the noncentrality λ for which P(χ²(df, λ) ≤ statistic) equals `probability`.
+
+    That probability falls as λ rises. So if it is too low even at λ = 0, the limit is 0.
+    """
     from scipy.optimize import brentq
     from scipy.special import chndtr
 
-    if 1 - chi_square_p(statistic, df) <= below:
+    def excess_probability(noncentrality: float) -> float:
+        return float(chndtr(statistic, df, noncentrality) - probability)
+
+    if 1 - chi_square_p(statistic, df) <= probability:
         return 0.0
-    return float(brentq(lambda nc: chndtr(statistic, df, nc) - below, 0, 2 * statistic + 50))
+    return float(brentq(excess_probability, 0, 2 * statistic + 50))
 
 
 def _finding(test: ModelFit, context: Context) -> list[str]:
+    """Return a report's sentence on the model's misfit, if the test rejects."""
+    # After joint ML the asymptotic p-value is too small, so only a bootstrap can make a finding.
     if np.isnan(test.p_bootstrap) and context.source.model.estimator == "jml":
         return []
-    size = f"; RMSEA {test.rmsea:.3f}, SRMSR {test.srmsr:.3f}"
-    return about_the_model(test, context, "The model as a whole does not fit", size)
+    effect_sizes = f"; RMSEA {test.rmsea:.3f}, SRMSR {test.srmsr:.3f}"
+    return about_the_model(test, context, "The model as a whole does not fit", effect_sizes)
 
 
-def _call(context: Context) -> ModelFit:
-    # A Model gets the public function's own refusal.
+def _run_for_report(context: Context) -> ModelFit:
+    # The source may be a Model after all. `model_fit` then refuses it with its usual message.
     return model_fit(cast(Fit, context.source.face))
+
+
+def _is_quick_to_bootstrap(context: Context) -> bool:
+    return Margins(context.source.items.max_score).size <= _MAX_MARGINS_TO_BOOTSTRAP
 
 
 DIAGNOSTIC = Diagnostic(
@@ -212,9 +258,7 @@ DIAGNOSTIC = Diagnostic(
     statistics=[Statistic("M2, C2")],
     applies=lambda context: context.source.fit is not None,
     finding=_finding,
-    call=_call,
-    shares_replicates=lambda c: (
-        Margins(c.source.items.max_score).size <= _MOST_MARGINS_TO_BOOTSTRAP
-    ),
-    described=lambda test: f"the whole model with {test.name} ({_SOURCES[test.name]})",
+    call=_run_for_report,
+    shares_replicates=_is_quick_to_bootstrap,
+    described=lambda test: f"the whole model with {test.name} ({_CITATIONS[test.name]})",
 )

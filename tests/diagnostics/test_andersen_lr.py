@@ -15,17 +15,19 @@ def people():
 
 
 def assert_as_enumerated(result, data, group, **options):
-    whole = Conditional(data, group, **options)
-    apart = Conditional(data, group, data.columns, **options)
-    assert_close(result.statistic, 2 * (apart.loglik - whole.loglik), 1e-5)
-    assert result.df == apart.n_parameters - whole.n_parameters
-    return apart
+    """Check the test against slow fits with and without common items, and return the latter."""
+    pooled = Conditional(data, group, **options)
+    separate = Conditional(data, group, data.columns, **options)
+    assert_close(result.statistic, 2 * (separate.loglik - pooled.loglik), 1e-5)
+    assert result.df == separate.n_parameters - pooled.n_parameters
+    return separate
 
 
 @pytest.mark.parametrize("row", list(reference("andersen_lr").itertuples()), ids=lambda r: r.case)
 def test_erm(row, verbal, people):
     kind, by = row.case.split("_")
-    data = verbal.iloc[:, : 6 if row.case in ("pcm_median", "gaps_gender") else 12].astype(float)
+    n_items = 6 if row.case in ("pcm_median", "gaps_gender") else 12
+    data = verbal.iloc[:, :n_items].astype(float)
     if kind == "binary":
         data = verbal.clip(upper=1)
     if kind == "gaps":
@@ -49,11 +51,11 @@ def test_thresholds_as_in_erm(verbal, people):
 def test_three_groups_with_missing_responses():
     data, group = simulated_groups(["pcm", "rasch", "pcm", "rasch"], [150] * 3, 1, missing=0.1)
     result = irt.andersen_lr(data, group)
-    apart = assert_as_enumerated(result, data, group)
+    separate = assert_as_enumerated(result, data, group)
     for g, rows in result.thresholds.groupby("group"):
         steps = zip(rows["item"], rows["parameter"].str[-1].astype(int), strict=True)
-        weights = np.array([apart.threshold(g, *step) for step in steps])
-        expected = [apart.estimate(own) for own in weights - weights.mean(axis=0)]
+        weights = np.array([separate.threshold(g, *step) for step in steps])
+        expected = [separate.estimate(contrast) for contrast in weights - weights.mean(axis=0)]
         assert_close(rows[["estimate", "se"]], expected, 1e-3)
 
 
@@ -67,7 +69,8 @@ def test_what_one_group_never_had(lack, df):
     assert result.df == df
     table = result.thresholds.pivot(index=["item", "parameter"], columns="group", values="estimate")
     absent = table.index[table["b"].isna()].tolist()
-    assert absent == [("q2", "threshold1"), ("q2", "threshold2")][lack == "category" :]
+    parameters = ["threshold1", "threshold2"] if lack == "item" else ["threshold2"]
+    assert absent == [("q2", parameter) for parameter in parameters]
     assert_close(table.dropna().sum(), 0, 1e-8)
 
 

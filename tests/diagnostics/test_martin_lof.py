@@ -40,25 +40,26 @@ def test_hads_null_distribution_of_the_macro(hads):
 
 
 def test_three_subscales():
-    tops = [1, 2, 1, 1, 2, 1]
-    data = rasch_data(0, 200, tops)
+    max_scores = [1, 2, 1, 1, 2, 1]
+    data = rasch_data(0, 200, max_scores)
     test = irt.martin_lof(data, ["q1 q4", "q2 q6", "q3 q5"], bootstrap=0)
-    expected = slow.martin_lof(data.to_numpy(), tops, [[0, 3], [1, 5], [2, 4]])
+    expected = slow.martin_lof(data.to_numpy(), max_scores, [[0, 3], [1, 5], [2, 4]])
     assert_close(test.statistic, expected, 1e-6)
     assert test.df == 3 * 4 * 4 - 9 - 2
 
 
 @pytest.mark.parametrize("scales", [[[0, 1], [2, 3, 4, 5]], [[0, 3], [1, 5], [2, 4]]])
 def test_null_matches_a_slow_bootstrap(scales):
-    tops = [1, 2, 1, 1, 1, 1]
-    data = rasch_data(1, 40, tops)
-    weights, rng = etas(irt.fit_cml(data)), np.random.default_rng(0)
-    given = {r: slow.given_score(weights, r) for r in range(8)}
+    max_scores = [1, 2, 1, 1, 1, 1]
+    data = rasch_data(1, 40, max_scores)
+    weights = etas(irt.fit_cml(data))
+    rng = np.random.default_rng(0)
+    patterns_at_total = {r: slow.given_score(weights, r) for r in range(8)}
 
     def replicate():
-        scores = data.sum(axis=1)
-        rows = np.array([rng.choice(given[r][0], p=given[r][1]) for r in scores])
-        return slow.martin_lof(rows, tops, scales)
+        by_person = [patterns_at_total[total] for total in data.sum(axis=1)]
+        rows = np.array([rng.choice(patterns, p=p) for patterns, p in by_person])
+        return slow.martin_lof(rows, max_scores, scales)
 
     test = irt.martin_lof(data, [data.columns[s] for s in scales], bootstrap=4000, seed=1)
     assert test.n_failed == 0
@@ -106,7 +107,7 @@ def test_complete_cases(neuroticism):
 def test_failed_replicates_are_counted(monkeypatch):
     module = importlib.import_module("irtkit.diagnostics.martin_lof")
     outcomes = np.array([np.nan, 1e6, 0, 0, np.nan])
-    monkeypatch.setattr(module, "_statistics", lambda *given: outcomes[: len(given[-1])])
+    monkeypatch.setattr(module, "_statistics", lambda *args: outcomes[: len(args[-1])])
     with pytest.warns(irt.ConvergenceWarning, match="2 failed"):
         test = irt.martin_lof(rasch_data(4, 100, [1] * 4), HALVES, bootstrap=5)
     assert (test.n_failed, test.p_bootstrap) == (2, (1 + 1) / (1 + 3))

@@ -16,26 +16,33 @@ import irtkit as irt
 
 
 def pattern_probabilities(values, models, patterns):
-    """`values` is by (item, parameter). Two factors are uncorrelated unless it says otherwise."""
-    own = {name: {"model": model} for name, model in models.items()} | {"(population)": {}}
+    """Return each pattern's probability, from parameter `values` by (item, parameter).
+
+    Two factors are uncorrelated unless `values` has their correlation.
+    """
+    items = {name: {"model": model} for name, model in models.items()} | {"(population)": {}}
     for (name, parameter), value in values.items():
-        own[name][parameter] = value
-    population = own.pop("(population)")
-    if not (slopes := sorted({key for item in own.values() for key in item if "slope_" in key})):
+        items[name][parameter] = value
+    population = items.pop("(population)")
+    slopes = sorted({key for item in items.values() for key in item if "slope_" in key})
+    if not slopes:
         mean, sd = population.get("mean", 0), np.sqrt(population.get("variance", 1))
-        return np.exp(slow.logliks(list(own.values()), mean, sd, patterns))
-    r, nodes = next(iter(population.values()), 0), slow.NODES[::4]
+        return np.exp(slow.logliks(list(items.values()), mean, sd, patterns))
+    r = next(iter(population.values()), 0)
+    nodes = slow.NODES[::4]
     theta = np.linalg.cholesky([[1, r], [r, 1]]) @ np.array(list(product(nodes, nodes))).T
     total = np.outer(slow.MASS[::4], slow.MASS[::4]).ravel() / slow.MASS[::4].sum() ** 2
-    for item, x in zip(own.values(), patterns.T, strict=True):
+    for item, x in zip(items.values(), patterns.T, strict=True):
         total = total * slow.probabilities(item, [item.get(key, 0) for key in slopes] @ theta)[x]
     return total.sum(axis=1)
 
 
-def margins(x, tops, centre):
-    """[row, margin], with NaN where a response is missing."""
+def margins(x, max_scores, centre):
+    """Return each row's contribution to each margin, with NaN where a response is missing."""
     singles = [
-        (x[:, i] == h) + 0 * x[:, i] for i, top in enumerate(tops) for h in range(1, top + 1)
+        (x[:, i] == h) + 0 * x[:, i]
+        for i, max_score in enumerate(max_scores)
+        for h in range(1, max_score + 1)
     ]
     return np.column_stack(singles + [a * b for a, b in combinations((x - centre).T, 2)]).astype(
         float
@@ -43,9 +50,12 @@ def margins(x, tops, centre):
 
 
 def textbook(table, models, data, group=None, free=(), common_slope=False):
-    """The statistic, df, SRMSR and each group's people per margin, from a table of parameters."""
-    tops = data.max().astype(int)
-    patterns = np.array(list(product(*(range(top + 1) for top in tops))))
+    """Return the statistic, df, SRMSR and each group's people per margin.
+
+    `table` has the parameters, and the items in `free` differ between the groups.
+    """
+    max_scores = data.max().astype(int)
+    patterns = np.array(list(product(*(range(max_score + 1) for max_score in max_scores))))
     group = np.zeros(len(data)) if group is None else group
     table = table if "group" in table else table.assign(group=0)
     owner = table["item"].mask(common_slope & (table["parameter"] == "slope"), "all")
@@ -59,18 +69,23 @@ def textbook(table, models, data, group=None, free=(), common_slope=False):
             values = (estimates + step[place])[table["group"].to_numpy() == g]
             return pattern_probabilities(values, models, patterns)
 
-        at, own = p(zero := np.zeros(place.max() + 1)), data[group == g].astype(float)
-        centre = own.mean().fillna(0).to_numpy()
-        x, design = margins(own.to_numpy(), tops, centre), margins(patterns, tops, centre)
+        zero = np.zeros(place.max() + 1)
+        fitted = p(zero)
+        responses = data[group == g].astype(float)
+        centre = responses.mean().fillna(0).to_numpy()
+        x = margins(responses.to_numpy(), max_scores, centre)
+        design = margins(patterns, max_scores, centre)
         seen = ~np.isnan(x).all(axis=0)
         x, t = x[:, seen], design[:, seen]
         shares = ~np.isnan(x) / (~np.isnan(x)).sum(axis=0)
-        residuals.append(np.nanmean(x, axis=0) - at @ t)
-        covariances.append(np.cov(t.T, aweights=at, ddof=0) * (shares.T @ shares))
+        residuals.append(np.nanmean(x, axis=0) - fitted @ t)
+        covariances.append(np.cov(t.T, aweights=fitted, ddof=0) * (shares.T @ shares))
         jacobians.append(numerical_gradient(p, zero) @ t)
-        moments = np.cov(patterns.T, aweights=at)
+        moments = np.cov(patterns.T, aweights=fitted)
         implied = moments / np.sqrt(np.outer(moments.diagonal(), moments.diagonal()))
-        correlations += list((own.corr().to_numpy() - implied)[np.triu_indices(len(tops), 1)])
+        correlations += list(
+            (responses.corr().to_numpy() - implied)[np.triu_indices(len(max_scores), 1)]
+        )
         sizes.append((~np.isnan(x)).sum(axis=0).mean())
     complement = null_space(np.hstack(jacobians), 1e-7)
     e = np.concatenate(residuals) @ complement
