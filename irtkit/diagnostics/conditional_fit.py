@@ -1,4 +1,36 @@
-"""Infit, outfit and item-rest association, given each person's total score."""
+"""Infit, outfit and item-rest gamma of Rasch items, given each person's total score.
+
+In a Rasch model the total score r is sufficient for theta, so P(h | r), the probability of category
+h of an item, depends on the item parameters alone, and no theta has to be estimated. Let E, W and C
+be the mean, variance and fourth central moment of a response x under P(h | r). Over the n people
+whose total does not determine their response (Müller 2020),
+
+    infit  = Σ (x − E)² / Σ W          se² = Σ (C − W²) / (Σ W)²
+    outfit = Σ [(x − E)² / W] / n      se² = Σ (C / W² − 1) / n²
+
+Goodman and Kruskal's gamma measures the association of an item with the rest score, the sum of the
+other items. Over all pairs of people,
+
+    gamma = (concordant − discordant) / (concordant + discordant)
+
+It is compared with the gamma of the table that is expected given the totals (Kreiner 2011). With
+g_h the derivative of that gamma by the cell into which response h would put a person,
+
+    se² = Σ over people [Σ_h P(h | r) g_h² − (Σ_h P(h | r) g_h)²]
+
+Each statistic is tested by z = (observed − expected) / se, with z² taken as chi-square with 1 df.
+The mean squares have an expectation of 1. The errors take the item parameters as known.
+
+Everything is computed from three arrays, which add up over people:
+
+    sums      [item, 6]: n, Σ (x − E)², Σ W, Σ (C − W²), Σ (x − E)² / W and Σ (C / W² − 1)
+    observed  [item, total, category]: the number of people
+    products  [item, total, h, k]: Σ P(h | r) P(k | r) over the people with that total
+
+The bootstrap gets the statistics of one replicate from `_statistics`, or of many at once from
+`_of_stack`. `DIAGNOSTIC` is the test's entry in the registry, which tells a report when to run it
+and how to word its finding.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,11 +74,13 @@ from irtkit.support.p_values import chi_square_p, holm_p
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-_TWO_INFITS = (
+_MEAN_SQUARES_NOTE = (
     "These mean squares are given each person's total, so they average 1 if the items fit. Those "
     "of residual_fit and WINSTEPS are at estimated scores, and run lower. Report these."
 )
-_NAMES = ["infit", "outfit", "gamma_residual"]
+_BOOTSTRAP_STATISTICS = ["infit", "outfit", "gamma_residual"]
+# A variance no larger than this is zero but for rounding.
+_MIN_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -130,56 +164,64 @@ def conditional_fit(
     resolved = resolve(source, data, keywords).for_testing()
     resolved.model.refuse_several_factors()
     every_item = (item for group in resolved.model.groups for item in group.bank.items)
-    if others := dict.fromkeys(item.name for item in every_item if not item.is_rasch):
+    non_rasch = dict.fromkeys(item.name for item in every_item if not item.is_rasch)
+    if non_rasch:
         raise InputError(
-            f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(others)}. Fit "
-            "with fit_cml, or use sum_score_fit."
+            f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(non_rasch)}. "
+            "Fit with fit_cml, or use sum_score_fit."
         )
-    max_score = resolved.items.max_score
-    SCORE_CELLS.check(len(max_score) * (max_score.max() + 1) ** 2 * (max_score.sum() + 1))
-    values, shown_items = _values(resolved), Members.of(resolved) or resolved
-    if not values["n"].any():
+    max_scores = resolved.items.max_score
+    SCORE_CELLS.check(len(max_scores) * (max_scores.max() + 1) ** 2 * (max_scores.sum() + 1))
+    columns = _columns(resolved)
+    if not columns["n"].any():
         raise InputError(
             "Every total score fixes its responses, so nothing can be tested. Add items."
         )
-    p = np.array(
-        [
-            chi_square_p((deviation / values[f"{name}_se"]) ** 2, 1)
-            for name, deviation in (
-                ("infit", values["infit"] - 1),
-                ("outfit", values["outfit"] - 1),
-                ("gamma", values["gamma_residual"]),
-            )
-        ]
-    )
-    table = pd.DataFrame(values, item_index(shown_items.responses.names)).astype({"n": np.int64})
-    for name, own in zip(("infit", "outfit", "gamma"), p, strict=True):
-        table.insert(table.columns.get_loc(f"{name}_se") + 1, f"p_{name}", own)
+
+    deviations = {
+        "infit": columns["infit"] - 1,
+        "outfit": columns["outfit"] - 1,
+        "gamma": columns["gamma_residual"],
+    }
+    # A model with dependent items holds their sum, but the table has a row for each of them.
+    tested = Members.of(resolved) or resolved
+    table = pd.DataFrame(columns, item_index(tested.responses.names)).astype({"n": np.int64})
+    p_values = {}
+    for name, deviation in deviations.items():
+        z = deviation / columns[f"{name}_se"]
+        p_values[name] = chi_square_p(z**2, 1)
+        table.insert(table.columns.get_loc(f"{name}_se") + 1, f"p_{name}", p_values[name])
+    # Holm's adjustment is over all three tests of all items, and each item shows its smallest.
+    p = np.array(list(p_values.values()))  # [statistic, item]
     table["p_holm"] = np.fmin.reduce(holm_p(p.ravel()).reshape(p.shape))
     reasons = ["the totals fix every response", "a statistic cannot vary"]
-    table["note"] = np.select([values["n"] == 0, np.isnan(p).any(axis=0)], reasons, "")
-    caution = (
-        "These p-values take the item parameters as known, which makes them too large. Add "
-        "bootstrap=1000."
+    table["note"] = np.select([columns["n"] == 0, np.isnan(p).any(axis=0)], reasons, "")
+
+    notes = source_notes(
+        "conditional_fit", resolved, p_values["infit"], size="the size of the mean squares"
     )
-    scales = dict(zip(_NAMES, (np.exp, np.exp, np.positive), strict=True))
+    cautions = joint_ml_caution(resolved)
+    if resolved.fit:
+        cautions.append(
+            "These p-values take the item parameters as known, which makes them too large. Add "
+            "bootstrap=1000."
+        )
+    # These undo `_on_bootstrap_scales`; np.positive changes nothing.
+    back_transforms = dict(zip(_BOOTSTRAP_STATISTICS, (np.exp, np.exp, np.positive), strict=True))
     result = ConditionalFit(
-        with_all_items(table, shown_items.item_notes),
+        with_all_items(table, tested.item_notes),
         _record=ResultRecord(
-            notes=[
-                *source_notes(
-                    "conditional_fit", resolved, p[0], size="the size of the mean squares"
-                ),
-                _TWO_INFITS,
-            ],
-            cautions=joint_ml_caution(resolved) + ([caution] if resolved.fit else []),
+            notes=[*notes, _MEAN_SQUARES_NOTE],
+            cautions=cautions,
             source=resolved,
-            item_notes=shown_items.item_notes,
+            item_notes=tested.item_notes,
             statistics=Statistics(
                 _statistics,
-                _NAMES,
-                _NAMES,
-                scales,
+                names=_BOOTSTRAP_STATISTICS,
+                leading=_BOOTSTRAP_STATISTICS,
+                two_sided=back_transforms,
+                # `_of_stack` needs replicates that keep the observed totals. Those drawn from a
+                # population do not.
                 of_stack=None if resolved.model.groups[0].population else _of_stack,
             ),
         ),
@@ -188,107 +230,152 @@ def conditional_fit(
 
 
 def _statistics(source: Source) -> Floats:
-    return _on_their_scales(_values(source))
+    """Return the statistics of one replicate, as [statistic, item]."""
+    return _on_bootstrap_scales(_columns(source))
 
 
 def _of_stack(stack: Stack) -> Floats:
-    return (
-        _on_their_scales(_from_sums(*given_totals_in(stack), errors=False))
-        .reshape(3, len(stack), -1)
-        .swapaxes(0, 1)
+    """Return `_statistics` for every data set of a stack, as [data set, statistic, item]."""
+    # The items of all data sets stand one after another, as if they were one long test.
+    sums, observed, products = given_totals_in(stack)
+    columns = _columns_from_sums(sums, observed, products, with_gamma_se=False)
+    return _on_bootstrap_scales(columns).reshape(3, len(stack), -1).swapaxes(0, 1)
+
+
+def _on_bootstrap_scales(columns: dict[str, Floats]) -> Floats:
+    """Return log infit, log outfit and the gamma residual, which are roughly normal."""
+    return np.array(
+        [np.log(columns["infit"]), np.log(columns["outfit"]), columns["gamma_residual"]]
     )
 
 
-def _on_their_scales(values: dict[str, Floats]) -> Floats:
-    return np.array([np.log(values["infit"]), np.log(values["outfit"]), values["gamma_residual"]])
-
-
-def _member_sums(members: Members) -> tuple[Floats, Floats, Floats]:
-    """As `conditional_tables`."""
-    counts, p, totals, _ = members.by_total()
-    n, category = counts.sum(axis=1), np.arange(p.shape[1])
-    square = (category[:, None] - (category @ p)[:, None]) ** 2
-    variance, fourth, squares = (
-        (a * b).sum(axis=1) for a, b in ((p, square), (p, square**2), (counts, square))
-    )
-    scale = np.where(varies := variance > 1e-12, variance, 1)
-    terms = [
-        n,
-        squares,
-        n * variance,
-        n * (fourth - variance**2),
-        squares / scale,
-        n * (fourth / scale**2 - 1),
-    ]
-    level = np.eye(members.responses.max_score.sum() + 1)[totals]
-    return (
-        (np.array(terms) * varies).sum(axis=2).T,
-        (counts @ level).transpose(0, 2, 1),
-        ((n[:, None, None] * p[:, :, None] * p[:, None]) @ level).transpose(0, 3, 1, 2),
-    )
-
-
-def _values(source: Source) -> dict[str, Floats]:
-    if members := Members.of(source):
-        return _from_sums(*_member_sums(members))
+def _columns(source: Source) -> dict[str, Floats]:
+    """Return the statistics and their standard errors, as columns with a value for each item."""
+    members = Members.of(source)
+    if members:
+        return _columns_from_sums(*_sums_with_dependence(members))
     # Each person is compared with their own group's items, and the sums add up over the groups.
     by_group = [
         conditional_tables(
-            part.bank.rasch_eta()[None],
-            part.responses.categories[None],
-            part.responses,
-            score_groups(part.responses),
+            group_source.bank.rasch_eta()[None],
+            group_source.responses.categories[None],
+            group_source.responses,
+            score_groups(group_source.responses),
         )
-        for _, _, part in source.by_parameters()
+        for _, _, group_source in source.by_parameters()
     ]
-    sums, observed, products = (reduce(np.add, tables) for tables in zip(*by_group, strict=True))
-    return _from_sums(sums, observed, products)
+    sums, observed, products = (reduce(np.add, arrays) for arrays in zip(*by_group, strict=True))
+    return _columns_from_sums(sums, observed, products)
 
 
-def _from_sums(
-    sums: Floats, observed: Floats, products: Floats, errors: bool = True
+def _sums_with_dependence(members: Members) -> tuple[Floats, Floats, Floats]:
+    """Return `sums`, `observed` and `products` for the original items of a log-linear model.
+
+    Such a model holds each set of dependent items as one item, their sum. `members` gives the
+    probabilities of the single items in each score group, which is the people with the same items
+    answered and the same total.
+    """
+    counts, p, totals, _ = members.by_total()  # counts and p are [item, category, score group]
+    categories = np.arange(p.shape[1])
+    n = counts.sum(axis=1)
+    mean = categories @ p
+    squared_deviation = (categories[:, None] - mean[:, None]) ** 2
+    variance = (p * squared_deviation).sum(axis=1)
+    fourth_moment = (p * squared_deviation**2).sum(axis=1)
+    squared_residuals = (counts * squared_deviation).sum(axis=1)
+
+    # Responses that the total determines have no variance, and are left out of the sums.
+    varies = variance > _MIN_VARIANCE
+    divisor = np.where(varies, variance, 1)
+    terms = [
+        n,
+        squared_residuals,
+        n * variance,
+        n * (fourth_moment - variance**2),
+        squared_residuals / divisor,
+        n * (fourth_moment / divisor**2 - 1),
+    ]
+    sums = (np.array(terms) * varies).sum(axis=2).T
+
+    # A product with this indicator matrix [score group, total] adds up the groups of each total.
+    has_total = np.eye(members.responses.max_score.sum() + 1)[totals]
+    observed = (counts @ has_total).transpose(0, 2, 1)
+    group_products = n[:, None, None] * p[:, :, None] * p[:, None]
+    products = (group_products @ has_total).transpose(0, 3, 1, 2)
+    return sums, observed, products
+
+
+def _columns_from_sums(
+    sums: Floats, observed: Floats, products: Floats, with_gamma_se: bool = True
 ) -> dict[str, Floats]:
-    n, squares, variance, infit_spread, standardised, outfit_spread = sums.T
-    known, ones = np.where(n > 0, 1.0, np.nan), np.ones(products.shape[3])
-    by_total = (products.reshape(-1, len(ones)) @ ones).reshape(observed.shape)
-    gamma, (expected, rates) = _gamma(observed)[0] * known, _gamma(by_total)
-    gamma_se: Floats = known * np.nan
-    if errors:
-        # By the delta method: each person adds the variance of a cell's rate, given the total.
-        spread = np.einsum("ithk,ith->i", products, (own := rates()) ** 2)
-        gamma_se = _root(spread - np.einsum("ithk,ith,itk->i", products, own, own)) * known
+    """Return the columns by the module's formulas. An item with n = 0 gets NaN in the others."""
+    n, infit_sum, variance_sum, infit_sum_variance, outfit_sum, outfit_sum_variance = sums.T
+    one_or_nan = np.where(n > 0, 1.0, np.nan)
+    infit_divisor = variance_sum * one_or_nan
+    outfit_divisor = n * one_or_nan
+
+    # P(k | r) sums to 1 over k, so summing the products over k leaves the expected counts.
+    n_categories = products.shape[3]
+    expected = (products.reshape(-1, n_categories) @ np.ones(n_categories)).reshape(observed.shape)
+    gamma = _gamma(observed)[0] * one_or_nan
+    gamma_expected, compute_gradient = _gamma(expected)
+    gamma_se: Floats = np.full(len(n), np.nan)
+    if with_gamma_se:
+        # By the delta method, each person adds the variance of g_h given their total. The letters
+        # are i for the item, t for the total, and h and k for categories.
+        g = compute_gradient()
+        mean_squares = np.einsum("ithk,ith->i", products, g**2)
+        squared_means = np.einsum("ithk,ith,itk->i", products, g, g)
+        gamma_se = _sd_or_nan(mean_squares - squared_means) * one_or_nan
+
+    # The mean squares are kept above zero, since the bootstrap takes their logarithms.
     return {
         "n": n,
-        "infit": np.maximum(squares, 1e-300) / (variance * known),
-        "infit_se": _root(infit_spread) / (variance * known),
-        "outfit": np.maximum(standardised, 1e-300) / (n * known),
-        "outfit_se": _root(outfit_spread) / (n * known),
+        "infit": np.maximum(infit_sum, 1e-300) / infit_divisor,
+        "infit_se": _sd_or_nan(infit_sum_variance) / infit_divisor,
+        "outfit": np.maximum(outfit_sum, 1e-300) / outfit_divisor,
+        "outfit_se": _sd_or_nan(outfit_sum_variance) / outfit_divisor,
         "gamma": gamma,
-        "gamma_expected": expected * known,
-        "gamma_residual": gamma - expected,
+        "gamma_expected": gamma_expected * one_or_nan,
+        "gamma_residual": gamma - gamma_expected,
         "gamma_se": gamma_se,
     }
 
 
-def _root(variance: Floats) -> Floats:
-    return np.sqrt(np.where(variance > 1e-12, variance, np.nan))
+def _sd_or_nan(variance: Floats) -> Floats:
+    return np.sqrt(np.where(variance > _MIN_VARIANCE, variance, np.nan))
 
 
-def _gamma(by_total: Floats) -> tuple[Floats, Callable[[], Floats]]:
-    """Goodman and Kruskal's gamma of item and rest score, and its derivative by each cell."""
-    _, n_totals, width = by_total.shape
-    total, category = np.arange(n_totals)[:, None], np.arange(width)
-    table = by_total[:, (total + category) % n_totals, category]  # [item, rest, category]
-    lower = table.cumsum(axis=1) - table
-    higher = table.sum(axis=1, keepdims=True) - lower - table
-    order = np.sign(category - category[:, None]).astype(float)
-    # The people who are concordant with a cell less those discordant, and the two together.
-    net, untied = (lower - higher) @ order, (lower + higher) @ np.abs(order)
-    pairs = (table * untied).sum(axis=(1, 2), keepdims=True)
-    pairs = np.where(pairs > 1e-9, pairs, np.nan)
-    gamma = (table * net).sum(axis=(1, 2), keepdims=True) / pairs
-    back = (total - category) % n_totals
-    return gamma.ravel(), lambda: (2 * (net - gamma * untied) / pairs)[:, back, category]
+def _gamma(counts: Floats) -> tuple[Floats, Callable[[], Floats]]:
+    """Return each item's gamma with the rest score, and a function that computes its gradient.
+
+    `counts` is the people by [item, total, category]. The gradient is by those counts, and has the
+    same axes. It is computed only on demand, since the replicates of a stack do not need it.
+    """
+    _, n_totals, n_categories = counts.shape
+    scores = np.arange(n_totals)[:, None]
+    categories = np.arange(n_categories)
+    # A rest score and a category add up to the total. An index that wraps around lands on a total
+    # below its category, where there is nobody.
+    table = counts[:, (scores + categories) % n_totals, categories]  # [item, rest score, category]
+    lower_rest = table.cumsum(axis=1) - table
+    higher_rest = table.sum(axis=1, keepdims=True) - lower_rest - table
+    sign = np.sign(categories - categories[:, None]).astype(float)  # [other's category, category]
+
+    # For a person in each cell: the people who are concordant with them minus those who are
+    # discordant, and the sum of the two.
+    net_concordant = (lower_rest - higher_rest) @ sign
+    untied = (lower_rest + higher_rest) @ np.abs(sign)
+    untied_pairs = (table * untied).sum(axis=(1, 2), keepdims=True)
+    untied_pairs = np.where(untied_pairs > 1e-9, untied_pairs, np.nan)
+    gamma = (table * net_concordant).sum(axis=(1, 2), keepdims=True) / untied_pairs
+
+    def compute_gradient() -> Floats:
+        # The quotient rule. Both sums count each pair from both of its ends, which gives the 2.
+        by_rest_score = 2 * (net_concordant - gamma * untied) / untied_pairs
+        return by_rest_score[:, (scores - categories) % n_totals, categories]
+
+    return gamma.ravel(), compute_gradient
 
 
 DIAGNOSTIC = item_test(

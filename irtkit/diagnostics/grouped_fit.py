@@ -1,4 +1,20 @@
-"""Yen's Q1 and the McKinley-Mills G², over groups of estimated scores."""
+"""Item fit in groups of people with similar estimated theta: Yen's Q1 and the McKinley-Mills G².
+
+The people who answered an item are ranked by their estimated theta, and divided into score groups
+of about equal size. In each score group and category, O is the number of people, and E is the sum
+of the group's probabilities of that category, each at the person's own estimate. Over those cells,
+
+    X² = Σ (O − E)² / E        G² = 2 Σ O log(O / E)
+    df = score groups × (categories − 1) − parameters estimated for the item
+
+where only the score groups that hold anybody count. X² is the Q1 of Yen (1981), and G² is from
+McKinley and Mills (1985). Both treat the estimates of theta as true, and so reject too often on
+short tests. Score groups have nothing to do with the groups of a multiple-group model.
+
+The bootstrap gets the statistics of one replicate from `_statistics`, or of many at once from
+`_of_stack`. `DIAGNOSTIC` is the test's entry in the registry, which tells a report how to run it,
+though only on request, and how to word its finding.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -44,8 +60,9 @@ from irtkit.support.errors import InputError, counted, whole_number
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-# In digits. Scores that are equal but for rounding must not fall into different groups.
-_TIED = 6
+# Scores are rounded to this many decimals before they are ranked, so that those which are equal but
+# for rounding error fall into the same score group.
+_SCORE_DECIMALS = 6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -135,25 +152,31 @@ def grouped_fit(
     theta = score_rows(resolved, method).theta
     if not np.isfinite(theta).any():
         raise InputError("Nobody has a finite score. Use method='wle', or add responses.")
+
     observed, expected = _counts(resolved, theta, groups)
-    n, n_groups = observed.sum(axis=(1, 2)), (observed.sum(axis=2) > 0).sum(axis=1)
+    n_items = len(observed)
+    n = observed.sum(axis=(1, 2))
+    n_groups = (observed.sum(axis=2) > 0).sum(axis=1)
     df = n_groups * resolved.items.max_score - estimated_parameters(resolved, estimated)
-    statistics = pearson_and_ratio(observed.reshape(len(n), -1), expected.reshape(len(n), -1))
+    x2, g2 = pearson_and_ratio(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
+    columns = {"n": n.astype(np.int64), "n_groups": n_groups}
     table = pd.DataFrame(
-        {"n": n.astype(np.int64), "n_groups": n_groups}
-        | chi_square_columns(*statistics, df.astype(float), n),
+        columns | chi_square_columns(x2, g2, df.astype(float), n),
         index=item_index(resolved.items.names),
     )
     sparse = ((expected > 0) & (expected < 1)).any(axis=(1, 2))
     reasons = ["too few different scores for a test", "some cells expect under 1"]
     table["note"] = np.select([df <= 0, sparse], reasons, "")
+
     caution = (
         "These statistics treat estimated scores as true, which inflates them on short tests and "
         "in large samples. Prefer sum_score_fit, or add bootstrap=1000."
     )
     notes = list(source_notes("grouped_fit", resolved))
-    if infinite := resolved.responses.freq[np.isinf(theta)].sum():
-        notes.append(f"Left out: {counted(infinite, 'person', 'people')} with no finite score.")
+    n_infinite = resolved.responses.freq[np.isinf(theta)].sum()
+    if n_infinite:
+        notes.append(f"Left out: {counted(n_infinite, 'person', 'people')} with no finite score.")
+    of_stack = partial(_of_stack, method, groups) if scores_in_stacks(resolved, method) else None
     result = GroupedFit(
         with_all_items(table, resolved.item_notes),
         _record=ResultRecord(
@@ -162,12 +185,10 @@ def grouped_fit(
             source=resolved,
             statistics=Statistics(
                 partial(_statistics, method, groups),
-                ["X2", "G2"],
-                ["X2"],
+                names=["X2", "G2"],
+                leading=["X2"],
                 at_scores=["X2", "G2"],
-                of_stack=partial(_of_stack, method, groups)
-                if scores_in_stacks(resolved, method)
-                else None,
+                of_stack=of_stack,
             ),
         ),
     )
@@ -175,27 +196,37 @@ def grouped_fit(
 
 
 def _statistics(method: str, n_groups: int, source: Source) -> Floats:
-    return _scaled(
-        _counts(source, score_rows(source, method).theta, n_groups), source.items.max_score
-    )
+    """Return X² and G² of one replicate on a normal scale, as [statistic, item]."""
+    theta = score_rows(source, method).theta
+    return _normalised_statistics(_counts(source, theta, n_groups), source.items.max_score)
 
 
 def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
-    position, p, of_row = curves_at_scores(stack, method)
-    position, max_score = position.take(of_row, 1).round(_TIED), stack.design.bank.max_score
-    people = stack.people * np.isfinite(position)
-    tables = count_by_rank(
-        stack.categories, people, position, position.argsort(axis=1), p, of_row, n_groups
-    )
-    both = _scaled(tables.reshape(2, -1, *tables.shape[3:]), np.tile(max_score, len(stack)))
-    return both.reshape(2, len(stack), -1).swapaxes(0, 1)
+    """Return `_statistics` for every data set of a stack, as [data set, statistic, item]."""
+    # The scores come as positions on a grid of theta, which rank the people as theta does. Rows
+    # may share an entry of `scores` and of the probabilities `p`.
+    scores, p, entry_of_row = curves_at_scores(stack, method)
+    row_scores = scores.take(entry_of_row, axis=1).round(_SCORE_DECIMALS)
+    people = stack.people * np.isfinite(row_scores)
+    order = row_scores.argsort(axis=1)
+    tables = count_by_rank(stack.categories, people, row_scores, order, p, entry_of_row, n_groups)
+    # The items of all data sets stand one after another, as if they were one long test.
+    tables = tables.reshape(2, -1, *tables.shape[3:])
+    max_scores = np.tile(stack.design.bank.max_score, len(stack))
+    return _normalised_statistics(tables, max_scores).reshape(2, len(stack), -1).swapaxes(0, 1)
 
 
-def _scaled(tables: Floats, max_score: Ints) -> Floats:
+def _normalised_statistics(tables: Floats, max_scores: Ints) -> Floats:
+    """Return X² and G² on Wilson and Hilferty's cube-root scale, as [statistic, item].
+
+    `tables` is as `_counts` returns it. The scale uses the df without the deduction for parameters,
+    and makes items and replicates with different numbers of cells comparable.
+    """
     observed, expected = tables
-    rows, filled = (len(observed), -1), observed.any(axis=2).sum(axis=1)
-    statistics = np.array(pearson_and_ratio(observed.reshape(rows), expected.reshape(rows)))
-    return chi_square_scale(statistics, filled * max_score.astype(float))
+    n_items = len(observed)
+    x2, g2 = pearson_and_ratio(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
+    n_groups = observed.any(axis=2).sum(axis=1)
+    return chi_square_scale(np.array([x2, g2]), n_groups * max_scores.astype(float))
 
 
 def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
@@ -203,27 +234,35 @@ def _counts(source: Source, theta: Floats, n_groups: int) -> Floats:
 
     If the model's groups differ in their items, their score groups stand one after another.
     """
-    tables = [_counts_of(part, theta[rows], n_groups) for _, rows, part in source.by_parameters()]
+    tables = [
+        _counts_with_shared_items(group_source, theta[rows], n_groups)
+        for _, rows, group_source in source.by_parameters()
+    ]
     return np.concatenate(tables, axis=2)
 
 
-def _counts_of(source: Source, theta: Floats, n_groups: int) -> Floats:
-    """Return `_counts` for people who share all their items."""
-    max_score = source.bank.max_score
-    tables = np.zeros((2, len(max_score), max_score.max() + 1, n_groups))
-    for items, counts, p in counts_at_scores(source, theta.round(_TIED)):
-        people, (n, width, _) = counts.sum(axis=1, keepdims=True), counts.shape
-        cell = groups_of_ranks(people, n_groups) + n_groups * np.arange(n * width).reshape(n, -1, 1)
+def _counts_with_shared_items(source: Source, theta: Floats, n_groups: int) -> Floats:
+    """Return `_counts` for people who all have the same item parameters."""
+    max_scores = source.bank.max_score
+    tables = np.zeros((2, len(max_scores), max_scores.max() + 1, n_groups))
+    # The items come in chunks. `counts` and `p` are [item, category, distinct score in order].
+    for items, counts, p in counts_at_scores(source, theta.round(_SCORE_DECIMALS)):
+        n_items, n_categories, _ = counts.shape
+        people = counts.sum(axis=1, keepdims=True)
+        group_of_score = groups_of_ranks(people, n_groups)
+        # Each entry's index in a flattened table [item, category, score group].
+        first_cell = n_groups * np.arange(n_items * n_categories).reshape(n_items, -1, 1)
+        cell = group_of_score + first_cell
         for table, values in zip(tables, (counts, people * p), strict=True):
-            sums = np.bincount(cell.ravel(), values.ravel(), n * width * n_groups)
-            table[items, :width] = sums.reshape(n, width, n_groups)
+            sums = np.bincount(cell.ravel(), values.ravel(), n_items * n_categories * n_groups)
+            table[items, :n_categories] = sums.reshape(n_items, n_categories, n_groups)
     return tables.transpose(0, 1, 3, 2)
 
 
 DIAGNOSTIC = item_test(
     grouped_fit,
     "Item fit by groups of scores",
-    None,
+    trusted=None,  # The asymptotic p-values are too small to make a finding.
     statistics=[Statistic("Q1", "", "p_X2")],
     applies=never,
     flags={"estimated": "estimated", "method": "method"},

@@ -15,12 +15,13 @@ import irtkit as irt
 
 
 def gamma(cells, people):
-    """Goodman and Kruskal's, over all pairs of (response, rest score) cells."""
+    """Return Goodman and Kruskal's gamma, over all pairs of (response, rest score) cells."""
     order = np.sign(cells[:, None] - cells).prod(axis=2)
     return people @ order @ people / (people @ np.abs(order) @ people)
 
 
 def enumerated(data, weights, item):
+    """Return one item's row of the table, from the list of all patterns with each total."""
     categories = np.arange(len(weights[item]))
 
     @cache
@@ -38,31 +39,32 @@ def enumerated(data, weights, item):
         centred = values - (p[among] * values).sum(axis=1, keepdims=True)
         return np.sqrt((p[among] * centred**2).sum())
 
-    open_ = (p > 0).sum(axis=1) > 1
-    squares = ((categories - (p @ categories)[:, None]) ** 2)[open_]
-    variance = (p[open_] * squares).sum(axis=1)
-    given, n = squares[np.arange(len(squares)), x[open_]], open_.sum()
+    varies = (p > 0).sum(axis=1) > 1
+    squares = ((categories - (p @ categories)[:, None]) ** 2)[varies]
+    variance = (p[varies] * squares).sum(axis=1)
+    squared_residuals = squares[np.arange(len(squares)), x[varies]]
+    n = varies.sum()
 
     place = {key: k for k, key in enumerate(Counter((t, h) for t in totals for h in categories))}
     cells = np.array([(h, t - h) for t, h in place])
     possible = np.array([[place[t, h] for h in categories] for t in totals])
     observed = np.bincount(possible[np.arange(len(x)), x], minlength=len(cells))
     expected = np.bincount(possible.ravel(), p.ravel())
-    rates = numerical_gradient(lambda people: gamma(cells, people), expected, 1e-3)
+    gradient = numerical_gradient(lambda people: gamma(cells, people), expected, 1e-3)
     return {
         "n": n,
-        "infit": given.sum() / variance.sum(),
-        "infit_se": sd_of_sum(squares, open_) / variance.sum(),
-        "outfit": (given / variance).mean(),
-        "outfit_se": sd_of_sum(squares / variance[:, None], open_) / n,
+        "infit": squared_residuals.sum() / variance.sum(),
+        "infit_se": sd_of_sum(squares, varies) / variance.sum(),
+        "outfit": (squared_residuals / variance).mean(),
+        "outfit_se": sd_of_sum(squares / variance[:, None], varies) / n,
         "gamma": gamma(cells, observed),
         "gamma_expected": gamma(cells, expected),
-        "gamma_se": sd_of_sum(rates[possible]),
+        "gamma_se": sd_of_sum(gradient[possible]),
     }
 
 
 @pytest.mark.parametrize(
-    ("tops", "missing", "estimator"),
+    ("max_scores", "missing", "estimator"),
     [
         ([1] * 5, 0, irt.fit_cml),
         ([2, 1, 3, 2], 0, irt.fit_jml),
@@ -70,11 +72,11 @@ def enumerated(data, weights, item):
         ([1, 4], 0, irt.fit_cml),
     ],
 )
-def test_enumeration(tops, missing, estimator):
-    data = rasch_data(1, 400, tops, missing)
+def test_enumeration(max_scores, missing, estimator):
+    data = rasch_data(1, 400, max_scores, missing)
     fit = estimator(data)
     table = irt.conditional_fit(fit).table
-    expected = pd.DataFrame([enumerated(data, etas(fit), i) for i in range(len(tops))])
+    expected = pd.DataFrame([enumerated(data, etas(fit), i) for i in range(len(max_scores))])
     assert_close(table[expected.columns], expected, 1e-9)
     deviations = expected[["infit", "outfit", "gamma"]].to_numpy() - [1, 1, 0]
     deviations[:, 2] -= expected["gamma_expected"]
@@ -86,7 +88,9 @@ def test_enumeration(tops, missing, estimator):
 
 def test_errors_are_the_spread_of_simulated_data_with_known_items():
     data = rasch_data(2, 500, [2, 1, 2, 1])
-    fit, rng, replicates = irt.fit_cml(data), np.random.default_rng(2), 200
+    fit = irt.fit_cml(data)
+    rng = np.random.default_rng(2)
+    replicates = 200
     totals = data.sum(axis=1).value_counts()
     at_total = [(*given_score(etas(fit), total), n) for total, n in totals.items()]
     tables = []

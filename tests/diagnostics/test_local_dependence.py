@@ -33,8 +33,10 @@ def test_pairs_match_a_slow_version(mixed, minimum):
         for name, item in zip(data, items, strict=True)
     }
     theta = irt.score(fit)["theta"].to_numpy()
-    means = [np.arange(len(p := slow.probabilities(item, theta))) @ p for item in items]
-    q3, result = (data - np.array(means).T).corr(), irt.local_dependence(fit, min_expected=minimum)
+    at_scores = [slow.probabilities(item, theta) for item in items]
+    means = [np.arange(len(p)) @ p for p in at_scores]
+    q3 = (data - np.array(means).T).corr()
+    result = irt.local_dependence(fit, min_expected=minimum)
     assert len(result.table) == 15
     for row in result.table.itertuples():
         observed = pd.crosstab(data[row.item1], data[row.item2]).to_numpy()
@@ -50,10 +52,11 @@ def test_pairs_match_a_slow_version(mixed, minimum):
         assert_close(row.Q3, q3.loc[row.item1, row.item2], 1e-5)
         assert result.triangle("X2").loc[row.item2, row.item1] == row.X2
         if minimum == 30:
-            seen, due = slow.polychoric(observed), slow.polychoric(expected)
+            observed_corr = slow.polychoric(observed)
+            expected_corr = slow.polychoric(expected)
             assert_close(
                 [row.observed_corr, row.expected_corr, row.residual_corr],
-                [seen, due, seen - due],
+                [observed_corr, expected_corr, observed_corr - expected_corr],
                 1e-5,
             )
     assert_close(
