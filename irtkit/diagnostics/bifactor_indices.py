@@ -1,4 +1,18 @@
-"""How much of a bifactor model belongs to its general factor."""
+"""Indices of how much of a bifactor model's variance belongs to its general factor.
+
+In a bifactor model every item loads on the general factor and on at most one specific factor, and
+the factors are uncorrelated. Let λ_if be the standardised loading of item i on factor f, and h²_i
+the item's communality. With Σ_i running over the items of factor f,
+
+    variance of their sum   V = Σ_g (Σ_i λ_ig)² + Σ_i (1 − h²_i)
+    omega                   = Σ_g (Σ_i λ_ig)² / V
+    omega hierarchical      = (Σ_i λ_if)² / V
+    ECV                     = Σ_i λ²_if / the sum of all items' communalities
+
+where g runs over all factors. ECV is the explained common variance. PUC, the proportion of
+uncontaminated correlations, is the share of the pairs of items that have only the general factor in
+common. See Rodriguez, Reise and Haviland (2016), Psychological Methods 21, 137-150.
+"""
 
 import numpy as np
 import pandas as pd
@@ -45,35 +59,46 @@ def bifactor_indices(source: Fit | Model) -> pd.DataFrame:
     >>> round(float(irt.bifactor_indices(fit).loc["all", "puc"]), 2)
     0.55
     """
-    return by_group(model_of(calibration_of(source)), _indices)
+    return by_group(model_of(calibration_of(source)), _indices_of_group)
 
 
-def _indices(group: Group, model: ModelRecord) -> pd.DataFrame:
-    loads = np.array([item.slopes for item in group.bank.items]) != 0
-    if not (
-        len(model.factors) > 1 and loads.all(axis=0).sum() == 1 and loads.sum(axis=1).max() == 2
-    ):
+def _indices_of_group(group: Group, model: ModelRecord) -> pd.DataFrame:
+    """Return the table of `bifactor_indices` for one group, or refuse any other kind of model."""
+    n_factors = len(model.factors)
+    loads_on = np.array([item.slopes for item in group.bank.items]) != 0  # [item, factor]
+    is_general = loads_on.all(axis=0)
+    most_factors_of_an_item = loads_on.sum(axis=1).max()
+    if not (n_factors > 1 and is_general.sum() == 1 and most_factors_of_an_item == 2):
         raise InputError(
             "This is no bifactor model. Fit with factors= naming one factor of all the items, and "
             "others that share no item."
         )
     loadings, communality = standardised_loadings(group)
     assert group.population is not None
-    if not np.allclose(group.population.correlations, np.eye(len(model.factors))):
+    if not np.allclose(group.population.correlations, np.eye(n_factors)):
         raise InputError("These indices need uncorrelated factors. Fit with covariance=0.")
-    general, rows = int(loads.all(axis=0).argmax()), {}
+
+    general = int(is_general.argmax())
+    specific = [f for f in range(n_factors) if f != general]
+    # An item with a negative general loading is reversed, as it would be in a sum score.
     loadings = loadings * np.sign(loadings[:, [general]])
-    pairs = loads.sum(axis=0) * (loads.sum(axis=0) - 1)
-    for f in sorted(range(len(model.factors)), key=lambda f: f != general):
-        own = loads[:, f]
-        explained = loadings[own].sum(axis=0) ** 2
-        total = explained.sum() + (1 - communality[own]).sum()
+    n_items = loads_on.sum(axis=0)
+    n_pairs = n_items * (n_items - 1)  # ordered pairs, by factor
+    # This is 1 − (pairs within the specific factors) / (all pairs), since the general factor has
+    # all pairs, and they are part of the sum.
+    puc = 2 - n_pairs.sum() / n_pairs[general]
+
+    rows = {}
+    for f in [general, *specific]:
+        items = loads_on[:, f]
+        variance_by_factor = loadings[items].sum(axis=0) ** 2
+        total_variance = variance_by_factor.sum() + (1 - communality[items]).sum()
         rows[model.factors[f]] = {
-            "n_items": own.sum(),
+            "n_items": n_items[f],
             "ecv": (loadings[:, f] ** 2).sum() / communality.sum(),
-            "omega": explained.sum() / total,
-            "omega_hierarchical": explained[f] / total,
-            "puc": 2 - pairs.sum() / pairs[f] if f == general else np.nan,
+            "omega": variance_by_factor.sum() / total_variance,
+            "omega_hierarchical": variance_by_factor[f] / total_variance,
+            "puc": puc if f == general else np.nan,
             "note": "" if f == general else "puc is for the general factor",
         }
     return pd.DataFrame(rows.values(), pd.Index(rows, name="factor"))

@@ -1,4 +1,17 @@
-"""Likelihood-ratio tests and information criteria for fits to the same data."""
+"""Likelihood-ratio tests and information criteria for fits to the same data.
+
+The fits are sorted by their number of parameters, and each is tested against the one before it:
+
+    statistic = 2 (loglik_large − loglik_small)        df = parameters_large − parameters_small
+
+The statistic is chi-square if the smaller model is true and is a special case of the larger one
+(Wilks 1938). Most of this file checks those conditions as far as the fits reveal them: that the
+data are the same, and that the smaller fit's item models, factors, groups, population shapes,
+repairs and regression terms are nested in the larger one's. A repair is a change to the items, such
+as a split by a covariate or an interaction between two dependent items.
+
+Latent regressions are compared in `regression/nested.py`.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -15,28 +28,29 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.weights import check_weights
 from irtkit.models.bank import Item
+from irtkit.models.record import ModelRecord
 from irtkit.models.tables import repair_facts
 from irtkit.regression.nested import Row, ratio_tests, terms_nest
 from irtkit.regression.result import LatentRegression
 from irtkit.responses.derive import parts_of
+from irtkit.responses.encoded import Responses
 from irtkit.responses.repairs import Repairs
 from irtkit.support.display import Summarised, Summary
 from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 from irtkit.support.p_values import chi_square_p
 
-# The more general models that each one is a special case of, for items with several categories.
-_ADJACENT = ("rsm", "pcm", "grsm", "gpcm", "nominal")
+# The models that each one is a special case of, itself included, for items with several categories.
 _GENERALISATIONS = {
-    "rsm": _ADJACENT,
+    "rsm": ("rsm", "pcm", "grsm", "gpcm", "nominal"),
     "pcm": ("pcm", "gpcm", "nominal"),
     "grsm": ("grsm", "gpcm", "nominal"),
     "gpcm": ("gpcm", "nominal"),
     "nominal": ("nominal",),
     "grm": ("grm",),
 }
-# A larger model's maximum may fall this far short through quadrature alone.
-_SLACK = 0.02
+# Quadrature error alone can take the statistic of nested fits this far below zero.
+_QUADRATURE_TOLERANCE = 0.02
 _COLUMNS = ["models", "n_parameters", "loglik", "aic", "bic", "statistic", "df", "p_value", "note"]
 
 
@@ -92,71 +106,93 @@ def compare(*fits: Fit | LatentRegression) -> Comparison:
     >>> round(test.statistic, 2), test.df
     (12.19, 4)
     """
-    regressions = [own for own in fits if isinstance(own, LatentRegression)]
-    records = [unwrap(own) for own in fits if isinstance(own, Fit)]
+    regressions = [fit for fit in fits if isinstance(fit, LatentRegression)]
+    records = [unwrap(fit) for fit in fits if isinstance(fit, Fit)]
     if len(fits) < 2 or len(fits) not in (len(regressions), len(records)):
         raise InputError(
             "compare takes two or more Fits, as in compare(smaller, larger). For a Model, pass "
             "fit_mml(data, fixed=model)."
         )
-    rows = ratio_tests(regressions) if regressions else _rows(records)
-    table = pd.DataFrame(list(rows.values()), pd.Index([k + 1 for k in rows], name="fit"), _COLUMNS)
-    return Comparison(table, *list(rows.values())[-1][5:8])
+    rows_by_position = ratio_tests(regressions) if regressions else _table_rows(records)
+    rows = list(rows_by_position.values())
+    index = pd.Index([position + 1 for position in rows_by_position], name="fit")
+    *_, statistic, df, p_value, _ = rows[-1]
+    return Comparison(pd.DataFrame(rows, index, _COLUMNS), statistic, df, p_value)
 
 
-def _rows(fits: list[FitRecord]) -> dict[int, Row]:
-    """By position in the call, from the fewest parameters to the most."""
-    fits, notes = _on_the_same_responses(fits)
+def _table_rows(fits: list[FitRecord]) -> dict[int, Row]:
+    """Return each fit's row by its position in the call, from the fewest parameters to the most."""
+    fits, refit_notes = _refit_to_common_responses(fits)
     _check_comparable(fits)
     order = sorted(range(len(fits)), key=lambda k: fits[k].n_parameters)
-    tests = [(np.nan, np.nan, np.nan, "")]
-    tests += [_test(fits[a], fits[b]) for a, b in pairwise(order)]
+    tests = [_no_test("")]  # The smallest fit has none to be tested against.
+    tests += [_ratio_test(fits[small], fits[large]) for small, large in pairwise(order)]
     rows = {}
-    for k, (statistic, df, p, why) in zip(order, tests, strict=True):
-        fit, note = fits[k], "; ".join(filter(None, (why, notes[k])))
-        about = _describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic
-        rows[k] = (*about, statistic, df, p, note)
+    for k, (statistic, df, p_value, test_note) in zip(order, tests, strict=True):
+        fit = fits[k]
+        note = "; ".join(text for text in (test_note, refit_notes[k]) if text)
+        description = _describe(fit), fit.n_parameters, fit.loglik, fit.aic, fit.bic
+        rows[k] = (*description, statistic, df, p_value, note)
     return rows
 
 
-def _on_the_same_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], list[str]]:
-    """A dependent set with a gap, or a split item without its covariate, is left out whole. The
-    other fits must then do without those responses too."""
-    used = [taken_apart(fit.responses)[0] for fit in fits]
-    alike = all(
-        set(own.names) == set(used[0].names) and own.index.equals(used[0].index) for own in used
+def _original_responses(fit: FitRecord) -> Responses:
+    """Return the responses with dependent sets taken apart, and split items put together again."""
+    return taken_apart(fit.responses)[0]
+
+
+def _refit_to_common_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], list[str]]:
+    """Refit each fit that used responses which a repair kept another fit from using.
+
+    A repaired fit leaves out a person's whole dependent set if one of its responses is missing, and
+    a split item if the person's covariate is missing. Likelihoods compare only on the same data, so
+    the other fits must do without those responses too. Return the fits, and a note for each.
+    """
+    originals = [_original_responses(fit) for fit in fits]
+    first = originals[0]
+    same_items_and_rows = all(
+        set(responses.names) == set(first.names) and responses.index.equals(first.index)
+        for responses in originals
     )
-    if not (
-        alike
-        and any(fit.responses.row_notes is not None for fit in fits)
-        and all(fit.call for fit in fits)
-    ):
-        return fits, [""] * len(fits)
-    lost = [
-        {name: (own.categories[k] < 0) for k, name in enumerate(own.names)}
-        for fit, own in zip(fits, used, strict=True)
+    # Only the responses of a repaired fit have `row_notes`.
+    repaired = [
+        responses
+        for fit, responses in zip(fits, originals, strict=True)
         if fit.responses.row_notes is not None
     ]
-    again, notes = [], []
-    for fit, own in zip(fits, used, strict=True):
-        gaps = {name: np.any([each[name] for each in lost], axis=0) for name in own.names}
-        n = sum(
-            own.freq @ (gaps[name] & (x >= 0))
-            for name, x in zip(own.names, own.categories, strict=True)
+    can_refit = all(fit.call for fit in fits)
+    if not (same_items_and_rows and repaired and can_refit):
+        return fits, [""] * len(fits)
+
+    # By item: the rows whose response any of the repaired fits lacks.
+    unusable = {name: np.zeros(len(first.index), bool) for name in first.names}
+    for responses in repaired:
+        for name, categories in zip(responses.names, responses.categories, strict=True):
+            unusable[name] |= categories < 0
+
+    refitted = []
+    notes = []
+    for fit, responses in zip(fits, originals, strict=True):
+        n_dropped = sum(
+            responses.freq @ (unusable[name] & (categories >= 0))
+            for name, categories in zip(responses.names, responses.categories, strict=True)
         )
-        if n and fit.call:
+        note = ""
+        if n_dropped and fit.call:
             frame, options = fit.call.table(fit.responses)
-            for name in gaps.keys() & set(frame.columns):
-                frame[name] = frame[name].mask(gaps[name])
+            for name in unusable.keys() & set(frame.columns):
+                frame[name] = frame[name].mask(unusable[name])
             fit = unwrap(fit.call.function(frame, **options))
-        again.append(fit)
-        notes.append(
-            f"refitted without {counted(n, 'response')} that another fit could not use" if n else ""
-        )
-    return again, notes
+            note = (
+                f"refitted without {counted(n_dropped, 'response')} that another fit could not use"
+            )
+        refitted.append(fit)
+        notes.append(note)
+    return refitted, notes
 
 
 def _check_comparable(fits: Sequence[FitRecord]) -> None:
+    """Raise an InputError unless the fits have one kind of likelihood, of the same data."""
     estimators = {fit.model.estimator for fit in fits}
     if len(estimators) > 1 or estimators == {"jml"}:
         raise InputError(
@@ -175,100 +211,172 @@ def _check_comparable(fits: Sequence[FitRecord]) -> None:
 
 
 def _same_data(a: FitRecord, b: FitRecord) -> bool:
-    first, second = (taken_apart(fit.responses)[0] for fit in (a, b))
+    """Return whether two fits have the same responses, in any order of the items and the rows."""
+    first = _original_responses(a)
+    second = _original_responses(b)
     if set(first.names) != set(second.names) or a.n != b.n:
         return False
     second = second.take([second.names.index(name) for name in first.names])
-    tables = []
-    for responses in (first, second):
-        rows = pd.DataFrame(responses.categories.T).assign(people=responses.freq)
-        rows = rows[(responses.freq > 0) & (responses.categories.max(axis=0) >= 0)]
-        tables.append(rows.groupby(list(range(len(first.names))))["people"].sum())
-    return bool(tables[0].equals(tables[1]))
+    return bool(_pattern_counts(first).equals(_pattern_counts(second)))
+
+
+def _pattern_counts(responses: Responses) -> pd.Series:
+    """Return the number of people with each response pattern that has at least one response."""
+    rows = pd.DataFrame(responses.categories.T).assign(people=responses.freq)
+    rows = rows[(responses.freq > 0) & (responses.categories.max(axis=0) >= 0)]
+    item_columns = list(range(len(responses.names)))
+    return rows.groupby(item_columns)["people"].sum()
 
 
 def _describe(fit: FitRecord) -> str:
-    model, words = (
-        fit.model,
-        [*dict.fromkeys(item.model for item in fit.model.groups[0].bank.items)],
-    )
+    """Return the text of the column `models`: the item models, and what else sets the fit apart."""
+    model = fit.model
+    words = list(dict.fromkeys(item.model for item in model.groups[0].bank.items))
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
     words += [f"{n} {name}" for name, n in sizes.items() if n > 1]
     words += [name.lower() for name in repair_facts(model)]
-    words += [fit.facts["Regression"]] if fit.regression else []
-    return listing(words + [model.population_kind] * any(_parts(fit)))
+    if fit.regression:
+        words.append(fit.facts["Regression"])
+    if _shape_components(fit):
+        words.append(model.population_kind)
+    return listing(words)
 
 
-def _parts(fit: FitRecord) -> list[set[str]]:
-    """By group: what was estimated of the population's shape."""
-    if not isinstance(fit.estimator, MarginalEstimator):
-        return [set()]
-    return [set(form.names) for form in forms_of(fit.estimator.objective.free)]
+def _shape_components(fit: FitRecord) -> Counter[str]:
+    """Count the groups whose population has each estimated departure from the normal shape.
+
+    The keys are "smooth" for a smooth density, and "floor" and "ceiling" for a share of people at
+    that end of the scale.
+    """
+    counts: Counter[str] = Counter()
+    if isinstance(fit.estimator, MarginalEstimator):
+        for density in forms_of(fit.estimator.objective.free):
+            counts.update(set(density.names))
+    return counts
+
+
+def _ratio_test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]:
+    """Return the statistic, df, p-value and note of the test of `small` against `large`."""
+    if not (small.converged and large.converged):
+        return _no_test("no test: a fit has not converged")
+    if small.has_priors or large.has_priors:
+        return _no_test("no test: with priors the likelihood is not at its maximum")
+    statistic = 2 * (large.loglik - small.loglik)
+    df = large.n_parameters - small.n_parameters
+    if df == 0 or statistic < -_QUADRATURE_TOLERANCE or not _is_nested(small, large):
+        return _no_test("no test: not nested, so use AIC or BIC")
+    if not (small.identified and large.identified):
+        return _no_test("no test: a fit is not identified, so the df are unknown")
+    p_value = float(chi_square_p(statistic, df))
+    return max(statistic, 0.0), df, p_value, _p_value_caution(small, large)
+
+
+def _no_test(note: str) -> tuple[float, float, float, str]:
+    return np.nan, np.nan, np.nan, note
+
+
+def _p_value_caution(small: FitRecord, large: FitRecord) -> str:
+    """Return why the chi-square distribution does not quite hold for these nested fits, or ""."""
+    if len(small.model.factors) != len(large.model.factors):
+        return "p is rough: the chi-square does not hold for the number of factors"
+    added_components = _shape_components(large) - _shape_components(small)
+    if "smooth" in added_components:
+        return "p is too large: a smooth density's penalty leaves it fewer df"
+    # An asymptote, or a share at the floor or the ceiling, is absent at the end of its range.
+    adds_asymptotes = any(
+        len(small_item.asymptotes) < len(large_item.asymptotes)
+        for small_item, large_item in _matched_items(small, large)
+    )
+    if added_components or adds_asymptotes:
+        return "p is too large: the smaller model is on a boundary"
+    return ""
+
+
+def _is_nested(small: FitRecord, large: FitRecord) -> bool:
+    """Return whether `small` can be a special case of `large`, leaving aside their constraints."""
+    return (
+        _structure_nests(small, large)
+        and all(_item_nests(*pair) for pair in _matched_items(small, large))
+        and set(_shape_components(small)) <= set(_shape_components(large))
+        and _repairs_of(small) <= _repairs_of(large)
+        and _regression_nests(small, large)
+    )
 
 
 def _structure_nests(small: FitRecord, large: FitRecord) -> bool:
-    """Whether the larger fit has the smaller's groups, and a factor to cover each of its own."""
-    if (grouping := small.responses.grouping) is not None:
-        other = large.responses.grouping
-        if other is None or len(other.of_row) != len(grouping.of_row):
-            return other is not None and set(other.labels) == set(grouping.labels)
-        if len(set(zip(grouping.of_row.tolist(), other.of_row.tolist(), strict=True))) > len(
-            other.labels
-        ):
+    """Return whether the groups and the factors of `small` are nested in those of `large`.
+
+    Each group of `large` must lie within one group of `small`. If `small` has several factors, the
+    items of each must all load on some factor of `large`.
+    """
+    small_grouping = small.responses.grouping
+    large_grouping = large.responses.grouping
+    if small_grouping is not None:
+        if large_grouping is None:
             return False
-    few, many = (
-        [
-            {own for item in group.bank.items if item.slopes[f] for own in _columns(item)}
-            for f in range(len(model.factors))
-        ]
-        for model in (small.model, large.model)
-        for group in model.groups[:1]
-    )
-    return len(few) == 1 or (len(few) <= len(many) and all(any(a <= b for b in many) for a in few))
+        if len(large_grouping.of_row) != len(small_grouping.of_row):
+            # The rows cannot be matched, as when only one fit has frequencies. The labels decide.
+            return set(large_grouping.labels) == set(small_grouping.labels)
+        combinations = set(
+            zip(small_grouping.of_row.tolist(), large_grouping.of_row.tolist(), strict=True)
+        )
+        if len(combinations) > len(large_grouping.labels):
+            return False
+
+    small_factors = _columns_by_factor(small.model)
+    large_factors = _columns_by_factor(large.model)
+    if len(small_factors) == 1:
+        return True
+    if len(small_factors) > len(large_factors):
+        return False
+    return all(any(columns <= larger for larger in large_factors) for columns in small_factors)
 
 
-def _nests(small: Item, large: Item) -> bool:
+def _columns_by_factor(model: ModelRecord) -> list[set[Hashable]]:
+    """Return for each factor the data columns whose items load on it."""
+    items = model.groups[0].bank.items
+    return [
+        {column for item in items if item.slopes[f] for column in _data_columns(item)}
+        for f in range(len(model.factors))
+    ]
+
+
+def _data_columns(item: Item) -> list[Hashable]:
+    """Return the names of the user's columns that an item is made from: several, for a sum."""
+    return [part.name for part in parts_of({item.name: item.coding})]
+
+
+def _matched_items(small: FitRecord, large: FitRecord) -> list[tuple[Item, Item]]:
+    """Pair each item of `small` with an item of `large`, once for each of its data columns."""
+    large_item_of = {
+        column: item for item in large.model.groups[0].bank.items for column in _data_columns(item)
+    }
+    return [
+        (item, large_item_of[column])
+        for item in small.model.groups[0].bank.items
+        for column in _data_columns(item)
+    ]
+
+
+def _item_nests(small: Item, large: Item) -> bool:
+    """Return whether the model of one item can be a special case of that of the other."""
     if small.link != large.link or len(small.asymptotes) > len(large.asymptotes):
         return False
     return small.max_score == 1 or large.model in _GENERALISATIONS[small.model]
 
 
-def _columns(item: Item) -> list[Hashable]:
-    return [part.name for part in parts_of({item.name: item.coding})]
-
-
 def _repairs_of(fit: FitRecord) -> set[object]:
-    own = Repairs.of(fit.responses.codings)
-    return {*map(frozenset, own.dependence or ()), *(own.split or {}).items()}
+    """Return a fit's dependent items, and its split items with their covariates, as one set."""
+    repairs = Repairs.of(fit.responses.codings)
+    dependent = [frozenset(names) for names in repairs.dependence or ()]
+    split = repairs.split or {}
+    return {*dependent, *split.items()}
 
 
-def _test(small: FitRecord, large: FitRecord) -> tuple[float, float, float, str]:
-    statistic, df = 2 * (large.loglik - small.loglik), large.n_parameters - small.n_parameters
-    by_name = {own: item for item in large.model.groups[0].bank.items for own in _columns(item)}
-    pairs = [
-        (item, by_name[own]) for item in small.model.groups[0].bank.items for own in _columns(item)
-    ]
-    if not (small.converged and large.converged):
-        return np.nan, np.nan, np.nan, "no test: a fit has not converged"
-    if small.has_priors or large.has_priors:
-        return np.nan, np.nan, np.nan, "no test: with priors the likelihood is not at its maximum"
-    few, many = (set().union(*_parts(fit)) for fit in (small, large))
-    nested = _structure_nests(small, large) and all(_nests(*pair) for pair in pairs) and few <= many
-    nested &= _repairs_of(small) <= _repairs_of(large)
-    if isinstance(few_terms := small.regression, LatentRegression):
-        many_terms = large.regression
-        nested &= isinstance(many_terms, LatentRegression) and terms_nest(
-            unwrap(few_terms), unwrap(many_terms)
-        )
-    if df == 0 or statistic < -_SLACK or not nested:
-        return np.nan, np.nan, np.nan, "no test: not nested, so use AIC or BIC"
-    if not (small.identified and large.identified):
-        return np.nan, np.nan, np.nan, "no test: a fit is not identified, so the df are unknown"
-    before, after = (Counter(part for own in _parts(fit) for part in own) for fit in (small, large))
-    boundary = after - before or any(len(a.asymptotes) < len(b.asymptotes) for a, b in pairs)
-    note = "p is too large: the smaller model is on a boundary" if boundary else ""
-    if "smooth" in after - before:
-        note = "p is too large: a smooth density's penalty leaves it fewer df"
-    if len(small.model.factors) != len(large.model.factors):
-        note = "p is rough: the chi-square does not hold for the number of factors"
-    return max(statistic, 0.0), df, float(chi_square_p(statistic, df)), note
+def _regression_nests(small: FitRecord, large: FitRecord) -> bool:
+    """Return whether `small` has no latent regression, or one that is nested in that of `large`."""
+    if not isinstance(small.regression, LatentRegression):
+        return True
+    if not isinstance(large.regression, LatentRegression):
+        return False
+    return terms_nest(unwrap(small.regression), unwrap(large.regression))

@@ -1,4 +1,15 @@
-"""A scale before and after a repair: its fit, its reliability and people's scores."""
+"""A scale before and after a repair: its fit, its reliability and people's scores.
+
+A repair changes the items, for example by merging categories, summing dependent items or splitting
+an item by a covariate. The two fits may then have no likelihood ratio, and each has its own origin
+and unit of theta. So the scores of the second are put on the scale of the first:
+
+    after = mean(theta_before) + unit × (theta_after − mean(theta_after))
+
+The unit is 1 if both fits have only Rasch items, whose slope of 1 sets the unit. Otherwise it is
+SD(theta_before) / SD(theta_after). Means and SDs are over the people with a finite score in both
+fits, and use the first fit's sampling weights.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,14 +48,14 @@ class RepairComparison(Summarised):
 
     def summary(self) -> Summary:
         """The table, and how far the scores move."""
-        note = "Dependence inflates reliability, so a fall after its repair is a correction."
-        fell = self.table["reliability"].diff().iloc[1] < 0
-        return Summary(
-            "Before and after the repair",
-            self._facts,
-            {"Fit and reliability": self.table},
-            [note] * bool(fell),
-        )
+        notes = []
+        reliability_change = self.table["reliability"].diff().iloc[1]
+        if reliability_change < 0:
+            notes.append(
+                "Dependence inflates reliability, so a fall after its repair is a correction."
+            )
+        tables = {"Fit and reliability": self.table}
+        return Summary("Before and after the repair", self._facts, tables, notes)
 
 
 @one_blas_thread
@@ -83,7 +94,7 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
             "compare_repair takes two Fits, as in compare_repair(fit, found.fit). For a Model, "
             "pass fit_mml(data, fixed=model)."
         )
-    fits = unwrap(before), unwrap(after)
+    fits = [unwrap(before), unwrap(after)]
     first, second = (fit.responses for fit in fits)
     if not (first.index.equals(second.index) and (first.freq == second.freq).all()):
         raise InputError("The two fits have different rows. Fit the same table twice.")
@@ -91,45 +102,56 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
         fit.model.refuse_several_factors()
     method = scoring_method(fits[0].model, method)
     old, new = (score_rows(Source.of(fit), method) for fit in fits)
-    if not (people := first.weighted * np.isfinite(old.theta + new.theta)).any():
+    weights = first.weighted * np.isfinite(old.theta + new.theta)
+    if not weights.any():
         raise InputError("Nobody has a finite score in both fits. Try method='wle'.")
+    included = weights > 0
 
     def mean(values: Floats) -> float:
-        return float(np.average(values[people > 0], weights=people[people > 0]))
+        return float(np.average(values[included], weights=weights[included]))
 
-    deviations = [own.theta - mean(own.theta) for own in (old, new)]
-    sds = [mean(own**2) ** 0.5 for own in deviations]
-    unit = 1.0 if all(fit.model.groups[0].bank.is_rasch for fit in fits) else sds[0] / sds[1]
-    moved = mean(old.theta) + unit * deviations[1]
-    with np.errstate(invalid="ignore"):
-        change, correlation = (
-            moved - old.theta,
-            mean(deviations[0] * deviations[1]) / (sds[0] * sds[1]),
-        )
-    spreads = (sds[0], mean(old.se)), (unit * sds[1], unit * mean(new.se))
-    rows = [_row(face, *own) for face, own in zip((before, after), spreads, strict=True)]
-    size = np.abs(change)
+    old_centred = old.theta - mean(old.theta)
+    new_centred = new.theta - mean(new.theta)
+    old_sd = mean(old_centred**2) ** 0.5
+    new_sd = mean(new_centred**2) ** 0.5
+    both_rasch = all(fit.model.groups[0].bank.is_rasch for fit in fits)
+    unit = 1.0 if both_rasch else old_sd / new_sd
+    new_on_old_scale = mean(old.theta) + unit * new_centred
+    with np.errstate(invalid="ignore"):  # Infinite scores give NaN.
+        change = new_on_old_scale - old.theta
+        correlation = mean(old_centred * new_centred) / (old_sd * new_sd)
+
+    rows = [
+        _table_row(before, old_sd, mean(old.se)),
+        _table_row(after, unit * new_sd, unit * mean(new.se)),
+    ]
+    table = pd.DataFrame(rows, pd.Index(["before", "after"], name="fit"))
+    scores = pd.DataFrame(
+        {"before": old.theta, "after": new_on_old_scale, "change": change}, first.index
+    )
+    distance = np.abs(change)
+    share_moved = mean((distance > old.se / 2).astype(float))
     facts = {
         "Scores": f"{method.upper()}, with a correlation of {correlation:.3f}",
-        "Change": f"{mean(size):.3f} on average, and at most {size[people > 0].max():.3f}",
-        "By over half a standard error": f"{mean(1.0 * (size > old.se / 2)):.1%} of the people",
+        "Change": f"{mean(distance):.3f} on average, and at most {distance[included].max():.3f}",
+        "By over half a standard error": f"{share_moved:.1%} of the people",
     }
-    scores = pd.DataFrame({"before": old.theta, "after": moved, "change": change}, first.index)
-    return RepairComparison(
-        pd.DataFrame(rows, pd.Index(["before", "after"], name="fit")), scores, facts
-    )
+    return RepairComparison(table, scores, facts)
 
 
-def _row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
-    names = ("statistic", "df", "p_value", "rmsea")
+def _table_row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
+    """Return one fit's row. If `model_fit` refuses it, the note is the refusal's first sentence."""
+    columns = ("statistic", "df", "p_value", "rmsea")
     try:
-        test, note = model_fit(fit), ""
-        values = {name: float(getattr(test, name)) for name in names}
+        test = model_fit(fit)
+        test_values = {column: float(getattr(test, column)) for column in columns}
+        note = ""
     except InputError as error:
-        values, note = dict.fromkeys(names, np.nan), str(error).partition(". ")[0]
+        test_values = dict.fromkeys(columns, np.nan)
+        note = str(error).partition(". ")[0]
     return {
         "n_parameters": fit.n_parameters,
-        **values,
+        **test_values,
         "reliability": float(reliability_by_factor(unwrap(fit))[0]),
         "sd": sd,
         "mean_se": mean_se,

@@ -1,4 +1,14 @@
-"""Classical item statistics."""
+"""Classical item statistics, which need no IRT model: the ITEMSTAT table of SAS PROC IRT.
+
+For k items with scores X_i and the sum score T,
+
+    item_total = corr(X_i, T)
+    item_rest  = corr(X_i, T − X_i)
+    alpha      = k / (k − 1) × (1 − Σ Var(X_i) / Var(T))        (Cronbach 1951)
+
+The table also has each item's mean in groups of people with rising sum scores. Of n people, the one
+with a given rank is in group floor(rank × groups / (n + 1)).
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -65,61 +75,84 @@ def item_statistics(
     >>> irt.item_statistics(irt.datasets.lsat6(), groups=2)["mean"].round(3).tolist()
     [0.924, 0.709, 0.553, 0.763, 0.87]
     """
-    groups, ties = whole_number("groups", groups, 2, MOST_GROUPS), choose("ties", ties, TIES)
+    groups = whole_number("groups", groups, 2, MOST_GROUPS)
+    ties = choose("ties", ties, TIES)
     keywords = Keywords(items, levels, missing, reverse, freq, weights)
     everyone = read_columns(data, keywords)
     table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
     if table is not everyone:
         warn(table.notes[-1])
     responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
-    n, k = responses.n, len(responses.names)
+    n = responses.n
+    k = len(responses.names)
     if n < 2 or k < 2:
         raise InputError("item_statistics needs at least two people and two items.")
-    scores = np.array(
-        [_scores(c)[x] for c, x in zip(responses.codings, responses.categories, strict=True)]
+
+    codings_and_categories = zip(responses.codings, responses.categories, strict=True)
+    scores = np.array(  # [item, row]
+        [_category_scores(coding)[categories] for coding, categories in codings_and_categories]
     )
-    share, total = responses.weighted / responses.weighted.sum(), scores.sum(axis=0)
+    total = scores.sum(axis=0)
+    # The rows' shares sum to 1, so a product with them is a mean.
+    share = responses.weighted / responses.weighted.sum()
     mean = scores @ share
-    centred, centred_total = scores - mean[:, None], total - total @ share
-    variance, with_total = centred**2 @ share, centred @ (centred_total * share)
+    centred = scores - mean[:, None]
+    centred_total = total - total @ share
+    variance = centred**2 @ share
     total_variance = centred_total**2 @ share
-    rest_variance = total_variance - 2 * with_total + variance
+    total_covariance = centred @ (centred_total * share)
+    # The rest score is the total without the item. Rounding can take its variance below zero.
+    rest_variance = total_variance - 2 * total_covariance + variance
+    rest_covariance = total_covariance - variance
     columns: dict[str, Any] = {
         "n": n,
         "mean": mean,
         "sd": np.sqrt(variance * n / (n - 1)),
-        "item_total": _ratio(with_total, np.sqrt(variance * total_variance)),
-        "item_rest": _ratio(with_total - variance, np.sqrt(np.abs(variance * rest_variance))),
+        "item_total": _ratio_or_nan(total_covariance, np.sqrt(variance * total_variance)),
+        "item_rest": _ratio_or_nan(rest_covariance, np.sqrt(np.abs(variance * rest_variance))),
         "alpha": _alpha(k, variance.sum(), np.full(k, total_variance)),
         "alpha_without": _alpha(k - 1, variance.sum() - variance, rest_variance),
     }
-    member = rank_groups(total.round(9), responses.freq, groups, ties) == np.arange(groups)[:, None]
-    for g, rows in enumerate(member * share, 1):
-        columns[f"mean_G{g}"] = scores @ rows / (rows.sum() or np.nan)
-    sizes = member @ responses.freq
-    columns |= {f"n_G{g}": int(size) for g, size in enumerate(sizes, 1)}
-    reasons = [
-        "the item does not vary",
-        "the other items' sum does not vary",
-        "ties leave a group empty",
-    ]
-    conditions = [variance < 1e-14, rest_variance < 1e-12, np.full(k, not sizes.all())]
-    columns["note"] = np.select(conditions, reasons, "" if k > 2 else "one item has no alpha")
+
+    group_of_row = rank_groups(total.round(9), responses.freq, groups, ties)
+    in_group = group_of_row == np.arange(groups)[:, None]  # [group, row]
+    for g, group_shares in enumerate(in_group * share, 1):
+        group_total = group_shares.sum()
+        columns[f"mean_G{g}"] = scores @ group_shares / (group_total if group_total else np.nan)
+    group_sizes = in_group @ responses.freq
+    columns |= {f"n_G{g}": int(size) for g, size in enumerate(group_sizes, 1)}
+
+    # An item's note is the first of these that applies.
+    reasons = {
+        "the item does not vary": variance < 1e-14,
+        "the other items' sum does not vary": rest_variance < 1e-12,
+        "ties leave a group empty": np.full(k, not group_sizes.all()),
+    }
+    default_note = "" if k > 2 else "one item has no alpha"
+    columns["note"] = np.select(list(reasons.values()), list(reasons), default_note)
     return pd.DataFrame(columns, item_index(responses.names))
 
 
-def _scores(coding: Coding) -> Floats:
-    order = coding.original_order
-    numeric = all(isinstance(code, int | float) for code in order)
-    if not (numeric and all(low < high for low, high in pairwise(order))):
-        return np.arange(len(order), dtype=float)
+def _category_scores(coding: Coding) -> Floats:
+    """Return the score of each of an item's categories.
+
+    If the user's codes are rising numbers, they are the scores, mirrored within their range for a
+    reversed item. Otherwise the scores are 0, 1, 2 and so on.
+    """
+    original = coding.original_order
+    numeric = all(isinstance(code, int | float) for code in original)
+    if not (numeric and all(low < high for low, high in pairwise(original))):
+        return np.arange(len(original), dtype=float)
     codes = np.array(coding.codes, float)
     return codes[0] + codes[-1] - codes if coding.reverse else codes
 
 
-def _ratio(numerator: Floats | float, divisor: Floats) -> Floats:
+def _ratio_or_nan(numerator: Floats | float, divisor: Floats) -> Floats:
+    """Return numerator / divisor, or NaN where the divisor is zero but for rounding."""
     return numerator / np.where(divisor > 1e-7, divisor, np.nan)
 
 
-def _alpha(k: int, item_variances: Floats | float, total_variance: Floats) -> Floats:
-    return (k / (k - 1) if k > 1 else np.nan) * (1 - _ratio(item_variances, total_variance))
+def _alpha(k: int, sum_of_variances: Floats | float, total_variance: Floats) -> Floats:
+    """Return Cronbach's alpha of k items; NaN for a single item, or a total that does not vary."""
+    factor = k / (k - 1) if k > 1 else np.nan
+    return factor * (1 - _ratio_or_nan(sum_of_variances, total_variance))

@@ -36,11 +36,12 @@ def test_item_statistics_explain_their_gaps(lsat7):
 
 
 def test_weights_act_like_repeats(verbal):
-    data, repeats = verbal.iloc[:, :5], np.arange(316) % 3 + 1
+    data = verbal.iloc[:, :5]
+    repeats = np.arange(316) % 3 + 1
     assert_close(
         irt.polychoric(data, weights=repeats / 7), irt.polychoric(data, freq=repeats), 1e-9
     )
     columns = ["mean", "item_rest", "alpha"]
-    assert_close(
-        *(irt.item_statistics(data, **{k: repeats})[columns] for k in ("weights", "freq")), 1e-12
-    )
+    weighted = irt.item_statistics(data, weights=repeats)
+    repeated = irt.item_statistics(data, freq=repeats)
+    assert_close(weighted[columns], repeated[columns], 1e-12)
