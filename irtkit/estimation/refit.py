@@ -1,4 +1,8 @@
-"""Fitting a saved model again, as PROC IRT's INMODEL does."""
+"""`refit`: fitting a saved model to data again, as PROC IRT's INMODEL does.
+
+A model that users hold records, as JSON, the estimator and the arguments that produced it (see
+`models/settings.py`). This file decodes that record and repeats the call.
+"""
 
 import inspect
 import json
@@ -24,6 +28,8 @@ _ESTIMATORS: dict[str, Callable[..., Fit]] = {
     "fit_jml": fit_jml,
     "fit_mml": fit_mml,
 }
+# The classes whose instances can be among the saved arguments.
+_ARGUMENT_CLASSES = {"Stopping": Stopping, "Rotation": Rotation}
 
 
 def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
@@ -56,7 +62,7 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
     >>> irt.refit(model, data[::2]).n_parameters
     9
     """
-    calibration_of(source)
+    calibration_of(source)  # refuses anything but a Fit or a Model
     model = unwrap(source.model if isinstance(source, Fit) else source)
     if model.settings is None:
         raise InputError(
@@ -65,28 +71,37 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
         )
     try:
         saved = json.loads(model.settings)
-        estimate, classes = (
-            _ESTIMATORS[saved["function"]],
-            {"Stopping": Stopping, "Rotation": Rotation},
-        )
-        options = {name: decoded(own, classes) for name, own in saved["arguments"].items()}
-        inspect.signature(estimate).bind(data, **options)
+        estimator = _ESTIMATORS[saved["function"]]
+        options = {
+            name: decoded(value, _ARGUMENT_CLASSES) for name, value in saved["arguments"].items()
+        }
+        signature = inspect.signature(estimator)
+        signature.bind(data, **options)  # a TypeError if the estimator has no such arguments
     except (KeyError, TypeError, ValueError, AttributeError, IndexError):
         raise InputError(
             "The model's fitted_by is damaged. Restore the file, or save it again."
         ) from None
-    if unknown := changes.keys() - inspect.signature(estimate).parameters.keys():
+    unknown = changes.keys() - signature.parameters.keys()
+    if unknown:
         raise InputError(
-            f"{estimate.__name__} takes no {listing(sorted(unknown))}. Leave that out."
+            f"{estimator.__name__} takes no {listing(sorted(unknown))}. Leave that out."
         )
     options |= changes
-    if lost := [
-        f"{name}=" for name, own in options.items() if isinstance(own, Kept) and own.kind == LOST
-    ]:
+
+    # A `Kept` stands in for an argument that was not saved in full.
+    lost = [
+        f"{name}="
+        for name, value in options.items()
+        if isinstance(value, Kept) and value.kind == LOST
+    ]
+    if lost:
         raise InputError(
             f"The model could not keep its {listing(lost)}. Pass that again, or None to do without."
         )
-    if isinstance(fixed := options.get("fixed"), Kept):
+    fixed = options.get("fixed")
+    if isinstance(fixed, Kept):
+        # Only the anchors' names were saved, since the model itself has their parameters.
         group = model.groups[0]
-        options["fixed"] = Model(model.alone(replace(group, bank=group.bank.select(fixed.content))))
-    return estimate(data, **options)
+        anchors = replace(group, bank=group.bank.select(fixed.content))
+        options["fixed"] = Model(model.alone(anchors))
+    return estimator(data, **options)

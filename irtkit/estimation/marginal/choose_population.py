@@ -1,7 +1,12 @@
-"""Whether the data ask for more than the fitted population, and `population="auto"`.
+"""Tests of whether the data need a more flexible population, and `population="auto"`.
 
-Each part of a shape gets a score test, which needs no second fit. Its variance comes from the
-people's own scores, so a few people in a far tail cannot make it significant.
+A group's `DensityFamily` says which of three parts its distribution of theta has beyond a normal:
+a smooth departure in shape, a floor and a ceiling. The floor and the ceiling, or "ends", are the
+shares of people who give every item its lowest or its highest response, whatever the items are.
+
+Each part that a group lacks gets a score test, which needs no second fit. The score's variance
+is estimated from the people's individual gradients, so a few people in a far tail cannot make the
+test significant. docs/methods.md has the model, under Populations.
 """
 
 from dataclasses import dataclass, replace
@@ -9,26 +14,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irtkit.estimation.marginal.optimization.iteration import Iteration
-from irtkit.estimation.marginal.optimization.maximise import (
-    Numerics,
-    maximise_likelihood,
-    objective_of,
-)
+from irtkit.estimation.marginal.optimization.maximise import Numerics, objective_of
 from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.refitting import Maximisation, maximise, restarted
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.shapes import PARTS, VALUE_PENALTY, DensityFamily
+from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.models.shape import Shape
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Floats, Ints
 from irtkit.support.display import format_p
 from irtkit.support.p_values import chi_square_p
 
-LEVEL = 0.05
-# How the level is shared among the parts.
-_WEIGHTS = {"smooth": 0.6, "floor": 0.2, "ceiling": 0.2}
-_NO_DOUBT = 1e-6
-_NEXT_TO_ZERO, _FIRST_SHARE = 1e-10, 0.02
-_WORDS = {
+ALPHA = 0.05
+# A weighted Bonferroni correction: each part's share of alpha, which its groups divide equally.
+_ALPHA_SHARES = {"smooth": 0.6, "floor": 0.2, "ceiling": 0.2}
+# P-values below this count as equally significant.
+_CONCLUSIVE_P = 1e-6
+# The share of people at a new floor or ceiling: for a score test, and as a start value.
+_SHARE_UNDER_NULL = 1e-10
+_START_SHARE = 0.02
+_DESCRIPTIONS = {
     "smooth": "its shape differs",
     "floor": "too many people give every item the lowest response",
     "ceiling": "too many people give every item the highest response",
@@ -36,178 +42,218 @@ _WORDS = {
 
 
 @dataclass(frozen=True)
-class Departure:
-    """A part that a group's population lacks. Its p allows for all the parts and groups."""
+class PartTest:
+    """The test of a part that a group's density lacks. Its p is adjusted for parts and groups."""
 
     p_value: float
     group: int
     part: str
 
 
-def possible_form(sample: Sample) -> DensityFamily:
-    """Every part, but for an end at which nobody's responses lie."""
+def widest_family(sample: Sample) -> DensityFamily:
+    """Return the family with every part, except an end at which nobody's responses lie."""
     responses = sample.responses
-    x = responses.categories[:, sample.patterns.example]
-    at_top = (x == responses.max_score[:, None]) | (x < 0)
-    return DensityFamily(True, bool((x.max(axis=0) == 0).any()), bool(at_top.all(axis=0).any()))
+    patterns = responses.categories[:, sample.patterns.example]  # [item, pattern]; -1 is missing
+    all_lowest = patterns.max(axis=0) == 0
+    all_highest = ((patterns == responses.max_score[:, None]) | (patterns < 0)).all(axis=0)
+    return DensityFamily(smooth=True, floor=bool(all_lowest.any()), ceiling=bool(all_highest.any()))
 
 
-def named_forms(population: str, samples: list[Sample]) -> list[DensityFamily]:
-    """For a `population` other than "auto"."""
-    smooth, inflated = "smooth" in population, "inflated" in population
-    return [
-        replace(possible_form(s) if inflated else DensityFamily(), smooth=smooth) for s in samples
-    ]
+def named_families(population: str, samples: list[Sample]) -> list[DensityFamily]:
+    """Return each group's density family, for a `population` argument other than "auto"."""
+    smooth = "smooth" in population
+    if "inflated" in population:
+        return [replace(widest_family(sample), smooth=smooth) for sample in samples]
+    return [DensityFamily(smooth=smooth) for _ in samples]
 
 
 def forms_of(free: FreeParameters) -> list[DensityFamily]:
+    """Return each group's density family, also where all are normal and `free` lists none."""
     return list(free.forms or [DensityFamily()] * len(free.structure.labels))
 
 
-def reshaped(
+def with_families(
     free: FreeParameters,
     x: Floats,
-    forms: list[DensityFamily],
+    families: list[DensityFamily],
     shapes: list[Shape] | None = None,
-    least_share: float = _FIRST_SHARE,
+    min_share: float = _START_SHARE,
 ) -> tuple[FreeParameters, Floats]:
-    """The parameters under other forms, as near as can be to x or to these `shapes`."""
-    pairs = zip(forms, shapes or free.shapes_at(x) or (), strict=True)
-    values = [form.values(shape, least_share) for form, shape in pairs]
-    return free.with_forms(forms), np.concatenate([x[: free.n_unshaped], *values])
+    """Return the free parameters and their values after a change of density families.
 
-
-def departures(samples: list[Sample], objective: Objective, estimates: Floats) -> list[Departure]:
-    """At the maximum: a test of each part that is not estimated, the clearest first."""
-    present = forms_of(objective.free)
-    full = [
-        DensityFamily(*(getattr(own, part) or getattr(possible, part) for part in PARTS))
-        for own, possible in zip(present, map(possible_form, samples), strict=True)
+    Items, means and SDs keep their values in x. Each group's shape comes as near as its new family
+    allows to that in `shapes`, or else to that at x. An end gets a share of at least `min_share`.
+    """
+    shapes = shapes or free.shapes_at(x) or []
+    shape_values = [
+        family.values(shape, min_share) for family, shape in zip(families, shapes, strict=True)
     ]
-    if full == present:
+    return free.with_forms(families), np.concatenate([x[: free.n_unshaped], *shape_values])
+
+
+def missing_part_tests(
+    specification: Specification, objective: Objective, estimates: Floats
+) -> list[PartTest]:
+    """Test each part that a group's density lacks, and return the most significant first.
+
+    `estimates` maximise `objective`. In the model with all parts, let g be the gradient at those
+    estimates, and I the information. A part's efficient score is g_new − I_new,old I_old⁻¹ g_old,
+    where "old" are the parameters that were estimated.
+    """
+    samples = specification.samples
+    fitted_families = forms_of(objective.free)
+    full_families = [
+        _union(family, widest_family(sample))
+        for family, sample in zip(fitted_families, samples, strict=True)
+    ]
+    if full_families == fitted_families:
         return []
-    free, x = reshaped(objective.free, estimates, full, least_share=_NEXT_TO_ZERO)
-    wider = objective_of(samples, free, x, objective.priors, Numerics())
-    if (point := wider.at(x)) is None:
+    free, x = with_families(objective.free, estimates, full_families, min_share=_SHARE_UNDER_NULL)
+    full_objective = objective_of(samples, free, x, objective.priors, Numerics())
+    point = full_objective.at(x)
+    if point is None:
         return []
-    information, meat = wider.information(point)
-    places = {
-        (g, part): own.start + np.flatnonzero(np.array(form.names) == part)
-        for g, (form, own) in enumerate(zip(full, free.shape_places, strict=True))
-        for part in dict.fromkeys(form.names)
-    }
-    new = {key: own for key, own in places.items() if not getattr(present[key[0]], key[1])}
-    old = np.setdiff1d(np.arange(len(x)), tested := np.concatenate(list(new.values())))
-    # The efficient scores: what is left once the estimated parameters have followed.
-    efficient = np.eye(len(x))
-    efficient[np.ix_(tested, old)] = -solved(
-        information[np.ix_(old, old)], information[np.ix_(old, tested)]
+    information, gradient_variance = full_objective.information(point)
+
+    elements_by_part = _elements_of_missing_parts(free, fitted_families)
+    new = np.concatenate(list(elements_by_part.values()))
+    old = np.setdiff1d(np.arange(len(x)), new)
+    to_efficient_scores = np.eye(len(x))
+    to_efficient_scores[np.ix_(new, old)] = -solved(
+        information[np.ix_(old, old)], information[np.ix_(old, new)]
     ).T
-    found = []
-    for (g, part), own in new.items():
-        rows = efficient[own]
-        p = _p_value(part, rows @ point.gradient, rows @ meat @ rows.T)
-        tests = len(samples) / _WEIGHTS[part]
-        if present[g].smooth and p * tests <= LEVEL:
-            p = max(p, _ratio_p(samples, objective, estimates, g, part))
-        found.append(Departure(min(p * tests, 1.0), g, part))
-    # Among tests that leave no doubt, an end comes first: it is the simpler.
-    return sorted(found, key=lambda own: (max(own.p_value, _NO_DOUBT), own.part == "smooth"))
+
+    tests = []
+    for (g, part), elements in elements_by_part.items():
+        rows = to_efficient_scores[elements]
+        p = _score_test_p(part, rows @ point.gradient, rows @ gradient_variance @ rows.T)
+        bonferroni = len(samples) / _ALPHA_SHARES[part]
+        # Beside a smooth density, the score test too readily takes a long tail for an end.
+        if fitted_families[g].smooth and p * bonferroni <= ALPHA:
+            p = max(p, _likelihood_ratio_p(specification, objective, estimates, g, part))
+        tests.append(PartTest(min(p * bonferroni, 1.0), g, part))
+    # Among conclusive tests an end comes first, since it is simpler than a smooth density.
+    return sorted(tests, key=lambda test: (max(test.p_value, _CONCLUSIVE_P), test.part == "smooth"))
 
 
-def _ratio_p(samples: list[Sample], objective: Objective, x: Floats, g: int, end: str) -> float:
-    """Beside a smooth density the score test takes a long tail for an end too readily."""
-    wider, point = _with_part(samples, objective, x, Numerics(), g, end, True), objective.at(x)
-    assert point is not None
-    return float(chi_square_p(2 * (wider.point.value - point.value), 1)) / 2
+def _union(first: DensityFamily, second: DensityFamily) -> DensityFamily:
+    return DensityFamily(*(getattr(first, part) or getattr(second, part) for part in PARTS))
 
 
-def _with_part(
-    samples: list[Sample],
-    objective: Objective,
-    x: Floats,
-    numerics: Numerics,
-    g: int,
-    part: str,
-    on: bool,
-) -> Iteration:
-    forms = forms_of(objective.free)
-    forms[g] = replace(forms[g], **{part: on})
-    return maximise_likelihood(
-        samples, *reshaped(objective.free, x, forms), objective.priors, numerics
-    )
+def _elements_of_missing_parts(
+    full: FreeParameters, fitted_families: list[DensityFamily]
+) -> dict[tuple[int, str], Ints]:
+    """Return, by (group, part), the elements of the full model's x that the fitted model lacks."""
+    elements = {}
+    for g, (family, place) in enumerate(zip(full.forms, full.shape_places, strict=True)):
+        for part in dict.fromkeys(family.names):
+            if not getattr(fitted_families[g], part):
+                elements[g, part] = place.start + np.flatnonzero(np.array(family.names) == part)
+    return elements
 
 
-def solved(matrix: Floats, columns: Floats) -> Floats:
-    """A parameter that the data leave flat does not follow."""
-    scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-8)[:, None]
-    return scale * np.linalg.solve(
-        matrix * scale * scale.T + 1e-8 * np.eye(len(matrix)), scale * columns
-    )
+def _score_test_p(part: str, score: Floats, variance: Floats) -> float:
+    """Return the unadjusted p-value of a part's efficient score s, whose covariance is V.
 
-
-def _p_value(part: str, score: Floats, variance: Floats) -> float:
+    A share cannot be negative, so the test of an end is one-sided. A smooth density has a penalty
+    λ, and its statistic is s' (V + λ I)⁻¹ s: twice what one penalised step would gain. That is a
+    sum of chi-squares with the weights v / (v + λ), for the eigenvalues v of V. It is referred to
+    Satterthwaite's scaled chi-square, which has the same mean and variance.
+    """
     if part != "smooth":
         two_sided = float(chi_square_p(score[0] ** 2 / max(variance[0, 0], 1e-300), 1))
         return two_sided / 2 if score[0] > 0 else 1.0
-    # Twice what one penalised step would gain, against Satterthwaite's scaled chi-square.
-    values, vectors = np.linalg.eigh(variance)
-    values = np.maximum(values, 1e-12)
-    weights, gain = (
-        values / (values + VALUE_PENALTY),
-        (score @ vectors) ** 2 @ (1 / (values + VALUE_PENALTY)),
-    )
+    eigenvalues, eigenvectors = np.linalg.eigh(variance)
+    eigenvalues = np.maximum(eigenvalues, 1e-12)
+    statistic = (score @ eigenvectors) ** 2 @ (1 / (eigenvalues + VALUE_PENALTY))
+    weights = eigenvalues / (eigenvalues + VALUE_PENALTY)
     scale = weights @ weights / weights.sum()
-    return float(chi_square_p(gain / scale, weights.sum() / scale))
+    return float(chi_square_p(statistic / scale, weights.sum() / scale))
 
 
-def choose_population(
-    samples: list[Sample], iteration: Iteration, numerics: Numerics
-) -> tuple[Iteration, float]:
-    """Add parts while the data ask for one, then drop those that the others made needless.
+def _likelihood_ratio_p(
+    specification: Specification, objective: Objective, x: Floats, g: int, end: str
+) -> float:
+    """Return the p-value for adding an end to group g, halved since 0 is a share's boundary."""
+    wider = maximise(_with_part(specification, objective.free, x, g, end, True), Numerics())
+    point = objective.at(x)
+    assert point is not None
+    return float(chi_square_p(2 * (wider.iteration.point.value - point.value), 1)) / 2
 
-    Also gives the p-value against the population of `iteration`.
+
+def _with_part(
+    specification: Specification, free: FreeParameters, x: Floats, g: int, part: str, present: bool
+) -> Specification:
+    """Specify the model at x with a part added to the density of group g, or taken from it."""
+    families = forms_of(free)
+    families[g] = replace(families[g], **{part: present})
+    return restarted(specification, *with_families(free, x, families))
+
+
+def solved(matrix: Floats, columns: Floats) -> Floats:
+    """Return matrix⁻¹ columns, for an information matrix that may be singular.
+
+    The matrix is scaled to a unit diagonal and given a ridge of 1e-8, so that a parameter about
+    which the data say nothing has no effect on the others.
     """
+    scale = 1 / np.sqrt(np.abs(matrix.diagonal()) + 1e-8)[:, None]
+    with_ridge = matrix * scale * scale.T + 1e-8 * np.eye(len(matrix))
+    return scale * np.linalg.solve(with_ridge, scale * columns)
 
-    left = numerics.after(iteration)
 
-    def with_part(now: Iteration, g: int, part: str, on: bool) -> Iteration | None:
-        """None unless it converges within what is left of the user's limits."""
-        nonlocal left
-        if left is None:
+def choose_population(first: Maximisation) -> tuple[Iteration, float]:
+    """Choose the parts of each group's density by stepwise selection, starting from `first`.
+
+    The most significant part is added until none is significant. Then any part that later ones
+    made needless is dropped. All the refits together keep within the user's limits on iterations.
+    Return the chosen model's iteration, and the p-value against the population of `first`.
+    """
+    specification, current = first.specification, first.iteration
+    remaining_limits = first.numerics.after(current)  # None once they are used up
+
+    def refit(start: Iteration, test: PartTest, present: bool) -> Iteration | None:
+        """Add or drop the tested part. Return None unless that converges within the limits."""
+        nonlocal remaining_limits
+        if remaining_limits is None:
             return None
-        other = _with_part(samples, now.objective, now.point.x, left, g, part, on)
-        left = left.after(other)
-        return other if other.status == "converged" else None
+        changed = _with_part(
+            specification, start.objective.free, start.point.x, test.group, test.part, present
+        )
+        maximisation = maximise(changed, remaining_limits)
+        remaining_limits = remaining_limits.after(maximisation.iteration)
+        return maximisation.iteration if maximisation.converged else None
 
-    def tests(now: Iteration) -> list[Departure]:
-        return departures(samples, now.objective, now.point.x)
+    def tests_at(iteration: Iteration) -> list[PartTest]:
+        return missing_part_tests(specification, iteration.objective, iteration.point.x)
 
-    added: list[Departure] = []
-    found = tests(iteration) if iteration.status == "converged" else []
-    p_value = found[0].p_value if found else 1.0
-    while found and found[0].p_value <= LEVEL:
-        wider = with_part(iteration, found[0].group, found[0].part, True)
+    added: list[PartTest] = []
+    candidates = tests_at(current) if first.converged else []
+    p_value = candidates[0].p_value if candidates else 1.0
+    while candidates and candidates[0].p_value <= ALPHA:
+        wider = refit(current, candidates[0], present=True)
         if wider:
-            added.append(found[0])
-            iteration, found = wider, tests(wider)
+            added.append(candidates[0])
+            current = wider
+            candidates = tests_at(wider)
         else:
-            found = found[1:]
-    if left is None and found == [] and not added and p_value <= LEVEL:
-        iteration.status = "limit"
-    for step in added[:-1]:
-        narrower = with_part(iteration, step.group, step.part, False)
-        if narrower and all(own.p_value > LEVEL for own in tests(narrower)):
-            iteration = narrower
-    return iteration, p_value
+            candidates = candidates[1:]
+    if remaining_limits is None and not candidates and not added and p_value <= ALPHA:
+        current.status = "limit"  # the data need a part, but no iterations were left to fit it
+
+    for test in added[:-1]:
+        narrower = refit(current, test, present=False)
+        if narrower and all(retest.p_value > ALPHA for retest in tests_at(narrower)):
+            current = narrower
+    return current, p_value
 
 
-def departure_note(first: Departure, free: FreeParameters) -> str:
-    """For a summary."""
-    labels, form = free.structure.labels, forms_of(free)[first.group]
-    where = f" in group {labels[first.group]!r}" if labels[1:] else ""
+def misfit_note(test: PartTest, free: FreeParameters) -> str:
+    """Return the summary's note on a significant test of the population."""
+    labels = free.structure.labels
+    family = forms_of(free)[test.group]
+    where = f" in group {labels[test.group]!r}" if len(labels) > 1 else ""
     return (
-        f"The data speak against {'this' if form.names else 'a normal'} population{where}: "
-        f"{_WORDS[first.part]} (p {format_p(first.p_value)}). That bends the item parameters, and "
-        "makes tests blame items that fit. Refit with population='auto'."
+        f"The data speak against {'this' if family.names else 'a normal'} population{where}: "
+        f"{_DESCRIPTIONS[test.part]} (p {format_p(test.p_value)}). That bends the item parameters, "
+        "and makes tests blame items that fit. Refit with population='auto'."
     )

@@ -1,4 +1,11 @@
-"""Repeating a marginal fit on other data."""
+"""Repeating a marginal fit on bootstrap replicates.
+
+A replicate's maximum lies near the fit's, and has nearly the same curvature. So a quick refit
+keeps the fit's quadrature grid and runs BFGS from the fit's estimates, with their covariance as
+the first inverse Hessian. That takes a handful of E-steps, and can be done for a whole stack of
+replicates at once (see `bootstrap/stack.py`). Where it fails, or finds slopes too steep for the
+grid, the replicate gets a full refit by the optimizer of `fit_mml`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,11 +14,12 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from irtkit.estimation.marginal.choose_population import reshaped
+from irtkit.estimation.marginal.choose_population import with_families
 from irtkit.estimation.marginal.optimization.iteration import STEEP_SLOPE
-from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.refitting import Maximisation, restarted, try_refit
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.shared.quasi_newton import ascend, ascend_together
@@ -24,20 +32,27 @@ from irtkit.quadrature.stacked import StackedPatterns
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import find_patterns
 from irtkit.support.arrays import Categories, Floats, Ints
-from irtkit.support.errors import EstimationError
 
-# The squared distance from the maximum, in standard errors.
-_TOLERANCE = 1e-3
-_MOST_QUICK_EVALUATIONS = 60
-# With a factor too many, a replicate may crawl along a ridge for as long as it is let.
-_MOST_ITERATIONS = 120
+# A quick refit stops when g' H⁻¹ g, its squared distance from the maximum in standard errors, is
+# below this.
+_QUICK_TOLERANCE = 1e-3
+_MAX_QUICK_EVALUATIONS = 60
+# From this slope on, the fit's grid may be too coarse for a quick refit.
+_MAX_QUICK_SLOPE = STEEP_SLOPE / 2
+# With a factor too many, a full refit may crawl along a ridge for as long as it is allowed to.
+_MAX_ITERATIONS_WITH_FACTORS = 120
 _PEOPLE_IN_AN_EMPTY_CATEGORY = 0.01
-_LEAST_SHARE = 0.002
+# A refit could not move a floor or a ceiling that started at zero.
+_MIN_START_SHARE = 0.002
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalEstimator:
-    """The estimates are the objective's x. Exploratory factors stay unrotated."""
+    """The `Estimator` of a marginal fit: all that is needed to fit other data in the same way.
+
+    `estimates` are the free parameters x at the maximum of `objective`. Exploratory factors stay
+    unrotated.
+    """
 
     objective: Objective
     estimates: Floats
@@ -45,140 +60,176 @@ class MarginalEstimator:
     numerics: Numerics
 
     def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
-        """On fixed grids, the fit's information makes a refit a handful of E-steps."""
-        return partial(self._refit, self._covariance)
+        """Return a function from a replicate to its estimates, or to None if the refit fails."""
+        return partial(self._refit, self._inverse_information)
 
     def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
-        """For one normal population on a fixed grid."""
-        grid, covariance = self.objective.quadrature, self._covariance
-        return (
-            partial(self._refit_each, grid, covariance)
-            if type(grid) is Grid and covariance is not None
-            else None
-        )
+        """Return a function that refits a stack, for one normal population on a fixed grid."""
+        grid, covariance = self.objective.quadrature, self._inverse_information
+        if type(grid) is not Grid or covariance is None:
+            return None
+        return partial(self._quick_refit_of_stack, grid, covariance)
+
+    def model(self, x: Floats) -> ModelRecord:
+        """Return the items and populations that have the free parameters x."""
+        return self.objective.free.model_at(x, self.specification.start)
+
+    def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
+        """Return the model under which replicates are simulated, which is the fitted one."""
+        return fitted
+
+    def tangent(self, x: Floats) -> Floats:
+        """Return columns that span the directions in which the constraints let φ move from x."""
+        free = self.objective.free
+        if free.n_unshaped == free.mapping.n_item_parameters:  # every direction is possible
+            return np.eye(free.n_unshaped, len(x))
+        return free.mapping.jacobian(x).toarray()
+
+    @property
+    def _grids(self) -> list[Grid]:
+        """Each group's fixed grid. The list is empty under any other kind of quadrature."""
+        return [rule for rule in each_rule(self.objective.quadrature) if isinstance(rule, Grid)]
 
     @cached_property
-    def _covariance(self) -> Floats | None:
-        if not (
-            len(self.estimates)
-            and self._grids
-            and (point := self.objective.at(self._start(self.estimates)))
-        ):
+    def _inverse_information(self) -> Floats | None:
+        """The covariance of the estimates for starting BFGS, or None if no refit can be quick.
+
+        It is made positive definite, by raising the eigenvalues of the observed information to at
+        least 0.001, in units where the complete-data information has a unit diagonal.
+        """
+        if len(self.estimates) == 0 or not self._grids:
+            return None
+        point = self.objective.at(self._as_start(self.estimates))
+        if point is None:
             return None
         scale = 1 / np.sqrt(self.objective.fisher(point).diagonal())
         information = self.objective.information(point)[0] * np.outer(scale, scale)
-        values, vectors = np.linalg.eigh(information)
-        root = scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-3))
+        eigenvalues, eigenvectors = np.linalg.eigh(information)
+        root = scale[:, None] * eigenvectors / np.sqrt(np.maximum(eigenvalues, 1e-3))
         return root @ root.T
 
-    def _refit_each(
+    def _as_start(self, x: Floats) -> Floats:
+        """Return x with any floor or ceiling far enough from zero for a refit to move it."""
+        free = self.objective.free
+        if not free.forms:
+            return x
+        _, start = with_families(free, x, list(free.forms), min_share=_MIN_START_SHARE)
+        return start
+
+    def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
+        """Return one replicate's estimates: from a quick refit if possible, or else a full one."""
+        x = None if covariance is None else self._quick_refit(covariance, responses)
+        if x is not None and not self._is_too_steep(x):
+            return x
+        return self._full_refit(responses, self.estimates if x is None else x)
+
+    def _full_refit(self, responses: Responses, start: Floats) -> Floats | None:
+        """Refit as `fit_mml` does, which refines the quadrature and detects an infinite slope."""
+
+        def respecify() -> Specification:
+            padded = without_empty_categories(responses)
+            replicate = replace(
+                self.specification, responses=padded, samples=Sample.each_of(padded)
+            )
+            return restarted(replicate, self.objective.free, self._as_start(start))
+
+        stopping = None
+        if len(self.specification.start.factors) > 1:
+            stopping = Stopping(max_iterations=_MAX_ITERATIONS_WITH_FACTORS)
+        numerics = replace(self.numerics, optimizer="accelerated-em", stopping=stopping)
+        return try_refit(respecify, numerics, _estimates_if_converged)
+
+    def _quick_refit(self, covariance: Floats, responses: Responses) -> Floats | None:
+        """Run BFGS on the fit's grids, and return the estimates or None."""
+        grids = tuple(
+            replace(grid, patterns=find_patterns(group, 1.0))
+            for grid, (_, group) in zip(self._grids, responses.by_group(), strict=True)
+        )
+        objective = replace(self.objective, quadrature=joined(grids))
+
+        def value_and_gradient(x: Floats) -> tuple[float, Floats]:
+            point = objective.at(x)
+            if point is None:
+                return np.nan, x  # BFGS rejects the step, and does not read the gradient
+            return point.value, point.gradient
+
+        start = self._as_start(self.estimates)
+        maximum = ascend(
+            value_and_gradient, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS
+        )
+        return maximum[0] if maximum else None
+
+    def _quick_refit_of_stack(
         self, grid: Grid, covariance: Floats, categories: Categories
     ) -> tuple[Floats, Floats]:
+        """Run BFGS for all the data sets in categories[set, item, row] together.
+
+        Return x and φ, each as [set, parameter]. x is NaN for a set that must be refitted alone.
+        """
         mapping, priors, layout = self.objective.free.mapping, self.objective.priors, grid.layout
         people = np.ones(categories.shape[2])
         patterns = StackedPatterns.of(categories, layout.max_score.max() + 1, people)
 
-        def slope(x: Floats, sets: Ints) -> tuple[Floats, Floats]:
+        def values_and_gradients(x: Floats, sets: Ints) -> tuple[Floats, Floats]:
             items = StackedItems(layout, mapping.standard_of_each(x), grid.nodes)
-            logliks, counts = patterns.expect(items.p, grid.prior, sets)
-            value, gradient = logliks @ people, mapping.pull_back_each(x, items.gradient(counts))
-            for k in range(len(x) * bool(priors.each)):
-                log_prior, rates, _ = priors.terms(x[k])
-                value[k], gradient[k] = value[k] + log_prior, gradient[k] + rates
-            return value, gradient
+            logliks, expected_counts = patterns.expect(items.p, grid.prior, sets)
+            values = logliks @ people
+            gradients = mapping.pull_back_each(x, items.gradient(expected_counts))
+            if priors.each:
+                for k in range(len(x)):
+                    log_prior, prior_gradient, _ = priors.terms(x[k])
+                    values[k] += log_prior
+                    gradients[k] += prior_gradient
+            return values, gradients
 
         start = np.tile(self.estimates, (len(categories), 1))
         with np.errstate(invalid="ignore", over="ignore"):
-            x = ascend_together(slope, start, covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS)
-            vectors = mapping.standard_of_each(x)
-            # The grids of the fit and of the tests suit only slopes like the fit's.
-            own = np.vstack([mapping.standard(self.estimates), vectors])
-            slopes = StackedItems(layout, own, np.zeros(1)).steepest()
-        x[slopes[1:] >= min(STEEP_SLOPE / 2, 2 * slopes[0])] = np.nan
-        return x, vectors
+            x = ascend_together(
+                values_and_gradients, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS
+            )
+            phis = mapping.standard_of_each(x)
+            fit_and_replicates = np.vstack([mapping.standard(self.estimates), phis])
+            max_slopes = StackedItems(layout, fit_and_replicates, np.zeros(1)).steepest()
+        # A stack uses the fit's grids for its tests too, and they suit only slopes like the fit's.
+        too_steep = max_slopes[1:] >= min(_MAX_QUICK_SLOPE, 2 * max_slopes[0])
+        x[too_steep] = np.nan
+        return x, phis
 
-    def model(self, x: Floats) -> ModelRecord:
-        return self.objective.free.model_at(x, self.specification.start)
-
-    def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
-        return fitted
-
-    def tangent(self, x: Floats) -> Floats:
-        """Columns that span the ways in which the standardised item parameters may move."""
-        free = self.objective.free
-        if free.n_unshaped == free.mapping.n_item_parameters:
-            return np.eye(free.n_unshaped, len(x))
-        return free.mapping.jacobian(x).toarray()
-
-    def _start(self, x: Floats) -> Floats:
-        """With any floor or ceiling far enough from zero for a refit to move it."""
-        free = self.objective.free
-        return reshaped(free, x, list(free.forms), least_share=_LEAST_SHARE)[1] if free.forms else x
-
-    @property
-    def _grids(self) -> list[Grid]:
-        return [rule for rule in each_rule(self.objective.quadrature) if isinstance(rule, Grid)]
-
-    def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
-        x = None if covariance is None else self._quickly(covariance, responses)
-        if x is not None and not self._is_steep(x):
-            return x
-        # The estimator itself refines its quadrature, and knows a slope that runs away.
-        free, priors = self.objective.free, self.objective.priors
-        samples = Sample.each_of(without_empty_categories(responses))
-        stopping = (
-            Stopping(max_iterations=_MOST_ITERATIONS)
-            if self.specification.start.factors[1:]
-            else None
-        )
-        try:
-            start = self._start(self.estimates if x is None else x)
-            numerics = replace(self.numerics, optimizer="accelerated-em", stopping=stopping)
-            iteration = maximise_likelihood(samples, free, start, priors, numerics)
-        except (EstimationError, np.linalg.LinAlgError):
-            return None
-        return iteration.point.x if iteration.status == "converged" else None
-
-    def _quickly(self, covariance: Floats, responses: Responses) -> Floats | None:
-        rules = tuple(
-            replace(grid, patterns=find_patterns(own, 1.0))
-            for grid, (_, own) in zip(self._grids, responses.by_group(), strict=True)
-        )
-        objective = replace(self.objective, quadrature=joined(rules))
-
-        def slope(x: Floats) -> tuple[float, Floats]:
-            point = objective.at(x)
-            return (point.value, point.gradient) if point else (np.nan, x)
-
-        found = ascend(
-            slope, self._start(self.estimates), covariance, _TOLERANCE, _MOST_QUICK_EVALUATIONS
-        )
-        return found[0] if found else None
-
-    def _is_steep(self, x: Floats) -> bool:
-        """Whether the fit's own grid may be too coarse for these slopes."""
+    def _is_too_steep(self, x: Floats) -> bool:
+        """Return whether the fit's grid may be too coarse for the slopes at x."""
         mapping = self.objective.free.mapping
         slopes = mapping.standard(x).reshape(-1, mapping.layout.size)[:, mapping.layout.slopes]
-        return bool(np.abs(slopes).max() >= STEEP_SLOPE / 2)
+        return bool(np.abs(slopes).max() >= _MAX_QUICK_SLOPE)
+
+
+def _estimates_if_converged(maximisation: Maximisation) -> Floats | None:
+    return maximisation.estimates if maximisation.converged else None
 
 
 def without_empty_categories(responses: Responses) -> Responses:
-    """A sliver of a person in each empty category keeps graded thresholds from colliding."""
-    groups, rows = [], []
-    for g, (_, own) in enumerate(responses.by_group()):
-        counts = own.category_counts(own.freq)
-        exists = np.arange(counts.shape[1]) <= own.max_score[:, None]
-        for i, k in np.argwhere(exists & (counts == 0) & counts.any(axis=1, keepdims=True)):
-            rows.append(np.where(np.arange(len(counts)) == i, k, -1))
-            groups.append(g)
-    if not rows:
+    """Add a hundredth of a person to each category that a group left empty.
+
+    Otherwise the two thresholds around an empty category of a graded item would collide. Each
+    added row answers that one item. An item that nobody in the group answered gets none.
+    """
+    new_rows, new_groups = [], []
+    for g, (_, group) in enumerate(responses.by_group()):
+        counts = group.category_counts(group.freq)  # [item, category]
+        exists = np.arange(counts.shape[1]) <= group.max_score[:, None]
+        item_answered = counts.any(axis=1, keepdims=True)
+        for item, category in np.argwhere(exists & (counts == 0) & item_answered):
+            new_rows.append(np.where(np.arange(len(counts)) == item, category, -1))
+            new_groups.append(g)
+    if not new_rows:
         return responses
-    freq = np.r_[responses.freq, [_PEOPLE_IN_AN_EMPTY_CATEGORY] * len(rows)]
+    freq = np.r_[responses.freq, [_PEOPLE_IN_AN_EMPTY_CATEGORY] * len(new_rows)]
     grouping = responses.grouping
+    if grouping:
+        grouping = replace(grouping, of_row=np.r_[grouping.of_row, new_groups])
     return replace(
         responses,
-        categories=np.hstack([responses.categories, np.array(rows, np.int8).T]),
+        categories=np.hstack([responses.categories, np.array(new_rows, np.int8).T]),
         index=pd.RangeIndex(len(freq)),
         freq=freq,
-        grouping=grouping and replace(grouping, of_row=np.r_[grouping.of_row, groups]),
+        grouping=grouping,
     )

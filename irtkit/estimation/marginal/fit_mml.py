@@ -1,22 +1,31 @@
-"""Marginal maximum likelihood."""
+"""`fit_mml`: calibration by marginal maximum likelihood (Bock and Aitkin 1981).
+
+Theta is integrated out over a population with the density g, so the log-likelihood is
+
+    Σ over the people of log ∫ Π over the items of P(response | θ) g(θ) dθ
+
+This file reads the arguments and the responses, and leads through the stages that this folder's
+`__init__.py` lists.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from irtkit.estimation.marginal.choose_population import choose_population, named_forms, reshaped
-from irtkit.estimation.marginal.estimator import MarginalEstimator
-from irtkit.estimation.marginal.optimization.maximise import (
-    Numerics,
-    maximise_likelihood,
+from irtkit.estimation.marginal.choose_population import (
+    choose_population,
+    named_families,
+    with_families,
 )
+from irtkit.estimation.marginal.estimator import MarginalEstimator
+from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.orientation import orient
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.refitting import Maximisation, maximise, restarted, try_refit
 from irtkit.estimation.marginal.regression import Covariates, with_regression
 from irtkit.estimation.marginal.result import package
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
@@ -59,7 +68,7 @@ from irtkit.responses.subscales import read_subscales
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import format_p
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, choose, silenced
+from irtkit.support.errors import InputError, choose
 
 _NOBODY_OFF_THE_SCALE = (
     "Nobody gave every item its lowest or its highest response, so there is no floor or ceiling."
@@ -193,189 +202,241 @@ def fit_mml(
     -2658.81
     """
     arguments = dict(locals())
-    numerics, turn = Numerics.read(optimizer, quadrature, points, stopping), as_rotation(rotation)
-    shared = Invariance.read(invariance)
+    numerics = Numerics.read(optimizer, quadrature, points, stopping)
+    chosen_rotation = as_rotation(rotation)
+    invariant = Invariance.read(invariance)
     population = choose("population", population, POPULATIONS)
-    if group is None and (free is not None or reference is not None or shared != Invariance()):
+    if group is None and (free is not None or reference is not None or invariant != Invariance()):
         raise InputError("invariance=, free= and reference= are for several groups. Add group=.")
     if not (start is None or isinstance(start, Fit | Model)):
         raise InputError(f"start must be a Model or a Fit, not {type(start).__name__}.")
-    earlier = None if start is None else model_of(calibration_of(start))
-    held = model_of(calibration_of(fixed)) if isinstance(fixed, Fit | Model) else fixed
-    if isinstance(held, ModelRecord) and held.has_groups:
-        held = invariant_items(held)
-        arguments["fixed"] = Model(held)
-    identification = Identification(mean, sd, covariance, shared, free)
+    start_model = None if start is None else model_of(calibration_of(start))
+    fixed_values = model_of(calibration_of(fixed)) if isinstance(fixed, Fit | Model) else fixed
+    if isinstance(fixed_values, ModelRecord) and fixed_values.has_groups:
+        fixed_values = invariant_items(fixed_values)
+        arguments["fixed"] = Model(fixed_values)
+    identification = Identification(mean, sd, covariance, invariant, free)
     keywords = Keywords(items, levels, missing, reverse, freq, weights, group)
 
+    # Read the responses.
     covariates = None
     if regression is not None:
-        _refuse_regression(factors, group, population, numerics)
-        covariates = Covariates.read(regression, data := as_frame(data))
-        data, keywords = covariates.apart_from(data, keywords, [*(split or {}).values()])
-    anchors = held.groups[0].bank.codings if isinstance(held, ModelRecord) else None
-    table, keywords = _read(data, keywords, factors, Repairs(recode, testlets, split), anchors)
-    request = Request.read(table.names, model, link, held, equal, earlier).for_testlets(table)
-    start_only = numerics.optimizer == "none"
+        _refuse_impossible_regression(factors, group, population, numerics)
+        data = as_frame(data)
+        covariates = Covariates.read(regression, data)
+        data, keywords = covariates.item_data(data, keywords, list((split or {}).values()))
+    anchor_codings = None
+    if isinstance(fixed_values, ModelRecord):
+        anchor_codings = fixed_values.groups[0].bank.codings
+    repairs = Repairs(recode, testlets, split)
+    table, keywords = _read_columns(data, keywords, factors, repairs, anchor_codings)
+    request = Request.read(table.names, model, link, fixed_values, equal, start_model)
+    request = request.for_testlets(table)
     if isinstance(order, str) and order.lower() == "label":
-        keywords, order = _levels_by_label(as_frame(data), table, keywords), None
-    coded = partial(request.code, table, keywords, order, descending, keep_start=start_only)
-    responses, blocks = coded()
-    everything, request = responses, request.by_code(responses, coded, priors)
-    reasons = _constant_items(responses, request) if drop_constant else {}
-    if reasons:
-        kept = [i for i, name in enumerate(responses.names) if name not in reasons]
-        if isinstance(factors, Mapping):
-            factors = {
-                str(name): [own for own in items if own not in reasons]
-                for name, items in read_subscales(
-                    factors, responses.names, "factors", "items"
-                ).items()
-            }
-        responses, blocks, request = (
-            responses.take(kept),
-            [blocks[i] for i in kept],
-            request.take(kept),
-        )
+        keywords = _levels_by_label(as_frame(data), table, keywords)
+        order = None
+    start_only = numerics.optimizer == "none"
+    encode = partial(request.code, table, keywords, order, descending, keep_start=start_only)
+    all_responses, blocks = encode()
+    request = request.by_code(all_responses, encode, priors)
+
+    # Set constant items aside.
+    responses = all_responses
+    set_aside = _constant_items(responses, request) if drop_constant else {}
+    if set_aside:
+        kept = [i for i, name in enumerate(responses.names) if name not in set_aside]
+        factors = _factors_without(factors, responses.names, set_aside)
+        responses = responses.take(kept)
+        blocks = [blocks[i] for i in kept]
+        request = request.take(kept)
+
+    # Specify the model, estimate it, and record the call.
     specification = specify(responses, blocks, request, factors, reference, identification, priors)
     left_behind = warn_of_constraints_left_behind(start, arguments)
-    fit = estimate(
-        replace(specification, notes=(*specification.notes, *left_behind)),
-        population,
-        numerics,
-        earlier,
-    )
-    fit = with_items_set_aside(fit, everything.names, reasons)
+    specification = replace(specification, notes=(*specification.notes, *left_behind))
+    fit = _estimate(specification, population, numerics, start_model)
+    fit = with_items_set_aside(fit, all_responses.names, set_aside)
+    codings = all_responses.coding_by_name
     if covariates:
-        plain = called(fit_mml, arguments | {"regression": None}, everything.coding_by_name)
-        fit = with_regression(replace(fit, call=plain), covariates, numerics)
-    fit = replace(fit, call=called(fit_mml, arguments, everything.coding_by_name))
-    fit = replace(fit, fit_subscale=fit_subscale)
-    return Fit(rotate(fit, turn) if specification.exploratory else fit)
+        call_without_regression = called(fit_mml, arguments | {"regression": None}, codings)
+        fit = with_regression(replace(fit, call=call_without_regression), covariates, numerics)
+    fit = replace(fit, call=called(fit_mml, arguments, codings), fit_subscale=fit_subscale)
+    return Fit(rotate(fit, chosen_rotation) if specification.exploratory else fit)
 
 
-def _read(
+def _read_columns(
     data: Data,
     keywords: Keywords,
     factors: FactorSpec,
     repairs: Repairs,
-    anchors: Mapping[Hashable, Coding] | None,
+    anchor_codings: Mapping[Hashable, Coding] | None,
 ) -> tuple[Columns, Keywords]:
-    """Confirmatory factors name the items, unless `items` does."""
+    """Return the items' columns after any repairs, and the keywords that apply to them.
+
+    Without `items`, a confirmatory model's items are the columns that its factors name.
+    """
     frame = as_frame(data)
     if keywords.items is None and isinstance(factors, Mapping):
         columns = Names(list(frame.columns), "factors", "columns")
-        named = sorted({k for spec in factors.values() for k in columns.select(spec)})
-        keywords = replace(keywords, items=frame.columns[named])
-    return repaired_columns(frame, keywords, repairs, anchors)
+        on_a_factor = sorted({k for spec in factors.values() for k in columns.select(spec)})
+        keywords = replace(keywords, items=frame.columns[on_a_factor])
+    return repaired_columns(frame, keywords, repairs, anchor_codings)
 
 
 def _levels_by_label(frame: pd.DataFrame, table: Columns, keywords: Keywords) -> Keywords:
-    """A code without a label is sorted as its own text, as SAS does."""
-    if not (labels := frame.attrs.get("value_labels")):
+    """Return the keywords with `levels` that order each item's codes by their value labels.
+
+    A code without a label is sorted as its own text, as SAS does. The user's `levels` still hold.
+    """
+    labels = frame.attrs.get("value_labels")
+    if not labels:
         raise InputError(
             "order='label' needs value labels. read_responses brings those of SPSS and Stata "
             "files; or set data.attrs['value_labels'] = {item: {code: text}}."
         )
-    levels, given = {}, given_levels(table.names, keywords.levels)
+    user_levels = given_levels(table.names, keywords.levels)
+    levels = {}
     for k, column in enumerate(table.columns):
-        texts = {code: str(code) for code in column.used} | {
-            as_code(code): str(text) for code, text in labels.get(column.name, {}).items()
-        }
-        levels[column.name] = given.get(k) or sorted(column.used, key=texts.__getitem__)
-    return replace(keywords, levels={name: own for name, own in levels.items() if len(own) > 1})
+        text_of = {code: str(code) for code in column.used}
+        for code, text in labels.get(column.name, {}).items():
+            text_of[as_code(code)] = str(text)
+        codes = user_levels.get(k) or sorted(column.used, key=text_of.__getitem__)
+        if len(codes) > 1:
+            levels[column.name] = codes
+    return replace(keywords, levels=levels)
 
 
 def _constant_items(responses: Responses, request: Request) -> dict[Hashable, str]:
-    """With the reasons. An anchor needs no estimate."""
-    counts = (
-        responses.category_counts(responses.freq)
-        if responses.max_score.max() >= 0
-        else np.zeros((len(responses.names), 1))
-    )
-    reasons = {
-        name: set_aside_reason(coding, own)
-        for i, (name, coding, own) in enumerate(
-            zip(responses.names, responses.codings, counts, strict=True)
-        )
-        if i not in request.anchors and np.count_nonzero(own) < 2
-    }
+    """Return the items with under two categories in use, each with the reason to set it aside.
+
+    Anchors are kept, since they need no estimate. If all items are constant, refuse the data.
+    """
+    if responses.max_score.max() >= 0:
+        counts = responses.category_counts(responses.freq)
+    else:  # nobody answered anything
+        counts = np.zeros((len(responses.names), 1))
+    reasons = {}
+    for i, (name, coding) in enumerate(zip(responses.names, responses.codings, strict=True)):
+        if i not in request.anchors and np.count_nonzero(counts[i]) < 2:
+            reasons[name] = set_aside_reason(coding, counts[i])
     if len(reasons) == len(responses.names):
         refuse_constant_items(responses)
     return reasons
 
 
-def estimate(
+def _factors_without(
+    factors: FactorSpec, names: Sequence[Hashable], set_aside: Mapping[Hashable, str]
+) -> FactorSpec:
+    """Return `factors` without the items that were set aside. `names` are all the items."""
+    if not isinstance(factors, Mapping):
+        return factors
+    items_by_factor = read_subscales(factors, names, "factors", "items")
+    return {
+        str(factor): [item for item in items if item not in set_aside]
+        for factor, items in items_by_factor.items()
+    }
+
+
+def _estimate(
     specification: Specification, population: str, numerics: Numerics, start: ModelRecord | None
 ) -> FitRecord:
-    """The maximum, with each factor turned towards its items."""
+    """Fit a specification, whose populations are normal, with the user's kind of `population`."""
+    shaped = _for_population(specification, population, numerics, start)
+    maximisation = maximise(shaped, numerics)
+    # The fit keeps the start with normal populations, from which `with_auto_population` selects.
+    with_normal_start = restarted(shaped, specification.free, specification.x)
+    return _finish(replace(maximisation, specification=with_normal_start), population)
+
+
+def with_auto_population(fit: FitRecord) -> FitRecord:
+    """Return the same fit with `population="auto"`, or `fit` if that fails or does not converge."""
+    assert isinstance(fit.estimator, MarginalEstimator)
+    numerics = Numerics()
+    respecify = partial(_for_population, fit.estimator.specification, "auto", numerics, None)
+    refit = try_refit(respecify, numerics, partial(_finish, population="auto"))
+    if refit is None or not refit.converged:
+        return fit
+    call = fit.call
+    if call:
+        call = replace(call, options={**call.options, "population": "auto"})
+    return replace(refit, item_notes=fit.item_notes, call=call)
+
+
+def _for_population(
+    specification: Specification, population: str, numerics: Numerics, start: ModelRecord | None
+) -> Specification:
+    """Refuse what cannot be estimated, and add the shape parameters of a named `population`.
+
+    A group's shape starts from that of the same group in `start`, or of its only group.
+    """
     samples, free, x = specification.samples, specification.free, specification.x
     if numerics.optimizer != "none":
         counts = np.concatenate([sample.counts for sample in samples])
         refuse_unestimable(free, specification.priors, counts, x)
     if population != "normal":
-        _refuse_shapes(population, free, numerics)
-    if population not in ("normal", "auto"):
-        known = {
-            g.label: g.population.shape for g in (start.groups if start else ()) if g.population
-        }
-        shapes = [known.get(label, known.get(None, NORMAL)) for label in free.structure.labels]
-        free, x = reshaped(free, x, named_forms(population, samples), shapes)
-        notes = [_NOBODY_OFF_THE_SCALE] * (
-            "inflated" in population and not any(f.floor or f.ceiling for f in free.forms)
-        )
-        specification = replace(
-            specification,
-            start=free.model_at(x, specification.start),
-            notes=(*specification.notes, *notes),
-        )
-    iteration = maximise_likelihood(samples, free, x, specification.priors, numerics)
+        _refuse_impossible_population(population, free, numerics)
+    if population in ("normal", "auto"):
+        return specification
+
+    start_groups = start.groups if start else ()
+    shape_of = {group.label: group.population.shape for group in start_groups if group.population}
+    default_shape = shape_of.get(None, NORMAL)
+    shapes = [shape_of.get(label, default_shape) for label in free.structure.labels]
+    free, x = with_families(free, x, named_families(population, samples), shapes)
+    notes = specification.notes
+    has_an_end = any(family.floor or family.ceiling for family in free.forms)
+    if "inflated" in population and not has_an_end:
+        notes = (*notes, _NOBODY_OFF_THE_SCALE)
+    start_model = free.model_at(x, specification.start)
+    return replace(specification, free=free, x=x, start=start_model, notes=notes)
+
+
+def _finish(maximisation: Maximisation, population: str) -> FitRecord:
+    """Choose the population if it is "auto", set each factor's direction, and package the fit."""
     if population == "auto":
-        iteration, p_value = choose_population(samples, iteration, numerics)
+        iteration, p_value = choose_population(maximisation)
         verdict = "rejected" if iteration.objective.free.forms else "kept"
         note = f"population='auto' {verdict} the normal population (p {format_p(p_value)})."
-        specification = replace(specification, notes=(*specification.notes, note))
+        maximisation = replace(maximisation, iteration=iteration).with_notes(note)
+    specification, iteration = maximisation.specification, maximisation.iteration
     if iteration.status != "not run" and not specification.exploratory:
-        notes = orient(iteration, np.sum([sample.counts for sample in samples], axis=0))
-        specification = replace(specification, notes=(*specification.notes, *notes))
-    return package(specification, iteration, numerics)
+        counts = np.sum([sample.counts for sample in specification.samples], axis=0)
+        orientation_notes = orient(iteration, counts)  # this moves the iteration's estimates
+        maximisation = maximisation.with_notes(*orientation_notes)
+    return package(maximisation)
 
 
-def with_auto_population(fit: FitRecord) -> FitRecord:
-    """The same fit with `population="auto"`, or itself if that does not converge."""
-    own = fit.estimator
-    assert isinstance(own, MarginalEstimator)
-    with silenced():
-        refit = estimate(own.specification, "auto", Numerics(), None)
-    refit = replace(refit, item_notes=fit.item_notes)
-    call = fit.call and replace(fit.call, options={**fit.call.options, "population": "auto"})
-    return replace(refit, call=call) if refit.converged else fit
+def _refuse_impossible_population(
+    population: str, free: FreeParameters, numerics: Numerics
+) -> None:
+    """Refuse the arguments that cannot go with a population other than the normal."""
+    if len(free.structure.factors.names) > 1:
+        problem = "is for one factor. Leave it out, or fit each factor's items alone"
+    elif numerics.quadrature in ("adaptive", "gauss-hermite"):
+        problem = "needs a fixed grid. Leave out quadrature="
+    elif population == "auto" and numerics.optimizer == "none":
+        problem = (
+            "needs estimates to choose from. Name the population, or leave out optimizer='none'"
+        )
+    else:
+        return
+    raise InputError(f"population={population!r} {problem}.")
 
 
-def _refuse_shapes(population: str, free: FreeParameters, numerics: Numerics) -> None:
-    obstacles = {
-        "is for one factor. Leave it out, or fit each factor's items alone": (
-            len(free.structure.factors.names) > 1
-        ),
-        "needs a fixed grid. Leave out quadrature=": numerics.quadrature
-        in ("adaptive", "gauss-hermite"),
-        "needs estimates to choose from. Name the population, or leave out optimizer='none'": (
-            population == "auto" and numerics.optimizer == "none"
-        ),
-    }
-    for problem in compress(obstacles, obstacles.values()):
-        raise InputError(f"population={population!r} {problem}.")
-
-
-def _refuse_regression(
+def _refuse_impossible_regression(
     factors: FactorSpec, group: ByRow, population: str, numerics: Numerics
 ) -> None:
-    obstacles = {
-        "is for one factor. Fit each factor's items alone": factors != 1,
-        "takes no group=. Put the group in the formula, and use split= for DIF": group is not None,
-        "takes normal residuals. Leave out population=": population != "normal",
-        "needs a fixed grid. Leave out quadrature=": numerics.quadrature not in ("auto", "fixed"),
-        "needs estimates. For fixed items use latent_regression": numerics.optimizer == "none",
-    }
-    for problem in compress(obstacles, obstacles.values()):
-        raise InputError(f"regression= {problem}.")
+    """Refuse the arguments that cannot go with `regression`."""
+    if factors != 1:
+        problem = "is for one factor. Fit each factor's items alone"
+    elif group is not None:
+        problem = "takes no group=. Put the group in the formula, and use split= for DIF"
+    elif population != "normal":
+        problem = "takes normal residuals. Leave out population="
+    elif numerics.quadrature not in ("auto", "fixed"):
+        problem = "needs a fixed grid. Leave out quadrature="
+    elif numerics.optimizer == "none":
+        problem = "needs estimates. For fixed items use latent_regression"
+    else:
+        return
+    raise InputError(f"regression= {problem}.")

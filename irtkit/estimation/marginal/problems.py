@@ -1,4 +1,8 @@
-"""What can be wrong with a marginal fit, in words, with the items and a remedy."""
+"""Checks of a finished marginal fit, whose messages name the items concerned and a remedy.
+
+They cover convergence, estimates at a boundary, reverse-keyed items, the accuracy of the
+quadrature, and designs whose items are not all linked. `result.package` runs those that apply.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -26,68 +30,82 @@ from irtkit.support.errors import (
 )
 from irtkit.support.notes import Finding
 
-_BOUNDARY_LOGIT = 9.0  # a probability of 0.0001
-_BOUNDARY_SLOPE = 0.01  # every slope times the SD is below this
+# An asymptote is at its boundary beyond this logit, which is within 0.0001 of 0 or 1.
+_BOUNDARY_LOGIT = 9.0
+# A factor's variance counts as 0 if every slope times its SD is below this.
+_BOUNDARY_SLOPE = 0.01
+# The factors' correlation matrix counts as singular with an eigenvalue below this.
 _BOUNDARY_EIGENVALUE = 1e-3
-_INACCURATE = 0.04  # in log-likelihood, by a finer rule that has some error of its own
+# In log-likelihood, as measured against a finer rule that has some error of its own.
+_MAX_QUADRATURE_ERROR = 0.04
 
 
 @dataclass
 class Problems:
-    """The findings on a finished iteration. Each is also given as a warning."""
+    """What the checks have found. Each `check_` method adds to it, and warns."""
 
+    # Sentences for the fit's summary.
     notes: list[str] = field(default_factory=list)
-    held: dict[int, str] = field(default_factory=dict)  # see `MarginalErrors`
+    # The elements of x that get no standard error, with the reason; see `MarginalErrors`.
+    held: dict[int, str] = field(default_factory=dict)
+    # A few words for the table of items, by the item's index.
     item_notes: dict[int, str] = field(default_factory=dict)
 
-    def _say(self, note: str, category: type[IrtkitWarning] = ConvergenceWarning) -> None:
+    def _note_and_warn(self, note: str, category: type[IrtkitWarning] = ConvergenceWarning) -> None:
         self.notes.append(note)
         warn(note, category)
 
-    def check_end(self, bank: Bank, iteration: Iteration) -> None:
-        """Whether the iteration reached a maximum."""
+    def check_convergence(self, bank: Bank, iteration: Iteration) -> None:
+        """Report steep or infinite slopes, and an iteration that ended before the maximum."""
+        self._check_steep_slopes(bank, iteration)
+        if iteration.status in ("limit", "stalled"):
+            # The parameters still moving are those that one more EM step would change most.
+            objective, point = iteration.objective, iteration.point
+            step = np.abs(objective.expanded_em(point)(point.gradient))
+            moving = objective.free.name_items(np.flatnonzero(step >= step.max() / 2).tolist())
+            cause, remedy = {
+                "limit": ("reached its limit", "Raise the limits in stopping="),
+                "stalled": ("could climb no further", "Loosen stopping= or try another optimizer"),
+            }[iteration.status]
+            self._note_and_warn(
+                f"Not converged: the iteration {cause} while parameters of {moving} were still "
+                f"moving. {remedy}, or simplify the model for those items."
+            )
+        if iteration.status == "not run":
+            self.notes.append("Not optimised: these are the start values.")
+
+    def _check_steep_slopes(self, bank: Bank, iteration: Iteration) -> None:
         free = iteration.objective.free
         steep = iteration.steep_items(STEEP_SLOPE).tolist()
         names = listing(bank.items[i].name for i in steep)
         remedy = "They repeat another item or split the people almost perfectly. "
-        remedy += _remedy(bank, iteration)
+        remedy += _remedy_for_steep_slopes(bank, iteration)
         if iteration.status == "runaway":
-            self._say(f"Not converged: the slopes of {names} run off to infinity. {remedy}")
+            self._note_and_warn(
+                f"Not converged: the slopes of {names} run off to infinity. {remedy}"
+            )
             self.item_notes |= dict.fromkeys(steep, "slope runs off to infinity")
             for j in free.of_kind("slope", "intercept", "threshold", "location", "sd"):
                 if set(free.items_of([j])) <= {*steep, POPULATION}:
                     self.held[j] = "runs off to infinity"
         elif steep:
-            self._say(f"The slopes of {names} are implausibly steep. {remedy}")
+            self._note_and_warn(f"The slopes of {names} are implausibly steep. {remedy}")
             self.item_notes |= dict.fromkeys(steep, "implausibly steep")
-        if iteration.status in ("limit", "stalled"):
-            step = np.abs(
-                iteration.objective.expanded_em(iteration.point)(iteration.point.gradient)
-            )
-            moving = free.name_items(np.flatnonzero(step >= step.max() / 2).tolist())
-            cause, cure = {
-                "limit": ("reached its limit", "Raise the limits in stopping="),
-                "stalled": ("could climb no further", "Loosen stopping= or try another optimizer"),
-            }[iteration.status]
-            self._say(
-                f"Not converged: the iteration {cause} while parameters of {moving} were still "
-                f"moving. {cure}, or simplify the model for those items."
-            )
-        if iteration.status == "not run":
-            self.notes.append("Not optimised: these are the start values.")
 
     def check_boundaries(self, groups: Sequence[Group], iteration: Iteration) -> None:
-        """Asymptotes at 0 or 1, and a covariance matrix that is singular."""
+        """Report asymptotes at 0 or 1, estimates at a prior's bound, and singular covariances."""
         free, x = iteration.objective.free, iteration.point.x
         for kind in ASYMPTOTES:
-            if stuck := [j for j in free.of_kind(kind) if abs(x[j]) > _BOUNDARY_LOGIT]:
-                self.held |= dict.fromkeys(stuck, "at its boundary")
-                self.item_notes |= dict.fromkeys(free.items_of(stuck), f"{kind} at its boundary")
-                self._say(
-                    f"The {kind} of {free.name_items(stuck)} is at its boundary and has no "
+            extreme = [j for j in free.of_kind(kind) if abs(x[j]) > _BOUNDARY_LOGIT]
+            if extreme:
+                self.held |= dict.fromkeys(extreme, "at its boundary")
+                self.item_notes |= dict.fromkeys(free.items_of(extreme), f"{kind} at its boundary")
+                self._note_and_warn(
+                    f"The {kind} of {free.name_items(extreme)} is at its boundary and has no "
                     "standard error. Use a model without it for those items, or keep the priors."
                 )
-        if bounded := iteration.objective.priors.at_bounds(x):
+        bounded = iteration.objective.priors.at_bounds(x)
+        if bounded:
             self.held |= dict.fromkeys(bounded, "at its prior's bound")
             self.notes.append(
                 f"Parameters of {free.name_items(bounded)} are at a bound of their prior, and have "
@@ -97,120 +115,120 @@ class Problems:
             self._check_covariance(free, g, group)
 
     def _check_covariance(self, free: FreeParameters, g: int, group: Group) -> None:
-        structure, normal = free.structure, group.population
-        assert normal is not None
-        own = {
-            name: j for j, [(u, name), *_] in enumerate(free.names) if u == structure.population(g)
-        }
-        where, names = (
-            structure.describe(structure.population(g)),
-            np.array(structure.factors.names),
-        )
-        layout = group.bank.layout
-        spread = np.abs(group.bank.vector[layout.slopes]).max(axis=0) * normal.sds
-        for f, name in enumerate(structure.factors.named("sd")):
-            if name in own and spread[f] < _BOUNDARY_SLOPE:
-                self.held[own[name]] = "at its boundary"
+        """Report a factor of group g that has no variance, or factors that are collinear."""
+        structure, population = free.structure, group.population
+        assert population is not None
+        population_unit = structure.population(g)
+        element_of = {}  # where each of this population's free parameters stands in x
+        for j, tied_names in enumerate(free.names):
+            unit, parameter = tied_names[0]
+            if unit == population_unit:
+                element_of[parameter] = j
+        where = structure.describe(population_unit)
+        factor_names = np.array(structure.factors.names)
+
+        slopes = group.bank.vector[group.bank.layout.slopes]  # [item, factor]
+        max_slope_per_sd = np.abs(slopes).max(axis=0) * population.sds
+        for f, sd_name in enumerate(structure.factors.named("sd")):
+            if sd_name in element_of and max_slope_per_sd[f] < _BOUNDARY_SLOPE:
+                self.held[element_of[sd_name]] = "at its boundary"
                 items = [group.bank.names[i] for i in np.flatnonzero(structure.factors.loads[:, f])]
-                self._say(
-                    f"The variance of {names[f]} in {where} is at its boundary, 0: "
+                self._note_and_warn(
+                    f"The variance of {factor_names[f]} in {where} is at its boundary, 0: "
                     f"{listing(items)} have nothing in common. Check for any that need reverse=."
                 )
-        values, vectors = np.linalg.eigh(normal.correlations)
-        pairs = [j for name, j in own.items() if kind_of(name) == "covariance"]
-        if pairs and values[0] < _BOUNDARY_EIGENVALUE:
-            self.held |= dict.fromkeys(pairs, "at its boundary")
-            self._say(
+
+        eigenvalues, eigenvectors = np.linalg.eigh(population.correlations)
+        covariances = [j for name, j in element_of.items() if kind_of(name) == "covariance"]
+        if covariances and eigenvalues[0] < _BOUNDARY_EIGENVALUE:
+            self.held |= dict.fromkeys(covariances, "at its boundary")
+            collinear = factor_names[np.abs(eigenvectors[:, 0]) > 0.1]
+            self._note_and_warn(
                 f"The covariance matrix of {where} is at its boundary: the factors "
-                f"{listing(names[np.abs(vectors[:, 0]) > 0.1])} are perfectly related. Merge them."
+                f"{listing(collinear)} are perfectly related. Merge them."
             )
 
     def check_direction(self, bank: Bank) -> None:
-        """Items that fall as theta rises."""
-        backwards = [
+        """Report items whose expected score falls as theta rises."""
+        negative_slopes = [
             i
             for i, item in enumerate(bank.items)
-            if item.model != "nominal" and max(item.slopes) <= 0 > min(item.slopes)
+            if item.model != "nominal" and max(item.slopes) <= 0 and min(item.slopes) < 0
         ]
-        crossed = [
-            i for i, item in enumerate(bank.items)
+        crossed_asymptotes = [
+            i
+            for i, item in enumerate(bank.items)
             if len(item.asymptotes) == 2 and item.asymptotes[0] >= item.asymptotes[1]
-        ]  # fmt: skip
-        for items, finding in ((backwards, "negative slope"), (crossed, "guessing above ceiling")):
+        ]
+        findings = {"negative slope": negative_slopes, "guessing above ceiling": crossed_asymptotes}
+        for finding, items in findings.items():
             if items:
                 self.item_notes |= dict.fromkeys(items, f"{finding}: possibly reverse-keyed")
                 note = (
                     f"Possibly reverse-keyed, with a {finding}: "
                     f"{listing(bank.items[i].name for i in items)}. If so, name them in reverse=."
                 )
-                self._say(Finding(note), DataWarning)
+                self._note_and_warn(Finding(note), DataWarning)
 
     def check_quadrature(self, iteration: Iteration, points_given: bool) -> None:
-        """The log-likelihood against that of a finer rule."""
-        error = iteration.objective.quadrature.error(
-            iteration.point.phi, iteration.point.expectation
-        )
-        if points_given and error > _INACCURATE:
-            self._say(
+        """Report a log-likelihood that differs from that of a finer quadrature rule."""
+        point = iteration.point
+        error = iteration.objective.quadrature.error(point.phi, point.expectation)
+        if points_given and error > _MAX_QUADRATURE_ERROR:
+            self._note_and_warn(
                 f"With so few points the log-likelihood is off by about {error:.2f}. Raise "
                 "points=, or leave it out."
             )
-        elif error > _INACCURATE:
-            self._say(
+        elif error > _MAX_QUADRATURE_ERROR:
+            self._note_and_warn(
                 f"The log-likelihood is off by about {error:.2f}, since a finer quadrature would "
                 "take long. That matters only to compare fits. Set points= to go further."
             )
 
     def check_anchors(self, responses: Responses, anchors: Sequence[Hashable]) -> None:
-        """New items that no chain of people connects with an anchor."""
-        answered = (responses.categories >= 0) & (responses.freq > 0)
-        anchored = np.isin(
-            np.arange(len(answered)), [*map(responses.names.index, anchors)]
-        ) & answered.any(axis=1)
-        part = connected_parts(answered, np.arange(len(answered)))
-        if loose := [
-            name
-            for name in compress(responses.names, ~np.isin(part, part[anchored]))
-            if name not in anchors
-        ]:
-            self._say(
-                Finding(
-                    f"No anchor links {listing(loose)}: nobody answered them together with an "
-                    "anchor, or with an item that is linked. They are on the anchors' scale only "
-                    "if their people are like the others. Add people who answer both."
-                ),
-                DataWarning,
+        """Report new items that no chain of common respondents connects with an anchor."""
+        answered = (responses.categories >= 0) & (responses.freq > 0)  # [item, row]
+        all_items = np.arange(len(answered))
+        is_anchor = np.isin(all_items, [responses.names.index(name) for name in anchors])
+        component = connected_parts(answered, all_items)
+        is_linked = np.isin(component, component[is_anchor & answered.any(axis=1)])
+        unlinked = [name for name in compress(responses.names, ~is_linked) if name not in anchors]
+        if unlinked:
+            note = (
+                f"No anchor links {listing(unlinked)}: nobody answered them together with an "
+                "anchor, or with an item that is linked. They are on the anchors' scale only "
+                "if their people are like the others. Add people who answer both."
             )
+            self._note_and_warn(Finding(note), DataWarning)
 
-    def check_links(self, responses: Responses) -> None:
-        """Booklets with no item in common."""
+    def check_booklets_connect(self, responses: Responses) -> None:
+        """Report sets of items that no chain of common respondents connects with each other."""
         if (responses.categories.min(axis=1) >= 0).any():
-            return
+            return  # an item that everybody answered connects all the others
         answered = responses.categories >= 0
         answered[:, responses.freq == 0] = False
-        part = connected_parts(answered, np.arange(len(responses.names)))
-        firsts = [responses.names[i] for i in np.unique(part[answered.any(axis=1)])]
-        if len(firsts) > 1:
-            self._say(
-                f"The items fall into {len(firsts)} sets that nobody answered together (those of "
-                f"{listing(firsts)}). They share a scale only if the sets went to equivalent "
-                "groups of people. If not, fit each set alone with items=.",
+        component = connected_parts(answered, np.arange(len(responses.names)))
+        first_items = [responses.names[i] for i in np.unique(component[answered.any(axis=1)])]
+        if len(first_items) > 1:
+            self._note_and_warn(
+                f"The items fall into {len(first_items)} sets that nobody answered together (those "
+                f"of {listing(first_items)}). They share a scale only if the sets went to "
+                "equivalent groups of people. If not, fit each set alone with items=.",
                 DataWarning,
             )
 
 
-def _remedy(bank: Bank, iteration: Iteration) -> str:
-    """For steep slopes. A prior must be one that this model can take."""
-    free = iteration.objective.free
-    if not (slopes := free.of_kind("slope")) or any(
-        own.parameter.startswith("slope") for own in iteration.objective.priors.each
-    ):
+def _remedy_for_steep_slopes(bank: Bank, iteration: Iteration) -> str:
+    """Suggest a prior that this model can take, unless its slopes are fixed or already have one."""
+    free, priors = iteration.objective.free, iteration.objective.priors
+    slopes = free.of_kind("slope")
+    if not slopes or any(prior.parameter.startswith("slope") for prior in priors.each):
         return "Leave one out, or add them up with testlets=."
-    positive = (
+    all_positive = (
         len(free.structure.factors.names) == 1
         and iteration.point.x[slopes].min() > 0
         and all(item.model != "nominal" for item in bank.items)
     )
-    prior = "lognorm(0.5)" if positive else "norm(0, 3)"
-    advice = f"priors={{'slope': scipy.stats.{prior}}}"
+    distribution = "lognorm(0.5)" if all_positive else "norm(0, 3)"
+    advice = f"priors={{'slope': scipy.stats.{distribution}}}"
     return f"Leave one out, or give the slopes a prior such as {advice}."

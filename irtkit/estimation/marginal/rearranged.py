@@ -1,11 +1,21 @@
-"""A fit of one factor again, on other items or finer groups, under the user's constraints."""
+"""Specifying a one-factor fit again, for other items or finer groups, under the user's constraints.
 
+The tests of DIF, the search for misfit and the check of booklets refit a model after dropping,
+adding or merging something. The user's fixed values, ties and priors must carry over, and the old
+estimates make good start values.
+
+Constraints name a parameter by its *unit*, which is one item in one group or one group's
+population (see `Structure`). So the work is to map each old unit to the new units that come from
+it, and to restate each constraint and prior for those.
+"""
+
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 
-from irtkit.estimation.marginal.choose_population import forms_of, possible_form, reshaped
+from irtkit.estimation.marginal.choose_population import forms_of, widest_family, with_families
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import (
@@ -15,21 +25,25 @@ from irtkit.estimation.marginal.specification.constraints import (
     kind_of,
 )
 from irtkit.estimation.marginal.specification.priors import Priors
-from irtkit.estimation.marginal.specification.shapes import DensityFamily
+from irtkit.estimation.marginal.specification.shapes import PARTS, DensityFamily
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.specification.start import first_guess, start_values
 from irtkit.estimation.marginal.specification.structure import Structure
 from irtkit.models.bank import Bank, Item
-from irtkit.models.catalogue import UNIT_SLOPE
+from irtkit.models.catalogue import UNIT_SLOPE, WITH_PROBIT
 from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.rows import Grouping
 from irtkit.support.arrays import Flags, Floats, Ints
 
-_FEWEST_PEOPLE = 10
-# By item: whether its slopes, as well as its other parameters, differ between the groups.
+_MIN_PEOPLE_IN_A_SUBGROUP = 10
+
+# The items whose parameters may differ between the groups. An item's value says whether its slopes
+# may differ too (non-uniform DIF), or only its other parameters (uniform DIF).
 Apart = Mapping[Hashable, bool]
+# From each old unit to the new units that take over its constraints. A dropped item has no entry.
+_UnitMap = Mapping[int, list[int]]
 
 
 def respecified(
@@ -40,173 +54,217 @@ def respecified(
     new_items: Mapping[Hashable, str] | None = None,
     apart: Apart | None = None,
 ) -> Specification:
-    """`model` is the fit's. Each group of `responses` is a part of its group parents[g].
+    """Specify a fit's model for `responses`, whose items and groups may differ from the fit's.
 
-    The parts share their items, and each has its own population. `new_items` names the item
-    model of each item that the fit did not have. An item may have fewer categories than it had.
+    `objective` has the fit's constraints and priors, and `model` the start values.
+
+    Group g of `responses` is all or a part of the fit's group parents[g]. The parts of one group
+    share their item parameters, except for the items in `apart`, and each has its own population.
+
+    Items are matched by name, and one may have fewer categories than it had. `new_items` names
+    the item model of each item that the fit did not have. A new item takes the link of the fit's
+    items, and has no priors and no ties to other items.
     """
-    old, known = (
-        objective.free,
-        {name: i for i, name in enumerate(objective.free.structure.bank.names)},
-    )
-    items = [
-        replace(old.structure.bank.items[known[name]], coding=coding)
-        if name in known
-        else Item(name, (new_items or {})[name], coding, (0.0,))
-        for name, coding in zip(responses.names, responses.codings, strict=True)
-    ]
+    old = objective.free
+    old_bank = old.structure.bank
+    old_index = {name: i for i, name in enumerate(old_bank.names)}
+    old_indices = [old_index.get(name) for name in responses.names]  # None for a new item
+    items = []
+    for name, coding, i in zip(responses.names, responses.codings, old_indices, strict=True):
+        if i is None:
+            item_model = (new_items or {})[name]
+            link = _link_for_new_item(item_model, old_bank)
+            items.append(Item(name, item_model, coding, slopes=(0.0,), link=link))
+        else:
+            items.append(replace(old_bank.items[i], coding=coding))
     factors = replace(old.structure.factors, loads=np.ones((len(items), 1), bool))
     structure = Structure(Bank(tuple(items)), factors, responses.group_labels)
-    origins = [known.get(name) for name in responses.names]
-    heirs = _heirs(old.structure, origins, parents)
+
+    unit_map = _map_units(old.structure, old_indices, parents)
     samples = Sample.each_of(responses)
-    seen = np.array([sample.counts.any(axis=1) for sample in samples])
-    constraints = _inherited(old, structure, heirs, apart or {}, seen)
-    for i in (i for i, origin in enumerate(origins) if origin is None):
-        _constrain_new_item(constraints, i, parents)
+    answered = np.array([sample.counts.any(axis=1) for sample in samples])
+    constraints = _inherited_constraints(old, structure, unit_map, apart or {}, answered)
+    for i, old_i in enumerate(old_indices):
+        if old_i is None:
+            _constrain_new_item(constraints, i, parents)
     free = constraints.resolve()
 
-    groups = [model.groups[g] for g in parents]
-    phis = _start(structure, responses, samples, constraints, groups)
-    x = start_values(free, phis, [group.population for group in groups])
-    forms = [
-        DensityFamily(
-            *(
-                a and b
-                for a, b in zip(
-                    astuple(forms_of(old)[g]), astuple(possible_form(sample)), strict=True
-                )
-            )
-        )
+    parent_groups = [model.groups[g] for g in parents]
+    phis = _start_phis(structure, responses, samples, constraints, parent_groups)
+    x = start_values(free, phis, [group.population for group in parent_groups])
+    # A subgroup keeps its parent's floor or ceiling only if some of its people could be there.
+    families = [
+        _intersection(forms_of(old)[g], widest_family(sample))
         for g, sample in zip(parents, samples, strict=True)
     ]
-    free, x = reshaped(free, x, forms, [g.population.shape for g in groups if g.population])
-    priors = _inherited_priors(objective, free, heirs)
+    shapes = [group.population.shape for group in parent_groups if group.population]
+    free, x = with_families(free, x, families, shapes)
+    priors = _inherited_priors(objective, free, unit_map)
     start = ModelRecord(free.groups_at(x), "mml", model.factors)
-    return Specification(responses, samples, free, priors, priors.inside(x), start, (), ())
+    return Specification(
+        responses, samples, free, priors, priors.inside(x), start, anchors=(), notes=()
+    )
 
 
-def _start(
+def _link_for_new_item(item_model: str, bank: Bank) -> str:
+    """Return the commonest link in `bank`, or logit for an item model that has no other."""
+    if item_model not in WITH_PROBIT:
+        return "logit"
+    [(link, _)] = Counter(item.link for item in bank.items).most_common(1)
+    return link
+
+
+def _intersection(first: DensityFamily, second: DensityFamily) -> DensityFamily:
+    return DensityFamily(*(getattr(first, part) and getattr(second, part) for part in PARTS))
+
+
+def _start_phis(
     structure: Structure,
     responses: Responses,
     samples: list[Sample],
     constraints: Constraints,
-    groups: list[Group],
+    parent_groups: list[Group],
 ) -> Floats:
-    """Each group's φ: its own parameters for the items that it had, and guesses for the rest."""
-    items, before = structure.bank.items, groups[0].bank
-    place = {item.name: k for k, item in enumerate(before.items)}
-    kept = {
-        i: place[item.name]
+    """Return start values of φ as [group, parameter].
+
+    An item whose categories are unchanged starts from its estimates in the parent group. The
+    others start from a first guess, as in a new fit.
+    """
+    items, old_bank = structure.bank.items, parent_groups[0].bank
+    old_index = {item.name: k for k, item in enumerate(old_bank.items)}
+    unchanged = {
+        i: old_index[item.name]
         for i, item in enumerate(items)
-        if item.name in place and before.max_score[place[item.name]] == item.max_score
+        if item.name in old_index and old_bank.max_score[old_index[item.name]] == item.max_score
     }
     layout = structure.bank.layout
-    phis = np.empty((len(groups), layout.size))
-    if len(kept) < len(items):
-        phis[:] = first_guess(
-            structure, responses, np.sum([s.counts for s in samples], axis=0), constraints.fixed
-        )
-    new = np.flatnonzero(np.isin(layout.item_of, list(kept)))
-    old = (
-        before.layout.bounds[[kept[i] for i in layout.item_of[new].tolist()]]
-        + layout.place_in_item[new]
-    )
-    for phi, group in zip(phis, groups, strict=True):
-        phi[new] = group.bank.standardised(group.population or Population())[old]
+    phis = np.empty((len(parent_groups), layout.size))
+    if len(unchanged) < len(items):
+        counts = np.sum([sample.counts for sample in samples], axis=0)
+        phis[:] = first_guess(structure, responses, counts, constraints.fixed)
+    # Where the unchanged items' parameters stand in the new φ, and where they stood in the old.
+    new_places = np.flatnonzero(np.isin(layout.item_of, list(unchanged)))
+    old_items = [unchanged[i] for i in layout.item_of[new_places].tolist()]
+    old_places = old_bank.layout.bounds[old_items] + layout.place_in_item[new_places]
+    for phi, group in zip(phis, parent_groups, strict=True):
+        phi[new_places] = group.bank.standardised(group.population or Population())[old_places]
     return phis
 
 
-def _heirs(
-    old: Structure, origins: Sequence[int | None], parents: Sequence[int]
-) -> dict[int, list[int]]:
-    """The new units of each old one. A population's constraints go to its first part only."""
-    heirs: dict[int, list[int]] = {}
+def _map_units(
+    old: Structure, old_indices: Sequence[int | None], parents: Sequence[int]
+) -> _UnitMap:
+    """Map each old unit to its new ones.
+
+    An item goes to every part of its group. A population goes to the first part only, which then
+    sets the scale if its parent did, while the other parts get a free mean and SD.
+    """
+    n_items = len(old_indices)
+    unit_map: dict[int, list[int]] = {}
     for g, parent in enumerate(parents):
-        heirs.setdefault(old.population(parent), [old.population(g)])
-        for i, origin in enumerate(origins):
-            if origin is not None:
-                heirs.setdefault(old.units(origin)[parent], []).append(g * len(origins) + i)
-    return heirs
+        unit_map.setdefault(old.population(parent), [old.population(g)])
+        for i, old_i in enumerate(old_indices):
+            if old_i is not None:
+                unit_map.setdefault(old.units(old_i)[parent], []).append(g * n_items + i)
+    return unit_map
 
 
-def _passed_on(names: Sequence[Name], heirs: Mapping[int, list[int]]) -> list[Name]:
-    return [(heir, parameter) for unit, parameter in names for heir in heirs.get(unit, ())]
+def _new_names(old_names: Sequence[Name], unit_map: _UnitMap) -> list[Name]:
+    """Return the (unit, parameter) of each new parameter that comes from these old ones."""
+    return [
+        (new_unit, parameter)
+        for old_unit, parameter in old_names
+        for new_unit in unit_map.get(old_unit, ())
+    ]
 
 
-def _inherited(
-    old: FreeParameters,
-    structure: Structure,
-    heirs: Mapping[int, list[int]],
-    apart: Apart,
-    seen: Flags,
+def _inherited_constraints(
+    old: FreeParameters, structure: Structure, unit_map: _UnitMap, apart: Apart, answered: Flags
 ) -> Constraints:
-    tied = old.names[: old.n_unshaped]
-    every = _passed_on([*old.fixed, *(name for names in tied for name in names)], heirs)
-    by_threshold = {unit % structure.n_items for unit, name in every if name == "threshold1"}
-    constraints = Constraints(structure, by_threshold)
-    for name, value in old.fixed.items():
-        for heir in _passed_on([name], heirs):
-            constraints.fix(heir, value)
-    for names in tied:
-        own = _passed_on(names, heirs)
-        constraints.tie([name for name in own if not _is_apart(name, own, structure, apart, seen)])
+    """Restate the fit's fixed values and ties for the new units. `answered` is [group, item]."""
+    # Each free parameter has a list of names, which are tied if there are several.
+    old_ties = old.names[: old.n_unshaped]
+    old_names = [*old.fixed, *(name for tie in old_ties for name in tie)]
+    items_with_thresholds = {
+        unit % structure.n_items
+        for unit, parameter in _new_names(old_names, unit_map)
+        if parameter == "threshold1"
+    }
+    constraints = Constraints(structure, items_with_thresholds)
+    for old_name, value in old.fixed.items():
+        for name in _new_names([old_name], unit_map):
+            constraints.fix(name, value)
+    for old_tie in old_ties:
+        tie = _new_names(old_tie, unit_map)
+        constraints.tie(
+            [name for name in tie if not _leaves_tie(name, tie, structure, apart, answered)]
+        )
     return constraints
 
 
-def _is_apart(
-    name: Name, tied: list[Name], structure: Structure, apart: Apart, seen: Flags
+def _leaves_tie(
+    name: Name, tie: list[Name], structure: Structure, apart: Apart, answered: Flags
 ) -> bool:
-    """Not if other items have the parameter too. The first group that saw the item keeps the tie,
-    with those that did not."""
-    (g, i), n = divmod(name[0], structure.n_items), structure.n_items
-    if name[0] < 0 or (slopes_too := apart.get(structure.bank.items[i].name)) is None:
+    """Return whether `apart` frees this parameter from the others in `tie`.
+
+    A parameter that other items share, such as a common slope, stays tied. So does that of the
+    first group that answered the item, and of any group that did not answer it.
+    """
+    unit, parameter = name
+    if unit < 0:  # a population
         return False
-    own = (slopes_too or kind_of(name[1]) != "slope") and all(unit % n == i for unit, _ in tied)
-    return own and bool(seen[g, i] and g > seen[:, i].argmax())
+    g, i = divmod(unit, structure.n_items)
+    slopes_differ = apart.get(structure.bank.items[i].name)
+    if slopes_differ is None:  # the item is not in `apart`
+        return False
+    if kind_of(parameter) == "slope" and not slopes_differ:
+        return False
+    if any(other_unit % structure.n_items != i for other_unit, _ in tie):
+        return False
+    first_group_to_answer = answered[:, i].argmax()
+    return bool(answered[g, i] and g > first_group_to_answer)
 
 
 def _constrain_new_item(constraints: Constraints, i: int, parents: Sequence[int]) -> None:
+    """Fix a Rasch item's slope at 1, and tie the item between the parts of each old group."""
     units = constraints.structure.units(i)
     if constraints.structure.bank.items[i].model in UNIT_SLOPE:
         constraints.fix_in_all_groups(i, "slope", 1.0)
     for unit, parent in zip(units, parents, strict=True):
-        for name in constraints.names[i]:
-            constraints.tie([(units[parents.index(parent)], name), (unit, name)])
+        unit_in_first_part = units[parents.index(parent)]
+        for parameter in constraints.names[i]:
+            constraints.tie([(unit_in_first_part, parameter), (unit, parameter)])
 
 
-def _inherited_priors(
-    old: Objective, free: FreeParameters, heirs: Mapping[int, list[int]]
-) -> Priors:
-    element = {name: j for j, names in enumerate(free.names) for name in names}
-    each = (
-        replace(
-            prior,
-            elements=sorted(
-                {
-                    element[name]
-                    for j in prior.elements
-                    for name in _passed_on(old.free.names[j], heirs)
-                }
-            ),
-        )
-        for prior in old.priors.each
-    )
-    return Priors(tuple(prior for prior in each if prior.elements))
+def _inherited_priors(old: Objective, free: FreeParameters, unit_map: _UnitMap) -> Priors:
+    """Put each of the fit's priors on the elements of the new x that come from its old ones."""
+    element_of = {name: j for j, tie in enumerate(free.names) for name in tie}
+    priors = []
+    for prior in old.priors.each:
+        old_names = [name for j in prior.elements for name in old.free.names[j]]
+        elements = sorted({element_of[name] for name in _new_names(old_names, unit_map)})
+        if elements:
+            priors.append(replace(prior, elements=elements))
+    return Priors(tuple(priors))
 
 
 def subdivided(
     responses: Responses, part: Ints, label: Callable[[Hashable, int], Hashable]
 ) -> tuple[Responses, list[int]]:
-    """With each group divided by its rows' `part`, and the group that each new one comes from.
+    """Divide each group by its rows' `part`, such as a booklet or a class of a covariate.
 
-    A few stray people join the largest part of their group, since they determine no population.
+    Return the regrouped responses, and the `parents` for `respecified`: the old group of each new
+    one. `label(old label, part)` names a new group. A part with under ten people cannot determine
+    a population, and joins the largest part of its group.
     """
     group = responses.grouping.of_row if responses.grouping else np.zeros(len(part), np.int64)
-    people = np.zeros((len(responses.group_labels), part.max() + 1))
-    np.add.at(people, (group, part), responses.freq * (responses.categories.max(axis=0) >= 0))
-    part = np.where(people[group, part] < _FEWEST_PEOPLE, people.argmax(axis=1)[group], part)
-    pairs, of_row = np.unique(np.column_stack([group, part]), axis=0, return_inverse=True)
-    labels = tuple(label(responses.group_labels[g], own) for g, own in pairs.tolist())
-    grouping = Grouping(labels, of_row.ravel()) if labels[1:] else None
-    return replace(responses, grouping=grouping), pairs[:, 0].tolist()
+    answered_any = responses.categories.max(axis=0) >= 0
+    people = np.zeros((len(responses.group_labels), part.max() + 1))  # [group, part]
+    np.add.at(people, (group, part), responses.freq * answered_any)
+    too_small = people[group, part] < _MIN_PEOPLE_IN_A_SUBGROUP
+    part = np.where(too_small, people.argmax(axis=1)[group], part)
+
+    subgroups, of_row = np.unique(np.column_stack([group, part]), axis=0, return_inverse=True)
+    labels = tuple(label(responses.group_labels[g], k) for g, k in subgroups.tolist())
+    grouping = Grouping(labels, of_row.ravel()) if len(labels) > 1 else None
+    return replace(responses, grouping=grouping), subgroups[:, 0].tolist()

@@ -1,4 +1,11 @@
-"""Items and a latent regression, estimated together."""
+"""Items and a latent regression, estimated together: `fit_mml(regression=)`.
+
+The model is θ = mean + sd × (z'b + e), with a standard normal residual e. The covariates z are
+whitened: centred, uncorrelated and of variance 1. `RegressedGrid` profiles the effects b out of the
+likelihood, so the usual optimizers apply, and start from the fit without covariates. The result is
+put in the form that `latent_regression` gives for fixed items, but with standard errors that allow
+for the items having been estimated.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,8 +15,9 @@ import pandas as pd
 
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.iteration import Iteration
-from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.orientation import orient
+from irtkit.estimation.marginal.refitting import maximise
 from irtkit.estimation.marginal.result import package
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
@@ -32,7 +40,7 @@ from irtkit.support.errors import InputError, counted, warn
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The user's `regression`."""
+    """The user's `regression`: its formula, its design matrix, and a note on any rows left out."""
 
     formula: str
     design: Design
@@ -40,56 +48,66 @@ class Covariates:
 
     @classmethod
     def read(cls, formula: str, frame: pd.DataFrame) -> "Covariates":
+        """Build the design matrix, and warn of rows that lack a covariate."""
         design = Design.of(formula, frame)
         if design.names[0] != "Intercept" or len(design.names) == 1:
             raise InputError(f"regression= needs its intercept and a covariate, not {formula!r}.")
-        left_out = len(frame) - len(design.rows)
-        notes = [f"Left out: {counted(left_out, 'row')} with a missing covariate."] * (left_out > 0)
-        for note in notes:
-            warn(note)
+        notes = []
+        n_left_out = len(frame) - len(design.rows)
+        if n_left_out > 0:
+            notes.append(f"Left out: {counted(n_left_out, 'row')} with a missing covariate.")
+            warn(notes[0])
         return cls(formula, design, notes)
 
-    def apart_from(
-        self, frame: pd.DataFrame, keywords: Keywords, needed: list[object]
+    def item_data(
+        self, frame: pd.DataFrame, keywords: Keywords, split_columns: list[object]
     ) -> tuple[pd.DataFrame, Keywords]:
-        """Covariates are no items, and a row that lacks one counts as nobody."""
-        named = [own for own in (*needed, keywords.freq, keywords.weights) if isinstance(own, str)]
+        """Return the data and the keywords from which to read the responses.
+
+        The covariates' columns are dropped so that they are not taken for items, unless `split`,
+        `freq` or `weights` needs them. A row that lacks a covariate gets a frequency of 0.
+        """
         if keywords.items is None:
-            frame = frame.drop(columns=list(self.design.variables - {*named}), errors="ignore")
-        if not self.notes:
+            arguments = (*split_columns, keywords.freq, keywords.weights)
+            needed = {column for column in arguments if isinstance(column, str)}
+            frame = frame.drop(columns=list(self.design.variables - needed), errors="ignore")
+        if len(self.design.rows) == len(frame):
             return frame, keywords
-        freq, column = row_numbers("freq", keywords.freq, frame)
+        freq, freq_column = row_numbers("freq", keywords.freq, frame)
         complete = np.isin(np.arange(len(frame)), self.design.rows)
-        frame = frame if column is None else frame.drop(columns=frame.columns[column])
+        if freq_column is not None:
+            frame = frame.drop(columns=frame.columns[freq_column])
         return frame, replace(keywords, freq=complete * (1.0 if freq is None else freq))
 
 
 def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics) -> FitRecord:
-    """From the fit without covariates, which the tests of fit go on using."""
-    before = plain.estimator
-    assert isinstance(before, MarginalEstimator)
+    """Refit `plain` with the regression. The result keeps `plain`, for the tests of fit to use."""
+    estimator = plain.estimator
+    assert isinstance(estimator, MarginalEstimator)
     responses, design = plain.responses, covariates.design
+
+    # Each row that counts is a pattern of its own. The design's other rows get a weight of 0.
     [sample] = Sample.each_of(responses, merge=False)
-    used, weight = np.searchsorted(design.rows, sample.patterns.example), np.zeros(len(design.rows))
-    weight[used] = sample.patterns.weight
+    row_of_pattern = np.searchsorted(design.rows, sample.patterns.example)
+    weight = np.zeros(len(design.rows))
+    weight[row_of_pattern] = sample.patterns.weight
     whitener = design.whitener(weight)
-    x, everyone = design.x @ whitener, np.arange(len(weight))
+    whitened = design.x @ whitener  # [row, coefficient]; the intercept's column is 1 or -1
+    all_rows = np.arange(len(weight))
     categories = np.ascontiguousarray(responses.categories[:, design.rows].T)
-    answers = Answers([plain.model.bank], 0 * everyone, categories)
+    answers = Answers([plain.model.bank], np.zeros_like(all_rows), categories)
     refuse_infinite_effects(answers, design, whitener, weight, plain.population)
 
-    free, priors = before.objective.free, before.objective.priors
-    iteration = maximise_likelihood([sample], free, before.estimates, priors, numerics, x[used, 1:])
-    notes = [*before.specification.notes, *orient(iteration, sample.counts), *covariates.notes]
-    fit = package(
-        replace(before.specification, samples=[sample], notes=tuple(notes)), iteration, numerics
-    )
+    specification = replace(estimator.specification, samples=[sample], x=estimator.estimates)
+    maximisation = maximise(specification, numerics, whitened[row_of_pattern, 1:])
+    orientation_notes = orient(maximisation.iteration, sample.counts)
+    fit = package(maximisation.with_notes(*orientation_notes, *covariates.notes))
     errors = fit.uncertainty
     assert isinstance(errors, MarginalErrors)
 
-    parameters, covariance = _regression_parameters(iteration, errors, x[0, 0])
+    parameters, covariance = _regression_parameters(maximisation.iteration, errors, whitened[0, 0])
     answers = replace(answers, banks=[fit.model.bank])
-    likelihood = Likelihood.suiting(answers, x, everyone, weight, parameters)
+    likelihood = Likelihood.suiting(answers, whitened, all_rows, weight, parameters)
     evaluation = replace(likelihood.at(parameters), loglik=fit.loglik)
     maximum = Maximum(likelihood, parameters, evaluation, fit.converged, False)
     facts = {"People": f"{fit.n:,}", "Log-likelihood": f"{fit.loglik:.3f}"}
@@ -105,8 +123,10 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
         notes,
     )
     regression = regression_result(record, design, whitener, weight, math.inf, fit.n)
-    explained = parameters[1:-1] @ parameters[1:-1]
-    population = Population.of(fit.population.mean, regression.sd**2 + explained)
+
+    # Whitened covariates explain a variance equal to the sum of their squared coefficients.
+    explained_variance = parameters[1:-1] @ parameters[1:-1]
+    population = Population.of(fit.population.mean, regression.sd**2 + explained_variance)
     note = (
         "mean= is that of all the people, and sd= is the residual SD. The model's population, "
         "which scores use, is a normal for all the people, whatever their covariates."
@@ -116,8 +136,8 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
         model=ModelRecord.single(fit.model.bank, population, fit.model.estimator),
         n_parameters=fit.n_parameters + len(design.names) - 1,
         pattern_fit=withheld("not with a regression"),
-        uncertainty=_WithoutVariance(errors),
-        estimator=before,
+        uncertainty=_ErrorsWithoutVariance(errors),
+        estimator=estimator,
         population_check=None,
         item_notes=plain.item_notes,
         facts={**fit.facts, "Regression": covariates.formula},
@@ -128,37 +148,55 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
 
 
 def _regression_parameters(
-    iteration: Iteration, errors: MarginalErrors, constant: float
+    iteration: Iteration, errors: MarginalErrors, intercept_sign: float
 ) -> tuple[Floats, Floats]:
-    """The whitened coefficients and log SD, with their covariance. `constant` is 1 or -1."""
-    grid, mapping, point = (
-        iteration.objective.quadrature,
-        errors.objective.free.mapping,
-        iteration.point,
-    )
+    """Return the whitened coefficients followed by the log residual SD, and their covariance.
+
+    They are (intercept_sign × mean, sd × b, log sd), where `intercept_sign` is the value in the
+    whitened design's first column. The error of the effects b has two parts: (db/dx) times the
+    error of the free parameters x, and the error u that b would have if x were known. The delta
+    method is applied to the covariance of (x, u), which are uncorrelated except in a sandwich.
+    """
+    grid, point = iteration.objective.quadrature, iteration.point
     assert isinstance(grid, RegressedGrid)
-    effects, own = grid.profile(point.phi).effects, grid.effect_terms(point.phi)
+    mapping = errors.objective.free.mapping
+    effects = grid.profile(point.phi).effects
+    terms = grid.effect_terms(point.phi)
     mean, sd = mapping.natural(point.x)[mapping.populations[0]]
-    jacobian, inverse = mapping.jacobian(point.x), own.inverse_information
-    # The estimates move with x, and with what the effects would do if x were known.
-    of_x, across = errors.of_x()[0], np.zeros((len(effects), len(point.x)))
+    phi_by_x = mapping.jacobian(point.x)
+
+    x_covariance, _ = errors.covariance_of_x()
+    u_covariance = terms.inverse_information
+    u_x_covariance = np.zeros((len(effects), len(point.x)))
     if errors.sandwich:
-        bread = replace(errors, sandwich=False).of_x()[0]
-        across = inverse @ (own.mixed_meat + own.meat @ own.rates) @ jacobian @ bread
-        inverse = inverse @ own.meat @ inverse
-    by_mean, by_sd = mapping.natural_jacobian(point.x).toarray()[mapping.populations[0]]
-    by_x = [by_mean * constant, sd * own.rates @ jacobian + np.outer(effects, by_sd), by_sd / sd]
-    rates = np.hstack([np.vstack(by_x), np.pad(sd * np.eye(len(effects)), [(1, 1), (0, 0)])])
-    covariance = rates @ np.block([[of_x, across.T], [across, inverse]]) @ rates.T
-    return np.r_[mean * constant, sd * effects, math.log(abs(sd))], covariance
+        x_bread, _ = replace(errors, sandwich=False).covariance_of_x()
+        u_bread = terms.inverse_information
+        cross_meat = terms.mixed_meat + terms.meat @ terms.rates
+        u_x_covariance = u_bread @ cross_meat @ phi_by_x @ x_bread
+        u_covariance = u_bread @ terms.meat @ u_bread
+    joint = np.block([[x_covariance, u_x_covariance.T], [u_x_covariance, u_covariance]])
+
+    # Derivatives, with a row for the intercept, for each effect, and for the log SD.
+    mean_by_x, sd_by_x = mapping.natural_jacobian(point.x).toarray()[mapping.populations[0]]
+    coefficients_by_x = sd * terms.rates @ phi_by_x + np.outer(effects, sd_by_x)
+    by_x = np.vstack([mean_by_x * intercept_sign, coefficients_by_x, sd_by_x / sd])
+    by_u = np.pad(sd * np.eye(len(effects)), [(1, 1), (0, 0)])
+    jacobian = np.hstack([by_x, by_u])
+
+    parameters = np.r_[mean * intercept_sign, sd * effects, math.log(abs(sd))]
+    return parameters, jacobian @ joint @ jacobian.T
 
 
 @dataclass(frozen=True, eq=False)
-class _WithoutVariance:
-    """The estimated variance is the residual one, which the model's population does not hold."""
+class _ErrorsWithoutVariance:
+    """A fit's errors, with none for the population's variance.
+
+    The variance that was estimated is the residual one, but the model's population has the total.
+    """
 
     errors: MarginalErrors
 
     def covariance(self) -> Covariance:
-        own = self.errors.covariance()
-        return replace(own, estimated_moments=(own.estimated_moments[0], False))
+        covariance = self.errors.covariance()
+        mean_was_estimated = covariance.estimated_moments[0]
+        return replace(covariance, estimated_moments=(mean_was_estimated, False))

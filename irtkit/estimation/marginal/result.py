@@ -1,69 +1,200 @@
-"""A finished iteration as a Fit, with what went wrong and what was assumed."""
+"""Packaging a finished maximisation as a fit, with what went wrong and what was assumed.
+
+This file also has the checks of the population that a fit runs when first asked, and `refitted`,
+which gives a whole fit for other items or finer groups.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
-import numpy as np
 import pandas as pd
 
-from irtkit.estimation.marginal.choose_population import (
-    LEVEL,
-    departure_note,
-    departures,
-)
+from irtkit.estimation.marginal.choose_population import ALPHA, misfit_note, missing_part_tests
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.iteration import Iteration
-from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.maximise import Numerics
+from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.problems import Problems
 from irtkit.estimation.marginal.rearranged import respecified, subdivided
+from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.estimation.marginal.samples import Sample
-from irtkit.estimation.marginal.specification.shapes import N_SMOOTH, DensityFamily
-from irtkit.estimation.marginal.specification.specify import Specification
+from irtkit.estimation.marginal.specification.constraints import FreeParameters
+from irtkit.estimation.marginal.specification.shapes import N_SMOOTH
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
 from irtkit.fits.pattern_fit import pattern_fit, withheld
 from irtkit.fits.record import FitRecord, PopulationTest
+from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.record import ModelRecord
 from irtkit.responses.booklets import Booklets, booklet_label
 from irtkit.responses.encoded import Responses
 from irtkit.responses.routing import routing_sign
 from irtkit.responses.suspects import suspect_items
-from irtkit.support.errors import InputError, listing, silenced
+from irtkit.support.errors import listing
 from irtkit.support.p_values import chi_square_p
 
-# Below this cost the information takes next to no time, and is computed at once so that a model
-# which is not identified says so unasked.
-_CHEAP = 2_000_000
-_BOOKLET_LEVEL = 0.01
+# Below both limits the information takes next to no time. It is then computed at once, so that a
+# model which is not identified warns even if nobody asks for standard errors.
+_CHEAP_INFORMATION_COST = 2_000_000
+_CHEAP_N_PARAMETERS = 500
+# For the likelihood ratio test that the booklets' people have the same population.
+_BOOKLET_ALPHA = 0.01
 
 
-def package(specification: Specification, iteration: Iteration, numerics: Numerics) -> FitRecord:
-    """The fit, unrotated."""
-    responses, samples, first = specification.responses, specification.samples, specification.start
-    objective, point, notes = iteration.objective, iteration.point, list(specification.notes)
-    free, weighted, points = objective.free, responses.weights is not None, numerics.points
-    factors, model = free.structure.factors, free.model_at(point.x, first)
-    groups = model.groups
-    bank, problems = groups[0].bank, Problems()
-    problems.check_end(bank, iteration)
-    problems.check_boundaries(groups, iteration)
-    if not factors.exploratory:
+def package(maximisation: Maximisation) -> FitRecord:
+    """Return the fit, unrotated, and warn of its problems."""
+    specification, iteration = maximisation.specification, maximisation.iteration
+    responses, samples = specification.responses, specification.samples
+    objective, x = iteration.objective, maximisation.estimates
+    factors = objective.free.structure.factors
+    weighted = responses.weights is not None
+    model = maximisation.model()
+    bank = model.groups[0].bank
+
+    problems = _find_problems(maximisation, model)
+    can_check_population = len(factors.names) == 1 and maximisation.converged
+    fit = FitRecord(
+        model=model,
+        loglik=maximisation.loglik,
+        n=responses.n,
+        n_parameters=len(x),
+        converged=maximisation.converged,
+        history=history_table(iteration.steps),
+        start=specification.start,
+        title=_title(bank),
+        responses=responses,
+        uncertainty=MarginalErrors(objective, x, weighted, problems.held),
+        estimator=MarginalEstimator(objective, x, specification, maximisation.numerics),
+        own_parameters=_unshared_parameter_counts(objective.free, model),
+        item_notes=dict.fromkeys(bank.names, ""),
+        item_flags=_item_flags(samples, specification.start, problems),
+        pattern_fit=_pattern_fit(samples, iteration),
+        population_check=_PopulationCheck() if can_check_population else None,
+        has_priors=bool(objective.priors.each),
+        facts=_facts(objective, model, samples),
+        notes=(*problems.notes, *specification.notes, *_method_notes(objective, weighted)),
+    )
+    is_cheap = (
+        objective.quadrature.information_cost < _CHEAP_INFORMATION_COST
+        and len(x) < _CHEAP_N_PARAMETERS
+    )
+    # Exploratory models had their identification checked by counting.
+    if fit.converged and is_cheap and not factors.exploratory:
+        _ = fit.covariance
+    return fit
+
+
+def refitted(
+    fit: FitRecord,
+    responses: Responses,
+    parents: Sequence[int],
+    new_items: Mapping[Hashable, str] | None = None,
+) -> FitRecord | None:
+    """Refit a one-factor fit to other items or finer groups, under its constraints and priors.
+
+    `respecified` explains the arguments. Return None if the refit fails or does not converge.
+    """
+    assert isinstance(fit.estimator, MarginalEstimator)
+    objective = fit.estimator.objective
+    respecify = partial(respecified, objective, fit.model, responses, parents, new_items)
+    return try_refit(respecify, Numerics(), _fit_if_converged)
+
+
+def _fit_if_converged(maximisation: Maximisation) -> FitRecord | None:
+    return package(maximisation) if maximisation.converged else None
+
+
+class _PopulationCheck:
+    """The `PopulationCheck` of a converged fit with one factor."""
+
+    def by_booklet(self, fit: FitRecord) -> FitRecord | None:
+        """Return the fit with a population for each booklet, if that is significantly better."""
+        # Routing also sorts people by trait level, but they still come from one population.
+        booklets = Booklets.of(fit.responses)
+        if booklets is None or routing_sign(fit.responses):
+            return None
+        responses, parents = subdivided(
+            fit.responses, booklets.of_rows(fit.responses), booklet_label
+        )
+        if len(parents) == len(fit.model.groups):  # the groups already tell the booklets apart
+            return None
+        finer = refitted(fit, responses, parents)
+        if finer is None:
+            return None
+        df = finer.n_parameters - fit.n_parameters
+        p_value = chi_square_p(2 * (finer.loglik - fit.loglik), df)
+        return finer if p_value <= _BOOKLET_ALPHA else None
+
+    def population_misfit(self, fit: FitRecord) -> PopulationTest | None:
+        """Return the strongest test against the population's shape, if it is significant."""
+        estimator = (fit.by_booklet or fit).estimator
+        assert isinstance(estimator, MarginalEstimator)
+        objective = estimator.objective
+        tests = missing_part_tests(estimator.specification, objective, estimator.estimates)
+        if not tests or tests[0].p_value > ALPHA:
+            return None
+        return PopulationTest(tests[0].p_value, misfit_note(tests[0], objective.free))
+
+
+def _find_problems(maximisation: Maximisation, model: ModelRecord) -> Problems:
+    """Run every check that applies to this model. Each warns of what it finds."""
+    specification, iteration = maximisation.specification, maximisation.iteration
+    numerics, responses = maximisation.numerics, specification.responses
+    bank = model.groups[0].bank
+    one_factor = len(model.factors) == 1
+
+    problems = Problems()
+    problems.check_convergence(bank, iteration)
+    problems.check_boundaries(model.groups, iteration)
+    if not specification.exploratory:
         problems.check_direction(bank)
-    if len(factors.names) == 1 and all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items):
+    # With a common slope, a reverse-keyed item cannot show itself by a negative one.
+    if one_factor and all(item.model in (*UNIT_SLOPE, "1pl") for item in bank.items):
         problems.notes += suspect_items(responses)
     if specification.anchors:
         problems.check_anchors(responses, specification.anchors)
     else:
-        problems.check_links(responses)
-    # Even points of one factor have been checked, and refined, at any maximum.
-    checked = (
-        len(factors.names) == 1
+        problems.check_booklets_connect(responses)
+    # At a maximum, the iteration itself checks and refines an evenly spaced grid for one factor.
+    grid_was_checked = (
+        one_factor
         and numerics.quadrature in ("auto", "fixed")
         and iteration.status in ("converged", "not run")
     )
-    if points or not checked:
-        problems.check_quadrature(iteration, bool(points))
+    if numerics.points or not grid_was_checked:
+        problems.check_quadrature(iteration, points_given=bool(numerics.points))
+    return problems
+
+
+def _title(bank: Bank) -> str:
+    n_items_by_model = Counter(
+        f"{item.model} probit" if item.link == "probit" else item.model for item in bank.items
+    )
+    return f"Marginal ML: {listing(f'{n} {name}' for name, n in n_items_by_model.items())} items"
+
+
+def _facts(objective: Objective, model: ModelRecord, samples: list[Sample]) -> dict[str, str]:
+    """Return the summary's lines on the quadrature, the populations and the groups."""
+    free = objective.free
+    facts = {"Quadrature": objective.quadrature.description}
+    if free.forms:
+        facts["Population"] = "; ".join(
+            family.description if label is None else f"{label}: {family.description}"
+            for label, family in zip(free.structure.labels, free.forms, strict=True)
+        )
+    if model.has_groups:
+        facts["Groups"] = listing(
+            f"{group.label} ({sample.responses.n:,})"
+            for group, sample in zip(model.groups, samples, strict=True)
+        )
+    return facts
+
+
+def _method_notes(objective: Objective, weighted: bool) -> list[str]:
+    """Return the notes on how priors, weights and the population's shape affect the results."""
+    families, notes = objective.free.forms, []
     if objective.priors.each:
         notes.append(
             f"Priors: {listing(prior.describe() for prior in objective.priors.each)}. The "
@@ -75,109 +206,12 @@ def package(specification: Specification, iteration: Iteration, numerics: Numeri
             "The weights were scaled to a mean of 1, and the errors are sandwich errors. This is a "
             "pseudo-likelihood, so there is no AIC or BIC."
         )
-    models = Counter(item.model + (" probit" * (item.link == "probit")) for item in bank.items)
-    own = free.own_counts()
-    if factors.exploratory:
-        # Which items carry the zeros that identify the factors is arbitrary.
-        own = (
-            [item.n_own_parameters + item.slopes.count(0) for item in bank.items]
-            if len(groups) == 1
-            else own
-        )
-    facts = {"Quadrature": objective.quadrature.description}
-    if free.forms:
-        named = zip(free.structure.labels, free.forms, strict=True)
-        each = [
-            f.description if label is None else f"{label}: {f.description}" for label, f in named
-        ]
-        facts["Population"] = "; ".join(each)
-        notes += _shape_notes(free.forms)
-    if len(groups) > 1:
-        sizes = (f"{g.label} ({s.responses.n:,})" for g, s in zip(groups, samples, strict=True))
-        facts["Groups"] = listing(sizes)
-    checkable = len(factors.names) == 1 and iteration.status == "converged"
-    fit = FitRecord(
-        model=model,
-        loglik=point.expectation.loglik,
-        n=responses.n,
-        n_parameters=len(point.x),
-        converged=iteration.status == "converged",
-        history=history_table(iteration.steps),
-        start=first,
-        title=f"Marginal ML: {listing(f'{n} {name}' for name, n in models.items())} items",
-        responses=responses,
-        uncertainty=MarginalErrors(objective, point.x, weighted, problems.held),
-        estimator=MarginalEstimator(objective, point.x, specification, numerics),
-        own_parameters=dict(zip(bank.names, own, strict=True)),
-        item_notes=dict.fromkeys(bank.names, ""),
-        item_flags=_flags(samples, first, problems),
-        pattern_fit=_pattern_fit(samples, iteration),
-        population_check=_Checker() if checkable else None,
-        has_priors=bool(objective.priors.each),
-        facts=facts,
-        notes=(*problems.notes, *notes),
-    )
-    cheap = objective.quadrature.information_cost < _CHEAP and len(point.x) < 500
-    # Exploratory models had their identification checked by counting.
-    if fit.converged and cheap and not factors.exploratory:
-        _ = fit.covariance
-    return fit
-
-
-class _Checker:
-    """What a converged fit of one factor can find out about its population."""
-
-    def by_booklet(self, fit: FitRecord) -> FitRecord | None:
-        # Routing also sorts people by level, but leaves them one population.
-        booklets = Booklets.of(fit.responses)
-        if booklets is None or routing_sign(fit.responses):
-            return None
-        responses, parents = subdivided(
-            fit.responses, booklets.of_rows(fit.responses), booklet_label
-        )
-        if len(parents) == len(fit.model.groups):
-            return None
-        finer = refitted(fit, responses, parents)
-        if finer is None:
-            return None
-        df = finer.n_parameters - fit.n_parameters
-        differ = chi_square_p(2 * (finer.loglik - fit.loglik), df) <= _BOOKLET_LEVEL
-        return finer if differ else None
-
-    def population_misfit(self, fit: FitRecord) -> PopulationTest | None:
-        own = (fit.by_booklet or fit).estimator
-        assert isinstance(own, MarginalEstimator)
-        found = departures(own.specification.samples, own.objective, own.estimates)
-        if not found or found[0].p_value > LEVEL:
-            return None
-        return PopulationTest(found[0].p_value, departure_note(found[0], own.objective.free))
-
-
-def refitted(
-    fit: FitRecord,
-    responses: Responses,
-    parents: Sequence[int],
-    new_items: Mapping[Hashable, str] | None = None,
-) -> FitRecord | None:
-    """See `respecified`. None if it does not converge."""
-    assert isinstance(fit.estimator, MarginalEstimator)
-    try:
-        with silenced():
-            own = respecified(fit.estimator.objective, fit.model, responses, parents, new_items)
-            iteration = maximise_likelihood(own.samples, own.free, own.x, own.priors, Numerics())
-            return package(own, iteration, Numerics()) if iteration.status == "converged" else None
-    except (InputError, np.linalg.LinAlgError):
-        return None
-
-
-def _shape_notes(forms: Sequence[DensityFamily]) -> list[str]:
-    notes = []
-    if any(form.smooth for form in forms):
+    if any(family.smooth for family in families):
         notes.append(
             f"A smooth density counts as {N_SMOOTH} parameters. They carry a penalty, which the "
             "log-likelihood leaves out."
         )
-    if any(form.floor or form.ceiling for form in forms):
+    if any(family.floor or family.ceiling for family in families):
         notes.append(
             "The floor and the ceiling are the shares of people who are off the scale. The mean, "
             "the SD and all scores are those of people on it."
@@ -185,20 +219,36 @@ def _shape_notes(forms: Sequence[DensityFamily]) -> list[str]:
     return notes
 
 
-def _flags(
+def _unshared_parameter_counts(free: FreeParameters, model: ModelRecord) -> dict[Hashable, int]:
+    """Count the parameters that each item shares with no other, which its tests take off the df."""
+    bank = model.groups[0].bank
+    if free.structure.factors.exploratory and not model.has_groups:
+        # Which items carry the zero slopes that identify the factors is arbitrary, so those count.
+        counts = [item.n_own_parameters + item.slopes.count(0) for item in bank.items]
+    else:
+        counts = free.own_counts()
+    return dict(zip(bank.names, counts, strict=True))
+
+
+def _item_flags(
     samples: list[Sample], model: ModelRecord, problems: Problems
 ) -> dict[tuple[Hashable, Hashable], str]:
+    """Return the notes for the table of items, by (group, item)."""
     flags = {}
     for sample, group in zip(samples, model.groups, strict=True):
         for i, name in enumerate(group.bank.names):
-            unseen = len(samples) > 1 and not sample.counts[i].any()
-            if note := "not answered in this group" if unseen else problems.item_notes.get(i):
-                flags[group.label, name] = note
+            if len(samples) > 1 and not sample.counts[i].any():
+                flags[group.label, name] = "not answered in this group"
+            elif i in problems.item_notes:
+                flags[group.label, name] = problems.item_notes[i]
     return flags
 
 
 def _pattern_fit(samples: list[Sample], iteration: Iteration) -> pd.Series:
+    """Return the chi-square tests of the whole table of response patterns."""
     if len(samples) > 1:
         return withheld("only for one group")
-    logliks, n_parameters = iteration.point.expectation.pattern_logliks, len(iteration.point.x)
-    return pattern_fit(samples[0].responses, samples[0].patterns, logliks, n_parameters)
+    [sample], point = samples, iteration.point
+    return pattern_fit(
+        sample.responses, sample.patterns, point.expectation.pattern_logliks, len(point.x)
+    )

@@ -1,4 +1,8 @@
-"""Each group's responses, reduced to their distinct patterns."""
+"""Each group's responses, reduced to their distinct patterns.
+
+People with the same responses have the same likelihood, so marginal ML computes it once for each
+pattern and multiplies by the pattern's weight: its people, times any sampling weights.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +16,7 @@ from irtkit.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One group's responses."""
+    """One group's responses, with their patterns and their counts by category."""
 
     responses: Responses
     patterns: Patterns
@@ -20,21 +24,25 @@ class Sample:
 
     @classmethod
     def each_of(cls, responses: Responses, *, merge: bool = True) -> list["Sample"]:
-        """The groups, with weights that average 1 over everybody."""
-        counted = responses.categories.max(axis=0) >= 0
-        scale = (
-            1.0 if responses.weights is None else responses.n / responses.weighted[counted].sum()
-        )
+        """Return a Sample for each group, with weights that average 1 over all groups' people.
+
+        With `merge=False` equal rows stay separate patterns, as they must if they have covariates.
+        """
+        weight_scale = 1.0
+        if responses.weights is not None:
+            answered_any = responses.categories.max(axis=0) >= 0
+            weight_scale = responses.n / responses.weighted[answered_any].sum()
         return [
-            cls._of(part, find_patterns(part, scale, merge=merge))
-            for _, part in responses.by_group()
+            cls._from_patterns(group, find_patterns(group, weight_scale, merge=merge))
+            for _, group in responses.by_group()
         ]
 
     @classmethod
-    def _of(cls, responses: Responses, patterns: Patterns) -> "Sample":
-        by_row = row_weights(
+    def _from_patterns(cls, responses: Responses, patterns: Patterns) -> "Sample":
+        """Count the people in each category, by the E-step's kernels with a single point."""
+        packed_counts = row_weights(
             patterns.entries, patterns.bounds, patterns.weight, len(patterns.members)
         )
         counts = np.zeros((len(responses.names), responses.max_score.max() + 1, 1))
-        unpack_counts(by_row, patterns.first_item, patterns.members, counts)
+        unpack_counts(packed_counts, patterns.first_item, patterns.members, counts)
         return cls(responses, patterns, counts[:, :, 0])

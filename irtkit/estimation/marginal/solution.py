@@ -1,22 +1,27 @@
-"""A marginal maximum without the trimmings of a Fit, for tests that need many."""
+"""A marginal maximum without the notes, checks and standard errors of a Fit.
+
+Likelihood ratio tests of DIF refit the model for every item, and need only each refit's
+log-likelihood and parameters.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from irtkit.estimation.marginal.estimator import MarginalEstimator
-from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.rearranged import Apart, respecified
+from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
-from irtkit.support.errors import InputError, silenced
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Of one factor."""
+    """The estimates of a one-factor model. `objective` holds its constraints and priors."""
 
     objective: Objective
     model: ModelRecord
@@ -35,17 +40,19 @@ class Solution:
     def again(
         self, responses: Responses, apart: Apart | None = None, start: "Solution | None" = None
     ) -> "Solution":
-        """Under the same constraints, on responses of the same groups; see `respecified`."""
+        """Refit the model, under its constraints, to responses of the same groups.
+
+        The items in `apart` may differ between the groups; see `respecified`. The start values
+        are those of `start`, or else of this solution. Check `converged` on the result: a refit
+        that fails raises no error, and has a log-likelihood of NaN.
+        """
         model = (start or self).model
-        try:
-            with silenced():
-                own = respecified(
-                    self.objective, model, responses, range(len(model.groups)), None, apart
-                )
-                found = maximise_likelihood(own.samples, own.free, own.x, own.priors, Numerics())
-        except (InputError, np.linalg.LinAlgError):
-            return replace(self, loglik=np.nan, converged=False)
-        model = found.objective.free.model_at(found.point.x, own.start)
-        return Solution(
-            found.objective, model, found.point.expectation.loglik, found.status == "converged"
-        )
+        same_groups = range(len(model.groups))
+        respecify = partial(respecified, self.objective, model, responses, same_groups, apart=apart)
+        solution = try_refit(respecify, Numerics(), _as_solution)
+        return solution or replace(self, loglik=np.nan, converged=False)
+
+
+def _as_solution(maximisation: Maximisation) -> Solution:
+    objective = maximisation.iteration.objective
+    return Solution(objective, maximisation.model(), maximisation.loglik, maximisation.converged)

@@ -1,4 +1,12 @@
-"""Standard errors from the full observed information."""
+"""The covariance of marginal ML estimates, from the full observed information (Louis 1982).
+
+The free parameters x have the covariance H⁻¹, where H is minus the Hessian of the log-likelihood
+and any log priors. With sampling weights w it is the sandwich H⁻¹ (Σ w² g g') H⁻¹, over the
+people's gradients g.
+
+The delta method takes that to the parameters that a fit stores, in the order of `Covariance`: all
+groups' items, each population's means and covariances, and then any floors and ceilings.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,150 +22,199 @@ from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE
 from irtkit.fits.forms import Covariance
 from irtkit.models.links import expit
 from irtkit.quadrature.rule import mirrored
-from irtkit.support.arrays import Flags, Floats
+from irtkit.support.arrays import Flags, Floats, Sparse
 from irtkit.support.errors import ConvergenceWarning, warn
 from irtkit.support.limits import ERRORS
 
-_CONFLICT = 3.84  # a chi-square on 1 df
+# For the test of a conflict between prior and data: a chi-square on 1 df, at 5%.
+_CONFLICT_CRITICAL_VALUE = 3.84
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalErrors:
-    """The inverse information at x, or the sandwich with sampling weights."""
+    """The `Uncertainty` of a marginal fit with the estimates x. It is computed on first use."""
 
     objective: Objective
     x: Floats
     sandwich: bool
-    held: dict[int, str]  # elements of x at a boundary or running away, with which of the two
+    # The elements of x that are at a boundary or run off to infinity, with words that say which.
+    # They get no standard error, and the others' errors take them as known.
+    held: dict[int, str]
 
     def covariance(self) -> Covariance:
+        """Return the covariance of the stored parameters, and warn if some are not identified."""
         return self._covariance
 
     @cached_property
     def _covariance(self) -> Covariance:
-        """Kept here, so that a copy of the fit does not compute it and warn again."""
-        from scipy.sparse import diags_array, vstack
+        """The result is cached here, so that a copy of the fit does not compute and warn again."""
+        from scipy.sparse import vstack
 
-        free, mapping, x = self.objective.free, self.objective.free.mapping, self.x
-        ERRORS.check(mapping.n_item_parameters)
-        inverse, flat = self.of_x()
-        reasons = dict.fromkeys(flat, "not identified") | self.held
+        free = self.objective.free
+        n_item_parameters = free.mapping.n_item_parameters
+        ERRORS.check(n_item_parameters)
+        x_covariance, unidentified = self.covariance_of_x()
         notes = []
-        if flat:
+        if unidentified:
             notes.append(
                 f"Not identified: the likelihood is flat, or has no maximum here, in parameters "
-                f"of {free.name_items(flat)}, so they have no standard errors. Use a simpler "
-                "model, fix or tie parameters, or add priors, items or people."
+                f"of {free.name_items(unidentified)}, so they have no standard errors. Use a "
+                "simpler model, fix or tie parameters, or add priors, items or people."
             )
             warn(notes[0], ConvergenceWarning)
+        notes += self._prior_conflicts(x_covariance)
 
-        notes += self._conflicts(inverse)
-        # From logits to probabilities, and from roots to covariances.
-        natural, rate = mapping.natural(x), np.zeros(len(mapping.constant))
-        vectors = natural[: mapping.n_item_parameters].reshape(len(mapping.normals), -1)
-        by_item = np.ones_like(vectors)
-        for family, _, index in mapping.layout.groups:
+        # A stored parameter has no error if it depends on an element of x that has none.
+        reasons = dict.fromkeys(unidentified, "not identified") | self.held
+        entries = self._stored_jacobian().tocoo()
+        moment_is_free = self._free_moments()
+        without_error = {}
+        for row, j, derivative in zip(
+            entries.row.tolist(), entries.col.tolist(), entries.data, strict=True
+        ):
+            if j in reasons and derivative:
+                is_fixed_moment = (
+                    row >= n_item_parameters and not moment_is_free[row - n_item_parameters]
+                )
+                if not is_fixed_moment:
+                    without_error[row] = reasons[j]
+        jacobian = entries.tocsr()
+
+        shares, share_jacobian = self._shares()
+        for row, derivatives in enumerate(share_jacobian, start=jacobian.shape[0]):
+            j = int(np.abs(derivatives).argmax())  # a small share is about x[j]²
+            if self.x[j] ** 2 < SMALLEST_SHARE or j in reasons:
+                without_error[row] = reasons.get(j, "at its boundary")
+        if shares:
+            jacobian = vstack([jacobian, share_jacobian], "csr")
+        matrix = jacobian @ x_covariance @ jacobian.T
+        return Covariance(matrix, without_error, tuple(notes), moment_is_free, shares)
+
+    def _stored_jacobian(self) -> Sparse:
+        """Return the derivatives by x of the stored item parameters and population moments.
+
+        These differ from the mapping's natural parameters in two ways: asymptotes are
+        probabilities and not logits, and a population has covariances and not their Cholesky root.
+        """
+        from scipy.sparse import diags_array
+
+        mapping = self.objective.free.mapping
+        natural = mapping.natural(self.x)
+        item_parameters = natural[: mapping.n_item_parameters].reshape(len(mapping.normals), -1)
+        item_derivatives = np.ones_like(item_parameters)  # [group, parameter]
+        for family, _, places in mapping.layout.groups:
             if family.asymptotes:
-                p = expit(vectors[:, logits := index[:, -len(family.asymptotes) :]])
-                by_item[:, logits] = p * (1 - p)
-        rate[: by_item.size] = by_item.ravel()
-        pairs = zip(mapping.normals, mapping.populations, strict=True)
-        blocks = [(own, normal.moments_jacobian(natural[own])) for normal, own in pairs]
-        jacobian = (
-            (diags_array(rate) + mapping.on_populations(blocks)) @ mapping.natural_jacobian(x)
-        ).tocoo()
-        unknown = {
-            i: reasons[j]
-            for i, j, value in zip(
-                jacobian.row.tolist(), jacobian.col.tolist(), jacobian.data, strict=True
-            )
-            if j in reasons and value
-        }
-        jacobian = jacobian.tocsr()
-        estimated = self._estimated_moments()
-        unknown = {
-            i: why for i, why in unknown.items() if i < by_item.size or estimated[i - by_item.size]
-        }
-        shares, rates = self._shares()
-        for row, own in enumerate(rates, jacobian.shape[0]):
-            if x[j := int(np.abs(own).argmax())] ** 2 < SMALLEST_SHARE or j in reasons:
-                unknown[row] = reasons.get(j, "at its boundary")
-        jacobian = vstack([jacobian, rates], "csr") if shares else jacobian
-        return Covariance(jacobian @ inverse @ jacobian.T, unknown, tuple(notes), estimated, shares)
+                asymptotes = places[:, -len(family.asymptotes) :]
+                p = expit(item_parameters[:, asymptotes])
+                item_derivatives[:, asymptotes] = p * (1 - p)
+        diagonal = np.zeros(len(mapping.constant))
+        diagonal[: item_derivatives.size] = item_derivatives.ravel()
+        population_blocks = [
+            (place, normal.moments_jacobian(natural[place]))
+            for normal, place in zip(mapping.normals, mapping.populations, strict=True)
+        ]
+        stored_by_natural = diags_array(diagonal) + mapping.on_populations(population_blocks)
+        return stored_by_natural @ mapping.natural_jacobian(self.x)
 
-    def _conflicts(self, covariance: Floats) -> Iterator[str]:
-        """Box's (1980) check: whether the data pull the asymptotes away from their prior
-        together."""
+    def _prior_conflicts(self, x_covariance: Floats) -> Iterator[str]:
+        """Yield a note for each prior on asymptotes that the data pull away from, all one way.
+
+        This is Box's (1980) check. The statistic is the sum over the items of the log prior's
+        gradient. With the prior's information c and the estimates' covariance V, its predictive
+        variance is Σ c − c' V c.
+        """
         for prior in self.objective.priors.each:
+            elements = prior.elements
             if (
                 prior.parameter not in ASYMPTOTES
                 or isinstance(prior, EstimatedPrior)
-                or len(own := prior.elements) < 3
+                or len(elements) < 3
             ):
                 continue
-            _, slope, bend = prior.terms(self.x[own])
-            variance = bend.sum() - bend @ covariance[np.ix_(own, own)] @ bend
-            if variance > 0 and slope.sum() ** 2 > _CONFLICT * variance:
+            _, gradient, information = prior.terms(self.x[elements])
+            covariance = x_covariance[np.ix_(elements, elements)]
+            variance = information.sum() - information @ covariance @ information
+            if variance > 0 and gradient.sum() ** 2 > _CONFLICT_CRITICAL_VALUE * variance:
+                direction = "lower" if gradient.sum() > 0 else "higher"
                 yield (
-                    f"The data put the {prior.parameter} "
-                    f"{'lower' if slope.sum() > 0 else 'higher'} than its prior does, which biases "
-                    f"the estimates and their limits. Use priors={{{prior.parameter!r}: "
+                    f"The data put the {prior.parameter} {direction} than its prior does, which "
+                    f"biases the estimates and their limits. Use priors={{{prior.parameter!r}: "
                     "'estimated'}."
                 )
 
     def _shares(self) -> tuple[tuple[tuple[int, str], ...], Floats]:
-        """The estimated floors and ceilings, and their derivatives by x."""
-        free, shares, rows = self.objective.free, [], [np.empty((0, len(self.x)))]
-        for g, (form, own) in enumerate(zip(free.forms, free.shape_places, strict=True)):
-            shares += [(g, name) for name in form.names if name != "smooth"]
-            rates = form.share_rates(self.x[own])
-            rows.append(np.pad(rates, [(0, 0), (own.stop - len(rates), len(self.x) - own.stop)]))
-        return tuple(shares), np.vstack(rows)
+        """Return the (group, name) of each estimated floor or ceiling, and its derivatives by x."""
+        free, n_elements = self.objective.free, len(self.x)
+        shares = []
+        blocks = [np.empty((0, n_elements))]
+        for g, (family, place) in enumerate(zip(free.forms, free.shape_places, strict=True)):
+            shares += [(g, name) for name in family.names if name != "smooth"]
+            derivatives = family.share_rates(self.x[place])
+            # The floor and the ceiling are the last elements of the group's shape.
+            zeros_before, zeros_after = place.stop - len(derivatives), n_elements - place.stop
+            blocks.append(np.pad(derivatives, [(0, 0), (zeros_before, zeros_after)]))
+        return tuple(shares), np.vstack(blocks)
 
-    def _estimated_moments(self) -> tuple[bool, ...]:
-        """Which of each population's means, variances and covariances are free."""
-        mapping, m = self.objective.free.mapping, self.objective.free.mapping.layout.n_factors
-        free, flags = np.diff(mapping.linear.indptr) > 0, []
-        for own in mapping.populations:
-            matrix = np.diag(free[own][m : 2 * m])
-            matrix[np.tril_indices(m, -1)] = free[own][2 * m :]
-            flags += [*free[own][:m].tolist(), *matrix[np.tril_indices(m)].tolist()]
+    def _free_moments(self) -> tuple[bool, ...]:
+        """Flag which of each population's means, variances and covariances were estimated.
+
+        The mapping holds the means, the SDs and then the covariances. The flags are for the means
+        and then the lower triangle of the covariance matrix, by rows.
+        """
+        mapping = self.objective.free.mapping
+        m = mapping.layout.n_factors
+        depends_on_x = np.diff(mapping.linear.indptr) > 0
+        flags = []
+        for place in mapping.populations:
+            means, sds, covariances = np.split(depends_on_x[place], [m, 2 * m])
+            matrix = np.diag(sds)
+            matrix[np.tril_indices(m, -1)] = covariances
+            flags += [*means.tolist(), *matrix[np.tril_indices(m)].tolist()]
         return tuple(flags)
 
-    def of_x(self) -> tuple[Floats, list[int]]:
-        """The covariance of x with `held` taken as known, and the elements that it cannot give."""
+    def covariance_of_x(self) -> tuple[Floats, list[int]]:
+        """Return the covariance of x, and the elements that are not identified.
+
+        The elements in `held` are taken as known, and have rows and columns of zeros.
+        """
         size = len(self.x)
-        keep = np.setdiff1d(np.arange(size), list(self.held))
+        kept = np.setdiff1d(np.arange(size), list(self.held))
         covariance = np.zeros((size, size))
-        if len(keep) == 0 or (point := self.objective.at(self.x)) is None:
+        point = self.objective.at(self.x) if len(kept) else None
+        if point is None:
             return covariance, []
-        own: Any = np.ix_(keep, keep) if self.held else ...
-        information, meat = (matrix[own] for matrix in self.objective.information(point))
-        scale = 1 / np.sqrt(self.objective.fisher(point).diagonal()[keep])
+        block: Any = np.ix_(kept, kept) if self.held else ...  # the ellipsis spares a copy
+        information, meat = (matrix[block] for matrix in self.objective.information(point))
+        # In units of the complete-data information, one limit on the eigenvalues suits all models.
+        scale = 1 / np.sqrt(self.objective.fisher(point).diagonal()[kept])
         scales = np.outer(scale, scale)
-        # Stopping just beside a ridge leaves about this much curvature along it.
+        # An iteration that stops just beside a flat ridge leaves about this much curvature on it.
         precision = min(self.objective.quadrature.precision, 1e-5)
-        inverse, flat = _inverse(
-            information * scales, 3 * np.sqrt(precision / sum(self.objective.sizes))
-        )
+        min_eigenvalue = 3 * np.sqrt(precision / sum(self.objective.sizes))
+        inverse, unidentified = _pseudo_inverse(information * scales, min_eigenvalue)
         inverse *= scales
         if self.sandwich:
-            prior = np.maximum(self.objective.prior_information(self.x)[keep], 0)
-            inverse = inverse @ (meat + np.diag(prior)) @ inverse
-        covariance[own] = inverse
-        return covariance, keep[flat].tolist()
+            prior_information = np.maximum(self.objective.prior_information(self.x)[kept], 0)
+            inverse = inverse @ (meat + np.diag(prior_information)) @ inverse
+        covariance[block] = inverse
+        return covariance, kept[unidentified].tolist()
 
 
-def _inverse(matrix: Floats, least: float) -> tuple[Floats, Flags]:
-    """Within the directions that curve more than `least`, and the elements in the others."""
+def _pseudo_inverse(matrix: Floats, min_eigenvalue: float) -> tuple[Floats, Flags]:
+    """Invert a symmetric matrix along the eigenvectors whose eigenvalues exceed `min_eigenvalue`.
+
+    Also flag the elements that have a part in the other eigenvectors, and so are not identified.
+    """
     from scipy.linalg import lapack
 
-    root, failed = lapack.dpotrf(matrix)
+    cholesky, failed = lapack.dpotrf(matrix)
     if not failed:
-        inverse = mirrored(lapack.dpotri(root, overwrite_c=True)[0])
-        # The norm bounds the largest eigenvalue, which spares computing any.
-        if np.linalg.norm(inverse) < 1 / least:
+        inverse = mirrored(lapack.dpotri(cholesky, overwrite_c=True)[0])
+        # The norm bounds the inverse's largest eigenvalue, which spares computing any.
+        if np.linalg.norm(inverse) < 1 / min_eigenvalue:
             return inverse, np.zeros(len(matrix), bool)
-    values, vectors = np.linalg.eigh(matrix)
-    root = vectors[:, curved := values > least] / np.sqrt(values[curved])
-    return root @ root.T, (vectors[:, ~curved] ** 2).sum(axis=1) > 1e-4
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    curved = eigenvalues > min_eigenvalue
+    root = eigenvectors[:, curved] / np.sqrt(eigenvalues[curved])
+    unidentified = (eigenvectors[:, ~curved] ** 2).sum(axis=1) > 1e-4
+    return root @ root.T, unidentified
