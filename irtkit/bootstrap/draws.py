@@ -1,4 +1,12 @@
-"""Data like the observed ones: the same people, groups and missing responses."""
+"""Simulating replicates that have the observed people, groups and missing responses.
+
+A model with a population draws each person's theta from it, and then the responses. A Rasch model
+without one, from conditional or joint ML, draws each person's responses given their observed total.
+
+The *template* is the observed data with a row for each person, from `one_row_each`. A replicate
+differs from it only in the categories of the answered items. Each replicate has its own *stream*:
+the 64-bit state of a random number generator, so that it does not depend on the other replicates.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,18 +28,26 @@ from irtkit.simulation import draw_from
 from irtkit.support.arrays import Categories, Flags, Floats, Seeds
 from irtkit.support.limits import DRAWS
 
-# From streams of random numbers, which it advances, to responses [stream, item, person].
+# A picklable function from streams, which it advances in place, to [stream, item, person].
 Draw = Callable[[Seeds], Categories]
 
 
 def one_row_each(responses: Responses) -> Responses:
-    """A row per person, sorted so that neither the rows' order nor `freq` changes the draws."""
+    """Return the responses with a row for each person who answered anything.
+
+    The rows are sorted by group, then by the set of items answered, and then by total score. So
+    the draws depend neither on the order of the user's rows nor on whether they used `freq`.
+    """
     DRAWS.check(responses.n * len(responses.names))
-    groups, grouping = score_groups(responses), responses.grouping
-    rank = np.argsort(np.lexsort(groups.booklets.T))
-    keys = [groups.score[groups.of_row], rank[groups.booklet][groups.of_row]]
-    order = np.lexsort(keys + ([grouping.of_row] if grouping else []))
-    people = responses.freq * (groups.highest[groups.of_row] > 0)
+    by_score, grouping = score_groups(responses), responses.grouping
+    booklet_rank = np.argsort(np.lexsort(by_score.booklets.T))
+    # lexsort sorts by its last key first.
+    keys = [by_score.score[by_score.of_row], booklet_rank[by_score.booklet][by_score.of_row]]
+    if grouping:
+        keys.append(grouping.of_row)
+    order = np.lexsort(keys)
+    answered_any = by_score.highest[by_score.of_row] > 0
+    people = responses.freq * answered_any
     rows = order.repeat(people[order].astype(np.int64))
     return Responses(
         np.ascontiguousarray(responses.categories[:, rows]),
@@ -39,57 +55,66 @@ def one_row_each(responses: Responses) -> Responses:
         responses.codings,
         pd.RangeIndex(len(rows)),
         np.ones(len(rows)),
-        grouping=grouping and replace(grouping, of_row=grouping.of_row[rows]),
+        grouping=replace(grouping, of_row=grouping.of_row[rows]) if grouping else None,
     )
 
 
-def drawing(model: ModelRecord, like: Responses) -> Draw:
-    """From each group's population; a Rasch model that has none keeps everybody's total score."""
-    groups = model.groups
-    if groups[0].population is None:
-        return _given_totals(groups[0].bank, like)
-    draws = [
-        _from_population(group.bank, group.population, np.ascontiguousarray(own.categories.T >= 0))
-        for group, (_, own) in zip(groups, like.by_group(), strict=True)
-        if group.population
-    ]
-    return draws[0] if len(draws) == 1 else partial(_side_by_side, draws)
+def drawing(model: ModelRecord, template: Responses) -> Draw:
+    """Return the function that draws replicates under `model`, for rows from `one_row_each`."""
+    if model.groups[0].population is None:
+        return _draw_given_totals(model.groups[0].bank, template)
+    draws = []
+    for group, (_, responses) in zip(model.groups, template.by_group(), strict=True):
+        if group.population:
+            answered = np.ascontiguousarray(responses.categories.T >= 0)
+            draws.append(_draw_from_population(group.bank, group.population, answered))
+    return draws[0] if len(draws) == 1 else partial(_draw_each_group, draws)
 
 
 def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
-    """The tables of `draw_person`. A grid that integrates these items is as good as a continuum."""
+    """Return the cumulative probabilities from which the kernel `draw_person` draws.
+
+    They are those of the points of a grid for theta, and those of the responses as [point, item,
+    category]. A grid that integrates these items accurately is as good as a continuous theta.
+    """
     log_p, log_mass = PopulationGrid.of(bank, population, None).log_table(bank)
     cumulative = np.exp(log_p).cumsum(axis=1)
+    # No draw may pass an item's highest category, whatever the rounding of the sums.
     cumulative[np.arange(cumulative.shape[1]) >= bank.max_score[:, None]] = np.inf
     return np.exp(log_mass).cumsum(), np.ascontiguousarray(cumulative.transpose(2, 0, 1))
 
 
-def _from_population(bank: Bank, population: Population, answered: Flags) -> Draw:
+def _draw_from_population(bank: Bank, population: Population, answered: Flags) -> Draw:
+    """Return the `Draw` for one group, in which answered[person, item] says who gets which item."""
     if bank.layout.n_factors == 1:
         return bound(draw_people, answered, *running_sums(bank, population))
-    return partial(_several_factors, bank, population, answered)
+    return partial(_draw_with_several_factors, bank, population, answered)
 
 
-def _several_factors(
+def _draw_with_several_factors(
     bank: Bank, population: Population, answered: Flags, streams: Seeds
 ) -> Categories:
-    drawn = np.empty((len(streams), *answered.T.shape), np.int8)
-    for k, own in enumerate(drawn):
+    """Draw with a NumPy generator for each stream, since the kernels take only one factor."""
+    categories = np.empty((len(streams), *answered.T.shape), np.int8)
+    for k in range(len(streams)):
         rng = np.random.default_rng(int(streams[k]))
-        streams[k] = rng.integers(2**64, dtype=np.uint64)
-        own[:] = np.where(answered.T, draw_from(bank, population, len(answered), rng), -1)
-    return drawn
+        streams[k] = rng.integers(2**64, dtype=np.uint64)  # so that the next group's draws differ
+        categories[k] = np.where(answered.T, draw_from(bank, population, len(answered), rng), -1)
+    return categories
 
 
-def _given_totals(bank: Bank, like: Responses) -> Draw:
-    groups = score_groups(like)
-    booklet = groups.booklet[groups.of_row]
-    starts = np.flatnonzero(np.diff(booklet, prepend=-1))
-    runs = groups.booklets[booklet[starts]], np.append(starts, len(booklet))
-    return bound(
-        draw_responses, bank.rasch_eta(), bank.max_score, *runs, groups.score[groups.of_row]
-    )
+def _draw_given_totals(bank: Bank, template: Responses) -> Draw:
+    """Return the `Draw` for Rasch items that keeps each row's total score."""
+    by_score = score_groups(template)
+    booklet_of_row = by_score.booklet[by_score.of_row]
+    # The kernel takes runs of consecutive rows that answered the same items.
+    run_starts = np.flatnonzero(np.diff(booklet_of_row, prepend=-1))
+    items_of_run = by_score.booklets[booklet_of_row[run_starts]]
+    run_bounds = np.append(run_starts, len(booklet_of_row))
+    totals = by_score.score[by_score.of_row]
+    return bound(draw_responses, bank.rasch_eta(), bank.max_score, items_of_run, run_bounds, totals)
 
 
-def _side_by_side(draws: list[Draw], streams: Seeds) -> Categories:
+def _draw_each_group(draws: list[Draw], streams: Seeds) -> Categories:
+    """Draw the groups one after another, which is the order of the template's rows."""
     return np.dstack([draw(streams) for draw in draws])

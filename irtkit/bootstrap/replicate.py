@@ -1,4 +1,9 @@
-"""Replicates: simulate data sets, refit them, and compute the tests' statistics."""
+"""From seeds to replicates' statistics: simulate each data set, refit it, and test it.
+
+There are two routes. One takes a replicate at a time, as a `Source`, and serves every model. The
+other takes dozens at once, as a `Stack`, and is much faster for small data sets. Both draw the same
+responses from a seed. docs/bootstrap.md says how closely their statistics agree.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -20,129 +25,173 @@ from irtkit.support.errors import InputError
 
 
 class Computation(Protocol):
-    """Of one data set, and perhaps of a stack of them too."""
+    """Something to compute from each replicate: a test's `Statistics`, or auxiliary statistics."""
 
     @property
-    def compute(self) -> Callable[[Source], Floats]: ...
+    def compute(self) -> Callable[[Source], Floats]:
+        """The function for one data set."""
 
     @property
-    def of_stack(self) -> Callable[[Stack], Floats] | None: ...
+    def of_stack(self) -> Callable[[Stack], Floats] | None:
+        """The function for a stack, with a first axis for its data sets, if there is one."""
 
 
 @dataclass(frozen=True, eq=False)
 class Replicator:
-    """From seeds to a row of all tests' statistics for each; NaN where the refit failed."""
+    """A picklable function from seeds to a row of statistics for each, or NaN if a refit fails."""
 
+    # The model and the observed data, with a row for each person: the replicates' template.
     source: Source
     draw: Draw
-    refit: Callable[[Responses], Floats | None] | None
+    # From a replicate to its estimates, or to None on failure. None holds the parameters fixed.
+    refit: Callable[[Responses], Floats | None] | None = None
     # The items to test, if the fit has others that nobody answered.
-    items: list[int] | None = None
-    # These two are set if the replicates can go in stacks.
+    tested_items: list[int] | None = None
+    # `design` is set if the replicates go in stacks, and `refit_stack` if those are refitted.
     design: Design | None = None
     refit_stack: StackRefit | None = None
-    tests: Sequence[Computation] = ()
-    bounds: Sequence[int] = (0,)  # of each test's part of a row
+    # Computation k fills the part of a row from bounds[k] to bounds[k + 1].
+    computations: Sequence[Computation] = ()
+    bounds: Sequence[int] = (0,)
 
     @classmethod
     def of(cls, source: Source, refit: bool | None) -> tuple["Replicator", list[str]]:
+        """Return a replicator without computations yet, and notes for the summary.
+
+        With `refit=None`, replicates are refitted if the source is a fit with its own data.
+        """
         if source.responses.weights is not None:
             raise InputError(
                 "A bootstrap cannot simulate sampling weights. Fit without weights to test."
             )
-        if not (source.fit if refit is None else refit):
+        if refit is None:
+            refit = source.fit is not None
+        if not refit:
             note = (
                 "The bootstrap held the parameters fixed. If they were estimated from these data, "
                 "its p-values are too large: pass refit=True."
             )
-            own = replace(source, responses=(like := one_row_each(source.responses)), fit=None)
-            return cls(own, drawing(source.model, like), None, None, Design.of(own)), [note]
-        fit, notes = (source.fit, []) if source.fit else fit_for_refitting(source)
-        model, estimator = fit.model, fit.estimator
+            return cls._with_fixed_parameters(source), [note]
+        if source.fit:
+            return cls._with_refits(source, source.fit), []
+        fit, notes = fit_for_refitting(source)
+        return cls._with_refits(source, fit), notes
+
+    @classmethod
+    def _with_fixed_parameters(cls, source: Source) -> "Replicator":
+        template = replace(source, responses=one_row_each(source.responses), fit=None)
+        draw = drawing(source.model, template.responses)
+        return cls(template, draw, design=Design.of(template))
+
+    @classmethod
+    def _with_refits(cls, source: Source, fit: FitRecord) -> "Replicator":
+        """Return a replicator that draws under `fit`, and refits with its estimator."""
         if not fit.converged:
             raise InputError(
                 "The fit has not converged, so a bootstrap cannot repeat it. Follow the remedy in "
                 "its summary, or hold the parameters fixed with refit=False."
             )
-        model = estimator.to_draw_from(model, source.responses)
-        whole, items = source.responses, None
-        if source.fit and whole.names != fit.responses.names:
-            whole, items = fit.responses, [*map(fit.responses.names.index, whole.names)]
-        like = one_row_each(whole)
-        own = Source(fit, fit.model, like, None, source.item_notes, regrouped=source.regrouped)
-        design = Design.of(own) if items is None else None
-        together = estimator.warm_start_for_stacks(like) if design else None
-        refits = estimator.warm_start(like), items, design if together else None, together
-        return cls(own, drawing(model, like), *refits), notes
-
-    def tested(self, responses: Responses, x: Floats) -> Source:
-        """A refitted data set, as the tests see it."""
-        assert isinstance(self.source.given, FitRecord)
-        source = replace(
-            self.source,
-            responses=responses,
-            model=self.source.given.estimator.model(x),
-            estimates=x,
+        estimator = fit.estimator
+        generating_model = estimator.to_draw_from(fit.model, source.responses)
+        responses, tested_items = source.responses, None
+        if source.fit and responses.names != fit.responses.names:
+            # The test dropped items that nobody answered, but the estimator expects them all.
+            tested_items = [fit.responses.names.index(name) for name in responses.names]
+            responses = fit.responses
+        responses = one_row_each(responses)
+        template = Source(
+            fit, fit.model, responses, None, source.item_notes, regrouped=source.regrouped
         )
-        return source if self.items is None else source.take(self.items)
+        design = Design.of(template) if tested_items is None else None
+        refit_stack = estimator.warm_start_for_stacks(responses) if design else None
+        return cls(
+            template,
+            refit=estimator.warm_start(responses),
+            draw=drawing(generating_model, responses),
+            tested_items=tested_items,
+            design=design if refit_stack else None,
+            refit_stack=refit_stack,
+        )
 
-    def observed(self, test: Computation, source: Source) -> Floats:
-        """By the same route as the replicates."""
-        if not (self.design and test.of_stack and (design := Design.of(source))):
-            return test.compute(source)
-        estimates = source.fit.estimator.estimates if source.fit else source.estimates
-        return test.of_stack(design.alone(estimates))[0]
+    def with_estimates(self, responses: Responses, x: Floats) -> Source:
+        """Return a data set with the model that has its estimates x, as the tests are to see it."""
+        assert isinstance(self.source.given, FitRecord)
+        model = self.source.given.estimator.model(x)
+        source = replace(self.source, responses=responses, model=model, estimates=x)
+        return source if self.tested_items is None else source.take(self.tested_items)
+
+    def observed(self, computation: Computation, source: Source) -> Floats:
+        """Compute the observed data's values, by the route that the replicates will take.
+
+        The two routes differ slightly, and a p-value must compare like with like.
+        """
+        if self.design and computation.of_stack:
+            observed_design = Design.of(source)
+            if observed_design:
+                estimates = source.fit.estimator.estimates if source.fit else source.estimates
+                return computation.of_stack(observed_design.as_stack(estimates))[0]
+        return computation.compute(source)
 
     def __call__(self, seeds: Seeds) -> Floats:
-        rows, streams = np.full((len(seeds), self.bounds[-1]), np.nan), seeds.reshape(-1, 1).copy()
-        left = (
-            self._in_a_stack(self.design, seeds.copy(), rows)
-            if self.design and len(seeds)
-            else range(len(seeds))
-        )
-        for k in left:
-            if source := self.replicate(streams[k]):
-                rows[k] = np.concatenate([test.compute(source).ravel() for test in self.tests])
+        """Return the replicates' values as [seed, place in the row]."""
+        rows = np.full((len(seeds), self.bounds[-1]), np.nan)
+        remaining: Sequence[int] = range(len(seeds))
+        # Drawing advances a stream in place, so each route gets its own copy of the seeds.
+        if self.design and len(seeds):
+            remaining = self._fill_from_stack(self.design, seeds.copy(), rows)
+        streams = seeds.reshape(-1, 1).copy()
+        for k in remaining:
+            source = self.replicate(streams[k])
+            if source:
+                values = [computation.compute(source).ravel() for computation in self.computations]
+                rows[k] = np.concatenate(values)
         return rows
 
-    def _in_a_stack(self, design: Design, streams: Seeds, rows: Floats) -> list[int]:
-        """Fill the rows, and give those whose refit needs the estimator's own care."""
-        categories, x = self.draw(streams), None
-        vectors, plain = np.tile(design.bank.vector, (len(rows), 1)), np.ones(len(rows), bool)
+    def _fill_from_stack(self, design: Design, streams: Seeds, rows: Floats) -> list[int]:
+        """Fill `rows` from one stack, and return the replicates that must be refitted alone."""
+        categories = self.draw(streams)
         if self.refit_stack:
             x, vectors = self.refit_stack(categories)
-            plain[:] = ~np.isnan(x).any(axis=1)
-            categories, vectors, x = categories[plain], vectors[plain], x[plain]
-        stack = Stack(design, categories, vectors, x)
+            in_stack = np.asarray(~np.isnan(x).any(axis=1))
+            stack = Stack(design, categories[in_stack], vectors[in_stack], x[in_stack])
+        else:
+            in_stack = np.ones(len(rows), bool)
+            stack = Stack(design, categories, np.tile(design.bank.vector, (len(rows), 1)))
 
         @cache
-        def source(k: int) -> Source:
-            responses = replace(self.source.responses, categories=categories[k])
-            return (
-                replace(self.source, responses=responses)
-                if x is None
-                else self.tested(responses, x[k])
-            )
+        def source_of(k: int) -> Source:
+            """Return data set k of the stack, for the computations that cannot take a stack."""
+            responses = replace(self.source.responses, categories=stack.categories[k])
+            if stack.estimates is None:
+                return replace(self.source, responses=responses)
+            return self.with_estimates(responses, stack.estimates[k])
 
-        for test, (start, stop) in zip(self.tests, pairwise(self.bounds), strict=True):
-            if len(stack):
-                values = (
-                    test.of_stack(stack)
-                    if test.of_stack
-                    else [test.compute(source(k)) for k in range(len(stack))]
-                )
-                rows[plain, start:stop] = np.reshape(values, (len(stack), -1))
-        return np.flatnonzero(~plain).tolist()
+        if len(stack):
+            places = pairwise(self.bounds)
+            for computation, (start, stop) in zip(self.computations, places, strict=True):
+                if computation.of_stack:
+                    values = computation.of_stack(stack)
+                else:
+                    values = np.array(
+                        [computation.compute(source_of(k)) for k in range(len(stack))]
+                    )
+                rows[in_stack, start:stop] = values.reshape(len(stack), -1)
+        return np.flatnonzero(~in_stack).tolist()
 
     def replicate(self, stream: Seeds) -> Source | None:
+        """Draw and refit one replicate, from an array of one seed. Return None if that fails."""
         responses = replace(self.source.responses, categories=self.draw(stream)[0])
-        if (bank := self.source.items).has_dependence:
+        bank = self.source.items
+        if bank.has_dependence:
+            # A set of dependent items was drawn as its sum. Now draw its pattern, given the sum.
             rng = np.random.default_rng(int(stream[0]))
-            each = zip(bank.items, responses.categories, strict=True)
-            responses = replace(
-                responses,
-                cells={item.name: draw_cells(item, x, rng) for item, x in each if item.within},
-            )
+            cells = {
+                item.name: draw_cells(item, sums, rng)
+                for item, sums in zip(bank.items, responses.categories, strict=True)
+                if item.within
+            }
+            responses = replace(responses, cells=cells)
         if self.refit is None:
             return replace(self.source, responses=responses)
-        return None if (x := self.refit(responses)) is None else self.tested(responses, x)
+        x = self.refit(responses)
+        return None if x is None else self.with_estimates(responses, x)

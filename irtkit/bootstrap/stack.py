@@ -1,7 +1,10 @@
-"""Many data sets of one design, each with its own parameters, as arrays with a first axis for them.
+"""Stacks: many replicates at once, as arrays with a first axis for the data sets.
 
-A short test's replicate is too small to be worth a call from Python. A stack makes each call once
-for dozens, and the calls then run outside the GIL.
+A short test's replicate is too small to be worth a call from Python. With a stack, each call
+serves dozens of replicates, and runs outside the GIL for most of its time.
+
+The data sets of a stack share a `Design`: the item models, the people, and which responses are
+missing. Each has its own responses and item parameters. In the axes of arrays, "set" is a data set.
 """
 
 from collections.abc import Hashable, Iterator
@@ -22,112 +25,124 @@ from irtkit.responses.score_groups import ScoreGroups, score_groups
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.parallel import split
 
-# Larger data sets keep the kernels busy on their own.
-_MOST_RESPONSES = 100_000
+# A data set with more people × items keeps the kernels busy on its own, and needs no stack.
+_MAX_RESPONSES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """What the data sets share. With a population, `bank` is for a standard normal one."""
+    """What the data sets of a stack share."""
 
+    # The fitted items. If the model has a population, they are rescaled for a standard normal one.
     bank: Bank
+    # The rows, with their frequencies and their missing responses.
     responses: Responses
-    # Without a population, every data set also has these rows' totals.
+    # Whether the model has no population. Every data set then also has these rows' total scores.
     conditional: bool
 
     @classmethod
     def of(cls, source: Source) -> "Design | None":
-        """None if the source is of a kind that stacks do not hold."""
+        """Return the source's design, or None if a stack cannot hold such a model or such data."""
         model, responses = source.model, source.responses
         population = model.groups[0].population
         if (
             model.has_groups
-            or model.factors[1:]
+            or len(model.factors) > 1
             or source.items.has_dependence
             or (population and not population.shape.is_normal)
-            or responses.n * len(responses.names) > _MOST_RESPONSES
+            or responses.n * len(responses.names) > _MAX_RESPONSES
         ):
             return None
-        bank = (
-            model.bank.with_vector(model.bank.standardised(population))
-            if population
-            else model.bank
-        )
-        return cls(bank, responses, population is None)
+        bank = model.bank
+        if population:
+            bank = bank.with_vector(bank.standardised(population))
+        return cls(bank, responses, conditional=population is None)
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
-        """What the tests work out once for all stacks."""
+        """A cache for whatever the tests compute once for all stacks of this design."""
         return {}
 
     @cached_property
     def groups(self) -> ScoreGroups:
+        """The rows, grouped by the items that they answered and their total score."""
         return score_groups(self.responses)
 
     def grid(self, spec: GridSpec | None) -> PopulationGrid:
-        if (key := (PopulationGrid, spec and tuple(spec))) not in self.memo:
+        """Return the standard normal's quadrature grid: the user's, or one that suits `bank`."""
+        key = PopulationGrid, tuple(spec) if spec else None
+        if key not in self.memo:
             self.memo[key] = PopulationGrid.of(self.bank, Population(), spec)
         return self.memo[key]
 
-    def alone(self, estimates: Floats | None) -> "Stack":
-        """Its own data and parameters."""
-        categories, own = np.ascontiguousarray(self.responses.categories), self.bank.vector
-        return Stack(
-            self, categories[None], own[None], None if estimates is None else estimates[None]
-        )
+    def as_stack(self, estimates: Floats | None) -> "Stack":
+        """Return a stack of one data set: the design's own responses and item parameters."""
+        categories = np.ascontiguousarray(self.responses.categories)
+        stacked_estimates = None if estimates is None else estimates[None]
+        return Stack(self, categories[None], self.bank.vector[None], stacked_estimates)
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """Data sets of one design, each with its own item parameters."""
+
     design: Design
-    categories: Categories  # [set, item, row]
-    vectors: Floats
-    estimates: Floats | None = None
-    # By [set, row], in place of the design's.
-    freq: Floats | None = None
+    categories: Categories  # [set, item, row], with -1 for a missing response
+    vectors: Floats  # [set, parameter]: the item parameters, laid out as `design.bank.vector` is
+    estimates: Floats | None = None  # [set, free parameter], if the sets were refitted
+    freq: Floats | None = None  # [set, row], if the sets do not have the design's frequencies
 
     def __len__(self) -> int:
         return len(self.vectors)
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
-        """What several tests need, once it has been computed."""
+        """A cache for whatever several tests need from this stack."""
         return {}
 
     @property
     def people(self) -> Floats:
-        """[set, row], or one row for all."""
+        """The frequencies as [set, row]. The first axis has length 1 if all sets share them."""
         return self.design.responses.freq[None] if self.freq is None else self.freq
 
     def items(self, theta: Floats) -> StackedItems:
-        if (key := theta.tobytes()) not in self.memo:
+        """Return every set's items, evaluated at the points theta."""
+        key = theta.tobytes()
+        if key not in self.memo:
             self.memo[key] = StackedItems(self.design.bank.layout, self.vectors, theta)
         return self.memo[key]
 
     def eta(self) -> Floats:
-        """The category weights [set, item, category] of Rasch items."""
+        """Return Rasch items' η as [set, item, category], where P(k | θ) ∝ exp(k θ + η_k).
+
+        It is 0 for the lowest category, and −inf for categories that an item does not have.
+        """
         layout = self.design.bank.layout
         eta = np.full((len(self), len(layout.max_score), layout.max_score.max() + 1), -np.inf)
+        # An item's parameters are its slope and then η_1, η_2, ..., so the slope lands on η_0.
         eta[:, layout.item_of, layout.place_in_item] = self.vectors
-        eta[:, :, 0] = 0  # where the slopes went
+        eta[:, :, 0] = 0
         return eta
 
     def expect(self, grid: PopulationGrid) -> tuple[Floats, Floats]:
-        """The log-likelihoods [set, row], and the people by [set, item, category, point]."""
-        p, people = self.items(grid.theta).p, np.array(self.design.responses.freq, float)
+        """Do an E-step on `grid`, with the design's frequencies.
+
+        Return the log-likelihoods [set, row], and the expected people [set, item, category, point].
+        """
+        p = self.items(grid.theta).p
+        people = np.array(self.design.responses.freq, float)
         patterns = StackedPatterns.of(self.categories, p.shape[2], people)
         return patterns.expect(p, grid.mass, np.arange(len(self)))
 
     def parts(self, size: int) -> Iterator["Stack"]:
-        """For a statistic that needs much memory."""
+        """Yield stacks of at most `size` sets, for a statistic that needs much memory."""
         if size >= len(self):
             yield self
             return
-        for own in split(len(self), size):
-            estimates = None if self.estimates is None else self.estimates[own]
+        for sets in split(len(self), size):
             yield replace(
                 self,
-                categories=self.categories[own],
-                vectors=self.vectors[own],
-                estimates=estimates,
+                categories=self.categories[sets],
+                vectors=self.vectors[sets],
+                estimates=None if self.estimates is None else self.estimates[sets],
             )

@@ -12,7 +12,7 @@ from irtkit.bootstrap.statistics import Statistics
 
 @pytest.mark.parametrize("kept", [2000, 300])
 def test_p_values_and_ranges_against_plain_counting(monkeypatch, kept):
-    monkeypatch.setattr(null_module, "_MOST_KEPT", kept)
+    monkeypatch.setattr(null_module, "_MAX_STORED", kept)
     values = np.random.default_rng(1).normal([0, 5, 9], [1, 2, 3], (1000, 1, 3))
     values[0] += [[2.5, -3, 0]]
     null = Null(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from irtkit.bootstrap.drift import Covariates
 from support import rasch_data
 
 import irtkit as irt
-from irtkit.bootstrap.drift import Covariates
 from irtkit.bootstrap.replicate import Replicator
 from irtkit.diagnostics.shared import stacked as in_stacks
 from irtkit.estimation.marginal import estimator

@@ -11,8 +11,8 @@ from support import assert_close
 
 import irtkit as irt
 from irtkit.bootstrap import null, plan
+from irtkit.bootstrap.control_variates import ControlVariates, _all_patterns, _expected_data
 from irtkit.bootstrap.draws import one_row_each
-from irtkit.bootstrap.drift import Drift, _all_patterns, _expected_data
 from irtkit.support.faces import unwrap
 
 RUN = {"seed": 1, "progress": False}
@@ -31,15 +31,17 @@ def test_against_studentised_residuals(replicates, regressors):
     x = 1 + 0.1 * rng.normal(size=(replicates + 1, 10))
     values = (x @ rng.normal(size=(10, 10))).reshape(-1, 2, 5) + rng.normal(size=(len(x), 2, 5))
     values[7], x[7] = np.nan, np.nan
-    steadied = Drift(source, [1], np.arange(5)[:, None], x[0]).fit(values, list(x[1:]))
+    adjusted = ControlVariates(source, [1], np.arange(5)[:, None], x[0]).fit_and_adjust(
+        values, list(x[1:])
+    )
     design = np.column_stack([x[:, list(regressors)], x[:, ::2].sum(axis=1)])
     design = design[:, :-1] if len(regressors) == 10 else design
     fitted = sm.OLS(values[:, 1, 1], sm.add_constant(design), missing="drop").fit()
     z = fitted.get_influence().resid_studentized_internal
     expected = fitted.fittedvalues[0] + z * fitted.resid[0] / z[0]
-    assert_close(np.delete(steadied[:, 1, 1], 7), expected, 1e-9)
-    assert_close(steadied[0], values[0], 1e-9)
-    np.testing.assert_array_equal(steadied[:, 0], values[:, 0])
+    assert_close(np.delete(adjusted[:, 1, 1], 7), expected, 1e-9)
+    assert_close(adjusted[0], values[0], 1e-9)
+    np.testing.assert_array_equal(adjusted[:, 0], values[:, 0])
 
 
 def test_expected_patterns_with_groups_and_missing_responses():
@@ -50,8 +52,8 @@ def test_expected_patterns_with_groups_and_missing_responses():
     source = replace(source, responses=one_row_each(source.responses))
     expected = _expected_data(source, _all_patterns(source.responses)).responses
     table = fit.model.items.loc[0]
-    for g, (_, own) in enumerate(expected.by_group()):
-        patterns, observed = own.as_data()[0].astype(float), data[group == g]
+    for g, (_, responses) in enumerate(expected.by_group()):
+        patterns, observed = responses.as_data()[0].astype(float), data[group == g]
         mean, sd = fit.model.population.iloc[g, :2]
         items = [
             {"model": "grm", "slope": row["slope"]}
@@ -63,11 +65,11 @@ def test_expected_patterns_with_groups_and_missing_responses():
         ]
         people = [(observed.isna() == gaps).all(axis=1).sum() for gaps in patterns.isna().values]
         shares = np.exp(slow_irt.logliks(items, mean, sd, patterns))
-        assert_close(own.freq, people * shares, 1e-4)
-        assert_close(own.freq.sum(), observed.notna().any(axis=1).sum(), 1e-6)
+        assert_close(responses.freq, people * shares, 1e-4)
+        assert_close(responses.freq.sum(), observed.notna().any(axis=1).sum(), 1e-6)
 
 
-def test_steadying_narrows_the_range_of_q3(monkeypatch):
+def test_control_variates_narrow_the_range_of_q3(monkeypatch):
     """That the narrower range is the right one is for validation/range_of_q3.py."""
     fit = irt.fit_mml(binary(1000, 0))
 
@@ -75,13 +77,13 @@ def test_steadying_narrows_the_range_of_q3(monkeypatch):
         table = irt.local_dependence(fit, bootstrap=59, **RUN).table
         return table["Q3_upper"] - table["Q3_lower"]
 
-    steadied = widths()
-    monkeypatch.setattr(plan, "_drift", lambda *_: ([], None))
-    assert ((steadied / widths()) ** 2).mean() < 0.65
+    adjusted = widths()
+    monkeypatch.setattr(plan, "_needs_control_variates", lambda *_: False)
+    assert ((adjusted / widths()) ** 2).mean() < 0.65
 
 
-def test_replicates_beyond_those_kept_are_steadied_too(monkeypatch):
-    monkeypatch.setattr(null, "_MOST_KEPT", 200)
+def test_replicates_beyond_those_stored_are_adjusted_too(monkeypatch):
+    monkeypatch.setattr(null, "_MAX_STORED", 200)
     result = irt.residual_fit(irt.fit_mml(binary(2000, 1)), bootstrap=400, **RUN)
     kept, later = result.history["statistic"].to_numpy().reshape(2, -1)
     assert_close(np.median(later), np.median(kept), 0.25)

@@ -1,0 +1,63 @@
+"""Refits that the package makes for itself, against fits of the same model by `fit_mml`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import assert_close, rasch_data
+
+import irtkit as irt
+from irtkit.estimation.marginal.optimization.maximise import Numerics
+from irtkit.estimation.marginal.refitting import try_refit
+from irtkit.estimation.marginal.result import refitted
+from irtkit.estimation.marginal.solution import Solution
+from irtkit.support.errors import warn
+from irtkit.support.faces import unwrap
+
+DATA = rasch_data(1, 500, [2, 1, 2, 1, 2, 1])
+SUMMED = DATA.drop(columns=["q5", "q6"]).assign(total=DATA["q5"] + DATA["q6"])
+FIRST_HALF = np.arange(len(DATA)) < 250
+SPLIT = DATA.drop(columns="q6").assign(
+    first=DATA["q6"].where(FIRST_HALF), second=DATA["q6"].mask(FIRST_HALF)
+)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize(
+    ("data", "new_items"),
+    [(SUMMED, {"total": "grm"}), (SPLIT, {"first": "2pl", "second": "2pl"})],
+    ids=["summed", "split"],
+)
+def test_a_new_item_takes_the_link_of_the_others(link, data, new_items):
+    direct = unwrap(irt.fit_mml(data, link=link))
+    refit = refitted(unwrap(irt.fit_mml(DATA, link=link)), direct.responses, [0], new_items)
+    assert {item.link for item in refit.model.bank.items} == {link}
+    assert_close(refit.loglik, direct.loglik, 0.01)
+    assert_close(refit.model.bank.vector, direct.model.bank.vector, 1e-3)
+
+
+def test_a_new_partial_credit_item_has_only_the_logit_link():
+    responses = unwrap(irt.fit_mml(SUMMED)).responses
+    refit = refitted(unwrap(irt.fit_mml(DATA, link="probit")), responses, [0], {"total": "gpcm"})
+    assert [item.link for item in refit.model.bank.items] == [*["probit"] * 4, "logit"]
+
+
+def test_a_refit_that_does_not_converge():
+    twins = unwrap(irt.fit_mml(DATA)).responses
+    twins = replace(twins, categories=twins.categories[[0, 1, 2, 1, 4, 1]])
+    fit = unwrap(irt.fit_mml(DATA))
+    assert refitted(fit, twins, [0]) is None
+    assert not Solution.of(fit).again(twins).converged
+
+
+@pytest.mark.parametrize("error", [irt.InputError, np.linalg.LinAlgError])
+def test_a_failure_in_any_step_gives_none_and_no_warning(error):
+    specification = unwrap(irt.fit_mml(DATA)).estimator.specification
+
+    def fail(*_):
+        warn("The tests turn a warning into an error.")
+        raise error
+
+    assert try_refit(lambda: specification, Numerics(), lambda result: result.converged)
+    assert try_refit(fail, Numerics(), lambda result: result.converged) is None
+    assert try_refit(lambda: specification, Numerics(), fail) is None
