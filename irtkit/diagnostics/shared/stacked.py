@@ -32,8 +32,8 @@ from irtkit.support.arrays import Categories, Flags, Floats, Ints
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# For speed, a stack's grid has steps this many times as long as the grid of `score`. Scores then
-# have about four digits in place of seven; docs/bootstrap.md says what that does to the tests.
+# For speed, a stack's grid has steps this many times as long as the grid of `score`. Its scores
+# are therefore less exact; docs/bootstrap.md says by how much, and what that does to the tests.
 _GRID_STEP_RATIO = 3
 # Without a prior the grid also reaches this much further at each end, in its units of asinh θ. A
 # replicate with an empty category has scores far beyond those of the fit.
