@@ -240,7 +240,7 @@ def _changes_t_test(source: Source, stack: Stack) -> bool:
     first, first_se = both_scores(source, stack, "wle", loadings > 0)
     second, second_se = both_scores(source, stack, "wle", loadings < 0)
     t = (first - second) / np.hypot(first_se, second_se)
-    single, stacked = np.abs(t) > stats.norm.ppf(0.975)
+    single, stacked = np.abs(t) > 1.96
     return bool((single != stacked).any())
 
 
