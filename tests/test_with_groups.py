@@ -291,3 +291,19 @@ def test_a_split_is_called_by_its_classes_and_the_advice_works():
     assert "differ in trait level" not in str(mml("pcm", split=SPLIT, group="sex").source)
     labels = irt.sum_score_fit(case_of("split").source).frequencies
     assert set(labels.query("item == 'q1 (sex=m)'")["group"]) == {"sex=m"}
+
+
+def test_scores_on_separate_scales_are_not_compared_in_silence():
+    before = mml("pcm", UNSEEN, group="sex").source
+    with pytest.warns(irt.DataWarning, match="each has a scale of its own"):
+        irt.compare_repair(before, case_of("separate scales").source)
+
+
+@pytest.mark.parametrize("test", [irt.grouped_fit, irt.sum_score_fit])
+def test_the_df_lose_only_the_parameters_behind_these_data(free_item, test):
+    women = DATA.query("sex == 'f'")
+    expected = test(free_item.model.for_group("f"), women).table["df"]
+    for source in (free_item, free_item.model):
+        assert_close(test(source, women).table["df"], expected, 1e-6)
+    shared_slopes = mml("gpcm", group="sex", invariance="metric").source
+    assert_close(test(shared_slopes.model, DATA).table["df"], test(shared_slopes).table["df"], 1e-6)

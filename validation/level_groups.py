@@ -29,7 +29,7 @@ REPLICATES = 99
 def answers(theta, rng):
     """Partial credit items of three categories, from theta[item, person]."""
     columns = {}
-    for k, location in enumerate(np.linspace(-0.8, 1.2, len(theta))):
+    for k, location in enumerate(np.linspace(1.4, -0.4, len(theta))):
         logits = np.cumsum(theta[k][:, None] - location - steps(3) / 2, axis=1)
         logits = np.column_stack([np.zeros(len(logits)), logits])
         columns[f"q{k + 1}"] = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)

@@ -18,6 +18,7 @@ from irtkit.bootstrap.imported import fit_for_refitting
 from irtkit.bootstrap.stack import Design, Stack
 from irtkit.fits.record import FitRecord, StackRefit
 from irtkit.fits.source import Source
+from irtkit.fits.weights import check_weights
 from irtkit.models.loglinear import draw_cells
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Seeds
@@ -60,10 +61,7 @@ class Replicator:
 
         With `refit=None`, replicates are refitted if the source is a fit with its own data.
         """
-        if source.responses.weights is not None:
-            raise InputError(
-                "A bootstrap cannot simulate sampling weights. Fit without weights to test."
-            )
+        check_weights("bootstrap", source.responses)
         if refit is None:
             refit = source.fit is not None
         if not refit:

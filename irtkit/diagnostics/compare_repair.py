@@ -25,7 +25,7 @@ from irtkit.scoring.reliability import reliability_by_factor
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summarised, Summary
-from irtkit.support.errors import InputError
+from irtkit.support.errors import InputError, warn
 from irtkit.support.faces import unwrap
 
 
@@ -100,6 +100,11 @@ def compare_repair(before: Fit, after: Fit, *, method: str | None = None) -> Rep
         raise InputError("The two fits have different rows. Fit the same table twice.")
     for fit in fits:
         fit.model.refuse_several_factors()
+    if not all(fit.model.is_invariant.any() for fit in fits):
+        warn(
+            "The groups of one fit share no item, so each has a scale of its own, and the changes "
+            "in scores mix those scales. Fit it with invariance='scalar' and free=."
+        )
     method = scoring_method(fits[0].model, method)
     old, new = (score_rows(Source.of(fit), method) for fit in fits)
     weights = first.weighted * np.isfinite(old.theta + new.theta)
@@ -145,7 +150,8 @@ def _table_row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
     try:
         test = model_fit(fit)
         test_values = {column: float(getattr(test, column)) for column in columns}
-        note = ""
+        is_weighted = unwrap(fit).responses.weights is not None
+        note = "the test of fit ignores the sampling weights" if is_weighted else ""
     except InputError as error:
         test_values = dict.fromkeys(columns, np.nan)
         note = str(error).partition(". ")[0]

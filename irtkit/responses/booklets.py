@@ -98,10 +98,6 @@ class Booklets:
         return name if group is None else f"{group}, {name}"
 
 
-def booklet_label(group: Hashable, number: int) -> str:
-    return f"booklet {number + 1}" if group is None else f"{group}, booklet {number + 1}"
-
-
 def _blocks(correlations: Floats) -> Floats:
     """Return `Booklets.signs`: each unplaced item in turn gathers those that it correlates with."""
     signs, unplaced = [], np.ones(len(correlations), bool)

@@ -147,7 +147,7 @@ def estimate_cml(
 ) -> FitRecord:
     """Fit coded responses by conditional ML.
 
-    With `trim`, an end category that only extreme scorers chose is merge_notes into its neighbour.
+    With `trim`, an end category that only extreme scorers chose is merged into its neighbour.
     Without it, such a category raises an `EstimationError`.
     """
     refuse_constant_items(responses)

@@ -28,7 +28,7 @@ from irtkit.fits.record import FitRecord, PopulationTest
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.record import ModelRecord
-from irtkit.responses.booklets import Booklets, booklet_label
+from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
 from irtkit.responses.routing import routing_sign
 from irtkit.responses.suspects import suspect_items
@@ -116,7 +116,7 @@ class _PopulationCheck:
         if booklets is None or routing_sign(fit.responses):
             return None
         responses, parents = subdivided(
-            fit.responses, booklets.of_rows(fit.responses), booklet_label
+            fit.responses, booklets.of_rows(fit.responses), booklets.label
         )
         if len(parents) == len(fit.model.groups):  # the groups already tell the booklets apart
             return None
