@@ -1,4 +1,13 @@
-"""Regression of theta itself on covariates, with the items held at their estimates."""
+"""Regression of theta itself on covariates, with the items held at their estimates.
+
+The model is θ = x'β + σ e with a standard normal e, plus a random intercept for each person if
+people are measured repeatedly. It is estimated by marginal maximum likelihood (`likelihood.py`).
+This file reads the arguments, runs the estimation, and chooses the covariance of the estimates: the
+inverse information, or a sandwich if there are weights, clusters or strata.
+
+A row is one measurement. Without `person=`, each row is a person. "Design" has its two usual
+meanings: `Design` is the design matrix, and design-based errors allow for the sampling design.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,7 +29,7 @@ from irtkit.regression.result import (
     RegressionRecord,
     regression_result,
 )
-from irtkit.regression.sampling import Sampling, by_person, labels_of
+from irtkit.regression.sampling import Sampling, read_labels, value_per_person
 from irtkit.responses.columns import as_frame
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
@@ -37,8 +46,11 @@ from irtkit.support.errors import (
     warn,
 )
 
-_FEW_CLUSTERS = 30
-_FLAT = 1e-7  # as a share of the information that known thetas would give
+# Design-based errors get a warning if they have fewer df than this many clusters would give.
+_MIN_CLUSTERS = 30
+# A combination of coefficients counts as having no finite estimate if the information about it is
+# below this share of the information that known thetas would give.
+_MIN_INFORMATION_SHARE = 1e-7
 
 
 @one_blas_thread
@@ -93,149 +105,211 @@ def latent_regression(
     {'Intercept': -2.02, 'gender[T.male]': 0.26, 'anger': 0.06}
     """
     frame = as_frame(data)
-    keywords = _inherited(
+    keywords = _with_keywords_of_fit(
         source, frame, Keywords(items, levels, missing, reverse, freq, weights, group)
     )
+    # The weights belong to people and not to rows, so they are read apart from the responses.
     resolved = resolve(source, frame, replace(keywords, weights=None))
     resolved.model.refuse_several_factors()
     design = Design.of(formula, frame)
-    who = labels_of("person", person, frame, design.rows)
-    of_row = np.arange(len(design.rows)) if who is None else pd.factorize(who)[0]
-    given = {"cluster": cluster, "strata": strata}
-    units = [
-        None
-        if (own := labels_of(name, value, frame, design.rows)) is None
-        else by_person(name, own, of_row)
-        for name, value in given.items()
-    ]
-    people, weight = _people(resolved, keywords.weights, frame, design.rows, of_row)
-    order = np.argsort(of_row, kind="stable")
-    design, of_row = replace(design, x=design.x[order], rows=design.rows[order]), of_row[order]
+
+    person_labels = read_labels("person", person, frame, design.rows)
+    if person_labels is None:
+        person_of_row = np.arange(len(design.rows))
+    else:
+        person_of_row = pd.factorize(person_labels)[0]
+    repeated = person_labels is not None
+    cluster_of_person = _labels_by_person("cluster", cluster, frame, design.rows, person_of_row)
+    stratum_of_person = _labels_by_person("strata", strata, frame, design.rows, person_of_row)
+    person_freq, person_weight = _frequencies_and_weights(
+        resolved, keywords.weights, frame, design.rows, person_of_row
+    )
+
+    # The likelihood needs each person's rows next to each other.
+    order = np.argsort(person_of_row, kind="stable")
+    design = replace(design, x=design.x[order], rows=design.rows[order])
+    person_of_row = person_of_row[order]
     answers = _answers(resolved, design.rows)
     answered = answers.categories.max(axis=1) >= 0
-    if not (counts := weight[of_row] * answered).any():
+    row_weight = person_weight[person_of_row] * answered
+    if not row_weight.any():
         raise InputError("Nobody has both responses and all the covariates. Check the formula.")
-    if who is not None and np.bincount(of_row, counts > 0).max() < 2:
+    if repeated and np.bincount(person_of_row, row_weight > 0).max() < 2:
         raise InputError("Nobody has responses in two rows. Leave out person=.")
 
-    whitener = design.whitener(counts)
+    whitener = design.whitener(row_weight)
     x = design.x @ whitener
-    start = _start(resolved.model.groups[0].population, x, counts, who is not None)
-    found = maximise(answers, x, of_row, weight, start)
-    covariance, df = _inverse_information(found, design, whitener), math.inf
-    if by_design := any(own is not None for own in (keywords.weights, cluster, strata)):
-        sampling = Sampling.of(people, *units)
-        covariance = covariance @ sampling.variance_of_total(found.evaluation.scores) @ covariance
+    start = _start_values(resolved.model.groups[0].population, x, row_weight, repeated)
+    maximum = maximise(answers, x, person_of_row, person_weight, start)
+
+    covariance = _inverse_information(maximum, design, whitener)
+    df = math.inf
+    design_based = keywords.weights is not None or cluster is not None or strata is not None
+    if design_based:
+        sampling = Sampling.of(person_freq, cluster_of_person, stratum_of_person)
+        score_covariance = sampling.variance_of_total(maximum.evaluation.scores)
+        covariance = covariance @ score_covariance @ covariance
         df = sampling.df
 
-    n = int(people[np.bincount(of_row, counts) > 0].sum())
+    n = int(person_freq[np.bincount(person_of_row, row_weight) > 0].sum())
     facts = {
-        "People": f"{n:,}" + f", measured {(counts > 0).sum():,} times" * (who is not None),
-        "Log-likelihood": f"{found.evaluation.loglik:.3f}",
-        "Errors": f"design-based, on {df:,.0f} df" if by_design else "from the information",
+        "People": f"{n:,}",
+        "Log-likelihood": f"{maximum.evaluation.loglik:.3f}",
+        "Errors": f"design-based, on {df:,.0f} df" if design_based else "from the information",
     }
-    facts |= {"Weights": "scaled to a mean of 1"} if keywords.weights is not None else {}
-    cautions = [*_cautions(resolved, len(frame) - len(design.rows), df)]
+    if repeated:
+        facts["People"] += f", measured {(row_weight > 0).sum():,} times"
+    if keywords.weights is not None:
+        facts["Weights"] = "scaled to a mean of 1"
+
+    cautions = list(_cautions(resolved, len(frame) - len(design.rows), df))
     for caution in cautions:
         warn(caution)
-    problems = [*_problems(found)]
+    problems = list(_convergence_problems(maximum))
     for problem in problems:
         warn(problem, ConvergenceWarning)
     notes = [*cautions, *problems, *resolved.responses.notes]
-    notes += [f"{counted((~answered).sum(), 'row')} without responses."] * (not answered.all())
+    if not answered.all():
+        notes.append(f"{counted((~answered).sum(), 'row')} without responses.")
     notes.append("The errors take the items' parameters as known, and the residuals as normal.")
     record = RegressionRecord(
-        formula, found, covariance, frame.index, design.rows, by_design, facts, notes
+        formula, maximum, covariance, frame.index, design.rows, design_based, facts, notes
     )
-    return regression_result(record, design, whitener, counts, df, n)
+    return regression_result(record, design, whitener, row_weight, df, n)
 
 
-def _inherited(source: Fit | Model, frame: pd.DataFrame, keywords: Keywords) -> Keywords:
-    """A fit's own table must mean here what it meant there."""
-    given = calibration_of(source)
-    options = given.call.options if isinstance(given, FitRecord) and given.call else {}
+def _with_keywords_of_fit(source: Fit | Model, frame: pd.DataFrame, keywords: Keywords) -> Keywords:
+    """Fill in `missing`, `freq` and `weights` from the call that made a Fit, unless they are set.
+
+    The table that was fitted must mean the same here as it did in the fit. Frequencies and weights
+    carry over only as the name of a column that `frame` has; otherwise there is a warning.
+    """
+    calibration = calibration_of(source)
+    call = calibration.call if isinstance(calibration, FitRecord) else None
+    options = call.options if call else {}
     if keywords.missing is None:
         keywords = replace(keywords, missing=options.get("missing"))
     for name in ("freq", "weights"):
-        if getattr(keywords, name) is None and (own := options.get(name)) is not None:
-            if pd.api.types.is_hashable(own) and own in frame:
-                keywords = replace(keywords, **{name: own})
-            else:
-                warn(
-                    f"The fit had {name}, and this regression has none. If it should, pass {name}=."
-                )
+        value_in_fit = options.get(name)
+        if getattr(keywords, name) is not None or value_in_fit is None:
+            continue
+        if pd.api.types.is_hashable(value_in_fit) and value_in_fit in frame:
+            keywords = replace(keywords, **{name: value_in_fit})
+        else:
+            warn(f"The fit had {name}, and this regression has none. If it should, pass {name}=.")
     return keywords
 
 
-def _people(
-    source: Source, weights: ByRow, frame: pd.DataFrame, rows: Ints, of_row: Ints
+def _labels_by_person(
+    argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints, person_of_row: Ints
+) -> pd.Series | None:
+    """Return each person's cluster or stratum, or None if the user left that argument out."""
+    labels = read_labels(argument, value, frame, rows)
+    return None if labels is None else value_per_person(argument, labels, person_of_row)
+
+
+def _frequencies_and_weights(
+    source: Source, weights: ByRow, frame: pd.DataFrame, rows: Ints, person_of_row: Ints
 ) -> tuple[Floats, Floats]:
-    """By person: the frequency, and that times a weight whose mean is 1."""
-    people = by_person("freq", pd.Series(source.responses.freq[rows]), of_row).to_numpy()
-    if (sampling := row_numbers("weights", weights, frame)[0]) is None:
-        return people, people
-    weight = people * by_person("weights", pd.Series(sampling[rows]), of_row).to_numpy()
-    return people, weight * people.sum() / (weight.sum() or 1)
+    """Return each person's frequency, and their weight in the likelihood.
+
+    The weight is the frequency times the sampling weight, scaled to the sum of the frequencies.
+    """
+    freq_of_row = pd.Series(source.responses.freq[rows])
+    freq = value_per_person("freq", freq_of_row, person_of_row).to_numpy()
+    sampling_weights = row_numbers("weights", weights, frame)[0]
+    if sampling_weights is None:
+        return freq, freq
+    weight_of_row = pd.Series(sampling_weights[rows])
+    weight = freq * value_per_person("weights", weight_of_row, person_of_row).to_numpy()
+    return freq, weight * freq.sum() / (weight.sum() or 1)
 
 
 def _answers(source: Source, rows: Ints) -> Answers:
-    banks, grouping = [own.bank for own in source.model.groups], source.responses.grouping
+    """Return the responses of these rows, each with the item parameters of its group."""
     source.model.refuse_separate_scales()
-    of_row = np.zeros(len(rows), np.int64) if grouping is None else grouping.of_row[rows]
-    return Answers(banks, of_row, np.ascontiguousarray(source.responses.categories[:, rows].T))
+    banks = [group.bank for group in source.model.groups]
+    grouping = source.responses.grouping
+    group_of_row = np.zeros(len(rows), np.int64) if grouping is None else grouping.of_row[rows]
+    categories = np.ascontiguousarray(source.responses.categories[:, rows].T)
+    return Answers(banks, group_of_row, categories)
 
 
 def refuse_infinite_effects(
     answers: Answers, design: Design, whitener: Floats, weight: Floats, population: Population
 ) -> None:
-    """Before the items are estimated along with the regression."""
+    """Raise an EstimationError if a coefficient has no finite estimate with the items held fixed.
+
+    `fit_mml(regression=)` checks this before it estimates the items along with the regression.
+    """
     x = design.x @ whitener
-    found = maximise(answers, x, np.arange(len(x)), weight, _start(population, x, weight, False))
-    _inverse_information(found, design, whitener)
+    start = _start_values(population, x, weight, repeated=False)
+    maximum = maximise(answers, x, np.arange(len(x)), weight, start)
+    _inverse_information(maximum, design, whitener)  # called for its check alone
 
 
-def _start(population: Population | None, x: Floats, counts: Floats, repeated: bool) -> Floats:
+def _start_values(
+    population: Population | None, x: Floats, row_weight: Floats, repeated: bool
+) -> Floats:
+    """Return parameters that give every row about the mean and the SD of the model's population."""
     mean, sd = (population.mean, population.sd) if population else (0.0, 1.2)
     sd = max(sd, 0.1)
-    sds = [0.7 * sd, math.log(0.7 * sd)] if repeated else [math.log(sd)]
-    return np.append(mean * counts @ x / counts.sum(), sds)
+    # The columns of x are orthonormal, so this is the least-squares fit of the constant `mean`.
+    coefficients = mean * row_weight @ x / row_weight.sum()
+    if repeated:
+        # The random intercept and the residual each start with half of the variance.
+        return np.append(coefficients, [0.7 * sd, math.log(0.7 * sd)])
+    return np.append(coefficients, [math.log(sd)])
 
 
-def _inverse_information(found: Maximum, design: Design, whitener: Floats) -> Floats:
-    information, n = found.evaluation.information, len(design.names)
-    values, vectors = np.linalg.eigh(information[:n, :n])
-    total = (found.parameters[n:-1] ** 2).sum() + math.exp(2 * found.parameters[-1])
-    if (
-        values[0] * max(total, found.likelihood.answers.resolution**2)
-        < _FLAT * found.likelihood.weight.sum()
-    ):
-        sizes = np.abs(whitener @ vectors[:, 0]) * np.abs(design.x).max(axis=0)
-        names = [design.names[j] for j in np.flatnonzero(sizes > 0.2 * sizes.max())]
+def _inverse_information(maximum: Maximum, design: Design, whitener: Floats) -> Floats:
+    """Return the inverse of the observed information, for the likelihood's own parameters.
+
+    If the residual SD is at its lower bound, its row and column are 0. An EstimationError names the
+    coefficients along which the likelihood is flat, since they have no finite estimate.
+    """
+    information = maximum.evaluation.information
+    n_columns = len(design.names)
+    eigenvalues, eigenvectors = np.linalg.eigh(information[:n_columns, :n_columns])
+
+    # N known thetas would give the information N / (τ² + σ²) about a whitened coefficient.
+    tau, log_sd = maximum.parameters[n_columns:-1], maximum.parameters[-1]
+    variance = (tau**2).sum() + math.exp(2 * log_sd)
+    variance = max(variance, maximum.likelihood.answers.resolution**2)
+    if eigenvalues[0] * variance < _MIN_INFORMATION_SHARE * maximum.likelihood.weight.sum():
+        # How far each of the user's coefficients moves theta along the flat direction.
+        shifts = np.abs(whitener @ eigenvectors[:, 0]) * np.abs(design.x).max(axis=0)
+        names = [design.names[j] for j in np.flatnonzero(shifts > 0.2 * shifts.max())]
         raise EstimationError(
             f"There is no finite estimate of {listing(names)}, as when everybody in a category "
             "has the lowest or the highest score. Join that category with another."
         )
-    inverse, free = np.zeros_like(information), len(information) - found.sd_vanishes
-    inverse[:free, :free] = np.linalg.pinv(information[:free, :free], hermitian=True)
+
+    n_free = len(information) - 1 if maximum.sd_at_boundary else len(information)
+    inverse = np.zeros_like(information)
+    inverse[:n_free, :n_free] = np.linalg.pinv(information[:n_free, :n_free], hermitian=True)
     return inverse
 
 
 def _cautions(source: Source, n_left_out: int, df: float) -> Iterator[str]:
+    """Yield the warnings about the data, the sampling design and the model of the items."""
     if n_left_out:
         yield f"Left out: {counted(n_left_out, 'row')} with a missing covariate."
-    if df < _FEW_CLUSTERS - 1:
+    if df < _MIN_CLUSTERS - 1:
         yield f"With only {df:.0f} df from the design, the errors may be too small."
     if source.model.estimator == "jml":
         yield "Joint ML stretches the scale, and the effects with it. Use fit_cml for the items."
-    if any(own.population and not own.population.shape.is_normal for own in source.model.groups):
+    populations = [group.population for group in source.model.groups if group.population]
+    if not all(population.shape.is_normal for population in populations):
         yield (
             "The model's population is not normal, but this regression takes its residuals to be. "
             "Nobody counts as off the scale. See docs/regression.md for what that does."
         )
 
 
-def _problems(found: Maximum) -> Iterator[str]:
-    if not found.converged:
+def _convergence_problems(maximum: Maximum) -> Iterator[str]:
+    """Yield the warnings about where the optimizer stopped."""
+    if not maximum.converged:
         yield "Not converged. Use fewer terms, or join small categories."
-    if found.sd_vanishes:
+    if maximum.sd_at_boundary:
         yield "The residual SD is at its boundary: the items show no variation beyond the model's."

@@ -1,7 +1,18 @@
-"""The likelihood of θ = x'β + τ z + σ e, where z belongs to a person and e to a row.
+"""The marginal likelihood of a latent regression, with its derivatives and posterior draws.
 
-The items enter only as each row's likelihood on an even grid of θ. The parameters are β, then τ
-if people are measured repeatedly, and then log σ.
+A row of data is one measurement of one person. Its trait level is
+
+    θ = x'β + τ z + σ e,
+
+where z and e are standard normal. z belongs to the person, so τ z is a random intercept, and e
+belongs to the row. If L(θ) is the probability of a row's responses, a person's likelihood is
+
+    ∫ φ(z) Π_rows [ ∫ φ(e) L(x'β + τ z + σ e) de ] dz.
+
+Both integrals are sums over evenly spaced grids. The items are fixed, so log L is computed once for
+each row on the grid of θ, and serves for all parameters that the grid suits.
+
+The vector of parameters holds β, then τ if people are measured repeatedly, and then log σ.
 """
 
 import math
@@ -15,218 +26,319 @@ from irtkit.support.arrays import Categories, Floats, Ints
 from irtkit.support.errors import EstimationError
 from irtkit.support.parallel import map_chunks, split
 
-_REACH, _MOST_POINTS, _CELLS_PER_CHUNK = 6.5, 3000, 2**18
-_TAPS = np.arange(-2, 4)  # of Lagrange's interpolation
-_TINY = 1e-300
+# A standard normal variable is integrated from minus this to plus this.
+_RANGE_IN_SDS = 6.5
+_MAX_THETA_POINTS = 3000
+_CELLS_PER_CHUNK = 2**18
+# The six grid points of Lagrange interpolation, counted from the one just below the wanted theta.
+_INTERPOLATION_NODES = np.arange(-2, 4)
+# A floor for an integral that underflows, so that its logarithm is finite.
+_MIN_INTEGRAL = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """The rows are sorted by person."""
+    """The responses, sorted by person, with the fixed item parameters that apply to each row."""
 
-    banks: list[Bank]
+    banks: list[Bank]  # the items of each group of the model
     bank_of_row: Ints
-    categories: Categories  # [row, item]
+    categories: Categories  # [row, item], with -1 for no response
 
     @cached_property
     def resolution(self) -> float:
-        """In θ: the narrowest bend of any row's likelihood."""
+        """The shortest distance in θ over which any row's likelihood changes shape.
+
+        A grid of θ must be at least this fine. It is the smallest standard error, 1 / √information,
+        that a row can have from its items together, or 0.45 times that from the most informative
+        single item if that is less.
+        """
         widths = []
         for bank in self.banks:
-            thresholds = bank.thresholds()
-            low, high = np.nanquantile(thresholds, [0.05, 0.95])
-            peak = bank.information(np.linspace(low, high, 41))
-            most = np.sort(peak, axis=0)[-max(1, self._most_answered) :].sum(axis=0).max()
-            widths.append(min(most**-0.5, 0.45 * peak.max() ** -0.5))
+            low, high = np.nanquantile(bank.thresholds(), [0.05, 0.95])
+            information = bank.information(np.linspace(low, high, 41))  # [item, point]
+            # No row has more information than the best items give, as many as anybody answered.
+            of_best_items = np.sort(information, axis=0)[-max(1, self._most_items_answered) :]
+            max_test_information = of_best_items.sum(axis=0).max()
+            widths.append(min(max_test_information**-0.5, 0.45 * information.max() ** -0.5))
         return float(min(widths))
 
     @cached_property
-    def _most_answered(self) -> int:
+    def _most_items_answered(self) -> int:
         return int((self.categories >= 0).sum(axis=1).max())
 
-    def tables(self, theta: Floats) -> list[Floats]:
-        """By bank: log P as [(item, category), point]."""
+    def log_probability_tables(self, theta: Floats) -> list[Floats]:
+        """Return log P for each bank, as [item and category, point].
+
+        The values are kept finite, because `log_likelihoods` multiplies most of them by 0.
+        """
         return [
             bank.log_probabilities(theta).clip(-700).reshape(-1, len(theta)) for bank in self.banks
         ]
 
-    def logs(self, tables: list[Floats], rows: slice) -> Floats:
-        """The log-likelihood [row, point]."""
-        x = self.categories[rows]
-        chosen = (x[:, :, None] == np.arange(len(tables[0]) // x.shape[1])).reshape(len(x), -1)
-        logs = np.empty((len(x), tables[0].shape[1]))
+    def log_likelihoods(self, tables: list[Floats], rows: slice) -> Floats:
+        """Return log L(θ) as [row, point], from the result of `log_probability_tables`."""
+        categories = self.categories[rows]
+        n_rows, n_items = categories.shape
+        n_categories = len(tables[0]) // n_items
+        indicators = (categories[:, :, None] == np.arange(n_categories)).reshape(n_rows, -1)
+        logliks = np.empty((n_rows, tables[0].shape[1]))
         for k, table in enumerate(tables):
-            own = self.bank_of_row[rows] == k
-            logs[own] = chosen[own].astype(float) @ table
-        return logs
+            in_group = self.bank_of_row[rows] == k
+            logliks[in_group] = indicators[in_group].astype(float) @ table
+        return logliks
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
+    """The log-likelihood and its derivatives at one vector of parameters."""
+
     loglik: float
-    scores: Floats  # [person, parameter], weighted
-    information: Floats
+    scores: Floats  # [person, parameter]: each person's gradient, times their weight
+    information: Floats  # the observed information, which is minus the Hessian
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """On a grid that suits some parameters."""
+    """The likelihood on fixed grids, which are accurate near the parameters they were made for."""
 
     answers: Answers
-    x: Floats
-    person: Ints  # of each row, rising from 0
-    weight: Floats  # of each person
-    theta: Floats
-    z: Floats  # a single 0 unless people are measured repeatedly
+    x: Floats  # the whitened design matrix, [row, column]
+    person: Ints  # the person of each row, rising from 0
+    weight: Floats  # the weight of each person
+    theta: Floats  # the grid of θ
+    z: Floats  # the grid of z, which is a single 0 unless people are measured repeatedly
 
     @classmethod
     def suiting(
         cls, answers: Answers, x: Floats, person: Ints, weight: Floats, parameters: Floats
     ) -> "Likelihood":
-        means, tau, sd = _parts(x, parameters)
+        """Return the likelihood on grids that are wide and fine enough for these parameters."""
+        means, tau, sd = _means_and_sds(x, parameters)
         step = min(answers.resolution, 0.7 * sd)
-        reach = (_REACH + 2) * math.hypot(tau, sd) + 5 * step
-        if (n_points := (np.ptp(means) + 2 * reach) / step) > _MOST_POINTS:
+        margin = (_RANGE_IN_SDS + 2) * math.hypot(tau, sd) + 5 * step
+        n_steps = (np.ptp(means) + 2 * margin) / step
+        if n_steps > _MAX_THETA_POINTS:
             raise EstimationError(
                 "The predicted thetas lie too far apart for their residual SD. Look for an "
                 "outlier among the covariates, or use fewer terms."
             )
-        theta, z = means.min() - reach + step * np.arange(math.ceil(n_points) + 1), np.zeros(1)
-        if len(parameters) > x.shape[1] + 1:
-            narrowest = math.hypot(sd, answers.resolution) / math.sqrt(np.bincount(person).max())
-            half = math.ceil(_REACH / min(0.7, 0.9 * narrowest / (abs(tau) + 1e-9)))
-            z = np.linspace(-_REACH, _REACH, 2 * half + 1)
+        theta = means.min() - margin + step * np.arange(math.ceil(n_steps) + 1)
+
+        z = np.zeros(1)
+        has_random_intercept = len(parameters) > x.shape[1] + 1
+        if has_random_intercept:
+            # The person with the most rows has the narrowest likelihood of the intercept τ z.
+            most_rows = np.bincount(person).max()
+            intercept_se = math.hypot(sd, answers.resolution) / math.sqrt(most_rows)
+            z_step = min(0.7, 0.9 * intercept_se / (abs(tau) + 1e-9))
+            points_per_side = math.ceil(_RANGE_IN_SDS / z_step)
+            z = np.linspace(-_RANGE_IN_SDS, _RANGE_IN_SDS, 2 * points_per_side + 1)
         return cls(answers, x, person, weight, theta, z)
 
     def covers(self, other: "Likelihood") -> bool:
-        """Whether this grid is about as wide and as fine."""
-        margin = np.ptp(other.theta) / 25
+        """Return whether these grids are nearly as wide and as fine as those of `other`."""
+        tolerance = np.ptp(other.theta) / 25
         return bool(
-            self.theta[0] < other.theta[0] + margin
-            and self.theta[-1] > other.theta[-1] - margin
+            self.theta[0] < other.theta[0] + tolerance
+            and self.theta[-1] > other.theta[-1] - tolerance
             and self.step < 1.15 * other.step
             and len(self.z) > 0.85 * len(other.z)
         )
 
     @property
     def step(self) -> float:
+        """The distance between neighbouring points of the grid of θ."""
         return float(self.theta[1] - self.theta[0])
+
+    @property
+    def has_random_intercept(self) -> bool:
+        return len(self.z) > 1
 
     @cached_property
     def chunks(self) -> list[slice]:
-        """Runs of rows that keep each person whole."""
-        width = max(len(self.theta), len(self.z) * self.x.shape[1])
-        runs = split(len(self.x), max(1, _CELLS_PER_CHUNK // width))
-        starts = np.unique(np.searchsorted(self.person, self.person[[own.start for own in runs]]))
-        return list(map(slice, starts.tolist(), [*starts[1:].tolist(), len(self.x)]))
+        """Slices of the rows, which limit the size of arrays and never divide a person's rows."""
+        cells_per_row = max(len(self.theta), len(self.z) * self.x.shape[1])
+        even_chunks = split(len(self.x), max(1, _CELLS_PER_CHUNK // cells_per_row))
+        # Move each chunk's start back to the first row of the person there.
+        first_people = self.person[[chunk.start for chunk in even_chunks]]
+        starts = np.unique(np.searchsorted(self.person, first_people)).tolist()
+        stops = [*starts[1:], len(self.x)]
+        return [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]
 
     @cached_property
-    def _logs(self) -> Floats:
-        tables, logs = self.answers.tables(self.theta), np.empty((len(self.x), len(self.theta)))
+    def _grid_logliks(self) -> Floats:
+        """log L(θ) of every row on the grid of θ, as [row, point]."""
+        tables = self.answers.log_probability_tables(self.theta)
+        logliks = np.empty((len(self.x), len(self.theta)))
 
         def fill(rows: slice) -> None:
-            logs[rows] = self.answers.logs(tables, rows)
+            logliks[rows] = self.answers.log_likelihoods(tables, rows)
 
         list(map_chunks(fill, self.chunks))
-        return logs
+        return logliks
 
     def at(self, parameters: Floats) -> Evaluation:
-        means, tau, sd = _parts(self.x, parameters)
-        _ = self._logs
-        parts = list(map_chunks(lambda rows: self._of(rows, means[rows], tau, sd), self.chunks))
+        """Return the log-likelihood, the people's scores and the observed information."""
+        means, tau, sd = _means_and_sds(self.x, parameters)
+        _ = self._grid_logliks  # fill the cache before the threads read it
+
+        def evaluate(rows: slice) -> Evaluation:
+            return self._evaluate_chunk(rows, means[rows], tau, sd)
+
+        parts = list(map_chunks(evaluate, self.chunks))
         return Evaluation(
-            sum(own.loglik for own in parts),
-            np.vstack([own.scores for own in parts]),
-            np.sum([own.information for own in parts], axis=0),
+            sum(part.loglik for part in parts),
+            np.vstack([part.scores for part in parts]),
+            np.sum([part.information for part in parts], axis=0),
         )
 
-    def _of(self, rows: slice, means: Floats, tau: float, sd: float) -> Evaluation:
-        """Louis's (1982) formula, from the moments of e given z."""
-        log_f, (m1, m2, m3, m4) = self._given_z(rows, means, tau, sd)
-        person, logliks, posterior = self._people(rows, log_f)
-        weight = self.weight[self.person[rows][0] :][: len(logliks)]
+    def _evaluate_chunk(self, rows: slice, means: Floats, tau: float, sd: float) -> Evaluation:
+        """Evaluate the people of one chunk, by Louis's (1982) identity.
+
+        The score is the posterior mean of the complete-data score. The observed information is the
+        posterior mean of the complete-data information minus the posterior variance of that score.
+        If θ and z were known, a row would contribute
+
+            score:        x e / σ for β,  e² - 1 for log σ
+            information:  x x' / σ² for β,  2 e² for log σ,  2 x e / σ between them.
+
+        So given z, the identity needs only the posterior moments m1 to m4 of e. It is then applied
+        a second time, to integrate over z.
+        """
+        row_logliks, (m1, m2, m3, m4) = self._integrate_residual(rows, means, tau, sd)
+        person, person_logliks, posterior = self._integrate_intercept(rows, row_logliks)
+        first_person = self.person[rows][0]
+        weight = self.weight[first_person : first_person + len(person_logliks)]
+        loglik = float(weight @ person_logliks)
+
+        # Given z, τ is one more coefficient, whose covariate is z. x is [row, z, coefficient].
         x = np.broadcast_to(self.x[rows, None], (*m1.shape, self.x.shape[1]))
-        if len(self.z) > 1:  # τ is the coefficient of z
+        if self.has_random_intercept:
             x = np.dstack([x, np.broadcast_to(self.z, m1.shape)])
-        scores = np.dstack([x * (m1 / sd)[:, :, None], m2 - 1])
-        mass, flat = (posterior * weight[:, None])[person], x.reshape(-1, x.shape[2])
-        information = np.empty((scores.shape[2],) * 2)
-        information[:-1, :-1] = (flat.T * (mass * (1 - m2 + m1**2)).ravel()) @ flat / sd**2
-        information[-1, :-1] = information[:-1, -1] = (
-            (mass * (2 * m1 - m3 + m1 * m2)).ravel() @ flat / sd
-        )
+        row_scores = np.dstack([x * (m1 / sd)[:, :, None], m2 - 1])  # [row, z, parameter]
+
+        # The information given z, averaged over the posterior of z. The last parameter is log σ.
+        mass = (posterior * weight[:, None])[person]  # [row, z]
+        flat_x = x.reshape(-1, x.shape[2])
+        n_parameters = row_scores.shape[2]
+        information = np.empty((n_parameters, n_parameters))
+        information[:-1, :-1] = (flat_x.T * (mass * (1 - m2 + m1**2)).ravel()) @ flat_x / sd**2
+        information[:-1, -1] = (mass * (2 * m1 - m3 + m1 * m2)).ravel() @ flat_x / sd
+        information[-1, :-1] = information[:-1, -1]
         information[-1, -1] = (mass * (2 * m2 - m4 + m2**2)).sum()
-        loglik = float(weight @ logliks)
-        if len(self.z) == 1:
-            return Evaluation(loglik, scores[:, 0] * weight[:, None], information)
-        scores = np.add.reduceat(scores, np.unique(person, return_index=True)[1])
-        mean = np.einsum("pk,pkj->pj", posterior, scores)
-        spread = (scores - mean[:, None]) * np.sqrt(posterior * weight[:, None])[:, :, None]
-        spread = spread.reshape(-1, len(information))
-        return Evaluation(loglik, mean * weight[:, None], information - spread.T @ spread)
+        if not self.has_random_intercept:
+            return Evaluation(loglik, row_scores[:, 0] * weight[:, None], information)
 
-    def _people(self, rows: slice, log_f: Floats) -> tuple[Ints, Floats, Floats]:
-        """Each row's person among these, their log-likelihoods, and their posteriors of z."""
+        # Subtract the variance of each person's score over the posterior of z.
+        scores_given_z = _sum_by_person(row_scores, person)  # [person, z, parameter]
+        scores = np.einsum("pk,pkj->pj", posterior, scores_given_z)
+        root_mass = np.sqrt(posterior * weight[:, None])[:, :, None]
+        deviations = ((scores_given_z - scores[:, None]) * root_mass).reshape(-1, n_parameters)
+        return Evaluation(loglik, scores * weight[:, None], information - deviations.T @ deviations)
+
+    def _integrate_intercept(self, rows: slice, row_logliks: Floats) -> tuple[Ints, Floats, Floats]:
+        """Integrate over z, from the log-likelihoods [row, z] of one chunk.
+
+        Return each row's person, numbered from 0 within the chunk, each person's log-likelihood,
+        and the posterior of z as [person, z].
+        """
         person = self.person[rows] - self.person[rows][0]
-        joint = np.add.reduceat(log_f, np.unique(person, return_index=True)[1]) - self.z**2 / 2
-        logliks = np.logaddexp.reduce(joint, axis=1)
-        posterior = np.exp(joint - logliks[:, None])
-        return person, logliks - np.logaddexp.reduce(-(self.z**2) / 2), posterior
+        log_prior = -(self.z**2) / 2  # not normalised
+        log_joint = _sum_by_person(row_logliks, person) + log_prior
+        log_marginal = np.logaddexp.reduce(log_joint, axis=1)
+        posterior = np.exp(log_joint - log_marginal[:, None])
+        return person, log_marginal - np.logaddexp.reduce(log_prior), posterior
 
-    def _given_z(self, rows: slice, means: Floats, tau: float, sd: float) -> tuple[Floats, Floats]:
-        """The log-likelihood [row, z], and the first four moments of e as [moment, row, z]."""
-        constant = math.log(self.step / sd / math.sqrt(2 * math.pi))
-        if len(self.z) == 1:
-            e: Floats = (self.theta - means[:, None]) / sd
-            logs: Floats = self._logs[rows] - e * e / 2
-            term, sums = np.exp(logs - (max_score := logs.max(axis=1, keepdims=True))), []
+    def _integrate_residual(
+        self, rows: slice, means: Floats, tau: float, sd: float
+    ) -> tuple[Floats, Floats]:
+        """Integrate over e, for each row and each point of z.
+
+        Return the log-likelihood as [row, z], and the first four posterior moments of e as
+        [moment, row, z]. They come from the sums of L(θ) φ(e) eᵏ over the grid, for k from 0 to 4.
+        Each row's largest logarithm is taken out before exponentiating, against underflow.
+        """
+        log_constant = math.log(self.step / sd / math.sqrt(2 * math.pi))
+        if not self.has_random_intercept:
+            e: Floats = (self.theta - means[:, None]) / sd  # [row, point]
+            log_terms: Floats = self._grid_logliks[rows] - e * e / 2
+            largest = log_terms.max(axis=1, keepdims=True)
+            terms = np.exp(log_terms - largest)
+            sums = []
             for _ in range(5):
-                sums.append(term.sum(axis=1, keepdims=True))
-                term *= e
+                sums.append(terms.sum(axis=1, keepdims=True))
+                terms *= e
         else:
-            # About each row's own mean, all rows share one kernel.
-            half = math.ceil(_REACH * math.hypot(tau, sd) / self.step)
-            offsets = np.arange(-half, half + 1)
-            logs = self._about(rows, means, offsets)
-            term = np.exp(logs - (max_score := logs.max(axis=1, keepdims=True)))
-            e = np.subtract.outer(self.step * offsets, tau * self.z) / sd
-            sums = [term @ (np.exp(-e * e / 2) * e**power) for power in range(5)]
-        total = np.maximum(sums[0], _TINY)
-        return np.log(total) + max_score + constant, np.array(sums[1:]) / total
+            # On a grid that is centred on each row's x'β, e is the same for all the rows. Each sum
+            # is then one matrix product.
+            points_per_side = math.ceil(_RANGE_IN_SDS * math.hypot(tau, sd) / self.step)
+            offsets = np.arange(-points_per_side, points_per_side + 1)
+            logliks = self._logliks_around_means(rows, means, offsets)
+            largest = logliks.max(axis=1, keepdims=True)
+            likelihoods = np.exp(logliks - largest)  # [row, offset]
+            e = np.subtract.outer(self.step * offsets, tau * self.z) / sd  # [offset, z]
+            sums = [likelihoods @ (np.exp(-e * e / 2) * e**power) for power in range(5)]
+        integral = np.maximum(sums[0], _MIN_INTEGRAL)
+        return np.log(integral) + largest + log_constant, np.array(sums[1:]) / integral
 
-    def _about(self, rows: slice, means: Floats, offsets: Ints) -> Floats:
-        """The log-likelihood at so many steps from each row's mean."""
-        whole, fraction = np.divmod((means - self.theta[0]) / self.step, 1)
-        places = whole.astype(np.int64)[:, None] + np.arange(offsets[0] - 2, offsets[-1] + 4)
-        near = np.take_along_axis(self._logs[rows], places.clip(0, len(self.theta) - 1), axis=1)
-        logs = np.zeros((len(means), len(offsets)))
-        for k, tap in enumerate(_TAPS):
-            others = np.delete(_TAPS, k)
-            share = ((fraction[:, None] - others) / (tap - others)).prod(axis=1, keepdims=True)
-            logs += share * near[:, k : k + len(offsets)]
-        return logs
+    def _logliks_around_means(self, rows: slice, means: Floats, offsets: Ints) -> Floats:
+        """Return log L at θ = mean + offset × step, as [row, offset], by Lagrange interpolation.
+
+        The offsets are consecutive integers. All of a row's thetas thus lie the same fraction of a
+        step above a grid point, and share their interpolation weights.
+        """
+        nodes = _INTERPOLATION_NODES
+        point_below, fraction = np.divmod((means - self.theta[0]) / self.step, 1)
+        window = np.arange(offsets[0] + nodes[0], offsets[-1] + nodes[-1] + 1)
+        points = (point_below.astype(np.int64)[:, None] + window).clip(0, len(self.theta) - 1)
+        on_grid = np.take_along_axis(self._grid_logliks[rows], points, axis=1)
+        logliks = np.zeros((len(means), len(offsets)))
+        for k, node in enumerate(nodes):
+            others = np.delete(nodes, k)
+            weights = ((fraction[:, None] - others) / (node - others)).prod(axis=1, keepdims=True)
+            logliks += weights * on_grid[:, k : k + len(offsets)]
+        return logliks
 
     def draw(self, parameters: Floats, rng: np.random.Generator) -> Floats:
-        """A θ for each row: z from its person's posterior, and then θ given z."""
-        (means, tau, sd), step = _parts(self.x, parameters), self.step / 6
+        """Draw a θ for each row from its posterior: first its person's z, and then θ given z.
+
+        θ is drawn on a grid six times as fine as that of the integrals, and then spread uniformly
+        over the interval around its grid point.
+        """
+        means, tau, sd = _means_and_sds(self.x, parameters)
+        step = self.step / 6
         theta = np.arange(self.theta[0] - 2 * sd, self.theta[-1] + 2 * sd, step)
-        tables, drawn = self.answers.tables(theta), np.empty(len(means))
+        tables = self.answers.log_probability_tables(theta)
+        draws = np.empty(len(means))
         for rows in self.chunks:
-            centre = means[rows]
-            if len(self.z) > 1:
-                person, _, posterior = self._people(rows, self._given_z(rows, centre, tau, sd)[0])
-                centre = centre + tau * self.z[_chosen(posterior, rng)][person]
-            logs = self.answers.logs(tables, rows) - ((theta - centre[:, None]) / sd) ** 2 / 2
-            point = _chosen(np.exp(logs - logs.max(axis=1, keepdims=True)), rng)
-            drawn[rows] = theta[point] + step * rng.uniform(-0.5, 0.5, len(point))
-        return drawn
+            prior_mean = means[rows]
+            if self.has_random_intercept:
+                row_logliks = self._integrate_residual(rows, prior_mean, tau, sd)[0]
+                person, _, posterior_of_z = self._integrate_intercept(rows, row_logliks)
+                z_of_person = self.z[_draw_columns(posterior_of_z, rng)]
+                prior_mean = prior_mean + tau * z_of_person[person]
+            log_posterior = self.answers.log_likelihoods(tables, rows)
+            log_posterior -= ((theta - prior_mean[:, None]) / sd) ** 2 / 2
+            posterior = np.exp(log_posterior - log_posterior.max(axis=1, keepdims=True))
+            points = _draw_columns(posterior, rng)
+            draws[rows] = theta[points] + step * rng.uniform(-0.5, 0.5, len(points))
+        return draws
 
 
-def _parts(x: Floats, parameters: Floats) -> tuple[Floats, float, float]:
-    n = x.shape[1]
-    return x @ parameters[:n], float(parameters[n:-1].sum()), math.exp(parameters[-1])
+def _means_and_sds(x: Floats, parameters: Floats) -> tuple[Floats, float, float]:
+    """Return x'β for each row, τ and σ. Without a random intercept, τ is 0."""
+    n_columns = x.shape[1]
+    tau = float(parameters[n_columns:-1].sum())  # the slice has one element or none
+    return x @ parameters[:n_columns], tau, math.exp(parameters[-1])
 
 
-def _chosen(mass: Floats, rng: np.random.Generator) -> Ints:
-    total = mass.cumsum(axis=1)
-    return (total < rng.random((len(mass), 1)) * total[:, -1:]).sum(axis=1)
+def _sum_by_person(values: Floats, person: Ints) -> Floats:
+    """Sum over each person's rows, which lie next to each other along the first axis."""
+    first_rows = np.unique(person, return_index=True)[1]
+    return np.add.reduceat(values, first_rows)
+
+
+def _draw_columns(mass: Floats, rng: np.random.Generator) -> Ints:
+    """Draw a column for each row, with probabilities in proportion to `mass`."""
+    cumulative = mass.cumsum(axis=1)
+    return (cumulative < rng.random((len(mass), 1)) * cumulative[:, -1:]).sum(axis=1)

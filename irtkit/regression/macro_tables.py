@@ -1,4 +1,12 @@
-"""The data sets CML_regr and CML_pp_regr of the %rasch_cml macro."""
+"""The data sets CML_regr and CML_pp_regr of the SAS macro %rasch_cml, for use in other programs.
+
+For Rasch items the sum score t is sufficient for theta, and
+
+    P(t | θ) = exp(t θ) γ_t / Σ_s exp(s θ) γ_s,
+
+where γ_s is the gamma polynomial (elementary symmetric function) of order s of the answered items.
+A program that has t and the log γ_s can therefore fit a latent regression without the items.
+"""
 
 import numpy as np
 import pandas as pd
@@ -63,32 +71,46 @@ def regression_tables(
     if not resolved.model.is_rasch:
         raise InputError("These tables are for Rasch items. Use latent_regression, or fit_cml.")
     resolved.model.refuse_separate_scales()
+
     log_gamma = np.empty((len(frame), resolved.items.max_score.sum() + 1))
-    for _, rows, part in resolved.by_parameters():
-        log_gamma[rows] = _log_gammas(part)
-    sums = resolved.responses.categories.clip(0).sum(axis=0)
-    total = {"t": np.where(np.isnan(log_gamma[:, 0]), np.nan, sums)}
-    ml, wle = score_rows(resolved, "ml"), score_rows(resolved, "wle")
-    added = {
-        "_regr": total | {f"lg{score}": own for score, own in enumerate(log_gamma.T)},
-        "_pp_regr": total | {"mle": ml.theta, "mle_se": ml.se, "wle": wle.theta, "wle_se": wle.se},
+    for _, rows, group_source in resolved.by_parameters():
+        log_gamma[rows] = _log_gammas(group_source)
+    answered_nothing = np.isnan(log_gamma[:, 0])
+    sum_scores = resolved.responses.categories.clip(0).sum(axis=0)
+    sum_scores = np.where(answered_nothing, np.nan, sum_scores)
+    ml = score_rows(resolved, "ml")
+    wle = score_rows(resolved, "wle")
+
+    gamma_columns = {f"lg{score}": column for score, column in enumerate(log_gamma.T)}
+    person_columns = {"mle": ml.theta, "mle_se": ml.se, "wle": wle.theta, "wle_se": wle.se}
+    new_columns = {
+        "_regr": {"t": sum_scores} | gamma_columns,
+        "_pp_regr": {"t": sum_scores} | person_columns,
     }
-    if taken := [name for name in frame if any(name in own for own in added.values())]:
+    new_names = {"t", *gamma_columns, *person_columns}
+    clashes = [name for name in frame if name in new_names]
+    if clashes:
         raise InputError(
-            f"The tables add columns called {listing(taken)}. Rename those of the data."
+            f"The tables add columns called {listing(clashes)}. Rename those of the data."
         )
     return {
-        suffix: pd.concat([frame, pd.DataFrame(own, frame.index)], axis=1)
-        for suffix, own in added.items()
+        suffix: pd.concat([frame, pd.DataFrame(columns, frame.index)], axis=1)
+        for suffix, columns in new_columns.items()
     }
 
 
 def _log_gammas(source: Source) -> Floats:
-    """Return the log gamma polynomials [row, sum score] of the items that each row answered."""
-    bank, groups = source.bank, score_groups(source.responses)
+    """Return the log gamma polynomials [row, sum score] of the items that each row answered.
+
+    They are computed once for each booklet, which is a set of answered items. They are NaN above a
+    booklet's highest score, and for a row without responses.
+    """
+    bank = source.bank
+    groups = score_groups(source.responses)
     by_booklet = np.full((len(groups.booklets), bank.max_score.sum() + 1), np.nan)
-    for row, answered in zip(by_booklet, groups.booklets, strict=True):
+    for booklet, answered in enumerate(groups.booklets):
         if answered.any():
             log_gamma = score_steps(bank.rasch_eta(), bank.max_score, np.flatnonzero(answered))[1]
-            row[: len(log_gamma)] = log_gamma
-    return by_booklet[groups.booklet[groups.of_row]]
+            by_booklet[booklet, : len(log_gamma)] = log_gamma
+    booklet_of_row = groups.booklet[groups.of_row]
+    return by_booklet[booklet_of_row]

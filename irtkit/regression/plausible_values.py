@@ -1,4 +1,9 @@
-"""Draws of theta from each person's posterior, with or without covariates."""
+"""Plausible values: random draws of theta from each person's posterior (Mislevy 1991).
+
+For a Fit or a Model, the prior is the population of the person's group, and `scoring/` makes the
+draws. For a latent regression, the prior depends on the person's covariates, and each draw first
+takes new regression parameters from their sampling distribution. `pool.py` combines the analyses.
+"""
 
 import numpy as np
 import pandas as pd
@@ -71,35 +76,41 @@ def plausible_values(
     """
     draws = whole_number("draws", draws, 1)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
-    names = [f"pv{k}" for k in range(1, draws + 1)]
+    draw_names = [f"pv{k}" for k in range(1, draws + 1)]
     if isinstance(source, LatentRegression):
         if data is not None or keywords.given():
             raise InputError("A regression has read its own data. Pass only draws= and seed=.")
         record = unwrap(source)
-        return pd.DataFrame(
-            _given_covariates(record, draws, settle_seed(seed)), record.index, names
-        )
+        values = _draw_from_regression(record, draws, settle_seed(seed))
+        return pd.DataFrame(values, record.index, draw_names)
+
     resolved = resolve(source, data, keywords)
     responses = resolved.responses
     n_factors = len(resolved.model.factors)
     DRAWS.check(len(responses.index) * draws * n_factors)
     rng = np.random.default_rng(settle_seed(seed))
+    # With one factor, each of these uniform numbers becomes that quantile of its row's posterior.
+    # With several factors they are overwritten.
     values = rng.random((len(responses.index), draws * n_factors))
-    for _, rows, part in resolved.by_group():
-        bank, patterns = part.items, part.responses.categories
-        population = part.population("plausible_values")
+    for _, rows, group_source in resolved.by_group():
+        bank = group_source.items
+        patterns = group_source.responses.categories
+        population = group_source.population("plausible_values")
         if n_factors == 1:
             values[rows] = draw_thetas(bank, population, patterns, values[rows])
         else:
-            drawn = draw_factors(bank, population, patterns, draws, rng)
-            values[rows] = drawn.reshape(len(drawn), -1)
-    names = [column for name in names for column in resolved.model.named(name)]
-    if off := np.isinf(values).any(axis=1).sum():
+            thetas = draw_factors(bank, population, patterns, draws, rng)
+            values[rows] = thetas.reshape(len(thetas), -1)
+
+    n_off_scale = np.isinf(values).any(axis=1).sum()
+    if n_off_scale:
         warn(
-            f"Draws for {counted(off, 'row')} are -inf or inf: off the scale, at the population's "
-            "floor or ceiling. Analyse being on the scale, and theta among those who are, apart."
+            f"Draws for {counted(n_off_scale, 'row')} are -inf or inf: off the scale, at the "
+            "population's floor or ceiling. Analyse being on the scale, and theta among those who "
+            "are, apart."
         )
-    table = pd.DataFrame(values, responses.index, names)
+    columns = [column for name in draw_names for column in resolved.model.named(name)]
+    table = pd.DataFrame(values, responses.index, columns)
     table.attrs["note"] = (
         "Drawn without covariates, so not fit for comparing groups or for a regression: effects "
         "shrink. For those, draw from a latent_regression."
@@ -107,14 +118,22 @@ def plausible_values(
     return table
 
 
-def _given_covariates(record: RegressionRecord, draws: int, seed: int) -> Floats:
-    """NaN for the rows that the regression left out."""
+def _draw_from_regression(record: RegressionRecord, draws: int, seed: int) -> Floats:
+    """Return plausible values as [row, draw], with NaN for the rows that the regression left out.
+
+    Each draw has its own parameters, from a normal distribution with the estimates' covariance. The
+    variance between the draws then includes the uncertainty of the regression.
+    """
     DRAWS.check(len(record.index) * draws)
-    values, rng = np.full((len(record.index), draws), np.nan), np.random.default_rng(seed)
-    found = record.maximum
-    variances, axes = np.linalg.eigh(record.covariance)
-    for own in values.T:
-        change = axes @ (np.sqrt(variances.clip(0)) * rng.normal(size=len(axes)))
-        change[-1] = np.log(max(1 + change[-1], 0.3))  # an SD near 0 is far from log-normal
-        own[record.rows] = found.likelihood.draw(found.parameters + change, rng)
+    values = np.full((len(record.index), draws), np.nan)
+    rng = np.random.default_rng(seed)
+    maximum = record.maximum
+    eigenvalues, eigenvectors = np.linalg.eigh(record.covariance)
+    for draw in range(draws):
+        normal = rng.normal(size=len(eigenvalues))
+        deviation = eigenvectors @ (np.sqrt(eigenvalues.clip(0)) * normal)
+        # The last parameter is log σ, but an estimate of σ near 0 is far from log-normal. So σ
+        # itself is drawn as normal, and kept at 30% of its estimate or more.
+        deviation[-1] = np.log(max(1 + deviation[-1], 0.3))
+        values[record.rows, draw] = maximum.likelihood.draw(maximum.parameters + deviation, rng)
     return values

@@ -1,4 +1,8 @@
-"""Rubin's rules for analyses of plausible values."""
+"""Rubin's (1987) rules, which combine the same analysis of m plausible values into one result.
+
+The estimate is the mean of the m estimates. Its variance is T = W + (1 + 1/m) B, where W is the
+mean of the squared standard errors, and B is the variance of the estimates between the draws.
+"""
 
 from collections.abc import Iterable
 from typing import Protocol
@@ -11,7 +15,7 @@ from irtkit.support.errors import InputError
 
 
 class Estimated(Protocol):
-    """A result of statsmodels."""
+    """What `pool` needs of a result of statsmodels: the estimates and their standard errors."""
 
     params: pd.Series
     bse: pd.Series
@@ -46,23 +50,23 @@ def pool(results: Iterable[Estimated]) -> pd.DataFrame:
     >>> irt.pool(fits).loc["anger", ["estimate", "se"]].round(2).tolist()
     [0.06, 0.01]
     """
-    each = list(results) if isinstance(results, Iterable) else []
-    if len(each) < 2 or not all(hasattr(own, "params") and hasattr(own, "bse") for own in each):
+    fits = list(results) if isinstance(results, Iterable) else []
+    m = len(fits)
+    if m < 2 or not all(hasattr(fit, "params") and hasattr(fit, "bse") for fit in fits):
         raise InputError("pool takes a list of two or more results of statsmodels, one per draw.")
-    estimates = pd.DataFrame([pd.Series(own.params) for own in each])
-    errors = pd.DataFrame([pd.Series(own.bse) for own in each])
+    estimates = pd.DataFrame([pd.Series(fit.params) for fit in fits])  # [draw, term]
+    errors = pd.DataFrame([pd.Series(fit.bse) for fit in fits])
     if estimates.isna().any(axis=None):
         raise InputError("The results have different terms. Run the same analysis on each draw.")
-    within, between = (
-        (errors**2).mean().to_numpy(),
-        (1 + 1 / len(each)) * estimates.var().to_numpy(),
-    )
-    share = between / (within + between)
-    # With clustered errors, statsmodels has fewer df for inference than for the residuals.
-    complete = getattr(each[0], "df_resid_inference", None) or getattr(each[0], "df_resid", 1e9)
-    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
-    df = 1 / (share**2 / (len(each) - 1) + 1 / observed)
-    table = coefficient_table(
-        list(estimates), estimates.mean().to_numpy(), np.sqrt(within + between), df
-    )
-    return table.assign(df=df, between=share)
+    within = (errors**2).mean().to_numpy()
+    between = (1 + 1 / m) * estimates.var().to_numpy()
+    total = within + between
+    between_share = between / total
+
+    # The df of Barnard and Rubin (1999) start from those that known thetas would give. With
+    # clustered errors, statsmodels has fewer df for inference than for the residuals.
+    df_complete = getattr(fits[0], "df_resid_inference", None) or getattr(fits[0], "df_resid", 1e9)
+    df_observed = (df_complete + 1) / (df_complete + 3) * df_complete * (1 - between_share)
+    df = 1 / (between_share**2 / (m - 1) + 1 / df_observed)
+    table = coefficient_table(list(estimates), estimates.mean().to_numpy(), np.sqrt(total), df)
+    return table.assign(df=df, between=between_share)

@@ -1,4 +1,11 @@
-"""Whether a person has changed by more than the errors of two scores explain."""
+"""Whether a person has changed by more than the errors of two scores explain.
+
+This is the reliable change index of Jacobson and Truax (1991), with each score's own error:
+
+    z = (θ_after - θ_before) / √(se_before² + se_after²).
+
+The scores are Warm's weighted likelihood estimates, which no prior pulls towards each other.
+"""
 
 import numpy as np
 import pandas as pd
@@ -56,26 +63,44 @@ def reliable_change(
     >>> bool(irt.reliable_change(fit, before, after)["p_value"].item() < 0.05)
     True
     """
-    keywords, scores = Keywords(items, levels, missing, reverse, group=group), {}
-    for time, data in {"before": before, "after": after}.items():
-        resolved = resolve(source, data, keywords)
-        resolved.model.refuse_several_factors()
-        if not (index := resolved.responses.index).is_unique:
-            repeated = listing(index[index.duplicated()].unique(), 5)
-            raise InputError(f"{time} has several rows for {repeated}. Index each by its person.")
-        scores[time] = score_rows(resolved, "wle").table(index, resolved.model)
-    people = scores["before"].index.union(scores["after"].index, sort=False)
-    if len(people) == sum(map(len, scores.values())):
+    keywords = Keywords(items, levels, missing, reverse, group=group)
+    scores_before = _scores_at("before", source, before, keywords)
+    scores_after = _scores_at("after", source, after, keywords)
+    people = scores_before.index.union(scores_after.index, sort=False)
+    if len(people) == len(scores_before) + len(scores_after):
         raise InputError("Nobody is in both tables. Give each the people's ids as its index.")
-    first, second = (own.reindex(people) for own in scores.values())
-    change, se = second["theta"] - first["theta"], np.hypot(first["se"], second["se"])
-    notes = [
-        "; ".join(f"{time}: {note}" for time, note in zip(scores, pair, strict=True) if note)
-        for pair in zip(
-            first["note"].fillna("no row"), second["note"].fillna("no row"), strict=True
-        )
-    ]
-    columns = {"before": first["theta"], "after": second["theta"], "change": change, "se": se}
-    return pd.DataFrame(columns).assign(
-        p_value=chi_square_p((change / se).to_numpy() ** 2, 1), note=notes
+    scores_before = scores_before.reindex(people)
+    scores_after = scores_after.reindex(people)
+
+    change = scores_after["theta"] - scores_before["theta"]
+    se = np.hypot(scores_before["se"], scores_after["se"])
+    notes_before = scores_before["note"].fillna("no row")
+    notes_after = scores_after["note"].fillna("no row")
+    notes = [_joined_notes(*pair) for pair in zip(notes_before, notes_after, strict=True)]
+    table = pd.DataFrame(
+        {
+            "before": scores_before["theta"],
+            "after": scores_after["theta"],
+            "change": change,
+            "se": se,
+        }
     )
+    z = (change / se).to_numpy()
+    return table.assign(p_value=chi_square_p(z**2, 1), note=notes)
+
+
+def _scores_at(time: str, source: Fit | Model, data: Data, keywords: Keywords) -> pd.DataFrame:
+    """Return Warm's estimates at one time, which is "before" or "after", with a row per person."""
+    resolved = resolve(source, data, keywords)
+    resolved.model.refuse_several_factors()
+    index = resolved.responses.index
+    if not index.is_unique:
+        repeated = listing(index[index.duplicated()].unique(), 5)
+        raise InputError(f"{time} has several rows for {repeated}. Index each by its person.")
+    return score_rows(resolved, "wle").table(index, resolved.model)
+
+
+def _joined_notes(before: str, after: str) -> str:
+    """Join the notes on one person's two scores, saying to which time each belongs."""
+    notes = {"before": before, "after": after}
+    return "; ".join(f"{time}: {note}" for time, note in notes.items() if note)

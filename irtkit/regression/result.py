@@ -1,4 +1,9 @@
-"""What a latent regression found."""
+"""The result of a latent regression: its coefficients, its SDs and the Wald tests of its terms.
+
+The likelihood's parameters are the whitened coefficients (`design.py`), any τ, and log σ.
+`regression_result` turns them into the user's coefficients and SDs. It serves `latent_regression`
+and `fit_mml(regression=)` alike.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,16 +18,21 @@ from irtkit.support.arrays import Floats, Ints
 from irtkit.support.display import Summary
 from irtkit.support.faces import Face
 
+# Infinite df are replaced by this number, at which t is normal and F is a scaled chi-square.
+_MAX_DF = 1e9
+
 
 @dataclass(frozen=True, eq=False)
 class RegressionRecord:
+    """The private part of a `LatentRegression`, for its summary, `compare` and plausible values."""
+
     formula: str
     maximum: Maximum
-    covariance: Floats  # of the maximum's parameters
-    index: pd.Index  # of the user's data
-    rows: Ints  # of those, in the likelihood's order
-    by_design: bool
-    facts: Mapping[str, str]
+    covariance: Floats  # the covariance of `maximum.parameters`
+    index: pd.Index  # the index of the user's data
+    rows: Ints  # the position in the user's data of each row of the likelihood
+    design_based: bool  # whether the covariance is a sandwich, for weights, clusters or strata
+    facts: Mapping[str, str]  # the lines at the head of the summary
     notes: Sequence[str]
 
 
@@ -61,70 +71,105 @@ class LatentRegression(Face[RegressionRecord]):
 
     def summary(self) -> Summary:
         """The tables in readable form."""
-        record, tables = self._record, {"Coefficients": self.table, "SDs": self.sds}
-        tables |= {"Whole terms": self.terms} if (self.terms["df"] > 1).any() else {}
+        record = self._record
+        tables = {"Coefficients": self.table, "SDs": self.sds}
+        # The test of a term with one coefficient only repeats that coefficient's.
+        if (self.terms["df"] > 1).any():
+            tables["Whole terms"] = self.terms
         return Summary(f"Latent regression: {record.formula}", record.facts, tables, record.notes)
 
 
 def coefficient_table(
     names: Sequence[object], estimate: Floats, se: Floats, df: float | Floats
 ) -> pd.DataFrame:
-    """By Student's t, which is normal for infinite df."""
+    """Return the estimates with 95% limits and two-sided p-values, from Student's t."""
     from scipy.special import stdtr, stdtrit
 
-    df = np.minimum(df, 1e9)
-    half = stdtrit(df, 0.975) * se
-    columns = {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-    columns["p_value"] = 2 * stdtr(df, -np.abs(estimate / se))
+    df = np.minimum(df, _MAX_DF)
+    half_width = stdtrit(df, 0.975) * se
+    columns = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+        "p_value": 2 * stdtr(df, -np.abs(estimate / se)),
+    }
     return pd.DataFrame(columns, pd.Index(names, name="term"))
 
 
 def term_tests(
     terms: Mapping[str, list[int]], estimate: Floats, covariance: Floats, df: float
 ) -> pd.DataFrame:
-    """With a design's df, Korn and Graubard's (1990) F gives the p-value."""
+    """Return, for each term but the intercept, Wald's test that all its coefficients are 0.
+
+    For k coefficients b with the covariance V, the statistic is W = b' V⁻¹ b. With d df from the
+    sampling design, W (d - k + 1) / (k d) is referred to F(k, d - k + 1) (Korn and Graubard 1990).
+    For infinite d that is the usual chi-square test on k df.
+    """
     from scipy.special import fdtrc
 
     rows = {}
-    for term, own in terms.items():
-        if term != "1":
-            k, left = len(own), min(df, 1e9) - len(own) + 1
-            wald = estimate[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ estimate[own]
-            rows[term] = wald, k, fdtrc(k, left, wald / k * left / (left + k - 1))
-    columns = ["statistic", "df", "p_value"]
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), columns)
+    for term, columns in terms.items():
+        if term == "1":  # formulaic's name for the intercept
+            continue
+        k = len(columns)
+        coefficients = estimate[columns]
+        wald = coefficients @ np.linalg.pinv(covariance[np.ix_(columns, columns)]) @ coefficients
+        denominator_df = min(df, _MAX_DF) - k + 1
+        f_statistic = wald / k * denominator_df / (denominator_df + k - 1)
+        rows[term] = wald, k, fdtrc(k, denominator_df, f_statistic)
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "df", "p_value"])
 
 
 def regression_result(
     record: RegressionRecord, design: Design, whitener: Floats, counts: Floats, df: float, n: int
 ) -> LatentRegression:
-    """`counts` are the weighted people behind each row of the design."""
-    found, k = record.maximum, len(design.names)
-    estimate = whitener @ found.parameters[:k]
+    """Return the user's tables, with the coefficients of the design matrix before whitening.
+
+    `counts` is the weighted number of people behind each row of the design matrix. `df` is that of
+    the sampling design, or infinite, and `n` is the number of people.
+    """
+    maximum = record.maximum
+    k = len(design.names)
+    estimate = whitener @ maximum.parameters[:k]
     covariance = whitener @ record.covariance[:k, :k] @ whitener.T
-    sd = math.exp(found.parameters[-1])
-    sds = pd.DataFrame(
-        {
-            "estimate": [*np.abs(found.parameters[k:-1]), sd],
-            "se": np.sqrt(record.covariance.diagonal()[k:].clip(0)),
-        },
-        ["person", "residual"][k - len(found.parameters) :],
-    )
-    sds.loc["residual", "se"] *= np.nan if found.sd_vanishes else sd
-    sds["se"] = sds["se"].replace(0, np.nan)
-    spread = np.cov(design.x, rowvar=False, aweights=counts, ddof=0).reshape(k, k)
-    total = math.sqrt(estimate @ spread @ estimate + (sds["estimate"] ** 2).sum())
-    unit = np.where(np.isin(design.x, (0, 1)).all(axis=0), 1, np.sqrt(spread.diagonal()))
+    sds = _sd_table(record, k)
     table = coefficient_table(design.names, estimate, np.sqrt(covariance.diagonal()), df)
-    table["standardised"] = np.where(table.index == "Intercept", np.nan, estimate * unit / total)
+
+    # A standardised coefficient is in total SDs of theta, which is √(Var(x'β) + τ² + σ²). It is the
+    # effect of one SD of its covariate, or for a dummy variable that of going from 0 to 1.
+    x_covariance = np.cov(design.x, rowvar=False, aweights=counts, ddof=0).reshape(k, k)
+    theta_sd = math.sqrt(estimate @ x_covariance @ estimate + (sds["estimate"] ** 2).sum())
+    is_dummy = np.isin(design.x, (0, 1)).all(axis=0)
+    x_unit = np.where(is_dummy, 1, np.sqrt(x_covariance.diagonal()))
+    standardised = estimate * x_unit / theta_sd
+    table["standardised"] = np.where(table.index == "Intercept", np.nan, standardised)
     return LatentRegression(
         table,
         term_tests(design.terms, estimate, covariance, df),
         sds,
-        sd,
+        math.exp(maximum.parameters[-1]),
         pd.DataFrame(covariance, table.index, table.index),
-        float(found.evaluation.loglik),
+        float(maximum.evaluation.loglik),
         n,
-        found.converged,
+        maximum.converged,
         record,
     )
+
+
+def _sd_table(record: RegressionRecord, n_coefficients: int) -> pd.DataFrame:
+    """Return the SD of any random intercept and the residual SD, with their standard errors."""
+    maximum = record.maximum
+    tau = maximum.parameters[n_coefficients:-1]  # one element or none; its sign is arbitrary
+    sd = math.exp(maximum.parameters[-1])
+    sds = pd.DataFrame(
+        {
+            "estimate": [*np.abs(tau), sd],
+            "se": np.sqrt(record.covariance.diagonal()[n_coefficients:].clip(0)),
+        },
+        ["person", "residual"] if len(tau) else ["residual"],
+    )
+    # By the delta method, se(σ) = σ se(log σ). An SD at its boundary has no standard error.
+    sds.loc["residual", "se"] *= np.nan if maximum.sd_at_boundary else sd
+    sds["se"] = sds["se"].replace(0, np.nan)
+    return sds

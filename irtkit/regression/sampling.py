@@ -1,4 +1,9 @@
-"""Who was sampled together, and the covariance that follows (Binder 1983)."""
+"""The sampling design of a latent regression, and its design-based covariance (Binder 1983).
+
+The covariance of the estimates is the sandwich I⁻¹ V I⁻¹, where I is the observed information. This
+file computes V: the variance, over repeated samples, of the sum of the people's weighted scores.
+A score here is the gradient of one person's log-likelihood.
+"""
 
 from dataclasses import dataclass
 
@@ -11,56 +16,85 @@ from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, listing
 
 
-def labels_of(argument: str, given: ByRow, frame: pd.DataFrame, rows: Ints) -> pd.Series | None:
-    if given is None:
+def read_labels(argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints) -> pd.Series | None:
+    """Return the labels of these rows from `person=`, `cluster=` or `strata=`; None if it is unset.
+
+    `argument` is the keyword's name, for messages, and `value` is a column name or an array.
+    """
+    if value is None:
         return None
-    values = row_values(argument, given, frame)[0].iloc[rows]
-    if values.hasnans:
-        row = frame.index[rows[values.isna().to_numpy().argmax()]]
+    labels = row_values(argument, value, frame)[0].iloc[rows]
+    if labels.hasnans:
+        row = frame.index[rows[labels.isna().to_numpy().argmax()]]
         raise InputError(f"{argument} is missing in row {row}. Fill it in, or drop the row.")
-    return values.reset_index(drop=True)
+    return labels.reset_index(drop=True)
 
 
-def by_person(argument: str, values: pd.Series, person: Ints) -> pd.Series:
-    """The value of each person, who are numbered from 0."""
-    own = values.iloc[np.unique(person, return_index=True)[1]].reset_index(drop=True)
-    if (own.to_numpy()[person] != values.to_numpy()).any():
+def value_per_person(argument: str, values: pd.Series, person: Ints) -> pd.Series:
+    """Return one value for each person, and refuse values that differ between a person's rows.
+
+    `values` and `person` have an entry for each row. People are numbered from 0.
+    """
+    first_rows = np.unique(person, return_index=True)[1]
+    per_person = values.iloc[first_rows].reset_index(drop=True)
+    if (per_person.to_numpy()[person] != values.to_numpy()).any():
         raise InputError(f"{argument} differs between the rows of one person. Make it the same.")
-    return own
+    return per_person
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Units were drawn with replacement within strata. Without clusters, each person is one."""
+    """A design in which primary sampling units were drawn with replacement within strata.
 
-    unit: Ints  # of each person
-    stratum: Ints  # of each unit
-    copies: Floats  # of each unit
+    A unit is a cluster, or without clusters a person. A person with a frequency of f then stands
+    for f identical units.
+    """
+
+    unit_of_person: Ints
+    stratum_of_unit: Ints
+    unit_freq: Floats  # how many identical units each one stands for
 
     @classmethod
     def of(cls, freq: Floats, cluster: pd.Series | None, strata: pd.Series | None) -> "Sampling":
-        stratum, names = pd.factorize(np.zeros(len(freq)) if strata is None else strata)
-        within = np.arange(len(freq)) if cluster is None else pd.factorize(cluster)[0]
-        _, first, unit = np.unique(
-            stratum * len(freq) + within, return_index=True, return_inverse=True
+        """Return the design, from each person's frequency, cluster and stratum."""
+        n_people = len(freq)
+        stratum, stratum_names = pd.factorize(np.zeros(n_people) if strata is None else strata)
+        cluster_number = np.arange(n_people) if cluster is None else pd.factorize(cluster)[0]
+        # The same cluster label in two strata means two clusters.
+        _, first_person, unit_of_person = np.unique(
+            stratum * n_people + cluster_number, return_index=True, return_inverse=True
         )
-        copies = freq[first] if cluster is None else np.ones(len(first))
-        if (alone := np.bincount(stratum[first], copies) < 2).any():
-            where = "The sample" if strata is None else f"Stratum {listing(names[alone])}"
+        stratum_of_unit = stratum[first_person]
+        unit_freq = freq[first_person] if cluster is None else np.ones(len(first_person))
+        too_small = np.bincount(stratum_of_unit, unit_freq) < 2
+        if too_small.any():
+            subject = "The sample"
+            if strata is not None:
+                subject = f"Stratum {listing(stratum_names[too_small])}"
             raise InputError(
-                f"{where} has only one cluster or person, which shows no variation. Join it with "
+                f"{subject} has only one cluster or person, which shows no variation. Join it with "
                 "a similar stratum, or leave out cluster=."
             )
-        return cls(unit, stratum[first], copies)
+        return cls(unit_of_person, stratum_of_unit, unit_freq)
 
     @property
     def df(self) -> float:
-        return float(self.copies.sum() - self.stratum.max() - 1)
+        """The design's degrees of freedom: the number of units minus the number of strata."""
+        return float(self.unit_freq.sum() - self.stratum_of_unit.max() - 1)
 
     def variance_of_total(self, scores: Floats) -> Floats:
-        """`scores` [person, parameter] are weighted, and count all the people of a row."""
-        totals = pd.DataFrame(scores).groupby(self.unit).sum().to_numpy()
-        n = np.bincount(self.stratum, self.copies)
-        means = pd.DataFrame(totals).groupby(self.stratum).sum().to_numpy() / n[:, None]
-        centred = totals / np.maximum(self.copies, 1)[:, None] - means[self.stratum]
-        return (centred.T * self.copies * (n / (n - 1))[self.stratum]) @ centred
+        """Return the covariance matrix of the sum of `scores` [person, parameter].
+
+        The scores already include the weights and the frequencies. If stratum h has n_h units, with
+        the sums of scores t_hi and their mean m_h, the covariance is
+
+            Σ_h n_h / (n_h - 1) Σ_i (t_hi - m_h) (t_hi - m_h)'.
+        """
+        stratum = self.stratum_of_unit
+        unit_totals = pd.DataFrame(scores).groupby(self.unit_of_person).sum().to_numpy()
+        n_units = np.bincount(stratum, self.unit_freq)
+        stratum_totals = pd.DataFrame(unit_totals).groupby(stratum).sum().to_numpy()
+        stratum_means = stratum_totals / n_units[:, None]
+        # A total that stands for several identical units is divided among them.
+        centred = unit_totals / np.maximum(self.unit_freq, 1)[:, None] - stratum_means[stratum]
+        return (centred.T * self.unit_freq * (n_units / (n_units - 1))[stratum]) @ centred
