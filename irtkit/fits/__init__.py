@@ -1,1 +1,4 @@
-"""The Fit and what it is made of, and the pairing of a model with responses."""
+"""The result of an estimator: the `Fit`, its tables and covariances, and the `Source`.
+
+A `Source` pairs a model with responses to its items. Scoring and the tests of fit start from one.
+"""

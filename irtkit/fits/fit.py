@@ -1,4 +1,8 @@
-"""The Fit: a Model with its data and its uncertainty."""
+"""The public `Fit` class: a Model together with its data and the uncertainty of its estimates.
+
+A `Fit` is a thin wrapper. Its data are in a `FitRecord` (see `record`), which is what the rest of
+the package passes around, and its tables are built in `tables`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -30,6 +34,7 @@ class Fit(Face[FitRecord]):
         """The item parameters and response codes."""
         fit = self._record
         settings = fit.call.settings(fit.model, fit.item_notes) if fit.call else None
+        # The Model gets a function, so that standard errors are computed only if it needs them.
         return Model(replace(fit.model, settings=settings), partial(tables.saved_errors, fit))
 
     @property
@@ -73,7 +78,8 @@ class Fit(Face[FitRecord]):
     @cached_property
     def start(self) -> Model | None:
         """The start values, after marginal ML."""
-        return None if (start := self._record.start) is None else Model(start)
+        start = self._record.start
+        return None if start is None else Model(start)
 
     @property
     def aic(self) -> float:
@@ -91,8 +97,8 @@ class Fit(Face[FitRecord]):
 
         They are NaN, with the reason in `note`, where the table is sparse or incomplete.
         """
-        given = self._record.pattern_fit
-        return withheld("only for marginal ML") if given is None else given.copy()
+        statistics = self._record.pattern_fit
+        return withheld("only for marginal ML") if statistics is None else statistics.copy()
 
     @property
     def items(self) -> pd.DataFrame:
@@ -136,7 +142,8 @@ class Fit(Face[FitRecord]):
         if not self._record.exploratory:
             raise InputError("Only exploratory factors can be rotated. Fit with factors=2 or more.")
         call = self._record.call
-        call = call and replace(call, options={**call.options, "rotation": rotation})
+        if call is not None:
+            call = replace(call, options={**call.options, "rotation": rotation})
         return Fit(replace(rotate(self._record, as_rotation(rotation)), call=call))
 
     def for_factor(self, name: str) -> "Fit":

@@ -1,4 +1,12 @@
-"""What a fit consists of, and what its estimator hands it."""
+"""The `FitRecord`, which holds the data of a `Fit`, and the protocols that estimators implement.
+
+The estimators import this package, so it cannot import them. Instead an estimator puts objects into
+the record that do whatever needs it later on: `Uncertainty` computes the covariance, `Estimator`
+refits bootstrap replicates, and `PopulationCheck` tests the assumed distribution of theta. Such
+work is costly, so the record asks for it on first use and keeps the result.
+
+A "booklet" is a set of items that some of the people were given (see `responses.booklets`).
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -20,71 +28,78 @@ from irtkit.support.arrays import Categories, Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import listing
 
-_DIFFERENT_LEVELS = 0.25  # in SDs
+# Booklets get a note if their mean thetas span at least this many SDs.
+_NOTABLE_RANGE_OF_MEANS = 0.25
 
-
-# From responses [set, item, row] to each set's estimates, and its items' vector for a standard
-# population if there is one. A set that needs more care has NaN.
+# A function that refits a stack of data sets, given as responses [set, item, row]. It returns each
+# set's estimates, and its item parameter vector, which is for a standard population if the model
+# has a population. A set that has to be refitted on its own has NaN.
 StackRefit = Callable[[Categories], tuple[Floats, Floats]]
 
 
 class Uncertainty(Protocol):
-    """An estimator's way to the covariance of its estimates, taken on first use."""
+    """An object that computes the covariance of a fit's estimates when it is first needed."""
 
     def covariance(self) -> Covariance:
-        """The covariance of the stored parameters."""
+        """Return the covariance of the stored parameters."""
 
 
 class Estimator(Protocol):
-    """The way that a fit came about, to be repeated on simulated data."""
+    """The estimation that produced a fit, in a form that the bootstrap can repeat on new data."""
 
     @property
     def estimates(self) -> Floats:
-        """The fit's own free parameters."""
+        """The estimates of the fit's free parameters."""
 
     def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
-        """A picklable function from data like these to their estimates, or None if that fails."""
+        """Return a picklable function that refits data with the same design as `like`.
+
+        The function returns the new estimates of the free parameters, or None if the refit fails.
+        """
 
     def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
-        """The same for many data sets at once, if it can be done."""
+        """Return a function that refits many such data sets at once, or None if there is none."""
 
     def model(self, x: Floats) -> ModelRecord:
-        """The model that has these estimates."""
+        """Return the model whose free parameters are `x`."""
 
     def to_draw_from(self, fitted: ModelRecord, responses: Responses) -> ModelRecord:
-        """The model under which to simulate data like those that were fitted."""
+        """Return the model under which to simulate data like those that were fitted."""
 
 
 @dataclass(frozen=True)
 class PopulationTest:
-    """What the data say against a fit's population."""
+    """A significant departure from a fit's population: its p-value, and a note for the user."""
 
     p_value: float
     note: str
 
 
 class PopulationCheck(Protocol):
-    """Checks of a fit's population, which cost about as much as the fit and wait until needed."""
+    """Checks of a fit's population. They cost about as much as the fit, so they run on demand."""
 
     def population_misfit(self, fit: "FitRecord") -> PopulationTest | None:
-        """See `FitRecord.population_misfit`."""
+        """Compute `FitRecord.population_misfit`."""
 
     def by_booklet(self, fit: "FitRecord") -> "FitRecord | None":
-        """See `FitRecord.by_booklet`."""
+        """Compute `FitRecord.by_booklet`."""
 
 
 class PopulationFitter(Protocol):
-    """For a model without a population, where a statistic cannot do without one."""
+    """A function that estimates a population with the items held fixed.
+
+    Conditional and joint ML assume no population, but some statistics cannot do without one.
+    """
 
     def __call__(
         self, bank: Bank, responses: Responses, near: Population | None = None
     ) -> Population:
-        """A population for these items. `near` is a close solution, which makes it quick."""
+        """Return the population. `near` is a start close to the solution, which saves time."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitRecord:
-    """The first fields are those of `Fit`."""
+    """Everything that is known about a fit. `Fit` documents the first block of fields."""
 
     model: ModelRecord
     loglik: float
@@ -102,25 +117,27 @@ class FitRecord:
     fit_population: PopulationFitter | None = None
     # With several factors: from this fit and a factor's name to the fit of its items alone.
     fit_subscale: "Callable[[FitRecord, str], FitRecord] | None" = None
-    # By row, where the fit has its own errors of the people's ML scores.
+    # Returns the standard error of each row's ML score, if the fit has its own errors for them.
     person_errors: Callable[[], Floats] | None = None
-    # Whether the items' errors take the people's scores as known.
+    # Whether the items' standard errors treat the people's thetas as known.
     thetas_known: bool = False
     has_priors: bool = False
     exploratory: bool = False
-    # The parameters that each item has to itself, which fit tests take off their df.
+    # For each item, the number of parameters that it shares with no other. Item fit tests subtract
+    # these from their degrees of freedom.
     own_parameters: Mapping[Hashable, int]
 
+    # The heading of the summary, its lines of "name: value", and the notes below its tables.
     title: str
     facts: Mapping[str, str]
     notes: Sequence[str]
     population_check: PopulationCheck | None = None
-    call: Call | None = None  # unless the package made the fit for itself
+    call: Call | None = None  # the user's call; None if the package made the fit for itself
     regression: object = None  # a LatentRegression, if that was estimated with the items
     without_regression: "FitRecord | None" = None
-    # Every item in the user's order, with the reason why it was set aside or "".
+    # Every item in the user's order, with the reason why it was left out of the fit, or "".
     item_notes: Mapping[Hashable, str]
-    # Findings on items that were estimated, by (group, item).
+    # Remarks on items that were estimated, by (group, item).
     item_flags: Mapping[tuple[Hashable, Hashable], str] = field(default_factory=dict)
 
     @cached_property
@@ -131,17 +148,19 @@ class FitRecord:
     @cached_property
     @one_blas_thread
     def population_misfit(self) -> PopulationTest | None:
-        """If the data speak against the population at the 5% level."""
+        """The clearest departure from the population, if significant at alpha 0.05; else None."""
         return self.population_check.population_misfit(self) if self.population_check else None
 
     @property
     def booklet_notes(self) -> list[str]:
-        """A note if the booklets' people, or the classes of a split, differ by enough to matter."""
+        """A note if mean theta differs notably between booklets, or between a split's classes."""
         if self.by_booklet is None:
             return []
-        populations = [g.population for g in self.by_booklet.model.groups if g.population]
+        populations = [
+            group.population for group in self.by_booklet.model.groups if group.population
+        ]
         means = [population.mean for population in populations]
-        if np.ptp(means) < _DIFFERENT_LEVELS * populations[0].sd:
+        if np.ptp(means) < _NOTABLE_RANGE_OF_MEANS * populations[0].sd:
             return []
         booklets = Booklets.of(self.responses)
         if not (booklets and booklets.split_by):
@@ -161,32 +180,37 @@ class FitRecord:
     @cached_property
     @one_blas_thread
     def by_booklet(self) -> "FitRecord | None":
-        """The fit with a population for each booklet, if their people differ in level."""
+        """The refit with a population for each booklet, if it is significantly better, or None."""
         return self.population_check.by_booklet(self) if self.population_check else None
 
     @property
     def identified(self) -> bool:
-        # Conditional and exploratory fits were checked beforehand.
-        checked = self.model.estimator != "mml" or self.exploratory
-        return checked or "not identified" not in self.covariance.unknown.values()
+        """Whether the data determine all the free parameters."""
+        # Conditional, joint and exploratory fits were checked before estimation.
+        if self.model.estimator != "mml" or self.exploratory:
+            return True
+        return "not identified" not in self.covariance.unknown.values()
 
     @cached_property
     @one_blas_thread
     def population(self) -> Population:
-        """The model's own, or else one that was fitted with the items held fixed."""
-        if own := self.model.population:
-            return own
+        """The model's population or, if it has none, one fitted with the items held fixed."""
+        population = self.model.population
+        if population is not None:
+            return population
         assert self.fit_population is not None
         return self.fit_population(self.model.bank, self.responses)
 
     @property
     def aic(self) -> float:
-        return self._criterion(2)
+        return self._information_criterion(2)
 
     @property
     def bic(self) -> float:
-        return self._criterion(math.log(self.n))
+        return self._information_criterion(math.log(self.n))
 
-    def _criterion(self, penalty: float) -> float:
-        weighted = self.responses.weights is not None
-        return math.nan if weighted else -2 * self.loglik + penalty * self.n_parameters
+    def _information_criterion(self, penalty: float) -> float:
+        """Return −2 log-likelihood + penalty × parameters, or NaN with sampling weights."""
+        if self.responses.weights is not None:
+            return math.nan
+        return -2 * self.loglik + penalty * self.n_parameters

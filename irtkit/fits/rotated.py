@@ -1,4 +1,11 @@
-"""An exploratory model on rotated factors, with the covariance of its parameters."""
+"""An exploratory fit on rotated factors, with the covariance of its rotated parameters.
+
+`models.rotation` finds the rotation matrix T. With the unrotated slopes A, means μ and factor
+covariance Σ, the rotated model has the slopes A T'⁻¹, the means T'μ and the covariance T'ΣT.
+Intercepts and asymptotes do not change, and neither does any response probability.
+
+A rotated fit keeps the unrotated solution, so that another rotation starts from that.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,28 +18,35 @@ from irtkit.models.record import ModelRecord
 from irtkit.models.rotation import Criterion, Rotation, rotate_group
 from irtkit.support.arrays import Floats, Numbers
 
+_COMPLEX_STEP = 1e-20
+
 
 def rotate(fit: FitRecord, rotation: Rotation) -> FitRecord:
-    """An exploratory fit, rotated or not, under this rotation."""
-    if isinstance(fit.uncertainty, Rotated):
+    """Return an exploratory fit under this rotation, which replaces any earlier one."""
+    if isinstance(fit.uncertainty, RotatedSolution):
         rotated = replace(fit.uncertainty, rotation=rotation)
     else:
-        known = SharedCovariance(fit.uncertainty, vars(fit).get("covariance"))
-        rotated = Rotated(fit.model, known, rotation)
+        # `vars` finds the cached covariance if there is one, and does not compute it otherwise.
+        covariance = UnrotatedCovariance(fit.uncertainty, vars(fit).get("covariance"))
+        rotated = RotatedSolution(fit.model, covariance, rotation)
     facts = {**fit.facts, "Rotation": rotated.describe()}
     return replace(fit, model=rotated.model(), uncertainty=rotated, facts=facts, exploratory=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Rotated:
-    """The first group's slopes choose the rotation, which then applies to all groups."""
+class RotatedSolution:
+    """An unrotated model and a rotation. It serves as the `Uncertainty` of the rotated fit.
+
+    The first group's slopes determine the rotation matrix, which then applies to all groups.
+    """
 
     unrotated: ModelRecord
-    stored: "SharedCovariance"
+    unrotated_covariance: "UnrotatedCovariance"
     rotation: Rotation
 
     @cached_property
     def _slopes(self) -> Floats:
+        """The first group's unrotated slopes A, as [item, factor]."""
         return np.array([item.slopes for item in self.unrotated.groups[0].bank.items])
 
     @cached_property
@@ -40,64 +54,87 @@ class Rotated:
         return Criterion(self.rotation, *self._slopes.shape)
 
     @cached_property
-    def _t(self) -> Floats:
+    def _rotation_matrix(self) -> Floats:
         return self._criterion.solve(self._slopes)
 
     def model(self) -> ModelRecord:
-        """The model on the rotated factors."""
-        model, oblique = self.unrotated, self._criterion.oblique
+        """Return the model on the rotated factors."""
+        oblique = self._criterion.oblique
         groups = tuple(
-            rotate_group(g, self._t, k == 0, oblique) for k, g in enumerate(model.groups)
+            rotate_group(group, self._rotation_matrix, g == 0, oblique)
+            for g, group in enumerate(self.unrotated.groups)
         )
-        return replace(model, groups=groups)
+        return replace(self.unrotated, groups=groups)
 
     def describe(self) -> str:
-        _ = self._t
+        """Return the rotation's name for the summary, with a remark if it did not converge."""
+        _ = self._rotation_matrix  # Solving for it sets `converged`.
         return self.rotation.method + ("" if self._criterion.converged else ", NOT converged")
 
     def covariance(self) -> Covariance:
-        """By the delta method, with the rotation itself as a function of the slopes."""
-        before, groups, m = self.stored.value, self.unrotated.groups, len(self._t)
+        """Return the covariance of the rotated parameters, by the delta method.
+
+        T is itself a function of the estimated slopes, and the Jacobian allows for that. Each of
+        its columns is a complex-step derivative, f'(x) = Im f(x + ih) / h for a tiny h, which has
+        no subtraction and so loses no digits.
+        """
+        before = self.unrotated_covariance.value
+        groups = self.unrotated.groups
+        m = len(self._rotation_matrix)
         layout = groups[0].bank.layout
+
+        # All the parameters in the order of a `Covariance`, and the places of those that rotate.
         moments = [group.population.moments() for group in groups if group.population]
         values = np.concatenate([*(group.bank.vector for group in groups), *moments])
-        slopes = np.concatenate([layout.slopes + g * layout.size for g in range(len(groups))])
+        slope_rows = np.concatenate([layout.slopes + g * layout.size for g in range(len(groups))])
         first_moment = len(groups) * layout.size
-        t_rates = np.zeros((len(values), m, m))
-        t_rates[layout.slopes.ravel()] = self._criterion.derivative(
-            self._slopes, self._t
-        ).T.reshape(-1, m, m)
+        rotated_rows = np.r_[slope_rows.ravel(), first_moment : len(values)]
 
-        def turned(v: Numbers, t: Numbers) -> Numbers:
-            v[slopes] = v[slopes] @ np.linalg.inv(t).T
-            for own in v[first_moment:].reshape(len(groups), -1):
+        # dT / d(parameter) as [parameter, m, m], which is zero except for the first group's slopes.
+        t_derivatives = np.zeros((len(values), m, m))
+        by_slope = self._criterion.derivative(self._slopes, self._rotation_matrix)
+        t_derivatives[layout.slopes.ravel()] = by_slope.T.reshape(-1, m, m)
+
+        def rotate_in_place(vector: Numbers, t: Numbers) -> Numbers:
+            vector[slope_rows] = vector[slope_rows] @ np.linalg.inv(t).T
+            for group_moments in vector[first_moment:].reshape(len(groups), -1):
                 lower = np.zeros_like(t)
-                lower[np.tril_indices(m)] = own[m:]
+                lower[np.tril_indices(m)] = group_moments[m:]
                 covariance = t.T @ (lower + np.tril(lower, -1).T) @ t
-                own[:] = np.concatenate([own[:m] @ t, covariance[np.tril_indices(m)]])
-            return v
+                means = group_moments[:m] @ t
+                group_moments[:] = np.concatenate([means, covariance[np.tril_indices(m)]])
+            return vector
 
-        jacobian, moved = np.eye(len(values)), np.r_[slopes.ravel(), first_moment : len(values)]
-        for j in moved:
-            step = 1e-20j * (np.arange(len(values)) == j)
-            jacobian[:, j] = turned(values + step, self._t + 1e-20j * t_rates[j]).imag / 1e-20
-        # The rotation mixes all slopes, so if one has no error then none has.
+        jacobian = np.eye(len(values))
+        step = 1j * _COMPLEX_STEP
+        for j in rotated_rows:
+            stepped_values = values + step * (np.arange(len(values)) == j)
+            stepped_t = self._rotation_matrix + step * t_derivatives[j]
+            jacobian[:, j] = rotate_in_place(stepped_values, stepped_t).imag / _COMPLEX_STEP
+
+        # The rotation mixes all slopes, so if one has no standard error then none has.
         unknown = dict(before.unknown)
-        if reasons := [unknown[j] for j in moved if j in unknown]:
-            unknown |= dict.fromkeys(moved.tolist(), reasons[0])
-        correlated = np.r_[[False] * m, np.not_equal(*np.tril_indices(m)) & self._criterion.oblique]
-        estimated = (*correlated.tolist(), *before.estimated_moments[len(correlated) :])
+        reasons = [unknown[j] for j in rotated_rows if j in unknown]
+        if reasons:
+            unknown |= dict.fromkeys(rotated_rows.tolist(), reasons[0])
+
+        # The first group keeps means of 0 and variances of 1. Its correlations count as estimated
+        # after an oblique rotation.
+        off_diagonal = np.not_equal(*np.tril_indices(m))
+        first_group = np.r_[[False] * m, off_diagonal & self._criterion.oblique]
+        estimated = (*first_group.tolist(), *before.estimated_moments[len(first_group) :])
         return Covariance(jacobian @ before.matrix @ jacobian.T, unknown, before.notes, estimated)
 
 
-class SharedCovariance:
-    """The unrotated covariance, computed once for all rotations of a fit."""
+class UnrotatedCovariance:
+    """The covariance before rotation, computed on first use and shared by a fit's rotations."""
 
-    def __init__(self, uncertainty: Uncertainty, known: Covariance | None) -> None:
-        self._uncertainty, self._known = uncertainty, known
+    def __init__(self, uncertainty: Uncertainty, covariance: Covariance | None) -> None:
+        self._uncertainty = uncertainty
+        self._covariance = covariance
 
     @property
     def value(self) -> Covariance:
-        self._known = self._known or self._uncertainty.covariance()
-        assert self._known is not None
-        return self._known
+        if self._covariance is None:
+            self._covariance = self._uncertainty.covariance()
+        return self._covariance

@@ -1,4 +1,14 @@
-"""The `source, data` arguments of scoring and fit tests: a Fit, or a Model followed by data."""
+"""The `Source`: a model paired with responses to its items.
+
+Scoring and the tests of fit take the arguments `source, data` in three ways:
+
+    a Fit alone         its model, with the data that it was fitted to
+    a Fit and data      its model, with new data
+    a Model and data    the same, though nothing is known of the data behind the model
+
+`resolve` turns each of these into a `Source`, so that the code below has one case to handle. A
+"calibration" is the record behind the first argument, whether that is a Fit or a Model.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,56 +35,63 @@ from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import InputError, listing, warn
 from irtkit.support.faces import unwrap
 
-# Item parameters with the data that they came from, or without.
+# Item parameters, with or without the data that they were estimated from.
 Calibration = FitRecord | ModelRecord
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A model and the responses to its items, in the same order."""
+    """A model and the responses to its items, with the items in the same order in both."""
 
-    given: Calibration
-    model: ModelRecord
+    given: Calibration  # the Fit or Model from which `model` comes
+    model: ModelRecord  # with only the items that `responses` has
     responses: Responses
     fit: FitRecord | None  # set only if these are the data that were fitted
     item_notes: Mapping[Hashable, str]  # as `FitRecord.item_notes`
-    # A bootstrap replicate's own estimates, if it was refitted.
+    # If this is a bootstrap replicate that was refitted: its estimates of the free parameters.
     estimates: Floats | None = None
     # Whether the model's groups are booklets, which the user's own fit did not tell apart.
     regrouped: bool = False
 
     @classmethod
     def of(cls, fit: FitRecord) -> "Source":
-        """A fit with its own data."""
+        """Return a fit's model with the data that it was fitted to."""
         return cls(fit, fit.model, fit.responses, fit, fit.item_notes)
 
     @classmethod
     def whole(cls, fit: FitRecord) -> "Source":
-        """For a test of a fit: with a population for each booklet, if they need one."""
+        """Return the source for testing a fit, with a population for each booklet if they differ.
+
+        Otherwise a difference in mean theta between booklets would show up as misfit of the items.
+        """
         return replace(cls.of(fit.by_booklet or fit), regrouped=fit.by_booklet is not None)
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
-        """What several tests need, once it has been computed."""
+        """A cache for results that several tests need, such as the people's scores."""
         return {}
 
     @property
     def face(self) -> Fit | Model:
-        """The Fit if these are its own data, and else the Model."""
+        """The public object: the Fit if these are its own data, and otherwise the Model."""
         return as_face(self.fit or self.model)
 
     @property
     def bank(self) -> Bank:
-        """The items, if there is one factor and all groups share them. Otherwise it refuses."""
+        """The items. It is an InputError unless there is one factor and all groups share them."""
         return self.model.bank
 
     @property
     def items(self) -> Bank:
-        """The first group's items, on however many factors."""
+        """The first group's items, with any number of factors."""
         return self.model.groups[0].bank
 
     def population(self, purpose: str) -> Population:
-        """As `population_of`: never one that was fitted to new data."""
+        """Return the model's population, or else that of the calibration (see `population_of`).
+
+        It is never fitted to a user's new data. A refitted bootstrap replicate does get a
+        population of its own, as the fit that it imitates did.
+        """
         if self.model.population is None and self.estimates is not None:
             return self._refitted_population
         return self.model.population or population_of(self.given, purpose)
@@ -86,61 +103,60 @@ class Source:
         return self.given.fit_population(self.bank, self.responses, self.given.population)
 
     def grid(self, spec: GridSpec | None, purpose: str) -> PopulationGrid:
-        """The points of one group's population."""
+        """Return quadrature points for the only group. One factor's default grid is cached."""
         if spec is not None or len(self.model.factors) > 1:
             return PopulationGrid.of(self.items, self.population(purpose), spec)
         if PopulationGrid not in self.memo:
-            self.memo[PopulationGrid] = PopulationGrid.of(
-                self.items, self.population(purpose), None
-            )
+            population = self.population(purpose)
+            self.memo[PopulationGrid] = PopulationGrid.of(self.items, population, None)
         return self.memo[PopulationGrid]
 
     def by_group(self) -> Iterator[tuple[Hashable, slice | Flags, "Source"]]:
-        """Each group that has rows: its label, its rows, and the source for them."""
+        """Yield, for each group that has rows, its label, its rows, and a source for it alone."""
         groups = self.model.groups
         for group, (rows, responses) in zip(groups, self.responses.by_group(), strict=True):
             if len(groups) == 1:
                 yield None, rows, self
             elif len(responses.index):
-                own = replace(self, model=self.model.alone(group), responses=responses)
-                yield group.label, rows, own
+                group_source = replace(self, model=self.model.alone(group), responses=responses)
+                yield group.label, rows, group_source
 
     def by_parameters(self) -> Iterator[tuple[Hashable, slice | Flags, "Source"]]:
-        """As `by_group`, but groups that share all their items stay together as one source."""
+        """Yield as `by_group` does, but only this source if the groups share all their items."""
         if self.model.all_invariant:
             yield None, slice(None), self
         else:
             yield from self.by_group()
 
     def take(self, items: Sequence[int]) -> "Source":
-        """Some of the items."""
-        return replace(
-            self, model=_for(self.model, own := self.responses.take(items)), responses=own
-        )
+        """Return the source with only the items at these positions."""
+        responses = self.responses.take(items)
+        return replace(self, model=_matched_to(self.model, responses), responses=responses)
 
     def for_testing(self) -> "Source":
-        """As `whole` if these are a fit's own data, and with no item that nobody answered."""
-        return (
-            Source.whole(self.fit) if self.fit and self.fit.by_booklet else self
-        ).without_empty_items()
+        """Return the source for a test of fit, without any item that nobody answered.
+
+        If these are a fit's own data, booklets get their own populations as in `whole`.
+        """
+        if self.fit and self.fit.by_booklet:
+            return Source.whole(self.fit).without_empty_items()
+        return self.without_empty_items()
 
     def without_empty_items(self) -> "Source":
-        """Items that nobody answered are dropped, with a warning and a note."""
+        """Return the source without the items that nobody answered, and warn of and note those."""
         answered = self.responses.answered_by_anyone()
         if answered.all():
             return self
         if not answered.any():
             raise InputError("The data hold no responses to the model's items.")
-        empty = [
-            name for name, given in zip(self.responses.names, answered, strict=True) if not given
-        ]
+        empty = list(compress(self.responses.names, ~answered))
         warn(f"Dropped, because nobody answered them: {listing(empty)}.")
         notes = dict(self.item_notes) | dict.fromkeys(empty, "dropped: no responses")
         return replace(self.take(np.flatnonzero(answered).tolist()), item_notes=notes)
 
 
 def calibration_of(source: object) -> Calibration:
-    """The record of a first argument that must be a Fit or a Model."""
+    """Return the record behind a public function's first argument, a Fit or a Model."""
     if isinstance(source, Fit):
         return unwrap(source)
     if isinstance(source, Model):
@@ -151,18 +167,22 @@ def calibration_of(source: object) -> Calibration:
     )
 
 
-def as_face(given: Calibration) -> Fit | Model:
-    """For a call of a public function from within the package."""
-    return Fit(given) if isinstance(given, FitRecord) else Model(given)
+def as_face(calibration: Calibration) -> Fit | Model:
+    """Wrap a record as a Fit or a Model, so that the package can call a public function."""
+    return Fit(calibration) if isinstance(calibration, FitRecord) else Model(calibration)
 
 
-def model_of(given: Calibration) -> ModelRecord:
-    return given.model if isinstance(given, FitRecord) else given
+def model_of(calibration: Calibration) -> ModelRecord:
+    return calibration.model if isinstance(calibration, FitRecord) else calibration
 
 
-def population_of(given: Calibration, purpose: str) -> Population:
-    """The model's population, or for a Rasch fit without one a normal fitted to its own data."""
-    if population := given.population:
+def population_of(calibration: Calibration, purpose: str) -> Population:
+    """Return the model's population, or for a Rasch fit without one a normal fitted to its data.
+
+    `purpose` names what needs the population, for the error if there is none.
+    """
+    population = calibration.population
+    if population is not None:
         return population
     raise InputError(
         f"{purpose} needs a population, and a Model from conditional or joint ML has none. Pass "
@@ -171,59 +191,72 @@ def population_of(given: Calibration, purpose: str) -> Population:
 
 
 def resolve(source: Fit | Model | Source, data: Data | None, keywords: Keywords) -> Source:
-    """Pair the model with its own data or with new ones.
+    """Pair the model with new `data` or, if there are none, with the data that it was fitted to.
 
-    A report reads its data once, and passes each test the Source.
+    A `Source` is returned as it is: a report reads its data once, and passes that to each test.
     """
-    given = source.given if isinstance(source, Source) else calibration_of(source)
-    model = model_of(given)
+    calibration = source.given if isinstance(source, Source) else calibration_of(source)
+    model = model_of(calibration)
     if keywords.group is not None and not model.has_groups:
         raise InputError("This model has no groups. Leave out group=.")
     if isinstance(source, Source):
         return source
     if data is not None:
-        responses = _read(model, data, keywords)
+        responses = _read_new_data(model, data, keywords)
         _refuse_placeholders(model, responses)
         notes = dict.fromkeys(responses.names, "")
-        return Source(given, _for(model, responses), responses, None, notes)
-    if not isinstance(given, FitRecord):
+        return Source(calibration, _matched_to(model, responses), responses, None, notes)
+    if not isinstance(calibration, FitRecord):
         raise InputError("A Model holds no data. Pass the responses after it, or pass the Fit.")
-    if idle := [f"{name}=" for name in keywords.given()]:
+    unused = [f"{name}=" for name in keywords.given()]
+    if unused:
         raise InputError(
-            f"{listing(idle)} describes data, and a Fit has already read its own. Pass the "
+            f"{listing(unused)} describes data, and a Fit has already read its own. Pass the "
             "data as the second argument too."
         )
-    return Source.of(given)
+    return Source.of(calibration)
 
 
-def _read(model: ModelRecord, data: Data, keywords: Keywords) -> Responses:
+def _read_new_data(model: ModelRecord, data: Data, keywords: Keywords) -> Responses:
+    """Encode data with the model's codes and repairs, and number the groups as the model does."""
     if model.has_groups:
-        frame = as_frame(data)
-        group: ByRow = model.group_column if keywords.group is None else keywords.group
-        if pd.api.types.is_hashable(group) and (
-            group is None or Names(list(frame.columns), "group").find(group) is None
-        ):
-            if group not in model.labels:
-                raise InputError(
-                    f"Each person's group is needed. Give group= a column, an array, or one of "
-                    f"{listing(map(repr, model.labels))} for all rows."
-                )
-            group = [group] * len(frame)
-        keywords = replace(keywords, group=group)
+        keywords = replace(keywords, group=_group_argument(model, data, keywords))
     responses = encode_for_repaired(data, model.groups[0].bank.codings, keywords)
     if responses.grouping is None:
         return responses
     for label in responses.group_labels:
-        model.group_number(label)
+        model.group_number(label)  # This refuses a group that the model does not have.
     return replace(responses, grouping=responses.grouping.in_order(model.labels))
 
 
+def _group_argument(model: ModelRecord, data: Data, keywords: Keywords) -> ByRow:
+    """Return the groups of new data, as the name of a column or as a label for each row.
+
+    The default is the model's own group column. A single value that names no column must be the
+    label of a group, to which all the rows then belong.
+    """
+    frame = as_frame(data)
+    group: ByRow = model.group_column if keywords.group is None else keywords.group
+    if not pd.api.types.is_hashable(group):
+        return group
+    if group is not None and Names(list(frame.columns), "group").find(group) is not None:
+        return group
+    if group not in model.labels:
+        raise InputError(
+            f"Each person's group is needed. Give group= a column, an array, or one of "
+            f"{listing(map(repr, model.labels))} for all rows."
+        )
+    return [group] * len(frame)
+
+
 def _refuse_placeholders(model: ModelRecord, responses: Responses) -> None:
+    """Raise an InputError if a group answers an item that has no parameters on its scale."""
     if not any(group.placeholders for group in model.groups):
         return
-    for group, (_, own) in zip(model.groups, responses.by_group(), strict=True):
-        answered = compress(own.names, own.categories.max(axis=1, initial=-1) >= 0)
-        if names := [name for name in answered if name in group.placeholders]:
+    for group, (_, in_group) in zip(model.groups, responses.by_group(), strict=True):
+        answered = compress(in_group.names, in_group.categories.max(axis=1, initial=-1) >= 0)
+        names = [name for name in answered if name in group.placeholders]
+        if names:
             raise InputError(
                 f"Group {group.label!r} did not answer {listing(names)} when the model was fitted, "
                 "and only invariance='scalar' carries items from one group to another. Set those "
@@ -231,17 +264,19 @@ def _refuse_placeholders(model: ModelRecord, responses: Responses) -> None:
             )
 
 
-def _for(model: ModelRecord, responses: Responses) -> ModelRecord:
-    """The model for these items, with the data's own codes, which tables and plots then show."""
+def _matched_to(model: ModelRecord, responses: Responses) -> ModelRecord:
+    """Return the model with just the items of `responses`, in their order.
+
+    The items take the data's codes and labels, which tables and plots then show.
+    """
     groups = []
     for group in model.groups:
         by_name = {item.name: item for item in group.bank.items}
-        chosen = zip(responses.names, responses.codings, strict=True)
-        bank = Bank(
-            tuple(
-                replace(by_name[n], coding=coding, label=responses.labels.get(n, by_name[n].label))
-                for n, coding in chosen
-            )
-        )
+        items = []
+        for name, coding in zip(responses.names, responses.codings, strict=True):
+            item = by_name[name]
+            items.append(replace(item, coding=coding, label=responses.labels.get(name, item.label)))
+        bank = Bank(tuple(items))
+        # An unchanged bank is kept, with whatever it has cached.
         groups.append(replace(group, bank=group.bank if bank == group.bank else bank))
     return replace(model, groups=tuple(groups))

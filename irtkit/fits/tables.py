@@ -1,4 +1,8 @@
-"""A fit as the tables that users see."""
+"""The tables that a `Fit` shows: its items, its parameters with standard errors, and its summary.
+
+The estimates and their covariance come from `forms`. An item that was "set aside" could not be
+estimated and is not in the model. It still gets a row, with the reason in the `note` column.
+"""
 
 import math
 from collections.abc import Hashable, Mapping
@@ -20,80 +24,93 @@ from irtkit.support.display import Summary, format_p
 from irtkit.support.errors import InputError, choose, listing
 from irtkit.support.limits import ERRORS
 
-_MOST_USEFUL_CATEGORIES = 25
+# With more categories than this in an item, the summary advises binning its responses.
+_MAX_USEFUL_CATEGORIES = 25
 
 
 def item_table(fit: FitRecord) -> pd.DataFrame:
-    """`Fit.items`."""
+    """Return `Fit.items`: the model's table of items, with notes and the items set aside."""
     table = by_group(fit.model, items)
     if fit.model.groups[0].bank.has_dependence:
-        steps = table.filter(like="threshold").abs().lt(np.inf).sum(axis=1)
-        unknown = steps < table["codes"].map(len) - 1
+        n_finite_thresholds = table.filter(like="threshold").abs().lt(np.inf).sum(axis=1)
+        lacks_threshold = n_finite_thresholds < table["codes"].map(len) - 1
         table = table.assign(
-            note=np.where(unknown, "a threshold rests on a cell that nobody has", "")
+            note=np.where(lacks_threshold, "a threshold rests on a cell that nobody has", "")
         )
-        aside = {name: note for name, note in fit.item_notes.items() if note}
-        return with_all_items(table, dict.fromkeys(table.index, "") | aside)
+        return with_all_items(table, dict.fromkeys(table.index, "") | _items_set_aside(fit))
     notes = [
-        fit.item_flags.get((g.label, name), "") for g in fit.model.groups for name in g.bank.names
+        fit.item_flags.get((group.label, name), "")
+        for group in fit.model.groups
+        for name in group.bank.names
     ]
     return with_all_items(table.assign(note=notes), fit.item_notes)
 
 
 def covariance_table(fit: FitRecord, form: str | None) -> pd.DataFrame:
-    """`Fit.covariance`."""
-    parameters = _in_form(fit, form)
+    """Return `Fit.covariance`: the covariance of the estimates, with labelled rows and columns."""
+    parameters = _parameters_in_form(fit, form)
     labels = pd.MultiIndex.from_tuples(parameters.labels, names=["group", "item", "parameter"])
-    labels = labels if fit.model.has_groups else labels.droplevel("group")
+    if not fit.model.has_groups:
+        labels = labels.droplevel("group")
     return pd.DataFrame(parameters.covariance, index=labels, columns=labels, copy=True)
 
 
 def parameter_table(fit: FitRecord, form: str | None = None, level: float = 0.95) -> pd.DataFrame:
-    """`Fit.parameters`."""
+    """Return `Fit.parameters`: the estimates, their errors, and Wald limits of coverage `level`."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    parameters = _in_form(fit, form)
-    known = [not note for note in parameters.notes]
-    errors = np.sqrt(np.where(known, parameters.covariance.diagonal(), np.nan))
-    columns = (
-        parameters.labels,
-        parameters.estimates.tolist(),
-        errors.tolist(),
-        parameters.notes,
-    )
-    rows = [(*label, *rest) for label, *rest in zip(*columns, strict=True)]
-    if aside := {item: note for item, note in fit.item_notes.items() if note}:
-        name, place = (
-            FORMS[_form(fit, form)],
-            {item: k for k, item in enumerate(fit.item_notes)},
+    parameters = _parameters_in_form(fit, form)
+    has_error = [not note for note in parameters.notes]
+    errors = np.sqrt(np.where(has_error, parameters.covariance.diagonal(), np.nan))
+    rows = list(
+        zip(
+            parameters.labels,
+            parameters.estimates.tolist(),
+            errors.tolist(),
+            parameters.notes,
+            strict=True,
         )
-        labels = fit.model.labels
-        rows += [
-            (g, item, name, np.nan, np.nan, note) for g in labels for item, note in aside.items()
-        ]
-        rows.sort(key=lambda row: (row[1] not in place, labels.index(row[0]), place.get(row[1], 0)))
-    z, first = NormalDist().inv_cdf((1 + level) / 2), 0 if fit.model.has_groups else 1
-    names = ["group", "item", "parameter", "estimate", "se", "lower", "upper", "note"]
-    return pd.DataFrame(
-        [
-            (*keys[first:], x, se, *_limits(str(keys[2]), x, z * se), note)
-            for *keys, x, se, note in rows
-        ],
-        columns=names[first:],
     )
+
+    set_aside = _items_set_aside(fit)
+    if set_aside:
+        first_parameter = FORMS[_checked_form(fit, form)]
+        groups = fit.model.labels
+        for group in groups:
+            for item, note in set_aside.items():
+                rows.append(((group, item, first_parameter), np.nan, np.nan, note))
+        position = {item: k for k, item in enumerate(fit.item_notes)}
+
+        def order(label: tuple[Hashable, Hashable, str]) -> tuple[bool, int, int]:
+            """Sort the items by group and in the user's order, and other rows after them all."""
+            group, item, _ = label
+            return item not in position, groups.index(group), position.get(item, 0)
+
+        rows.sort(key=lambda row: order(row[0]))
+
+    z = NormalDist().inv_cdf((1 + level) / 2)
+    columns = ["group", "item", "parameter", "estimate", "se", "lower", "upper", "note"]
+    first_column = 0 if fit.model.has_groups else 1
+    records = []
+    for (group, item, parameter), estimate, se, note in rows:
+        lower, upper = _wald_limits(parameter, estimate, z * se)
+        record = (group, item, parameter, estimate, se, lower, upper, note)
+        records.append(record[first_column:])
+    return pd.DataFrame(records, columns=columns[first_column:])
 
 
 def saved_errors(fit: FitRecord) -> Errors:
-    """What a Model keeps of `parameter_table`."""
-    if sum(len(group.bank.vector) for group in fit.model.groups) > ERRORS.most:
+    """Return the rows of `parameter_table` as a Model keeps them, or none for a very large fit."""
+    if _too_large_for_errors(fit):
         return ()
     table = parameter_table(fit)
-    table = table if fit.model.has_groups else table.assign(group=None)
+    if not fit.model.has_groups:
+        table = table.assign(group=None)
     return tuple(table[ERROR_COLUMNS].itertuples(index=False, name=None))
 
 
 def fit_summary(fit: FitRecord) -> Summary:
-    """`Fit.summary`."""
+    """Return `Fit.summary`: the main figures, the tables of estimates, and all notes."""
     facts = {
         "People": f"{fit.n:,}",
         "Items": f"{len(parts_of(fit.responses.coding_by_name)):,}",
@@ -104,36 +121,52 @@ def fit_summary(fit: FitRecord) -> Summary:
         **fit.facts,
         **repair_facts(fit.model),
     }
-    if (test := fit.pattern_fit) is not None:
-        facts["Pattern fit"] = (
-            f"withheld: {test['note']}"
-            if test["note"]
-            else f"G2 {test['G2']:.2f} (p {format_p(test['p_G2'])}), "
-            f"X2 {test['X2']:.2f} (p {format_p(test['p_X2'])}) on {test['df']} df"
-        )
-    if sum(len(group.bank.vector) for group in fit.model.groups) > ERRORS.most:
-        notes = [
-            "Too many parameters for standard errors.",
-            *fit.notes,
-            *fit.responses.notes,
-        ]
+    if fit.pattern_fit is not None:
+        facts["Pattern fit"] = _pattern_fit_text(fit.pattern_fit)
+    if _too_large_for_errors(fit):
+        notes = ["Too many parameters for standard errors.", *fit.notes, *fit.responses.notes]
         return Summary(fit.title, facts, {"Estimates": item_table(fit)}, notes)
+
     tables = {"Estimates (standard errors)": wide_table(fit)}
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
     tables |= of_population(fit.model)
-    if not (gammas := gammas_of(fit, (), everything=False)).empty:
-        tables["Strength of each repair, as a partial gamma"] = gammas.drop(
-            columns="in_model"
-        ).set_index("kind")
-    checks = fit.booklet_notes + ([fit.population_misfit.note] if fit.population_misfit else [])
-    notes = [*checks, *fit.covariance.notes, *fit.notes, *fit.responses.notes]
-    return Summary(fit.title, facts, tables, [*notes, *_advice_to_bin(fit)])
+    gammas = gammas_of(fit, (), everything=False)
+    if not gammas.empty:
+        by_kind = gammas.drop(columns="in_model").set_index("kind")
+        tables["Strength of each repair, as a partial gamma"] = by_kind
+
+    notes = [*fit.booklet_notes]
+    if fit.population_misfit:
+        notes.append(fit.population_misfit.note)
+    notes += [*fit.covariance.notes, *fit.notes, *fit.responses.notes, *_advice_to_bin(fit)]
+    return Summary(fit.title, facts, tables, notes)
+
+
+def _items_set_aside(fit: FitRecord) -> dict[Hashable, str]:
+    """Return the items that were left out of the fit, each with the reason."""
+    return {item: note for item, note in fit.item_notes.items() if note}
+
+
+def _too_large_for_errors(fit: FitRecord) -> bool:
+    return sum(len(group.bank.vector) for group in fit.model.groups) > ERRORS.most
+
+
+def _pattern_fit_text(test: pd.Series) -> str:
+    if test["note"]:
+        return f"withheld: {test['note']}"
+    return (
+        f"G2 {test['G2']:.2f} (p {format_p(test['p_G2'])}), "
+        f"X2 {test['X2']:.2f} (p {format_p(test['p_X2'])}) on {test['df']} df"
+    )
 
 
 def _advice_to_bin(fit: FitRecord) -> list[str]:
+    """Return a note if any column has very many categories, as a 0 to 100 slider does."""
     parts = parts_of(fit.responses.coding_by_name)
-    if not (sliders := [own.name for own in parts if len(own.codes) > _MOST_USEFUL_CATEGORIES]):
+    sliders = [part.name for part in parts if len(part.codes) > _MAX_USEFUL_CATEGORIES]
+    if not sliders:
+        return []
         return []
     return [
         f"With so many categories, each threshold of {listing(sliders, 5)} rests on few people, "
@@ -141,65 +174,76 @@ def _advice_to_bin(fit: FitRecord) -> list[str]:
     ]
 
 
-def _form(fit: FitRecord, form: str | None) -> str:
-    several = len(fit.model.factors) > 1
-    form = choose(
-        "form", ("intercept" if several else "threshold") if form is None else form, FORMS
-    )
-    if several and form != "intercept":
+def _checked_form(fit: FitRecord, form: str | None) -> str:
+    """Check the user's `form`. The default is thresholds, or with several factors intercepts."""
+    several_factors = len(fit.model.factors) > 1
+    if form is None:
+        form = "intercept" if several_factors else "threshold"
+    form = choose("form", form, FORMS)
+    if several_factors and form != "intercept":
         raise InputError(f"Items of several factors have no {form}s. Use form='intercept'.")
     return form
 
 
 @one_blas_thread
-def _in_form(fit: FitRecord, form: str | None) -> Parameters:
-    return in_form(fit.model, fit.covariance, _form(fit, form))
+def _parameters_in_form(fit: FitRecord, form: str | None) -> Parameters:
+    return in_form(fit.model, fit.covariance, _checked_form(fit, form))
 
 
 def wide_table(fit: FitRecord, digits: int = 3) -> pd.DataFrame:
-    model, parameters = fit.model, _in_form(fit, None)
-    names = item_table(fit).index if model.groups[0].bank.has_dependence else fit.item_notes
-    cells: dict[Hashable, dict[Hashable, dict[str, str]]] = {
-        label: {item: {} for item in names} for label in model.labels
-    }
-    for k, (label, item, name) in enumerate(parameters.labels):
-        note, value = parameters.notes[k], parameters.estimates[k]
-        se = (
-            "fixed"
-            if note == "fixed"
-            else "-"
-            if note
-            else f"{parameters.covariance[k, k] ** 0.5:.{digits}f}"
-        )
-        if item in cells[label] and not np.isnan(value):
-            cells[label][item][name] = f"{value:z.{digits}f} ({se})"
-    each = [pd.DataFrame(list(own.values()), item_index(own)) for own in cells.values()]
-    table, by_item = (
-        (stack(each, model.labels) if model.has_groups else each[0]).fillna(""),
-        item_table(fit),
-    )
-    table = table[[name for name in by_item if name in table]]
+    """Return a table with a row per item and a column per parameter, of "estimate (se)" texts."""
+    model = fit.model
+    parameters = _parameters_in_form(fit, None)
+    by_item = item_table(fit)
+    item_names = by_item.index if model.groups[0].bank.has_dependence else fit.item_notes
+
+    # The texts, by group, item and parameter.
+    cells: dict[Hashable, dict[Hashable, dict[str, str]]] = {}
+    for group in model.labels:
+        cells[group] = {item: {} for item in item_names}
+    for k, (group, item, parameter) in enumerate(parameters.labels):
+        estimate = parameters.estimates[k]
+        if parameters.notes[k] == "fixed":
+            se = "fixed"
+        elif parameters.notes[k]:
+            se = "-"
+        else:
+            se = f"{parameters.covariance[k, k] ** 0.5:.{digits}f}"
+        if item in cells[group] and not np.isnan(estimate):
+            cells[group][item][parameter] = f"{estimate:z.{digits}f} ({se})"
+
+    group_tables = [pd.DataFrame(list(rows.values()), item_index(rows)) for rows in cells.values()]
+    table = stack(group_tables, model.labels) if model.has_groups else group_tables[0]
+    table = table.fillna("")
+    # Put the columns in the order of `Fit.items`.
+    table = table[[column for column in by_item if column in table]]
     if by_item["model"].nunique() > 1:
         table.insert(0, "model", by_item["model"].fillna("").to_numpy())
-    codes = [" ".join(map(str, c)) if isinstance(c, tuple) else "" for c in by_item["codes"]]
-    return table.assign(codes=codes, note=by_item["note"].to_numpy())
+    code_texts = [
+        " ".join(map(str, codes)) if isinstance(codes, tuple) else "" for codes in by_item["codes"]
+    ]
+    return table.assign(codes=code_texts, note=by_item["note"].to_numpy())
 
 
-def _limits(parameter: str, estimate: float, margin: float) -> tuple[float, float]:
-    """Wald limits, cut to the values that a probability or a variance can have."""
-    probability = parameter in ("guessing", "floor", "ceiling")
-    lowest = 0.0 if probability or parameter.startswith("variance") else -math.inf
-    return max(estimate - margin, lowest), min(estimate + margin, 1.0 if probability else math.inf)
+def _wald_limits(parameter: str, estimate: float, margin: float) -> tuple[float, float]:
+    """Return estimate ± margin, cut to the values that a probability or a variance can have."""
+    is_probability = parameter in ("guessing", "floor", "ceiling")
+    lowest = 0.0 if is_probability or parameter.startswith("variance") else -math.inf
+    highest = 1.0 if is_probability else math.inf
+    return max(estimate - margin, lowest), min(estimate + margin, highest)
 
 
 def with_all_items(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> pd.DataFrame:
-    """A table by item with a row, and the reason in `note`, for each item that was set aside."""
+    """Add to a table by item a row for each item that was set aside, with the reason in `note`."""
     if not any(item_notes.values()):
         return table
     if table.index.names[0] == "group":
         labels = table.index.unique("group").tolist()
         return stack([with_all_items(table.xs(label), item_notes) for label in labels], labels)
-    whole_numbers = dict.fromkeys(table.select_dtypes("integer"), "Int64")
-    table = table.astype(whole_numbers).reindex(item_index(item_notes))
-    notes = [aside or note for aside, note in zip(item_notes.values(), table["note"], strict=True)]
+    # Nullable integers stay whole numbers when the new rows bring in missing values.
+    nullable = dict.fromkeys(table.select_dtypes("integer"), "Int64")
+    table = table.astype(nullable).reindex(item_index(item_notes))
+    notes = [
+        reason or note for reason, note in zip(item_notes.values(), table["note"], strict=True)
+    ]
     return table.assign(note=notes)

@@ -1,4 +1,8 @@
-"""The Model: item parameters, response codes and populations, with no data."""
+"""The public `Model` class: item parameters, response codes and populations, with no data.
+
+A `Model` is a thin wrapper. Its contents are in a `ModelRecord` (see `record`), its tables are
+built in `tables`, and `storage` saves and loads it.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -30,20 +34,24 @@ class Model(Face[ModelRecord]):
     """
 
     _record: ModelRecord
-    # Standard errors are dear, so a Fit's Model asks for them only when they are needed.
+    # The standard errors, or a function that computes them. They are costly, so a Fit's Model asks
+    # for them only when they are needed.
     _errors: Errors | Callable[[], Errors] = field(default=(), compare=False)
 
     def __reduce__(self) -> tuple[type["Model"], tuple[ModelRecord, Errors]]:
-        return Model, (self._record, self._known_errors())
+        # Pickle the errors themselves: the function would bring the fit and its data along.
+        return Model, (self._record, self._computed_errors())
 
-    def _known_errors(self) -> Errors:
+    def _computed_errors(self) -> Errors:
+        """Return the standard errors, which are computed on first use and then kept."""
         if callable(self._errors):
             object.__setattr__(self, "_errors", self._errors())
         return cast(Errors, self._errors)
 
     def parameters(self) -> pd.DataFrame:
         """The estimates with their standard errors, as in `Fit.parameters` without the limits."""
-        if not (rows := self._known_errors()):
+        rows = self._computed_errors()
+        if not rows:
             raise InputError(
                 "This Model has no standard errors: it was imported, is a part of another, or was "
                 "saved without them. Its estimates are in .items."
@@ -89,7 +97,7 @@ class Model(Face[ModelRecord]):
 
     def for_group(self, label: Hashable) -> "Model":
         """The model of one group, with the items that have parameters on its scale."""
-        # A class of split items counts as a group too.
+        # With split items, `label` may also name a class of the covariate that they are split by.
         model = by_class(self._record)[0]
         if label not in model.labels and self._record.has_groups:
             model = self._record
@@ -116,7 +124,7 @@ class Model(Face[ModelRecord]):
 
     def save(self, path: FilePath) -> None:
         """Write the model as JSON, for `load`. An existing file is replaced in one step."""
-        storage.write(path, self._record, self._known_errors())
+        storage.write(path, self._record, self._computed_errors())
 
     def probabilities(self, theta: Theta) -> pd.DataFrame:
         """The probability of each response: a row per theta, a column per (item, code).
@@ -146,13 +154,15 @@ class Model(Face[ModelRecord]):
         """The density of theta among the people on the scale. It integrates to 1."""
         self._record.refuse_several_factors()
         points = pd.Index(theta_points(theta), name="theta")
-        return tables.by_group(self._record, lambda own, _: tables.density(own, points))["density"]
+        table = tables.by_group(self._record, lambda group, _: tables.density(group, points))
+        return table["density"]
 
     def summary(self) -> Summary:
         """The item table in readable form."""
         table = self.items
-        for column, usual in (("guessing", 0), ("ceiling", 1), ("link", "logit")):
-            if (table[column] == usual).all():
+        # Leave out a column in which every item has the default.
+        for column, default in (("guessing", 0), ("ceiling", 1), ("link", "logit")):
+            if (table[column] == default).all():
                 del table[column]
         facts = {
             "Items": f"{len(table) // len(self._record.groups):,}",

@@ -1,4 +1,11 @@
-"""The distribution of theta."""
+"""The distribution of theta in a group of people.
+
+A population has a mean for each factor, a covariance matrix, and a `Shape`. With one factor the
+shape may be other than normal, and may put a share of the people "off the scale", at a floor or a
+ceiling. The means and covariances describe the remaining people, who are "on the scale".
+
+ξ is standardised theta, with mean 0 and unit covariance: θ = means + root @ ξ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +23,10 @@ _SMALLEST_VARIANCE = 1e-12
 
 @dataclass(frozen=True)
 class Population:
-    """Means and covariances by factor, of the people on the scale. Several factors are normal."""
+    """The means, covariances and shape of theta. With several factors it is always normal.
+
+    The default is the standard normal of one factor. Tuples make it hashable and comparable.
+    """
 
     means: tuple[float, ...] = (0.0,)
     covariances: tuple[tuple[float, ...], ...] = ((1.0,),)
@@ -24,12 +34,16 @@ class Population:
 
     @classmethod
     def of(cls, means: ArrayLike, covariance: ArrayLike) -> "Population":
-        """From numbers or arrays."""
+        """Return a normal population from numbers or arrays.
+
+        The covariance is made symmetric and, if it is nearly singular, gets a larger diagonal.
+        """
         matrix = np.atleast_2d(covariance)
         matrix = (matrix + matrix.T) / 2
-        floor = _SMALLEST_VARIANCE * max(1, matrix.max())
-        if (lowest := np.linalg.eigvalsh(matrix)[0]) < floor / 2:
-            matrix = matrix + (floor - lowest) * np.eye(len(matrix))
+        min_allowed = _SMALLEST_VARIANCE * max(1, matrix.max())
+        smallest_eigenvalue = np.linalg.eigvalsh(matrix)[0]
+        if smallest_eigenvalue < min_allowed / 2:
+            matrix = matrix + (min_allowed - smallest_eigenvalue) * np.eye(len(matrix))
         return cls(
             tuple(np.atleast_1d(means).astype(float).tolist()), tuple(map(tuple, matrix.tolist()))
         )
@@ -48,31 +62,32 @@ class Population:
 
     @property
     def root(self) -> Floats:
-        """θ = means + root @ ξ for standard normal ξ."""
+        """The lower Cholesky factor of the covariance, so that θ = means + root @ ξ."""
         return np.linalg.cholesky(self.covariance)
 
     def moments(self) -> Floats:
-        """The means, and then the covariance's lower triangle by rows."""
+        """Return the means, and then the covariance's lower triangle by rows."""
         return np.r_[self.means, self.covariance[np.tril_indices(len(self.means))]]
 
     def from_standard(self, standard: Floats) -> Floats:
-        """θ at points ξ [factor, point]; for one factor, a flat vector."""
+        """Return θ at the points ξ [factor, point]. For one factor the result is a flat vector."""
         theta = np.array(self.means)[:, None] + self.root @ np.atleast_2d(standard)
         return theta[0] if len(theta) == 1 else theta
 
     @property
     def mean(self) -> float:
-        """Of the only factor, as are `sd` and `log_density`."""
+        """The mean of a population of one factor."""
         [mean] = self.means
         return mean
 
     @property
     def sd(self) -> float:
+        """The standard deviation of a population of one factor."""
         [[variance]] = self.covariances
         return math.sqrt(variance)
 
     def log_density(self, theta: Floats) -> Floats:
-        """Up to a constant."""
+        """Return the log density at `theta`, up to a constant, for a population of one factor."""
         return self.shape.log_density((theta - self.mean) / self.sd)
 
 
