@@ -1,4 +1,13 @@
-"""Responses simulated under a fit or a model."""
+"""Responses simulated under a fit or a model.
+
+There are two ways to draw a person. Given a population or the user's thetas, theta comes first, and
+the responses are then independent given theta. A conditional or joint Rasch fit has no population.
+There a total score is resampled from the data, and the responses are drawn given that total, whose
+distribution does not depend on theta.
+
+Responses are drawn as categories [item, person], with -1 for missing. `in_own_columns` then turns
+them into the user's columns and codes, undoing any recoding, summing or splitting of items.
+"""
 
 from collections.abc import Hashable, Mapping
 
@@ -73,29 +82,29 @@ def simulate(
     >>> irt.simulate(irt.fit_cml(irt.datasets.lsat7()), 200, seed=1).shape
     (200, 5)
     """
-    given = calibration_of(source)
-    fitted = given.responses if isinstance(given, FitRecord) else None
-    model, rng = model_of(given), np.random.default_rng(settle_seed(seed))
-    DRAWS.check(_people(fitted, n, theta) * len(model.groups[0].bank.items))
+    calibration = calibration_of(source)
+    model = model_of(calibration)
+    fitted = calibration.responses if isinstance(calibration, FitRecord) else None
+    rng = np.random.default_rng(settle_seed(seed))
+    DRAWS.check(_n_people(fitted, n, theta) * len(model.groups[0].bank.items))
     if model.has_groups:
         return _simulate_groups(fitted, model, n, theta, rng)
-    bank, population = model.group.bank, model.population
+
+    bank = model.group.bank
+    population = model.population
     size = None if n is None else whole_number("n", n, 1)
     if theta is not None:
         points, index = _given_thetas(theta, model, size)
         return in_own_columns(bank, _draw_at(bank, points, rng), index, rng)
     if population and size is not None:
-        return in_own_columns(
-            bank, draw_from(bank, population, size, rng), pd.RangeIndex(size), rng
-        )
+        categories = draw_from(bank, population, size, rng)
+        return in_own_columns(bank, categories, pd.RangeIndex(size), rng)
     if fitted is None:
-        raise InputError(
-            "Give the number of people as n, or their theta=."
-            if population
-            else "This Model has no population to draw from. Give theta=, or pass the Fit."
-        )
+        if population:
+            raise InputError("Give the number of people as n, or their theta=.")
+        raise InputError("This Model has no population to draw from. Give theta=, or pass the Fit.")
     simulated = simulated_like(bank, population, fitted, size, rng)
-    covariates = _covariates(given) if n is None else None
+    covariates = _fitted_covariates(calibration) if n is None else None
     return in_own_columns(bank, simulated.categories, simulated.index, rng, covariates)
 
 
@@ -111,23 +120,27 @@ def _given_thetas(theta: Theta, model: ModelRecord, n: int | None) -> tuple[Floa
     return points, pd.RangeIndex(points.shape[-1])
 
 
-def _covariates(given: Calibration) -> dict[Hashable, list[Code]]:
-    """Of each fitted person, for split items."""
-    if not (isinstance(given, FitRecord) and given.call and given.call.data is not None):
+def _fitted_covariates(calibration: Calibration) -> dict[Hashable, list[Code]]:
+    """Return each fitted person's value on every covariate by which items are split."""
+    if not isinstance(calibration, FitRecord):
         return {}
-    found, people = {}, given.responses.freq.astype(np.int64)
-    for column in class_labels(given.responses.codings):
-        of_row, labels = covariate_codes(given.call.data, column)
-        found[column] = [[*labels, None][k] for k in of_row.repeat(people)]
-    return found
+    if calibration.call is None or calibration.call.data is None:
+        return {}
+    people_per_row = calibration.responses.freq.astype(np.int64)
+    covariates = {}
+    for column in class_labels(calibration.responses.codings):
+        class_of_row, labels = covariate_codes(calibration.call.data, column)
+        values = [*labels, None]  # A missing value has the class -1, which picks the None.
+        covariates[column] = [values[k] for k in class_of_row.repeat(people_per_row)]
+    return covariates
 
 
-def _people(fitted: Responses | None, n: Sizes, theta: Theta | None) -> float:
+def _n_people(fitted: Responses | None, n: Sizes, theta: Theta | None) -> float:
+    """Return the number of people to check against the size limit; 0 if `theta` alone sets it."""
     if n is None:
         return fitted.freq.sum() if fitted and theta is None else 0
-    return sum(
-        whole_number("n", size, 1) for size in (n.values() if isinstance(n, Mapping) else [n])
-    )
+    sizes = n.values() if isinstance(n, Mapping) else [n]
+    return sum(whole_number("n", size, 1) for size in sizes)
 
 
 def _groups_of_people(
@@ -171,39 +184,43 @@ def _simulate_groups(
         drawn[[name in group.placeholders for name in group.bank.names]] = -1
         categories[:, rows] = drawn
     if fitted and n is None:
-        categories[(fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)] = -1
-        index = fitted.index if (fitted.freq == 1).all() else index
+        # Each row stands for a fitted person, and lacks the same responses.
+        missing = (fitted.categories < 0).repeat(fitted.freq.astype(np.int64), axis=1)
+        categories[missing] = -1
+        if (fitted.freq == 1).all():
+            index = fitted.index
+
     column = "group" if model.group_column is None else model.group_column
     labels = pd.Index(model.labels, tupleize_cols=False).take(group_of_row)
-    table = in_own_columns(
-        model.groups[0].bank,
-        categories,
-        index,
-        rng,
-        {column: as_codes(labels)} if column in class_labels(codings.values()) else None,
-    )
-    if column not in class_labels(codings.values()):
-        table.insert(table.shape[1], column, labels, allow_duplicates=True)
+    bank = model.groups[0].bank
+    if column in class_labels(codings.values()):
+        # Items are split by the groups' own column, which therefore comes back as a covariate.
+        return in_own_columns(bank, categories, index, rng, {column: as_codes(labels)})
+    table = in_own_columns(bank, categories, index, rng, None)
+    table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
 
 
 def draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
-    """Responses [item, person] of n people from the population."""
-    shape, size = population.shape, (len(population.means), n)
+    """Draw the responses [item, person] of n people from the population."""
+    shape = population.shape
+    size = (len(population.means), n)
     standard = shape.quantiles(rng.random(size)) if shape.spline else rng.standard_normal(size)
     categories = _draw_at(bank, population.from_standard(standard), rng)
     if shape.inflated:
-        level = rng.random(n)
-        categories[:, level < shape.floor] = 0
-        categories[:, level >= 1 - shape.ceiling] = bank.max_score[:, None]
+        # People at the floor or the ceiling give every item its lowest or its highest response.
+        uniform = rng.random(n)
+        categories[:, uniform < shape.floor] = 0
+        categories[:, uniform >= 1 - shape.ceiling] = bank.max_score[:, None]
     return categories
 
 
 def _draw_at(bank: Bank, theta: Floats, rng: np.random.Generator) -> Categories:
-    """Responses [item, person] of people at these thetas."""
+    """Draw the responses [item, person] of people at these thetas."""
     categories = np.empty((len(bank.items), theta.shape[-1]), np.int8)
-    for k, row in enumerate(categories):
-        p = np.exp(bank.take([k]).log_probabilities(theta)[0])
+    for i, row in enumerate(categories):
+        p = np.exp(bank.take([i]).log_probabilities(theta)[0])
+        # The category is the number of cumulative probabilities that a uniform number reaches.
         row[:] = (rng.random(len(row)) >= p[:-1].cumsum(axis=0)).sum(axis=0)
     return categories
 
@@ -215,41 +232,61 @@ def simulated_like(
     n: int | None,
     rng: np.random.Generator,
 ) -> Responses:
-    """New people with the same responses missing; or, without a population, `n` Rasch people."""
+    """Simulate a new person for each one in `responses`, with the same responses missing.
+
+    Without a population the items must be Rasch items, and total scores are resampled. Only then
+    can `n` ask for another number of people.
+    """
     DRAWS.check((n or responses.freq.sum()) * len(bank.items))
     if population:
         answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
-        categories = np.where(
-            answered, draw_from(bank, population, len(answered.T), rng), np.int8(-1)
-        )
+        complete = draw_from(bank, population, answered.shape[1], rng)
+        categories = np.where(answered, complete, np.int8(-1))
     else:
         categories = _draw_given_totals(bank, responses, n, rng)
     size = categories.shape[1]
-    index = responses.index if n is None and (responses.freq == 1).all() else pd.RangeIndex(size)
+    same_rows = n is None and (responses.freq == 1).all()
+    index = responses.index if same_rows else pd.RangeIndex(size)
     return Responses(categories, responses.names, responses.codings, index, np.ones(size))
 
 
 def _draw_given_totals(
     bank: Bank, responses: Responses, n: int | None, rng: np.random.Generator
 ) -> Categories:
+    """Resample the observed total scores, and draw Rasch responses [item, person] given them.
+
+    What is resampled is a score group: a booklet (a set of answered items) with a total on it.
+    Without `n` every person keeps their booklet. With it, `n` people are drawn from all those who
+    answered anything.
+    """
     groups = score_groups(responses)
-    everyone = np.repeat(groups.of_row, responses.freq.astype(np.int64))
+    group_of_person = np.repeat(groups.of_row, responses.freq.astype(np.int64))
     if n is None:
-        drawn = _resample_within(groups.booklet, everyone, rng)
+        drawn = _resample_within_booklets(groups.booklet, group_of_person, rng)
     else:
-        drawn = rng.choice(everyone[groups.highest[everyone] > 0], n)
+        answered_any = groups.highest[group_of_person] > 0
+        drawn = rng.choice(group_of_person[answered_any], n)
+
+    # The kernel takes the people sorted by booklet, which sorting by score group achieves.
     order = np.argsort(drawn, kind="stable")
     booklets, bounds = groups.by_booklet(drawn[order])
+    totals = groups.score[drawn[order]]
     stream = rng.integers(2**64, size=1, dtype=np.uint64)
     categories = np.empty((len(bank.items), len(drawn)), np.int8)
     categories[:, order] = draw_responses(
-        bank.rasch_eta(), bank.max_score, booklets, bounds, groups.score[drawn[order]], stream
+        bank.rasch_eta(), bank.max_score, booklets, bounds, totals, stream
     )[0]
     return categories
 
 
-def _resample_within(booklet: Ints, groups: Ints, rng: np.random.Generator) -> Ints:
-    """For each person, the group of a random person who answered the same items."""
-    donors, own = np.sort(groups), booklet[groups]
-    start, stop = (np.searchsorted(booklet[donors], own, side) for side in ("left", "right"))
+def _resample_within_booklets(
+    booklet_of_group: Ints, group_of_person: Ints, rng: np.random.Generator
+) -> Ints:
+    """Return, for each person, the score group of a random person who answered the same items."""
+    # Score groups are numbered by booklet, so sorting puts each booklet's people in one run.
+    donors = np.sort(group_of_person)
+    booklet_of_donor = booklet_of_group[donors]
+    booklet_of_person = booklet_of_group[group_of_person]
+    start = np.searchsorted(booklet_of_donor, booklet_of_person, "left")
+    stop = np.searchsorted(booklet_of_donor, booklet_of_person, "right")
     return donors[rng.integers(start, stop)]

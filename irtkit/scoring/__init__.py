@@ -1,1 +1,1 @@
-"""Person scores, by row and by sum score."""
+"""Estimates of people's theta: for each row of data, for each sum score, and their reliability."""

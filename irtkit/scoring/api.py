@@ -1,4 +1,4 @@
-"""The public scoring functions."""
+"""The public function `score`. `methods` computes the scores, and `metric` rescales them."""
 
 from dataclasses import replace
 
@@ -9,10 +9,7 @@ from irtkit.fits.source import resolve
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.scoring.methods import (
-    score_rows,
-    scoring_method,
-)
+from irtkit.scoring.methods import score_rows, scoring_method
 from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
@@ -73,6 +70,6 @@ def score(
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     model, method = under_prior(resolved.model, prior, method)
-    line = Metric.of(metric, resolved.given, method, prior)
+    score_metric = Metric.of(metric, resolved.given, method, prior)
     scores = score_rows(replace(resolved, model=model), scoring_method(model, method))
-    return line.applied(scores.table(resolved.responses.index, model), model)
+    return score_metric.applied(scores.table(resolved.responses.index, model), model)

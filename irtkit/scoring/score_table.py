@@ -1,4 +1,8 @@
-"""From each sum score to theta."""
+"""The public function `score_table`: the theta that goes with each sum score.
+
+In a Rasch model the sum is sufficient for theta, so scoring any one pattern with that sum gives the
+score of them all, by any method. In other models the table holds the posterior mean given the sum.
+"""
 
 import numpy as np
 import pandas as pd
@@ -62,69 +66,88 @@ def score_table(
     >>> irt.score_table(irt.fit_cml(irt.datasets.lsat7() + 1))["code_sum"].tolist()
     [5, 6, 7, 8, 9, 10]
     """
-    given = calibration_of(source)
-    model, method = under_prior(by_class(model_of(given))[0], prior, method)
+    calibration = calibration_of(source)
+    model, _ = by_class(model_of(calibration))
+    model, method = under_prior(model, prior, method)
     model.refuse_several_factors()
     banks = [group.bank.select(items) for group in model.groups]
     warn_of_mixed_signs(banks[0])
-    if placeholders := [
-        name
-        for g, bank in zip(model.groups, banks, strict=True)
-        for name in g.placeholders
-        if name in bank.names
-    ]:
+    placeholders = []
+    for group, bank in zip(model.groups, banks, strict=True):
+        placeholders += [name for name in group.placeholders if name in bank.names]
+    if placeholders:
         unknown = listing(dict.fromkeys(placeholders))
-        model_of(given).refuse_groups(f"Some groups have no parameters for {unknown}.")
-    line = Metric.of(metric, given, method if banks[0].is_rasch else "eap", prior)
+        model_of(calibration).refuse_groups(f"Some groups have no parameters for {unknown}.")
+
+    score_metric = Metric.of(metric, calibration, method if banks[0].is_rasch else "eap", prior)
     tables = [
-        line.applied(_sum_scores(given, model, group, bank, method), model)
+        score_metric.applied(_table_for_group(calibration, model, group, bank, method), model)
         for group, bank in zip(model.groups, banks, strict=True)
     ]
     if len(tables) == 1:
         return tables[0]
     for table, bank in zip(tables, banks, strict=True):
-        table.insert(table.shape[1] - 1, "equivalent", _equivalents(bank, banks[0]))
+        table.insert(table.shape[1] - 1, "equivalent", _equivalent_sums(bank, banks[0]))
     return stack(tables, model.labels)
 
 
-def _equivalents(bank: Bank, reference: Bank) -> Floats:
-    """For each sum score, the reference's expected sum at the theta where it is expected."""
-    theta = np.sinh(np.linspace(-4.5, 4.5, 4001))
-    own, theirs = (
-        (np.arange(b.max_score.max() + 1) @ np.exp(b.log_probabilities(theta))).sum(axis=0)
-        for b in (bank, reference)
-    )
-    return lowest_sum(reference) + np.interp(
-        np.arange(bank.max_score.sum() + 1), own, theirs
-    ).round(6)
+def _equivalent_sums(bank: Bank, reference: Bank) -> Floats:
+    """Equate each sum score on `bank` to a sum on `reference`, by true scores.
+
+    The equivalent is the expected sum on `reference` at the theta where `bank` expects that score.
+    """
+    theta = np.sinh(np.linspace(-4.5, 4.5, 4001))  # from -45 to 45, and finest in the middle
+
+    def expected_sums(form: Bank) -> Floats:
+        categories = np.arange(form.max_score.max() + 1)
+        return (categories @ np.exp(form.log_probabilities(theta))).sum(axis=0)
+
+    sums = np.arange(bank.max_score.sum() + 1)
+    equivalents = np.interp(sums, expected_sums(bank), expected_sums(reference))
+    return lowest_sum(reference) + equivalents.round(6)
 
 
 def lowest_sum(bank: Bank) -> int:
-    """Above 0 if a repaired item has lost its lowest categories."""
-    return sum(
-        int(c.origin.sums(c.codes).min())
-        for c in bank.codings.values()
-        if c.origin and not _only_recoded(c)
-    )
+    """Return the sum score of the lowest pattern, in the categories of the user's columns.
+
+    It is 0 unless a testlet or a copy of a split item has lost its lowest categories, because
+    nobody was in them.
+    """
+    total = 0
+    for coding in bank.codings.values():
+        if coding.origin and not _is_one_recoded_column(coding):
+            total += int(coding.origin.sums(coding.codes).min())
+    return total
 
 
-def _only_recoded(coding: Coding) -> bool:
-    return bool(coding.origin and coding.origin.parts[0].recode and len(coding.origin.parts) == 1)
+def _is_one_recoded_column(coding: Coding) -> bool:
+    origin = coding.origin
+    return origin is not None and len(origin.parts) == 1 and bool(origin.parts[0].recode)
 
 
 def _lowest_code(coding: Coding) -> float:
-    """NaN unless each step of the item is one step of the sum of the original codes."""
-    if coding.lowest is None or (origin := coding.origin) is None:
-        return np.nan if coding.lowest is None else coding.lowest
-    lowest = [None if part.recode else Coding(part.codes).lowest for part in origin.parts]
-    if None in lowest:
+    """Return the original code, or the sum of such codes, that an item's category 0 stands for.
+
+    It is NaN unless one more category on the item always means one more in the original codes.
+    """
+    if coding.lowest is None:
         return np.nan
-    return sum(own or 0 for own in lowest) + int(origin.sums(coding.codes)[0])
+    origin = coding.origin
+    if origin is None:
+        return coding.lowest
+    total = 0
+    for part in origin.parts:
+        lowest = None if part.recode else Coding(part.codes).lowest
+        if lowest is None:
+            return np.nan
+        total += lowest
+    return total + int(origin.sums(coding.codes)[0])
 
 
-def _sum_scores(
-    given: Calibration, model: ModelRecord, group: Group, bank: Bank, method: str | None
+def _table_for_group(
+    calibration: Calibration, model: ModelRecord, group: Group, bank: Bank, method: str | None
 ) -> pd.DataFrame:
+    """Return one group's table in theta, for the items in `bank`. `method` is the user's."""
     chosen = scoring_method(model, method)
     if not bank.is_rasch:
         if method is not None and not chosen.startswith("eap"):
@@ -133,19 +156,18 @@ def _sum_scores(
                 "scores. Use method='eap' for a table, or score() for each person."
             )
         chosen = "eap_sum"
-    population = (
-        None
-        if chosen in WITHOUT_PRIOR
-        else group.population or population_of(given, f"method={chosen!r}")
-    )
-    max_score, sums = bank.max_score, np.arange(bank.max_score.sum() + 1)
-    patterns = pattern_with_sum(np.ones((len(max_score), 1), bool), max_score, sums)
-    table = score_patterns(bank, population, patterns, chosen).table(
-        pd.Index(sums + lowest_sum(bank), name="score"), model
-    )
+    population = None
+    if chosen not in WITHOUT_PRIOR:
+        population = group.population or population_of(calibration, f"method={chosen!r}")
+
+    max_scores = bank.max_score
+    sums = np.arange(max_scores.sum() + 1)
+    all_answered = np.ones((len(max_scores), 1), bool)
+    patterns = pattern_with_sum(all_answered, max_scores, sums)
+    scores = score_patterns(bank, population, patterns, chosen)
+    table = scores.table(pd.Index(sums + lowest_sum(bank), name="score"), model)
     table.insert(0, "code_sum", sums + sum(map(_lowest_code, bank.codings.values())))
     if bank.is_rasch:
-        table.insert(
-            3, "log_gamma", score_steps(bank.rasch_eta(), max_score, np.arange(len(max_score)))[1]
-        )
+        _, log_gamma = score_steps(bank.rasch_eta(), max_scores, np.arange(len(max_scores)))
+        table.insert(3, "log_gamma", log_gamma)
     return table

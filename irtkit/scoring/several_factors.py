@@ -1,58 +1,83 @@
-"""ML, MAP and EAP scores on several factors."""
+"""ML, MAP and EAP scores on several factors.
+
+The work is done in standardised coordinates ξ, in which the population is standard normal, and
+`phi` is the item parameter vector in those coordinates. Then θ = means + root @ ξ.
+
+MAP is found by Newton's method. EAP uses adaptive quadrature, or for a bifactor or two-tier model a
+rule that takes one specific factor at a time. ML is the limit of MAP under ever flatter priors: it
+is ±inf on a factor along which it keeps moving, and NaN on one that the responses do not determine.
+"""
 
 import numpy as np
 
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.quadrature.curves import Curves
-from irtkit.quadrature.several_factors import (
-    points_for,
-    posterior_moments,
-    refuse_too_costly,
-)
+from irtkit.quadrature.several_factors import points_for, posterior_moments, refuse_too_costly
 from irtkit.quadrature.two_tier import TwoTier, two_tier_columns
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.parallel import map_chunks, split
 
 _PEOPLE_PER_CHUNK = 256
-_EAP_POINTS = 4000
+_MAX_EAP_POINTS = 4000  # per person, over all factors
+# The table of the items' curves: the width of its cells, and its reach in population SDs.
 _LOGITS_PER_CELL = 0.08
-# ML is the limit of ever flatter priors. An estimate that still moves between these is infinite.
-_FLAT, _FLATTER, _STILL_MOVING = 1e-6, 1e-8, 0.05
-_ML_REACH = 24.0  # in population SDs
+_POSTERIOR_REACH = 10.0
+_ML_REACH = 24.0
+# The precisions of two nearly flat priors. An ML estimate is infinite if it moves by more than
+# _MAX_FINITE_SHIFT population SDs from the first to the second.
+_FLAT_PRECISION = 1e-6
+_FLATTER_PRECISION = 1e-8
+_MAX_FINITE_SHIFT = 0.05
+# With a standard error of more population SDs than this, the responses do not determine a factor.
+_MAX_SE = 1000
 
 
 def score_factors(bank: Bank, population: Population, patterns: Categories, method: str) -> Floats:
-    """Theta and its standard error, as [2, person, factor], from patterns [item, person]."""
-    layout, phi, root = bank.layout, bank.standardised(population), population.root
-    responses, m = np.ascontiguousarray(patterns.T), len(root)
-    columns = two_tier_columns(
-        phi[layout.slopes] != 0, (population.covariance != 0).sum(axis=0) == 1
-    )
-    if method == "eap" and columns is not None:
-        ones = np.ones(len(responses))
-        rule = TwoTier.plan(layout, columns, responses, (ones, ones), phi, None).finer(phi)
-        mean, variance = rule.posterior_moments(phi, root)
-        return np.array([population.means + mean, np.sqrt(variance)])
+    """Return theta and its standard error as [2, person, factor], from patterns [item, person]."""
+    layout = bank.layout
+    phi = bank.standardised(population)
+    root = population.root
+    n_factors = len(root)
+    responses = np.ascontiguousarray(patterns.T)
+
     if method == "eap":
-        refuse_too_costly(m, points_for(m, _EAP_POINTS), int((responses >= 0).sum()) // 30)
-    curves = Curves.of(layout, phi, _ML_REACH if method == "ml" else 10.0, _LOGITS_PER_CELL)
+        uncorrelated = (population.covariance != 0).sum(axis=0) == 1
+        columns = two_tier_columns(phi[layout.slopes] != 0, uncorrelated)
+        if columns is not None:
+            ones = np.ones(len(responses))
+            rule = TwoTier.plan(layout, columns, responses, (ones, ones), phi, None).finer(phi)
+            mean, variance = rule.posterior_moments(phi, root)
+            return np.array([population.means + mean, np.sqrt(variance)])
+        # The limit on cost is set for a fit, which makes dozens of passes. Scoring makes one.
+        n_responses = int((responses >= 0).sum())
+        refuse_too_costly(n_factors, points_for(n_factors, _MAX_EAP_POINTS), n_responses // 30)
+    reach = _ML_REACH if method == "ml" else _POSTERIOR_REACH
+    curves = Curves.of(layout, phi, reach, _LOGITS_PER_CELL)
 
-    def work(chunk: slice) -> Floats:
-        rows, direction = responses[chunk], np.zeros((chunk.stop - chunk.start, m))
+    def score_chunk(chunk: slice) -> Floats:
+        rows = responses[chunk]
+        # How far an ML estimate moves between the two flat priors, in population SDs.
+        shift = np.zeros((len(rows), n_factors))
         if method == "eap":
-            xi, covariance = posterior_moments(curves, rows, points_for(m, _EAP_POINTS))
+            xi, covariance = posterior_moments(curves, rows, points_for(n_factors, _MAX_EAP_POINTS))
         else:
-            xi, prior = curves.modes(rows, np.zeros((len(rows), m)))[0], 1.0
+            prior_precision = 1.0
+            xi, _ = curves.modes(rows, np.zeros((len(rows), n_factors)))
             if method == "ml":
-                before = curves.modes(rows, xi, _FLAT)[0]
-                xi, prior = curves.modes(rows, before, _FLATTER)[0], _FLATTER
-                direction = (xi - before) @ root.T / population.sds
-            covariance = np.linalg.inv(curves.information(rows, xi, prior))
+                prior_precision = _FLATTER_PRECISION
+                under_flat_prior, _ = curves.modes(rows, xi, _FLAT_PRECISION)
+                xi, _ = curves.modes(rows, under_flat_prior, _FLATTER_PRECISION)
+                shift = (xi - under_flat_prior) @ root.T / population.sds
+            covariance = np.linalg.inv(curves.information(rows, xi, prior_precision))
         theta = population.means + xi @ root.T
+        # The variances of theta are the diagonal of root @ covariance @ root'.
         se = np.sqrt(np.einsum("fg,pgh,fh->pf", root, covariance, root))
-        infinite, open_ = np.abs(direction) > _STILL_MOVING, se > 1000 * population.sds
-        theta = np.where(infinite, np.copysign(np.inf, direction), np.where(open_, np.nan, theta))
-        return np.array([theta, np.where(infinite | open_, np.nan, se)])
+        infinite = np.abs(shift) > _MAX_FINITE_SHIFT
+        undetermined = se > _MAX_SE * population.sds
+        theta = np.where(undetermined, np.nan, theta)
+        theta = np.where(infinite, np.copysign(np.inf, shift), theta)
+        return np.array([theta, np.where(infinite | undetermined, np.nan, se)])
 
-    return np.concatenate(list(map_chunks(work, split(len(responses), _PEOPLE_PER_CHUNK))), axis=1)
+    chunks = split(len(responses), _PEOPLE_PER_CHUNK)
+    return np.concatenate(list(map_chunks(score_chunk, chunks)), axis=1)
