@@ -64,7 +64,8 @@ from irtkit.support.errors import (
 )
 from irtkit.support.version import __version__ as __version__
 
-# Files and reports are a third of the time that an import would take, so they load on first use.
+# The file readers and the reports would be a third of the time of `import irtkit`. So `__getattr__`
+# imports each of these names from its module on first use, and only type checkers import them here.
 _ON_FIRST_USE = {
     "read_fixed_width": "irtkit.io.fixed_width",
     "apply_key": "irtkit.io.key",
@@ -87,12 +88,14 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
+        """Import a function of `_ON_FIRST_USE`. Python calls this for any name it cannot find."""
         if name not in _ON_FIRST_USE:
             raise AttributeError(f"module 'irtkit' has no attribute {name!r}")
         return getattr(_importlib.import_module(_ON_FIRST_USE[name]), name)
 
 
 def __dir__() -> list[str]:
+    """List the public names for tab completion, including those that are not imported yet."""
     return [*__all__, "__version__"]
 
 

@@ -1,4 +1,4 @@
-"""``python -m irtkit``."""
+"""Run the command line as ``python -m irtkit``, which does the same as the ``irtkit`` command."""
 
 import sys
 

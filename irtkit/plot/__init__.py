@@ -1,4 +1,8 @@
-"""Plots. Each function returns a plotnine ``ggplot``, which is never shown or saved unasked."""
+"""Plots. Each function returns a plotnine ``ggplot``, which is never shown or saved unasked.
+
+Curves along theta take a Fit or a Model, and the plots of a test take that test's result. Add
+plotnine layers to change a plot, and call its ``save`` method to write it to a file.
+"""
 
 from irtkit.plot.bootstrap import null_distribution
 from irtkit.plot.class_intervals import item_fit

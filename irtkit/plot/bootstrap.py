@@ -1,4 +1,7 @@
-"""A bootstrap's null distribution."""
+"""`plot.null_distribution`: a histogram of a test's bootstrap replicates, and the observed value.
+
+The replicates were simulated under the model, so they estimate the statistic's null distribution.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from irtkit.bootstrap.null import bootstrap_p
 from irtkit.diagnostics.shared.results import Bootstrapped
-from irtkit.plot.style import GREY, VERMILION, look
+from irtkit.plot.style import GREY, VERMILION, figure_theme
 from irtkit.support.display import format_p
 from irtkit.support.errors import InputError, counted
 from irtkit.support.faces import unwrap
@@ -48,19 +51,22 @@ def null_distribution(result: Bootstrapped) -> "ggplot":
             f"not {type(result).__name__}."
         )
     record = unwrap(result)
-    null, observed = result.history.dropna(), record.observed_extreme
-    if len(null) < 2:
+    replicates = result.history.dropna()
+    observed = record.observed_extreme
+    if len(replicates) < 2:
         raise InputError("There are no replicates to draw. Run the test with bootstrap=1000.")
-    p = float(bootstrap_p(np.array(observed), null["statistic"].to_numpy()))
+    p = float(bootstrap_p(np.array(observed), replicates["statistic"].to_numpy()))
+    sd = replicates["statistic"].std()
+    bin_width = sd / 4 if sd else 1
     return (
-        p9.ggplot(null, p9.aes("statistic"))
-        + p9.geom_histogram(binwidth=null["statistic"].std() / 4 or 1, boundary=0, fill=GREY)
+        p9.ggplot(replicates, p9.aes("statistic"))
+        + p9.geom_histogram(binwidth=bin_width, boundary=0, fill=GREY)
         + p9.geom_vline(xintercept=observed, color=VERMILION, size=1.1)
         + p9.labs(
             x=record.statistic_name,
             y="Replicates",
             subtitle=f"Observed {observed:.1f} (line), bootstrap p {format_p(p)}",
-            caption=f"Bars: {counted(len(null), 'data set')} simulated under the model",
+            caption=f"Bars: {counted(len(replicates), 'data set')} simulated under the model",
         )
-        + look()
+        + figure_theme()
     )

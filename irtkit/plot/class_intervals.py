@@ -1,4 +1,10 @@
-"""An item's expected score, with the observed means of class intervals."""
+"""`plot.item_fit`: each item's expected score curve, with the observed means of class intervals.
+
+A class interval is a set of people of similar trait level. `diagnostics/shared/class_intervals.py`
+forms them and places them along theta; this file draws them. Three things here are called groups:
+the model's own groups, the user's `group`, whose values get a colour each, and the user's `groups`,
+which is the number of class intervals.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -16,12 +22,12 @@ from irtkit.plot.style import (
     UNWEIGHTED,
     Limits,
     checked_limits,
-    colours,
+    colour_scale,
     few_breaks,
     in_order,
-    panels,
-    view,
+    panel_layout,
     whole_breaks,
+    zoom,
 )
 from irtkit.responses.columns import as_frame
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
@@ -35,7 +41,9 @@ from irtkit.support.errors import InputError, counted, whole_number
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_POINTS, _Z, _MOST_GROUPS = 101, 1.96, 6
+_POINTS_PER_CURVE = 101
+_Z_95 = 1.96  # the half-width of 95% limits, in standard errors
+_MAX_GROUPS = 6
 
 
 @one_blas_thread
@@ -101,97 +109,117 @@ def item_fit(
     resolved = resolve(source, data, keywords)
     resolved.model.refuse_several_factors()
     resolved = with_copies_by_group(resolved)
-    bank, line = resolved.bank.select(items), Metric.of(metric, resolved.given)
-    groups = None if groups is None else whole_number("groups", groups, 1)
+    bank = resolved.bank.select(items)
+    scale = Metric.of(metric, resolved.given)
+    n_classes = None if groups is None else whole_number("groups", groups, 1)
     frame = None if data is None else as_frame(data)
-    by_row = groups_of_rows(group, frame, resolved.responses.index)
-    points = _points(resolved, [*map(resolved.bank.names.index, bank.names)], by_row, groups)
+    group_of_row = groups_of_rows(group, frame, resolved.responses.index)
+
+    all_names = resolved.bank.names
+    positions = [all_names.index(name) for name in bank.names]
+    points = _observed_points(resolved, positions, group_of_row, n_classes)
     names = in_order(bank.names)
     points["item"] = pd.Categorical(
-        [str(resolved.bank.names[i]) for i in points.pop("position")], names.categories
+        [str(all_names[i]) for i in points.pop("position")], names.categories
     )
-    ends = np.array([points["theta"].min(), points["theta"].max()])
-    ends += np.array([-1, 1]) * max(0.15 * np.ptp(ends), 0.5)
+
     limits = checked_limits("xlim", xlim)
-    theta = (
-        line.theta(np.linspace(*limits, _POINTS))
-        if limits
-        else np.linspace(ends[0], ends[1], _POINTS)
-    )
-    expected = np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
+    if limits:
+        theta = scale.theta(np.linspace(*limits, _POINTS_PER_CURVE))
+    else:
+        low, high = points["theta"].min(), points["theta"].max()
+        margin = max(0.15 * (high - low), 0.5)
+        theta = np.linspace(low - margin, high + margin, _POINTS_PER_CURVE)
+    max_score = bank.max_score.max()
+    expected = np.arange(max_score + 1) @ np.exp(bank.log_probabilities(theta))  # [item, point]
     curves = pd.DataFrame(
         {
-            "item": names.repeat(_POINTS),
-            "theta": np.tile(line.at(theta), len(names)),
+            "item": names.repeat(_POINTS_PER_CURVE),
+            "theta": np.tile(scale.at(theta), len(names)),
             "expected": expected.ravel(),
         }
     )
+    points["theta"] = scale.at(points["theta"].to_numpy())
+
     caption = "Line: expected. Points: observed in class intervals, with 95% limits"
     if check_weights("plot.item_fit", resolved.responses):
         caption += f"\n{UNWEIGHTED}"
-    marks: list[Any] = [
+    point_layers: list[Any] = [
         p9.geom_linerange(p9.aes(ymin="lower", ymax="upper")),
         p9.geom_point(size=1.5),
     ]
-    if by_row is not None:
-        title = str(by_row.name or "Group")
-        marks += [p9.aes(color="group", shape="group"), p9.labs(color=title, shape=title)]
-        marks.append(colours(points["group"].cat.categories))
-        if without := resolved.responses.freq[by_row.isna().to_numpy()].sum():
-            caption += f"\nNot shown: {counted(without, 'person', 'people')} with no group"
+    if group_of_row is not None:
+        legend_title = str(group_of_row.name or "Group")
+        point_layers += [
+            p9.aes(color="group", shape="group"),
+            p9.labs(color=legend_title, shape=legend_title),
+            colour_scale(points["group"].cat.categories),
+        ]
+        n_without_group = resolved.responses.freq[group_of_row.isna().to_numpy()].sum()
+        if n_without_group:
+            caption += f"\nNot shown: {counted(n_without_group, 'person', 'people')} with no group"
     return (
-        p9.ggplot(
-            points.assign(theta=line.at(points["theta"].to_numpy())), p9.aes("theta", "observed")
-        )
+        p9.ggplot(points, p9.aes("theta", "observed"))
         + p9.geom_line(
             p9.aes("theta", "expected"), curves, color="#666666", size=0.7, inherit_aes=False
         )
-        + marks
-        + p9.expand_limits(y=[0, bank.max_score.max()])
+        + point_layers
+        + p9.expand_limits(y=[0, max_score])
         + p9.scale_x_continuous(breaks=few_breaks)
-        + p9.scale_y_continuous(breaks=whole_breaks if bank.max_score.max() > 1 else few_breaks)
-        + view(xlim, ylim)
-        + p9.labs(x=line.label, y="Item score", caption=caption)
-        + panels("item", len(names), labels=bank.labels)
+        + p9.scale_y_continuous(breaks=whole_breaks if max_score > 1 else few_breaks)
+        + zoom(xlim, ylim)
+        + p9.labs(x=scale.label, y="Item score", caption=caption)
+        + panel_layout("item", len(names), labels=bank.labels)
     )
 
 
 def _has_groups_without_column(source: Fit | Model | Source) -> bool:
+    """Return whether the model has groups that no column of new data can supply."""
     model = source.model if isinstance(source, Source) else model_of(calibration_of(source))
     return model.has_groups and model.group_column is None
 
 
-def _points(
-    source: Source, items: list[int], by_row: pd.Series | None, groups: int | None
+def _observed_points(
+    source: Source, items: list[int], group_of_row: pd.Series | None, n_classes: int | None
 ) -> pd.DataFrame:
-    parts = {"": source}
-    if by_row is not None:
-        if (n := by_row.nunique()) > _MOST_GROUPS:
-            raise InputError(
-                f"group has {n} values, and at most {_MOST_GROUPS} can be drawn. Cut it into "
-                "classes."
-            )
-        of_row, labels = pd.factorize(
-            by_row,
-            sort=isinstance(by_row.dtype, pd.CategoricalDtype) or by_row.map(type).nunique() == 1,
-        )
-        # Each group gets a population of its own, or a difference in level would look like DIF.
-        ungrouped = replace(source, model=source.model.alone(source.model.groups[0]))
-        parts = {
-            str(label): replace(ungrouped, responses=source.responses.rows(of_row == k), fit=None)
-            for k, label in enumerate(labels)
-        }
+    """Return a row for each group, item and class interval, with its mean and the 95% limits.
+
+    `items` are positions in the source, and so is the column `position`.
+    """
+    sources = {"": source} if group_of_row is None else _split_by_group(source, group_of_row)
     tables = [
-        class_intervals(own, items, groups).assign(group=label)
-        for label, own in parts.items()
-        if own.responses.n
+        class_intervals(group_source, items, n_classes).assign(group=label)
+        for label, group_source in sources.items()
+        if group_source.responses.n
     ]
-    if not (tables := [own for own in tables if len(own)]):
+    tables = [table for table in tables if len(table)]
+    if not tables:
         raise InputError("Every total fixes its responses, so there is nothing to draw. Add items.")
     table = pd.concat(tables, ignore_index=True)
-    max_score, half = source.bank.max_score[table["position"]], _Z * table.pop("se")
+    max_scores = source.bank.max_score[table["position"]]
+    half_width = _Z_95 * table.pop("se")
     return table.assign(
-        lower=(table["observed"] - half).clip(lower=0),
-        upper=np.minimum(table["observed"] + half, max_score),
+        lower=(table["observed"] - half_width).clip(lower=0),
+        upper=np.minimum(table["observed"] + half_width, max_scores),
         group=in_order(table["group"]),
     )
+
+
+def _split_by_group(source: Source, group_of_row: pd.Series) -> dict[str, Source]:
+    """Return a source for the rows of each value of the user's `group`, all with the same items."""
+    n_groups = group_of_row.nunique()
+    if n_groups > _MAX_GROUPS:
+        raise InputError(
+            f"group has {n_groups} values, and at most {_MAX_GROUPS} can be drawn. Cut it into "
+            "classes."
+        )
+    is_categorical = isinstance(group_of_row.dtype, pd.CategoricalDtype)
+    can_be_sorted = is_categorical or group_of_row.map(type).nunique() == 1
+    number_of_row, labels = pd.factorize(group_of_row, sort=can_be_sorted)
+    # With fit=None, a population is fitted to each group's own responses. With a common one, a
+    # difference in the groups' mean theta would look like DIF.
+    ungrouped = replace(source, model=source.model.alone(source.model.groups[0]), fit=None)
+    return {
+        str(label): replace(ungrouped, responses=source.responses.rows(number_of_row == k))
+        for k, label in enumerate(labels)
+    }

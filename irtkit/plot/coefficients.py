@@ -1,10 +1,10 @@
-"""The effects of a regression, with their limits."""
+"""`plot.coefficients`: a forest plot of a regression's coefficients, with their 95% limits."""
 
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from irtkit.plot.style import Limits, checked_limits, in_order, look
+from irtkit.plot.style import Limits, checked_limits, figure_theme, in_order
 from irtkit.regression.result import LatentRegression
 from irtkit.support.errors import InputError
 
@@ -41,13 +41,16 @@ def coefficients(result: LatentRegression | pd.DataFrame, *, xlim: Limits = None
     table = result.table if isinstance(result, LatentRegression) else result
     if not (isinstance(table, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(table)):
         raise InputError("plot.coefficients takes the result of latent_regression or of pool.")
-    table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
-    table = table[::-1].assign(term=in_order(table.index[::-1])).reset_index(drop=True)
+    if len(table) > 1:
+        table = table.drop(index="Intercept", errors="ignore")
+    # The flipped axis runs upwards, so the reversed order puts the first term at the top.
+    table = table[::-1]
+    table = table.assign(term=in_order(table.index)).reset_index(drop=True)
     return (
         p9.ggplot(table, p9.aes("term", "estimate", ymin="lower", ymax="upper"))
         + p9.geom_hline(yintercept=0, linetype="dashed")
         + p9.geom_pointrange()
         + p9.coord_flip(ylim=checked_limits("xlim", xlim))
         + p9.labs(x="", y="Effect on theta, with 95% limits")
-        + look(5.5, 1.1 + 0.35 * len(table))
+        + figure_theme(5.5, 1.1 + 0.35 * len(table))
     )

@@ -1,4 +1,8 @@
-"""A correlation matrix, cell by cell and by its eigenvalues."""
+"""Plots of a matrix of item pairs: `plot.heatmap` of its cells, `plot.scree` of its eigenvalues.
+
+The matrix holds polychoric correlations or, for the heat map, a statistic of local dependence. The
+dashed line of the scree plot is a parallel analysis, which `diagnostics/polychoric.py` computes.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -11,12 +15,12 @@ from irtkit.plot.style import (
     PAGE_WIDTH,
     Limits,
     checked_limits,
-    colours,
+    colour_scale,
+    figure_theme,
     in_order,
-    look,
     short_names,
-    view,
     whole_breaks,
+    zoom,
 )
 from irtkit.support.errors import choose, non_negative
 from irtkit.support.parallel import Seed, settle_seed
@@ -24,10 +28,12 @@ from irtkit.support.parallel import Seed, settle_seed
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_MOST_ITEMS_WITH_NUMBERS = 16
-# In grey, only the high end is dark.
-_LOW, _HIGH = "#FED9A6", "#2B7BBA"
-_TITLES = {"residual_corr": "Excess\ncorrelation"}
+_MAX_ITEMS_WITH_NUMBERS = 16
+# Only the high end is dark, so the two ends differ in grey print too.
+_LOW_COLOUR = "#FED9A6"
+_HIGH_COLOUR = "#2B7BBA"
+# By column of a local dependence table. Any other column has its name as the title.
+_LEGEND_TITLES = {"residual_corr": "Excess\ncorrelation"}
 
 
 def heatmap(
@@ -69,20 +75,30 @@ def heatmap(
     """
     import plotnine as p9
 
+    # By default the colours run from centre - half_range to centre + half_range.
+    centre = 0.0
     pairs = matrix.table if isinstance(matrix, LocalDependence) else matrix
     if isinstance(pairs, pd.DataFrame) and {"item1", "item2", "p_X2"} <= set(pairs.columns):
-        table, title = pair_matrix(pairs, column), _TITLES.get(column, column)
+        table = pair_matrix(pairs, column)
+        legend_title = _LEGEND_TITLES.get(column, column)
         values = table.to_numpy(float)
-        centre = float(np.nanmean(values)) if column == "Q3" and np.isfinite(values).any() else 0.0
-        usual = float(np.nanmax([0.2, *np.abs(values - centre).ravel()]))
+        # Q3 is negative on average even for independent items, so it is judged against its mean.
+        if column == "Q3" and np.isfinite(values).any():
+            centre = float(np.nanmean(values))
+        half_range = float(np.nanmax([0.2, *np.abs(values - centre).ravel()]))
     else:
-        table, title, centre, usual = correlation_matrix(matrix), "Correlation", 0.0, 1.0
-    low, high = checked_limits("limits", limits) or (centre - usual, centre + usual)
-    names, r = in_order(table.index), table.to_numpy(float).ravel()
-    r = np.where(np.abs(r) < non_negative("fuzz", fuzz), 0, r)
+        table = correlation_matrix(matrix)
+        legend_title = "Correlation"
+        half_range = 1.0
+    low, high = checked_limits("limits", limits) or (centre - half_range, centre + half_range)
+
+    names = in_order(table.index)
     n = len(names)
+    r = table.to_numpy(float).ravel()
+    r = np.where(np.abs(r) < non_negative("fuzz", fuzz), 0, r)
     cells = pd.DataFrame(
         {
+            # The vertical axis runs upwards, so the reversed order puts the first item at the top.
             "row": names.repeat(n).reorder_categories(names.categories[::-1]),
             "column": names.take(np.tile(np.arange(n), n)),
             "correlation": r,
@@ -90,31 +106,36 @@ def heatmap(
             "label": ["" if np.isnan(value) else f"{value:z.2f}" for value in r],
         }
     )
-    short = short_names(names)
-    side = min(0.38 * max(n, 6), max(4.6, 0.115 * n)) + 0.062 * max(map(len, short)) + 0.5
-    caption = f"White is the mean, {centre:z.2f}" * bool(centre)
+    axis_labels = short_names(names)
+    # In inches. Cells shrink as the items get more, but no further than their labels allow.
+    matrix_size = min(0.38 * max(n, 6), max(4.6, 0.115 * n))
+    height = matrix_size + 0.062 * max(map(len, axis_labels)) + 0.5
+    caption = f"White is the mean, {centre:z.2f}" if centre else ""
     plot = (
         p9.ggplot(cells, p9.aes("column", "row", fill="shade"))
         + p9.geom_tile(color="#666666" if outline else None, size=0.2)
         + p9.scale_fill_gradient2(
-            _LOW, "white", _HIGH, midpoint=centre, limits=(low, high), na_value="#DDDDDD"
+            _LOW_COLOUR,
+            "white",
+            _HIGH_COLOUR,
+            midpoint=centre,
+            limits=(low, high),
+            na_value="#DDDDDD",
         )
-        + p9.scale_x_discrete(labels=short)
-        + p9.scale_y_discrete(labels=short[::-1])
+        + p9.scale_x_discrete(labels=axis_labels)
+        + p9.scale_y_discrete(labels=axis_labels[::-1])
         + p9.coord_fixed(expand=False)
-        + p9.labs(x="", y="", fill=title, caption=caption)
-        + look(side + 1.2, side)
+        + p9.labs(x="", y="", fill=legend_title, caption=caption)
+        + figure_theme(height + 1.2, height)
         + p9.theme(
             axis_text=p9.element_text(size=8 if n <= 30 else 7),
             axis_text_x=p9.element_text(rotation=90),
             panel_grid=p9.element_blank(),
         )
     )
-    return (
-        plot + p9.geom_text(p9.aes(label="label"), size=7.5 if n <= 12 else 6)
-        if n <= _MOST_ITEMS_WITH_NUMBERS
-        else plot
-    )
+    if n <= _MAX_ITEMS_WITH_NUMBERS:
+        plot += p9.geom_text(p9.aes(label="label"), size=7.5 if n <= 12 else 6)
+    return plot
 
 
 def scree(
@@ -156,34 +177,44 @@ def scree(
     """
     import plotnine as p9
 
-    alone = isinstance(variance, str) and bool(choose("variance", variance, ["only"]))
-    shown, variance = (
-        ["eigenvalue", "proportion", "cumulative"][alone : 3 if variance else 1],
-        bool(variance),
-    )
-    table = eigenvalues(matrix)[shown].reset_index().melt("factor")
+    only_variance = isinstance(variance, str)
+    if only_variance:
+        choose("variance", variance, ["only"])  # refuses any other word
+        columns = ["proportion", "cumulative"]
+        width = 5.0
+    elif variance:
+        columns = ["eigenvalue", "proportion", "cumulative"]
+        width = PAGE_WIDTH
+    else:
+        columns = ["eigenvalue"]
+        width = 4.0
+    has_legend = "cumulative" in columns
+    table = eigenvalues(matrix)[columns].reset_index().melt("factor")
     table["panel"] = np.where(table["variable"] == "eigenvalue", "Eigenvalue", "Variance explained")
     table["line"] = np.where(table["variable"] == "cumulative", "Cumulative", "Each factor")
     plot = (
         p9.ggplot(table, p9.aes("factor", "value", color="line"))
-        + p9.geom_line(show_legend=variance)
-        + p9.geom_point(p9.aes(shape="line"), show_legend=variance)
+        + p9.geom_line(show_legend=has_legend)
+        + p9.geom_point(p9.aes(shape="line"), show_legend=has_legend)
         + p9.scale_shape_manual(["o", "^"], limits=["Each factor", "Cumulative"])
         + p9.expand_limits(y=0)
         + p9.facet_wrap("panel", scales="free_y")
         + p9.scale_x_continuous(breaks=whole_breaks)
-        + colours(["Each factor", "Cumulative"])
-        + view(xlim, ylim)
+        + colour_scale(["Each factor", "Cumulative"])
+        + zoom(xlim, ylim)
         + p9.labs(x="Factor", y="", color="", shape="")
-        + look(PAGE_WIDTH if variance and not alone else 4 + alone, 3.2)
+        + figure_theme(width, 3.2)
     )
-    if alone or (chance := eigenvalues_by_chance(matrix, settle_seed(seed))) is None:
+    if only_variance:
         return plot
-    line = pd.DataFrame(
-        {"factor": np.arange(len(chance)) + 1, "value": chance, "panel": "Eigenvalue"}
+    by_chance = eigenvalues_by_chance(matrix, settle_seed(seed))
+    if by_chance is None:
+        return plot
+    chance_line = pd.DataFrame(
+        {"factor": np.arange(len(by_chance)) + 1, "value": by_chance, "panel": "Eigenvalue"}
     )
     return (
         plot
-        + p9.geom_line(data=line, color="black", linetype="dashed")
+        + p9.geom_line(data=chance_line, color="black", linetype="dashed")
         + p9.labs(caption="Dashed: 95th percentile for simulated independent items")
     )

@@ -1,6 +1,13 @@
-"""Each item's category curves along theta, and the axis of theta that other plots share."""
+"""`plot.icc`: each item's category curves, and the axis of theta that `plot.information` shares.
 
-from collections.abc import Hashable
+With several factors, an item depends on theta only through the combination a'θ that its slopes
+define. It is drawn as an item of one factor along that direction (`models/factors.py`).
+
+Curves are computed in theta. A `Metric` then maps theta linearly to the scale that the user asked
+for, such as T-scores, and `xlim` is on that scale.
+"""
+
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,11 +24,11 @@ from irtkit.plot.style import (
     GREY,
     Limits,
     checked_limits,
+    code_colour_scale,
     few_breaks,
     in_order,
-    ordered_colours,
-    panels,
-    view,
+    panel_layout,
+    zoom,
 )
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.metric import Metric, MetricSpec
@@ -31,8 +38,9 @@ from irtkit.support.docstrings import with_shared_keywords
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_POINTS = 201
-_LINE_TYPES = 4
+_POINTS_PER_CURVE = 201
+# More groups than this cannot be told apart by their type of line, and get a column of panels each.
+_MAX_LINE_TYPES = 4
 
 
 @with_shared_keywords
@@ -74,42 +82,49 @@ def icc(
     """
     import plotnine as p9
 
-    model = model_of(calibration_of(source))
-    banks = {str(group.label): group.bank.select(items) for group in model.groups}
-    bank, several = next(iter(banks.values())), len(banks) > 1
-    line, names = Metric.of(metric, calibration_of(source)), in_order(bank.names)
-    population, labels, x_label = model.groups[0].population, bank.labels, line.label
+    calibration = calibration_of(source)
+    model = model_of(calibration)
+    banks = [group.bank.select(items) for group in model.groups]
+    scale = Metric.of(metric, calibration)
+    names = in_order(banks[0].names)
     if len(model.factors) > 1:
-        population, labels = spanning_population(model), direction_labels(bank, model)
-        banks = {label: along_own_directions(bank)[0] for label, bank in banks.items()}
-        bank, x_label = next(iter(banks.values())), f"{line.label}, along each item's factors"
-    theta = theta_axis(population, bank, xlim, line)
-    curves = pd.concat(_curves(own, theta).assign(group=label) for label, own in banks.items())
-    for group in model.groups:
-        unseen = curves["item"].isin([str(name) for name in group.placeholders])
-        curves = curves[~(unseen & (curves["group"] == str(group.label)))]
+        population: Population | None = spanning_population(model)
+        panel_labels: Mapping[Hashable, str] = direction_labels(banks[0], model)
+        x_label = f"{scale.label}, along each item's factors"
+        banks = [along_own_directions(bank)[0] for bank in banks]
+    else:
+        population = model.groups[0].population
+        panel_labels = banks[0].labels
+        x_label = scale.label
+    theta = theta_axis(population, banks[0], xlim, scale)
+
+    tables = []
+    for group, bank in zip(model.groups, banks, strict=True):
+        table = _category_curves(bank, theta).assign(group=str(group.label))
+        never_answered = table["item"].isin([str(name) for name in group.placeholders])
+        tables.append(table[~never_answered])
+    curves = pd.concat(tables)
+    curves = curves.assign(
+        group=in_order(curves["group"]), theta=scale.at(curves["theta"].to_numpy())
+    )
     plot = (
-        p9.ggplot(
-            curves.assign(
-                group=in_order(curves["group"]), theta=line.at(curves["theta"].to_numpy())
-            ),
-            p9.aes("theta", "probability", color="code"),
-        )
-        + ordered_colours(model.groups[0].bank, curves["code"])
+        p9.ggplot(curves, p9.aes("theta", "probability", color="code"))
+        + code_colour_scale(model.groups[0].bank, curves["code"])
         + p9.scale_x_continuous(breaks=few_breaks)
         + p9.scale_y_continuous(breaks=few_breaks)
-        + view(None, (0, 1) if ylim is None else ylim)
+        + zoom(None, (0, 1) if ylim is None else ylim)
         + p9.labs(x=x_label, y="Probability", color="Response")
-        + panels("item", len(names), labels=labels)
+        + panel_layout("item", len(names), labels=panel_labels)
     )
-    if several and len(banks) > _LINE_TYPES:
+    if len(model.groups) > _MAX_LINE_TYPES:
         return plot + p9.geom_line(size=0.9) + p9.facet_grid("item", "group")
-    if several:
+    if model.has_groups:
         return plot + p9.geom_line(p9.aes(linetype="group"), size=0.9) + p9.labs(linetype="Group")
-    thresholds = bank.thresholds()
+
+    thresholds = banks[0].thresholds()  # [item, threshold]
     in_view = (thresholds >= theta.min()) & (thresholds <= theta.max())
     marks = pd.DataFrame(
-        {"item": names.take(in_view.nonzero()[0]), "theta": line.at(thresholds[in_view])}
+        {"item": names.take(in_view.nonzero()[0]), "theta": scale.at(thresholds[in_view])}
     )
     return (
         plot
@@ -119,11 +134,15 @@ def icc(
     )
 
 
-def _curves(bank: Bank, theta: Floats) -> pd.DataFrame:
-    p = np.exp(bank.log_probabilities(theta))
+def _category_curves(bank: Bank, theta: Floats) -> pd.DataFrame:
+    """Return a long table of the probability of each item's response codes at each theta."""
+    p = np.exp(bank.log_probabilities(theta))  # [item, category, point]
+    # One entry for each curve.
     item, category = np.nonzero(np.arange(p.shape[1]) <= bank.max_score[:, None])
     if bank.max_score.max() == 1:
-        item, category = item[category == 1], category[category == 1]
+        # The lower curve of a binary item only mirrors the higher one.
+        is_higher = category == 1
+        item, category = item[is_higher], category[is_higher]
     codes = [str(bank.items[i].coding.codes[k]) for i, k in zip(item, category, strict=True)]
     return pd.DataFrame(
         {
@@ -139,30 +158,44 @@ def direction_labels(bank: Bank, model: ModelRecord) -> dict[Hashable, str]:
     """Return each item's panel label: its factor, or a combination such as "0.80 a + 0.60 b"."""
     labels = {}
     for item, direction in zip(bank.items, along_own_directions(bank)[1], strict=True):
-        terms = [pair for pair in zip(direction, model.factors, strict=True) if pair[0]]
-        text = " + ".join(f"{weight:z.2f} {factor}" for weight, factor in terms)
-        text = terms[0][1] if len(terms) == 1 else text.replace("+ -", "- ")
+        weights = {
+            factor: weight
+            for factor, weight in zip(model.factors, direction, strict=True)
+            if weight
+        }
+        if len(weights) == 1:
+            [text] = weights
+        else:
+            text = " + ".join(f"{weight:z.2f} {factor}" for factor, weight in weights.items())
+            text = text.replace("+ -", "- ")
         labels[item.name] = f"{text}: {item.label}" if item.label else text
     return labels
 
 
 def spanning_population(model: ModelRecord) -> Population:
-    """Return a population of one factor that spans all of the first group's, for a common axis."""
+    """Return one normal that pools the first group's factors, to give them a common axis."""
     population = model.groups[0].population or Population()
     factors = [
-        Population.of(*pair) for pair in zip(population.means, population.sds**2, strict=True)
+        Population.of(mean, variance)
+        for mean, variance in zip(population.means, population.sds**2, strict=True)
     ]
     return pooled_population(factors, np.ones(len(factors)))
 
 
-def theta_axis(known: Population | None, bank: Bank, xlim: Limits, line: Metric) -> Floats:
-    """By default the population's bulk, and the thresholds that are anywhere near it."""
-    population = known or Population()
-    standard = (
-        np.nan_to_num(bank.thresholds(), nan=population.mean) - population.mean
-    ) / population.sd
-    reach = 6 if known else np.inf
-    ends = np.clip([min(standard.min() - 2, -4), max(standard.max() + 2, 4)], -reach, reach)
-    if limits := checked_limits("xlim", xlim):
-        return line.theta(np.linspace(*limits, _POINTS))
-    return population.mean + population.sd * np.linspace(ends[0], ends[1], _POINTS)
+def theta_axis(population: Population | None, bank: Bank, xlim: Limits, scale: Metric) -> Floats:
+    """Return the thetas at which to draw curves. They span `xlim`, which is on the user's scale.
+
+    By default they reach 4 SDs from the population's mean, and 2 SDs past the outermost thresholds,
+    but at most 6 SDs from the mean. Without a population the mean is 0 and the SD is 1, and no
+    threshold is too far out.
+    """
+    limits = checked_limits("xlim", xlim)
+    if limits:
+        return scale.theta(np.linspace(*limits, _POINTS_PER_CURVE))
+    max_sds = 6 if population else np.inf
+    population = population or Population()
+    thresholds = np.nan_to_num(bank.thresholds(), nan=population.mean)
+    standardised = (thresholds - population.mean) / population.sd
+    low = np.clip(standardised.min() - 2, -max_sds, -4)
+    high = np.clip(standardised.max() + 2, 4, max_sds)
+    return population.mean + population.sd * np.linspace(low, high, _POINTS_PER_CURVE)

@@ -1,5 +1,12 @@
-"""Items compared between groups of people."""
+"""Plots that compare items between groups of people, from the results of `dif` and `andersen_lr`.
 
+`dif` shows differential item functioning (DIF) item by item. `dif_totals` and `dif_scores` show its
+impact, by comparing two models: one in which the groups share all the items, and one in which the
+flagged items are freed, so that each group has its own parameters for them. `group_thresholds`
+shows the thresholds that Andersen's test estimated within each group.
+"""
+
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,14 +19,15 @@ from irtkit.plot.style import (
     PAGE_WIDTH,
     Limits,
     checked_limits,
-    colours,
+    colour_scale,
+    figure_theme,
     in_order,
-    labels_in,
-    look,
-    panels,
-    rows_of,
+    item_labels,
+    panel_layout,
+    rows_of_items,
+    short_name,
     short_names,
-    view,
+    zoom,
 )
 from irtkit.responses.names import ItemSpec
 from irtkit.support.errors import InputError, listing
@@ -27,7 +35,10 @@ from irtkit.support.errors import InputError, listing
 if TYPE_CHECKING:
     from plotnine import aes, ggplot
 
-_MOST_STYLES = {"linetype": 4, "shape": 6}
+# With more groups than this, colour alone tells them apart.
+_MAX_GROUPS_BY_AESTHETIC = {"linetype": 4, "shape": 6}
+_MAX_DIFFERENCES_IN_CAPTION = 4
+_MAX_PANELS_PER_ROW = 5
 
 
 def dif(
@@ -59,40 +70,44 @@ def dif(
     """
     import plotnine as p9
 
-    record = _record_for("dif", result)
+    record = _checked_record("dif", result)
     if result.curves.empty:
         raise InputError(
             "No item could be tested, so there is nothing to draw. See .table['note']."
         )
-    rows, x = rows_of(result.curves, items), "score" if "score" in result.curves else "theta"
-    table, only_observed = _labelled(rows), "n" in rows
-    points = table
-    if not only_observed:
-        points = _labelled(record.observed_means(set(rows["item"])))
-        points = points.assign(
-            **{c: points[c].cat.set_categories(table[c].cat.categories) for c in ("item", "group")}
-        )
+    rows = rows_of_items(result.curves, items)
+    curves = _with_ordered_labels(rows)
+    x_column = "score" if "score" in curves else "theta"
+    if "n" in curves:
+        # This method has no expected curves. Thin lines join its observed means.
+        points = curves
+        line_layer = p9.geom_line(_group_aesthetic(curves, "linetype"), size=0.4)
+        point_layer = p9.geom_point(_group_aesthetic(curves, "shape", size="n"), points)
+        y_label = "Observed mean"
+        caption = ""
+    else:
+        points = _with_ordered_labels(record.observed_means(set(rows["item"])))
+        for column in ("item", "group"):
+            points[column] = points[column].cat.set_categories(curves[column].cat.categories)
+        line_layer = p9.geom_line(_group_aesthetic(curves, "linetype"), size=0.9)
+        point_layer = p9.geom_point(_group_aesthetic(curves, "shape"), points, size=2)
+        y_label = "Mean category"
+        caption = "Lines: expected. Points: observed, in sixths of each group"
     return (
-        p9.ggplot(table, p9.aes(x, "mean", color="group"))
-        + p9.geom_line(_by_group(table, "linetype"), size=0.4 if only_observed else 0.9)
-        + p9.geom_point(
-            _by_group(table, "shape", **({"size": "n"} if only_observed else {})),
-            points,
-            **({} if only_observed else {"size": 2}),
-        )
+        p9.ggplot(curves, p9.aes(x_column, "mean", color="group"))
+        + line_layer
+        + point_layer
         + p9.scale_size_area(max_size=3.5, limits=(0, points["n"].max()))
-        + colours(table["group"].cat.categories)
-        + view(xlim, ylim)
+        + colour_scale(curves["group"].cat.categories)
+        + zoom(xlim, ylim)
         + p9.labs(
-            x="Matching score" if x == "score" else _theta_label(result),
-            y="Observed mean" if only_observed else "Mean category",
-            **_legend(record),
+            x="Matching score" if x_column == "score" else _theta_label(result),
+            y=y_label,
+            **_legend_titles(record),
             size="People",
-            caption=""
-            if only_observed
-            else "Lines: expected. Points: observed, in sixths of each group",
+            caption=caption,
         )
-        + panels("item", table["item"].nunique(), labels=labels_in(table, "item"))
+        + panel_layout("item", curves["item"].nunique(), labels=item_labels(curves, "item"))
         + p9.theme(legend_box="vertical")
     )
 
@@ -122,21 +137,23 @@ def dif_totals(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     """
     import plotnine as p9
 
-    record, table = _record_for("dif_totals", result), result.totals
-    gap = np.ptp(table["total"].to_numpy().reshape(table["group"].nunique(), -1), axis=0).max()
+    record = _checked_record("dif_totals", result)
+    table = result.totals
+    totals = table["total"].to_numpy().reshape(table["group"].nunique(), -1)  # [group, point]
+    largest_gap = np.ptp(totals, axis=0).max()
     table["group"] = in_order(table["group"])
     return (
         p9.ggplot(table, p9.aes("theta", "total", color="group"))
-        + p9.geom_line(_by_group(table, "linetype"), size=0.9)
-        + colours(table["group"].cat.categories)
-        + view(xlim, ylim)
+        + p9.geom_line(_group_aesthetic(table, "linetype"), size=0.9)
+        + colour_scale(table["group"].cat.categories)
+        + zoom(xlim, ylim)
         + p9.labs(
             x=_theta_label(result),
             y="Expected total",
-            **_legend(record),
-            caption=f"{_freed(record)}. The largest gap is {gap:.2f} points",
+            **_legend_titles(record),
+            caption=f"{_freed_items_caption(record)}. The largest gap is {largest_gap:.2f} points",
         )
-        + look()
+        + figure_theme()
     )
 
 
@@ -165,7 +182,7 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     """
     import plotnine as p9
 
-    record = _record_for("dif_scores", result)
+    record = _checked_record("dif_scores", result)
     labels = in_order(record.setup.variable.labels).categories
     # Points that would lie on top of each other are drawn once.
     table = (
@@ -174,50 +191,59 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
         .drop_duplicates(["group", "theta", "change"])
     )
     table["group"] = pd.Categorical(table["group"].map(str), labels)
-    moves = (
-        f"Mean of {label} less that of {result.reference}: {before:.2f}, and adjusted {after:.2f}"
-        for label, before, after, _ in result.differences.head(4).itertuples()
-    )
+
+    caption = [_freed_items_caption(record), "Difference in mean theta, before and after freeing:"]
+    variable = short_name(record.setup.variable.name)
+    differences = result.differences.head(_MAX_DIFFERENCES_IN_CAPTION)
+    for label, before, after, _ in differences.itertuples():
+        contrast = f"{variable} = {label} minus {variable} = {result.reference}"
+        caption.append(f"{contrast}: {before:.2f} and {after:.2f}")
     return (
         p9.ggplot(table, p9.aes("theta", "change", color="group"))
         + p9.geom_hline(yintercept=0, color=GREY)
-        + p9.geom_point(_by_group(table, "shape"), size=2.4, alpha=0.8, stroke=0)
-        + colours(labels)
-        + view(xlim, ylim)
+        + p9.geom_point(_group_aesthetic(table, "shape"), size=2.4, alpha=0.8, stroke=0)
+        + colour_scale(labels)
+        + zoom(xlim, ylim)
         + p9.labs(
             x=f"{_theta_label(result)}, with all items shared",
             y="Change in theta",
-            **_legend(record),
-            caption="\n".join([_freed(record), *moves]),
+            **_legend_titles(record),
+            caption="\n".join(caption),
         )
-        + look()
+        + figure_theme()
     )
 
 
-def _record_for(plot: str, result: Dif) -> DifRecord:
+def _checked_record(plot_name: str, result: Dif) -> DifRecord:
+    """Return the private record of a result of `dif`, and refuse any other argument."""
     if not isinstance(result, Dif):
-        raise InputError(f"plot.{plot} takes the result of dif, not {type(result).__name__}.")
+        raise InputError(f"plot.{plot_name} takes the result of dif, not {type(result).__name__}.")
     return record_of(result)
 
 
-def _by_group(table: pd.DataFrame, aesthetic: str, **others: str) -> "aes":
-    """A few groups can be told apart without their colours too."""
+def _group_aesthetic(table: pd.DataFrame, aesthetic: str, **mappings: str) -> "aes":
+    """Return `mappings`, and map "linetype" or "shape" to the group too if the groups are few.
+
+    The groups can then be told apart without their colours.
+    """
     import plotnine as p9
 
-    few = len(table["group"].cat.categories) <= _MOST_STYLES[aesthetic]
-    return p9.aes(**others, **({aesthetic: "group"} if few else {}))
+    if len(table["group"].cat.categories) <= _MAX_GROUPS_BY_AESTHETIC[aesthetic]:
+        mappings[aesthetic] = "group"
+    return p9.aes(**mappings)
 
 
-def _legend(record: DifRecord) -> dict[str, str]:
+def _legend_titles(record: DifRecord) -> dict[str, str]:
+    """Return one title for colour, line type and shape, so that plotnine merges their legends."""
     name = str(record.setup.variable.name)
-    return dict.fromkeys(["color", *_MOST_STYLES], "Group" if name == "group" else name)
+    return dict.fromkeys(["color", "linetype", "shape"], "Group" if name == "group" else name)
 
 
 def _theta_label(result: Dif) -> str:
     return "Theta (logits)" if result.method == "cml" else "Theta (units of the model)"
 
 
-def _freed(record: DifRecord) -> str:
+def _freed_items_caption(record: DifRecord) -> str:
     return f"Freed: {listing(record.flagged, 5) or 'no item'}"
 
 
@@ -253,32 +279,38 @@ def group_thresholds(
         raise InputError(
             f"group_thresholds takes the result of andersen_lr, not {type(result).__name__}."
         )
-    table = _labelled(rows_of(result.thresholds, items))
-    steps = in_order(name.replace("threshold", "Threshold ") for name in table["parameter"])
-    groups, names = table["group"].cat.categories, table["item"].cat.categories
-    # The first item and, within it, the first group stand highest.
-    offset = (table["group"].cat.codes + 0.5) / len(groups) - 0.5
-    table = table.assign(parameter=steps, y=-table["item"].cat.codes.astype(float) - 0.6 * offset)
+    table = _with_ordered_labels(rows_of_items(result.thresholds, items))
+    panel_titles = in_order(name.replace("threshold", "Threshold ") for name in table["parameter"])
+    groups = table["group"].cat.categories
+    names = table["item"].cat.categories
+    # Item k is at y = -k, with its groups spread around that. So the first item and, within it, the
+    # first group stand highest.
+    group_offset = (table["group"].cat.codes + 0.5) / len(groups) - 0.5
+    y = -table["item"].cat.codes.astype(float) - 0.6 * group_offset
+    table = table.assign(parameter=panel_titles, y=y)
+
     caption = "Lines: 95% limits"
-    if open_ := table["estimate"].isna().sum():
-        caption += f". Not shown: {open_} with no finite estimate"
-    n_panels = len(steps.categories)
+    n_not_finite = table["estimate"].isna().sum()
+    if n_not_finite:
+        caption += f". Not shown: {n_not_finite} with no finite estimate"
+    n_panels = len(panel_titles.categories)
+    n_panel_rows = math.ceil(n_panels / _MAX_PANELS_PER_ROW)
+    width = min(PAGE_WIDTH, 2.8 + 2 * n_panels)
+    height = 1.4 + 0.1 * len(names) * max(len(groups), 2) * n_panel_rows
     return (
         p9.ggplot(table.dropna(subset="estimate"), p9.aes("estimate", "y", color="group"))
         + p9.geom_segment(p9.aes(x="lower", xend="upper", yend="y"))
-        + p9.geom_point(_by_group(table, "shape"), size=1.8)
-        + p9.facet_wrap("parameter", ncol=min(n_panels, 5))
+        + p9.geom_point(_group_aesthetic(table, "shape"), size=1.8)
+        + p9.facet_wrap("parameter", ncol=min(n_panels, _MAX_PANELS_PER_ROW))
         + p9.scale_y_continuous(breaks=[-k for k in range(len(names))], labels=short_names(names))
         + p9.coord_cartesian(xlim=checked_limits("xlim", xlim))
-        + colours(groups)
+        + colour_scale(groups)
         + p9.labs(x="Threshold (logits)", shape="Group", y="", color="Group", caption=caption)
-        + look(
-            min(PAGE_WIDTH, 2.8 + 2 * n_panels),
-            1.4 + 0.1 * len(names) * max(len(groups), 2) * -(-n_panels // 5),
-        )
+        + figure_theme(width, height)
         + p9.theme(legend_position="bottom")
     )
 
 
-def _labelled(table: pd.DataFrame) -> pd.DataFrame:
+def _with_ordered_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with its items and groups as categories, in their order of appearance."""
     return table.assign(item=in_order(table["item"]), group=in_order(table["group"]))

@@ -1,4 +1,8 @@
-"""Two calibrations of the same anchors."""
+"""`plot.link`: the anchor items' parameters in the base model against those in the linked model.
+
+Anchors are the items that two calibrations have in common. After linking, their parameters should
+agree, and so lie on the diagonal. An anchor that lies far from it has drifted.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -7,14 +11,24 @@ import pandas as pd
 
 from irtkit.linking.anchors import slopes_of
 from irtkit.linking.link import Link
-from irtkit.plot.style import BLUE, GREY, VERMILION, Limits, in_order, look, short_name, view
+from irtkit.plot.style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Limits,
+    figure_theme,
+    in_order,
+    short_name,
+    zoom,
+)
 from irtkit.support.errors import InputError
 from irtkit.support.faces import unwrap
 
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_KINDS = {"agrees": (BLUE, "o"), "flagged": (VERMILION, "^"), "left out": ("black", "x")}
+# The colour and the marker for each status of an anchor.
+_STYLES = {"agrees": (BLUE, "o"), "flagged": (VERMILION, "^"), "left out": ("black", "x")}
 
 
 def link(result: Link, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
@@ -43,33 +57,44 @@ def link(result: Link, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
 
     if not isinstance(result, Link):
         raise InputError(f"plot.link takes the result of link, not {type(result).__name__}.")
-    record, drift = unwrap(result), result.drift
-    new = record.new.groups[0].bank.take(record.anchors[0])
-    base = record.base.groups[0].bank.take(record.anchors[1])
-    kinds = np.select([~drift["used"], drift["flagged"]], ["left out", "flagged"], "agrees")
-    panels = {"Thresholds": (new.thresholds(), base.thresholds())}
+    record = unwrap(result)
+    # An anchor is the same in all of a model's groups, so the first group's items serve.
+    positions_in_new, positions_in_base = record.anchors
+    new = record.new.groups[0].bank.take(positions_in_new)
+    base = record.base.groups[0].bank.take(positions_in_base)
+    drift = result.drift
+    status = np.select([~drift["used"], drift["flagged"]], ["left out", "flagged"], "agrees")
+    names = np.array([short_name(name) for name in new.names])
+
+    # Each panel's parameters in the new and in the base model, as [anchor, parameter].
+    parameters = {"Thresholds": (new.thresholds(), base.thresholds())}
     if not (new.is_rasch and base.is_rasch):
-        panels["Slopes"] = slopes_of(new)[:, None], slopes_of(base)[:, None]
-    parts = []
-    for panel, (ours, theirs) in panels.items():
-        item, step = np.nonzero(np.isfinite(ours + theirs))
-        names = np.array([short_name(name) for name in new.names])[item]
-        columns = {"new": ours[item, step], "base": theirs[item, step], "kind": kinds[item]}
-        columns["name"] = np.where((step == 0) & (kinds[item] != "agrees"), names, "")
-        parts.append(pd.DataFrame(columns).assign(panel=panel))
-    table = pd.concat(parts, ignore_index=True)
-    shown = [kind for kind in _KINDS if kind in kinds]
+        parameters["Slopes"] = slopes_of(new)[:, None], slopes_of(base)[:, None]
+    tables = []
+    for panel, (in_new, in_base) in parameters.items():
+        item, k = np.nonzero(np.isfinite(in_new + in_base))
+        is_named = (k == 0) & (status[item] != "agrees")  # one name for an item, not one per point
+        columns = {
+            "new": in_new[item, k],
+            "base": in_base[item, k],
+            "kind": status[item],
+            "name": np.where(is_named, names[item], ""),
+        }
+        tables.append(pd.DataFrame(columns).assign(panel=panel))
+    table = pd.concat(tables, ignore_index=True)
+
+    styles = {kind: style for kind, style in _STYLES.items() if kind in status}
     return (
         p9.ggplot(table.assign(panel=in_order(table["panel"])), p9.aes("base", "new"))
         + p9.geom_abline(color=GREY, linetype="dashed")
         + p9.geom_point(p9.aes(color="kind", shape="kind"), size=2)
         + p9.geom_text(p9.aes(label="name"), size=8, va="bottom", nudge_y=0.03)
-        + p9.scale_color_manual([_KINDS[kind][0] for kind in shown], limits=shown)
-        + p9.scale_shape_manual([_KINDS[kind][1] for kind in shown], limits=shown)
+        + p9.scale_color_manual([colour for colour, _ in styles.values()], limits=list(styles))
+        + p9.scale_shape_manual([marker for _, marker in styles.values()], limits=list(styles))
         + p9.scale_x_continuous(expand=(0.12, 0))
         + p9.scale_y_continuous(expand=(0.08, 0))
         + p9.facet_wrap("panel", scales="free")
-        + view(xlim, ylim)
+        + zoom(xlim, ylim)
         + p9.labs(x="In the base", y="In the new model, linked", color="Anchor", shape="Anchor")
-        + look(1.6 + 2.7 * len(panels), 3.3)
+        + figure_theme(1.6 + 2.7 * len(parameters), 3.3)
     )

@@ -1,4 +1,7 @@
-"""Which items measure which factor."""
+"""`plot.loadings`: bars of the standardised loadings, which show what factors each item measures.
+
+`models/tables.py` converts the items' slopes to the loadings of factor analysis.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -8,7 +11,14 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.model import Model
 from irtkit.models.tables import standardised_loadings
-from irtkit.plot.style import Limits, checked_limits, colours, in_order, look, short_names
+from irtkit.plot.style import (
+    Limits,
+    checked_limits,
+    colour_scale,
+    figure_theme,
+    in_order,
+    short_names,
+)
 from irtkit.responses.names import ItemSpec, Names
 
 if TYPE_CHECKING:
@@ -42,32 +52,36 @@ def loadings(source: Fit | Model, *, items: ItemSpec = None, xlim: Limits = None
     import plotnine as p9
 
     model = model_of(calibration_of(source))
-    names = model.groups[0].bank.select(items).names
-    shown, several = Names(model.groups[0].bank.names, "items").select(items), len(model.groups) > 1
-    table = pd.DataFrame(
-        [
-            (str(group.label), name, factor, value)
-            for group in model.groups
-            for name, row in zip(names, standardised_loadings(group)[0][shown], strict=True)
-            for factor, value in zip(model.factors, row, strict=True)
-        ],
-        columns=["group", "item", "factor", "loading"],
-    ).dropna()
-    table = table.assign(**{name: in_order(table[name]) for name in ("group", "item", "factor")})
-    limits = checked_limits("xlim", xlim) or (
-        min(0, table["loading"].min()),
-        max(1, table["loading"].max()),
+    bank = model.groups[0].bank
+    names = bank.select(items).names
+    positions = Names(bank.names, "items").select(items)
+    rows = []
+    for group in model.groups:
+        matrix = standardised_loadings(group)[0][positions]  # [item, factor]
+        for name, item_loadings in zip(names, matrix, strict=True):
+            for factor, loading in zip(model.factors, item_loadings, strict=True):
+                rows.append((str(group.label), name, factor, loading))
+    table = pd.DataFrame(rows, columns=["group", "item", "factor", "loading"]).dropna()
+    table = table.assign(
+        group=in_order(table["group"]),
+        item=in_order(table["item"]),
+        factor=in_order(table["factor"]),
     )
+
+    limits = checked_limits("xlim", xlim)
+    if limits is None:
+        limits = min(0, table["loading"].min()), max(1, table["loading"].max())
+    bottom_to_top = list(table["item"].cat.categories[::-1])
+    width = max(5, 1.8 + 1.1 * len(model.factors))
+    height = 1.2 + 0.17 * len(names) * (1.5 if model.has_groups else 1)
     return (
         p9.ggplot(table, p9.aes("item", "loading", fill="group"))
-        + p9.geom_col(position="dodge", width=0.75, show_legend=several)
+        + p9.geom_col(position="dodge", width=0.75, show_legend=model.has_groups)
         + p9.geom_hline(yintercept=0)
         + p9.facet_wrap("factor", nrow=1)
-        + p9.scale_x_discrete(
-            limits=(order := list(table["item"].cat.categories[::-1])), labels=short_names(order)
-        )
+        + p9.scale_x_discrete(limits=bottom_to_top, labels=short_names(bottom_to_top))
         + p9.coord_flip(ylim=limits)
-        + colours(table["group"].cat.categories, "fill")
+        + colour_scale(table["group"].cat.categories, "fill")
         + p9.labs(x="", y="Standardised loading", fill="Group")
-        + look(max(5, 1.8 + 1.1 * len(model.factors)), 1.2 + 0.17 * len(names) * (1 + several / 2))
+        + figure_theme(width, height)
     )

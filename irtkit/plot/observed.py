@@ -1,4 +1,12 @@
-"""Item fit along the sum score and along theta."""
+"""Plots of observed against expected responses: `plot.category_fit` and `plot.mean_fit`.
+
+`category_fit` draws the table of frequencies behind a test of item fit. Those of S-X² are counts by
+sum score. Those of Stone's test are pseudocounts by theta, in which each person is spread over the
+points of theta by their posterior.
+
+`mean_fit` needs no test. It draws each item's mean by total score, for the real data and for data
+sets simulated under the model.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -20,11 +28,11 @@ from irtkit.plot.style import (
     UNWEIGHTED,
     Limits,
     in_order,
-    labels_in,
-    panels,
-    rows_of,
-    view,
+    item_labels,
+    panel_layout,
+    rows_of_items,
     whole_breaks,
+    zoom,
 )
 from irtkit.responses.derive import class_labels
 from irtkit.responses.encoded import Responses
@@ -40,6 +48,8 @@ if TYPE_CHECKING:
     from plotnine import ggplot
 
 _FREQUENCY_COLUMNS = ["item", "category", "code", "n", "observed", "expected"]
+# Up to this many items get a row of panels each, if they have equally many categories.
+_MAX_ITEM_ROWS = 12
 
 
 def category_fit(
@@ -87,46 +97,48 @@ def category_fit(
         observed=table["observed"] / table["n"],
         expected=(table["expected"] / table["n"]).clip(0, 1),
     )
-    widths = table.groupby("item", sort=False)["category"].nunique()
-    item_per_row = len(widths) > 1 and widths.nunique() == 1 and len(widths) <= 12
+    n_categories = table.groupby("item", sort=False)["category"].nunique()  # by item
+    n_columns = None
+    if 1 < len(n_categories) <= _MAX_ITEM_ROWS and n_categories.nunique() == 1:
+        n_columns = int(n_categories.iloc[0])
+    plot = _observed_by_score(table) if "score" in table else _observed_by_theta(table)
     return (
-        (_by_score(table) if "score" in table else _by_theta(table))
+        plot
         + p9.geom_line(p9.aes(y="expected"), color=BLUE, size=0.9)
-        + view(xlim, ylim)
+        + zoom(xlim, ylim)
         + p9.labs(y="Proportion")
-        + panels(
-            "panel",
-            widths.sum(),
-            int(widths.iloc[0]) if item_per_row else None,
-            labels_in(table, "panel"),
-        )
+        + panel_layout("panel", n_categories.sum(), n_columns, item_labels(table, "panel"))
     )
 
 
-def _by_score(table: pd.DataFrame) -> "ggplot":
+def _observed_by_score(table: pd.DataFrame) -> "ggplot":
+    """Draw the observed proportions by sum score, on a binomial 95% band around the expected."""
     import plotnine as p9
     from scipy.stats import binom
 
     n, p = table["n"], table["expected"]
-    lower, upper = (binom.ppf(q, n, p) / n for q in (0.025, 0.975))
+    lower = binom.ppf(0.025, n, p) / n
+    upper = binom.ppf(0.975, n, p) / n
+    # Where the sum score makes a response certain or impossible, the band has no width.
     table = table.assign(lower=lower.where(p < 1, 1), upper=upper.where(p > 0, 0))
-    subtotal = "scale" in table and table["scale"].iloc[0] == "subtotal"
+    by_rest_score = "scale" in table and table["scale"].iloc[0] == "subtotal"
     return (
         p9.ggplot(table, p9.aes("score"))
         + p9.geom_ribbon(p9.aes(ymin="lower", ymax="upper"), fill=BLUE, alpha=0.18)
         + p9.geom_point(p9.aes(y="observed"), size=1.2)
         + p9.scale_x_continuous(breaks=whole_breaks)
         + p9.labs(
-            x="Sum of the other items" if subtotal else "Total score",
+            x="Sum of the other items" if by_rest_score else "Total score",
             caption="Dots: observed. Line and band: expected, with 95% limits",
         )
     )
 
 
-def _by_theta(table: pd.DataFrame) -> "ggplot":
+def _observed_by_theta(table: pd.DataFrame) -> "ggplot":
+    """Draw the proportions of the pseudocounts along theta, hollow where the test left them out."""
     import plotnine as p9
 
-    # A proportion of less than half a person is noise.
+    # A proportion is noise if its pseudocounts add up to less than half a person.
     table = table[table["n"] >= min(0.5, table["n"].max())]
     used = table["used"].astype(bool) if "used" in table else np.ones(len(table), bool)
     return (
@@ -141,18 +153,16 @@ def _by_theta(table: pd.DataFrame) -> "ggplot":
 
 
 def _frequencies(result: object, items: ItemSpec) -> pd.DataFrame:
+    """Return the frequencies of these items from a test or its table, and refuse anything else."""
     table = result.frequencies if isinstance(result, SumScoreFit | PseudocountFit) else result
-    columns = set(table.columns) if isinstance(table, pd.DataFrame) else set()
-    if not (
-        isinstance(table, pd.DataFrame)
-        and columns > {*_FREQUENCY_COLUMNS}
-        and columns & {"score", "theta"}
-    ):
-        raise InputError(
-            "category_fit takes the result of sum_score_fit or pseudocount_fit, or its "
-            f".frequencies with the columns {listing(_FREQUENCY_COLUMNS)} and score or theta."
-        )
-    return rows_of(table, items)
+    if isinstance(table, pd.DataFrame):
+        columns = set(table.columns)
+        if columns.issuperset(_FREQUENCY_COLUMNS) and ("score" in columns or "theta" in columns):
+            return rows_of_items(table, items)
+    raise InputError(
+        "category_fit takes the result of sum_score_fit or pseudocount_fit, or its "
+        f".frequencies with the columns {listing(_FREQUENCY_COLUMNS)} and score or theta."
+    )
 
 
 @with_shared_keywords
@@ -212,20 +222,25 @@ def mean_fit(
         "a plot by total score", "Use plot.item_fit, which takes every response."
     )
     shown = _shown_items(resolved, responses, items)
-    complete, rng = everybody.categories.min(axis=0) >= 0, np.random.default_rng(settle_seed(seed))
+    is_complete = everybody.categories.min(axis=0) >= 0
+    rng = np.random.default_rng(settle_seed(seed))
+    # Each group is simulated from its own parameters, with its complete cases as the template.
     templates = [
-        (part, part.responses.rows(complete[rows]))
-        for _, rows, part in resolved.by_group()
-        if part.responses.freq[complete[rows]].any()
+        (group_source, group_source.responses.rows(is_complete[rows]))
+        for _, rows, group_source in resolved.by_group()
+        if group_source.responses.freq[is_complete[rows]].any()
     ]
 
     def simulated_counts() -> Floats:
-        drawn = (
-            simulated_like(part.bank, part.model.population, template, None, rng)
-            for part, template in templates
-        )
-        return np.sum([counts_by_total(_with_copies_joined(one)) for one in drawn], axis=0)
+        """Simulate one data set, and return its people by [item, category, total]."""
+        counts = []
+        for group_source, template in templates:
+            population = group_source.model.population
+            drawn = simulated_like(group_source.bank, population, template, None, rng)
+            counts.append(counts_by_total(_with_copies_joined(drawn)))
+        return np.sum(counts, axis=0)
 
+    observed = _item_means(responses, counts_by_total(responses), shown)
     simulated = pd.concat(
         _item_means(responses, simulated_counts(), shown).assign(replicate=k)
         for k in range(replications)
@@ -234,22 +249,24 @@ def mean_fit(
     if check_weights("plot.mean_fit", responses):
         caption.append(UNWEIGHTED)
     return (
-        p9.ggplot(
-            _item_means(responses, counts_by_total(responses), shown), p9.aes("score", "mean")
-        )
+        p9.ggplot(observed, p9.aes("score", "mean"))
         + p9.geom_line(
             p9.aes(group="replicate"), simulated, color=GREY, linetype="dashed", size=0.3
         )
         + p9.geom_line(size=1)
         + p9.scale_x_continuous(breaks=whole_breaks)
-        + view(xlim, ylim)
+        + zoom(xlim, ylim)
         + p9.labs(x="Total score", y="Mean response", caption="\n".join(caption))
-        + panels("item", len(shown), labels=resolved.items.labels)
+        + panel_layout("item", len(shown), labels=resolved.items.labels)
     )
 
 
 def _with_copies_joined(responses: Responses) -> Responses:
-    """Return the responses with each split item as one item. A sum of items stays whole."""
+    """Return the responses with the copies of each split item joined into one item again.
+
+    Each person answers only one copy, so without this nobody would be a complete case. Dependent
+    items that were summed stay one item.
+    """
     if not class_labels(responses.codings):
         return responses
     return taken_apart(replace(responses, cells={}))[0]
@@ -267,18 +284,18 @@ def _item_means(responses: Responses, counts: Floats, shown: list[int]) -> pd.Da
 
     The means are of the original codes where those are numbers, and otherwise of the categories.
     """
-    scores = np.flatnonzero(counts[0].any(axis=0))
-    counts = counts[:, :, scores]
+    totals = np.flatnonzero(counts[0].any(axis=0))  # those that somebody has
+    counts = counts[:, :, totals]
     means = []
-    for k in shown:
-        codes = responses.codings[k].codes
+    for i in shown:
+        codes = responses.codings[i].codes
         numeric = all(isinstance(code, int | float) for code in codes)
         values = np.array(codes if numeric else range(len(codes)), float)
-        means.append(values @ counts[k, : len(codes)] / counts[k].sum(axis=0))
+        means.append(values @ counts[i, : len(codes)] / counts[i].sum(axis=0))
     return pd.DataFrame(
         {
-            "item": in_order(responses.names[k] for k in shown).repeat(len(scores)),
-            "score": np.tile(scores, len(shown)),
+            "item": in_order(responses.names[i] for i in shown).repeat(len(totals)),
+            "score": np.tile(totals, len(shown)),
             "mean": np.concatenate(means),
         }
     )

@@ -1,4 +1,4 @@
-"""All of PROC IRT's plots at once."""
+"""`plot.overview`: the standard plots of a fit in one call, as SAS's PROC IRT makes them."""
 
 from typing import TYPE_CHECKING
 
@@ -46,15 +46,18 @@ def overview(fit: Fit) -> dict[str, "ggplot"]:
         )
     record = unwrap(fit)
     check_weights("plot.overview", record.responses)
-    plots = {"loadings": loadings(fit)} if len(record.model.factors) > 1 else {}
-    plots |= {
-        "icc": icc(fit),
-        "item_information": information(fit, by_item=True),
-        "test_information": information(fit),
-    }
-    data, reading = taken_apart(record.responses)[0].as_data()
-    matrix = polychoric(data, **reading)
+    plots = {}
+    if len(record.model.factors) > 1:
+        plots["loadings"] = loadings(fit)
+    plots["icc"] = icc(fit)
+    plots["item_information"] = information(fit, by_item=True)
+    plots["test_information"] = information(fit)
+
+    # The correlations are those of the items before any were split or summed as a repair.
+    data, keywords = taken_apart(record.responses)[0].as_data()
+    matrix = polychoric(data, **keywords)
     plots["polychoric"] = heatmap(matrix)
+    # A matrix with a missing correlation has no eigenvalues.
     if matrix.notna().all(axis=None):
         plots["scree"] = scree(matrix)
     return plots

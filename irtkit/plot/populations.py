@@ -1,4 +1,9 @@
-"""The population: its density, and the sum scores that test it."""
+"""`plot.population`: a model's density of theta, or the sum scores that test that density.
+
+A population need not be normal. A smooth one has its shape from a spline. An inflated one has a
+share of its people off the scale: at the floor, where they give the lowest response to every item,
+or at the ceiling. Those people have no finite theta, so they appear only in the caption.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -18,12 +23,12 @@ from irtkit.plot.style import (
     BLUE,
     GREY,
     Limits,
-    colours,
+    colour_scale,
+    figure_theme,
     in_order,
-    look,
-    panels,
-    view,
+    panel_layout,
     whole_breaks,
+    zoom,
 )
 from irtkit.scoring.metric import Metric, MetricSpec
 from irtkit.support.docstrings import with_shared_keywords
@@ -32,7 +37,9 @@ from irtkit.support.errors import InputError
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_FITTED, _NORMAL = "fitted", "normal with the same mean and SD"
+# The names of the two curves that a group can have.
+_FITTED = "fitted"
+_NORMAL = "normal with the same mean and SD"
 
 
 @with_shared_keywords
@@ -69,64 +76,73 @@ def population(
     if isinstance(source, PopulationFit):
         if metric is not None:
             raise InputError("This plot is of sum scores. Leave out metric=.")
-        return _sum_scores(source.frequencies) + view(xlim, ylim)
-    return _densities(model_of(given := calibration_of(source)), Metric.of(metric, given)) + view(
-        xlim, ylim
-    )
+        return _sum_score_plot(source.frequencies) + zoom(xlim, ylim)
+    calibration = calibration_of(source)
+    return _density_plot(model_of(calibration), Metric.of(metric, calibration)) + zoom(xlim, ylim)
 
 
-def _densities(model: ModelRecord, line: Metric) -> "ggplot":
+def _density_plot(model: ModelRecord, scale: Metric) -> "ggplot":
+    """Draw each group's density, with a dashed normal beside any that has a smooth shape."""
     import plotnine as p9
 
     model.refuse_several_factors()
-    each = [group.population or Population() for group in model.groups]
-    ends = [own.from_standard(own.shape.quantiles(np.array([0.0005, 0.9995]))) for own in each]
+    populations = [group.population or Population() for group in model.groups]
+    # The axis holds the central 99.9% of every group.
+    tails = np.array([0.0005, 0.9995])
+    ends = [fitted.from_standard(fitted.shape.quantiles(tails)) for fitted in populations]
     theta = pd.Index(np.linspace(np.min(ends), np.max(ends), 301), name="theta")
-    curves, captions = [], ["Of the people on the scale"] * any(own.shape.inflated for own in each)
-    for group, own in zip(model.groups, each, strict=True):
+
+    curves = []
+    captions = []
+    if any(fitted.shape.inflated for fitted in populations):
+        captions.append("Of the people on the scale")
+    for group, fitted in zip(model.groups, populations, strict=True):
         versions = {_FITTED: group}
-        if own.shape.spline:
-            versions[_NORMAL] = replace(group, population=replace(own, shape=NORMAL))
-        curves += [
-            density(g, theta).reset_index().assign(curve=name, group=str(group.label))
-            for name, g in versions.items()
-        ]
+        if fitted.shape.spline:
+            versions[_NORMAL] = replace(group, population=replace(fitted, shape=NORMAL))
+        for name, version in versions.items():
+            curve = density(version, theta).reset_index()
+            curves.append(curve.assign(curve=name, group=str(group.label)))
         shares = [
             f"{share:.1%} at the {end}"
-            for end, share in zip(("floor", "ceiling"), own.shape.off_scale, strict=True)
+            for end, share in zip(("floor", "ceiling"), fitted.shape.off_scale, strict=True)
             if share
         ]
-        where = f" in group {group.label}" if model.has_groups else ""
-        captions += [f"Off the scale{where}: {' and '.join(shares)}"] * bool(shares)
+        if shares:
+            in_group = f" in group {group.label}" if model.has_groups else ""
+            captions.append(f"Off the scale{in_group}: {' and '.join(shares)}")
+    if any(fitted.shape.spline for fitted in populations):
+        captions.append(f"Dashed: a {_NORMAL}")
+
     table = pd.concat(curves, ignore_index=True)
     table = table.assign(
         group=in_order(table["group"]),
-        theta=line.at(table["theta"].to_numpy()),
-        density=table["density"] / abs(line.slope),
+        theta=scale.at(table["theta"].to_numpy()),
+        density=table["density"] / abs(scale.slope),  # the area stays 1 on the user's scale
     )
-    captions += [f"Dashed: a {_NORMAL}"] * (_NORMAL in set(table["curve"]))
     plot = (
         p9.ggplot(table, p9.aes("theta", "density", linetype="curve"))
         + p9.scale_linetype_manual({_FITTED: "solid", _NORMAL: "dashed"}, guide=None)
-        + p9.labs(x=line.label, y="Density", color="Group", caption="\n".join(captions))
-        + look()
+        + p9.labs(x=scale.label, y="Density", color="Group", caption="\n".join(captions))
+        + figure_theme()
     )
     if not model.has_groups:
         return plot + p9.geom_line(color=BLUE, size=0.9)
     return (
         plot
         + p9.geom_line(p9.aes(color="group"), size=0.9)
-        + colours(table["group"].cat.categories)
+        + colour_scale(table["group"].cat.categories)
     )
 
 
-def _sum_scores(table: pd.DataFrame) -> "ggplot":
+def _sum_score_plot(table: pd.DataFrame) -> "ggplot":
+    """Draw the observed and the expected number of people at each sum score, by any groups."""
     import plotnine as p9
 
-    layout = [look()]
+    layout = [figure_theme()]
     if "group" in table:
         table = table.assign(group=in_order(table["group"]))
-        layout = panels("group", table["group"].nunique())
+        layout = panel_layout("group", table["group"].nunique())
     return (
         p9.ggplot(table, p9.aes("score"))
         + p9.geom_col(p9.aes(y="observed"), fill=GREY, width=0.85)

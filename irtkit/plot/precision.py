@@ -1,4 +1,11 @@
-"""`plot.information`: how precisely a test and its items measure along theta."""
+"""`plot.information`: how precisely a test and its items measure along theta.
+
+The test information I(θ) is the sum of the items' Fisher information, and the standard error is
+1 / √I(θ). On a user's scale of intercept + slope × θ, information is divided by slope².
+
+A model with split items is first turned into one with a group for each class of people
+(`models/classes.py`), so a group here is a group of the model or such a class.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +22,16 @@ from irtkit.models.model import Model
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.shape import FINE
 from irtkit.plot.curves import direction_labels, spanning_population, theta_axis
-from irtkit.plot.style import BLUE, GREY, Limits, colours, in_order, look, panels, view
+from irtkit.plot.style import (
+    BLUE,
+    GREY,
+    Limits,
+    colour_scale,
+    figure_theme,
+    in_order,
+    panel_layout,
+    zoom,
+)
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.metric import Metric, MetricSpec
 from irtkit.support.arrays import Floats
@@ -26,7 +42,7 @@ if TYPE_CHECKING:
 
 # The error grows without bound at the ends, which would flatten the part that matters. So it is
 # drawn only where it is at most this many times its smallest value.
-_LARGEST_ERROR = 6
+_MAX_ERROR_RATIO = 6
 
 
 @with_shared_keywords
@@ -77,50 +93,64 @@ def information(
     calibration = calibration_of(source)
     model = by_class(model_of(calibration))[0]
     several_factors = len(model.factors) > 1
-    # With several factors a curve depends on its group's covariances too.
-    one_curve = model.all_invariant and (by_item or not several_factors)
-    groups = model.groups[:1] if one_curve else model.groups
-    bank, line = groups[0].bank.select(items), Metric.of(metric, calibration)
+    # Groups with the same items have the same curves, except that the test information of several
+    # factors depends on each group's covariances too.
+    same_curves = model.all_invariant and (by_item or not several_factors)
+    groups = model.groups[:1] if same_curves else model.groups
+    bank = groups[0].bank.select(items)
+    scale = Metric.of(metric, calibration)
     if several_factors:
-        theta = theta_axis(spanning_population(model), along_own_directions(bank)[0], xlim, line)
+        theta = theta_axis(spanning_population(model), along_own_directions(bank)[0], xlim, scale)
     else:
-        theta = theta_axis(groups[0].population, bank, xlim, line)
+        theta = theta_axis(groups[0].population, bank, xlim, scale)
 
-    x_label, captions = line.label, []
+    # `values` is [group, panel, point]. The panels are the items, or else each factor's information
+    # followed by each factor's standard error.
+    x_label = scale.label
+    captions = []
     if by_item:
-        values = np.array([_of_items(group, items, theta) for group in groups]) / line.slope**2
-        panel_names, labels = in_order(bank.names), bank.labels
+        values = np.array([_item_information(group, items, theta) for group in groups])
+        values /= scale.slope**2
+        panel_names = in_order(bank.names)
+        panel_labels = bank.labels
         if several_factors:
-            labels, x_label = direction_labels(bank, model), f"{x_label}, along each item's factors"
-        layout = panels("panel", len(panel_names), labels=labels)
+            panel_labels = direction_labels(bank, model)
+            x_label += ", along each item's factors"
+        layout = panel_layout("panel", len(panel_names), labels=panel_labels)
     else:
-        total = np.array([_of_test(group, items, theta) for group in groups]) / line.slope**2
-        error = np.where(total > total.max() / _LARGEST_ERROR**2, total, np.nan) ** -0.5
+        total = np.array([_test_information(group, items, theta) for group in groups])
+        total /= scale.slope**2
+        error = np.where(total > total.max() / _MAX_ERROR_RATIO**2, total, np.nan) ** -0.5
         values = np.concatenate([total, error], axis=1)
         panel_names = in_order(["Test information", "Standard error"]).repeat(len(model.factors))
-        layout = [p9.facet_wrap("panel", ncol=1, scales="free_y"), look(5, 4.4)]
+        layout = [p9.facet_wrap("panel", ncol=1, scales="free_y"), figure_theme(5, 4.4)]
 
-    group, curve, point = np.indices(values.shape).reshape(3, -1)
+    group_of_row, panel_of_row, point_of_row = np.indices(values.shape).reshape(3, -1)
     table = pd.DataFrame(
-        {"panel": panel_names[curve], "theta": line.at(theta)[point], "value": values.ravel()}
+        {
+            "panel": panel_names[panel_of_row],
+            "theta": scale.at(theta)[point_of_row],
+            "value": values.ravel(),
+        }
     )
     layers: list[Any] = [p9.geom_line(color=BLUE, size=0.9, na_rm=True)]
     if len(groups) > 1:
-        table["group"] = in_order(model.labels)[group]
+        table["group"] = in_order(model.labels)[group_of_row]
         layers = [
             p9.geom_line(p9.aes(color="group"), size=0.9, na_rm=True),
-            colours(table["group"].cat.categories),
+            colour_scale(table["group"].cat.categories),
         ]
     if several_factors and not by_item:
-        table["factor"] = in_order(model.factors * 2)[curve]
-        layout = [p9.facet_grid("panel", "factor", scales="free_y")]
-        layout.append(look(min(1.5 + 2.2 * len(model.factors), 10), 4.4))
+        table["factor"] = in_order([*model.factors, *model.factors])[panel_of_row]
+        width = min(1.5 + 2.2 * len(model.factors), 10)
+        layout = [p9.facet_grid("panel", "factor", scales="free_y"), figure_theme(width, 4.4)]
         captions.append("From all the items, with the other factors unknown")
     if people:
-        densities = _densities(calibration, model, bank if by_item else None, theta)
+        densities = _scaled_densities(calibration, model, bank if by_item else None, theta)
         # The shade reaches half way up the information, and is not drawn under the error.
-        shaded = table[(group == 0) & (curve < len(densities))]
-        heights = np.nan_to_num(values[:, : len(densities)]).max(axis=(0, 2)) / 2
+        n_shaded = len(densities)
+        heights = np.nan_to_num(values[:, :n_shaded]).max(axis=(0, 2)) / 2
+        shaded = table[(group_of_row == 0) & (panel_of_row < n_shaded)]
         shaded = shaded.assign(value=(densities * heights[:, None]).ravel())
         layers.insert(0, p9.geom_area(data=shaded, fill=GREY, alpha=0.45, position="identity"))
         captions.append("Shaded: the people")
@@ -131,13 +161,13 @@ def information(
         p9.ggplot(table, p9.aes("theta", "value"))
         + layers
         + p9.expand_limits(y=0)
-        + view((table["theta"].min(), table["theta"].max()), ylim)
+        + zoom((table["theta"].min(), table["theta"].max()), ylim)
         + p9.labs(x=x_label, y="Information" if by_item else "", color=legend_title)
         + layout
     )
 
 
-def _of_items(group: Group, items: ItemSpec, theta: Floats) -> Floats:
+def _item_information(group: Group, items: ItemSpec, theta: Floats) -> Floats:
     """Return the information [item, point], with NaN for an item that the group never answered."""
     bank = group.bank.select(items)
     if bank.layout.n_factors > 1:
@@ -146,37 +176,45 @@ def _of_items(group: Group, items: ItemSpec, theta: Floats) -> Floats:
     return np.where(is_placeholder[:, None], np.nan, bank.information(theta))
 
 
-def _of_test(group: Group, items: ItemSpec, theta: Floats) -> Floats:
+def _test_information(group: Group, items: ItemSpec, theta: Floats) -> Floats:
     """Return the test information [factor, point].
 
     With several factors it is 1 / (error variance) - 1 / (population variance), which for one
     factor is the usual information. The other factors stand at their means given this one.
     """
     if group.bank.layout.n_factors == 1:
-        return np.nansum(_of_items(group, items, theta), axis=0, keepdims=True)
-    bank, population = group.without_placeholders(group.bank.select(items)), group.population
-    assert population is not None
-    means, covariance = np.array(population.means), population.covariance
+        return np.nansum(_item_information(group, items, theta), axis=0, keepdims=True)
+    bank = group.without_placeholders(group.bank.select(items))
+    assert group.population is not None
+    means = np.array(group.population.means)
+    covariance = group.population.covariance
     by_factor = np.zeros((len(means), len(theta)))
-    for f, variance in enumerate(covariance.diagonal() if bank.items else ()):
+    if not bank.items:
+        return by_factor
+    for f, variance in enumerate(covariance.diagonal()):
+        # The regression of all the factors on factor f, as [factor, point].
         points = means[:, None] + np.outer(covariance[f] / variance, theta - means[f])
         by_factor[f] = 1 / error_variances(bank, covariance, points)[f] - 1 / variance
     return np.maximum(by_factor, 0)
 
 
-def _densities(
-    calibration: Calibration, model: ModelRecord, by_item: Bank | None, theta: Floats
+def _scaled_densities(
+    calibration: Calibration, model: ModelRecord, panel_items: Bank | None, theta: Floats
 ) -> Floats:
-    """Return the density of all the people as [panel, point], scaled to a height of about 1.
+    """Return the density of all the groups together as [panel, point], with a height of at most 1.
 
-    A panel is an item of `by_item`, along its direction, or without that a factor.
+    Each of `panel_items` has a panel, with the density along that item's direction. If it is None,
+    each factor has a panel. The height is 1 if the groups' densities peak at the same theta.
     """
-    directions: Floats = np.eye(len(model.factors))
-    if by_item is not None and len(model.factors) > 1:
-        directions = along_own_directions(by_item)[1]
-    elif by_item is not None:
-        directions = np.ones((len(by_item.items), 1))
-    densities, peaks = np.zeros((len(directions), len(theta))), np.zeros((len(directions), 1))
+    directions: Floats  # [panel, factor]
+    if panel_items is None:
+        directions = np.eye(len(model.factors))
+    elif len(model.factors) > 1:
+        directions = along_own_directions(panel_items)[1]
+    else:
+        directions = np.ones((len(panel_items.items), 1))
+    densities = np.zeros((len(directions), len(theta)))
+    peaks = np.zeros((len(directions), 1))
     for group, share in zip(model.groups, shares_of_people(calibration), strict=True):
         population = group.population or population_of(calibration, "people=True")
         means = directions @ population.means

@@ -1,4 +1,7 @@
-"""The look that all plots share. plotnine is slow to import, so each function imports it."""
+"""What all the plots share: colours, the theme, the layout of panels, labels and axes.
+
+Sizes are in inches. plotnine is slow to import, so each function that needs it imports it.
+"""
 
 import math
 import textwrap
@@ -15,34 +18,44 @@ from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.errors import InputError
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#999999"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+GREY = "#999999"
 _PALETTE = [BLUE, "#E69F00", GREEN, "#CC79A7", VERMILION, "#56B4E9", "#000000", "#F0E442"]
-_LABEL_WIDTH = 26
-PAGE_WIDTH, _AXIS, _CHARACTERS_PER_INCH = 7.2, 0.6, 13
-_LARGEST_INCHES = 25  # plotnine refuses to save more
+
+PAGE_WIDTH = 7.2
+_Y_AXIS_WIDTH = 0.6
+_MAX_FIGURE_INCHES = 25  # plotnine refuses to save more
+_MAX_NAME_CHARACTERS = 26
+_CHARACTERS_PER_INCH = 13  # in the title of a panel
 # The caption of a plot that leaves a fit's sampling weights aside.
 UNWEIGHTED = "People count without their sampling weights"
 
+# The range of an axis, or None to let the plot choose it.
 Limits = tuple[float, float] | None
 
 
 def in_order(values: Iterable[object]) -> pd.Categorical:
-    """Labels that facets and legends keep in their order of appearance."""
+    """Return the values as text, in categories that keep their order of first appearance.
+
+    plotnine would otherwise sort the panels and the entries of a legend alphabetically.
+    """
     labels = [str(value) for value in values]
     return pd.Categorical(labels, list(dict.fromkeys(labels)))
 
 
-def rows_of(table: pd.DataFrame, items: ItemSpec) -> pd.DataFrame:
-    """The rows of a long table that belong to these items, in their order."""
-    item, names = pd.factorize(table["item"])
+def rows_of_items(table: pd.DataFrame, items: ItemSpec) -> pd.DataFrame:
+    """Return the rows of a long table that belong to these items, in the order of `items`."""
+    item_of_row, names = pd.factorize(table["item"])
     chosen = Names(list(names), "items").select(items)
     if not chosen:
         raise InputError("items is empty. Name at least one item, or leave it out.")
-    return pd.concat([table[item == k] for k in chosen], ignore_index=True)
+    return pd.concat([table[item_of_row == k] for k in chosen], ignore_index=True)
 
 
-def colours(labels: Iterable[str], aesthetic: str = "color") -> Any:
-    """A colour-blind safe scale for these labels."""
+def colour_scale(labels: Iterable[str], aesthetic: str = "color") -> Any:
+    """Return a colour-blind safe scale for these labels. `aesthetic` is "color" or "fill"."""
     import plotnine as p9
 
     labels = list(labels)
@@ -53,39 +66,42 @@ def colours(labels: Iterable[str], aesthetic: str = "color") -> Any:
 
 
 def code_shades(bank: Bank) -> dict[str, float]:
-    """From dark to light along the whole model's codes, so that grey keeps their order too."""
+    """Return each response code's position on the viridis colour map, where 0 is darkest.
+
+    The shades get lighter along the codes of all the items, so the order shows in grey print too.
+    """
     codes = [code for coding in bank.codings.values() for code in coding.original_order]
     if all(isinstance(code, int | float) for code in codes):
         codes.sort()
     labels = in_order(codes).categories
-    return dict(
-        zip(labels, np.linspace(0, 0.85 if len(labels) > 2 else 0.55, len(labels)), strict=True)
-    )
+    lightest = 0.85 if len(labels) > 2 else 0.55
+    return dict(zip(labels, np.linspace(0, lightest, len(labels)), strict=True))
 
 
-def ordered_colours(bank: Bank, drawn: Iterable[str]) -> Any:
-    """Viridis, with a legend of the codes that are drawn."""
+def code_colour_scale(bank: Bank, drawn: Iterable[str]) -> Any:
+    """Return the colour scale of the response codes, with only the `drawn` ones in its legend."""
     import plotnine as p9
     from matplotlib import colormaps, colors
 
-    values = {
-        code: colors.to_hex(colormaps["viridis"](at)) for code, at in code_shades(bank).items()
-    }
+    viridis = colormaps["viridis"]
+    values = {code: colors.to_hex(viridis(shade)) for code, shade in code_shades(bank).items()}
     drawn = set(drawn)
-    shown = [own for own in values if own in drawn]
-    return p9.scale_color_manual(values=values, limits=shown)
+    return p9.scale_color_manual(values=values, limits=[code for code in values if code in drawn])
 
 
-def look(width: float = 5, height: float = 3.4) -> Any:
-    """The theme, at a size in inches. At 5 inches its text bears shrinking to one column."""
+def figure_theme(width: float = 5, height: float = 3.4) -> Any:
+    """Return the theme of all the plots, for a figure of this size in inches.
+
+    At 5 inches wide, the text is still legible when the figure is shrunk to a journal's column.
+    """
     import plotnine as p9
 
     return p9.theme_bw() + p9.theme(
-        figure_size=(min(width, _LARGEST_INCHES), min(height, _LARGEST_INCHES)),
-        # plotnine would deal a plain list out to as many labels, one font each.
+        figure_size=(min(width, _MAX_FIGURE_INCHES), min(height, _MAX_FIGURE_INCHES)),
         text=p9.element_text(
+            # Given a plain list as long as a set of labels, plotnine gives each label one font.
             family=cast(list[str], UserList(font_files())),
-            parse_math=False,  # a dollar sign in a name is no mathematics
+            parse_math=False,  # a dollar sign in a name does not start a formula
         ),
         panel_grid_minor=p9.element_blank(),
         strip_background=p9.element_rect(fill="#F0F0F0"),
@@ -94,61 +110,83 @@ def look(width: float = 5, height: float = 3.4) -> Any:
     )
 
 
-def panels(
+def panel_layout(
     column: str, n: int, n_columns: int | None = None, labels: Mapping[Any, Any] | None = None
 ) -> list[Any]:
-    """A facet for each of the n values of `column`, and a figure that fits them."""
+    """Return a facet with a panel for each of the n values of `column`, and a theme to fit them.
+
+    A panel's title is its value. Any text that `labels` has for the value, such as an item's
+    wording, goes below it.
+    """
     import plotnine as p9
 
-    n_columns = n_columns or (
-        n if n <= 3 else 2 if n == 4 else 3 if n <= 9 else 4 if n <= 24 else 5
-    )
-    # A page's width is the most, so many panels get smaller and keep the size of their text.
-    side = min(2.2, (PAGE_WIDTH - _AXIS) / min(n_columns, 6)) if n > 1 else 4.0
-    width = int(_CHARACTERS_PER_INCH * side)
-    below = {
-        str(k): _wrapped(v, width) for k, v in (labels or {}).items() if isinstance(v, str) and v
+    n_columns = n_columns or _default_n_columns(n)
+    panel_width = 4.0
+    if n > 1:
+        # Up to six columns fit a page's width: the panels shrink, and their text keeps its size.
+        panel_width = min(2.2, (PAGE_WIDTH - _Y_AXIS_WIDTH) / min(n_columns, 6))
+    line_length = int(_CHARACTERS_PER_INCH * panel_width)
+    subtitles = {
+        str(value): textwrap.fill(label, line_length, max_lines=2, placeholder=" ...")
+        for value, label in (labels or {}).items()
+        if isinstance(label, str) and label
     }
 
     def title(value: str) -> str:
-        lines, cut = textwrap.wrap(value, width) or [value], short_name(value, 2 * width)
-        name = "\n".join(lines if len(lines) <= 2 else [cut[:width], cut[width:]])
-        return f"{name}\n{below[value]}" if value in below else name
+        lines = textwrap.wrap(value, line_length) or [value]
+        if len(lines) > 2:
+            shortened = short_name(value, 2 * line_length)
+            lines = [shortened[:line_length], shortened[line_length:]]
+        if value in subtitles:
+            lines.append(subtitles[value])
+        return "\n".join(lines)
 
-    height = (0.62 * side + 0.3 + 0.3 * bool(below)) * math.ceil(n / n_columns) + 1
+    row_height = 0.62 * panel_width + 0.3
+    if subtitles:
+        row_height += 0.3
+    n_rows = math.ceil(n / n_columns)
     return [
         p9.facet_wrap(column, ncol=n_columns, labeller=title),  # type: ignore[arg-type]
-        look(side * n_columns + _AXIS, height),
+        figure_theme(panel_width * n_columns + _Y_AXIS_WIDTH, row_height * n_rows + 1),
         p9.theme(
             strip_text=p9.element_text(size=8), legend_position="bottom", legend_box_spacing=0
         ),
     ]
 
 
-def labels_in(table: pd.DataFrame, column: str) -> dict[Any, Any]:
-    """For `panels`, from a table that may have the items' labels."""
+def _default_n_columns(n_panels: int) -> int:
+    if n_panels <= 3:
+        return n_panels
+    if n_panels == 4:
+        return 2
+    if n_panels <= 9:
+        return 3
+    return 4 if n_panels <= 24 else 5
+
+
+def item_labels(table: pd.DataFrame, column: str) -> dict[Any, Any]:
+    """Return the item's label for each value of `column`, or nothing if the table has no labels."""
     return dict(zip(table[column], table.get("label", ()), strict=False))
 
 
-def _wrapped(label: str, width: int) -> str:
-    return textwrap.fill(label, width, max_lines=2, placeholder=" ...")
-
-
-def short_name(name: object, width: int = _LABEL_WIDTH) -> str:
-    """Both ends stay, since long names often differ only at one."""
-    text, half = str(name), (width - 1) // 2
-    return text if len(text) <= width else f"{text[:half]}…{text[-half:]}"
+def short_name(name: object, width: int = _MAX_NAME_CHARACTERS) -> str:
+    """Shorten a name by cutting out its middle, since long names often differ only at one end."""
+    text = str(name)
+    if len(text) <= width:
+        return text
+    half = (width - 1) // 2
+    return f"{text[:half]}…{text[-half:]}"
 
 
 def short_names(names: Iterable[object]) -> list[str]:
-    """For an axis. They stay whole if cutting would make two alike."""
+    """Shorten the names for an axis, unless that would make two of them the same."""
     whole = [str(name) for name in names]
     short = [short_name(name) for name in whole]
     return short if len(set(short)) == len(set(whole)) else whole
 
 
 def few_breaks(limits: tuple[float, float]) -> list[float]:
-    """Few enough for a narrow panel."""
+    """Return round axis breaks within the limits, few enough for a narrow panel."""
     from matplotlib.ticker import MaxNLocator
 
     ticks = MaxNLocator(5, steps=[1, 2, 5]).tick_values(*limits)
@@ -156,13 +194,14 @@ def few_breaks(limits: tuple[float, float]) -> list[float]:
 
 
 def whole_breaks(limits: tuple[float, float]) -> list[int]:
-    """Axis breaks for a count or a score."""
-    span = limits[1] - limits[0]
-    step = next(m * 10**p for p in range(12) for m in (1, 2, 5) if span <= 6 * m * 10**p)
-    return list(range(math.ceil(limits[0] / step) * step, math.floor(limits[1]) + 1, step))
+    """Return whole-number axis breaks for a count or a score, with at most six steps in all."""
+    low, high = limits
+    round_steps = (digit * 10**power for power in range(12) for digit in (1, 2, 5))
+    step = next(step for step in round_steps if high - low <= 6 * step)
+    return list(range(math.ceil(low / step) * step, math.floor(high) + 1, step))
 
 
-def view(xlim: Limits, ylim: Limits) -> Any:
+def zoom(xlim: Limits, ylim: Limits) -> Any:
     """Zoom to the user's limits, without dropping any data."""
     import plotnine as p9
 
@@ -170,7 +209,7 @@ def view(xlim: Limits, ylim: Limits) -> Any:
 
 
 def checked_limits(argument: str, limits: Limits) -> Limits:
-    """Axis limits as two rising numbers, or None."""
+    """Return the user's axis limits as two rising numbers, or None. Refuse anything else."""
     if limits is None:
         return None
     try:

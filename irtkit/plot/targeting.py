@@ -1,4 +1,8 @@
-"""People and thresholds on one axis."""
+"""`plot.wright_map`: a histogram of people's scores above the items' thresholds, on one axis.
+
+It shows the targeting of a test: whether the items lie where the people are. Both parts share one
+panel. The items have the rows y = -1, -2 and so on, and the histogram is scaled to rise from y = 0.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -16,11 +20,11 @@ from irtkit.plot.style import (
     UNWEIGHTED,
     Limits,
     checked_limits,
+    code_colour_scale,
     code_shades,
     few_breaks,
+    figure_theme,
     in_order,
-    look,
-    ordered_colours,
     short_names,
 )
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
@@ -34,7 +38,7 @@ from irtkit.support.errors import InputError, counted
 if TYPE_CHECKING:
     from plotnine import ggplot
 
-_BIN_WIDTH = 0.2
+_BIN_WIDTH = 0.2  # in theta
 
 
 @with_shared_keywords
@@ -90,68 +94,76 @@ def wright_map(
     resolved.model.refuse_several_factors()
     resolved.model.refuse_separate_scales()
     method = scoring_method(resolved.model, method)
-    theta, people = score_rows(resolved, method).theta, resolved.responses.freq
-    finite = np.isfinite(theta) & (people > 0)
-    if not finite.any():
+    theta = score_rows(resolved, method).theta
+    people = resolved.responses.freq
+    is_drawn = np.isfinite(theta) & (people > 0)
+    if not is_drawn.any():
         raise InputError("Nobody has a finite score to draw. Try method='wle'.")
     bank = with_copies_by_group(resolved).bank
-    line, marks = Metric.of(metric, resolved.given, method), _threshold_marks(bank)
-    rows = marks.drop_duplicates("y")
+    scale = Metric.of(metric, resolved.given, method)
 
-    # One panel holds both parts: items at y = -1, -2, ..., and bars scaled to rise from 0.
-    bars, height = _histogram(theta[finite], people[finite]), max(5, len(rows) / 4)
-    per_person = height / bars["people"].max()
-    bars["y"] = bars["people"] * per_person
-    for table in (marks, bars):
-        table["theta"] = line.at(table["theta"].to_numpy())
-    means = [np.average(line.at(theta[finite]), weights=people[finite]), marks["theta"].mean()]
-    ticks = [n for n in few_breaks((0, bars["people"].max() * 1.01)) if n > 0 and n == int(n)]
+    marks = _threshold_marks(bank)
+    marks["theta"] = scale.at(marks["theta"].to_numpy())
+    item_rows = marks.drop_duplicates("y")
+    bars = _histogram(theta[is_drawn], people[is_drawn])
+    bars["theta"] = scale.at(bars["theta"].to_numpy())
+    histogram_height = max(5, len(item_rows) / 4)  # in rows of items
+    y_per_person = histogram_height / bars["people"].max()
+    bars["y"] = bars["people"] * y_per_person
+    breaks = few_breaks((0, bars["people"].max() * 1.01))
+    count_ticks = [n for n in breaks if n > 0 and n == int(n)]
+
+    mean_score = np.average(scale.at(theta[is_drawn]), weights=people[is_drawn])
+    mean_threshold = marks["theta"].mean()
     caption = (
-        f"Bars: people, by {method.upper()} score. Solid: their mean, {means[0]:z.2f}\n"
-        f"Dots: thresholds. Dashed: their mean, {means[1]:z.2f}"
+        f"Bars: people, by {method.upper()} score. Solid: their mean, {mean_score:z.2f}\n"
+        f"Dots: thresholds. Dashed: their mean, {mean_threshold:z.2f}"
     )
-    if left_out := people[~finite].sum():
-        caption += f"\nNot shown: {counted(left_out, 'person', 'people')} with no finite score"
+    n_left_out = people[~is_drawn].sum()
+    if n_left_out:
+        caption += f"\nNot shown: {counted(n_left_out, 'person', 'people')} with no finite score"
     if check_weights("plot.wright_map", resolved.responses):
         caption += f"\n{UNWEIGHTED}"
-    numbered = marks["code"].cat.categories.str.len().max() <= 2
+
+    # Codes of one or two characters are written inside their dots. Longer ones need a legend.
+    codes_in_dots = marks["code"].cat.categories.str.len().max() <= 2
+    width = 5.6 if codes_in_dots else 6.6
+    inches_per_row = 0.2 if len(item_rows) < 25 else 0.16
+    height = 1.2 + inches_per_row * (len(item_rows) + histogram_height)
     plot = (
         p9.ggplot(marks, p9.aes("theta", "y"))
-        + p9.geom_col(data=bars, width=0.9 * _BIN_WIDTH * abs(line.slope), fill=GREY)
+        + p9.geom_col(data=bars, width=0.9 * _BIN_WIDTH * abs(scale.slope), fill=GREY)
         + p9.geom_hline(yintercept=0)
-        + p9.geom_vline(xintercept=means[0], size=0.5)
-        + p9.geom_vline(xintercept=means[1], size=0.5, linetype="dashed")
+        + p9.geom_vline(xintercept=mean_score, size=0.5)
+        + p9.geom_vline(xintercept=mean_threshold, size=0.5, linetype="dashed")
         + p9.scale_y_continuous(
-            breaks=[*rows["y"], *(n * per_person for n in ticks)],
-            labels=[*short_names(rows["item"]), *(f"{n:,.0f}" for n in ticks)],
+            breaks=[*item_rows["y"], *(n * y_per_person for n in count_ticks)],
+            labels=[*short_names(item_rows["item"]), *(f"{n:,.0f}" for n in count_ticks)],
             expand=(0, 0.7),
         )
         + p9.coord_cartesian(xlim=checked_limits("xlim", xlim))
-        + p9.labs(x=line.label, y="", color="Threshold to", caption=caption)
-        + look(
-            5.6 if numbered else 6.6, 1.2 + (0.2 if len(rows) < 25 else 0.16) * (len(rows) + height)
-        )
+        + p9.labs(x=scale.label, y="", color="Threshold to", caption=caption)
+        + figure_theme(width, height)
     )
-    if len(marks) > len(rows):
+    if len(marks) > len(item_rows):  # a line joins the thresholds of a polytomous item
         plot += p9.geom_line(p9.aes(group="y"), color=GREY)
-    plot += p9.geom_point(p9.aes(color="code"), size=4.6, stroke=0.2, show_legend=not numbered)
-    if numbered:
-        inks = (
-            marks["code"]
-            .astype(str)
-            .map(code_shades(bank))
-            .gt(0.6)
-            .map({True: "black", False: "white"})
-        )
-        for ink, own in marks.groupby(inks):
-            plot += p9.geom_text(p9.aes(label="code"), own, size=7, color=ink, nudge_y=-0.06)
-    return plot + ordered_colours(bank, marks["code"])
+    plot += p9.geom_point(p9.aes(color="code"), size=4.6, stroke=0.2, show_legend=not codes_in_dots)
+    if codes_in_dots:
+        is_light_dot = marks["code"].astype(str).map(code_shades(bank)) > 0.6
+        text_colours = is_light_dot.map({True: "black", False: "white"})
+        for colour, dots in marks.groupby(text_colours):
+            plot += p9.geom_text(p9.aes(label="code"), dots, size=7, color=colour, nudge_y=-0.06)
+    return plot + code_colour_scale(bank, marks["code"])
 
 
 def _threshold_marks(bank: Bank) -> pd.DataFrame:
-    """A row for each threshold, with the hardest item highest."""
-    thresholds = bank.thresholds()
-    rank = np.argsort(np.argsort(-np.nanmean(thresholds, axis=1), kind="stable"))
+    """Return a row for each threshold: its item, the code that it leads to, its theta and its y.
+
+    The item with the highest mean threshold is at y = -1, the next at -2, and so on.
+    """
+    thresholds = bank.thresholds()  # [item, threshold]
+    hardest_first = np.argsort(-np.nanmean(thresholds, axis=1), kind="stable")
+    rank = np.argsort(hardest_first)
     step, item = np.nonzero(~np.isnan(thresholds.T))
     codes = [bank.items[i].coding.codes[k + 1] for i, k in zip(item, step, strict=True)]
     return pd.DataFrame(
@@ -165,5 +177,6 @@ def _threshold_marks(bank: Bank) -> pd.DataFrame:
 
 
 def _histogram(theta: Floats, people: Floats) -> pd.DataFrame:
+    """Return the centre of each bin that holds anybody, and its number of people."""
     bins, bin_of_row = np.unique(np.round(theta / _BIN_WIDTH), return_inverse=True)
     return pd.DataFrame({"theta": bins * _BIN_WIDTH, "people": np.bincount(bin_of_row, people)})
