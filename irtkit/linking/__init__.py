@@ -1,1 +1,4 @@
-"""What people do with finished scales: link them, equate their sums, and shorten them."""
+"""Uses of calibrated scales: linking two of them, equating their sum scores, and shortening one.
+
+The public functions are in `link`, `crosswalk` and `short_form`.
+"""

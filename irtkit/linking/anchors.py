@@ -1,4 +1,9 @@
-"""The items that two calibrations have in common."""
+"""The anchors of a link: the items that two calibrations have in common.
+
+This file pairs the anchors of the "new" model with those of the "base", checks that each pair is
+comparable, and collects their parameters with the covariance. It also rescales items and models
+once the link, base θ = slope × new θ + intercept, is known.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -18,57 +23,69 @@ from irtkit.support.errors import InputError, counted, listing
 
 AnchorSpec = ItemSpec | Mapping[Hashable, Hashable]
 
+# The reasons in `Covariance.unknown` that disqualify an item as an anchor.
 _NO_ESTIMATE = ("not identified", "runs off to infinity")
-_FLAT = 0.1  # a slope this small has no direction to speak of
-_MIRRORED, _LEAST_SPREAD = -0.5, 0.15
+_FLAT_SLOPE = 0.1  # a slope this small has no direction to speak of
+# Two scales count as reversed if the anchors' locations correlate below this. The check is made
+# only if the locations have at least _MIN_SD_OF_LOCATIONS on both scales.
+_REVERSED_CORRELATION = -0.5
+_MIN_SD_OF_LOCATIONS = 0.15
+# What each Rasch model is called once its slopes are no longer 1.
+_MODEL_WITH_FREE_SLOPE = {"rasch": "1pl", "pcm": "gpcm", "rsm": "grsm"}
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
-    """One calibration's anchors. The covariance is of their vector, and None if it is unknown."""
+class Anchors:
+    """One calibration's anchor items, and the covariance of `bank.vector`; None for a Model."""
 
     bank: Bank
     covariance: Floats | None
 
     @classmethod
-    def of(cls, given: Calibration, positions: list[int]) -> "Side":
+    def of(cls, calibration: Calibration, positions: list[int]) -> "Anchors":
+        """Return the items at these positions. One that has no sound estimate is refused."""
         # An anchor is the same in all groups, so the first group's estimates and errors serve.
-        bank = model_of(given).groups[0].bank
-        if not isinstance(given, FitRecord):
-            return cls(bank.take(positions), None)
+        bank = model_of(calibration).groups[0].bank
+        anchors = bank.take(positions)
+        if not isinstance(calibration, FitRecord):
+            return cls(anchors, None)
         bounds = bank.layout.bounds
-        own = np.concatenate([np.arange(bounds[i], bounds[i + 1]) for i in positions])
-        if without := [j for j in own if given.covariance.unknown.get(j) in _NO_ESTIMATE]:
-            names = dict.fromkeys(bank.names[bank.layout.item_of[j]] for j in without)
+        rows = np.concatenate([np.arange(bounds[i], bounds[i + 1]) for i in positions])
+        unsound = [j for j in rows if calibration.covariance.unknown.get(j) in _NO_ESTIMATE]
+        if unsound:
+            names = dict.fromkeys(bank.names[bank.layout.item_of[j]] for j in unsound)
             raise InputError(f"{listing(names)} has no sound estimate. Leave it out of anchors=.")
-        # A Fit's covariance is of the asymptotes, and the vector holds their logits.
-        rates = np.concatenate(
-            [
-                [1] * (len(item.slopes) + item.max_score)
-                + [1 / max(p - p * p, 1e-3) for p in item.asymptotes]
-                for item in bank.take(positions).items
-            ]
-        )
-        matrix = np.nan_to_num(given.covariance.matrix[np.ix_(own, own)])
-        return cls(bank.take(positions), matrix * np.outer(rates, rates))
+        # A Fit's covariance is of the asymptotes p, but the vector holds their logits. The delta
+        # method converts it, with d logit(p) / dp = 1 / (p − p²).
+        derivatives: list[float] = []
+        for item in anchors.items:
+            derivatives += [1] * (len(item.slopes) + item.max_score)
+            derivatives += [1 / max(p - p * p, 1e-3) for p in item.asymptotes]
+        matrix = np.nan_to_num(calibration.covariance.matrix[np.ix_(rows, rows)])
+        return cls(anchors, matrix * np.outer(derivatives, derivatives))
+
+    def covariance_or_zeros(self) -> Floats:
+        """Return the covariance, with a Model's parameters taken as exact."""
+        if self.covariance is None:
+            return np.zeros((self.bank.layout.size, self.bank.layout.size))
+        return self.covariance
 
 
-def paired(
+def pair_anchors(
     new_model: ModelRecord, base_model: ModelRecord, anchors: AnchorSpec
 ) -> tuple[list[int], list[int]]:
     """Return the anchors' positions in each model. An item that differs by group is no anchor."""
-    new, base = new_model.groups[0].bank, base_model.groups[0].bank
-    ours, theirs = (
-        Names(bank.names, "anchors", f"items of the {name} model")
-        for name, bank in (("new", new), ("base", base))
-    )
+    new = new_model.groups[0].bank
+    base = base_model.groups[0].bank
+    new_names = Names(new.names, "anchors", "items of the new model")
+    base_names = Names(base.names, "anchors", "items of the base model")
     if isinstance(anchors, Mapping):
-        pairs = [(ours.one(own), theirs.one(other)) for own, other in anchors.items()]
+        pairs = [(new_names.one(key), base_names.one(value)) for key, value in anchors.items()]
     elif anchors is None:
-        found = (theirs.find(name) for name in new.names)
-        pairs = [(i, j) for i, j in enumerate(found) if j is not None]
+        matches = (base_names.find(name) for name in new.names)
+        pairs = [(i, j) for i, j in enumerate(matches) if j is not None]
     else:
-        pairs = [(i, theirs.one(new.names[i])) for i in ours.select(anchors)]
+        pairs = [(i, base_names.one(new.names[i])) for i in new_names.select(anchors)]
     invariant = [
         (i, j) for i, j in pairs if new_model.is_invariant[i] and base_model.is_invariant[j]
     ]
@@ -84,42 +101,52 @@ def paired(
             f"The models have {counted(len(pairs), 'anchor')}, and a link needs two or more. Give "
             "the common items the same names, or pass anchors={name in new: name in base}."
         )
-    first, second = map(list, zip(*pairs, strict=True))
-    if twice := [base.names[j] for j in dict.fromkeys(second) if second.count(j) > 1]:
-        raise InputError(f"anchors pairs several items with {listing(twice)}. Keep one of them.")
-    _refuse_other_categories(new.take(first), base.take(second))
-    _refuse_reversal(new.take(first), base.take(second))
-    return first, second
+    in_new = [i for i, _ in pairs]
+    in_base = [j for _, j in pairs]
+    repeated = [base.names[j] for j in dict.fromkeys(in_base) if in_base.count(j) > 1]
+    if repeated:
+        raise InputError(f"anchors pairs several items with {listing(repeated)}. Keep one of them.")
+    _refuse_other_categories(new.take(in_new), base.take(in_base))
+    _refuse_reversal(new.take(in_new), base.take(in_base))
+    return in_new, in_base
 
 
 def slopes_of(bank: Bank) -> Floats:
-    """In logits; of a nominal item, the mean from step to step."""
+    """Return each item's slope in logits; for a nominal item, the mean of its steps' slopes."""
     units = [LOGITS_PER_UNIT[item.link] for item in bank.items]
     return bank.layout.step_slopes(bank.vector).sum(axis=1) / bank.max_score * units
 
 
-def same_parameters(a: Item, b: Item) -> bool:
-    """Whether their vectors mean the same."""
-    plain = a.max_score == 1 and a.link == b.link and not (a.asymptotes or b.asymptotes)
-    return plain or a.family == b.family
+def comparable_parameters(a: Item, b: Item) -> bool:
+    """Return whether two items' parameter vectors mean the same, element by element."""
+    # With two categories, one link and no asymptotes, all the families are the same model.
+    both_plain_binary = a.max_score == 1 and a.link == b.link and not (a.asymptotes or b.asymptotes)
+    return both_plain_binary or a.family == b.family
 
 
 def _same_categories(a: Item, b: Item) -> bool:
-    """Codes may differ by a constant, or be text on one side."""
+    """Return whether the categories of two items stand for the same responses.
+
+    Numeric codes must be spaced alike, but may differ by a constant. Codes that are text on either
+    side need only be equal in number. Two recoded items must have been recoded alike.
+    """
     if a.max_score != b.max_score:
         return False
-    if (x := a.coding.origin) and (y := b.coding.origin):
-        recodes = [[part.recode for part in own.parts] for own in (x, y)]
-        if any(map(any, recodes)):
-            return recodes[0] == recodes[1]
-    codes = [own.coding.original_order for own in (a, b)]
-    numeric = [all(isinstance(code, int | float) for code in own) for own in codes]
-    if a.max_score == 1 or not all(numeric):
+    if a.coding.origin and b.coding.origin:
+        a_recodes = [part.recode for part in a.coding.origin.parts]
+        b_recodes = [part.recode for part in b.coding.origin.parts]
+        if any(a_recodes) or any(b_recodes):
+            return a_recodes == b_recodes
+    a_codes, b_codes = a.coding.original_order, b.coding.original_order
+    all_numeric = all(isinstance(code, int | float) for code in (*a_codes, *b_codes))
+    if a.max_score == 1 or not all_numeric:
         return True
-    return bool(np.array_equal(*np.abs(np.diff(np.array(codes, float)))))
+    a_gaps, b_gaps = np.abs(np.diff(np.array([a_codes, b_codes], float)))
+    return bool(np.array_equal(a_gaps, b_gaps))
 
 
 def _refuse_other_categories(new: Bank, base: Bank) -> None:
+    """Raise an InputError if an anchor's categories differ between the models."""
     differing = [
         f"{a.name} ({listing(a.coding.codes, 9)} against {listing(b.coding.codes, 9)})"
         for a, b in zip(new.items, base.items, strict=True)
@@ -133,23 +160,26 @@ def _refuse_other_categories(new: Bank, base: Bank) -> None:
 
 
 def _refuse_reversal(new: Bank, base: Bank) -> None:
+    """Raise an InputError if an anchor, or the whole scale, runs the other way in one model."""
     slopes = np.array([slopes_of(new), slopes_of(base)])
-    against: Flags = (slopes.prod(axis=0) < 0) & (np.abs(slopes).min(axis=0) > _FLAT)
-    against |= [
+    not_flat = np.abs(slopes).min(axis=0) > _FLAT_SLOPE
+    opposite_slopes = (slopes.prod(axis=0) < 0) & not_flat
+    opposite_codes = [
         a.coding.codes == b.coding.codes[::-1] and a.coding.settled and b.coding.settled
         for a, b in zip(new.items, base.items, strict=True)
     ]
-    if against.any():
+    is_reversed: Flags = opposite_slopes | opposite_codes
+    if is_reversed.any():
         raise InputError(
-            f"{listing(compress(new.names, against))} run in the reverse direction in one of the "
-            "models. Refit it with reverse= for them, or leave them out of anchors=."
+            f"{listing(compress(new.names, is_reversed))} run in the reverse direction in one of "
+            "the models. Refit it with reverse= for them, or leave them out of anchors=."
         )
-    locations = np.array([np.nanmean(own.thresholds(), axis=1) for own in (new, base)])
-    locations = locations[:, np.abs(slopes).min(axis=0) > _FLAT]
+    locations = np.array([np.nanmean(bank.thresholds(), axis=1) for bank in (new, base)])
+    locations = locations[:, not_flat]
     if (
         locations.shape[1] > 1
-        and locations.std(axis=1).min() > _LEAST_SPREAD
-        and np.corrcoef(locations)[0, 1] < _MIRRORED
+        and locations.std(axis=1).min() > _MIN_SD_OF_LOCATIONS
+        and np.corrcoef(locations)[0, 1] < _REVERSED_CORRELATION
     ):
         raise InputError(
             "The anchors that are hard in one model are easy in the other, so the scales run in "
@@ -158,24 +188,27 @@ def _refuse_reversal(new: Bank, base: Bank) -> None:
         )
 
 
-def moved(bank: Bank, slope: float, intercept: float) -> Bank:
-    """The same items along slope × θ + intercept."""
-    vector = bank.layout.rescale(bank.vector, np.array(-intercept / slope), np.array(1 / slope))
-    pairs = zip(bank.items, bank.with_vector(vector).items, strict=True)
-    return Bank(
-        tuple(
-            replace(
-                item,
-                asymptotes=old.asymptotes,
-                model=item.model if slope == 1 else _WITH_A_SLOPE.get(item.model, item.model),
-            )
-            for old, item in pairs
-        )
-    )
+def rescaled_vector(bank: Bank, vector: Floats, slope: float, intercept: float) -> Floats:
+    """Return a parameter vector of these items on the scale θ* = slope × θ + intercept.
+
+    An item's slope a becomes a / slope, and its threshold b becomes slope × b + intercept.
+    """
+    return bank.layout.rescale(vector, np.array(-intercept / slope), np.array(1 / slope))
 
 
-def moved_model(model: ModelRecord, slope: float, intercept: float) -> ModelRecord:
-    """Return every group's items and population along slope × θ + intercept."""
+def rescaled_bank(bank: Bank, slope: float, intercept: float) -> Bank:
+    """Return the same items on the scale slope × θ + intercept."""
+    rescaled = bank.with_vector(rescaled_vector(bank, bank.vector, slope, intercept))
+    items = []
+    for original, item in zip(bank.items, rescaled.items, strict=True):
+        model = item.model if slope == 1 else _MODEL_WITH_FREE_SLOPE.get(item.model, item.model)
+        # The asymptotes are copied, since the way through their logits rounds them.
+        items.append(replace(item, asymptotes=original.asymptotes, model=model))
+    return Bank(tuple(items))
+
+
+def rescaled_model(model: ModelRecord, slope: float, intercept: float) -> ModelRecord:
+    """Return every group's items and population on the scale slope × θ + intercept."""
     groups = []
     for group in model.groups:
         population = group.population
@@ -184,9 +217,6 @@ def moved_model(model: ModelRecord, slope: float, intercept: float) -> ModelReco
                 slope * population.mean + intercept, (slope * population.sd) ** 2
             )
             population = replace(normal, shape=population.shape)
-        bank = moved(group.bank, slope, intercept)
+        bank = rescaled_bank(group.bank, slope, intercept)
         groups.append(replace(group, bank=bank, population=population))
     return ModelRecord(tuple(groups), model.estimator, group_column=model.group_column)
-
-
-_WITH_A_SLOPE = {"rasch": "1pl", "pcm": "gpcm", "rsm": "grsm"}

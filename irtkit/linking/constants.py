@@ -1,138 +1,183 @@
-"""The line from one scale to the other, and how it moves with the anchors' parameters.
+"""The linking constants A and B of base θ = A × new θ + B, and their covariance.
 
-Each method is least squares on some features of the anchors, item by item or added up.
+A is the link's slope and B its intercept. Each method (Kolen and Brennan 2014, chapter 6) takes
+some features of the anchors, and chooses A and B by least squares, so that the features of the
+rescaled new anchors match those of the base's:
+
+    "stocking-lord"     the expected score at each point of theta, summed over the anchors
+    "haebara"           each anchor's probability of each category at each point
+    "mean-mean"         the sum of the slopes, and the sum of the thresholds
+    "mean-sigma"        the sum of the squared thresholds, and the sum of the thresholds
+
+The last two have as many features as constants, so they match exactly and give the textbook
+formulas. Between Rasch models A is 1, and those two methods match only the sum of the thresholds.
+
+The covariance is by the delta method. With the residuals r and their Jacobian J by the constants,
+a small change dr moves the least squares solution by about −J⁺ dr, where J⁺ is the pseudo-inverse.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from irtkit.linking.anchors import Side, slopes_of
+from irtkit.linking.anchors import Anchors, rescaled_vector, slopes_of
 from irtkit.models.bank import Bank
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import EstimationError, InputError
 
 METHODS = ("stocking-lord", "haebara", "mean-mean", "mean-sigma")
-_STEP = 1e-6
+_DIFFERENCE_STEP = 1e-6  # of the central differences
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class LinkingConstants:
+    """The slope and the intercept of a link, with the derivatives that standard errors need.
+
+    Each pair has the new anchors first and the base's second. Their parameter vectors are both on
+    the base's scale.
+    """
+
     slope: float
     intercept: float
-    # How the new anchors' vector, on the base's scale, changes with the two: [parameter, 2].
-    moves: Floats
-    # How the two change with that vector, and with the base's: each [2, parameter].
-    rates: tuple[Floats, Floats]
-    covariances: tuple[Floats, Floats]  # of those vectors
+    # The derivatives of the new anchors' rescaled vector by the constants, as [parameter, 2].
+    vector_by_constants: Floats
+    # The derivatives of the constants by each vector, as [2, parameter].
+    constants_by_vectors: tuple[Floats, Floats]
+    vector_covariances: tuple[Floats, Floats]
 
     @cached_property
     def covariance(self) -> Floats:
-        pairs = zip(self.rates, self.covariances, strict=True)
-        return np.sum([rate @ own @ rate.T for rate, own in pairs], axis=0)
+        """The covariance of the slope and the intercept, if the calibrations are independent."""
+        pairs = zip(self.constants_by_vectors, self.vector_covariances, strict=True)
+        return np.sum([jacobian @ matrix @ jacobian.T for jacobian, matrix in pairs], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion:
-    new: Side
-    base: Side
-    method: str
-    theta: Floats
-    shift_only: bool
+class LinkingProblem:
+    """The anchors of both calibrations, in the same order, and the method that is to match them."""
 
-    def line(self, used: Flags) -> Line:
+    new: Anchors
+    base: Anchors
+    method: str
+    theta: Floats  # the points at which curves are matched, on the base's scale
+    shift_only: bool  # whether the slope is fixed at 1
+
+    def solve(self, used: Flags) -> LinkingConstants:
+        """Estimate the constants from the anchors that `used` flags."""
         from scipy.optimize import least_squares
 
-        new, base, start = self.new.bank, self.base.bank, self._start(used)
-        wanted, free = self._features(base, base.vector), slice(self.shift_only, 2)
-
-        def together(by_item: Floats) -> Floats:
-            return by_item[used].ravel() if self.method == "haebara" else by_item[used].sum(axis=0)
+        new, base = self.new.bank, self.base.bank
+        # The unknowns x are the log of the slope and the intercept, or the intercept alone.
+        free = slice(1 if self.shift_only else 0, 2)
+        start = self._start(used)[free]
+        base_features = self._features(base, base.vector)
 
         def constants(x: Floats) -> tuple[float, float]:
-            return 1.0 if self.shift_only else float(np.exp(x[0])), float(x[-1])
+            slope = 1.0 if self.shift_only else float(np.exp(x[0]))
+            return slope, float(x[-1])
 
-        def gaps(x: Floats) -> Floats:
-            return together(self._features(new, self._vector(*constants(x))) - wanted)
+        def residuals(x: Floats) -> Floats:
+            new_features = self._features(new, self._new_vector(*constants(x)))
+            by_item = (new_features - base_features)[used]
+            return by_item.ravel() if self.method == "haebara" else by_item.sum(axis=0)
 
-        found = least_squares(gaps, start[free], "3-point", xtol=1e-13, ftol=1e-15, gtol=1e-14)
-        if not (found.success and np.abs(found.x - start[free]).max() < 10):
+        result = least_squares(residuals, start, "3-point", xtol=1e-13, ftol=1e-15, gtol=1e-14)
+        if not (result.success and np.abs(result.x - start).max() < 10):
             raise EstimationError(
                 "The anchors' curves cannot be matched. Check anchors= and grid=."
             )
-        slope, intercept = constants(found.x)
-        # From the log of the slope to the slope.
-        by_gaps = np.zeros((2, len(found.fun)))
-        by_gaps[free] = -np.linalg.pinv(found.jac) * np.array([[slope], [1]])[free]
-        by_item = np.zeros((2, *wanted.shape))
-        by_item[:, used] = by_gaps.reshape(2, -1, wanted.shape[1])
-        vector = self._vector(slope, intercept)
-        moves = [
-            (self._vector(slope + a, intercept + b) - self._vector(slope - a, intercept - b))
-            for a, b in _STEP * np.eye(2)
-        ]
-        return Line(
+        slope, intercept = constants(result.x)
+
+        # The derivatives of the constants by the residuals are −J⁺. Multiplying the first row by
+        # the slope turns the derivative of its log into that of the slope itself.
+        by_residuals = np.zeros((2, len(result.fun)))
+        by_residuals[free] = -np.linalg.pinv(result.jac) * np.array([[slope], [1]])[free]
+        # The same as [constant, item, feature]. If features are summed, all items get the same row.
+        by_features = np.zeros((2, *base_features.shape))
+        by_features[:, used] = by_residuals.reshape(2, -1, base_features.shape[1])
+        by_new = self._by_parameters(new, self._new_vector(slope, intercept), by_features)
+        by_base = -self._by_parameters(base, base.vector, by_features)
+        return LinkingConstants(
             slope,
             intercept,
-            np.column_stack(moves) / (2 * _STEP),
-            (self._rates(new, vector, by_item), -self._rates(base, base.vector, by_item)),
-            (self._moved_covariance(slope, intercept), _or_zeros(self.base)),
+            self._vector_by_constants(slope, intercept),
+            (by_new, by_base),
+            (self._new_covariance(slope, intercept), self.base.covariance_or_zeros()),
         )
 
-    def _vector(self, slope: float, intercept: float, vector: Floats | None = None) -> Floats:
+    def _new_vector(self, slope: float, intercept: float) -> Floats:
+        """Return the new anchors' parameter vector on the base's scale."""
         bank = self.new.bank
-        vector = bank.vector.clip(-1e6, 1e6) if vector is None else vector
-        return bank.layout.rescale(vector, np.array(-intercept / slope), np.array(1 / slope))
+        # The clip keeps the logit of an asymptote of 0 or 1 finite.
+        return rescaled_vector(bank, bank.vector.clip(-1e6, 1e6), slope, intercept)
 
-    def _moved_covariance(self, slope: float, intercept: float) -> Floats:
-        matrix = _or_zeros(self.new)
-        for _ in range(2 * bool(matrix.any())):
-            matrix = np.array([self._vector(slope, intercept, row) for row in matrix]).T
+    def _vector_by_constants(self, slope: float, intercept: float) -> Floats:
+        """Return the derivatives of `_new_vector` as [parameter, 2], by central differences."""
+        differences = [
+            self._new_vector(slope + a, intercept + b) - self._new_vector(slope - a, intercept - b)
+            for a, b in _DIFFERENCE_STEP * np.eye(2)
+        ]
+        return np.column_stack(differences) / (2 * _DIFFERENCE_STEP)
+
+    def _new_covariance(self, slope: float, intercept: float) -> Floats:
+        """Return the covariance of `_new_vector`, for fixed constants.
+
+        Rescaling is a linear map M, so this is M V M': M applied to the rows, then to the columns.
+        """
+        matrix = self.new.covariance_or_zeros()
+        if not matrix.any():
+            return matrix
+        for _ in range(2):
+            rows = [rescaled_vector(self.new.bank, row, slope, intercept) for row in matrix]
+            matrix = np.array(rows).T
         return matrix
 
     def _features(self, bank: Bank, vector: Floats) -> Floats:
-        """[item, feature]."""
+        """Return what the method matches, as [item, feature], for the parameters `vector`."""
         if self.method in ("stocking-lord", "haebara"):
             p = np.exp(bank.layout.log_probabilities(bank.layout.batches(vector, self.theta)))
-            return (
-                p.reshape(len(p), -1)
-                if self.method == "haebara"
-                else np.arange(p.shape[1], dtype=float) @ p
-            )
+            if self.method == "haebara":
+                return p.reshape(len(p), -1)
+            return np.arange(p.shape[1], dtype=float) @ p
         bank = bank.with_vector(vector)
         thresholds = np.nan_to_num(bank.thresholds())
-        spread = slopes_of(bank) if self.method == "mean-mean" else (thresholds**2).sum(axis=1)
-        return np.column_stack([spread, thresholds.sum(axis=1)])[:, self.shift_only :]
+        for_slope = slopes_of(bank) if self.method == "mean-mean" else (thresholds**2).sum(axis=1)
+        features = np.column_stack([for_slope, thresholds.sum(axis=1)])
+        return features[:, 1:] if self.shift_only else features
 
-    def _rates(self, bank: Bank, vector: Floats, by_item: Floats) -> Floats:
-        """An item's features depend on its own parameters alone, so all items are nudged at
-        once."""
-        layout, rates = bank.layout, np.zeros((2, len(vector)))
+    def _by_parameters(self, bank: Bank, vector: Floats, by_features: Floats) -> Floats:
+        """Turn the constants' derivatives by the features into those by `vector`: [2, parameter].
+
+        An item's features depend on its own parameters alone. So one central difference serves for
+        the first parameter of every item, one for the second, and so on.
+        """
+        layout = bank.layout
+        differences = np.zeros((2, len(vector)))
         for place in range(layout.place_in_item.max() + 1):
-            own = layout.place_in_item == place
-            up, down = (self._features(bank, vector + step * own) for step in (_STEP, -_STEP))
-            rates[:, own] = (by_item * (up - down)).sum(axis=2)[:, layout.item_of[own]]
-        return rates / (2 * _STEP)
+            stepped = layout.place_in_item == place
+            up = self._features(bank, vector + _DIFFERENCE_STEP * stepped)
+            down = self._features(bank, vector - _DIFFERENCE_STEP * stepped)
+            by_item = (by_features * (up - down)).sum(axis=2)
+            differences[:, stepped] = by_item[:, layout.item_of[stepped]]
+        return differences / (2 * _DIFFERENCE_STEP)
 
     def _start(self, used: Flags) -> Floats:
-        """The log of the slope, and the intercept, by the moments."""
-        new, base = (
-            side.bank.take(np.flatnonzero(used).tolist()) for side in (self.new, self.base)
-        )
-        ours, theirs = new.thresholds(), base.thresholds()
+        """Return start values for the log of the slope and for the intercept, from the moments."""
+        positions = np.flatnonzero(used).tolist()
+        new = self.new.bank.take(positions)
+        base = self.base.bank.take(positions)
+        new_thresholds = new.thresholds()
+        base_thresholds = base.thresholds()
         slope = np.abs(slopes_of(new)).sum() / np.abs(slopes_of(base)).sum()
         if self.shift_only:
             slope = 1.0
         elif self.method == "mean-sigma":
-            if min(np.nanstd(ours), np.nanstd(theirs)) < 1e-8:
+            if min(np.nanstd(new_thresholds), np.nanstd(base_thresholds)) < 1e-8:
                 raise InputError("The anchors' thresholds are all the same. Use another method=.")
-            slope = np.nanstd(theirs) / np.nanstd(ours)
-        # A flat item's thresholds may lie anywhere, and the curves do not mind that.
-        middle: Callable[[Floats], float] = np.nanmean if "mean" in self.method else np.nanmedian
-        return np.array([np.log(slope), middle(theirs - slope * ours)])
-
-
-def _or_zeros(side: Side) -> Floats:
-    return np.zeros((side.bank.layout.size,) * 2) if side.covariance is None else side.covariance
+            slope = np.nanstd(base_thresholds) / np.nanstd(new_thresholds)
+        shifts = base_thresholds - slope * new_thresholds
+        # A flat item's thresholds may lie anywhere, which hardly affects its curves. So the methods
+        # that match curves start from the median.
+        intercept = np.nanmean(shifts) if "mean" in self.method else np.nanmedian(shifts)
+        return np.array([np.log(slope), intercept])

@@ -1,4 +1,10 @@
-"""From the sum score on one form to that on another."""
+"""The public function `crosswalk`: from the sum score on one form to that on another.
+
+The two forms must be on one scale. True-score equating finds the theta at which the source's
+expected sum equals a score, and takes the target's expected sum there. Observed-score equating
+computes both forms' distributions of sums in one population, and matches their percentile ranks
+(Kolen and Brennan 2014, chapter 6).
+"""
 
 from collections.abc import Hashable
 from itertools import product
@@ -27,9 +33,11 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import InputError, choose, listing, warn
 
 METHODS = ("true-score", "observed-score")
-_HALVINGS = 60
-# In logits and as a ratio. Linking leaves the common items far closer than this.
-_OTHER_ORIGIN, _OTHER_UNIT = 0.2, 1.2
+_BISECTION_STEPS = 60
+# The models seem to be on different scales if their common items' thresholds differ by more logits
+# than this, or their slopes by a larger ratio. Linking leaves the common items far closer.
+_MAX_THRESHOLD_SHIFT = 0.2
+_MAX_SLOPE_RATIO = 1.2
 
 
 @one_blas_thread
@@ -73,23 +81,26 @@ def crosswalk(
     >>> table["equivalent"].round(1).tolist()
     [0.0, 1.5, 3.0]
     """
-    method, calibration = choose("method", method, METHODS), calibration_of(source)
-    pairs, tables = _paired_groups(model_of(calibration), model_of(calibration_of(target))), []
+    method = choose("method", method, METHODS)
+    calibration = calibration_of(source)
+    pairs = _paired_groups(model_of(calibration), model_of(calibration_of(target)))
     # The groups of a model are on one scale, so one pair tells whether the two models are.
     first_source, first_target = next(iter(pairs.values()))
     _warn_of_other_scales(first_source.bank, first_target.bank)
-    for of_source, of_target in pairs.values():
-        ours = _rising(of_source.bank.select(items))
-        theirs = _rising(of_target.bank.select(target_items))
+    tables = []
+    for source_group, target_group in pairs.values():
+        source_form = source_group.bank.select(items)
+        _refuse_falling_items(source_form)
+        target_form = target_group.bank.select(target_items)
+        _refuse_falling_items(target_form)
         if method == "true-score":
-            theta, equivalent, note = _by_true_scores(ours, theirs)
+            theta, equivalent, note = _by_true_scores(source_form, target_form)
         else:
-            population = of_source.population or population_of(
-                calibration, "method='observed-score'"
-            )
-            theta, equivalent, note = _by_percentile_ranks(ours, theirs, population)
-        columns = {"theta": theta, "equivalent": equivalent + lowest_sum(theirs), "note": note}
-        scores = pd.Index(np.arange(len(theta)) + lowest_sum(ours), name="score")
+            purpose = "method='observed-score'"
+            population = source_group.population or population_of(calibration, purpose)
+            theta, equivalent, note = _by_percentile_ranks(source_form, target_form, population)
+        columns = {"theta": theta, "equivalent": equivalent + lowest_sum(target_form), "note": note}
+        scores = pd.Index(np.arange(len(theta)) + lowest_sum(source_form), name="score")
         tables.append(pd.DataFrame(columns, scores))
     return tables[0] if len(tables) == 1 else stack(tables, list(pairs))
 
@@ -101,64 +112,84 @@ def _paired_groups(source: ModelRecord, target: ModelRecord) -> dict[Hashable, t
         model.refuse_separate_scales()
         if any(group.placeholders for group in model.groups):
             model.refuse_groups("Some groups have no parameters for some of the items.")
-    ours, theirs = by_class(source)[0], by_class(target)[0]
-    if set(ours.labels) == set(theirs.labels) and ours.group_column == theirs.group_column:
-        by_label = {group.label: group for group in theirs.groups}
-        return {group.label: (group, by_label[group.label]) for group in ours.groups}
-    if theirs.all_invariant:
-        return {group.label: (group, theirs.groups[0]) for group in ours.groups}
-    if not ours.has_groups:
-        return {group.label: (ours.group, group) for group in theirs.groups}
-    return {(a.label, b.label): (a, b) for a, b in product(ours.groups, theirs.groups)}
+    source, _ = by_class(source)
+    target, _ = by_class(target)
+    if set(source.labels) == set(target.labels) and source.group_column == target.group_column:
+        by_label = {group.label: group for group in target.groups}
+        return {group.label: (group, by_label[group.label]) for group in source.groups}
+    if target.all_invariant:
+        return {group.label: (group, target.groups[0]) for group in source.groups}
+    if not source.has_groups:
+        return {group.label: (source.group, group) for group in target.groups}
+    return {(a.label, b.label): (a, b) for a, b in product(source.groups, target.groups)}
 
 
-def _rising(bank: Bank) -> Bank:
-    steps = bank.layout.step_slopes(bank.vector)
-    falling = [name for name, own in zip(bank.names, steps, strict=True) if own.sum() <= 0]
+def _refuse_falling_items(bank: Bank) -> None:
+    """Raise an InputError if any item's score does not rise with theta."""
+    step_slopes = bank.layout.step_slopes(bank.vector)
+    falling = [name for name, row in zip(bank.names, step_slopes, strict=True) if row.sum() <= 0]
     if falling:
         raise InputError(
             f"A sum score must rise with theta, and {listing(falling)} do not. Fit with reverse= "
             "for them, or leave them out."
         )
-    return bank
 
 
-def _warn_of_other_scales(first: Bank, second: Bank) -> None:
-    tops = dict(zip(second.names, second.max_score, strict=True))
-    common = [item.name for item in first.items if tops.get(item.name) == item.max_score]
+def _warn_of_other_scales(source: Bank, target: Bank) -> None:
+    """Warn if the items that the models share have clearly different thresholds or slopes."""
+    max_scores = dict(zip(target.names, target.max_score, strict=True))
+    common = [item.name for item in source.items if max_scores.get(item.name) == item.max_score]
     if not common:
         return
-    ours, theirs = (bank.take([*map(bank.names.index, common)]) for bank in (first, second))
-    gaps = (ours.thresholds() - theirs.thresholds()) * slopes_of(theirs)[:, None]
-    ratio = np.abs(np.log(np.abs(slopes_of(ours)).sum() / np.abs(slopes_of(theirs)).sum()))
-    if abs(np.nanmedian(gaps)) > _OTHER_ORIGIN or ratio > np.log(_OTHER_UNIT):
+    source = source.take([source.names.index(name) for name in common])
+    target = target.take([target.names.index(name) for name in common])
+    shifts_in_logits = (source.thresholds() - target.thresholds()) * slopes_of(target)[:, None]
+    slope_ratio = np.abs(slopes_of(source)).sum() / np.abs(slopes_of(target)).sum()
+    other_origin = abs(np.nanmedian(shifts_in_logits)) > _MAX_THRESHOLD_SHIFT
+    other_unit = np.abs(np.log(slope_ratio)) > np.log(_MAX_SLOPE_RATIO)
+    if other_origin or other_unit:
         warn(
             "The models' common items differ as if they were on different scales, and the table "
             "is then wrong. Pass link(source, target).model as the source."
         )
 
 
-def _by_true_scores(ours: Bank, theirs: Bank) -> tuple[Floats, Floats, Texts]:
-    """Beyond the expected sums that guessing and ceilings allow, a line runs to the end."""
-    sums, reach = np.arange(ours.max_score.sum() + 1.0), likelihood_grid(ours).theta[[0, -1]]
-    far = reach.mean() + 1e3 * (reach - reach.mean())
-    (low, high), limits = (
-        expected_scores(bank, far).sum(axis=0).round(9) for bank in (ours, theirs)
+def _by_true_scores(source: Bank, target: Bank) -> tuple[Floats, Floats, Texts]:
+    """Return theta, the true-score equivalent and a note, for each sum score on `source`.
+
+    With guessing, no theta gives an expected sum below the sum of the lower asymptotes. Such scores
+    are interpolated linearly between 0 and that limit, and likewise above the upper asymptotes.
+    """
+    sums = np.arange(source.max_score.sum() + 1.0)
+    source_max, target_max = sums[-1], target.max_score.sum()
+    # Two thetas so far out that the expected sums have reached their limits.
+    grid_ends = likelihood_grid(source).theta[[0, -1]]
+    far_ends = grid_ends.mean() + 1e3 * (grid_ends - grid_ends.mean())
+    source_low, source_high = expected_scores(source, far_ends).sum(axis=0).round(9)
+    target_low, target_high = expected_scores(target, far_ends).sum(axis=0).round(9)
+
+    # Find each score's theta by bisection.
+    lower = np.full(len(sums), far_ends[0])
+    upper = np.full(len(sums), far_ends[1])
+    for _ in range(_BISECTION_STEPS):
+        theta = (lower + upper) / 2
+        too_low = expected_scores(source, theta).sum(axis=0) < sums
+        lower = np.where(too_low, theta, lower)
+        upper = np.where(too_low, upper, theta)
+
+    # `or 1` avoids 0 / 0 where the items have no asymptote at that end.
+    below_limit = sums * target_low / (source_low or 1)
+    above_limit = target_max - (
+        (source_max - sums) * (target_max - target_high) / (source_max - source_high or 1)
     )
-    inside = (sums > low) & (sums < high)
-    below, above = (np.full(len(sums), end) for end in far)
-    for _ in range(_HALVINGS):
-        theta = (below + above) / 2
-        short = expected_scores(ours, theta).sum(axis=0) < sums
-        below, above = np.where(short, theta, below), np.where(short, above, theta)
-    max_score = theirs.max_score.sum()
-    outside = np.where(
-        sums <= low,
-        sums * limits[0] / (low or 1),
-        max_score - (sums[-1] - sums) * (max_score - limits[1]) / (sums[-1] - high or 1),
+    interpolated = np.where(sums <= source_low, below_limit, above_limit)
+    has_theta = (sums > source_low) & (sums < source_high)
+    equivalent = np.where(has_theta, expected_scores(target, theta).sum(axis=0), interpolated)
+    theta = np.select(
+        [has_theta, sums == source_low, sums == source_high], [theta, -np.inf, np.inf], np.nan
     )
     note = np.select(
-        [sums == 0, sums == sums[-1], sums <= low, sums >= high],
+        [sums == 0, sums == source_max, sums <= source_low, sums >= source_high],
         [
             "lowest possible score",
             "highest possible score",
@@ -167,35 +198,42 @@ def _by_true_scores(ours: Bank, theirs: Bank) -> tuple[Floats, Floats, Texts]:
         ],
         "",
     )
-    return (
-        np.select([inside, sums == low, sums == high], [theta, -np.inf, np.inf], np.nan),
-        np.where(inside, expected_scores(theirs, theta).sum(axis=0), outside),
-        note.astype(object),
-    )
+    return theta, equivalent, note.astype(object)
 
 
 def _by_percentile_ranks(
-    ours: Bank, theirs: Bank, population: Population
+    source: Bank, target: Bank, population: Population
 ) -> tuple[Floats, Floats, Texts]:
-    """Each score is spread evenly over half a point to either side."""
-    own, other = (_shares(bank, population) for bank in (ours, theirs))
+    """Return theta, the equipercentile equivalent and a note, for each sum score on `source`.
 
-    def from_below(own: Floats, other: Floats) -> Floats:
-        edges = np.append(0, other.cumsum())
-        return np.interp(own.cumsum() - own / 2, edges, np.arange(len(edges)) - 0.5)
-
+    Theta is the posterior mean given the score.
+    """
+    source_shares = _sum_score_distribution(source, population)
+    target_shares = _sum_score_distribution(target, population)
     # Each tail is counted from its own end, where tiny shares keep their digits.
-    from_above = len(other) - 1 - from_below(own[::-1], other[::-1])[::-1]
-    equivalent = np.where(own.cumsum() < 0.5, from_below(own, other), from_above)
-    patterns = pattern_with_sum(
-        np.ones((len(ours.max_score), 1), bool), ours.max_score, np.arange(len(own))
-    )
-    scores = score_patterns(ours, population, patterns, "eap_sum")
+    from_below = _equipercentile(source_shares, target_shares)
+    below_the_top = _equipercentile(source_shares[::-1], target_shares[::-1])[::-1]
+    from_above = len(target_shares) - 1 - below_the_top
+    equivalent = np.where(source_shares.cumsum() < 0.5, from_below, from_above)
+
+    all_answered = np.ones((len(source.max_score), 1), bool)
+    patterns = pattern_with_sum(all_answered, source.max_score, np.arange(len(source_shares)))
+    scores = score_patterns(source, population, patterns, "eap_sum")
     return scores.theta, equivalent, scores.note
 
 
-def _shares(bank: Bank, population: Population) -> Floats:
+def _equipercentile(source_shares: Floats, target_shares: Floats) -> Floats:
+    """Return, for each score on the source, the score on the target with its percentile rank.
+
+    The people with a score are taken to be spread evenly over half a point to either side of it.
+    """
+    ranks = source_shares.cumsum() - source_shares / 2
+    cumulative = np.append(0, target_shares.cumsum())
+    return np.interp(ranks, cumulative, np.arange(len(cumulative)) - 0.5)
+
+
+def _sum_score_distribution(bank: Bank, population: Population) -> Floats:
+    """Return the share of the population that has each sum score."""
     tables = PopulationGrid.of(bank, population, None).tables(bank)
-    return np.sum(
-        [score_distribution(p, bank.max_score, mass).sum(axis=1) for p, mass in tables], axis=0
-    )
+    parts = [score_distribution(p, bank.max_score, mass).sum(axis=1) for p, mass in tables]
+    return np.sum(parts, axis=0)

@@ -1,34 +1,44 @@
-"""Anchors that do not agree with the line."""
+"""Item parameter drift: anchors whose parameters still differ between the models after linking.
+
+Each anchor gets an effect size and, where standard errors allow, a Wald test. The effect is the
+root mean square difference between its two expected score curves among the new people, as a share
+of its highest score. The p-values are adjusted for the number of anchors by Holm's (1979) method.
+"""
 
 import numpy as np
 import pandas as pd
 
-from irtkit.linking.anchors import moved, same_parameters
-from irtkit.linking.constants import Criterion, Line
+from irtkit.linking.anchors import comparable_parameters, rescaled_bank
+from irtkit.linking.constants import LinkingConstants, LinkingProblem
 from irtkit.models.bank import Bank
 from irtkit.responses.names import item_index
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import chi_square_p, holm_p
 
-LEVEL = 0.05
-# Without a test, an anchor stands out by its effect: absolutely, and over the anchors' median.
-LEAST_EFFECT, TIMES_THE_MEDIAN = 0.03, 3
-_SINGULAR = 1e-7
+_ALPHA = 0.05
+# An anchor without a test is flagged if its effect exceeds both MIN_EFFECT, and
+# MIN_RATIO_TO_MEDIAN times the median effect of the anchors.
+MIN_EFFECT = 0.03
+MIN_RATIO_TO_MEDIAN = 3
+# An eigenvalue below this share of an anchor's total sampling variance counts as zero.
+_RANK_TOLERANCE = 1e-7
 
 
 def drift_table(
-    criterion: Criterion, line: Line, used: Flags, theta: Floats, mass: Floats
+    problem: LinkingProblem, constants: LinkingConstants, used: Flags, theta: Floats, mass: Floats
 ) -> pd.DataFrame:
-    """The new people lie at `theta`, on their own scale."""
-    new, base = moved(criterion.new.bank, line.slope, line.intercept), criterion.base.bank
-    gaps = np.subtract(
-        *(expected_scores(b, line.slope * theta + line.intercept) for b in (new, base))
-    )
-    effect = np.sqrt(gaps**2 @ mass) / new.max_score
-    tests = [_wald(new, base, line, i) for i in range(len(used))]
+    """Return `Link.drift`. `theta` and `mass` describe the new people, on their own scale."""
+    new = rescaled_bank(problem.new.bank, constants.slope, constants.intercept)
+    base = problem.base.bank
+    base_theta = constants.slope * theta + constants.intercept
+    differences = expected_scores(new, base_theta) - expected_scores(base, base_theta)
+    effect = np.sqrt(differences**2 @ mass) / new.max_score
+    large_effect = effect > max(MIN_EFFECT, MIN_RATIO_TO_MEDIAN * np.median(effect))
+
+    tests = [_wald_test(new, base, constants, i) for i in range(len(used))]
     statistic, df, notes = map(np.array, zip(*tests, strict=True))
-    p_familywise = holm_p(p := chi_square_p(statistic, df))
-    stands_out = effect > max(LEAST_EFFECT, TIMES_THE_MEDIAN * np.median(effect))
+    p = chi_square_p(statistic, df)
+    p_familywise = holm_p(p)
     columns = {
         "base": item_index(base.names),
         "shift": np.nanmean(new.thresholds() - base.thresholds(), axis=1),
@@ -37,7 +47,7 @@ def drift_table(
         "df": df,
         "p_value": p,
         "p_familywise": p_familywise,
-        "flagged": np.where(np.isnan(p), stands_out, p_familywise <= LEVEL),
+        "flagged": np.where(np.isnan(p), large_effect, p_familywise <= _ALPHA),
         "used": used,
         "note": notes.astype(object),
     }
@@ -45,29 +55,47 @@ def drift_table(
 
 
 def expected_scores(bank: Bank, theta: Floats) -> Floats:
-    """[item, point]."""
+    """Return each item's expected score Σ_k k P_k(θ), as [item, point]."""
     return np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
 
 
-def _wald(new: Bank, base: Bank, line: Line, i: int) -> tuple[float, float, str]:
-    """Lord's (1980) test, with the error of the line and the anchor's own part in that."""
-    if not any(own.any() for own in line.covariances):
+def _wald_test(
+    new: Bank, base: Bank, constants: LinkingConstants, i: int
+) -> tuple[float, float, str]:
+    """Return Lord's (1980) chi-square for anchor i, its df, and a note if there is no test.
+
+    The statistic is d' V⁺ d, where d is the anchor's rescaled new parameters less its base ones.
+    Their covariance V has the sampling errors of both, the error of the linking constants, and the
+    cross terms that arise because the anchor helped to estimate those. The df is the rank of V.
+    """
+    new_covariance, base_covariance = constants.vector_covariances
+    if not (new_covariance.any() or base_covariance.any()):
         return np.nan, np.nan, "no test without a Fit"
-    if not same_parameters(new.items[i], base.items[i]):
+    if not comparable_parameters(new.items[i], base.items[i]):
         return np.nan, np.nan, "no test: the item's models differ"
-    ours, theirs = (slice(*bank.layout.bounds[i : i + 2]) for bank in (new, base))
-    moves = line.moves[ours]
-    covariance = moves @ line.covariance @ moves.T
-    for own, sign, rates, matrix in zip(
-        (ours, theirs), (1, -1), line.rates, line.covariances, strict=True
+    new_rows = slice(*new.layout.bounds[i : i + 2])
+    base_rows = slice(*base.layout.bounds[i : i + 2])
+
+    by_constants = constants.vector_by_constants[new_rows]
+    covariance = by_constants @ constants.covariance @ by_constants.T
+    by_new, by_base = constants.constants_by_vectors
+    for sign, rows, jacobian, matrix in (
+        (1, new_rows, by_new, new_covariance),
+        (-1, base_rows, by_base, base_covariance),
     ):
-        across = sign * moves @ rates @ matrix[:, own]
-        covariance += matrix[own, own] + across + across.T
-    values, vectors = np.linalg.eigh(covariance)
-    scale = max(
-        np.trace(line.covariances[0][ours, ours]), np.trace(line.covariances[1][theirs, theirs])
+        cross_term = sign * by_constants @ jacobian @ matrix[:, rows]
+        covariance += matrix[rows, rows] + cross_term + cross_term.T
+
+    # Fixed parameters, such as a Rasch item's slope, make V singular.
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    total_variance = max(
+        np.trace(new_covariance[new_rows, new_rows]),
+        np.trace(base_covariance[base_rows, base_rows]),
     )
-    if not (scale and (free := values > _SINGULAR * scale).any()):
+    free = eigenvalues > _RANK_TOLERANCE * total_variance
+    if total_variance == 0 or not free.any():
         return np.nan, np.nan, "no test: nothing of it is free"
-    gap = np.subtract(new.vector[ours].clip(-1e6, 1e6), base.vector[theirs].clip(-1e6, 1e6))
-    return float((gap @ vectors[:, free]) ** 2 @ (1 / values[free])), float(free.sum()), ""
+    # The clip keeps the logit of an asymptote of 0 or 1 finite.
+    difference = new.vector[new_rows].clip(-1e6, 1e6) - base.vector[base_rows].clip(-1e6, 1e6)
+    statistic = (difference @ eigenvectors[:, free]) ** 2 @ (1 / eigenvalues[free])
+    return float(statistic), float(free.sum()), ""

@@ -54,7 +54,8 @@ def _items_to_add(
             f"Both models have {listing(name for name in involved if name in in_base)}, which "
             "anchors= does not pair. Rename those columns in one form, or pair them."
         )
-    if lost := [name for name in involved if name not in in_base]:
+    lost = [name for name in involved if name not in in_base]
+    if lost:
         warn(
             f"The bank lacks {listing(lost)}, which the new model joins with an item that the base "
             "has. To keep that, fit both forms with the same testlets= or dependence=."

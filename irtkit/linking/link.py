@@ -1,7 +1,12 @@
-"""Putting one calibration on the scale of another."""
+"""The public function `link`, which puts a new calibration on the scale of a base calibration.
+
+The items that the two share are the anchors (see `anchors`). They give the linking constants of
+base θ = slope × new θ + intercept (see `constants`). Each anchor is then tested for drift, a
+difference that remains after linking (see `drift`). Purification drops the worst and links again.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import compress
 
@@ -12,9 +17,9 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.groups import joint_population
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Calibration, calibration_of, model_of
-from irtkit.linking.anchors import AnchorSpec, Side, moved_model, paired
-from irtkit.linking.constants import METHODS, Criterion, Line
-from irtkit.linking.drift import LEAST_EFFECT, TIMES_THE_MEDIAN, drift_table
+from irtkit.linking.anchors import Anchors, AnchorSpec, pair_anchors, rescaled_model
+from irtkit.linking.constants import METHODS, LinkingConstants, LinkingProblem
+from irtkit.linking.drift import MIN_EFFECT, MIN_RATIO_TO_MEDIAN, drift_table
 from irtkit.linking.joined_bank import joined_bank
 from irtkit.models.model import Model
 from irtkit.models.population import Population
@@ -25,17 +30,19 @@ from irtkit.support.display import Summary
 from irtkit.support.errors import InputError, choose, listing, warn
 from irtkit.support.faces import Face
 
-_USUAL_GRID = np.linspace(-4, 4, 40)
-_Z = 1.959963984540054
+_DEFAULT_GRID = np.linspace(-4, 4, 40)
+_Z_FOR_95_PERCENT = 1.959963984540054
 
 
 @dataclass(frozen=True, eq=False)
 class LinkRecord:
+    """What a `Link` keeps for its bank, its summary and its plot."""
+
     method: str
     new: ModelRecord  # on the base's scale
     base: ModelRecord
-    anchors: tuple[list[int], list[int]]  # their positions in each
-    mapped: bool  # whether the user paired the anchors, so that equal names mean nothing
+    anchors: tuple[list[int], list[int]]  # their positions in `new` and in `base`
+    paired_by_user: bool  # If so, equal names in the two models need not be the same item.
     notes: list[str]
 
 
@@ -67,12 +74,13 @@ class Link(Face[LinkRecord]):
     def bank(self) -> Model:
         """The base's items and population, and the new items that the base lacks."""
         record = self._record
-        return Model(joined_bank(record.new, record.base, record.anchors[0], record.mapped))
+        return Model(joined_bank(record.new, record.base, record.anchors[0], record.paired_by_user))
 
     def summary(self) -> Summary:
         """The constants and the anchors in readable form."""
         drift = self.drift.dropna(axis="columns", how="all")
-        drift = drift.drop(columns="base") if drift["base"].tolist() == list(drift.index) else drift
+        if drift["base"].tolist() == list(drift.index):
+            drift = drift.drop(columns="base")
         if drift["note"].nunique() == 1:
             drift = drift.drop(columns="note")
         facts = {"Method": self._record.method, "Anchors": f"{drift['used'].sum()} of {len(drift)}"}
@@ -122,76 +130,95 @@ def link(
     >>> linked.slope, len(linked.drift), len(linked.bank.items)
     (1.0, 8, 24)
     """
-    method, given = choose("method", method, METHODS), (calibration_of(new), calibration_of(base))
-    ours, theirs = map(model_of, given)
+    method = choose("method", method, METHODS)
+    new_calibration, base_calibration = calibration_of(new), calibration_of(base)
+    new_model, base_model = model_of(new_calibration), model_of(base_calibration)
     if grid is not None and "mean" in method:
         raise InputError(f"method={method!r} matches no curves. Leave out grid=.")
-    for model in (ours, theirs):
+    for model in (new_model, base_model):
         model.refuse_several_factors()
         model.refuse_separate_scales()
-    positions = paired(ours, theirs, anchors)
-    criterion = Criterion(
-        Side.of(given[0], positions[0]),
-        Side.of(given[1], positions[1]),
-        method,
-        _USUAL_GRID if grid is None else even_points(grid, "on the base's scale"),
-        ours.is_rasch and theirs.is_rasch,
+
+    in_new, in_base = pair_anchors(new_model, base_model, anchors)
+    problem = LinkingProblem(
+        new=Anchors.of(new_calibration, in_new),
+        base=Anchors.of(base_calibration, in_base),
+        method=method,
+        theta=_DEFAULT_GRID if grid is None else even_points(grid, "on the base's scale"),
+        shift_only=new_model.is_rasch and base_model.is_rasch,
     )
-    line, drift = _purified(criterion, joint_population(given[0]) or Population(), purify)
-    cautions = [*_cautions(given, drift, purify)]
+    new_population = joint_population(new_calibration) or Population()
+    constants, drift = _solve_and_purify(problem, new_population, purify)
+    cautions = list(_cautions((new_calibration, base_calibration), drift, purify))
     for caution in cautions:
         warn(caution)
-    model = moved_model(ours, line.slope, line.intercept)
-    notes = [*cautions, *_notes(criterion, drift)]
-    if by_group := [
-        name
-        for side in (ours, theirs)
-        for name in compress(side.groups[0].bank.names, ~side.is_invariant)
-    ]:
-        notes.append(f"No anchors, since they differ by group: {listing(dict.fromkeys(by_group))}.")
-    record = LinkRecord(method, model, theirs, positions, isinstance(anchors, Mapping), notes)
-    return Link(line.slope, line.intercept, _constants(line), drift, Model(model), record)
+
+    linked = rescaled_model(new_model, constants.slope, constants.intercept)
+    notes = [*cautions, *_notes(problem, drift)]
+    differing: list[Hashable] = []
+    for model in (new_model, base_model):
+        differing += compress(model.groups[0].bank.names, ~model.is_invariant)
+    if differing:
+        names = listing(dict.fromkeys(differing))
+        notes.append(f"No anchors, since they differ by group: {names}.")
+    paired_by_user = isinstance(anchors, Mapping)
+    record = LinkRecord(method, linked, base_model, (in_new, in_base), paired_by_user, notes)
+    table = _constants_table(constants)
+    return Link(constants.slope, constants.intercept, table, drift, Model(linked), record)
 
 
-def _purified(criterion: Criterion, people: Population, purify: bool) -> tuple[Line, pd.DataFrame]:
-    grid = PopulationGrid.of(criterion.new.bank, people, None)
-    used = np.ones(len(criterion.new.bank.items), bool)
+def _solve_and_purify(
+    problem: LinkingProblem, new_population: Population, purify: bool
+) -> tuple[LinkingConstants, pd.DataFrame]:
+    """Return the constants and the table of drift.
+
+    With `purify`, the flagged anchor with the smallest p-value, or else the largest effect, is
+    dropped and the link is repeated. At least two anchors, and more than half of them, remain.
+    """
+    grid = PopulationGrid.of(problem.new.bank, new_population, None)
+    mass = grid.mass / grid.mass.sum()
+    used = np.ones(len(problem.new.bank.items), bool)
     while True:
-        line = criterion.line(used)
-        drift = drift_table(criterion, line, used.copy(), grid.theta, grid.mass / grid.mass.sum())
-        suspects = drift.reset_index()[used & drift["flagged"].to_numpy()]
-        if not (purify and len(suspects) and used.sum() - 1 > max(1, len(used) / 2)):
-            return line, drift
-        order = suspects.sort_values(["p_value", "effect"], ascending=[True, False])
-        used[order.index[0]] = False
+        constants = problem.solve(used)
+        drift = drift_table(problem, constants, used.copy(), grid.theta, mass)
+        flagged = drift.reset_index()[used & drift["flagged"].to_numpy()]
+        can_spare_one = used.sum() - 1 > max(1, len(used) / 2)
+        if not (purify and len(flagged) and can_spare_one):
+            return constants, drift
+        worst_first = flagged.sort_values(["p_value", "effect"], ascending=[True, False])
+        used[worst_first.index[0]] = False
 
 
-def _constants(line: Line) -> pd.DataFrame:
-    estimate, variance = np.array([line.slope, line.intercept]), line.covariance.diagonal()
+def _constants_table(constants: LinkingConstants) -> pd.DataFrame:
+    """Return `Link.table`. A constant that is fixed, or comes from two Models, has no error."""
+    estimate = np.array([constants.slope, constants.intercept])
+    variance = constants.covariance.diagonal()
     se = np.sqrt(np.where(variance > 1e-14, variance, math.nan))
     columns = {
         "estimate": estimate,
         "se": se,
-        "lower": estimate - _Z * se,
-        "upper": estimate + _Z * se,
+        "lower": estimate - _Z_FOR_95_PERCENT * se,
+        "upper": estimate + _Z_FOR_95_PERCENT * se,
     }
     return pd.DataFrame(columns, pd.Index(["slope", "intercept"], name="constant"))
 
 
 def _cautions(
-    given: tuple[Calibration, Calibration], drift: pd.DataFrame, purify: bool
+    calibrations: tuple[Calibration, Calibration], drift: pd.DataFrame, purify: bool
 ) -> Iterator[str]:
-    if any(isinstance(own, FitRecord) and not own.converged for own in given):
+    """Yield the reasons to distrust the link of these calibrations, the new and the base."""
+    if any(isinstance(fit, FitRecord) and not fit.converged for fit in calibrations):
         yield "A fit has not converged, so the link should not be used."
-    for name, own in zip(("new", "base"), given, strict=True):
-        if isinstance(own, FitRecord) and own.population_misfit:
+    for name, fit in zip(("new", "base"), calibrations, strict=True):
+        if isinstance(fit, FitRecord) and fit.population_misfit:
             yield (
                 f"The data speak against the {name} fit's population, which biases the link and "
                 "can look like drift. Fit it with population='auto'."
             )
-    if any(model_of(own).estimator == "jml" for own in given):
+    if any(model_of(calibration).estimator == "jml" for calibration in calibrations):
         yield "Joint ML stretches a scale, the more the shorter it is. Link fits by fit_cml."
-    if (drifting := drift.index[drift["flagged"] & drift["used"]]).size:
+    drifting = drift.index[drift["flagged"] & drift["used"]]
+    if drifting.size:
         remedy = (
             "Too few would be left without them: choose anchors= by the items' content."
             if purify
@@ -200,17 +227,19 @@ def _cautions(
         yield f"The link rests on anchors that drift: {listing(drifting)}. {remedy}"
 
 
-def _notes(criterion: Criterion, drift: pd.DataFrame) -> Iterator[str]:
+def _notes(problem: LinkingProblem, drift: pd.DataFrame) -> Iterator[str]:
+    """Yield the summary's notes on how the link was made, and on what its errors assume."""
     if not drift["used"].all():
         yield f"Left out by purification: {listing(drift.index[~drift['used']])}."
-    if criterion.shift_only:
+    if problem.shift_only:
         yield "Both are Rasch models, so the link is a shift."
     if drift["p_value"].isna().any():
         yield (
-            f"An anchor without a test is flagged if its effect is over {LEAST_EFFECT}, and over "
-            f"{TIMES_THE_MEDIAN} times the median."
+            f"An anchor without a test is flagged if its effect is over {MIN_EFFECT}, and over "
+            f"{MIN_RATIO_TO_MEDIAN} times the median."
         )
-    exact = [name for name in ("new", "base") if getattr(criterion, name).covariance is None]
+    sides = {"new": problem.new, "base": problem.base}
+    exact = [name for name, anchors in sides.items() if anchors.covariance is None]
     if len(exact) == 2:
         yield "Errors and tests need a Fit, and both of these are Models."
     elif exact:

@@ -1,4 +1,12 @@
-"""The few items that measure best."""
+"""The public function `short_form`, which chooses the few items that measure best.
+
+It takes three steps:
+
+1. Each testlet or dependent set is broken up into single items (see `single_items`).
+2. Their information is tabulated at points of theta. With groups, or classes of split items, the
+   points of all the groups are put side by side, each weighted by its group's share of the people.
+3. For each length, `best_subset` finds the items with the highest marginal reliability.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,7 +18,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.groups import shares_of_people
 from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
 from irtkit.linking.anchors import slopes_of
-from irtkit.linking.best_subset import Pool
+from irtkit.linking.best_subset import ItemPool
 from irtkit.linking.single_items import covariances_with_sum, single_items
 from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
@@ -25,7 +33,9 @@ from irtkit.support.display import Summary
 from irtkit.support.errors import InputError, listing, whole_number
 from irtkit.support.faces import Face
 
-_POINTS_IN_A_RANGE, _ITEMS_FOR_THE_GRID = 41, 8
+_POINTS_IN_A_TARGET_RANGE = 41
+# The grid over a population is made fine enough for this many of the steepest items.
+_ITEMS_FOR_THE_GRID = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,22 +65,13 @@ class ShortForm(Face[Summary]):
 
 
 @dataclass(frozen=True, eq=False)
-class _People:
-    """One group or class, with the items that it can be given."""
+class _GroupItems:
+    """The items of one group or class, and the points of theta that stand for its people."""
 
-    full: Bank
-    singles: Bank
+    full: Bank  # as in the model, where a set is one item
+    singles: Bank  # with each set broken up into its members
     theta: Floats
-    mass: Floats  # adds up to the group's share
-
-    def sum_moments(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """Given theta: the means and variances [item, point] of the singles, and the full sum's."""
-        moments = []
-        for bank in (self.singles, self.full):
-            p = np.exp(bank.log_probabilities(self.theta))
-            mean, square = (np.arange(p.shape[1], dtype=float) ** power @ p for power in (1, 2))
-            moments.append((mean * np.sign(slopes_of(bank))[:, None], square - mean**2))
-        return *moments[0], moments[1][0].sum(axis=0), moments[1][1].sum(axis=0)
+    mass: Floats  # adds up to the group's share of all the people
 
 
 @one_blas_thread
@@ -109,38 +110,53 @@ def short_form(
     >>> irt.short_form(irt.fit_mml(irt.datasets.lsat7()), 2).items
     ['item2', 'item3']
     """
-    given, length = calibration_of(source), whole_number("length", length, 1)
-    original = model_of(given)
+    calibration = calibration_of(source)
+    length = whole_number("length", length, 1)
+    original = model_of(calibration)
     original.refuse_several_factors()
     if any(group.placeholders for group in original.groups):
         original.refuse_groups("The groups of this model differ in their items.")
-    model, shares = by_class(original)[0], shares_of_people(given)
-    populations = [own.population or population_of(given, "short_form") for own in model.groups]
-    groups, sets = [], []
+    model, _ = by_class(original)
+    shares = shares_of_people(calibration)
+    populations = [
+        group.population or population_of(calibration, "short_form") for group in model.groups
+    ]
+
+    groups = []
     for group, population, share in zip(model.groups, populations, shares, strict=True):
         theta, mass = _population_points(group.bank, population)
-        each = [single_items(item, theta, mass) for item in group.bank.items]
-        sets = [k for k, own in enumerate(each) for _ in own]
-        singles = Bank(tuple(item for own in each for item in own))
-        groups.append(_People(group.bank, singles, theta, mass * share))
+        singles, set_of_item = _break_up_sets(group.bank, theta, mass)
+        groups.append(_GroupItems(group.bank, singles, theta, mass * share))
+    # The names and the sets are the same in every group.
     names = groups[0].singles.names
     kept = [] if keep is None else Names(names, "keep", "model's items").select(keep)
-    _refuse_impossible(names, sets, kept, length)
-    where = [_points(own, target) for own in groups]
-    pool = Pool(
-        np.hstack(
-            [g.singles.information(theta) for g, (theta, _) in zip(groups, where, strict=True)]
-        ),
-        np.concatenate([mass for _, mass in where]),
-        pooled(populations, shares)[1] ** -2,
-        np.array(sets),
-        kept,
+    _refuse_impossible(names, set_of_item, kept, length)
+
+    information, masses = [], []
+    for group_items in groups:
+        theta, mass = _points_to_measure(group_items, target)
+        information.append(group_items.singles.information(theta))
+        masses.append(mass)
+    _, sd = pooled(populations, shares)
+    pool = ItemPool(
+        np.hstack(information), np.concatenate(masses), sd**-2, np.array(set_of_item), kept
     )
-    table, chosen = _by_length(pool, groups, length)
+    table, chosen = _best_forms_by_length(pool, groups, length)
+
     items = [names[i] for i in sorted(chosen)]
-    alone = [names[i] for i in sorted(chosen) if sets.count(sets[i]) > 1]
-    short = _model(given, items, alone)
-    return ShortForm(items, table, Model(short), _summary(table, items, target, alone))
+    from_sets = [names[i] for i in sorted(chosen) if set_of_item.count(set_of_item[i]) > 1]
+    short_model = _short_model(calibration, items, from_sets)
+    return ShortForm(items, table, Model(short_model), _summary(table, items, target, from_sets))
+
+
+def _break_up_sets(bank: Bank, theta: Floats, mass: Floats) -> tuple[Bank, list[int]]:
+    """Return the bank with each set replaced by its members, and each item's position in `bank`."""
+    singles, set_of_item = [], []
+    for i, item in enumerate(bank.items):
+        for member in single_items(item, theta, mass):
+            singles.append(member)
+            set_of_item.append(i)
+    return Bank(tuple(singles)), set_of_item
 
 
 def _population_points(bank: Bank, population: Population) -> tuple[Floats, Floats]:
@@ -152,67 +168,135 @@ def _population_points(bank: Bank, population: Population) -> tuple[Floats, Floa
 
 
 def _refuse_impossible(
-    names: list[Hashable], sets: list[int], kept: list[int], length: int
+    names: list[Hashable], set_of_item: list[int], kept: list[int], length: int
 ) -> None:
-    if together := [names[i] for i in kept if [sets[j] for j in kept].count(sets[i]) > 1]:
+    """Raise an InputError unless a form of this length can have all the items that are kept."""
+    kept_sets = [set_of_item[i] for i in kept]
+    together = [names[i] for i in kept if kept_sets.count(set_of_item[i]) > 1]
+    if together:
         raise InputError(f"keep names {listing(together)}, which depend on each other. Keep one.")
-    if not len(kept) <= length <= sets[-1] + 1:
+    n_sets = set_of_item[-1] + 1
+    if not len(kept) <= length <= n_sets:
         raise InputError(
-            f"length must be from {max(1, len(kept))} to {sets[-1] + 1}, not {length}: the form "
+            f"length must be from {max(1, len(kept))} to {n_sets}, not {length}: the form "
             "holds all of keep=, and at most one item of each dependent set."
         )
 
 
-def _points(people: _People, target: tuple[float, float] | None) -> tuple[Floats, Floats]:
+def _points_to_measure(
+    group: _GroupItems, target: tuple[float, float] | None
+) -> tuple[Floats, Floats]:
+    """Return the points of theta over which reliability is averaged, and their weights.
+
+    They are the group's population, or else a Gauss-Legendre rule for a uniform distribution over
+    the `target` range. Either way the weights add up to the group's share.
+    """
     if target is None:
-        return people.theta, people.mass
+        return group.theta, group.mass
     try:
         low, high = map(float, target)
     except (TypeError, ValueError):
         low = high = np.nan
     if not -np.inf < low <= high < np.inf:
         raise InputError(f"target must be a range of theta, such as (1, 2.5), not {target!r}.")
-    nodes, weights = np.polynomial.legendre.leggauss(_POINTS_IN_A_RANGE)
-    return low + (high - low) * (nodes + 1) / 2, weights / 2 * people.mass.sum()
+    nodes, weights = np.polynomial.legendre.leggauss(_POINTS_IN_A_TARGET_RANGE)
+    return low + (high - low) * (nodes + 1) / 2, weights / 2 * group.mass.sum()
 
 
-def _by_length(pool: Pool, groups: list[_People], length: int) -> tuple[pd.DataFrame, list[int]]:
-    means, variances, full_mean, full_variance = map(
-        np.hstack, zip(*(own.sum_moments() for own in groups), strict=True)
-    )
-    # An item also varies with the rest of its set, which the full sum holds.
-    with_set = np.hstack(
-        [np.vstack([covariances_with_sum(i, g.theta) for i in g.full.items]) for g in groups]
-    )
-    mass = np.concatenate([own.mass for own in groups])
-    chosen, rows, names = pool.keep, {}, groups[0].singles.names
-    for n in range(max(1, len(chosen)), length + 1):
-        chosen, proven = pool.best(chosen, n)
-        total = pool.information[chosen].sum(axis=0)
-        both = np.cov(means[chosen].sum(axis=0), full_mean, aweights=mass, ddof=0)
-        short, shared = (mass @ own[chosen].sum(axis=0) for own in (variances, with_set))
-        both += [[short, shared], [shared, mass @ full_variance]]
+def _score_moments(bank: Bank, theta: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and the variance of each item's score given theta, as [item, point].
+
+    An item with a negative slope has its mean negated, so that it counts as reversed in a sum.
+    """
+    p = np.exp(bank.log_probabilities(theta))
+    categories = np.arange(p.shape[1], dtype=float)
+    mean = categories @ p
+    variance = categories**2 @ p - mean**2
+    return mean * np.sign(slopes_of(bank))[:, None], variance
+
+
+@dataclass(frozen=True, eq=False)
+class _SumMoments:
+    """The moments given theta that make up the correlation of a short form's sum with the full sum.
+
+    The points are those of all the groups' populations, side by side.
+    """
+
+    mass: Floats  # [point]
+    item_means: Floats  # [single item, point], as are the next two
+    item_variances: Floats
+    covariances_with_full: Floats
+    full_mean: Floats  # [point], as is the next
+    full_variance: Floats
+
+    @classmethod
+    def of(cls, groups: list[_GroupItems]) -> "_SumMoments":
+        of_singles = [_score_moments(group.singles, group.theta) for group in groups]
+        of_full = [_score_moments(group.full, group.theta) for group in groups]
+        # Given theta, an item covaries only with its own set's part of the full sum.
+        covariances = [
+            np.vstack([covariances_with_sum(item, group.theta) for item in group.full.items])
+            for group in groups
+        ]
+        return cls(
+            mass=np.concatenate([group.mass for group in groups]),
+            item_means=np.hstack([means for means, _ in of_singles]),
+            item_variances=np.hstack([variances for _, variances in of_singles]),
+            covariances_with_full=np.hstack(covariances),
+            full_mean=np.hstack([means.sum(axis=0) for means, _ in of_full]),
+            full_variance=np.hstack([variances.sum(axis=0) for _, variances in of_full]),
+        )
+
+    def correlation(self, form: list[int]) -> float:
+        """Return the correlation of the sum of these items with the sum of all.
+
+        The sums' covariance matrix is the covariance of their means given theta, plus the mean of
+        their covariance given theta.
+        """
+        short_mean = self.item_means[form].sum(axis=0)
+        covariance = np.cov(short_mean, self.full_mean, aweights=self.mass, ddof=0)
+        within_short = self.mass @ self.item_variances[form].sum(axis=0)
+        within_both = self.mass @ self.covariances_with_full[form].sum(axis=0)
+        within_full = self.mass @ self.full_variance
+        covariance += [[within_short, within_both], [within_both, within_full]]
+        return covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+
+
+def _best_forms_by_length(
+    pool: ItemPool, groups: list[_GroupItems], length: int
+) -> tuple[pd.DataFrame, list[int]]:
+    """Return `ShortForm.table`, and the positions of the items in the longest form."""
+    moments = _SumMoments.of(groups)
+    names = groups[0].singles.names
+    form = pool.keep
+    rows = {}
+    for n in range(max(1, len(pool.keep)), length + 1):
+        form, proven_best = pool.best_form(form, n)
+        information = pool.test_information(form)
         rows[n] = (
-            float(pool.value(total)),
-            total @ pool.mass,
-            both[0, 1] / np.sqrt(both[0, 0] * both[1, 1]),
-            tuple(names[i] for i in sorted(chosen)),
-            "" if proven else "no exchange of one item improves it",
+            float(pool.reliability(information)),
+            information @ pool.mass,
+            moments.correlation(form),
+            tuple(names[i] for i in sorted(form)),
+            "" if proven_best else "no exchange of one item improves it",
         )
     columns = ["reliability", "information", "correlation", "items", "note"]
-    return pd.DataFrame(rows.values(), pd.Index(rows, name="length"), columns), chosen
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="length"), columns), form
 
 
-def _model(calibration: Calibration, items: list[Hashable], alone: list[Hashable]) -> ModelRecord:
-    """Return the model of the chosen `items`, of which `alone` were taken out of their sets."""
-    original, groups = model_of(calibration), []
+def _short_model(
+    calibration: Calibration, items: list[Hashable], from_sets: list[Hashable]
+) -> ModelRecord:
+    """Return the model of the chosen `items`, of which `from_sets` were taken out of their sets."""
+    original = model_of(calibration)
+    groups = []
     for group in original.groups:
-        if alone:
+        if from_sets:
             # Without the rest of its set an item is no Rasch item, and so needs the population.
             population = group.population or population_of(calibration, "short_form")
             theta, mass = _population_points(group.bank, population)
-            singles = [one for item in group.bank.items for one in single_items(item, theta, mass)]
-            group = replace(group, bank=Bank(tuple(singles)), population=population)
+            singles, _ = _break_up_sets(group.bank, theta, mass)
+            group = replace(group, bank=singles, population=population)
         groups.append(replace(group, bank=group.bank.select(items)))
     for item in groups[0].bank.items:
         origin = item.coding.origin
@@ -228,16 +312,16 @@ def _summary(
     table: pd.DataFrame,
     items: list[Hashable],
     target: tuple[float, float] | None,
-    alone: list[Hashable],
+    from_sets: list[Hashable],
 ) -> Summary:
     facts = {
         "Items": listing(items, len(items)),
         "Measuring": "the population" if target is None else "theta from {} to {}".format(*target),
     }
     notes = ["These figures take the parameters as known, so new data will give a little less."]
-    if alone:
+    if from_sets:
         notes.append(
-            f"Without the rest of its set, the model takes each of {listing(alone)} as the nearest "
-            "generalised partial credit item. To test the short form, fit its items anew."
+            f"Without the rest of its set, the model takes each of {listing(from_sets)} as the "
+            "nearest generalised partial credit item. To test the short form, fit its items anew."
         )
     return Summary("Short form", facts, {"By length": table.drop(columns="items")}, notes)
