@@ -1,4 +1,16 @@
-"""The strength of local dependence and of DIF, as partial gammas."""
+"""The strength of local dependence and of DIF, as partial gammas (Kreiner and Christensen 2011).
+
+Take two variables, either two items or an item and a covariate, and all pairs of people who have
+the same score. A pair is concordant if the same person is higher on both variables, and discordant
+if each person is higher on one. With the numbers C and D of such pairs, summed over the scores,
+
+    gamma = (C - D) / (C + D).
+
+For an item and a covariate the score is the total. For two items it is the total without one of
+them, and the counts from leaving out either one are pooled. Given that score, a Rasch model makes
+the two variables independent, so gamma should be 0. This file holds the public function, and
+`fits/gammas.py` does the computation.
+"""
 
 import pandas as pd
 
@@ -48,13 +60,15 @@ def partial_gamma(fit: Fit, group: ByRow | pd.DataFrame = None) -> pd.DataFrame:
         raise InputError(
             f"partial_gamma takes a Fit, not {type(fit).__name__}. Pass fit_mml(data, fixed=model)."
         )
-    given = unwrap(fit)
-    given.model.refuse_several_factors()
-    check_weights("partial_gamma", given.responses)
-    covariates, notes = read_covariates(group, given)
+    record = unwrap(fit)
+    record.model.refuse_several_factors()
+    check_weights("partial_gamma", record.responses)
+    covariates, notes = read_covariates(group, record)
     for note in notes:
-        if not note.startswith("No test"):  # which has warned already
+        if not note.startswith("No test"):  # read_covariates has warned of those already
             warn(note)
-    table = gammas_of(given, [(own.name, own.of_row) for own in covariates], everything=True)
-    table.insert(6, "p_holm", holm_p(table["p_value"].to_numpy(float)))
+    named_covariates = [(covariate.name, covariate.of_row) for covariate in covariates]
+    table = gammas_of(record, named_covariates, everything=True)
+    after_p_value = 6
+    table.insert(after_p_value, "p_holm", holm_p(table["p_value"].to_numpy(float)))
     return table

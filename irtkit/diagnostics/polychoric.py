@@ -1,4 +1,10 @@
-"""Polychoric correlations and their eigenvalues."""
+"""Polychoric correlations, and their eigenvalues as a first look at the number of factors.
+
+A polychoric correlation takes two items to be bivariate normal variables that were cut into
+categories. The two-step estimate (Olsson 1979) gets the cut points from the margins of the pair's
+table, and then maximises the table's likelihood over the correlation. `kernels/polychoric.py` does
+that. This file assembles the matrix, and simulates the eigenvalues that chance would give.
+"""
 
 import numpy as np
 import pandas as pd
@@ -10,12 +16,14 @@ from irtkit.responses.encoded import encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Rules
 from irtkit.responses.names import ItemSpec, item_index
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Flags, Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing, warn
 
-_SIMULATED_SETS, _MOST_SIMULATED_PEOPLE = 40, 5000
+# The size of the simulation in parallel analysis.
+_N_SIMULATED_DATA_SETS = 40
+_MAX_SIMULATED_PEOPLE = 5000
 
 
 @one_blas_thread
@@ -62,53 +70,76 @@ def polychoric(
     if len(names) < 2:
         raise InputError("polychoric needs at least two items.")
     first, second = all_pairs(responses)
-    r = table_correlations(count_pairs(responses, responses.weighted, first, second))
-    for odd, problem in (
-        (np.isnan(r), "are NaN, because an item does not vary among those who answered both"),
-        (np.abs(r) == 1, "are ±1, because empty cells leave no two people in opposite order"),
-    ):
-        if odd.any():
-            pairs = [
-                f"{names[a]} with {names[b]}" for a, b in zip(first[odd], second[odd], strict=True)
-            ]
+    correlations = table_correlations(count_pairs(responses, responses.weighted, first, second))
+
+    def warn_of_pairs(affected: Flags, problem: str) -> None:
+        if affected.any():
+            positions = zip(first[affected], second[affected], strict=True)
+            pairs = [f"{names[a]} with {names[b]}" for a, b in positions]
             warn(f"The correlations of {listing(pairs, 6)} {problem}.")
+
+    warn_of_pairs(
+        np.isnan(correlations),
+        "are NaN, because an item does not vary among those who answered both",
+    )
+    warn_of_pairs(
+        np.abs(correlations) == 1,
+        "are ±1, because empty cells leave no two people in opposite order",
+    )
     matrix = np.eye(len(names))
-    matrix[first, second] = matrix[second, first] = r
+    matrix[first, second] = matrix[second, first] = correlations
     result = pd.DataFrame(matrix, item_index(names), item_index(names).rename(None))
+    # The sample size and each item's category counts go with the matrix, for parallel analysis.
     counts = responses.category_counts(responses.freq).tolist()
     result.attrs |= {"n": responses.n, "counts": dict(zip(map(str, names), counts, strict=True))}
     return result
 
 
 def eigenvalues_by_chance(matrix: pd.DataFrame, seed: int) -> Floats | None:
-    """Parallel analysis (Horn 1965), if the matrix knows its items' margins."""
-    known, rng = getattr(matrix, "attrs", {}).get("counts", {}), np.random.default_rng(seed)
-    if not known or not known.keys() >= set(map(str, matrix.index)):
+    """Return the 95th percentile of each eigenvalue, largest first, if the items are independent.
+
+    This is parallel analysis (Horn 1965). The simulated items have the same shares of each category
+    and of missing responses as the real ones. `polychoric` stores those in the matrix's `attrs`,
+    and for a matrix without them the result is None.
+    """
+    counts_by_name = getattr(matrix, "attrs", {}).get("counts", {})
+    rng = np.random.default_rng(seed)
+    names = [str(name) for name in matrix.index]
+    if not counts_by_name or any(name not in counts_by_name for name in names):
         return None
-    counts, n = np.array([known[str(name)] for name in matrix.index]), matrix.attrs["n"]
-    # Chance correlations shrink with the root of the sample, so a large one need not be drawn.
-    size, (first, second) = min(n, _MOST_SIMULATED_PEOPLE), np.triu_indices(len(counts), 1)
-    below, values = counts.cumsum(axis=1) / n, []
-    for _ in range(_SIMULATED_SETS):
-        x = (rng.random((len(counts), size, 1)) >= below[:, None]).sum(axis=2, dtype=np.int8)
-        x[x == counts.shape[1]] = -1
-        tables = pair_tables(x, np.ones(size), first, second, counts.shape[1])
-        chance = np.eye(len(counts))
-        chance[second, first] = np.nan_to_num(table_correlations(tables)) * np.sqrt(size / n)
-        values.append(np.linalg.eigvalsh(chance)[::-1])
-    return np.quantile(values, 0.95, axis=0)
+    counts = np.array([counts_by_name[name] for name in names])
+    n_items, n_categories = counts.shape
+    n = matrix.attrs["n"]
+    # Chance correlations shrink as 1 / √n, so a large sample need not be drawn in full. Those of a
+    # smaller one are scaled down.
+    n_simulated = min(n, _MAX_SIMULATED_PEOPLE)
+    shrinkage = np.sqrt(n_simulated / n)
+    first, second = np.triu_indices(n_items, 1)
+    cumulative_shares = counts.cumsum(axis=1) / n
+
+    simulated_eigenvalues = []
+    for _ in range(_N_SIMULATED_DATA_SETS):
+        uniform = rng.random((n_items, n_simulated, 1))
+        categories = (uniform >= cumulative_shares[:, None]).sum(axis=2, dtype=np.int8)
+        # An item's shares add up to the share who answered it. A draw above that is missing.
+        categories[categories == n_categories] = -1
+        tables = pair_tables(categories, np.ones(n_simulated), first, second, n_categories)
+        correlations = np.eye(n_items)  # eigvalsh reads only the lower triangle
+        correlations[second, first] = np.nan_to_num(table_correlations(tables)) * shrinkage
+        simulated_eigenvalues.append(np.linalg.eigvalsh(correlations)[::-1])
+    return np.quantile(simulated_eigenvalues, 0.95, axis=0)
 
 
 def correlation_matrix(matrix: object) -> pd.DataFrame:
-    """An argument that must be a square, symmetric table of correlations."""
-    table = (
-        pd.DataFrame(matrix) if isinstance(matrix, pd.DataFrame | np.ndarray) else pd.DataFrame()
-    )
-    numeric = table.select_dtypes("number").to_numpy(float)
-    square = numeric.shape == (len(table), len(table)) == table.shape and len(table) > 1
-    if not (square and np.allclose(numeric, numeric.T, equal_nan=True)):
-        raise InputError("This takes a correlation matrix. Pass polychoric(data), not the data.")
-    return table
+    """Return a user's argument as a DataFrame. Refuse it unless numeric, square and symmetric."""
+    if isinstance(matrix, pd.DataFrame | np.ndarray):
+        table = pd.DataFrame(matrix)
+        numbers = table.select_dtypes("number").to_numpy(float)
+        n_items = len(table)
+        is_square = n_items > 1 and numbers.shape == table.shape == (n_items, n_items)
+        if is_square and np.allclose(numbers, numbers.T, equal_nan=True):
+            return table
+    raise InputError("This takes a correlation matrix. Pass polychoric(data), not the data.")
 
 
 @one_blas_thread
@@ -140,15 +171,23 @@ def eigenvalues(matrix: pd.DataFrame) -> pd.DataFrame:
     5.0
     """
     table = correlation_matrix(matrix)
-    if (gaps := table.isna().sum()).any():
+    n_missing = table.isna().sum()
+    if n_missing.any():
+        worst_items = n_missing.index[n_missing == n_missing.max()]
         raise InputError(
-            f"The correlations of {listing(gaps.index[gaps == gaps.max()])} include NaN. Leave "
+            f"The correlations of {listing(worst_items)} include NaN. Leave "
             "such items out with items=."
         )
     values = pd.Series(
         np.linalg.eigvalsh(table.to_numpy(float))[::-1],
         pd.RangeIndex(1, len(table) + 1, name="factor"),
     )
-    share = values / values.sum()
-    columns = {"eigenvalue": values, "difference": values.diff(-1), "proportion": share}
-    return pd.DataFrame(columns | {"cumulative": share.cumsum()})
+    proportion = values / values.sum()
+    return pd.DataFrame(
+        {
+            "eigenvalue": values,
+            "difference": values.diff(-1),
+            "proportion": proportion,
+            "cumulative": proportion.cumsum(),
+        }
+    )

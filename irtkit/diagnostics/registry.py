@@ -1,4 +1,9 @@
-"""The tests of fit. The report, the command and the package's studies know them only from here."""
+"""The list of the tests of fit, and the function that runs several of them for a report.
+
+Each test's module ends with a `DIAGNOSTIC`, which says when the test applies, how to run it and how
+to word its findings (see `shared/diagnostic.py`). `TESTS` collects these by the name of the test's
+public function. The report, the command and the validation studies know the tests only from here.
+"""
 
 from collections.abc import Hashable, Mapping
 from importlib import import_module
@@ -34,27 +39,38 @@ TESTS: dict[str, Diagnostic[Any]] = {entry.function.__name__: entry for entry in
 def run_tests(
     context: Context, options: Mapping[str, Mapping[str, Any]]
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """The results of the tests in `options`, and for those that the data refuse, the reason."""
-    results, refused = {}, {}
-    for name, own in options.items():
+    """Run the tests named in `options`, each with its keyword arguments.
+
+    Return the results by name, and the reason for each test that refused these data.
+
+    Simulating and refitting is the costly part of a bootstrap. So most tests run without one first,
+    and then all those of the same model and items are bootstrapped on one set of replicates.
+    """
+    results = {}
+    refusals = {}
+    for name, test_options in options.items():
         try:
-            results[name] = TESTS[name].run(context, own)
+            results[name] = TESTS[name].run(context, test_options)
         except InputError as error:
-            refused[name] = str(error)
-    # Tests of the same items share their replicates.
-    together: dict[tuple[Hashable, ...], list[str]] = {}
+            refusals[name] = str(error)
+
+    tests_by_model_and_items: dict[tuple[Hashable, ...], list[str]] = {}
     for name, result in results.items():
         if TESTS[name].shares_replicates(context):
             source = unwrap(result).source
-            together.setdefault((source.model, *source.responses.names), []).append(name)
-    for names in together.values():
-        plain = [results[name] for name in names]
+            key = (source.model, *source.responses.names)
+            tests_by_model_and_items.setdefault(key, []).append(name)
+
+    for names in tests_by_model_and_items.values():
+        without_bootstrap = [results[name] for name in names]
         try:
-            done = context.plan.until_each_is_settled(plain, with_shared_bootstrap, verdict_p)
+            finished = context.plan.until_each_is_settled(
+                without_bootstrap, with_shared_bootstrap, verdict_p
+            )
         except InputError as error:
-            done = [
+            finished = [
                 with_notes(result, [*unwrap(result).notes, f"No bootstrap. {error}"])
-                for result in plain
+                for result in without_bootstrap
             ]
-        results.update(zip(names, done, strict=True))
-    return results, refused
+        results.update(zip(names, finished, strict=True))
+    return results, refusals

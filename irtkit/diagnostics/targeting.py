@@ -1,4 +1,13 @@
-"""Whether the items lie where the people are."""
+"""Targeting: whether the items measure where the people are (Tennant and Conaghan 2007).
+
+For each group this compares the population's mean with the mean of the thresholds, counts the
+people at the floor and at the ceiling, and finds the range of theta that is measured reliably. With
+the test information I and the population's variance σ², the reliability at one theta is
+
+    reliability(θ) = I(θ) / (I(θ) + 1 / σ²),
+
+and the marginal reliability is its mean over the population. These are descriptions, not tests.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,13 +20,15 @@ from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.grids import likelihood_grid
-from irtkit.support.arrays import Floats
+from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError
 
+# The default of the lowest reliability that counts as reliable measurement.
 RELIABILITY = 0.8
-_PEOPLE = (np.arange(2000) + 0.5) / 2000  # as quantiles
+# A mean over the population is taken over its quantiles at these evenly spaced probabilities.
+_QUANTILE_PROBABILITIES = (np.arange(2000) + 0.5) / 2000
 
 
 @one_blas_thread
@@ -73,65 +84,95 @@ def targeting(
 
 
 def targeting_of(source: Source, reliability: float = RELIABILITY) -> pd.DataFrame:
+    """Return the table of `targeting` for a model and responses that are already paired."""
     source.model.refuse_several_factors()
-    rows = {
-        "all" if label is None else label: _row(own, reliability)
-        for label, _, own in source.by_group()
-        if own.responses.n
-    }
+    rows = {}
+    for label, _, group_source in source.by_group():
+        if group_source.responses.n:
+            name = "all" if label is None else label
+            rows[name] = _targeting_of_group(group_source, reliability)
     if not rows:
         raise InputError("The data hold no responses to the model's items.")
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="group", tupleize_cols=False))
 
 
-def _row(source: Source, wanted: float) -> dict[str, object]:
-    population, responses, bank = population_here(source), source.responses, source.bank
-    (classes, shares), x = by_class(source.model), responses.categories
-    people = responses.weighted * (x.max(axis=0) >= 0)
+def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, object]:
+    """Return one group's row of the table.
 
-    def reliability(theta: Floats) -> Floats:
-        each = np.array([own.bank.information(theta).sum(axis=0) for own in classes.groups])
-        return np.array(shares) @ (each / (each + population.sd**-2))
+    If items are split for DIF, each class of people takes its own form of the test. The reliability
+    and the mean threshold are then averaged over the classes, weighted by their shares.
+    """
+    population = population_here(source)
+    model_by_class, class_shares = by_class(source.model)
+    forms = [group.bank for group in model_by_class.groups]
 
-    among = reliability(population.from_standard(population.shape.quantiles(_PEOPLE)))
-    thresholds = [own.bank.thresholds() for own in classes.groups]
-    middle = float(np.dot(shares, [*map(np.nanmean, thresholds)]))
-    theta = likelihood_grid(bank).theta
-    low, high, note = _range(theta, reliability(theta) - wanted)
-    falls = bank.layout.step_slopes(bank.vector).sum(axis=1) < 0
-    ends = np.where(falls, bank.max_score, 0), np.where(falls, 0, bank.max_score)
-    floor, ceiling = (
-        people @ ((x == end[:, None]) | (x < 0)).all(axis=0) / people.sum() for end in ends
-    )
+    def reliability_at(theta: Floats) -> Floats:
+        information = np.array([form.information(theta).sum(axis=0) for form in forms])
+        return np.array(class_shares) @ (information / (information + population.sd**-2))
+
+    quantiles = population.from_standard(population.shape.quantiles(_QUANTILE_PROBABILITIES))
+    reliability_of_people = reliability_at(quantiles)
+    grid = likelihood_grid(source.bank).theta
+    low, high, note = _reliable_range(grid, reliability_at(grid), min_reliability)
+
+    thresholds = [form.thresholds() for form in forms]
+    threshold_mean = float(np.dot(class_shares, [np.nanmean(table) for table in thresholds]))
+    floor, ceiling = _floor_and_ceiling(source)
     return {
-        "n": responses.n,
+        "n": source.responses.n,
         "person_mean": population.mean,
         "person_sd": population.sd,
-        "threshold_mean": middle,
+        "threshold_mean": threshold_mean,
         "threshold_min": np.nanmin(thresholds),
         "threshold_max": np.nanmax(thresholds),
-        "offset": (population.mean - middle) / population.sd,
+        "offset": (population.mean - threshold_mean) / population.sd,
         "floor": floor,
         "ceiling": ceiling,
-        "reliability": among.mean(),
+        "reliability": reliability_of_people.mean(),
         "reliable_from": low,
         "reliable_to": high,
-        "reliable_share": (among >= wanted).mean(),
-        "note": note.format(wanted),
+        "reliable_share": (reliability_of_people >= min_reliability).mean(),
+        "note": note,
     }
 
 
-def _range(theta: Floats, excess: Floats) -> tuple[float, float, str]:
-    """The outermost points where the excess crosses zero."""
-    if not len(inside := np.flatnonzero(excess >= 0)):
-        return np.nan, np.nan, "the reliability is below {} everywhere"
-    rising, falling = (
-        [max(inside[0] - 1, 0), inside[0]],
-        [min(inside[-1] + 1, len(theta) - 1), inside[-1]],
-    )
-    low, high = (float(np.interp(0, excess[own], theta[own])) for own in (rising, falling))
-    return (
-        low,
-        high,
-        "within the range the reliability dips below {}" * bool((np.diff(inside) > 1).any()),
-    )
+def _floor_and_ceiling(source: Source) -> tuple[float, float]:
+    """Return the weighted shares of people whose every response points to low, and to high, theta.
+
+    For an item with a negative slope, it is the highest category that points to low theta.
+    """
+    bank = source.bank
+    categories = source.responses.categories
+    answered_any = categories.max(axis=0) >= 0
+    people = source.responses.weighted * answered_any
+
+    def share_who_always_chose(category_by_item: Ints) -> float:
+        chosen_or_missing = (categories == category_by_item[:, None]) | (categories < 0)
+        return people @ chosen_or_missing.all(axis=0) / people.sum()
+
+    negative_slope = bank.layout.step_slopes(bank.vector).sum(axis=1) < 0
+    floor = share_who_always_chose(np.where(negative_slope, bank.max_score, 0))
+    ceiling = share_who_always_chose(np.where(negative_slope, 0, bank.max_score))
+    return floor, ceiling
+
+
+def _reliable_range(
+    theta: Floats, reliability: Floats, min_reliability: float
+) -> tuple[float, float, str]:
+    """Return the lowest and the highest theta with at least `min_reliability`, and a note.
+
+    `theta` is an ascending grid. Each end is interpolated between the outermost reliable point and
+    its outer neighbour, or is the end of the grid if there is no such neighbour.
+    """
+    excess = reliability - min_reliability
+    reliable = np.flatnonzero(excess >= 0)
+    if not len(reliable):
+        return np.nan, np.nan, f"the reliability is below {min_reliability} everywhere"
+    # The outer point comes first in both pairs, since np.interp needs the excess to ascend.
+    around_low = [max(reliable[0] - 1, 0), reliable[0]]
+    around_high = [min(reliable[-1] + 1, len(theta) - 1), reliable[-1]]
+    low = float(np.interp(0, excess[around_low], theta[around_low]))
+    high = float(np.interp(0, excess[around_high], theta[around_high]))
+    if (np.diff(reliable) > 1).any():
+        return low, high, f"within the range the reliability dips below {min_reliability}"
+    return low, high, ""

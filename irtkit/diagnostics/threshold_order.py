@@ -1,4 +1,16 @@
-"""Thresholds that are out of order, so that a category is nowhere the likeliest response."""
+"""The test for disordered thresholds in partial credit and rating scale items (Andrich 2013).
+
+Category h lies between the thresholds h and h + 1. With the item's slope a and its intercepts η,
+where η_0 = 0, the category's gap is
+
+    gap_h = a (threshold_(h+1) − threshold_h) = 2 η_h − η_(h−1) − η_(h+1).
+
+If the gap is negative, the category is the likeliest response at no theta. A gap is linear in the
+intercepts, so its standard error follows from their covariance. The statistic gap / se is referred
+to the lower tail of the standard normal distribution, and has no degrees of freedom.
+
+`DIAGNOSTIC`, at the end, tells a report when to run this test and how to present it.
+"""
 
 import numpy as np
 import pandas as pd
@@ -47,71 +59,104 @@ def threshold_order(source: Fit | Model) -> pd.DataFrame:
     >>> irt.threshold_order(fit).query("disordered").index.tolist()
     ['S2DoShout']
     """
-    given = calibration_of(source)
-    model, tables, first = model_of(given), [], 0
-    other_p: list[float] = []
-    known = given.covariance if isinstance(given, FitRecord) else None
+    calibration = calibration_of(source)
+    model = model_of(calibration)
+    covariance = calibration.covariance if isinstance(calibration, FitRecord) else None
+    tables = []
+    other_p_values: list[float] = []
+    # The covariance matrix holds the groups' items one after another, each with its slopes first
+    # and then its intercepts. `start` is the position of the current item's first parameter.
+    start = 0
     for group in model.groups:
         rows = []
-        for item, size in zip(group.bank.items, np.diff(group.bank.layout.bounds), strict=True):
-            own = first + len(item.slopes) + np.arange(item.max_score)
-            usable = known and not any(k in known.unknown for k in own)
-            covariance = known.matrix[np.ix_(own, own)] if known and usable else None
-            row, others = _row(item, covariance, item.name in group.placeholders)
+        parameter_counts = np.diff(group.bank.layout.bounds)
+        for item, n_parameters in zip(group.bank.items, parameter_counts, strict=True):
+            positions = start + len(item.slopes) + np.arange(item.max_score)
+            intercept_covariance = None
+            if covariance and not any(k in covariance.unknown for k in positions):
+                intercept_covariance = covariance.matrix[np.ix_(positions, positions)]
+            unanswered = item.name in group.placeholders
+            row, p_values = _smallest_gap(item, intercept_covariance, unanswered)
             rows.append(row)
-            other_p += others
-            first += size
+            other_p_values += p_values
+            start += n_parameters
         tables.append(pd.DataFrame(rows, item_index(group.bank.names), _COLUMNS))
     table = stack(tables, model.labels) if len(tables) > 1 else tables[0]
-    # Each row's gap was picked as the smallest, so the others count as tests too.
-    table.insert(5, "p_holm", holm_p(np.append(table["p_value"], other_p))[: len(table)])
-    if not isinstance(given, FitRecord):
+
+    # Each row's gap was picked as its item's smallest, so the other gaps count as tests too.
+    adjusted = holm_p(np.append(table["p_value"], other_p_values))
+    table.insert(_COLUMNS.index("note"), "p_holm", adjusted[: len(table)])
+    if not isinstance(calibration, FitRecord):
         return table
-    table = with_all_items(table, given.item_notes)
+    table = with_all_items(table, calibration.item_notes)
+    # The rows of items that the fit set aside hold NaN, which becomes False here.
     return table.assign(disordered=table["disordered"].eq(True))
 
 
-def _row(
-    item: Item, covariance: Floats | None, unseen: bool
+def _smallest_gap(
+    item: Item, covariance: Floats | None, unanswered: bool
 ) -> tuple[tuple[object, ...], list[float]]:
-    """The row of the smallest gap, and the p-values of the item's other gaps."""
+    """Return the `_COLUMNS` of the item's smallest gap, and the p-values of its other gaps.
+
+    `covariance` is that of the item's intercepts, or None if it is not known.
+    """
     from scipy.special import ndtr
 
-    reasons = {
-        "not answered in this group": unseen,
-        "only one threshold": item.max_score == 1,
-        "graded thresholds are always in order": item.model == "grm",
-        "nominal categories have no order": item.model == "nominal",
-        "a sum of items, whose thresholds need no order": len(parts_of({item.name: item.coding}))
-        > 1,
-    }
-    if reason := next((reason for reason, holds in reasons.items() if holds), ""):
+    reason = _reason_for_no_test(item, unanswered)
+    if reason:
         return (False, None, np.nan, np.nan, np.nan, reason), []
-    # slope × (threshold_(k+1) − threshold_k) = 2 η_k − η_(k−1) − η_(k+1), with η_0 = 0
+    # Each row takes minus a second difference of the intercepts. The column of η_0 = 0 is dropped.
     contrasts = -np.diff(np.eye(item.max_score + 1), 2, axis=0)[:, 1:]
     gaps = contrasts @ item.intercepts
+    if covariance is None:
+        se = np.full(len(gaps), np.nan)
+    else:
+        variance = (contrasts @ covariance * contrasts).sum(axis=1)
+        se = np.sqrt(np.where(variance > 1e-14, variance, np.nan))
+    p_values = ndtr(gaps / se)
+
     k = int(gaps.argmin())
-    variance = 0 * gaps if covariance is None else (contrasts @ covariance * contrasts).sum(axis=1)
-    se = np.sqrt(np.where(variance > 1e-14, variance, np.nan))
-    p, note = ndtr(gaps / se), "no standard error" if np.isnan(se[k]) else ""
-    row = bool(gaps[k] < 0), item.coding.codes[k + 1], gaps[k], se[k], p[k], note
-    return row, np.delete(p, k).tolist()
+    code = item.coding.codes[k + 1]  # the lowest category has no gap
+    note = "no standard error" if np.isnan(se[k]) else ""
+    row = (bool(gaps[k] < 0), code, gaps[k], se[k], p_values[k], note)
+    return row, np.delete(p_values, k).tolist()
+
+
+def _reason_for_no_test(item: Item, unanswered: bool) -> str:
+    """Return why the order of this item's thresholds is not tested, or "" if it is."""
+    if unanswered:
+        return "not answered in this group"
+    if item.max_score == 1:
+        return "only one threshold"
+    if item.model == "grm":
+        return "graded thresholds are always in order"
+    if item.model == "nominal":
+        return "nominal categories have no order"
+    if len(parts_of({item.name: item.coding})) > 1:
+        return "a sum of items, whose thresholds need no order"
+    return ""
 
 
 def _finding(table: pd.DataFrame, context: Context) -> list[str]:
-    if (rows := table[table["disordered"]]).empty:
+    """Return a sentence for the report that names any disordered items."""
+    disordered = table[table["disordered"]]
+    if disordered.empty:
         return []
-    clear = rows.index[rows["p_holm"] <= LEVEL]
-    verdict = f" This is beyond chance for {named(clear)}." if len(clear) else ""
-    if not len(clear) and rows["p_holm"].notna().all():
+    significant = disordered.index[disordered["p_holm"] <= LEVEL]
+    if len(significant):
+        verdict = f" This is beyond chance for {named(significant)}."
+    elif disordered["p_holm"].notna().all():
         verdict = " This may be chance."
+    else:
+        verdict = ""
     return [
-        f"The thresholds of {named(rows.index)} are out of order, so that a category is nowhere "
-        f"the likeliest response.{verdict}"
+        f"The thresholds of {named(disordered.index)} are out of order, so that a category is "
+        f"nowhere the likeliest response.{verdict}"
     ]
 
 
 def _page(table: pd.DataFrame, view: View) -> Page:
+    """Return the report's section. A short report shows only the disordered items."""
     rows = table if view.full or view.workbook else table[table["disordered"]]
     if rows.empty:
         return Page(Summary(""), ["All are in order."])
@@ -119,9 +164,9 @@ def _page(table: pd.DataFrame, view: View) -> Page:
 
 
 def _applies(context: Context) -> bool:
-    return any(
-        i.max_score > 1 and i.model not in ("grm", "nominal") for i in context.source.items.items
-    )
+    """Return whether any item has thresholds that could be out of order."""
+    items = context.source.items.items
+    return any(item.max_score > 1 and item.model not in ("grm", "nominal") for item in items)
 
 
 DIAGNOSTIC = Diagnostic(

@@ -10,7 +10,8 @@ import irtkit as irt
 
 
 def test_polychoric_matches_polycor(bfi):
-    ours, answer = irt.polychoric(bfi), reference("descriptive_polychoric")
+    ours = irt.polychoric(bfi)
+    answer = reference("descriptive_polychoric")
     pairs = zip(answer["item1"], answer["item2"], strict=True)
     assert_close([ours.loc[pair] for pair in pairs], answer["correlation"], 1e-4)
     table = irt.eigenvalues(ours)

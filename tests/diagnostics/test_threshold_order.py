@@ -18,8 +18,8 @@ def data():
     rng = np.random.default_rng(1)
     thresholds = [[-1.2, 0, 1.2], [0.2, -0.6, 1], [-1.5, 0, 1.5], [-1, 0.8, 0.2], [0]]
     items = [
-        {"model": "pcm"} | {f"intercept{k}": -d for k, d in enumerate(np.cumsum(own), 1)}
-        for own in thresholds
+        {"model": "pcm"} | {f"intercept{k}": -d for k, d in enumerate(np.cumsum(steps), 1)}
+        for steps in thresholds
     ]
     return slow.draw(items, rng.normal(size=800), rng)
 
@@ -29,9 +29,9 @@ def gaps(estimates, covariance, item):
     values = estimates[item]
     b, a = values.filter(like="threshold"), values.get("slope", 1.0)
     for low, high in zip(b.index[:-1], b.index[1:], strict=True):
-        rates = pd.Series({low: -a, high: a, "slope": b[high] - b[low]}).reindex(values.index)
-        rates, block = rates.fillna(0), covariance.loc[item, item]
-        yield a * (b[high] - b[low]), np.sqrt(rates @ block @ rates)
+        gradient = pd.Series({low: -a, high: a, "slope": b[high] - b[low]}).reindex(values.index)
+        gradient, block = gradient.fillna(0), covariance.loc[item, item]
+        yield a * (b[high] - b[low]), np.sqrt(gradient @ block @ gradient)
 
 
 @pytest.mark.parametrize(
@@ -41,15 +41,15 @@ def test_gaps_and_errors(estimator, data):
     fit = estimator(data)
     table = irt.threshold_order(fit)
     estimates = fit.parameters().set_index(["item", "parameter"])["estimate"]
-    every = [np.array(list(gaps(estimates, fit.cov, item))) for item in data.columns[:4]]
-    smallest = [own[:, 0].argmin() for own in every]
-    expected = np.array([own[k] for own, k in zip(every, smallest, strict=True)])
+    gaps_by_item = [np.array(list(gaps(estimates, fit.cov, item))) for item in data.columns[:4]]
+    smallest = [rows[:, 0].argmin() for rows in gaps_by_item]
+    expected = np.array([rows[k] for rows, k in zip(gaps_by_item, smallest, strict=True)])
     assert_close(table[["gap", "se"]].iloc[:4], expected, 1e-9)
     assert table["code"].iloc[:4].tolist() == [k + 1 for k in smallest]
     assert_close(table["p_value"].iloc[:4], norm.cdf(expected[:, 0] / expected[:, 1]), 1e-9)
     # The smallest gap was picked out of several, so all of them count as tests.
-    holm = multipletests(norm.cdf(np.divide(*np.vstack(every).T)), method="holm")[1]
-    first = np.cumsum([0, *map(len, every[:-1])])
+    holm = multipletests(norm.cdf(np.divide(*np.vstack(gaps_by_item).T)), method="holm")[1]
+    first = np.cumsum([0, *map(len, gaps_by_item[:-1])])
     assert_close(table["p_holm"].iloc[:4], holm[first + smallest], 1e-9)
     assert table.loc["q5", "note"] == "only one threshold"
 
