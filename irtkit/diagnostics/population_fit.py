@@ -1,4 +1,21 @@
-"""The test of the population: the observed against the expected distribution of the sum score."""
+"""The test of a marginal fit's population by the distribution of sum scores (Li and Cai 2018).
+
+The items and the population together imply how many people should have each sum score. Neighbouring
+scores are merged into cells that expect at least five people, and over the cells of all groups and
+booklets
+
+    X² = Σ (observed − expected)² / expected.
+
+X² is referred to a chi-square distribution whose df is the mean of X² under the model. For known
+parameters and complete data that is the number of cells minus one, in each group and booklet.
+Estimating the parameters lowers it, by an amount that `_degrees_of_freedom` computes.
+
+In the derivatives, φ is the vector of a group's item parameters on the scale where its population
+is standardised, and a point's mass is the share of the population at that point of theta.
+
+`_of_stack` computes X² for many bootstrap replicates at once. `DIAGNOSTIC`, at the end, tells a
+report when to run this test and how to present it.
+"""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -32,6 +49,7 @@ from irtkit.quadrature.derivatives import scores_by_item
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.answered_sets import AnsweredSets
 from irtkit.responses.booklets import Booklets
+from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
@@ -42,7 +60,8 @@ from irtkit.support.p_values import chi_square_p
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-_MIN_EXPECTED, _LEAST_DF = 5.0, 0.5
+_MIN_EXPECTED = 5.0  # people in a cell
+_MIN_DF = 0.5  # with fewer, the test is refused
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -67,24 +86,19 @@ class PopulationFit(GlobalTest):
     def summary(self) -> Summary:
         """The test, and the scores that depart most."""
         table = self.frequencies
-        keys = [*table.columns[: table.columns.get_loc("score")], "cell"]
-        cells = table.groupby(keys, sort=False).agg(
+        group_columns = list(table.columns[: table.columns.get_loc("score")])
+        cells = table.groupby([*group_columns, "cell"], sort=False).agg(
             low=("score", "min"),
             high=("score", "max"),
             observed=("observed", "sum"),
             expected=("expected", "sum"),
         )
-        cells.insert(
-            0,
-            "scores",
-            [
-                f"{a}" if a == b else f"{a}-{b}"
-                for a, b in zip(cells.pop("low"), cells.pop("high"), strict=True)
-            ],
-        )
+        ranges = zip(cells.pop("low"), cells.pop("high"), strict=True)
+        labels = [f"{low}" if low == high else f"{low}-{high}" for low, high in ranges]
+        cells.insert(0, "scores", labels)
         cells["residual"] = (cells["observed"] - cells["expected"]) / np.sqrt(cells["expected"])
         worst = cells.reset_index().sort_values("residual", key=abs, ascending=False).head(5)
-        shown = worst.drop(columns="cell").set_index([*keys[:-1], "scores"])
+        shown = worst.drop(columns="cell").set_index([*group_columns, "scores"])
         advice = "A small p speaks against the population. Try fit_mml with population='auto'."
         facts = self._facts() | {"People": f"{self.n:,}"}
         tables = {"The sum scores that depart most": shown}
@@ -137,46 +151,33 @@ def population_fit(
     source = Source.whole(unwrap(fit))
     source.model.refuse_several_factors()
     booklets = Booklets.of(source.responses)
-    parts = list(_distributions(source, booklets, with_rates=True))
-    cells = [collapse_levels(part.expected[None], _MIN_EXPECTED)[0] for part in parts]
-    if (df := _df(source, parts, cells)) < _LEAST_DF:
+    distributions = list(_distributions(source, booklets, with_derivatives=True))
+    df = _degrees_of_freedom(source, distributions)
+    if df < _MIN_DF:
         raise InputError(
             "The fit takes up all that these sum scores tell, so its population cannot be tested. "
             "That needs more items or more people."
         )
-    statistic = _pearson(parts, cells)
-    tables = [
-        pd.DataFrame(
-            {
-                "score": np.arange(len(own)),
-                "observed": part.observed.astype(np.int64),
-                "expected": part.expected,
-                "cell": own,
-            }
-        )
-        for part, own in zip(parts, cells, strict=True)
-    ]
-    labels = [part.label for part in parts]
+    statistic = _pearson(distributions)
+
+    notes = [*source_notes("population_fit", source), *warn_of_mixed_signs(source.items)]
+    for distribution in distributions:
+        notes += distribution.notes
+    is_complete = source.responses.categories.min() >= 0
     result = PopulationFit(
         statistic=statistic,
         df=df,
         p_value=float(chi_square_p(statistic, df)),
-        frequencies=tables[0]
-        if labels == [None]
-        else stack(tables, labels).reset_index("group").reset_index(drop=True),
-        n=int(sum(part.observed.sum() for part in parts)),
+        frequencies=_frequency_table(distributions),
+        n=int(sum(distribution.observed.sum() for distribution in distributions)),
         _record=ResultRecord(
-            notes=[
-                *source_notes("population_fit", source),
-                *warn_of_mixed_signs(source.items),
-                *(note for part in parts for note in part.notes),
-            ],
+            notes=notes,
             source=source,
             statistics=Statistics(
-                partial(_statistic, booklets),
-                ["X2"],
-                ["X2"],
-                of_stack=_of_stack if source.responses.categories.min() >= 0 else None,
+                partial(_bootstrap_statistic, booklets),
+                names=["X2"],
+                leading=["X2"],
+                of_stack=_of_stack if is_complete else None,
             ),
             statistic_name="X2 of the sum scores",
         ),
@@ -186,137 +187,236 @@ def population_fit(
 
 @dataclass(frozen=True, eq=False)
 class _Distribution:
-    """Of the sum score in one booklet of one group."""
+    """The observed and the expected distribution of the sum score, in one booklet of one group."""
 
-    group: int
+    group: int  # its position among the model's groups
     label: Hashable
-    observed: Floats
+    observed: Floats  # people by score
     expected: Floats
-    squares: Floats  # Σ over the people of P(score) P(other score)
-    # d expected / d(the group's φ), and d expected / d(log mass) at each point.
-    by_item: Floats
-    by_point: Floats
+    cell_of_score: Ints  # -1 for a score that expects nobody
+    # The next two are needed only for the df, and are zero unless derivatives were asked for.
+    # [score, other score]: the sum over the people of P(score) P(other score).
+    probability_products: Floats
+    # [score, element of φ]: the derivatives of `expected`.
+    derivatives_by_phi: Floats
+    # [score, point]: the people expected at each point, which is also d expected / d log(mass).
+    expected_by_point: Floats
     notes: list[str]
+
+    def merging_matrix(self) -> Floats:
+        """Return the matrix [cell, score] of zeros and ones that adds the scores up into cells."""
+        cells = np.arange(self.cell_of_score.max() + 1)
+        return (cells[:, None] == self.cell_of_score).astype(float)
 
 
 def _distributions(
-    source: Source, booklets: Booklets | None, with_rates: bool
+    source: Source, booklets: Booklets | None, with_derivatives: bool
 ) -> Iterator[_Distribution]:
-    for g, label, seen, own in by_booklet(source, booklets):
-        group = source.model.groups[g]
+    """Yield the distribution of the sum score in each booklet of each group.
+
+    People who answered the same items share one distribution of their sum. Where they left items
+    out, their sums are scaled up to the booklet's maximum and rounded.
+    """
+    for group_number, label, booklet_items, booklet in by_booklet(source, booklets):
+        group = source.model.groups[group_number]
         assert group.population is not None
-        bank, grid, x = (
-            group.bank,
-            PopulationGrid.of(group.bank, group.population, None),
-            own.responses.categories,
+        bank = group.bank
+        responses = booklet.responses
+        grid = PopulationGrid.of(bank, group.population, None)
+        log_p, log_mass = grid.log_table(bank)
+        p, mass = np.exp(log_p), np.exp(log_mass)
+        p_derivatives = None
+        if with_derivatives:
+            phi = bank.standardised(group.population)
+            p_derivatives = _category_derivatives(bank, phi, grid, p)
+
+        incomplete = AnsweredSets.of(responses, 4 * len(mass))
+        items_and_rows = _items_and_rows(responses, np.array(booklet_items), incomplete)
+        if not items_and_rows:
+            continue
+
+        n_scores = int(booklet.items.max_score.sum()) + 1
+        observed = np.zeros(n_scores)
+        expected_by_point = np.zeros((n_scores, len(mass)))
+        products = np.zeros((n_scores, n_scores))
+        derivatives_by_phi = np.zeros((n_scores, bank.layout.size))
+        for items, rows in items_and_rows:
+            people = responses.freq[rows]
+            n = people.sum()
+            joint = score_distribution(p[items], bank.max_score[items], mass)  # [sum, point]
+            # For each possible sum of these items, the score that it is scaled up to.
+            scaled_sums = np.linspace(0, n_scores - 1, len(joint))
+            score_of_sum = (scaled_sums + incomplete.half).astype(np.int64)
+            sums = responses.categories[:, rows].clip(0).sum(axis=0)
+            observed += np.bincount(score_of_sum[sums], people, n_scores)
+            expected_by_point[score_of_sum] += n * joint
+            if p_derivatives is not None:
+                p_of_sum = joint.sum(axis=1)
+                products[np.ix_(score_of_sum, score_of_sum)] += n * np.outer(p_of_sum, p_of_sum)
+                parameters = np.flatnonzero(np.isin(bank.layout.item_of, items))
+                derivatives = _sum_derivatives(bank, items, p, mass, p_derivatives)
+                derivatives_by_phi[np.ix_(score_of_sum, parameters)] += n * derivatives
+
+        expected = expected_by_point.sum(axis=1)
+        yield _Distribution(
+            group=group_number,
+            label=label,
+            observed=observed,
+            expected=expected,
+            cell_of_score=collapse_levels(expected[None], _MIN_EXPECTED)[0],
+            probability_products=products,
+            derivatives_by_phi=derivatives_by_phi,
+            expected_by_point=expected_by_point,
+            notes=incomplete.notes,
         )
-        p, mass = map(np.exp, grid.log_table(bank))
-        rises = _rises(bank, bank.standardised(group.population), grid, p) if with_rates else None
-        found, complete = (
-            AnsweredSets.of(own.responses, 4 * len(mass)),
-            np.flatnonzero(x.min(axis=0) >= 0),
+
+
+def _items_and_rows(
+    responses: Responses, booklet_items: Ints, incomplete: AnsweredSets
+) -> list[tuple[Ints, Ints]]:
+    """List each set of answered items with its rows, starting with the whole booklet.
+
+    Items are given by their positions in the whole test, as they are in `booklet_items`.
+    """
+    items_and_rows = []
+    complete_rows = np.flatnonzero(responses.categories.min(axis=0) >= 0)
+    if len(complete_rows):
+        items_and_rows.append((booklet_items, complete_rows))
+    for answered, (start, stop) in zip(incomplete.sets, pairwise(incomplete.bounds), strict=True):
+        items_and_rows.append((booklet_items[answered], incomplete.rows[start:stop]))
+    return items_and_rows
+
+
+def _category_derivatives(bank: Bank, phi: Floats, grid: PopulationGrid, p: Floats) -> Floats:
+    """Return dP / dφ = P d log(P) / dφ, as [item, parameter within the item, category, point]."""
+    batches = bank.layout.batches(phi, grid.standard)
+    return scores_by_item(bank.layout, batches, p.shape[2]) * p[:, None]
+
+
+def _sum_derivatives(
+    bank: Bank, items: Ints, p: Floats, mass: Floats, p_derivatives: Floats
+) -> Floats:
+    """Return the derivatives of P(sum of these items) by their part of φ, as [sum, parameter].
+
+    A parameter belongs to one item. So the derivative of P(sum = s) is the sum over that item's
+    categories k, and the integral over theta, of dP(k) / dφ times P(sum of the others = s − k).
+    """
+    _, max_parameters, n_categories, n_points = p_derivatives.shape
+    factors = p_derivatives[items].reshape(len(items), -1, n_points)
+    by_rest_score = rest_score_table(p[items], bank.max_score[items], mass, factors)
+    by_rest_score = by_rest_score.reshape(len(items) * max_parameters, n_categories, -1)
+    by_sum = shifted(by_rest_score, 1).sum(axis=1)
+    # Items with fewer parameters than the maximum have rows of padding.
+    n_parameters = np.diff(bank.layout.bounds)[items, None]
+    is_parameter = np.arange(max_parameters) < n_parameters
+    return by_sum[is_parameter.ravel()].T
+
+
+def _frequency_table(distributions: list[_Distribution]) -> pd.DataFrame:
+    """Return the result's `frequencies`, with a column `group` if there are groups or booklets."""
+    tables = [
+        pd.DataFrame(
+            {
+                "score": np.arange(len(distribution.observed)),
+                "observed": distribution.observed.astype(np.int64),
+                "expected": distribution.expected,
+                "cell": distribution.cell_of_score,
+            }
         )
-        sets = [(np.array(seen), complete)] * bool(len(complete))
-        sets += [
-            (np.array(seen)[answered], found.rows[a:b])
-            for answered, (a, b) in zip(found.sets, pairwise(found.bounds), strict=True)
-        ]
-        size = int(own.items.max_score.sum()) + 1
-        observed, squares = np.zeros(size), np.zeros((size, size))
-        by_item, by_point = np.zeros((size, bank.layout.size)), np.zeros((size, len(mass)))
-        for items, rows in sets:
-            joint, people = (
-                score_distribution(p[items], bank.max_score[items], mass),
-                own.responses.freq[rows],
-            )
-            level = (np.linspace(0, size - 1, len(joint)) + found.half).astype(np.int64)
-            observed += np.bincount(level[x[:, rows].clip(0).sum(axis=0)], people, size)
-            by_point[level] += people.sum() * joint
-            if rises is not None:
-                squares[np.ix_(level, level)] += people.sum() * np.outer(*[joint.sum(axis=1)] * 2)
-                places = np.flatnonzero(np.isin(bank.layout.item_of, items))
-                by_item[np.ix_(level, places)] += people.sum() * _rates(bank, items, p, mass, rises)
-        if sets:
-            yield _Distribution(
-                g, label, observed, by_point.sum(axis=1), squares, by_item, by_point, found.notes
-            )
-
-
-def _rises(bank: Bank, phi: Floats, grid: PopulationGrid, p: Floats) -> Floats:
-    """dP / dφ as [item, its parameter, category, point]."""
-    return (
-        scores_by_item(bank.layout, bank.layout.batches(phi, grid.standard), p.shape[2])
-        * p[:, None]
-    )
-
-
-def _rates(bank: Bank, items: Ints, p: Floats, mass: Floats, rises: Floats) -> Floats:
-    """dP(sum of these items) / d(their part of φ), as [score, parameter]."""
-    _, most, width, n_points = rises.shape
-    rest = rest_score_table(
-        p[items], bank.max_score[items], mass, rises[items].reshape(len(items), -1, n_points)
-    )
-    rates = shifted(rest.reshape(len(items) * most, width, -1), 1).sum(axis=1)
-    return rates[(np.arange(most) < np.diff(bank.layout.bounds)[items, None]).ravel()].T
-
-
-def _merging(cells: Ints) -> Floats:
-    return (np.arange(cells.max() + 1)[:, None] == cells).astype(float)
-
-
-def _pearson(parts: list[_Distribution], cells: list[Ints]) -> float:
-    merged = [
-        _merging(own) @ np.c_[part.observed, part.expected]
-        for part, own in zip(parts, cells, strict=True)
+        for distribution in distributions
     ]
-    observed, expected = np.vstack(merged).T
+    labels = [distribution.label for distribution in distributions]
+    if labels == [None]:
+        return tables[0]
+    return stack(tables, labels).reset_index("group").reset_index(drop=True)
+
+
+def _pearson(distributions: list[_Distribution]) -> float:
+    """Return Pearson's X² over the cells of all the distributions."""
+    counts_by_cell = [
+        distribution.merging_matrix() @ np.c_[distribution.observed, distribution.expected]
+        for distribution in distributions
+    ]
+    observed, expected = np.vstack(counts_by_cell).T
     return float(((observed - expected) ** 2 / expected).sum())
 
 
-def _statistic(booklets: Booklets | None, source: Source) -> Floats:
-    parts = list(_distributions(source, booklets, with_rates=False))
-    cells = [collapse_levels(part.expected[None], _MIN_EXPECTED)[0] for part in parts]
-    return np.array([[_pearson(parts, cells)]])
+def _bootstrap_statistic(booklets: Booklets | None, source: Source) -> Floats:
+    """Return the X² of one data set, as the 1 × 1 array that the bootstrap takes."""
+    distributions = list(_distributions(source, booklets, with_derivatives=False))
+    return np.array([[_pearson(distributions)]])
 
 
 def _of_stack(stack: Stack) -> Floats:
-    """For complete data. Any one item's table adds up to the totals."""
+    """Return the X² of each complete data set in a stack, as [data set, 1, 1].
+
+    Any one item's table of category by total, summed over the categories, gives the distribution of
+    the total. The first item's is used.
+    """
     n_items = len(stack.design.bank.items)
     observed = totals_in(stack)[::n_items].sum(axis=1)
-    expected = shifted(rest_scores_in(stack, None)[:, 0], 1).sum(axis=1) * stack.people.sum()
-    cells = collapse_levels(expected, _MIN_EXPECTED)
-    merging = (cells[:, None] == np.arange(cells.max() + 1)[:, None]).astype(float)
+    p_by_category_and_total = shifted(rest_scores_in(stack, None)[:, 0], 1)
+    expected = p_by_category_and_total.sum(axis=1) * stack.people.sum()
+    cell_of_score = collapse_levels(expected, _MIN_EXPECTED)
+    cells = np.arange(cell_of_score.max() + 1)
+    merging = (cell_of_score[:, None] == cells[:, None]).astype(float)  # [data set, cell, score]
     merged = merging @ np.dstack([observed, expected])
-    return pearson_and_ratio(merged[..., 0], merged[..., 1])[0][:, None, None]
+    x2, _ = pearson_and_ratio(merged[..., 0], merged[..., 1])
+    return x2[:, None, None]
 
 
-def _df(source: Source, parts: list[_Distribution], cells: list[Ints]) -> float:
-    """The mean of X²: that for known parameters, less what estimating them takes up."""
+def _degrees_of_freedom(source: Source, distributions: list[_Distribution]) -> float:
+    """Return the mean of X² under the model, allowing for the estimated parameters.
+
+    With known parameters, a cell that expects E people adds its variance over E, which is
+    1 − Σ P² / E. The sum is over the people, and P is a person's probability of that cell.
+
+    Let x be the free parameters, and D [cell, parameter] the derivatives dE / dx divided by √E. Let
+    H be the information, of which the diagonal matrix R is due to priors and penalties. Then
+
+        df = Σ_cells (1 − Σ P² / E) − trace(D H⁻¹ D') − trace(D H⁻¹ R H⁻¹ D').
+
+    A prior or a penalty holds the estimates back, which makes the first trace smaller. But it also
+    takes some of their variance away, and the second trace allows for that.
+    """
     assert source.fit is not None
     estimator = source.fit.estimator
     assert isinstance(estimator, MarginalEstimator)
-    objective, x = estimator.objective, estimator.estimates
-    free, size, known, rows = objective.free, objective.free.mapping.layout.size, 0.0, []
-    for part, own in zip(parts, cells, strict=True):
-        merging, group = _merging(own), source.model.groups[part.group]
-        expected = merging @ part.expected
-        known += (1 - np.einsum("cs,st,ct->c", merging, part.squares, merging) / expected).sum()
-        rates = part.by_item @ free.mapping.jacobian(x)[part.group * size : (part.group + 1) * size]
+    objective = estimator.objective
+    free = objective.free
+    x = estimator.estimates
+    phi_size = free.mapping.layout.size
+
+    df_if_known = 0.0
+    blocks_of_d = []
+    for distribution in distributions:
+        g = distribution.group
+        group = source.model.groups[g]
+        merging = distribution.merging_matrix()
+        expected = merging @ distribution.expected
+        squares = np.einsum("cs,st,ct->c", merging, distribution.probability_products, merging)
+        df_if_known += (1 - squares / expected).sum()
+
+        # The chain rule, from x through φ. The population's mean and SD act through φ too.
+        phi_by_x = free.mapping.jacobian(x)[g * phi_size : (g + 1) * phi_size]
+        expected_by_x = distribution.derivatives_by_phi @ phi_by_x
         if free.forms and group.population:
-            grid, place = (
-                PopulationGrid.of(group.bank, group.population, None),
-                free.shape_places[part.group],
-            )
-            by_value = free.forms[part.group].rates(x[place], grid.standard, grid.mass)
-            rates[:, place] = part.by_point @ by_value[: part.by_point.shape[1]]
-        rows.append(merging @ rates / np.sqrt(expected)[:, None])
-    if not len(x) or (point := objective.at(x)) is None:
-        return known
-    moved = solved(objective.information(point)[0], (rates := np.vstack(rows)).T)
-    # A prior or a penalty holds the estimates back, but also takes some of their variance away.
-    return float(
-        known - (rates.T * moved).sum() - objective.prior_information(x) @ (moved**2).sum(axis=1)
-    )
+            # The parameters of the population's shape act through the masses instead.
+            grid = PopulationGrid.of(group.bank, group.population, None)
+            shape_positions = free.shape_places[g]
+            log_mass_by_shape = free.forms[g].rates(x[shape_positions], grid.standard, grid.mass)
+            by_point = distribution.expected_by_point
+            expected_by_x[:, shape_positions] = by_point @ log_mass_by_shape[: by_point.shape[1]]
+        blocks_of_d.append(merging @ expected_by_x / np.sqrt(expected)[:, None])
+
+    point = objective.at(x) if len(x) else None
+    if point is None:
+        return df_if_known
+    d = np.vstack(blocks_of_d)
+    inverse_times_d = solved(objective.information(point)[0], d.T)  # H⁻¹ D'
+    first_trace = (d.T * inverse_times_d).sum()
+    second_trace = objective.prior_information(x) @ (inverse_times_d**2).sum(axis=1)
+    return float(df_if_known - first_trace - second_trace)
 
 
 def _finding(test: PopulationFit, context: Context) -> list[str]:
@@ -325,15 +425,27 @@ def _finding(test: PopulationFit, context: Context) -> list[str]:
     )
 
 
+def _applies(context: Context) -> bool:
+    """Return whether the data are those of a fit whose population can be checked."""
+    fit = context.source.fit
+    return bool(fit and fit.population_check)
+
+
+def _run_for_report(context: Context) -> PopulationFit:
+    """Test the user's own fit, even if the other tests use a refit with another population."""
+    source = context.as_given or context.source
+    return population_fit(cast(Fit, source.face))
+
+
 DIAGNOSTIC = Diagnostic(
     function=population_fit,
     title="Fit of the population",
     subject="model",
     statistics=[Statistic("Sum-score X²")],
-    applies=lambda context: bool(context.source.fit and context.source.fit.population_check),
+    applies=_applies,
     finding=_finding,
     plots=lambda result, view: [Plot("Observed and expected sum scores", "population")],
-    call=lambda context: population_fit(cast(Fit, (context.as_given or context.source).face)),
+    call=_run_for_report,
     shares_replicates=always,
     late_sheet=True,
     described=lambda _: "the population by the distribution of the sum scores (Li and Cai 2018)",

@@ -1,8 +1,25 @@
-"""Principal components of the residuals, and Smith's comparison of the two sets of items."""
+"""Principal components of the residuals, and Smith's (2002) t-tests: a check of one dimension.
+
+A response x has the standardised residual (x − E x) / SD x at its person's ML score. If one factor
+explains the responses, the items' residuals share no pattern. The first statistic is the largest
+eigenvalue of their correlation matrix. As in WINSTEPS, a component is called a contrast.
+
+The items with positive and with negative loadings on the first contrast form two sets. Each person
+gets a weighted likelihood estimate from each set, and
+
+    t = (θ₁ − θ₂) / √(se₁² + se₂²).
+
+The second statistic is the share of people with |t| > 1.96. Neither statistic has degrees of
+freedom or a known distribution, so p-values and critical values come only from a bootstrap.
+
+`_of_stack` computes both for many bootstrap replicates at once. `DIAGNOSTIC`, at the end, tells a
+report when to run this test and how to present it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -33,8 +50,10 @@ from irtkit.support.errors import InputError, counted
 from irtkit.support.parallel import Seed, split
 from irtkit.support.replicates import Executor
 
-FEWEST_ITEMS = 3
-_CELLS_PER_CHUNK, _Z, _SHOWN = 2**18, 1.96, 5
+_MIN_ITEMS = 3
+_CELLS_PER_CHUNK = 2**18
+_CRITICAL_T = 1.96
+_N_EIGENVALUES_SHOWN = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -65,26 +84,28 @@ class ResidualPca(Bootstrapped):
     @property
     def p_bootstrap(self) -> float:
         """Of the first eigenvalue; NaN without a bootstrap."""
-        return float(
-            bootstrap_p(self.eigenvalues.to_numpy()[0], self.history["statistic"].to_numpy())
-        )
+        first_eigenvalue = self.eigenvalues.to_numpy()[0]
+        return float(bootstrap_p(first_eigenvalue, self.history["statistic"].to_numpy()))
 
     def summary(self) -> Summary:
         """The first contrast in readable form."""
-        smith = self.t_tests
+        t_tests = self.t_tests
+        largest = self.eigenvalues[:_N_EIGENVALUES_SHOWN]
+        people_who_differ = f"{t_tests['n_differ']:,.0f} of {t_tests['n']:,.0f}"
+        if t_tests["n"]:
+            people_who_differ += f" ({t_tests['share']:.1%})"
         facts = {
-            "Largest eigenvalues": ", ".join(f"{own:.2f}" for own in self.eigenvalues[:_SHOWN]),
-            "People whose two scores differ": f"{smith['n_differ']:,.0f} of {smith['n']:,.0f}"
-            + f" ({smith['share']:.1%})" * bool(smith["n"]),
+            "Largest eigenvalues": ", ".join(f"{eigenvalue:.2f}" for eigenvalue in largest),
+            "People whose two scores differ": people_who_differ,
         }
         if self.history["converged"].any():
             facts["Bootstrap"] = self._replicates()
             facts["Bootstrap p of the first eigenvalue"] = format_p(self.p_bootstrap)
-            if np.isfinite(smith["p_bootstrap"]):
-                facts["Bootstrap p of the share"] = format_p(smith["p_bootstrap"])
-        if np.isfinite(self.critical_value + smith["critical_share"]):
+            if np.isfinite(t_tests["p_bootstrap"]):
+                facts["Bootstrap p of the share"] = format_p(t_tests["p_bootstrap"])
+        if np.isfinite(self.critical_value) and np.isfinite(t_tests["critical_share"]):
             facts["Critical values at 5%"] = (
-                f"{self.critical_value:.2f} and {smith['critical_share']:.1%}"
+                f"{self.critical_value:.2f} and {t_tests['critical_share']:.1%}"
             )
         table = {"The first contrast": self.loadings.sort_values(ascending=False).to_frame()}
         return Summary("Principal components of residuals", facts, table, notes_of(self))
@@ -139,150 +160,188 @@ def residual_pca(
     0.01
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    resolved = resolve(
-        source, data, Keywords(items, levels, missing, reverse, freq, group=group)
-    ).for_testing()
+    keywords = Keywords(items, levels, missing, reverse, freq, group=group)
+    resolved = resolve(source, data, keywords).for_testing()
     resolved.model.refuse_several_factors()
-    if len(resolved.items.items) < FEWEST_ITEMS:
+    if len(resolved.items.items) < _MIN_ITEMS:
         raise InputError("residual_pca needs at least three items with responses.")
-    correlations = _correlations(resolved)
+    correlations = _residual_correlations(resolved)
     if np.isnan(correlations).all():
         raise InputError("Too few people have a finite score for residuals. Add people or items.")
-    values, loadings = _components(correlations)
-    n, n_differ = _smith(resolved, loadings)
-    responses, notes = resolved.responses, list(source_notes("residual_pca", resolved))
+    eigenvalues, loadings = _principal_components(correlations)
+    t_tests = _t_tests(resolved, loadings)
+
+    responses = resolved.responses
+    notes = list(source_notes("residual_pca", resolved))
     finite = np.isfinite(score_rows(resolved, "ml").theta)
-    if extreme := responses.n - responses.freq[finite].sum():
-        notes.append(f"Left out: {counted(extreme, 'person', 'people')} with no finite ML score.")
-    if unknown := np.isnan(np.triu(correlations, 1)).sum():
-        notes.append(f"Taken as 0: {counted(unknown, 'correlation')} that the data do not give.")
+    n_extreme = responses.n - responses.freq[finite].sum()
+    if n_extreme:
+        notes.append(f"Left out: {counted(n_extreme, 'person', 'people')} with no finite ML score.")
+    n_unknown = np.isnan(np.triu(correlations, 1)).sum()
+    if n_unknown:
+        notes.append(f"Taken as 0: {counted(n_unknown, 'correlation')} that the data do not give.")
     caution = (
         "Rules such as 1.5 or 2 for the eigenvalue, or 5% for the share, do not hold: both depend "
         "on the numbers of items and people. Add bootstrap=1000."
     )
-    smith = {"n": n, "n_differ": n_differ, "share": n_differ / n if n else np.nan}
+    contrasts = pd.RangeIndex(1, len(eigenvalues) + 1, name="contrast")
     result = ResidualPca(
-        eigenvalues=pd.Series(
-            values, pd.RangeIndex(1, len(values) + 1, name="contrast"), name="eigenvalue"
-        ),
+        eigenvalues=pd.Series(eigenvalues, contrasts, name="eigenvalue"),
         loadings=pd.Series(loadings, item_index(responses.names), name="loading"),
-        t_tests=pd.Series(smith | {"critical_share": np.nan, "p_bootstrap": np.nan}),
+        t_tests=pd.Series(t_tests | {"critical_share": np.nan, "p_bootstrap": np.nan}),
         _record=ResultRecord(
             notes=notes,
             cautions=[caution],
             source=resolved,
             statistics=Statistics(
-                _statistics,
-                ["eigenvalue", "share"],
-                ["eigenvalue"],
+                _bootstrap_statistics,
+                names=["eigenvalue", "share"],
+                leading=["eigenvalue"],
                 at_scores=["eigenvalue", "share"],
                 of_stack=_of_stack,
             ),
             statistic_name="First eigenvalue of the residuals",
-            from_null=partial(_from_null, smith),
+            from_null=partial(_fields_from_bootstrap, t_tests),
         ),
     )
     return with_bootstrap(result, plan)
 
 
-def _from_null(smith: dict[str, float], null: Null) -> dict[str, Any]:
-    replicates, (eigenvalue, share) = null.highest(), null.observed[:, 0]
-    critical = critical_value(replicates, LEVEL)
-    tested = {
-        "critical_share": critical[1],
-        "p_bootstrap": float(bootstrap_p(share, replicates[:, 1])),
-    }
-    return {
-        "history": history_of(replicates[:, 0]),
-        "observed_extreme": eigenvalue,
-        "critical_value": float(critical[0]),
-        "t_tests": pd.Series(smith | tested),
-    }
-
-
-def _statistics(source: Source) -> Floats:
-    values, loadings = _components(_correlations(source))
-    n, n_differ = _smith(source, loadings)
-    return np.array([[values[0]], [n_differ / n if n else np.nan]])
-
-
-def _of_stack(stack: Stack) -> Floats:
-    residuals, variance, finite = residuals_in(stack, "ml")
-    values, loadings = _components(correlations_in(stack, residuals / np.sqrt(variance), finite))
-    x, scores = stack.categories.swapaxes(1, 2), []
-    for side in (loadings > 0, loadings < 0):
-        own = np.where(side[:, None], x, np.int8(-1))
-        grid, position, information = modes(stack, own, "wle")
-        scored = (own.max(axis=2) >= 0) & np.isfinite(position)
-        scores.append(
-            np.where(scored, [grid.at(position), 1 / np.maximum(information, 1e-300)], np.nan)
-        )
-    t = (scores[0][0] - scores[1][0]) / np.sqrt(scores[0][1] + scores[1][1])
-    people = stack.people * (finite & np.isfinite(t))
-    n = np.where(people.any(axis=1), people.sum(axis=1), np.nan)
-    return np.stack([values[:, 0], (people * (np.abs(t) > _Z)).sum(axis=1) / n], axis=1)[..., None]
-
-
-def _correlations(source: Source) -> Floats:
+def _residual_correlations(source: Source) -> Floats:
     """Return the correlations [item, item] of the standardised residuals, over all the groups."""
     theta = score_rows(source, "ml").theta
-    runs = (
-        run
-        for _, rows, part in source.by_parameters()
-        for run in _standardised_residuals(part, theta[rows])
+    chunks = chain.from_iterable(
+        _standardised_residuals(part, theta[rows]) for _, rows, part in source.by_parameters()
     )
-    return pairwise_correlations(runs, len(source.items.items))
+    return pairwise_correlations(chunks, len(source.items.items))
 
 
 def _standardised_residuals(
     source: Source, theta: Floats
 ) -> Iterator[tuple[Floats, Flags, Floats]]:
-    """Yield (x - E x) / SD x at the finite thetas, as the runs of `pairwise_correlations`."""
-    bank, responses = source.bank, source.responses
-    finite = np.flatnonzero(np.isfinite(theta))
+    """Yield (x − E x) / SD x for the rows with a finite theta, a chunk of rows at a time.
+
+    Each chunk has the residuals [row, item], which of them are answered, and the people [row, 1].
+    """
+    bank = source.bank
+    responses = source.responses
+    finite_rows = np.flatnonzero(np.isfinite(theta))
     category = np.arange(bank.max_score.max() + 1.0)
-    for chunk in split(len(finite), _CELLS_PER_CHUNK // (len(bank.items) * len(category))):
-        rows = finite[chunk]
+    rows_per_chunk = _CELLS_PER_CHUNK // (len(bank.items) * len(category))
+    for chunk in split(len(finite_rows), rows_per_chunk):
+        rows = finite_rows[chunk]
+        # Many rows share a theta, so the moments [item, point] are computed once for each.
         points, point_of_row = np.unique(theta[rows], return_inverse=True)
-        p, x = np.exp(bank.log_probabilities(points)), responses.categories[:, rows].T
+        p = np.exp(bank.log_probabilities(points))
         mean = category @ p
         variance = (p * (category[:, None] - mean[:, None]) ** 2).sum(axis=1)
         sd = np.sqrt(variance.clip(1e-12))
-        yield (x - mean.T[point_of_row]) / sd.T[point_of_row], x >= 0, responses.freq[rows, None]
+        x = responses.categories[:, rows].T
+        residuals = (x - mean.T[point_of_row]) / sd.T[point_of_row]
+        yield residuals, x >= 0, responses.freq[rows, None]
 
 
-def _components(correlations: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues, and the loadings of the first."""
+def _principal_components(correlations: Floats) -> tuple[Floats, Floats]:
+    """Return the eigenvalues, largest first, and the items' loadings on the first component.
+
+    Unknown correlations count as 0. The sign is chosen so that the loading of the largest size is
+    positive. `correlations` may have a first axis for data sets, and then the results have too.
+    """
     diagonal = np.eye(correlations.shape[-1], dtype=bool)
-    values, vectors = np.linalg.eigh(np.where(diagonal, 1, np.nan_to_num(correlations)))
-    first = vectors[..., -1] * np.sqrt(values[..., -1:])
-    largest = np.take_along_axis(first, np.abs(first).argmax(axis=-1, keepdims=True), axis=-1)
-    return values[..., ::-1], first * np.sign(largest)
+    ascending, vectors = np.linalg.eigh(np.where(diagonal, 1, np.nan_to_num(correlations)))
+    loadings = vectors[..., -1] * np.sqrt(ascending[..., -1:])
+    position_of_largest = np.abs(loadings).argmax(axis=-1, keepdims=True)
+    largest = np.take_along_axis(loadings, position_of_largest, axis=-1)
+    return ascending[..., ::-1], loadings * np.sign(largest)
 
 
-def _smith(source: Source, loadings: Floats) -> tuple[float, float]:
-    """The people who can be compared, and those whose two scores differ."""
-    sides = [np.flatnonzero(side).tolist() for side in (loadings > 0, loadings < 0)]
-    if not all(sides):
-        return 0.0, 0.0
-    alone = Source(source.given, source.model, source.responses, None, source.item_notes)
-    first, second = (score_rows(alone.take(side), "wle") for side in sides)
+def _t_tests(source: Source, loadings: Floats) -> dict[str, float]:
+    """Compare each person's scores from the items with positive and with negative loadings.
+
+    Return the `n` people who have both scores and a finite ML score on the whole test, the
+    `n_differ` among them whose two scores differ significantly, and their `share`.
+    """
+    positive_items = np.flatnonzero(loadings > 0).tolist()
+    negative_items = np.flatnonzero(loadings < 0).tolist()
+    if not (positive_items and negative_items):
+        return {"n": 0.0, "n_differ": 0.0, "share": np.nan}
+    # A subset of the items is not the data that were fitted, so the source must have no fit.
+    without_fit = Source(source.given, source.model, source.responses, None, source.item_notes)
+    first = score_rows(without_fit.take(positive_items), "wle")
+    second = score_rows(without_fit.take(negative_items), "wle")
     t = (first.theta - second.theta) / np.hypot(first.se, second.se)
-    people = source.responses.freq * (np.isfinite(t) & np.isfinite(score_rows(source, "ml").theta))
-    return float(people.sum()), float(people @ (np.abs(t) > _Z))
+    comparable = np.isfinite(t) & np.isfinite(score_rows(source, "ml").theta)
+    people = source.responses.freq * comparable
+    n = float(people.sum())
+    n_differ = float(people @ (np.abs(t) > _CRITICAL_T))
+    return {"n": n, "n_differ": n_differ, "share": n_differ / n if n else np.nan}
+
+
+def _bootstrap_statistics(source: Source) -> Floats:
+    """Return one data set's first eigenvalue and its share of significant t-tests, as [2, 1]."""
+    eigenvalues, loadings = _principal_components(_residual_correlations(source))
+    return np.array([[eigenvalues[0]], [_t_tests(source, loadings)["share"]]])
+
+
+def _of_stack(stack: Stack) -> Floats:
+    """Return `_bootstrap_statistics` for each data set in a stack, as [data set, 2, 1]."""
+    residuals, variance, finite = residuals_in(stack, "ml")
+    correlations = correlations_in(stack, residuals / np.sqrt(variance), finite)
+    eigenvalues, loadings = _principal_components(correlations)
+    first_theta, first_variance = _subset_scores_of_stack(stack, loadings > 0)
+    second_theta, second_variance = _subset_scores_of_stack(stack, loadings < 0)
+    t = (first_theta - second_theta) / np.sqrt(first_variance + second_variance)
+    people = stack.people * (finite & np.isfinite(t))
+    n = np.where(people.any(axis=1), people.sum(axis=1), np.nan)
+    share = (people * (np.abs(t) > _CRITICAL_T)).sum(axis=1) / n
+    return np.stack([eigenvalues[:, 0], share], axis=1)[..., None]
+
+
+def _subset_scores_of_stack(stack: Stack, in_subset: Flags) -> Floats:
+    """Return the weighted likelihood estimates and their error variances, as [2, data set, row].
+
+    Only the items flagged in in_subset[data set, item] are scored. A row without a score has NaN.
+    """
+    responses = np.where(in_subset[:, None], stack.categories.swapaxes(1, 2), np.int8(-1))
+    grid, position, information = modes(stack, responses, "wle")
+    has_score = (responses.max(axis=2) >= 0) & np.isfinite(position)
+    return np.where(has_score, [grid.at(position), 1 / np.maximum(information, 1e-300)], np.nan)
+
+
+def _fields_from_bootstrap(t_tests: dict[str, float], null: Null) -> dict[str, Any]:
+    """Return the fields of the result that a bootstrap fills in."""
+    replicates = null.highest()  # [replicate, eigenvalue or share]
+    eigenvalue, share = null.observed[:, 0]
+    critical_eigenvalue, critical_share = critical_value(replicates, LEVEL)
+    test_of_share = {
+        "critical_share": critical_share,
+        "p_bootstrap": float(bootstrap_p(share, replicates[:, 1])),
+    }
+    return {
+        "history": history_of(replicates[:, 0]),
+        "observed_extreme": eigenvalue,
+        "critical_value": float(critical_eigenvalue),
+        "t_tests": pd.Series(t_tests | test_of_share),
+    }
 
 
 def _finding(result: ResidualPca, context: Context) -> list[str]:
+    """Return a sentence for the report if the first eigenvalue is significant.
+
+    It names the items whose loading is at least half as large as the largest, the largest first.
+    """
     if not (context.testable and result.p_bootstrap <= LEVEL):
         return []
-    order = result.loadings[result.loadings.abs() >= result.loadings.max() / 2].sort_values()
-    sides = [
-        named(own) for own in (order.index[order > 0][::-1], order.index[order < 0]) if len(own)
-    ]
+    large = result.loadings[result.loadings.abs() >= result.loadings.max() / 2].sort_values()
+    positive_items = large.index[large > 0][::-1]
+    negative_items = large.index[large < 0]
+    if len(negative_items):
+        contrast = f"{named(positive_items)} against {named(negative_items)}"
+    else:
+        contrast = f"{named(positive_items)} apart"
     return [
-        f"The residuals have a pattern, which sets {' against '.join(sides)}"
-        f"{' apart' * (len(sides) == 1)} (eigenvalue {result.eigenvalues[1]:.2f}, bootstrap p "
-        f"{format_p(result.p_bootstrap)})."
+        f"The residuals have a pattern, which sets {contrast} (eigenvalue "
+        f"{result.eigenvalues[1]:.2f}, bootstrap p {format_p(result.p_bootstrap)})."
     ]
 
 
@@ -291,7 +350,7 @@ DIAGNOSTIC = Diagnostic(
     title="Residual components",
     subject="model",
     statistics=[Statistic("First residual eigenvalue", asymptotic=None)],
-    applies=lambda c: c.plain and len(c.source.responses.names) >= FEWEST_ITEMS,
+    applies=lambda context: context.plain and len(context.source.responses.names) >= _MIN_ITEMS,
     finding=_finding,
     shares_replicates=always,
     late_sheet=True,

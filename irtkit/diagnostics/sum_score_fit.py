@@ -1,4 +1,23 @@
-"""S-X² and S-G²: observed against expected responses at each sum score."""
+"""S-X² and S-G²: item fit by observed against expected responses at each sum score.
+
+The test is that of Orlando and Thissen (2000), extended to several categories as in the IRTFIT
+manual (2007). Of the N_t people with the sum score t, E_t = N_t p_t are expected to choose a
+category whose probability given that score is p_t. Within each category, neighbouring scores are
+merged into cells that expect at least `min_expected` people. Over an item's cells,
+
+    X² = Σ (O − E)² / E        G² = 2 Σ O log(O / E)
+    df = Σ (1 − Σ_t E_t p_t / Σ_t E_t) − the item's estimated parameters
+
+The sum in df is the exact mean of X² for known parameters. It equals the usual count where nothing
+is merged. With missing responses a parameter may cost less than one df; see `_df_correction`.
+Groups and booklets add their statistics and df. The tables come from `shared/by_score.py`.
+
+A log-linear Rasch model holds each set of dependent items as one item, their sum. The test goes by
+the items that the user gave, which are called its members; see `shared/members.py`.
+
+`_of_stack` computes the statistics for many bootstrap replicates at once. `DIAGNOSTIC`, at the end,
+tells a report when to run this test and how to present it.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -55,8 +74,11 @@ from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
 # In simulation, tests with fewer df rejected 8% to 53% of items that fit.
-_LEAST_DF = 0.75
-_CELLS_PER_STACK = 2**18
+_MIN_DF = 0.75
+_MAX_CELLS_PER_STACK = 2**18
+# The positions of an item's sums over its cells, in the result of `_sums_over_cells`.
+_N_SUMS = 6
+_N_PEOPLE, _N_CELLS, _X2, _G2, _MEAN_OF_X2, _N_SPARSE_CELLS = range(_N_SUMS)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -156,165 +178,251 @@ def sum_score_fit(
     [4.75, 14.45, 1.27, 5.24, 0.94]
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    minimum = non_negative("min_expected", min_expected)
+    min_expected = non_negative("min_expected", min_expected)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords).for_testing()
-    usual = "total" if resolved.model.estimator in ("cml", "jml") else "subtotal"
-    scale = choose("scale", usual if scale is None else scale, ("subtotal", "total"))
-    options = Booklets.of(resolved.responses), scale, minimum, grid
-    sums, frequencies, notes = _over_groups(resolved, *options)
-    n, n_cells, x2, g2, mean, short = sums.sum(axis=0)
+    if scale is None:
+        scale = "total" if resolved.model.estimator in ("cml", "jml") else "subtotal"
+    scale = choose("scale", scale, ("subtotal", "total"))
+    booklets = Booklets.of(resolved.responses)
+    sums_by_group, frequencies, table_notes = _sums_by_group(
+        resolved, booklets, scale, min_expected, grid
+    )
+    n, n_cells, x2, g2, mean_of_x2, n_sparse_cells = sums_by_group.sum(axis=0)
     if not n.any():
         raise InputError(
             "A test by sum score needs people who answered at least two items. Use pseudocount_fit."
         )
+
     members = Members.of(resolved)
-    shown_items = members or resolved
-    if members:
-        df = mean - estimated * _member_parameters(members)
+    tested_items = members or resolved
+    if not members:
+        n_parameters = estimated_parameters(resolved, estimated)
+        df = mean_of_x2 - _df_correction(resolved, n_parameters, sums_by_group[:, _N_PEOPLE])
+    elif estimated:
+        df = mean_of_x2 - _member_parameters(members)
     else:
-        df = mean - _df_correction(resolved, estimated_parameters(resolved, estimated), sums[:, 0])
-    df = np.round(df, 10)
-    on_population = scale == "subtotal" or not resolved.items.is_rasch
-    columns = chi_square_columns(x2, g2, df, n, _LEAST_DF)
-    reasons = ["too few people or scores for a test", f"a whole category expects under {minimum:g}"]
-    table = pd.DataFrame(
-        {"n": n.astype(np.int64), "n_cells": n_cells.astype(np.int64)}
-        | columns
-        | {"note": np.select([df < _LEAST_DF, short > 0], reasons, "")},
-        item_index(shown_items.responses.names),
+        df = mean_of_x2
+    df = np.round(df, 10)  # so that a whole number is not off by a rounding error
+
+    test_columns = chi_square_columns(x2, g2, df, n, _MIN_DF)
+    reasons = [
+        "too few people or scores for a test",
+        f"a whole category expects under {min_expected:g}",
+    ]
+    columns = {
+        "n": n.astype(np.int64),
+        "n_cells": n_cells.astype(np.int64),
+        **test_columns,
+        "note": np.select([df < _MIN_DF, n_sparse_cells > 0], reasons, ""),
+    }
+    table = pd.DataFrame(columns, item_index(tested_items.responses.names))
+
+    notes = (
+        *source_notes("sum_score_fit", resolved, test_columns["p_X2"]),
+        *warn_of_mixed_signs(resolved.items),
+        *table_notes,
     )
-    stackable = resolved.responses.categories.min() >= 0 and bool(
-        resolved.model.groups[0].population or scale == "total"
-    )
+    cautions = df_cautions(resolved, estimated)
+    # Only for Rasch items, given the total, are the expected counts free of the population.
+    if scale == "subtotal" or not resolved.items.is_rasch:
+        cautions = cautions + normal_caution(resolved)
+    is_complete = resolved.responses.categories.min() >= 0
+    has_population = resolved.model.groups[0].population is not None
+    can_stack = is_complete and (has_population or scale == "total")
     result = SumScoreFit(
-        with_all_items(table, shown_items.item_notes),
+        with_all_items(table, tested_items.item_notes),
         scale,
         partial(joined_frequencies, frequencies),
         _record=ResultRecord(
-            notes=(
-                *source_notes("sum_score_fit", resolved, columns["p_X2"]),
-                *warn_of_mixed_signs(resolved.items),
-                *notes,
-            ),
-            cautions=df_cautions(resolved, estimated) + normal_caution(resolved) * on_population,
+            notes=notes,
+            cautions=cautions,
             source=resolved,
-            item_notes=shown_items.item_notes,
+            item_notes=tested_items.item_notes,
             statistics=Statistics(
-                partial(_statistics, *options),
-                ["X2", "G2"],
-                ["X2"],
-                of_stack=partial(_of_stack, scale, minimum, grid) if stackable else None,
+                partial(_bootstrap_statistics, booklets, scale, min_expected, grid),
+                names=["X2", "G2"],
+                leading=["X2"],
+                of_stack=partial(_of_stack, scale, min_expected, grid) if can_stack else None,
             ),
         ),
     )
     return with_bootstrap(result, plan)
 
 
-def _over_groups(
-    source: Source, booklets: Booklets | None, scale: str, minimum: float, grid: GridSpec | None
+def _sums_by_group(
+    source: Source,
+    booklets: Booklets | None,
+    scale: str,
+    min_expected: float,
+    grid: GridSpec | None,
 ) -> tuple[Floats, dict[Hashable, Callable[[], pd.DataFrame]], list[str]]:
-    """`_sums` by [group, kind, item], with each booklet's frequencies, and notes."""
+    """Return `_sums_over_cells` as [group, sum, item], added up over each group's booklets.
+
+    Also return, by the label of each booklet, a function that makes its table of frequencies when
+    it is wanted; and the notes on the tables.
+    """
     members = Members.of(source)
     names = (members or source).responses.names
-    sums = np.zeros((len(source.model.groups), 6, len(names)))
+    sums = np.zeros((len(source.model.groups), _N_SUMS, len(names)))
     frequencies: dict[Hashable, Callable[[], pd.DataFrame]] = {}
     notes = []
-    for g, label, seen, own in by_booklet(source, booklets):
-        where = "" if label is None else f"Group {label}: "
-        if len(seen) < 2:
-            notes.append(f"{where}Left out, since only one item was answered.")
+    for group_number, label, booklet_items, booklet in by_booklet(source, booklets):
+        prefix = "" if label is None else f"Group {label}: "
+        if len(booklet_items) < 2:
+            notes.append(f"{prefix}Left out, since only one item was answered.")
             continue
-        # A booklet may hold none of the dependent sets.
-        shown_items = Members.of(own, always=True) if members else None
-        tables = (
-            member_tables(shown_items, scale) if shown_items else score_tables(own, scale, grid)
-        )
-        seen = [*map(names.index, shown_items.responses.names)] if shown_items else seen
-        expected = tables.tested_expected
-        cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum).reshape(
-            expected.shape
-        )
-        sums[g][:, seen] += _sums(tables, cells, minimum)
-        counts = np.arange(expected.shape[-1]), tables.observed, tables.expected
+        # `always`, because a booklet may hold none of the dependent sets.
+        booklet_members = Members.of(booklet, always=True) if members else None
+        if booklet_members:
+            tables = member_tables(booklet_members, scale)
+            positions = [names.index(name) for name in booklet_members.responses.names]
+            bank = booklet_members.items
+        else:
+            tables = score_tables(booklet, scale, grid)
+            positions = booklet_items
+            bank = booklet.items
+        cells = _merge_scores(tables, min_expected)
+        sums[group_number][:, positions] += _sums_over_cells(tables, cells, min_expected)
+        scores = np.arange(cells.shape[2])
         frequencies[label] = partial(
-            frequency_table, (shown_items or own).items, "score", *counts, cell=cells, scale=scale
+            frequency_table,
+            bank,
+            "score",
+            scores,
+            tables.observed,
+            tables.expected,
+            cell=cells,
+            scale=scale,
         )
-        notes += [where + note for note in tables.notes]
+        notes += [prefix + note for note in tables.notes]
     return sums, frequencies, notes
 
 
-def _df_correction(source: Source, parameters: Ints, tested: Floats) -> Floats:
-    """The df that each item's parameters cost: each the share of its data that is `tested`."""
+def _merge_scores(tables: ScoreTables, min_expected: float) -> Ints:
+    """Return the cell that each score is merged into, as [item, category, score].
+
+    The cells of each category are numbered from 0. A score that is not tested gets -1.
+    """
+    expected = tables.tested_expected
+    row_per_category = expected.reshape(-1, expected.shape[2])
+    return collapse_levels(row_per_category, min_expected).reshape(expected.shape)
+
+
+def _sums_over_cells(tables: ScoreTables, cells: Ints, min_expected: float) -> Floats:
+    """Return six sums for each item, as [sum, item], given the `cells` of `_merge_scores`.
+
+    They are the people in the item's table, its cells, X², G², the mean of X² for known parameters,
+    and the cells that expect under `min_expected` even after merging.
+    """
+    n_items, n_categories, _ = cells.shape
+    max_cells = max(int(cells.max()) + 1, 1)  # of one category
+    used = cells >= 0
+    # Number the cells of all the items and categories in one sequence, for np.bincount.
+    offsets = max_cells * np.arange(n_items * n_categories).reshape(n_items, n_categories, 1)
+    cell_numbers = (offsets + cells)[used]
+
+    def sum_by_cell(table: Floats) -> Floats:
+        """Add a table [item, category, score] up to [item, cell of any category]."""
+        totals = np.bincount(cell_numbers, table[used], offsets.size * max_cells)
+        # If no score is tested, np.bincount returns integers.
+        return totals.astype(float, copy=False).reshape(n_items, -1)
+
+    observed = sum_by_cell(tables.tested_observed)
+    expected = sum_by_cell(tables.tested_expected)
+    expected_times_p = sum_by_cell(tables.squares)
+    exists = expected > 0
+    # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
+    mean_of_x2 = (exists - expected_times_p / np.where(exists, expected, 1)).sum(axis=1)
+    x2, g2 = pearson_and_ratio(observed, expected)
+    n_people = tables.observed.sum(axis=(1, 2))
+    n_sparse_cells = (exists & (expected < min_expected)).sum(axis=1)
+    return np.array([n_people, exists.sum(axis=1), x2, g2, mean_of_x2, n_sparse_cells])
+
+
+def _df_correction(source: Source, n_parameters: Ints, n_tested: Floats) -> Floats:
+    """Return the df that each item loses for its estimated parameters.
+
+    With complete data a parameter costs one df. Otherwise some responses may help to estimate it
+    without entering the test, and it costs only the share of its responses that do enter. That
+    share is taken within one group for a parameter of that group alone, and else over all the
+    groups. `n_tested` is [group, item].
+    """
     if source.responses.categories.min() >= 0:
-        return parameters.astype(float)
-    parts = [own for _, own in source.responses.by_group()]
-    answered = np.array([own.category_counts(own.freq).sum(axis=1) for own in parts])
-    item_of = source.items.layout.item_of
-    vectors = np.where(
-        answered[:, item_of] > 0, [g.bank.vector for g in source.model.groups], np.nan
+        return n_parameters.astype(float)
+    n_answered = np.array(  # [group, item]
+        [
+            responses.category_counts(responses.freq).sum(axis=1)
+            for _, responses in source.responses.by_group()
+        ]
     )
-    n_groups, differs = (
-        (answered > 0).sum(axis=0),
-        np.fmax.reduce(vectors) > np.fmin.reduce(vectors),
-    )
-    separate = np.minimum(np.bincount(item_of, differs) * n_groups, parameters)
-    each = (tested / np.maximum(answered, 1)).sum(axis=0) / n_groups
-    return separate * each + (parameters - separate) * tested.sum(axis=0) / answered.sum(axis=0)
+    n_groups = (n_answered > 0).sum(axis=0)
+
+    # Find the parameters that differ between the groups that answered their item.
+    item_of_parameter = source.items.layout.item_of
+    vectors = [group.bank.vector for group in source.model.groups]
+    values = np.where(n_answered[:, item_of_parameter] > 0, vectors, np.nan)
+    differs = np.fmax.reduce(values) > np.fmin.reduce(values)
+    n_separate = np.minimum(np.bincount(item_of_parameter, differs) * n_groups, n_parameters)
+    n_shared = n_parameters - n_separate
+
+    mean_share_within_groups = (n_tested / np.maximum(n_answered, 1)).sum(axis=0) / n_groups
+    cost_of_shared = n_shared * n_tested.sum(axis=0) / n_answered.sum(axis=0)
+    return n_separate * mean_share_within_groups + cost_of_shared
 
 
 def _member_parameters(members: Members) -> Floats:
-    """Each item's thresholds, in each class if it is split."""
-    copies = {
-        (part.name, *(own for own in origin.where if own.column == part.split))
-        for origin in (c.origin for c in members.source.responses.codings)
-        if origin and origin.pairs
-        for part in origin.parts
-    }
-    each = Counter(name for name, *_ in copies)
-    plain = Counter(
-        c.origin.name if c.origin else name
-        for name, c in members.source.responses.coding_by_name.items()
-    )
-    own = members.responses
-    used = (own.category_counts(own.freq) > 0).sum(axis=1) - 1
-    return used * np.array([each.get(name) or plain[name] for name in own.names], float)
+    """Return the number of thresholds of each member of a log-linear model.
+
+    That is one fewer than its used categories, times its number of classes if it is split for DIF.
+    """
+    # A dependent set has a copy for each class that any of its members is split by. A member has
+    # thresholds of its own only for the classes of the covariate that it is itself split by.
+    versions_in_sets = set()
+    copies_of_item: Counter[Hashable] = Counter()
+    for name, coding in members.source.responses.coding_by_name.items():
+        origin = coding.origin
+        copies_of_item[origin.name if origin else name] += 1
+        if origin and origin.pairs:
+            for part in origin.parts:
+                classes = tuple(where for where in origin.where if where.column == part.split)
+                versions_in_sets.add((part.name, classes))
+    copies_in_sets = Counter(name for name, _ in versions_in_sets)
+
+    responses = members.responses
+    n_copies = [copies_in_sets[name] or copies_of_item[name] for name in responses.names]
+    n_thresholds = (responses.category_counts(responses.freq) > 0).sum(axis=1) - 1
+    return n_thresholds * np.array(n_copies, float)
 
 
-def _statistics(
-    booklets: Booklets | None, scale: str, minimum: float, grid: GridSpec | None, source: Source
+def _roughly_normal(sums: Floats) -> Floats:
+    """Return X² and G² as [2, item] on a roughly normal scale, from `_sums_over_cells`."""
+    return chi_square_scale(sums[_X2 : _G2 + 1], sums[_MEAN_OF_X2])
+
+
+def _bootstrap_statistics(
+    booklets: Booklets | None,
+    scale: str,
+    min_expected: float,
+    grid: GridSpec | None,
+    source: Source,
 ) -> Floats:
-    sums = _over_groups(source, booklets, scale, minimum, grid)[0].sum(axis=0)
-    return chi_square_scale(sums[2:4], sums[4])
+    """Return the X² and G² of one data set as [2, item], on a roughly normal scale."""
+    sums_by_group, _, _ = _sums_by_group(source, booklets, scale, min_expected, grid)
+    return _roughly_normal(sums_by_group.sum(axis=0))
 
 
-def _of_stack(scale: str, minimum: float, grid: GridSpec | None, stack: Stack) -> Floats:
-    max_score, found = stack.design.bank.max_score, []
-    for own in stack.parts(
-        _CELLS_PER_STACK // (len(max_score) * (max_score.max() + 1) * max_score.sum())
-    ):
-        expected = (tables := tables_in(own, scale, grid)).tested_expected
-        cells = collapse_levels(expected.reshape(-1, expected.shape[2]), minimum)
-        sums = _sums(tables, cells.reshape(expected.shape), minimum)
-        found.append(chi_square_scale(sums[2:4], sums[4]).reshape(2, len(own), -1))
-    return np.concatenate(found, axis=1).swapaxes(0, 1)
-
-
-def _sums(tables: ScoreTables, cells: Ints, minimum: float) -> Floats:
-    """Each item's n, cells, X², G², mean of X², and cells that stay short."""
-    used, width = cells >= 0, max(int(cells.max()) + 1, 1)
-    first_of_row = width * np.arange(cells.shape[0] * cells.shape[1]).reshape(*cells.shape[:2], 1)
-    label = (first_of_row + cells)[used]
-    o, e, ep = (
-        np.bincount(label, values[used], first_of_row.size * width).reshape(len(cells), -1)
-        for values in (tables.tested_observed, tables.tested_expected, tables.squares)
-    )
-    filled = e > 0
-    # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
-    mean = (filled - ep / np.where(filled, e, 1)).sum(axis=1)
-    x2, g2 = pearson_and_ratio(o.astype(float), e.astype(float))
-    short = (filled & (e < minimum)).sum(axis=1)
-    return np.array([tables.observed.sum(axis=(1, 2)), filled.sum(axis=1), x2, g2, mean, short])
+def _of_stack(scale: str, min_expected: float, grid: GridSpec | None, stack: Stack) -> Floats:
+    """Return `_bootstrap_statistics` for a stack of complete data sets, as [data set, 2, item]."""
+    max_scores = stack.design.bank.max_score
+    cells_per_data_set = len(max_scores) * (max_scores.max() + 1) * max_scores.sum()
+    statistics = []
+    for part in stack.parts(_MAX_CELLS_PER_STACK // cells_per_data_set):
+        # These tables hold the items of all the part's data sets, one after another.
+        tables = tables_in(part, scale, grid)
+        sums = _sums_over_cells(tables, _merge_scores(tables, min_expected), min_expected)
+        statistics.append(_roughly_normal(sums).reshape(2, len(part), -1))
+    return np.concatenate(statistics, axis=1).swapaxes(0, 1)
 
 
 DIAGNOSTIC = item_test(
@@ -326,6 +434,11 @@ DIAGNOSTIC = item_test(
     plots=category_plots,
     checks_origin=True,
     frequencies="Frequencies by sum score",
-    flags={"scale": "sum_score", **{name: name for name in ("min_expected", "grid", "estimated")}},
+    flags={
+        "scale": "sum_score",
+        "min_expected": "min_expected",
+        "grid": "grid",
+        "estimated": "estimated",
+    },
     described=lambda _: "item fit with S-X² (Orlando and Thissen 2000)",
 )

@@ -13,12 +13,14 @@ import irtkit as irt
 
 
 def snijders(items, mean, sd, row, method, near):
-    """Theta, lz and lz*."""
-    given = [(item, int(x)) for item, x in zip(items, row, strict=True) if not np.isnan(x)]
+    """Return theta, lz and lz* for one row, looking for theta close to `near`."""
+    answered = [(item, int(x)) for item, x in zip(items, row, strict=True) if not np.isnan(x)]
 
     def at(theta):
-        points, parts = theta + np.array([-1e-5, 0, 1e-5]), []
-        for item, x in given:
+        """For each item: P, w = log P, r = dw / dθ, and a flag for the chosen category."""
+        points = theta + np.array([-1e-5, 0, 1e-5])
+        parts = []
+        for item, x in answered:
             below, w, above = np.log(slow.probabilities(item, points)).T
             parts.append([np.exp(w), w, (above - below) / 2e-5, np.arange(len(w)) == x])
         return parts
@@ -27,7 +29,7 @@ def snijders(items, mean, sd, row, method, near):
         if method == "wle":
             point = np.array([theta])
             j, information = (
-                sum(f(i, point)[0] for i, _ in given) for f in (slow.warm_j, slow.information)
+                sum(f(i, point)[0] for i, _ in answered) for f in (slow.warm_j, slow.information)
             )
             return j / (2 * information)
         return (mean - theta) / sd**2 if method == "map" else 0
@@ -37,11 +39,11 @@ def snijders(items, mean, sd, row, method, near):
     centred = sum((x - p) @ w for p, w, _, x in parts)
     c = sum((p * r) @ w for p, w, r, _ in parts) / sum((p * r) @ r for p, _, r, _ in parts)
 
-    def spread(share):
-        weights = [(p, w - share * r) for p, w, r, _ in parts]
+    def sd_of_weights(coefficient):
+        weights = [(p, w - coefficient * r) for p, w, r, _ in parts]
         return np.sqrt(sum(w @ (np.diag(p) - np.outer(p, p)) @ w for p, w in weights))
 
-    return theta, centred / spread(0), (centred + c * r0(theta)) / spread(c)
+    return theta, centred / sd_of_weights(0), (centred + c * r0(theta)) / sd_of_weights(c)
 
 
 @pytest.mark.parametrize("method", ["ml", "wle", "map"])

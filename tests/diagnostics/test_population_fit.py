@@ -11,11 +11,11 @@ import irtkit as irt
 
 def test_the_expected_sums_match_enumeration():
     data = designs.with_gaps(designs.population(1, "floor", people=400, items=5), 1)
-    fit, patterns = (
-        irt.fit_mml(data, "gpcm", population="smooth-inflated"),
-        slow.all_patterns([2] * 5),
-    )
-    p, observed, expected = slow.of_fit(fit, patterns), np.zeros(11), np.zeros(11)
+    fit = irt.fit_mml(data, "gpcm", population="smooth-inflated")
+    patterns = slow.all_patterns([2] * 5)
+    p = slow.of_fit(fit, patterns)
+    observed, expected = np.zeros(11), np.zeros(11)
+    # A scaled-up sum that falls halfway is rounded towards the end where most answers lie.
     half = 0.5 + 1e-6 * np.sign((data - 1).sum().sum())
     for row in data[data.count(axis=1) > 1].to_numpy():
         seen = ~np.isnan(row)

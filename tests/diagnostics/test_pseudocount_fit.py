@@ -11,6 +11,7 @@ import irtkit as irt
 
 
 def slow_stone(items, mean, sd, data, cutoff=0.02, bound=2.02):
+    """Return the raw X² and G² as [item, 2]."""
     standard = np.arange(-5, 5.01, 0.5)
     posterior = slow.likelihoods(items, data, mean + sd * standard) * stats.norm.pdf(standard)
     posterior /= posterior.sum(axis=1, keepdims=True)
@@ -38,7 +39,8 @@ def test_pseudocounts_match_a_slow_version(mixed, cutoff, bound):
 def test_rescaling_matches_slow_replicates(mixed):
     data, fit = mixed
     data = data.assign(q3=data["q3"].where(data.index < 100))
-    (items, mean, sd), rng = slow.items_of(fit), np.random.default_rng(0)
+    items, mean, sd = slow.items_of(fit)
+    rng = np.random.default_rng(0)
     null = np.array(
         [
             slow_stone(

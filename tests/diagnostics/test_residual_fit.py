@@ -1,3 +1,5 @@
+"""Infit and outfit against eRm and the formulas."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,7 @@ def test_matches_erm(verbal):
 
 
 def by_formula(rows, measure):
+    """Return one item's or person's statistics, from a table with a row for each response."""
     n, variance = len(rows), rows["variance"]
     infit, outfit = rows["square"].sum() / variance.sum(), (rows["square"] / variance).mean()
     q_in = np.sqrt((rows["fourth"] - variance**2).sum()) / variance.sum()
@@ -41,10 +44,12 @@ def by_formula(rows, measure):
 def test_matches_the_formulas_with_missing_responses():
     data = rasch_data(1, 90, [1, 2, 3, 2, 1, 2, 3, 2], missing=0.15)
     fit = irt.fit_jml(data, se="model")
-    result, rows = irt.residual_fit(fit), []
+    result = irt.residual_fit(fit)
+    rows = []
     for person, theta in irt.score(fit)["theta"].items():
         for item, eta in zip(data, etas(fit), strict=True):
-            if np.isfinite(theta) and not np.isnan(x := data.loc[person, item]):
+            x = data.loc[person, item]
+            if np.isfinite(theta) and not np.isnan(x):
                 p, k = slow.probabilities(eta, theta), np.arange(len(eta))
                 d = k - k @ p
                 moments = (x - k @ p) ** 2, d**2 @ p, d**4 @ p, p[abs(d) <= 0.5].sum()
@@ -65,9 +70,12 @@ def test_matches_the_formulas_with_missing_responses():
 
 def test_model_with_data(verbal):
     fit = irt.fit_cml(verbal)
-    own, given = irt.residual_fit(fit), irt.residual_fit(fit.model, verbal)
-    pd.testing.assert_frame_equal(given.persons, own.persons)
-    pd.testing.assert_frame_equal(given.items.drop(columns="se"), own.items.drop(columns="se"))
+    of_fit = irt.residual_fit(fit)
+    of_model = irt.residual_fit(fit.model, verbal)
+    pd.testing.assert_frame_equal(of_model.persons, of_fit.persons)
+    pd.testing.assert_frame_equal(
+        of_model.items.drop(columns="se"), of_fit.items.drop(columns="se")
+    )
     one = irt.residual_fit(fit, verbal.iloc[0].mask(verbal.columns == "S1DoCurse"))
     assert one.items.loc["S1DoCurse", "note"] == "no measurable responses"
     with pytest.raises(irt.InputError, match="extreme score"):

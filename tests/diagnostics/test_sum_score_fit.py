@@ -33,28 +33,30 @@ def merge(expected, minimum):
 @pytest.mark.parametrize("minimum", [0, 1, 5, 20])
 @pytest.mark.parametrize("seed", range(3))
 def test_matches_enumeration(seed, minimum):
-    tops = [1, 2, 3, 2, 2]
-    data = rasch_data(seed, 250, tops)
+    max_scores = [1, 2, 3, 2, 2]
+    data = rasch_data(seed, 250, max_scores)
     fit = irt.fit_cml(data)
     result, total = irt.sum_score_fit(fit, min_expected=minimum), data.sum(axis=1)
-    scores = sorted(set(total) - {0, sum(tops)})
-    given = [slow.given_score(etas(fit), r) for r in scores]
+    scores = sorted(set(total) - {0, sum(max_scores)})
+    patterns_by_score = [slow.given_score(etas(fit), r) for r in scores]
     for i, item in enumerate(data):
-        x2, g2, df, n_cells = 0, 0, -tops[i], 0
-        for h in range(tops[i] + 1):
-            p = np.array([chance[patterns[:, i] == h].sum() for patterns, chance in given])
+        x2, g2, df, n_cells = 0, 0, -max_scores[i], 0
+        for h in range(max_scores[i] + 1):
+            p = np.array(
+                [chance[patterns[:, i] == h].sum() for patterns, chance in patterns_by_score]
+            )
             e = p * [(total == r).sum() for r in scores]
             o = np.array([((total == r) & (data[item] == h)).sum() for r in scores])
             p, e, o = p[p > 0], e[p > 0], o[p > 0]
             for cell in merge(e, minimum):
-                seen, due = o[cell].sum(), e[cell].sum()
-                x2 += (seen - due) ** 2 / due
-                g2 += 2 * seen * np.log(seen / due) if seen else 0
-                df += 1 - (e * p)[cell].sum() / due
+                observed, expected = o[cell].sum(), e[cell].sum()
+                x2 += (observed - expected) ** 2 / expected
+                g2 += 2 * observed * np.log(observed / expected) if observed else 0
+                df += 1 - (e * p)[cell].sum() / expected
                 n_cells += 1
         p_values = chi2.sf([x2, g2], df) if df >= 0.75 else [np.nan] * 2
-        expected = [250, n_cells, x2, g2, df, *p_values]
-        np.testing.assert_allclose(result.table.iloc[i, :7].astype(float), expected, atol=1e-8)
+        row = [250, n_cells, x2, g2, df, *p_values]
+        np.testing.assert_allclose(result.table.iloc[i, :7].astype(float), row, atol=1e-8)
 
 
 def test_usual_df_without_merging(lsat7):
@@ -102,17 +104,19 @@ def test_people_with_gaps_are_counted(neuroticism):
 def test_a_person_with_gaps_goes_by_their_own_sum(scale, model):
     data = rasch_data(5, 150, [1, 2, 2, 3], missing=0.2)
     fit = irt.fit_mml(data, model)
-    (patterns, p), tops = slow_irt.all_patterns(*slow_irt.items_of(fit)), np.array([1, 2, 2, 3])
-    expected, half = {}, 0.5 + 1e-6 * np.sign((data - tops / 2).sum().sum())
+    patterns, p = slow_irt.all_patterns(*slow_irt.items_of(fit))
+    max_scores = np.array([1, 2, 2, 3])
+    expected = {}
+    half = 0.5 + 1e-6 * np.sign((data - max_scores / 2).sum().sum())
     for row in data.to_numpy():
         seen = ~np.isnan(row)
         for i in np.flatnonzero(seen) if seen.sum() > 1 else ():
             summed = seen & ((np.arange(4) != i) | (scale == "total"))
             same = patterns[:, summed].sum(axis=1) == row[summed].sum()
-            highest = tops.sum() - tops[i] * (scale == "subtotal")
-            level = int(row[summed].sum() * highest / tops[summed].sum() + half)
-            for k, share in enumerate(np.bincount(patterns[same, i], p[same], tops[i] + 1)):
-                key = data.columns[i], k, level
+            highest = max_scores.sum() - max_scores[i] * (scale == "subtotal")
+            score = int(row[summed].sum() * highest / max_scores[summed].sum() + half)
+            for k, share in enumerate(np.bincount(patterns[same, i], p[same], max_scores[i] + 1)):
+                key = data.columns[i], k, score
                 expected[key] = expected.get(key, 0) + share / p[same].sum()
     table = irt.sum_score_fit(fit, scale=scale).frequencies.set_index(["item", "category", "score"])
     assert set(table.index) == set(expected)
@@ -148,7 +152,7 @@ def test_groups_that_share_nothing_add_up_however_complete_they_are(model):
     parts = [rasch_data(1, 900, [2] * 5), rasch_data(2, 400, [2] * 5, missing=0.2)]
     data, group = pd.concat(parts, ignore_index=True), np.repeat(["a", "b"], [900, 400])
     together = irt.sum_score_fit(irt.fit_mml(data, model, group=group, invariance="configural"))
-    apart = sum(irt.sum_score_fit(irt.fit_mml(own, model)).table[["X2", "df"]] for own in parts)
+    apart = sum(irt.sum_score_fit(irt.fit_mml(part, model)).table[["X2", "df"]] for part in parts)
     assert_close(together.table[["X2", "df"]], apart, 0.01)
 
 
@@ -161,19 +165,19 @@ def test_lsat7_matches_mirt(lsat7, grid):
 @pytest.mark.parametrize("scale", ["total", "subtotal"])
 def test_recursion_matches_enumeration(mixed, scale):
     data, fit = mixed
-    data, (patterns, p) = data.dropna(), slow_irt.all_patterns(*slow_irt.items_of(fit))
+    data = data.dropna()
+    patterns, p = slow_irt.all_patterns(*slow_irt.items_of(fit))
     result = irt.sum_score_fit(fit, data, scale=scale, min_expected=0)
     for i, (name, n_parameters) in enumerate(zip(data, [2, 3, 4, 4, 6, 4], strict=True)):
-        own = scale == "subtotal"
-        given = pd.crosstab(
-            patterns.sum(axis=1) - own * patterns[:, i], patterns[:, i], p, aggfunc="sum"
-        ).fillna(0)
-        observed = pd.crosstab(data.sum(axis=1) - own * data[name], data[name])
-        expected = (
-            given.div(given.sum(axis=1), axis=0)
-            .loc[observed.index]
-            .mul(observed.sum(axis=1), axis=0)
-        )
+        pattern_scores = patterns.sum(axis=1)
+        scores = data.sum(axis=1)
+        if scale == "subtotal":
+            pattern_scores = pattern_scores - patterns[:, i]
+            scores = scores - data[name]
+        joint = pd.crosstab(pattern_scores, patterns[:, i], p, aggfunc="sum").fillna(0)
+        p_given_score = joint.div(joint.sum(axis=1), axis=0)
+        observed = pd.crosstab(scores, data[name])
+        expected = p_given_score.loc[observed.index].mul(observed.sum(axis=1), axis=0)
         rows = result.frequencies[result.frequencies["item"] == name]
         assert_close(
             rows.pivot(index="score", columns="category", values="expected"), expected, 1e-4
