@@ -1,1 +1,1 @@
-"""What several tests use. Nothing here is a test."""
+"""Code that several tests of fit share. The tests themselves are in the folder above."""

@@ -1,4 +1,8 @@
-"""Responses counted at each distinct estimated score, beside the model's probabilities there."""
+"""Response counts at each distinct estimate of theta, with the model's probabilities there.
+
+`grouped_fit` and `residual_fit` treat each person's estimated score as if it were the true theta.
+People with the same estimate then have the same probabilities, so they can be counted together.
+"""
 
 from collections.abc import Iterator
 
@@ -13,15 +17,23 @@ _CELLS_PER_CHUNK = 2**18
 
 
 def counts_at_scores(source: Source, theta: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Runs of items, with people and P by [item, category, score] at the finite scores in order."""
-    finite, responses, bank = np.isfinite(theta), source.responses, source.bank
+    """Yield the items in chunks: each chunk's slice, its counts of people and its probabilities.
+
+    `theta` has an estimate for each row. The counts and the probabilities are [item, category,
+    score], over the distinct finite estimates in ascending order. Other rows are not counted.
+    """
+    responses, bank = source.responses, source.bank
+    finite = np.isfinite(theta)
     if not finite.any():
         return
-    points, point = np.unique(np.where(finite, theta, theta[finite][0]), return_inverse=True)
-    everything = range(len(bank.items))
-    for items in split(
-        len(everything), _CELLS_PER_CHUNK // (len(points) * (bank.max_score.max() + 1))
-    ):
-        p = np.exp(bank.take(everything[items]).log_probabilities(points))
-        rows = responses.categories[items], responses.freq * finite, point
-        yield items, count_by_level(*rows, p.shape[1], len(points)), p
+    # A row without a finite estimate borrows another row's, and is counted as zero people.
+    finite_theta = np.where(finite, theta, theta[finite][0])
+    scores, score_of_row = np.unique(finite_theta, return_inverse=True)
+    people = responses.freq * finite
+    all_items = range(len(bank.items))
+    cells_per_item = len(scores) * (bank.max_score.max() + 1)
+    for chunk in split(len(all_items), _CELLS_PER_CHUNK // cells_per_item):
+        p = np.exp(bank.take(all_items[chunk]).log_probabilities(scores))
+        categories = responses.categories[chunk]
+        counts = count_by_level(categories, people, score_of_row, p.shape[1], len(scores))
+        yield chunk, counts, p

@@ -1,4 +1,8 @@
-"""Notes on when the p-values of a test may not hold."""
+"""Notes that tell the user when the p-values of a test of fit may not hold.
+
+Each function returns a list of notes, which is empty if there is nothing to say. A note of the type
+`Finding` is grave enough for a report to repeat it among its findings.
+"""
 
 from collections.abc import Sequence
 
@@ -14,20 +18,28 @@ from irtkit.support.arrays import Floats
 from irtkit.support.errors import listing, warn
 from irtkit.support.notes import Finding
 
-_NEARLY_ALL = 0.75
-_AS_ESTIMATED = Finding(
+# "Nearly all" items or pairs misfit if at least this share of them has p < 0.05.
+_NEARLY_ALL_SHARE = 0.75
+_ESTIMATED_PARAMETERS_CAUTION = Finding(
     "The degrees of freedom take the parameters as estimated from these data. If they come from "
     "other data, the p-values are too small: pass estimated=False."
 )
 
 
 def df_cautions(source: Source, estimated: bool) -> list[str]:
-    """When the chi-square distribution of a test of items or pairs may not hold."""
-    return joint_ml_caution(source) + [_AS_ESTIMATED] * bool(estimated and source.fit is None)
+    """Return any reasons why a test of items or pairs may not follow its chi-square distribution.
+
+    `estimated` says that the test counts the parameters as estimated from these responses. That is
+    known to be true only if they are a fit's own data.
+    """
+    cautions = joint_ml_caution(source)
+    if estimated and source.fit is None:
+        cautions.append(_ESTIMATED_PARAMETERS_CAUTION)
+    return cautions
 
 
 def joint_ml_caution(source: Source) -> list[str]:
-    """Why asymptotic p-values fail after joint ML."""
+    """Return a caution that asymptotic p-values fail, if the model was fitted by joint ML."""
     caution = (
         "Joint ML spreads the thresholds too widely, which this test takes for misfit on short "
         "tests. Fit by conditional ML to test, or add bootstrap=1000."
@@ -36,49 +48,60 @@ def joint_ml_caution(source: Source) -> list[str]:
 
 
 def routing_warning(responses: Responses) -> list[str]:
-    """For a test that takes it as given which items each person answered."""
-    if not (sign := routing_sign(responses)):
+    """Warn, and return the warning as a note, if people's answers decided which items they got.
+
+    Such routing invalidates a test that treats each person's set of items as fixed.
+    """
+    evidence = routing_sign(responses)
+    if not evidence:
         return []
     note = (
-        f"This test does not hold, even with a bootstrap, since {sign}. It will blame items that "
-        "fit. Test the items that everybody was given, or compare fits of fit_mml."
+        f"This test does not hold, even with a bootstrap, since {evidence}. It will blame items "
+        "that fit. Test the items that everybody was given, or compare fits of fit_mml."
     )
     warn(note)
     return [note]
 
 
 def design_notes(source: Source) -> list[str]:
-    """What follows from who was given which items."""
+    """Return a note on how the test is affected if different people were given different items."""
     if source.regrouped:
         return [
-            f"One population does not suit the people of all the {_parts(source)}, so this test is "
-            "of a refit with a population for each, on the scale of the first."
+            f"One population does not suit the people of all the {_booklets_or_classes(source)}, "
+            "so this test is of a refit with a population for each, on the scale of the first."
         ]
-    notes = routing_warning(source.responses)
-    unchecked = source.model.groups[0].population and not (
-        source.fit and source.fit.population_check
-    )
-    if unchecked and not (notes or source.model.has_groups):
-        booklets = Booklets.of(source.responses)
-        if booklets and booklets.split_by:
-            notes.append(
-                f"This test takes the {_parts(source)} to have one population. If they do not, it "
-                "blames items that fit: fit with each row's class as group=."
-            )
-        elif booklets:
-            notes.append(
-                "This test takes the booklets to have gone to equivalent people. If they did not, "
-                "it blames items that fit: fit with each row's booklet as group=."
-            )
-    return notes
+    routing_notes = routing_warning(source.responses)
+    if routing_notes:
+        return routing_notes
 
-
-def _parts(source: Source) -> str:
-    """Name the sets of people who answered different items."""
+    # The remaining risk is a single population that nobody has checked against the booklets.
+    has_population = source.model.groups[0].population is not None
+    is_checked = source.fit is not None and source.fit.population_check is not None
+    if not has_population or is_checked or source.model.has_groups:
+        return []
     booklets = Booklets.of(source.responses)
-    return (
-        f"classes of {listing(booklets.split_by)}" if booklets and booklets.split_by else "booklets"
-    )
+    if not booklets:
+        return []
+    if booklets.split_by:
+        return [
+            f"This test takes the {_booklets_or_classes(source)} to have one population. If they "
+            "do not, it blames items that fit: fit with each row's class as group=."
+        ]
+    return [
+        "This test takes the booklets to have gone to equivalent people. If they did not, "
+        "it blames items that fit: fit with each row's booklet as group=."
+    ]
+
+
+def _booklets_or_classes(source: Source) -> str:
+    """Return what a message calls the sets of people who answered different items.
+
+    They are the classes of a covariate if they differ because items were split by that covariate.
+    """
+    booklets = Booklets.of(source.responses)
+    if booklets and booklets.split_by:
+        return f"classes of {listing(booklets.split_by)}"
+    return "booklets"
 
 
 def source_notes(
@@ -88,7 +111,11 @@ def source_notes(
     what: str = "items",
     size: str = "rmsea",
 ) -> Sequence[str]:
-    """Return the cautions that follow from where the parameters came from, for the named test."""
+    """Return the notes on the design, on sampling weights and on convergence for the named test.
+
+    If nearly all of the `p_values` are small, a first note suggests the likely causes. It calls the
+    things tested `what`, and recommends the effect size `size`.
+    """
     notes = design_notes(source) + check_weights(test, source.responses)
     if isinstance(source.given, FitRecord) and not source.given.converged:
         notes.append("The fit has not converged, so this test may not hold.")
@@ -96,23 +123,27 @@ def source_notes(
     if (
         len(tested) > 2
         and not routing_sign(source.responses)
-        and np.mean(tested < 0.05) >= _NEARLY_ALL
+        and np.mean(tested < 0.05) >= _NEARLY_ALL_SHARE
     ):
-        notes.insert(
-            0,
-            Finding(
-                f"Nearly all {what} misfit. The likely cause is a wrong D, population (mean and "
-                "sd) or coding (min_code, reverse): check those first."
-            )
-            if source.fit is None
-            else f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
-            f"large sample, go by {size}.",
-        )
+        notes.insert(0, _nearly_all_misfit_note(source, what, size))
     return notes
 
 
+def _nearly_all_misfit_note(source: Source, what: str, size: str) -> str:
+    """Return the likely causes of general misfit, which differ if the data were not fitted."""
+    if source.fit is None:
+        return Finding(
+            f"Nearly all {what} misfit. The likely cause is a wrong D, population (mean and "
+            "sd) or coding (min_code, reverse): check those first."
+        )
+    return (
+        f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
+        f"large sample, go by {size}."
+    )
+
+
 def normal_caution(source: Source) -> list[str]:
-    """For a statistic that needs a population, after a fit that assumed none."""
+    """Return a caution for a statistic that needs a population, if the model has none."""
     caution = (
         "The fit has no population, so this test takes a normal one, fitted with the items held "
         "fixed. If the people are not normal, its p-values are too small: add bootstrap=1000."

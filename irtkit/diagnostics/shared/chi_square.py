@@ -1,4 +1,4 @@
-"""What the chi-square tests of items and pairs have in common."""
+"""The statistics, p-values and effect size that the chi-square tests of items and pairs share."""
 
 import numpy as np
 
@@ -9,27 +9,41 @@ from irtkit.support.p_values import chi_square_p, holm_p
 
 
 def pearson_and_ratio(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """X² and G² of each row, over its cells that expect anybody."""
-    filled = expected > 0
-    o, e = np.where(filled, observed, 0), np.where(filled, expected, 1)
-    x2 = (filled * (o - e) ** 2 / e).sum(axis=1)
-    return x2, 2 * (o * np.log(np.where(o > 0, o, 1) / e)).sum(axis=1)
+    """Return Pearson's X² and the likelihood ratio G² for each row of counts [row, cell].
+
+    X² = Σ (O − E)² / E and G² = 2 Σ O log(O / E), over the cells with E > 0.
+    """
+    used = expected > 0
+    # The other cells get O = 0 and E = 1, which avoids a division by zero.
+    observed = np.where(used, observed, 0)
+    expected = np.where(used, expected, 1)
+    x2 = (used * (observed - expected) ** 2 / expected).sum(axis=1)
+    log_ratio = np.log(np.where(observed > 0, observed, 1) / expected)
+    g2 = 2 * (observed * log_ratio).sum(axis=1)
+    return x2, g2
 
 
 def rmsea(statistic: Floats, df: Floats, n: Floats | Ints) -> Floats:
-    """√(max(X² − df, 0) / (df (n − 1))), which does not grow with the sample."""
+    """Return √(max(X² − df, 0) / (df (n − 1))), an effect size that does not grow with the sample.
+
+    It is NaN unless df > 0 and n > 1.
+    """
     divisor = df * (np.asarray(n, float) - 1)
-    return np.sqrt(
-        np.maximum(statistic - df, 0) / np.where((df > 0) & (divisor > 0), divisor, np.nan)
-    )
+    divisor = np.where((df > 0) & (divisor > 0), divisor, np.nan)
+    return np.sqrt(np.maximum(statistic - df, 0) / divisor)
 
 
 def chi_square_columns(
     x2: Floats, g2: Floats, df: Floats, n: Floats | Ints, least_df: float = 0
 ) -> dict[str, Floats]:
-    """The statistics with their p-values, Holm's adjustment and the effect size."""
-    usable = np.where(df >= least_df, df, 0)
-    p_x2, p_g2 = chi_square_p(x2, usable), chi_square_p(g2, usable)
+    """Return the columns of a result's table: X², G², df, their p-values and the RMSEA.
+
+    The p-values are also given with Holm's (1979) adjustment for the number of rows. A row with
+    fewer df than `least_df` gets no p-value and no RMSEA.
+    """
+    usable_df = np.where(df >= least_df, df, 0)
+    p_x2 = chi_square_p(x2, usable_df)
+    p_g2 = chi_square_p(g2, usable_df)
     return {
         "X2": x2,
         "G2": g2,
@@ -38,17 +52,23 @@ def chi_square_columns(
         "p_G2": p_g2,
         "p_X2_holm": holm_p(p_x2),
         "p_G2_holm": holm_p(p_g2),
-        "rmsea": rmsea(x2, usable, n),
+        "rmsea": rmsea(x2, usable_df, n),
     }
 
 
 def estimated_parameters(source: Source, estimated: bool) -> Ints:
-    """The parameters estimated for each item alone. A Model's count as estimated, as in IRTFIT."""
-    items, given = source.items.items, source.given
+    """Count the parameters that were estimated for each item alone, to subtract from its df.
+
+    The counts are 0 unless `estimated`. A Model does not say which of its parameters were
+    estimated, so all that belong to one item count, as in IRTFIT.
+    """
+    items = source.items.items
     if not estimated:
         return np.zeros(len(items), np.int64)
-    if isinstance(given, FitRecord):
-        return np.array([given.own_parameters[item.name] for item in items])
-    # An item that differs between the groups has parameters for each.
-    versions = zip(*(group.bank.items for group in source.model.groups), strict=True)
-    return np.array([own[0].n_own_parameters * len(set(own)) for own in versions])
+    if isinstance(source.given, FitRecord):
+        return np.array([source.given.own_parameters[item.name] for item in items])
+    # An item that differs between the groups has parameters for each distinct version.
+    versions_by_item = zip(*(group.bank.items for group in source.model.groups), strict=True)
+    return np.array(
+        [versions[0].n_own_parameters * len(set(versions)) for versions in versions_by_item]
+    )

@@ -1,4 +1,4 @@
-"""The count, mean, SD and range of values that each stand for some people."""
+"""Descriptive statistics of a table in which each row stands for a number of people."""
 
 import numpy as np
 import pandas as pd
@@ -7,16 +7,21 @@ from irtkit.support.arrays import Floats
 
 
 def describe(table: pd.DataFrame, people: Floats) -> pd.DataFrame:
-    """A row for each column, over its finite values."""
+    """Return a row for each column of `table`: the n, mean, SD and range of its finite values.
+
+    `people` holds the frequency of each row of `table`. The variance divides by n − 1.
+    """
     rows = {}
     for column in table:
         values = table[column].to_numpy()
         usable = np.isfinite(values) & (people > 0)
-        x, n = values[usable], people[usable].sum()
+        x = values[usable]
+        freq = people[usable]
+        n = freq.sum()
         if n == 0:
             rows[column] = (0, np.nan, np.nan, np.nan, np.nan)
             continue
-        mean = people[usable] @ x / n
-        sd = np.sqrt(people[usable] @ (x - mean) ** 2 / (n - 1)) if n > 1 else np.nan
+        mean = freq @ x / n
+        sd = np.sqrt(freq @ (x - mean) ** 2 / (n - 1)) if n > 1 else np.nan
         rows[column] = (int(n), mean, sd, x.min(), x.max())
     return pd.DataFrame.from_dict(rows, "index", columns=["n", "mean", "sd", "min", "max"])

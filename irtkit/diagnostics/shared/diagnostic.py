@@ -1,4 +1,12 @@
-"""How a test describes itself to the report, the command and the package's own studies."""
+"""The record with which a test of fit describes itself, and the records that go with it.
+
+Each test's module ends with a `Diagnostic`, which `diagnostics/registry.py` collects. The report,
+the command line and the validation studies know the tests only through these entries. An entry says
+when its test applies, how to run it, and how to put its result into sentences, tables and plots.
+
+Its functions receive a `Context`, which holds the model, data and settings of the analysis, or a
+`View`, which adds how much the report is to show. They describe the output with `Page` and `Plot`.
+"""
 
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -13,25 +21,41 @@ from irtkit.responses.routing import routing_sign
 from irtkit.responses.subscales import Subscales
 from irtkit.support.display import Summarised, Summary
 
-R = TypeVar("R")
+R = TypeVar("R")  # the type of a test's result
 
 # What a finding can be about, the gravest first.
 SUBJECTS = ("causes", "model", "items", "pairs", "groups", "thresholds", "people")
 
+_MAX_ITEMS_ON_AN_AXIS = 60
+# The attributes of a result that a workbook shows if the result has them, in this order.
+_TABLE_ATTRIBUTES = (
+    "table",
+    "items",
+    "scales",
+    "groups",
+    "thresholds",
+    "effects",
+    "reliability",
+    "item_summary",
+    "person_summary",
+    "persons",
+)
+_SERIES_ATTRIBUTES = ("eigenvalues", "loadings")
+
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """What the tests of one analysis share."""
+    """The model, the responses and the settings that all the tests of one analysis share."""
 
     source: Source
     plan: Bootstrap
-    group: pd.Series | None = None  # by row, for DIF
+    group: pd.Series | None = None  # each row's group, for tests of DIF
     scales: Subscales = field(default_factory=dict)
-    # Whether the scales are merely the halves of the test.
+    # Whether the subscales are merely the two halves of the test.
     halves: bool = False
-    # Whether the number of replicates was left to the tests.
+    # Whether the user left the number of replicates open, so that a test may choose its own.
     usual_replicates: bool = False
-    # The user's own fit, if `source` is a refit with another population.
+    # The user's own fit, if `source` is a refit with another shape of population.
     as_given: Source | None = None
 
     @property
@@ -41,17 +65,21 @@ class Context:
 
     @property
     def rasch(self) -> bool:
+        """Whether there is one factor, and all groups share the same Rasch items."""
         return self.plain and self.source.items.is_rasch
 
     @property
     def testable(self) -> bool:
-        """Whether the p-values can hold, which sampling weights and routing rule out."""
+        """Whether p-values can hold. Sampling weights rule that out, and so does routing.
+
+        Routing means that people's answers decided which items they were given.
+        """
         responses = self.source.responses
         return responses.weights is None and not routing_sign(responses)
 
     @property
     def running(self) -> dict[str, Any]:
-        """The keywords that say how to run replicates."""
+        """The keyword arguments that tell a test how to run its bootstrap replicates."""
         return {
             "seed": self.plan.seed,
             "executor": self.plan.executor,
@@ -61,41 +89,45 @@ class Context:
 
 @dataclass(frozen=True)
 class Statistic:
-    """One of a test's statistics. A test of the whole model needs only the label."""
+    """Where a result holds the p-values of one statistic, for the study of error rates.
+
+    A test of the whole model needs only the label.
+    """
 
     label: str
-    suffix: str = ""  # of its columns p_bootstrap and p_familywise
-    asymptotic: str | None = "p_value"  # the column of its asymptotic p, or of its z
+    suffix: str = ""  # what follows "p_bootstrap" and "p_familywise" in the names of its columns
+    asymptotic: str | None = "p_value"  # the column of its asymptotic p or of its z, if it has one
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """How much of a result a report shows."""
+    """The settings that decide how much of a result a report shows."""
 
     context: Context
-    full: bool
-    workbook: bool
-    most_rows: int
+    full: bool  # whether the report has its full form, or the short one
+    workbook: bool  # whether the report is a spreadsheet
+    most_rows: int  # the number of rows at which `limited` cuts a table by default
     # The items that any test finds to misfit, the clearest first.
     flagged: Sequence[Hashable] = ()
 
     @property
     def few_items(self) -> bool:
-        """Whether they all fit on one axis."""
-        return len(self.context.source.responses.names) <= 60
+        """Whether all the items fit on one axis of a plot."""
+        return len(self.context.source.responses.names) <= _MAX_ITEMS_ON_AN_AXIS
 
     def limited(
-        self, caption: str, frame: pd.DataFrame, most: int | None = None
+        self, caption: str, frame: pd.DataFrame, max_rows: int | None = None
     ) -> dict[str, pd.DataFrame]:
-        """The first rows of a table, by a caption that counts the others."""
-        most = most or self.most_rows
-        cut = f" (the first {most:,} of {len(frame):,})" if len(frame) > most else ""
-        return {caption + cut: frame.head(most)}
+        """Return {caption: the first rows of the table}. The caption says if any were cut off."""
+        max_rows = max_rows or self.most_rows
+        if len(frame) > max_rows:
+            caption += f" (the first {max_rows:,} of {len(frame):,})"
+        return {caption: frame.head(max_rows)}
 
 
 @dataclass(frozen=True, eq=False)
 class Page:
-    """A test's section of a report. A summary without a title takes the test's."""
+    """A test's section of a report. If the summary has no title, the test's title is used."""
 
     summary: Summary
     sentences: Sequence[str] = ()
@@ -103,75 +135,86 @@ class Page:
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    """A function of `irtkit.plot` that takes the result, by name since plots lie a layer above."""
+    """A request that the report draw a test's result with a function of `irtkit.plot`."""
 
     caption: str
+    # The function's name. It cannot be imported here, since plots lie a layer above the tests.
     function: str
-    # Items to draw, and how many of them go in one figure.
+    # The items to draw, and how many of them go in one figure.
     items: Sequence[Hashable] | None = None
     items_per_figure: int = 12
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)  # the function's keyword arguments
 
 
 def always(context: Context) -> bool:
+    """Return True, for a condition of a `Diagnostic` that holds in every analysis."""
     return True
 
 
 def never(context: Context) -> bool:
+    """Return False, for a condition of a `Diagnostic` that holds in no analysis."""
     return False
 
 
 def usual_page(result: Summarised, view: View) -> Page:
-    """The summary, or in a workbook every table in full."""
+    """Return the default section of a report, which is the result's summary.
+
+    In a workbook the result's own tables, with all their columns, replace those of the summary.
+    """
     summary = result.summary()
     if not view.workbook:
         return Page(summary)
-    names = ("table", "items", "scales", "groups", "thresholds", "effects", "reliability")
     tables: dict[str, pd.DataFrame] = {}
-    for name in (*names, "item_summary", "person_summary", "persons"):
-        if isinstance(table := getattr(result, name, None), pd.DataFrame):
+    for name in _TABLE_ATTRIBUTES:
+        table = getattr(result, name, None)
+        if isinstance(table, pd.DataFrame):
             tables |= view.limited(name.replace("_", " ").capitalize(), table)
-    for name in ("eigenvalues", "loadings"):
-        if isinstance(column := getattr(result, name, None), pd.Series):
-            tables[name.capitalize()] = column.to_frame()
+    for name in _SERIES_ATTRIBUTES:
+        series = getattr(result, name, None)
+        if isinstance(series, pd.Series):
+            tables[name.capitalize()] = series.to_frame()
     return Page(replace(summary, title="", tables=tables))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Diagnostic(Generic[R]):
-    """A test's entry in the registry. Its name is that of its public function."""
+    """A test's entry in the registry, which lists it under the name of its public function."""
 
     function: Callable[..., R]
     title: str
-    subject: str
+    subject: str  # one of SUBJECTS
     statistics: Sequence[Statistic]
-    # Whether a report runs it unasked.
+    # Whether a report runs the test when the user has not chosen the tests.
     applies: Callable[[Context], bool]
-    # Plain sentences on what it found.
+    # Returns plain sentences on what the test found.
     finding: Callable[[R, Context], list[str]]
-    # For a methods section: what was done, with citations that reporting/references.py knows.
+    # Returns words for a methods section, with citations that reporting/references.py knows.
     described: Callable[[R], str]
     plots: Callable[[R, View], Iterable[Plot]] | None = None
     page: Callable[[Any, View], Page] = usual_page
-    # For a function that does not take `source` first: from the context and its own options.
+    # Runs the test as call(context, **options), if `function` does not take a Source first.
     call: Callable[..., R] | None = None
+    # The input that the test needs besides the model and the responses.
     needs: Literal["group", "scales"] | None = None
-    # Whether it is run without a bootstrap, and then joins the others on one set of replicates.
+    # Whether the test is first run without a bootstrap, and then shares one set of replicates with
+    # the other tests.
     shares_replicates: Callable[[Context], bool] = never
-    # For a test of items: their p-values adjusted for the number of items, if any can be trusted.
+    # For a test of items: returns their p-values, adjusted for the number of items, or None if
+    # none can be trusted.
     item_p: Callable[[R, Context], pd.Series | None] | None = None
-    # Whether its notes on the parameters' origin go among the findings.
+    # Whether the report's findings repeat its notes that question where the parameters came from.
     checks_origin: bool = False
-    # Whether a workbook has its sheet after those of the tests that were released before it.
+    # Whether its sheet comes late in a workbook, after those of the tests released before it.
     late_sheet: bool = False
-    # The title of an appendix with its `frequencies`.
+    # The title of an appendix with the result's `frequencies`, if the full report has one.
     frequencies: str | None = None
-    # The command's flag behind each of its keywords.
+    # Maps a keyword of `function` to the command-line flag that sets it.
     flags: Mapping[str, str] = field(default_factory=dict)
 
     def run(self, context: Context, options: Mapping[str, Any]) -> R:
+        """Run the test with `options` as keywords, and whichever bootstrap settings it takes."""
         if self.call:
             return self.call(context, **options)
-        takes = inspect.signature(self.function).parameters
-        running = {name: value for name, value in context.running.items() if name in takes}
-        return self.function(context.source, **running, **options)
+        parameters = inspect.signature(self.function).parameters
+        settings = {name: value for name, value in context.running.items() if name in parameters}
+        return self.function(context.source, **settings, **options)

@@ -1,7 +1,7 @@
-"""From a result to plain sentences.
+"""Turning the result of a test into findings: plain sentences for a report on what does not fit.
 
-Every finding uses a p-value that allows for the number of items or pairs. Asymptotic p-values that
-are known to be too small never make a finding.
+Every finding rests on a p-value that is adjusted for the number of items or pairs. Asymptotic
+p-values that are known to be too small never make a finding.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -18,57 +18,82 @@ from irtkit.support.arrays import Floats
 from irtkit.support.display import format_p
 from irtkit.support.errors import listing
 
+# The significance level, alpha, of every finding.
 LEVEL = 0.05
-MOST_ITEMS_IN_SHORT, _PANELS_PER_FIGURE = 12, 15
+# The short form of a report plots at most this many misfitting items.
+MOST_ITEMS_IN_SHORT = 12
+_PANELS_PER_FIGURE = 15
 
 
 def can_reject(plan: Bootstrap) -> bool:
-    """Whether the replicates are enough for a p at the level."""
+    """Return whether the smallest possible bootstrap p, 1 / (replicates + 1), is significant."""
     return (plan.n + 1) * LEVEL >= 1
 
 
 def trusted_column(table: pd.DataFrame, context: Context, asymptotic: str | None) -> str | None:
-    """The adjusted p-values to go by. `asymptotic` names those that hold without a bootstrap."""
-    bootstrapped = "p_familywise" in table
-    column = "p_familywise" if bootstrapped else asymptotic
-    if not context.testable or column is None:
+    """Return the name of the column of adjusted p-values on which findings may rest, or None.
+
+    After a bootstrap that is the family-wise p, provided that there were enough replicates to
+    reject. Otherwise it is the column `asymptotic`, which is None for a test whose asymptotic
+    p-values do not hold. After joint ML no test's asymptotic p-values are trusted.
+    """
+    if not context.testable:
         return None
-    usable = can_reject(context.plan) if bootstrapped else context.source.model.estimator != "jml"
+    if "p_familywise" in table:
+        column = "p_familywise"
+        usable = can_reject(context.plan)
+    elif asymptotic is not None:
+        column = asymptotic
+        usable = context.source.model.estimator != "jml"
+    else:
+        return None
     return column if usable and table[column].notna().any() else None
 
 
 def adjusted_p(asymptotic: str | None, result: TableTest, context: Context) -> pd.Series | None:
-    """`Diagnostic.item_p`."""
-    column = trusted_column(table := table_of(result), context, asymptotic)
+    """Return the items' p-values from the `trusted_column`, or None if there is no such column."""
+    table = table_of(result)
+    column = trusted_column(table, context, asymptotic)
     return None if column is None else table[column]
 
 
 def misfitting(p: pd.Series | None) -> list[Hashable]:
-    """The items whose adjusted p is a finding, the clearest first."""
+    """Return the items whose adjusted p is significant, the smallest p first."""
     return [] if p is None else list(p[p <= LEVEL].sort_values(kind="stable").index)
 
 
 def named(items: Iterable[object]) -> str:
+    """Return the names as a list for a sentence, shortened if there are many."""
     return listing(items, 10)
 
 
 def about_the_model(test: GlobalTest, context: Context, text: str, size: str = "") -> list[str]:
-    """`text` with the p-value, if that is a finding."""
-    asymptotic = np.isnan(test.p_bootstrap)
-    kind, p = ("p", test.p_value) if asymptotic else ("bootstrap p", test.p_bootstrap)
+    """Return the finding of a test of the whole model, or an empty list if there is none.
+
+    The finding is `text`, followed in parentheses by the p-value and by `size`, a text on effect
+    sizes. The bootstrap p is used if there is one.
+    """
+    if np.isnan(test.p_bootstrap):
+        label, p = "p", test.p_value
+    else:
+        label, p = "bootstrap p", test.p_bootstrap
     if p > LEVEL or not context.testable:
         return []
-    return [f"{text} ({kind} {format_p(p)}{size})."]
+    return [f"{text} ({label} {format_p(p)}{size})."]
 
 
 def item_test(
-    function: Callable[..., TableTest], title: str, trusted: str | None, **rest: Any
+    function: Callable[..., TableTest], title: str, trusted: str | None, **fields: Any
 ) -> Diagnostic[Any]:
-    """The entry of a test of items. `trusted` is as `asymptotic` above."""
+    """Return the registry entry of a test that has a row for each item.
+
+    `trusted` names the column of adjusted p-values that holds without a bootstrap, if any does.
+    `fields` are the remaining fields of the `Diagnostic`.
+    """
 
     def finding(result: TableTest, context: Context) -> list[str]:
         items = misfitting(adjusted_p(trusted, result, context))
-        return [_about_items(table_of(result), items, title)] if items else []
+        return [_misfit_sentence(table_of(result), items, title)] if items else []
 
     return Diagnostic(
         function=function,
@@ -77,53 +102,74 @@ def item_test(
         finding=finding,
         item_p=partial(adjusted_p, trusted),
         shares_replicates=always,
-        **rest,
+        **fields,
     )
 
 
 def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
-    """Observed against expected responses. The short form draws those that this test flags."""
-    source, table = view.context.source, table_of(result).dropna(subset="n_cells")
+    """Yield the plot of observed against expected responses, with a panel per category and group.
+
+    The full form of a report draws every tested item, and the short form those that misfit.
+    """
+    source = view.context.source
+    tested_items = table_of(result).dropna(subset="n_cells").index
     flagged = misfitting(adjusted_p("p_X2_holm", result, view.context))
-    # With groups or several factors there is no other figure of an item's fit.
-    flagged = list(dict.fromkeys([*flagged, *(() if view.context.plain else view.flagged)]))
-    shown = [name for name in flagged if name in table.index][:MOST_ITEMS_IN_SHORT]
-    yield Plot(
-        "Observed and expected responses" + ("" if view.full else " to the items that misfit"),
-        "category_fit",
-        list(table.index) if view.full else shown,
-        _PANELS_PER_FIGURE // ((int(source.items.max_score.max()) + 1) * len(source.model.groups)),
-    )
+    if not view.context.plain:
+        # With several factors, or items that differ between groups, there is no other figure of an
+        # item's fit. So this one also draws the items that other tests flag.
+        flagged += view.flagged
+    caption = "Observed and expected responses"
+    if view.full:
+        items = list(tested_items)
+    else:
+        caption += " to the items that misfit"
+        items = [name for name in dict.fromkeys(flagged) if name in tested_items]
+        items = items[:MOST_ITEMS_IN_SHORT]
+    panels_per_item = (int(source.items.max_score.max()) + 1) * len(source.model.groups)
+    yield Plot(caption, "category_fit", items, _PANELS_PER_FIGURE // panels_per_item)
 
 
-def _about_items(table: pd.DataFrame, items: list[Hashable], title: str) -> str:
+def _misfit_sentence(table: pd.DataFrame, items: list[Hashable], title: str) -> str:
+    """Return a sentence that names the misfitting items, with the direction if the test has one."""
     if "infit" not in table:
         return f"{title}: the responses to {named(items)} depart from the model."
     rows = table[table.index.isin(items)]
-    z = _noisiness(rows)
-    both, noisy = (z.max(axis=0) > 1) & (z.min(axis=0) < -1), z.max(axis=0) > -z.min(axis=0)
-    kinds = {
-        "noisier": rows.index[noisy & ~both],
-        "more predictable": rows.index[~noisy & ~both],
-        "noisier by one statistic and more predictable by another": rows.index[both],
+    noisiness = _noisiness(rows)
+    highest, lowest = noisiness.max(axis=0), noisiness.min(axis=0)
+    conflicting = (highest > 1) & (lowest < -1)
+    noisy = highest > -lowest  # the most extreme statistic decides
+    items_by_direction = {
+        "noisier": rows.index[noisy & ~conflicting],
+        "more predictable": rows.index[~noisy & ~conflicting],
+        "noisier by one statistic and more predictable by another": rows.index[conflicting],
     }
-    parts = [
-        f"{named(own)} {'is' if len(own) == 1 else 'are'} {kind} than the model expects"
-        for kind, own in kinds.items()
-        if len(own)
-    ]
-    return f"{title}: {'; '.join(parts)}."
+    clauses = []
+    for direction, names in items_by_direction.items():
+        if len(names):
+            verb = "is" if len(names) == 1 else "are"
+            clauses.append(f"{named(names)} {verb} {direction} than the model expects")
+    return f"{title}: {'; '.join(clauses)}."
 
 
 def _noisiness(rows: pd.DataFrame) -> Floats:
-    """By [statistic, item], in units that put 95% of fitting items between -1 and 1."""
+    """Return how much noisier than expected each item is, as [statistic, item].
+
+    A high infit or outfit means noise, and so does a low item-rest gamma. The unit puts 95% of
+    fitting items between -1 and 1: it is half the bootstrap's critical range, or without a
+    bootstrap 1.96 standard errors. A missing value counts as 0.
+    """
     distances = []
-    for name, sign in (("infit", 1), ("outfit", 1), ("gamma_residual", -1)):
+    for name in ("infit", "outfit", "gamma_residual"):
+        is_mean_square = name != "gamma_residual"
         if f"{name}_lower" in rows:
             columns = rows[[f"{name}_lower", name, f"{name}_upper"]].to_numpy(float).T
-            lower, value, upper = np.log(columns) if sign > 0 else columns
-            distances.append(sign * (2 * value - lower - upper) / (upper - lower))
+            lower, value, upper = np.log(columns) if is_mean_square else columns
+            distance = (2 * value - lower - upper) / (upper - lower)
         elif name in rows:
-            error = 1.96 * rows[f"{name.removesuffix('_residual')}_se"]
-            distances.append(sign * ((rows[name] - (sign > 0)) / error).to_numpy(float))
+            expected = 1 if is_mean_square else 0
+            half_range = 1.96 * rows[f"{name.removesuffix('_residual')}_se"]
+            distance = ((rows[name] - expected) / half_range).to_numpy(float)
+        else:
+            continue
+        distances.append(distance if is_mean_square else -distance)
     return np.nan_to_num(distances)

@@ -1,4 +1,14 @@
-"""What Rasch items imply for a person, given the total on the items answered."""
+"""What Rasch items imply about a person, given the total score on the items answered.
+
+The total r is sufficient for theta, so the probability of category h of item i given r is free of
+theta:
+
+    P(h | r) = exp(η_ih) γ_r−h(without i) / γ_r
+
+Here η_ih is the category's intercept, and γ are the elementary symmetric functions of the answered
+items. A booklet is a set of answered items, and a score group is the people with the same booklet
+and total. For moments of several items at once, see `quadrature/given_totals.py`.
+"""
 
 from itertools import pairwise
 
@@ -11,51 +21,68 @@ from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import ScoreGroups, score_groups
 from irtkit.support.arrays import Categories, Floats
 
-_LEVELS = np.linspace(-8, 8, 161)
+# The values among which `rough_thetas` chooses, and the variance of its normal prior.
+_THETA_GRID = np.linspace(-8, 8, 161)
+_PRIOR_VARIANCE = 9
 
 
 def given_totals(bank: Bank, groups: ScoreGroups) -> Floats:
-    """P as [item, category, score group]; 0 for an item that was not answered."""
+    """Return P(category | total) as [item, category, score group]; 0 for an item not answered."""
     eta = bank.rasch_eta()
     p = np.zeros((*eta.shape, len(groups.score)))
     booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
-    for answered, (a, b) in zip(booklets, pairwise(bounds), strict=True):
-        steps = score_steps(eta, bank.max_score, items := np.flatnonzero(answered))[0]
-        p[items, :, a:b] = category_probabilities(steps, groups.score[a:b]).transpose(0, 2, 1)
+    for answered, (start, stop) in zip(booklets, pairwise(bounds), strict=True):
+        items = np.flatnonzero(answered)
+        steps, _ = score_steps(eta, bank.max_score, items)
+        booklet_p = category_probabilities(steps, groups.score[start:stop])
+        p[items, :, start:stop] = booklet_p.transpose(0, 2, 1)
     return p
 
 
 def rough_thetas(bank: Bank, responses: Responses) -> Floats:
-    """By row, for Rasch items whose thresholds need not be finite. A wide prior bounds them."""
+    """Return a rough theta for each row: its posterior mode on a grid with steps of 0.1.
+
+    The items' thresholds need not be finite. A wide normal prior keeps the modes bounded.
+    """
     groups = score_groups(responses)
-    lowest = groups.booklets @ bank.log_probabilities(_LEVELS)[:, 0]
-    posterior = np.outer(groups.score, _LEVELS) + lowest[groups.booklet] - _LEVELS**2 / 18
-    return _LEVELS[posterior.argmax(axis=1)][groups.of_row]
+    # Up to a term without θ, the log-likelihood of a total r is r θ + Σ log P(category 0 | θ).
+    log_p_all_zero = groups.booklets @ bank.log_probabilities(_THETA_GRID)[:, 0]
+    loglik = np.outer(groups.score, _THETA_GRID) + log_p_all_zero[groups.booklet]
+    log_posterior = loglik - _THETA_GRID**2 / (2 * _PRIOR_VARIANCE)
+    return _THETA_GRID[log_posterior.argmax(axis=1)][groups.of_row]
 
 
 def conditional_tables(
     eta: Floats, categories: Categories, responses: Responses, groups: ScoreGroups
 ) -> tuple[Floats, Floats, Floats]:
-    """`conditional_sums` for data sets like `responses`, with their items one after another: the
-    sums, the people by [item, total, category], and the products by [item, total, h, k]."""
+    """Return the sums behind conditional item fit, for data sets with the same score groups.
+
+    `eta` is [data set, item, category] and `categories` is [data set, item, row]. `responses` gives
+    the rows' frequencies and the items' maximum scores. The first axis of each result holds the
+    items of the first data set, then those of the second, and so on:
+
+        sums      [item, 6]: the sums for infit and outfit, listed in `kernels/conditional_fit.py`
+        observed  [item, total, category]: the number of people
+        products  [item, total, h, k]: Σ P(h | total) P(k | total) over the people
+    """
     booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
-    rows = (
-        np.append(0, np.bincount(groups.of_row).cumsum()),
-        np.argsort(groups.of_row, kind="stable"),
-    )
+    # Score group g has the rows sorted_rows[row_bounds[g] : row_bounds[g + 1]].
+    row_bounds = np.append(0, np.bincount(groups.of_row).cumsum())
+    sorted_rows = np.argsort(groups.of_row, kind="stable")
     sums, observed, products = conditional_sums(
         eta,
         responses.max_score,
         booklets,
         bounds,
         groups.score,
-        *rows,
+        row_bounds,
+        sorted_rows,
         np.ascontiguousarray(categories),
         np.array(responses.freq, float),
     )
-    n, width = eta.shape[0] * eta.shape[1], eta.shape[2]
+    n_sets, n_items, n_categories = eta.shape
     return (
-        sums.reshape(n, -1),
-        observed.reshape(n, -1, width),
-        products.reshape(n, -1, width, width),
+        sums.reshape(n_sets * n_items, -1),
+        observed.reshape(n_sets * n_items, -1, n_categories),
+        products.reshape(n_sets * n_items, -1, n_categories, n_categories),
     )

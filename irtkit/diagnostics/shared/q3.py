@@ -1,4 +1,9 @@
-"""Yen's Q3: the correlations of the items' residuals at the estimated scores."""
+"""Yen's (1984) Q3: the correlations between the items' residuals at the estimated thetas.
+
+A residual is x − E(x | theta), at the person's own estimate of theta. A pair's correlation is taken
+over the people who answered both items and have a finite estimate. `local_dependence` reports Q3,
+and `residual_pca` uses the same code to correlate its residuals.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 
@@ -13,66 +18,86 @@ from irtkit.support.arrays import Flags, Floats
 from irtkit.support.parallel import split
 
 _CELLS_PER_CHUNK = 2**18
+# The spacing of the knots between which expected scores are interpolated, for a slope of 1.
 _LOGITS_PER_KNOT = 0.08
+_MAX_KNOTS = 4001
 
 
 def residual_correlations(source: Source, theta: Floats) -> Floats:
-    """Q3 as [item, item], over the people with a finite theta who answered both."""
-    return pairwise_correlations(
-        _residuals(source, theta.reshape(len(theta), -1)),
-        len((Members.of(source) or source).responses.names),
-    )
+    """Return Q3 as [item, item], from the estimates `theta` as [row] or [row, factor]."""
+    # A log-linear model is tested on the user's original items, which `Members` holds.
+    tested = Members.of(source) or source
+    chunks = _residual_chunks(source, theta.reshape(len(theta), -1))
+    return pairwise_correlations(chunks, len(tested.responses.names))
 
 
-def pairwise_correlations(runs: Iterable[tuple[Floats, Flags, Floats]], n_items: int) -> Floats:
-    """From runs of rows: values and which are given, both [row, item], and people [row, 1].
+def pairwise_correlations(chunks: Iterable[tuple[Floats, Flags, Floats]], n_items: int) -> Floats:
+    """Return Pearson's correlations as [item, item], each over the people who answered both items.
 
-    Values and people may have a first axis for data sets.
+    Each chunk of rows is the values [row, item], whether each was answered [row, item], and the
+    people [row, 1]. The values and the people may have a first axis for data sets, which the result
+    then has too. A correlation is NaN with two people or fewer, or if an item does not vary.
     """
+    # Entry [i, j] sums over the people who answered both i and j: 1, x_i, x_i² and x_i x_j.
     n = sums = squares = products = np.zeros((n_items, n_items))
-    for residual, answered, people in runs:
-        # With nothing missing, every pair has the same people, and one column stands for all.
-        partners = people if answered.all() else answered * people
-        by_item = (residual if answered.all() else residual * answered).swapaxes(-1, -2)
-        n = n + answered.T.astype(float) @ partners
-        sums, squares = sums + by_item @ partners, squares + by_item**2 @ partners
+    for values, answered, people in chunks:
+        if answered.all():
+            # Every pair has the same people, so one column stands for all the items j.
+            weights = people
+            by_item = values.swapaxes(-1, -2)
+        else:
+            weights = answered * people
+            by_item = (values * answered).swapaxes(-1, -2)
+        n = n + answered.T.astype(float) @ weights
+        sums = sums + by_item @ weights
+        squares = squares + by_item**2 @ weights
         products = products + by_item @ (by_item.swapaxes(-1, -2) * people)
     n = np.where(n > 2, n, np.nan)
-    spread = squares - sums**2 / n
-    spread = np.where(spread > 1e-12, spread, np.nan)
-    return (products - sums * sums.swapaxes(-1, -2) / n) / np.sqrt(spread * spread.swapaxes(-1, -2))
+    centred_squares = squares - sums**2 / n
+    centred_squares = np.where(centred_squares > 1e-12, centred_squares, np.nan)
+    centred_products = products - sums * sums.swapaxes(-1, -2) / n
+    return centred_products / np.sqrt(centred_squares * centred_squares.swapaxes(-1, -2))
 
 
 def correlations_in(stack: Stack, values: Floats, finite: Flags) -> Floats:
-    """Of values [set, row, item], over the rows whose score is finite."""
-    answered = stack.categories[0].T >= 0
-    return pairwise_correlations(
-        [(values, answered, (stack.people * finite)[..., None])], answered.shape[1]
-    )
+    """Return the correlations [data set, item, item] of the values [data set, row, item].
+
+    Only the rows flagged in `finite`, whose estimate of theta is finite, count.
+    """
+    answered = stack.categories[0].T >= 0  # the same in every data set
+    people = (stack.people * finite)[..., None]
+    return pairwise_correlations([(values, answered, people)], answered.shape[1])
 
 
-def _residuals(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, Floats]]:
-    """Runs of rows: their residuals and which are answered, both [row, item], and their people."""
-    if members := Members.of(source):
+def _residual_chunks(source: Source, theta: Floats) -> Iterator[tuple[Floats, Flags, Floats]]:
+    """Yield the residuals of rows with a finite theta, as chunks for `pairwise_correlations`."""
+    members = Members.of(source)
+    if members:
         finite = np.isfinite(theta[:, 0])
-        given, means = (
-            members.responses.categories.T[finite],
-            members.expected_scores(np.where(finite, theta[:, 0], 0)),
-        )
-        yield given - means[finite], given >= 0, source.responses.freq[finite, None]
+        x = members.responses.categories.T[finite]
+        expected = members.expected_scores(np.where(finite, theta[:, 0], 0))
+        yield x - expected[finite], x >= 0, source.responses.freq[finite, None]
         return
-    for _, in_group, own in source.by_group():
-        responses, scores = own.responses, theta[in_group]
-        if not len(rows := np.flatnonzero(np.isfinite(scores).all(axis=1))):
+    for _, in_group, group in source.by_group():
+        responses = group.responses
+        group_theta = theta[in_group]
+        finite_rows = np.flatnonzero(np.isfinite(group_theta).all(axis=1))
+        if not len(finite_rows):
             continue
-        expected_score = _expected_scores(own.items, scores[rows])
-        for chunk in split(len(rows), _CELLS_PER_CHUNK // len(responses.names)):
-            x = responses.categories[:, rows[chunk]].T
-            yield x - expected_score(scores[rows[chunk]]), x >= 0, responses.freq[rows[chunk], None]
+        expected_scores = _expected_score_function(group.items, group_theta[finite_rows])
+        for chunk in split(len(finite_rows), _CELLS_PER_CHUNK // len(responses.names)):
+            rows = finite_rows[chunk]
+            x = responses.categories[:, rows].T
+            yield x - expected_scores(group_theta[rows]), x >= 0, responses.freq[rows, None]
 
 
-def _expected_scores(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
-    """From theta [person, factor] to E(score) [person, item]."""
+def _expected_score_function(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
+    """Return a function from thetas [person, factor] to the expected scores [person, item].
+
+    `theta` holds all the values at which it will be called. With one factor and more people than
+    knots, it interpolates by piecewise cubics, which is cheaper than evaluating every item for
+    every person.
+    """
     from scipy.interpolate import PPoly
 
     def exact(points: Floats) -> Floats:
@@ -81,13 +106,17 @@ def _expected_scores(bank: Bank, theta: Floats) -> Callable[[Floats], Floats]:
 
     if theta.shape[1] > 1:
         return exact
-    # With one factor, piecewise cubics stand in for a curve per person and item.
     low, high = theta.min() - 0.1, theta.max() + 0.1
     steepest = max(float(np.abs(bank.layout.step_slopes(bank.vector)).max()), 1.0)
-    knots = np.linspace(low, high, min(int((high - low) * steepest / _LOGITS_PER_KNOT) + 8, 4001))
-    if len(theta) <= len(knots):
+    n_knots = min(int((high - low) * steepest / _LOGITS_PER_KNOT) + 8, _MAX_KNOTS)
+    if len(theta) <= n_knots:
         return exact
+    knots = np.linspace(low, high, n_knots)
     step = knots[1] - knots[0]
-    cubics = to_cubics(exact(np.r_[low - step, knots, high + step]).T) / step ** np.arange(4)
+    # Each cubic passes through four knots, so one more is needed at either end.
+    at_knots = exact(np.r_[low - step, knots, high + step]).T
+    # The coefficients are [item, interval, power], and are rescaled from steps to units of theta.
+    # PPoly takes those axes in reverse, with the highest power first.
+    cubics = to_cubics(at_knots) / step ** np.arange(4)
     curves = PPoly.construct_fast(np.ascontiguousarray(cubics.T[::-1]), knots)
     return lambda points: curves(points[:, 0])

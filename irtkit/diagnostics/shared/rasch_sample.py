@@ -1,4 +1,8 @@
-"""The whole sample behind a test that takes either a table or a Fit."""
+"""Reading the first argument of a test that takes either a table of responses or a Fit.
+
+`andersen_lr`, `martin_lof` and `dif` fit their own models to parts of the sample or of the items.
+This file gives them the responses of the whole sample, and its conditional ML fit.
+"""
 
 from dataclasses import replace
 
@@ -22,54 +26,74 @@ from irtkit.support.faces import unwrap
 
 
 def sample_of(data: Data | Fit, test: str) -> Data | FitRecord:
-    """Return the first argument of the named test: a table as it is, or a Fit's record."""
+    """Return a table as it is, or a Fit's record after checking its weights for the named test."""
     if not isinstance(data, Fit):
         return data
-    check_weights(test, unwrap(data).responses)
-    return unwrap(data)
+    fit = unwrap(data)
+    check_weights(test, fit.responses)
+    return fit
 
 
 def conditional_fit_of(data: Data | FitRecord, model: ModelSpec, keywords: Keywords) -> FitRecord:
-    """The conditional fit, from a table or from a Rasch fit, with any groups."""
+    """Return the conditional ML fit of the whole sample, whose responses carry any `group=`.
+
+    A table is fitted with `model`, by default the partial credit model. A log-linear fit is kept as
+    it is. Any other fit must have Rasch items, and is fitted again by conditional ML.
+    """
     if not isinstance(data, FitRecord):
-        kind = rasch_model(model or "pcm")
-        responses, design = specify_rasch(read_columns(data, keywords), kind, None, keywords)
+        model_name = rasch_model(model or "pcm")
+        columns = read_columns(data, keywords)
+        responses, design = specify_rasch(columns, model_name, None, keywords)
         return estimate_cml(responses, design, "newton")
     responses = with_groups(data, keywords, model)
     if isinstance(data.estimator, LogLinearEstimator):
         return replace(data, responses=responses)
     if isinstance(data.estimator, RaschEstimator):
         return estimate_cml(responses, data.estimator.design, "newton")
-    items = data.model.groups[0].bank.items
+    return _conditional_refit(data, responses)
+
+
+def _conditional_refit(marginal: FitRecord, responses: Responses) -> FitRecord:
+    """Fit the Rasch items of a marginal ML fit by conditional ML. Warn if constraints are lost."""
+    items = marginal.model.groups[0].bank.items
     if all(item.model in UNIT_SLOPE for item in items):
-        data.model.refuse_several_factors()
-    if others := [item.name for item in items if not item.is_rasch]:
+        marginal.model.refuse_several_factors()
+    not_rasch = [item.name for item in items if not item.is_rasch]
+    if not_rasch:
         raise InputError(
-            f"A conditional test is for Rasch items, unlike {listing(others)}. Fit with fit_cml."
+            f"A conditional test is for Rasch items, unlike {listing(not_rasch)}. Fit with fit_cml."
         )
-    frame, reading = responses.as_data()
-    kind, keywords = (
-        "rsm" if all(item.model == "rsm" for item in items) else "pcm",
-        Keywords(**reading),
-    )
-    design = specify_rasch(read_columns(frame, keywords), kind, None, keywords)[1]
-    fit = estimate_cml(responses, design, "newton")
-    # A marginal fit has one threshold more, and all but one of its populations' means and SDs.
-    assert isinstance(data.estimator, MarginalEstimator)
-    unshaped = data.estimator.objective.free.n_unshaped
-    if data.has_priors or unshaped != fit.n_parameters + 2 * len(data.model.groups):
+    frame, reading_keywords = responses.as_data()
+    keywords = Keywords(**reading_keywords)
+    model_name = "rsm" if all(item.model == "rsm" for item in items) else "pcm"
+    _, design = specify_rasch(read_columns(frame, keywords), model_name, None, keywords)
+    conditional = estimate_cml(responses, design, "newton")
+
+    # Without constraints, a marginal fit has one threshold more than the conditional one, and the
+    # mean and SD of each group except for one mean. Parameters of a population's shape don't count.
+    assert isinstance(marginal.estimator, MarginalEstimator)
+    n_free = marginal.estimator.objective.free.n_unshaped
+    n_free_without_constraints = conditional.n_parameters + 2 * len(marginal.model.groups)
+    if marginal.has_priors or n_free != n_free_without_constraints:
         warn(
             "The Fit's fixed, equal and free parameters and its priors do not carry over to a "
             "conditional test. To keep ties, pass a Fit from fit_cml with equal=."
         )
-    return fit
+    return conditional
 
 
 def with_groups(fit: FitRecord, keywords: Keywords, model: ModelSpec = None) -> Responses:
-    """A fit's own responses, with a group for each row. It takes no other keyword, and no model."""
-    group, settled = keywords.group, ["model"] * (model is not None)
-    if given := [f"{name}=" for name in [*settled, *keywords.given()] if name != "group"]:
-        raise InputError(f"A Fit has already settled {listing(given)}. Pass the data instead.")
+    """Return a fit's own responses, grouped by the keyword `group` if that is set.
+
+    A model or any other keyword is refused, since the fit has already read its data.
+    """
+    passed = list(keywords.given())
+    if model is not None:
+        passed.insert(0, "model")
+    refused = [f"{name}=" for name in passed if name != "group"]
+    if refused:
+        raise InputError(f"A Fit has already settled {listing(refused)}. Pass the data instead.")
+    group = keywords.group
     if group is None:
         return fit.responses
     if pd.api.types.is_scalar(group):

@@ -1,4 +1,14 @@
-"""The Martin-Löf statistic for items that are split, which nobody answers all of."""
+"""The Martin-Löf test of unidimensionality, for a model in which some items are split for DIF.
+
+A split item has a copy for each class of people, and a person answers only their own class's copy.
+So nobody answers all the model's items, as the usual form of the test in `martin_lof.py` requires.
+Here each class has its own table of subscores, and the classes share the items that are not split:
+
+    statistic = 2 [Σ n_cs log n_cs − Σ n_ct log n_ct + Σ subscale loglik − total loglik]
+
+where n_cs people of class c have the combination s of subscores, n_ct have the total t, and the
+log-likelihoods are conditional.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,70 +27,84 @@ from irtkit.support.arrays import Floats, Ints, Seeds
 
 
 def n_log_n(scores: Ints, people: Floats) -> float:
-    """Σ n log n over the distinct columns of `scores`."""
-    n = np.bincount(np.unique(scores, axis=1, return_inverse=True)[1].ravel(), people)
+    """Return Σ n log n, where n counts the people with each distinct column of scores[:, row]."""
+    _, combination_of_row = np.unique(scores, axis=1, return_inverse=True)
+    n = np.bincount(combination_of_row.ravel(), people)
     return float(n[n > 0] @ np.log(n[n > 0]))
 
 
 @dataclass(frozen=True, eq=False)
 class ByClass:
-    """Each class of people has its own table of subscores. They share the items that are not
-    split."""
+    """The Martin-Löf test with a table of subscores for each class of people.
 
-    like: Responses
-    classes: Ints
-    scales: list[list[int]]  # the last has all the items
-    maxima: list[ConditionalMaximum]
-    draw: Draw
+    Calling it with seeds returns the statistics of bootstrap replicates.
+    """
+
+    like: Responses  # the observed responses, with a row per person: the replicates' template
+    classes: Ints  # each row's class, which is told by the items that it answers
+    scales: list[list[int]]  # the items of each subscale, and last of all the whole test's
+    maxima: list[ConditionalMaximum]  # the conditional ML fit of each of `scales`
+    draw: Draw  # draws responses from the whole test's fit, given the observed totals
 
     @classmethod
     def of(cls, responses: Responses, scales: list[list[int]]) -> "ByClass":
-        """From people who have one copy of every item."""
-        like = one_row_each(replace(responses, grouping=None))
-        groups, scales = score_groups(like), [*scales, list(range(len(like.names)))]
-        maxima = [
-            ConditionalMaximum.from_margins(own, RaschDesign.untied(own.max_score))
-            for own in map(like.take, scales)
-        ]
-        bank = maxima[-1].likelihood.design.bank(like, maxima[-1].intercepts)
-        return cls(
-            like,
-            groups.booklet[groups.of_row],
-            scales,
-            maxima,
-            drawing(ModelRecord.single(bank, None, "cml"), like),
-        )
+        """Fit each subscale and the whole test. Every row must answer one copy of every item."""
+        observed = one_row_each(replace(responses, grouping=None))
+        groups = score_groups(observed)
+        classes = groups.booklet[groups.of_row]
+        all_items = list(range(len(observed.names)))
+        scales = [*scales, all_items]
+        maxima = []
+        for items in scales:
+            scale_responses = observed.take(items)
+            design = RaschDesign.untied(scale_responses.max_score)
+            maxima.append(ConditionalMaximum.from_margins(scale_responses, design))
+        whole_test = maxima[-1]
+        bank = whole_test.likelihood.design.bank(observed, whole_test.intercepts)
+        draw = drawing(ModelRecord.single(bank, None, "cml"), observed)
+        return cls(observed, classes, scales, maxima, draw)
 
     @property
     def df(self) -> int:
-        booklets, max_score = score_groups(self.like).booklets, self.like.max_score
-        highest = np.array([booklets[:, own] @ max_score[own] for own in self.scales]).T + 1
-        cells = sum(math.prod(each) - whole for *each, whole in highest.tolist())
-        return int(
-            cells + sum(own.n_parameters for own in self.maxima[:-1]) - self.maxima[-1].n_parameters
-        )
+        """The degrees of freedom.
+
+        Each class adds its possible combinations of subscores minus its possible totals. To that
+        come the subscales' item parameters, minus those of the whole test.
+        """
+        answered = score_groups(self.like).booklets  # [class, item]
+        max_scores = self.like.max_score
+        # The number of possible scores, as [class, scale].
+        n_scores = np.array([answered[:, items] @ max_scores[items] for items in self.scales]).T + 1
+        df = 0
+        for *n_subscores, n_totals in n_scores.tolist():
+            df += math.prod(n_subscores) - n_totals
+        *subscales, whole_test = self.maxima
+        df += sum(subscale.n_parameters for subscale in subscales) - whole_test.n_parameters
+        return int(df)
 
     def statistic(self, responses: Responses) -> float:
-        logliks, sums = [], []
-        for items, near in zip(self.scales, self.maxima, strict=True):
-            own = responses.take(items)
-            found = max_loglik(
-                ConditionalLikelihood.of(own, near.likelihood.design),
-                near.intercepts,
-                near.start_covariance,
-            )
-            logliks.append(found[1] if found else np.nan)
-            sums.append(own.categories.clip(0).sum(axis=0))
-        tables = (
-            n_log_n(np.array([self.classes, *own]), responses.freq)
-            for own in (sums[:-1], sums[-1:])
-        )
-        return 2 * (next(tables) - next(tables) + sum(logliks[:-1]) - logliks[-1])
+        """Return the statistic of the observed responses or a replicate; NaN if a fit fails.
+
+        Each fit starts from the estimates for the observed data.
+        """
+        logliks, scores = [], []
+        for items, start in zip(self.scales, self.maxima, strict=True):
+            scale_responses = responses.take(items)
+            likelihood = ConditionalLikelihood.of(scale_responses, start.likelihood.design)
+            maximum = max_loglik(likelihood, start.intercepts, start.start_covariance)
+            logliks.append(maximum[1] if maximum else np.nan)
+            # The copies of other classes are missing, coded -1, and add nothing to the score.
+            scores.append(scale_responses.categories.clip(0).sum(axis=0))
+        *subscale_logliks, total_loglik = logliks
+        *subscores, totals = scores
+        subscore_term = n_log_n(np.array([self.classes, *subscores]), responses.freq)
+        total_term = n_log_n(np.array([self.classes, totals]), responses.freq)
+        return 2 * (subscore_term - total_term + sum(subscale_logliks) - total_loglik)
 
     def __call__(self, seeds: Seeds) -> Floats:
-        return np.array(
-            [
-                self.statistic(replace(self.like, categories=self.draw(own)[0]))
-                for own in seeds.reshape(-1, 1).copy()
-            ]
-        )
+        """Draw a replicate from each seed, and return their statistics."""
+        statistics = []
+        for seed in seeds.reshape(-1, 1).copy():  # `draw` takes an array of seeds
+            replicate = replace(self.like, categories=self.draw(seed)[0])
+            statistics.append(self.statistic(replicate))
+        return np.array(statistics)
