@@ -88,7 +88,7 @@ def simulate(
     rng = np.random.default_rng(settle_seed(seed))
     DRAWS.check(_n_people(fitted, n, theta) * len(model.groups[0].bank.items))
     if model.has_groups:
-        return _simulate_groups(fitted, model, n, theta, rng)
+        return _simulate_groups(calibration, n, theta, rng)
 
     bank = model.group.bank
     population = model.population
@@ -113,7 +113,10 @@ def _given_thetas(theta: Theta, model: ModelRecord, n: int | None) -> tuple[Floa
     points = theta_points(theta, model.factors)
     n_points = points.shape[-1]
     if n is not None and n_points not in (1, n):
-        raise InputError(f"theta has {n_points} values for n={n} people. Leave out n.")
+        raise InputError(
+            f"theta has {n_points} values for n={n} people. Give a value for each person, or one "
+            "for all."
+        )
     points = np.broadcast_to(points, (*points.shape[:-1], n or n_points))
     if isinstance(theta, pd.Series | pd.DataFrame) and len(theta) == points.shape[-1]:
         return points, theta.index
@@ -159,13 +162,11 @@ def _groups_of_people(
 
 
 def _simulate_groups(
-    fitted: Responses | None,
-    model: ModelRecord,
-    n: Sizes,
-    theta: Theta | None,
-    rng: np.random.Generator,
+    calibration: Calibration, n: Sizes, theta: Theta | None, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Simulate each person under their own group's items, and its population unless `theta`."""
+    model = model_of(calibration)
+    fitted = calibration.responses if isinstance(calibration, FitRecord) else None
     if theta is not None and n is None:
         n = theta_points(theta, model.factors).shape[-1]
     group_of_row = _groups_of_people(fitted, model, n, rng)
@@ -193,10 +194,11 @@ def _simulate_groups(
     column = "group" if model.group_column is None else model.group_column
     labels = pd.Index(model.labels, tupleize_cols=False).take(group_of_row)
     bank = model.groups[0].bank
+    covariates = _fitted_covariates(calibration) if n is None else {}
     if column in class_labels(codings.values()):
         # Items are split by the groups' own column, which therefore comes back as a covariate.
-        return in_own_columns(bank, categories, index, rng, {column: as_codes(labels)})
-    table = in_own_columns(bank, categories, index, rng, None)
+        return in_own_columns(bank, categories, index, rng, covariates | {column: as_codes(labels)})
+    table = in_own_columns(bank, categories, index, rng, covariates)
     table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
 

@@ -307,3 +307,49 @@ def test_the_df_lose_only_the_parameters_behind_these_data(free_item, test):
         assert_close(test(source, women).table["df"], expected, 1e-6)
     shared_slopes = mml("gpcm", group="sex", invariance="metric").source
     assert_close(test(shared_slopes.model, DATA).table["df"], test(shared_slopes).table["df"], 1e-6)
+
+
+def test_a_group_whose_rows_are_all_blank_changes_nothing(free_item):
+    blank = DATA.assign(**{item: DATA[item].where(DATA["sex"] == "f") for item in ITEMS})
+    women = DATA.query("sex == 'f'")
+    tables = [irt.pseudocount_fit(free_item.model, rows, **RUN).table for rows in (blank, women)]
+    pd.testing.assert_frame_equal(*tables)
+    alone = irt.residual_fit(free_item.model.for_group("f"), women).items
+    pd.testing.assert_frame_equal(irt.residual_fit(free_item.model, blank).items, alone)
+
+
+def test_a_bank_pairs_groups_only_by_the_same_column():
+    data = DATA.assign(male=DATA["sex"] == "m", south=DATA["site"] == "south")
+    new = irt.fit_mml(data, "pcm", items=ITEMS, group="male", free="q1")
+    base = irt.fit_mml(data, "pcm", items=ITEMS[1:], group="south")
+    with pytest.raises(irt.InputError, match="groups that the base does not have"):
+        _ = irt.link(new, base).bank
+
+
+def test_a_bank_that_needs_a_population_keeps_every_groups():
+    linked = irt.link(mml("gpcm", group="sex").source, irt.fit_cml(DATA, items=ITEMS[:6]))
+    assert_close(linked.bank.population, linked.model.population, 0)
+
+
+def test_freed_items_alone_are_still_on_the_common_scale(free_item):
+    assert len(irt.plot.wright_map(free_item, DATA, items="q1").data) == 4
+
+
+def test_the_plot_of_item_fit_takes_the_groups_that_the_data_lack(free_item):
+    men = DATA.query("sex == 'm'")
+    expected = irt.plot.item_fit(free_item, men).data["observed"]
+    for group in ("m", men["sex"].to_numpy()):
+        assert_close(
+            irt.plot.item_fit(free_item, men[ITEMS], group=group).data["observed"], expected, 0
+        )
+
+
+def test_a_groups_curves_leave_out_the_other_groups_copies():
+    curves = irt.plot.icc(case_of("searched").source).data
+    assert set(curves.query("item == 'q1 (sex=m)'")["group"]) == {"m"}
+
+
+def test_simulated_people_keep_their_class_even_if_they_skipped_the_split_item():
+    data = DATA.assign(q1=DATA["q1"].where(DATA.index % 3 > 0))
+    simulated = irt.simulate(mml("pcm", data, group="site", split=SPLIT).source, seed=1)
+    assert simulated["sex"].tolist() == DATA["sex"].tolist()

@@ -193,13 +193,16 @@ def pseudocount_fit(
     n_cells_within_bound = np.zeros(n_items, np.int64)
     frequencies = {}
     for number, (label, _, part) in enumerate(resolved.by_parameters()):
+        if not part.responses.n:
+            continue
         cells = _Cells.of(part, grid, theta_bound, min_expected)
         observed = cells.observed(part.responses)
         expected, used = cells.expected(observed)
         raw += cells.statistics(observed)
         simulated += _simulate(part, cells, replications, replace(plan, seed=plan.seed + number))
         n_cells += used.sum(axis=(1, 2))
-        n_cells_within_bound += (bank.max_score + 1) * cells.within_bound.sum()
+        was_given = part.responses.answered_by_anyone()
+        n_cells_within_bound += was_given * (bank.max_score + 1) * cells.within_bound.sum()
         on_scale = np.s_[:, :, : len(cells.theta)]  # without the points for a floor and a ceiling
         frequencies[label] = partial(
             frequency_table,

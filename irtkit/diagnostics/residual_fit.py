@@ -227,7 +227,9 @@ def _item_table(source: Source, sums: dict[str, Floats], difficulty: Floats) -> 
     }
     table = pd.DataFrame(columns, index=item_index(source.responses.names))
     table["note"] = _explain_missing_values(table, sums["n"] == 0, "no measurable responses")
-    table.loc[~source.model.is_invariant, ["se", "note"]] = np.nan, _DIFFERS_BY_GROUP
+    if sum(bool(part.responses.n) for _, _, part in source.by_parameters()) > 1:
+        is_a_mean = ~source.model.is_invariant & (sums["n"] > 0)
+        table.loc[is_a_mean, ["se", "note"]] = np.nan, _DIFFERS_BY_GROUP
     return table
 
 

@@ -14,17 +14,19 @@ def joined_bank(
 ) -> ModelRecord:
     """Return the base with those items of `new` that it lacks. `new` is on the base's scale.
 
-    The result has the base's groups. If it has none, and an added item differs between the groups
-    of `new`, it has those groups, each with the base's population if that has one.
+    The result has the base's groups. If it has none, it takes those of `new` where an added item
+    differs between them, or where their populations are needed because the base has none.
     """
     added = _items_to_add(new, base, anchors, paired_by_user)
     group_column = base.group_column
-    if new.is_invariant[added].all():
+    # Items that are not Rasch items cannot be scored without a population.
+    needs_new_populations = base.groups[0].population is None and not new.is_rasch
+    if new.is_invariant[added].all() and not (needs_new_populations and new.has_groups):
         pairs = [(group, new.groups[0]) for group in base.groups]
     elif not base.has_groups:
         pairs = [(replace(base.group, label=group.label), group) for group in new.groups]
         group_column = new.group_column
-    elif set(base.labels) <= set(new.labels):
+    elif base.group_column == new.group_column and set(base.labels) <= set(new.labels):
         pairs = [(group, new.groups[new.group_number(group.label)]) for group in base.groups]
     else:
         raise InputError(

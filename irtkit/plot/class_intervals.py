@@ -31,7 +31,7 @@ from irtkit.plot.style import (
 )
 from irtkit.responses.columns import as_frame
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
-from irtkit.responses.names import ItemSpec
+from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.rows import groups_of_rows
 from irtkit.scoring.metric import Metric, MetricSpec
 from irtkit.support.blas import one_blas_thread
@@ -79,7 +79,7 @@ def item_fit(
         The items to draw; all by default.
     group : column name or array, optional
         Each row's group, to draw their classes apart. For new data it gives the model's groups
-        too, if those came from no column.
+        too, or one label for all, if the data lack the model's column.
     groups : int, optional
         The class intervals, as in `grouped_fit`, within each `group`. By default there is one for
         every 40 people, from 2 to 10.
@@ -104,15 +104,19 @@ def item_fit(
     """
     import plotnine as p9
 
-    needs_groups = data is not None and _has_groups_without_column(source)
-    keywords = Keywords(None, levels, missing, reverse, freq, group=group if needs_groups else None)
-    resolved = resolve(source, data, keywords)
+    frame = None if data is None else as_frame(data)
+    gives_models_groups = frame is not None and _lacks_group_column(source, frame)
+    keywords = Keywords(None, levels, missing, reverse, freq)
+    resolved = resolve(
+        source, data, replace(keywords, group=group) if gives_models_groups else keywords
+    )
+    if gives_models_groups and pd.api.types.is_scalar(group) and group in resolved.model.labels:
+        group = None  # one group for all the rows leaves nothing to draw apart
     resolved.model.refuse_several_factors()
     resolved = with_copies_by_group(resolved)
     bank = resolved.bank.select(items)
     scale = Metric.of(metric, resolved.given)
     n_classes = None if groups is None else whole_number("groups", groups, 1)
-    frame = None if data is None else as_frame(data)
     group_of_row = groups_of_rows(group, frame, resolved.responses.index)
 
     all_names = resolved.bank.names
@@ -173,10 +177,13 @@ def item_fit(
     )
 
 
-def _has_groups_without_column(source: Fit | Model | Source) -> bool:
-    """Return whether the model has groups that no column of new data can supply."""
-    model = source.model if isinstance(source, Source) else model_of(calibration_of(source))
-    return model.has_groups and model.group_column is None
+def _lacks_group_column(source: Fit | Model, frame: pd.DataFrame) -> bool:
+    """Return whether the model has groups, and these data do not hold its column of groups."""
+    model = model_of(calibration_of(source))
+    columns = Names(list(frame.columns), "group")
+    return model.has_groups and (
+        model.group_column is None or columns.find(model.group_column) is None
+    )
 
 
 def _observed_points(

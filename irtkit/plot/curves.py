@@ -19,7 +19,7 @@ from irtkit.models.bank import Bank
 from irtkit.models.factors import along_own_directions
 from irtkit.models.model import Model
 from irtkit.models.population import Population, pooled_population
-from irtkit.models.record import ModelRecord
+from irtkit.models.record import Group, ModelRecord
 from irtkit.plot.style import (
     GREY,
     Limits,
@@ -30,6 +30,7 @@ from irtkit.plot.style import (
     panel_layout,
     zoom,
 )
+from irtkit.responses.columns import as_code
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.metric import Metric, MetricSpec
 from irtkit.support.arrays import Floats
@@ -101,7 +102,8 @@ def icc(
     tables = []
     for group, bank in zip(model.groups, banks, strict=True):
         table = _category_curves(bank, theta).assign(group=str(group.label))
-        never_answered = table["item"].isin([str(name) for name in group.placeholders])
+        absent = [*group.placeholders, *_copies_for_other_groups(model, group)]
+        never_answered = table["item"].isin([str(name) for name in absent])
         tables.append(table[~never_answered])
     curves = pd.concat(tables)
     curves = curves.assign(
@@ -132,6 +134,16 @@ def icc(
         + p9.geom_line(size=0.9)
         + p9.labs(caption="Dashed: thresholds")
     )
+
+
+def _copies_for_other_groups(model: ModelRecord, group: Group) -> list[Hashable]:
+    """Return the copies that this group cannot answer, of items split by the groups' own column."""
+    return [
+        item.name
+        for item in group.bank.items
+        for where in (item.coding.origin.where if item.coding.origin else ())
+        if where.column == model.group_column and where.label != as_code(group.label)
+    ]
 
 
 def _category_curves(bank: Bank, theta: Floats) -> pd.DataFrame:
@@ -173,10 +185,11 @@ def direction_labels(bank: Bank, model: ModelRecord) -> dict[Hashable, str]:
 
 
 def spanning_population(model: ModelRecord) -> Population:
-    """Return one normal that pools the first group's factors, to give them a common axis."""
-    population = model.groups[0].population or Population()
+    """Return one normal that pools all the groups and factors, to give them a common axis."""
+    populations = [group.population or Population() for group in model.groups]
     factors = [
         Population.of(mean, variance)
+        for population in populations
         for mean, variance in zip(population.means, population.sds**2, strict=True)
     ]
     return pooled_population(factors, np.ones(len(factors)))

@@ -101,6 +101,8 @@ def information(
     scale = Metric.of(metric, calibration)
     if several_factors:
         theta = theta_axis(spanning_population(model), along_own_directions(bank)[0], xlim, scale)
+    elif model_of(calibration).has_groups:
+        theta = theta_axis(spanning_population(model), bank, xlim, scale)
     else:
         theta = theta_axis(groups[0].population, bank, xlim, scale)
 
@@ -108,6 +110,8 @@ def information(
     # followed by each factor's standard error.
     x_label = scale.label
     captions = []
+    if not model_of(calibration).is_invariant.any():
+        captions.append("The groups share no item, so each has its own scale of theta")
     if by_item:
         values = np.array([_item_information(group, items, theta) for group in groups])
         values /= scale.slope**2
@@ -120,7 +124,8 @@ def information(
     else:
         total = np.array([_test_information(group, items, theta) for group in groups])
         total /= scale.slope**2
-        error = np.where(total > total.max() / _MAX_ERROR_RATIO**2, total, np.nan) ** -0.5
+        highest = total.max(axis=(0, 2), keepdims=True)  # of each factor
+        error = np.where(total > highest / _MAX_ERROR_RATIO**2, total, np.nan) ** -0.5
         values = np.concatenate([total, error], axis=1)
         panel_names = in_order(["Test information", "Standard error"]).repeat(len(model.factors))
         layout = [p9.facet_wrap("panel", ncol=1, scales="free_y"), figure_theme(5, 4.4)]

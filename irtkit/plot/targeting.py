@@ -11,7 +11,7 @@ import pandas as pd
 
 from irtkit.fits.fit import Fit
 from irtkit.fits.groups import with_copies_by_group
-from irtkit.fits.source import resolve
+from irtkit.fits.source import model_of, resolve
 from irtkit.fits.weights import check_weights
 from irtkit.models.bank import Bank
 from irtkit.models.model import Model
@@ -92,7 +92,7 @@ def wright_map(
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     resolved.model.refuse_several_factors()
-    resolved.model.refuse_separate_scales()
+    model_of(resolved.given).refuse_separate_scales()
     method = scoring_method(resolved.model, method)
     theta = score_rows(resolved, method).theta
     people = resolved.responses.freq

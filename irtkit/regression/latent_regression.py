@@ -18,7 +18,7 @@ import pandas as pd
 
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
-from irtkit.fits.source import Source, calibration_of, resolve
+from irtkit.fits.source import Source, calibration_of, model_of, resolve
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.regression.design import Design
@@ -227,7 +227,7 @@ def _frequencies_and_weights(
 
 def _answers(source: Source, rows: Ints) -> Answers:
     """Return the responses of these rows, each with the item parameters of its group."""
-    source.model.refuse_separate_scales()
+    model_of(source.given).refuse_separate_scales()
     banks = [group.bank for group in source.model.groups]
     grouping = source.responses.grouping
     group_of_row = np.zeros(len(rows), np.int64) if grouping is None else grouping.of_row[rows]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import Source, resolve
+from irtkit.fits.source import Source, model_of, resolve
 from irtkit.kernels.given_score import score_steps
 from irtkit.models.model import Model
 from irtkit.responses.columns import as_frame
@@ -70,7 +70,7 @@ def regression_tables(
     resolved.model.refuse_several_factors()
     if not resolved.model.is_rasch:
         raise InputError("These tables are for Rasch items. Use latent_regression, or fit_cml.")
-    resolved.model.refuse_separate_scales()
+    model_of(resolved.given).refuse_separate_scales()
 
     log_gamma = np.empty((len(frame), resolved.items.max_score.sum() + 1))
     for _, rows, group_source in resolved.by_parameters():

@@ -22,7 +22,7 @@ from irtkit.scoring.metric import Metric, MetricSpec, Prior, under_prior
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
-from irtkit.support.errors import InputError, listing
+from irtkit.support.errors import InputError, listing, warn
 
 
 @one_blas_thread
@@ -86,6 +86,11 @@ def score_table(
     ]
     if len(tables) == 1:
         return tables[0]
+    if not model_of(calibration).is_invariant.any():
+        warn(
+            "The groups share no item, so their thetas are on different scales, and the column "
+            "equivalent means nothing. Fit with invariance='scalar' and free=."
+        )
     for table, bank in zip(tables, banks, strict=True):
         table.insert(table.shape[1] - 1, "equivalent", _equivalent_sums(bank, banks[0]))
     return stack(tables, model.labels)

@@ -1,9 +1,12 @@
 """The statistics, p-values and effect size that the chi-square tests of items and pairs share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
+from irtkit.models.bank import Item
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.p_values import chi_square_p, holm_p
 
@@ -65,10 +68,23 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
     items = source.items.items
     if not estimated:
         return np.zeros(len(items), np.int64)
-    if isinstance(source.given, FitRecord):
-        return np.array([source.given.own_parameters[item.name] for item in items])
-    # An item that differs between the groups has parameters for each distinct version.
-    versions_by_item = zip(*(group.bank.items for group in source.model.groups), strict=True)
-    return np.array(
-        [versions[0].n_own_parameters * len(set(versions)) for versions in versions_by_item]
-    )
+    if not source.model.has_groups:
+        counts = [item.n_own_parameters for item in items]
+    else:
+        parts = [part for _, _, part in source.by_group() if part.responses.n]
+        versions_by_item = zip(*(part.items.items for part in parts), strict=True)
+        counts = [_parameters_in_all_versions(versions) for versions in versions_by_item]
+    if not isinstance(source.given, FitRecord):
+        return np.array(counts)
+    in_the_fit = np.array([source.given.own_parameters[item.name] for item in items])
+    # New data may lack some of the fit's groups, whose parameters then cost nothing.
+    return in_the_fit if source.fit else np.minimum(in_the_fit, counts)
+
+
+def _parameters_in_all_versions(versions: Sequence[Item]) -> int:
+    """Count an item's parameters over its versions by group. One that they share counts once."""
+    in_each = versions[0].n_own_parameters
+    values_by_parameter = zip(*(item.vector() for item in versions), strict=True)
+    further_values = sum(len(set(values)) - 1 for values in values_by_parameter)
+    # A rating scale item's one location moves all of its intercepts.
+    return min(in_each + further_values, in_each * len(set(versions)))
