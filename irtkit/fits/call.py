@@ -1,4 +1,8 @@
-"""The call that made a fit: to show it, and to make it again with other repairs."""
+"""The call that made a fit: the estimator, and the arguments that the user gave it.
+
+A fit keeps its call so that a report can print it, a saved model can store its settings, and
+`locate_misfit` and `compare` can fit the same data again with some arguments changed.
+"""
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -16,102 +20,127 @@ from irtkit.responses.levels import Coding
 from irtkit.support.faces import unwrap
 
 # Arguments that describe the user's table, and not the model.
-_READING = ("items", "levels", "missing", "reverse", "order", "descending")
-_BY_ROW = ("freq", "weights", "group")
+_READING_ARGUMENTS = ("items", "levels", "missing", "reverse", "order", "descending")
+# Arguments with a value for each row. They may name a column that the fit has not kept.
+_ROW_ARGUMENTS = ("freq", "weights", "group")
+_MAX_PRINTED_CHARACTERS = 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """Any repair makes items that no longer hold the user's columns, so `data` then keeps those."""
+    """An estimator with those of its arguments that are not at their defaults."""
 
     function: Callable[..., Any]
     options: Mapping[str, Any]
+    # The user's item columns and covariates. They are kept only if the fit has repairs, since they
+    # can otherwise be recovered from its responses.
     data: pd.DataFrame | None = None
 
     def text(self) -> str:
-        words = (
+        """Return the call as Python code, such as "irt.fit_mml(data, model='pcm')"."""
+        arguments = [
             f"{name}={shown(value)}" for name, value in self.options.items() if value is not None
-        )
-        return f"irt.{self.function.__name__}({', '.join(['data', *words])})"
+        ]
+        return f"irt.{self.function.__name__}({', '.join(['data', *arguments])})"
 
     def settings(self, model: ModelRecord, item_notes: Mapping[Hashable, str]) -> str:
-        """For the saved model."""
-        codings, fixed = model.groups[0].bank.codings, self.options.get("fixed")
-        aside = [name for name, note in item_notes.items() if note]
-        anchors = (
-            None
-            if fixed is None or isinstance(fixed, Mapping)
-            else [name for name in _model_of(fixed).groups[0].bank.names if name in codings]
-        )
-        names = [*(part.name for part in parts_of(codings)), *aside]
+        """Return the settings that a saved model stores, so that it can be fitted to new data.
+
+        `item_notes` has every item, with a reason if it was set aside. The settings list those
+        items too, and name the anchors if `fixed` was a model.
+        """
+        codings = model.groups[0].bank.codings
+        fixed = self.options.get("fixed")
+        anchors = None
+        if fixed is not None and not isinstance(fixed, Mapping):
+            anchors = [name for name in _model_of(fixed).groups[0].bank.names if name in codings]
+
+        set_aside = [name for name, note in item_notes.items() if note]
+        items = [*(part.name for part in parts_of(codings)), *set_aside]
         if self.data is not None:
-            names = sorted(names, key=[*self.data.columns, *aside].index)
-        elif aside:
-            names = list(item_notes)
-        options = {name: own for name, own in self.options.items() if name != "start"} | {
-            "items": names
-        }
+            items.sort(key=[*self.data.columns, *set_aside].index)
+        elif set_aside:
+            items = list(item_notes)
+        options = {name: value for name, value in self.options.items() if name != "start"}
+        options["items"] = items
         return settings_text(self.function.__name__, options, anchors)
 
     def table(self, responses: Responses) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """The user's items with any covariates, and all the arguments that fit them again."""
-        options = {
-            name: value for name, value in self.options.items() if name not in (*_BY_ROW, "start")
-        }
+        """Return a table and options such that `function(table, **options)` repeats the fit.
+
+        `responses` are the fit's. The table has the user's items from before any repair, and the
+        covariates of any splits.
+        """
+        left_out = (*_ROW_ARGUMENTS, "start")
+        options = {name: value for name, value in self.options.items() if name not in left_out}
         if self.data is None:
-            frame, reading = responses.as_data()
+            frame, reading_options = responses.as_data()
             frame.attrs.pop(ALREADY_REPAIRED)
-            options = {
-                name: value for name, value in options.items() if name not in _READING
-            } | reading
+            for name in _READING_ARGUMENTS:
+                options.pop(name, None)
+            options |= reading_options
         else:
             frame = self.data.copy()
-        options["items"] = [name for name in frame if name not in class_labels(responses.codings)]
+        covariates = class_labels(responses.codings)
+        options["items"] = [name for name in frame if name not in covariates]
         options["freq"] = responses.freq
         if responses.weights is not None:
             options["weights"] = responses.weights
-        if grouping := responses.grouping:
-            labels = pd.Index(grouping.labels, tupleize_cols=False).take(grouping.of_row)
-            options |= {"group": labels, "reference": grouping.labels[0]}
+        grouping = responses.grouping
+        if grouping:
+            group_of_row = pd.Index(grouping.labels, tupleize_cols=False).take(grouping.of_row)
+            options |= {"group": group_of_row, "reference": grouping.labels[0]}
             if grouping.column is not None:
-                frame[grouping.column], options["group"] = labels, grouping.column
+                frame[grouping.column] = group_of_row
+                options["group"] = grouping.column
         return frame, options
 
 
 def called(
     function: Callable[..., Any], arguments: Mapping[str, Any], items: Mapping[Hashable, Coding]
 ) -> Call:
-    """From the estimator's `locals()` at its start, and all its items."""
+    """Record a call, from the estimator's `locals()` at its start and the codings of its items."""
     options = changed(function, arguments, ("data",))
     if not any(coding.origin for coding in items.values()):
         return Call(function, options)
     frame = as_frame(arguments["data"])
-    wanted = {*(part.name for part in parts_of(items)), *class_labels(items.values())}
-    return Call(function, options, frame[[name for name in frame if name in wanted]].copy())
+    columns = {*(part.name for part in parts_of(items)), *class_labels(items.values())}
+    return Call(function, options, frame[[name for name in frame if name in columns]].copy())
 
 
 def changed(
     function: Callable[..., Any], arguments: Mapping[str, Any], without: Sequence[str]
 ) -> dict[str, Any]:
-    """The arguments that are not at their defaults."""
+    """Return the arguments that differ from the function's defaults, except those in `without`."""
     parameters = inspect.signature(function).parameters
-    return {
-        name: value
-        for name, value in arguments.items()
-        if name not in without
-        and not (type(value) is type(usual := parameters[name].default) and value == usual)
-    }
+    options = {}
+    for name, value in arguments.items():
+        if name in without:
+            continue
+        default = parameters[name].default
+        # The types come first, since == would compare an array element by element.
+        is_default = type(value) is type(default) and value == default
+        if not is_default:
+            options[name] = value
+    return options
 
 
 def _model_of(fixed: Any) -> ModelRecord:
+    """Return the model record of a Model or a Fit."""
     record = unwrap(fixed)
     return getattr(record, "model", record)
 
 
 def shown(value: object) -> str:
+    """Return an argument's value as Python code, or "..." if no short code would make it."""
     if isinstance(value, pd.Series) and value.name is not None:
         return f"data[{value.name!r}]"
     if isinstance(value, pd.Index):
         return repr(value.tolist())
-    plain = isinstance(value, str | int | float | dict | list | tuple | range)
-    return text if plain and len(text := repr(value)) < 2000 and " at 0x" not in text else "..."
+    if not isinstance(value, str | int | float | dict | list | tuple | range):
+        return "..."
+    text = repr(value)
+    # An object inside it, such as a SciPy prior, prints as its address in memory.
+    if len(text) >= _MAX_PRINTED_CHARACTERS or " at 0x" in text:
+        return "..."
+    return text

@@ -1,4 +1,12 @@
-"""The strength of dependence and of DIF, in the user's own items."""
+"""The strength of local dependence and of DIF in the user's own items, as partial gammas.
+
+A partial gamma is Goodman and Kruskal's gamma, pooled over strata of people. Under the Rasch model
+an item is independent of a covariate given the total score, and independent of another item given
+the total without that other item. So in those strata gamma is zero (Kreiner and Christensen 2011).
+
+This file chooses the strata and builds the table, for `partial_gamma`, a fit's summary and
+`locate_misfit`. The arithmetic is in `responses/partial_gamma.py`.
+"""
 
 from collections.abc import Hashable, Iterable
 from itertools import combinations
@@ -22,93 +30,107 @@ from irtkit.support.p_values import chi_square_p
 _COLUMNS = ["kind", "item", "other", "gamma", "se", "p_value", "in_model", "note"]
 
 
-def own_items(fit: FitRecord) -> tuple[Responses, dict[Hashable, Ints]]:
-    """The responses to the user's columns once recoded, and each row's class of any covariate."""
-    if fit.call is None or fit.call.data is None:
-        return fit.responses, {}
-    parts, frame, options = parts_of(fit.responses.coding_by_name), fit.call.data, fit.call.options
-    names = [name for name in frame if name not in class_labels(fit.responses.codings)]
-    absent = Names(names, "missing").per_item(options.get("missing"))
-    keywords = Keywords(
-        missing={names[k]: own for k, own in absent.items() if names[k] in {p.name for p in parts}}
-        or None,
-        freq=fit.responses.freq,
-    )
-    parts.sort(key=lambda part: names.index(part.name))
-    codings = {part.name: Coding(part.codes, part.reverse) for part in parts}
-    responses = encode_for_model(
-        frame, codings, keywords, {part.name: dict(part.recode) for part in parts if part.recode}
-    )
-    return responses, {
-        column: covariate_codes(frame, column)[0] for column in class_labels(fit.responses.codings)
-    }
-
-
 def gammas_of(
     fit: FitRecord, covariates: Iterable[tuple[Hashable, Ints]], everything: bool
 ) -> pd.DataFrame:
-    """Of what the fit allows for; or of `everything`, with DIF by more `covariates` too."""
-    repairs = Repairs.of(fit.responses.codings)
-    testlets = {name: cast(list[Hashable], own) for name, own in (repairs.testlets or {}).items()}
-    paired = {frozenset(pair) for pair in repairs.dependence or ()}
-    paired |= {frozenset(pair) for own in testlets.values() for pair in combinations(own, 2)}
-    split = {
-        item: column
-        for name, column in (repairs.split or {}).items()
-        for item in testlets.get(name, [name])
-    }
-    if not (everything or ((paired or split) and fit.call)):
+    """Return a table of partial gammas, with a row for each pair of items and for each DIF.
+
+    With `everything` it has all pairs, and every item by every covariate. Otherwise it has only
+    those that the fit's repairs allow for. `covariates` gives names, each with the class of every
+    row or -1. The covariates that the fit splits items by are always included.
+
+    The people of a stratum answered the same items, and are in the same class of each covariate
+    that the fit splits by, apart from one that is being tested.
+    """
+    modelled_pairs, split_by = _modelled_effects(fit)
+    has_repairs_to_show = (modelled_pairs or split_by) and fit.call
+    if not (everything or has_repairs_to_show):
         return pd.DataFrame(columns=_COLUMNS)
-    (responses, classes), rows = own_items(fit), list[tuple[object, ...]]()
-    names, x, groups = (
-        responses.names,
-        responses.categories.astype(np.int64),
-        score_groups(responses),
-    )
-    total, booklet = groups.score[groups.of_row], groups.booklet[groups.of_row]
-    rasch = fit.model.groups[0].bank.is_rasch
+    responses, split_classes = _original_columns(fit)
+    names = responses.names
+    x = responses.categories.astype(np.int64)
+    groups = score_groups(responses)
+    total = groups.score[groups.of_row]
+    booklet = groups.booklet[groups.of_row]
+    is_rasch = fit.model.groups[0].bank.is_rasch
+    rows: list[tuple[object, ...]] = []
 
-    def row(
-        kind: str, item: int, other: Hashable, y: Ints, ways: list[list[Ints]], modelled: bool
+    def add_row(
+        kind: str, item: int, other: Hashable, y: Ints, held_fixed: list[list[Ints]], in_model: bool
     ) -> None:
+        """Add the gamma of an item with y. Each list in `held_fixed` is one way to stratify."""
         used = (x[item] >= 0) & (y >= 0) & (responses.freq > 0)
-        strata = [
-            np.unique(np.array([booklet, *way])[:, used], axis=1, return_inverse=True)[1].ravel()
-            for way in ways
-        ]
+        strata = []
+        for variables in held_fixed:
+            values = np.array([booklet, *variables])[:, used]
+            strata.append(np.unique(values, axis=1, return_inverse=True)[1].ravel())
         gamma, se, z = partial_gamma_of(x[item, used], y[used], strata, responses.freq[used])
-        note = (
-            "no two people with the same score differ on both"
-            if np.isnan(gamma)
-            else ""
-            if rasch
-            else "no test: that needs Rasch items"
-        )
-        rows.append(
-            (
-                kind,
-                names[item],
-                other,
-                gamma,
-                se,
-                float(chi_square_p(z**2, 1)) if rasch else np.nan,
-                modelled,
-                note,
-            )
-        )
+        p_value = float(chi_square_p(z**2, 1)) if is_rasch else np.nan
+        note = ""
+        if np.isnan(gamma):
+            note = "no two people with the same score differ on both"
+        elif not is_rasch:
+            note = "no test: that needs Rasch items"
+        rows.append((kind, names[item], other, gamma, se, p_value, in_model, note))
 
-    def given_the_rest(a: int, b: int) -> list[Ints]:
+    def rest_score_strata(a: int, b: int) -> list[Ints]:
+        """Return what to hold fixed for a pair: the total without b, and b's other partners."""
         partners = [
-            x[k] for k in range(len(x)) if k != a and frozenset([names[b], names[k]]) in paired
+            x[k]
+            for k in range(len(x))
+            if k != a and frozenset([names[b], names[k]]) in modelled_pairs
         ]
-        return [total - x[b], *partners, *classes.values()]
+        return [total - x[b], *partners, *split_classes.values()]
 
     for a, b in combinations(range(len(x)), 2):
-        if (modelled := frozenset([names[a], names[b]]) in paired) or everything:
-            row("pair", a, names[b], x[b], [given_the_rest(a, b), given_the_rest(b, a)], modelled)
-    for column, y in {**dict(covariates), **classes}.items():
-        others = [own for name, own in classes.items() if name != column]
+        in_model = frozenset([names[a], names[b]]) in modelled_pairs
+        if in_model or everything:
+            both_ways = [rest_score_strata(a, b), rest_score_strata(b, a)]
+            add_row("pair", a, names[b], x[b], both_ways, in_model)
+    for covariate, class_of_row in {**dict(covariates), **split_classes}.items():
+        other_classes = [classes for name, classes in split_classes.items() if name != covariate]
         for a, name in enumerate(names):
-            if (modelled := split.get(name) == column) or everything:
-                row("dif", a, column, y, [[total, *others]], modelled)
+            in_model = split_by.get(name) == covariate
+            if in_model or everything:
+                add_row("dif", a, covariate, class_of_row, [[total, *other_classes]], in_model)
     return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _modelled_effects(
+    fit: FitRecord,
+) -> tuple[set[frozenset[Hashable]], dict[Hashable, Hashable]]:
+    """Return the pairs of columns whose dependence a fit allows for, and {column: its covariate}.
+
+    A testlet allows for every pair within it, and splitting a testlet splits all its columns.
+    """
+    repairs = Repairs.of(fit.responses.codings)
+    testlets = cast(dict[Hashable, list[Hashable]], repairs.testlets)
+    pairs = {frozenset(pair) for pair in repairs.dependence or ()}
+    for columns in testlets.values():
+        pairs.update(frozenset(pair) for pair in combinations(columns, 2))
+    split_by = {
+        column: covariate
+        for name, covariate in (repairs.split or {}).items()
+        for column in testlets.get(name, [name])
+    }
+    return pairs, split_by
+
+
+def _original_columns(fit: FitRecord) -> tuple[Responses, dict[Hashable, Ints]]:
+    """Return the responses to the user's columns, recoded but neither added up nor split.
+
+    With them comes each row's class of every covariate that the fit splits items by.
+    """
+    if fit.call is None or fit.call.data is None:
+        return fit.responses, {}
+    frame = fit.call.data
+    covariates = class_labels(fit.responses.codings)
+    names = [name for name in frame if name not in covariates]
+    parts = sorted(parts_of(fit.responses.coding_by_name), key=lambda part: names.index(part.name))
+    codings = {part.name: Coding(part.codes, part.reverse) for part in parts}
+    recode = {part.name: dict(part.recode) for part in parts if part.recode}
+    missing_codes = Names(names, "missing").per_item(fit.call.options.get("missing"))
+    missing = {names[k]: codes for k, codes in missing_codes.items() if names[k] in codings}
+    keywords = Keywords(missing=missing or None, freq=fit.responses.freq)
+    responses = encode_for_model(frame, codings, keywords, recode)
+    return responses, {name: covariate_codes(frame, name)[0] for name in covariates}

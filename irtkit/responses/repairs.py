@@ -1,11 +1,25 @@
-"""The arguments `recode`, `testlets`, `split` and `dependence`, as the origins of items."""
+"""Turn the arguments `recode`, `testlets`, `split` and `dependence` into a model's items.
+
+A *repair* changes the items so that a model can fit them:
+
+- `recode` merges or renumbers an item's response codes.
+- `testlets` adds several items up into one, which absorbs their local dependence.
+- `dependence` names pairs of items that interact, in a log-linear Rasch model. Items that such
+  pairs connect form a *dependent set*, which also becomes one item, scored by its sum.
+- `split` allows for DIF. It replaces an item with one *copy* for each class of a covariate, such as
+  "q1 (sex=f)" and "q1 (sex=m)", and each person answers only the copy for their class.
+
+Codes are recoded first, then items are added up, then split. `Repairs` checks the arguments and
+gives each new item an `Origin`, from which `derive.py` computes its responses. All the estimators
+take this route, and so does the search in `locate_misfit`.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, product
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,23 +35,26 @@ from irtkit.responses.columns import (
 from irtkit.responses.derive import covariate_codes, derived, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses, encode, with_recoded
 from irtkit.responses.keywords import Code, Data, Keywords
-from irtkit.responses.levels import Coding, Rules, given_levels, reversed_items
+from irtkit.responses.levels import Codes, Coding, Rules, given_levels, reversed_items
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.origin import Origin, Part, Where
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, counted, listing, warn
+
+T = TypeVar("T")
 
 Recode = Mapping[Any, Mapping[Any, Any]] | None
 Testlets = Mapping[Any, ItemSpec] | None
 Split = Mapping[Any, Hashable] | None
 Dependence = Iterable[Sequence[Hashable]] | None
 
-_MOST_CLASSES, _MOST_CELLS = 20, 20_000
+_MAX_CLASSES_IN_A_SPLIT = 20
+_MAX_PATTERNS_IN_A_DEPENDENT_SET = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class Repairs:
-    """As the user gave them."""
+    """The four arguments, as the user gave them. It is false if none asks for anything."""
 
     recode: Recode = None
     testlets: Testlets = None
@@ -51,8 +68,9 @@ class Repairs:
             "split": "{'q1': 'sex'}",
         }
         for name, example in examples.items():
-            if not isinstance(given := getattr(self, name), Mapping | None):
-                raise InputError(f"{name} must be a dict such as {example}, not {given!r}.")
+            argument = getattr(self, name)
+            if not isinstance(argument, Mapping | None):
+                raise InputError(f"{name} must be a dict such as {example}, not {argument!r}.")
         if self.dependence is not None:
             pairs = list(self.dependence) if isinstance(self.dependence, Iterable) else [None]
             if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
@@ -60,6 +78,7 @@ class Repairs:
                     "dependence must list pairs of items, such as [('q1', 'q2')], not "
                     f"{self.dependence!r}."
                 )
+            # An iterator could be read only once.
             object.__setattr__(self, "dependence", pairs)
 
     def __bool__(self) -> bool:
@@ -67,227 +86,302 @@ class Repairs:
 
     @classmethod
     def of(cls, codings: Iterable[Coding]) -> "Repairs":
-        """Those that made these items."""
-        origins = [coding.origin for coding in codings if coding.origin]
-        return cls(
-            {part.name: dict(part.recode) for own in origins for part in own.parts if part.recode},
-            {own.name: [part.name for part in own.parts] for own in origins if own.counts},
-            {
-                own.name if own.counts else part.name: part.split
-                for own in origins
-                for part in own.parts
-                if part.split is not None
-            },
-            list(
-                dict.fromkeys(
-                    (own.parts[a].name, own.parts[b].name) for own in origins for a, b in own.pairs
-                )
-            ),
-        )
+        """Recover the arguments that made these items, from their origins."""
+        recode = {}
+        testlets = {}
+        split = {}
+        pairs = []
+        for origin in (coding.origin for coding in codings if coding.origin):
+            is_testlet = bool(origin.counts)
+            if is_testlet:
+                testlets[origin.name] = [part.name for part in origin.parts]
+            for part in origin.parts:
+                if part.recode:
+                    recode[part.name] = dict(part.recode)
+                if part.split is not None:
+                    # A testlet is split as a whole, and a dependent set column by column.
+                    split[origin.name if is_testlet else part.name] = part.split
+            pairs += [(origin.parts[a].name, origin.parts[b].name) for a, b in origin.pairs]
+        # Every copy of a split set lists the same pairs.
+        return cls(recode, testlets, split, list(dict.fromkeys(pairs)))
 
     def given(self) -> dict[str, Any]:
+        """Return the arguments that ask for something, by name."""
         return {name: value for name, value in vars(self).items() if value}
 
     def read(self, data: Data, keywords: Keywords) -> tuple[Columns, Keywords]:
-        """The item columns once recoded, without the covariates, and the keywords to code them."""
+        """Read the item columns and apply `recode`. The covariates of splits are not items.
+
+        The keywords that come back have `levels` in the new codes.
+        """
         frame = as_frame(data)
         if self.split:
-            names = Names(labels := frame.columns.tolist(), "split", "columns")
-            if not all(map(pd.api.types.is_hashable, self.split.values())):
-                raise InputError(
-                    "split takes the name of each item's covariate, such as {'q1': 'sex'}. Add "
-                    "that column to the data."
-                )
-            covariates = {names.one(column) for column in self.split.values()}
-            chosen = Names(labels, "items", "columns").select(keywords.items)
-            keywords = replace(keywords, items=[labels[k] for k in chosen if k not in covariates])
+            keywords = _without_covariates(frame, keywords, self.split.values())
         table = read_columns(frame, keywords)
         levels = given_levels(table.names, keywords.levels)
-        for k, new in self.recodings(table.names).items():
-            if not new.keys() & table.columns[k].used:
+        for k, new_codes in self.recodings(table.names).items():
+            if not new_codes.keys() & table.columns[k].used:
                 warn(
                     f"recode changes nothing in {table.names[k]}, whose codes are "
                     f"{listing(table.columns[k].used)}."
                 )
-            table, own = with_recoded(table, k, new, levels.pop(k, None))
-            used = (column := table.columns[k]).used
-            if (
-                not (own or column.order)
-                and len(used) > 1
-                and all(type(code) is int for code in used)
-                and max(used) - min(used) < MAX_CATEGORIES
-            ):
-                # A code that was merged away leaves no empty category.
-                own = tuple(c for c in range(min(used), max(used) + 1) if c in used or c not in new)
-            levels |= {k: own} if own else {}
-        return table, replace(
-            keywords, levels={table.names[k]: own for k, own in levels.items()} or None
-        )
+            table, new_levels = with_recoded(table, k, new_codes, levels.pop(k, None))
+            new_levels = new_levels or _levels_after_recoding(table.columns[k], new_codes)
+            if new_levels:
+                levels[k] = new_levels
+        levels_by_name = {table.names[k]: codes for k, codes in levels.items()}
+        return table, replace(keywords, levels=levels_by_name or None)
 
     def recodings(self, names: Sequence[Hashable]) -> dict[int, dict[Code, Code]]:
-        found = Names(names, "recode").per_item(self.recode)
-        for k, new in found.items():
-            if not (
-                isinstance(new, Mapping) and all(map(pd.api.types.is_scalar, [*new, *new.values()]))
-            ):
+        """Return `recode` as {position among `names`: {old code: new code}}."""
+        recodings = {}
+        for k, new_codes in Names(names, "recode").per_item(self.recode).items():
+            maps_codes_to_codes = isinstance(new_codes, Mapping) and all(
+                map(pd.api.types.is_scalar, [*new_codes, *new_codes.values()])
+            )
+            if not maps_codes_to_codes:
                 raise InputError(
                     f"recode for item {names[k]!r} must map codes to codes, such as {{3: 2}}, not "
-                    f"{new!r}."
+                    f"{new_codes!r}."
                 )
-        return {
-            k: {
-                as_code(old): as_code(code) for old, code in new.items() if as_code(old) is not None
+            recodings[k] = {
+                as_code(old): as_code(new)
+                for old, new in new_codes.items()
+                if as_code(old) is not None
             }
-            for k, new in found.items()
-        }
+        return recodings
 
     def columns_in(self, names: Sequence[Hashable]) -> list[int]:
-        """The places of the columns that some repair touches."""
-        places = {k for block in self._blocks(names) for k in block.places}
-        return sorted(places)
+        """Return the positions among `names` of the columns that some repair touches."""
+        return sorted({k for block in self._blocks(names) for k in block.positions})
 
     def items(
-        self, names: Sequence[Hashable], columns: Responses, frame: pd.DataFrame
+        self,
+        names: Sequence[Hashable],
+        columns: Responses,
+        frame: pd.DataFrame,
+        split_anchors: Collection[Hashable] = (),
     ) -> dict[Hashable, Coding | None]:
-        """The model's items in order, with None for a plain column. `columns` has at least those
-        of `columns_in`, coded."""
-        blocks = {min(block.places): block for block in self._blocks(names)}
-        taken = {k for block in blocks.values() for k in block.places}
-        recode, found = self.recodings(names), list[tuple[Hashable, Coding | None]]()
+        """Return the model's items in order: a coding with its origin, or None for a plain column.
+
+        `names` are all the item columns, and a repaired item stands where its first column stood.
+        `columns` holds the coded responses to at least those in `columns_in`, and `frame` holds the
+        covariates. `split_anchors` names the split items whose parameters are already known.
+        """
+        block_at = {min(block.positions): block for block in self._blocks(names)}
+        repaired = {k for block in block_at.values() for k in block.positions}
+        recodings = self.recodings(names)
+        items: list[tuple[Hashable, Coding | None]] = []
         for k, name in enumerate(names):
-            if k in blocks:
-                origins = blocks[k].origins(names, recode, columns, frame)
-                found += [(own.item_name, Coding(own.all_codes, origin=own)) for own in origins]
-            elif k not in taken:
-                found.append((name, None))
-        if clashes := [
-            name for name, n in Counter(str(name) for name, _ in found).items() if n > 1
-        ]:
+            if k in block_at:
+                block = block_at[k]
+                is_anchor = block.name in split_anchors
+                for origin in block.origins(names, recodings, columns, frame, is_anchor):
+                    items.append((origin.item_name, Coding(origin.all_codes, origin=origin)))
+            elif k not in repaired:
+                items.append((name, None))
+        name_counts = Counter(str(name) for name, _ in items)
+        clashes = [name for name, count in name_counts.items() if count > 1]
+        if clashes:
             raise InputError(
                 f"Two items would be called {listing(clashes)}. Rename the testlet or the column."
             )
-        return dict(found)
+        return dict(items)
 
     def _blocks(self, names: Sequence[Hashable]) -> list["_Block"]:
-        testlets = self._testlets(names)
-        inside = {k: name for name, places in testlets.items() for k in places}
-        split = Names([*names, *testlets], "split").per_item(self.split)
+        """Gather the columns that the repairs touch into blocks, and refuse repairs that clash."""
+        testlets = self._testlet_positions(names)
+        testlet_of = {k: name for name, positions in testlets.items() for k in positions}
+        # Testlets can be split too. They are numbered on from the columns.
+        covariate_of = Names([*names, *testlets], "split").per_item(self.split)
+        pairs = self._pair_positions(names)
+        split_or_paired = {*covariate_of, *chain(*pairs)}
+        for k in testlet_of.keys() & split_or_paired:
+            raise InputError(
+                f"{names[k]!r} is in the testlet {testlet_of[k]!r}, so it cannot be split or "
+                "paired on its own. Split the testlet, or add the other item to it."
+            )
+
+        blocks = []
+        for k, (name, positions) in enumerate(testlets.items(), start=len(names)):
+            covariates = [covariate_of.get(k)] * len(positions)
+            blocks.append(_Block(name, positions, covariates, [], is_testlet=True))
+
+        other_columns = {*self.recodings(names), *split_or_paired} - testlet_of.keys()
+        singles = [{k} for k in other_columns if k < len(names)]
+        for connected in joined_sets(singles, pairs):
+            positions = sorted(connected)
+            if len(positions) > 1:
+                name = "+".join(str(names[k]) for k in positions)
+            else:
+                name = names[positions[0]]
+            pairs_within = sorted(
+                (positions.index(min(pair)), positions.index(max(pair)))
+                for pair in pairs
+                if pair[0] in connected
+            )
+            covariates = [covariate_of.get(k) for k in positions]
+            blocks.append(_Block(name, positions, covariates, pairs_within, is_testlet=False))
+        return blocks
+
+    def _testlet_positions(self, names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+        """Return `testlets` as {name: the positions of its columns}."""
+        finder = Names(names, "testlets")
+        testlets: dict[Hashable, list[int]] = {
+            str(name): finder.select(spec) for name, spec in (self.testlets or {}).items()
+        }
+        finder.refuse_repeats([*chain(*testlets.values())])
+        for name, positions in testlets.items():
+            if len(positions) < 2 or name in [str(column) for column in names]:
+                raise InputError(
+                    f"The testlet {name!r} needs two or more items, and a name that no item has."
+                )
+        return testlets
+
+    def _pair_positions(self, names: Sequence[Hashable]) -> list[tuple[int, int]]:
+        """Return `dependence` as pairs of positions."""
         finder = Names(names, "dependence")
         pairs = [(finder.one(a), finder.one(b)) for a, b in self.dependence or ()]
         if any(a == b for a, b in pairs) or len(set(map(frozenset, pairs))) < len(pairs):
             raise InputError(
                 "dependence pairs an item with itself, or names a pair twice. Name each pair once."
             )
-        for k in inside.keys() & {*split, *chain(*pairs)}:
-            raise InputError(
-                f"{names[k]!r} is in the testlet {inside[k]!r}, so it cannot be split or paired on "
-                "its own. Split the testlet, or add the other item to it."
-            )
-        blocks = [
-            _Block(name, places, [split.get(len(names) + j)] * len(places), [], testlet=True)
-            for j, (name, places) in enumerate(testlets.items())
-        ]
-        sets = [
-            {k}
-            for k in {*self.recodings(names), *split, *chain(*pairs)} - inside.keys()
-            if k < len(names)
-        ]
-        for a, b in pairs:
-            sets = [own for own in sets if not own & {a, b}] + [
-                set().union(*(own for own in sets if own & {a, b}))
-            ]
-        for places in map(sorted, sets):
-            name = "+".join(str(names[k]) for k in places) if places[1:] else names[places[0]]
-            own = sorted(
-                (places.index(min(pair)), places.index(max(pair)))
-                for pair in pairs
-                if pair[0] in places
-            )
-            blocks.append(_Block(name, places, [split.get(k) for k in places], own, testlet=False))
-        return blocks
+        return pairs
 
-    def _testlets(self, names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
-        finder = Names(names, "testlets")
-        found = {str(name): finder.select(spec) for name, spec in (self.testlets or {}).items()}
-        finder.refuse_repeats([*chain(*found.values())])
-        for name, places in found.items():
-            if len(places) < 2 or name in map(str, names):
-                raise InputError(
-                    f"The testlet {name!r} needs two or more items, and a name that no item has."
-                )
-        return dict(found.items())
+
+def joined_sets(sets: Iterable[set[T]], links: Iterable[Iterable[T]]) -> list[set[T]]:
+    """Return disjoint sets, after merging each link's elements with all the sets that they are in.
+
+    For example, the links (a, b) and (b, c) give the one set {a, b, c}.
+    """
+    joined = list(sets)
+    for link in map(set, links):
+        touched = [members for members in joined if members & link]
+        joined = [members for members in joined if not members & link]
+        joined.append(link.union(*touched))
+    return joined
+
+
+def _without_covariates(
+    frame: pd.DataFrame, keywords: Keywords, covariates: Collection[Hashable]
+) -> Keywords:
+    """Return the keywords with the covariates' columns taken out of `items`."""
+    labels = frame.columns.tolist()
+    if not all(map(pd.api.types.is_hashable, covariates)):
+        raise InputError(
+            "split takes the name of each item's covariate, such as {'q1': 'sex'}. Add "
+            "that column to the data."
+        )
+    finder = Names(labels, "split", "columns")
+    covariate_positions = {finder.one(column) for column in covariates}
+    chosen = Names(labels, "items", "columns").select(keywords.items)
+    return replace(keywords, items=[labels[k] for k in chosen if k not in covariate_positions])
+
+
+def _levels_after_recoding(column: Column, new_codes: Mapping[Code, Code]) -> Codes | None:
+    """Return the levels of a recoded column of whole numbers, or None for any other column.
+
+    They run from its lowest code to its highest, but skip a code that was merged away, so that
+    this leaves no empty category.
+    """
+    used = column.used
+    if column.order or len(used) < 2 or not all(type(code) is int for code in used):
+        return None
+    if max(used) - min(used) >= MAX_CATEGORIES:
+        return None
+    whole_range = range(min(used), max(used) + 1)
+    return tuple(code for code in whole_range if code in used or code not in new_codes)
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """A testlet, a connected set of dependent items, or one item that is recoded or split."""
+    """Columns that become one item: a testlet, a dependent set, or a recoded or split column."""
 
     name: Hashable
-    places: list[int]
-    covariates: list[Hashable]  # by place
+    # Of its columns, among all the item columns.
+    positions: list[int]
+    # For each of its columns, the covariate that it is split by, or None.
+    covariates: list[Hashable]
+    # The dependent pairs, as indices into `positions`.
     pairs: list[tuple[int, int]]
-    testlet: bool
+    is_testlet: bool
 
     def origins(
         self,
         names: Sequence[Hashable],
-        recode: Mapping[int, dict[Code, Code]],
+        recodings: Mapping[int, dict[Code, Code]],
         columns: Responses,
         frame: pd.DataFrame,
+        is_anchor: bool,
     ) -> Iterator[Origin]:
-        """A copy for each combination of the covariates' classes."""
-        own = columns.take([columns.names.index(names[k]) for k in self.places])
-        finder = Names(labels := frame.columns.tolist(), "split", "columns")
+        """Yield the item's origin; if it is split, one for each combination of the classes."""
+        responses = columns.take([columns.names.index(names[k]) for k in self.positions])
+        labels = frame.columns.tolist()
+        finder = Names(labels, "split", "columns")
         covariates = [
             None if column is None else labels[finder.one(column)] for column in self.covariates
         ]
-        parts = tuple(
-            Part(names[k], coding.codes, coding.reverse, tuple(recode.get(k, {}).items()), column)
-            for k, coding, column in zip(self.places, own.codings, covariates, strict=True)
-        )
-        if own.max_score.min() < 0:
+        parts = []
+        for k, coding, column in zip(self.positions, responses.codings, covariates, strict=True):
+            recode = tuple(recodings.get(k, {}).items())
+            parts.append(Part(names[k], coding.codes, coding.reverse, recode, column))
+        self._refuse_unusable(responses)
+        counts = _testlet_counts(responses) if self.is_testlet else ()
+        classes = [
+            _classes_of(frame, column, responses.freq, is_anchor)
+            for column in dict.fromkeys(covariates)
+            if column is not None
+        ]
+        for where in product(*classes):
+            yield Origin(self.name, tuple(parts), where, tuple(self.pairs), counts)
+
+    def _refuse_unusable(self, responses: Responses) -> None:
+        """Refuse a column that nobody answered, and a block too large to be one item."""
+        max_scores = responses.max_score
+        if max_scores.min() < 0:
+            unanswered = responses.names[max_scores.argmin()]
+            raise InputError(f"Nobody answered {unanswered!r}. Leave it out with items=.")
+        n_patterns = math.prod((max_scores + 1).tolist())
+        if self.pairs and n_patterns > _MAX_PATTERNS_IN_A_DEPENDENT_SET:
             raise InputError(
-                f"Nobody answered {own.names[own.max_score.argmin()]!r}. Leave it out with items=."
+                f"dependence connects {listing(responses.names)}, which have {n_patterns:,} "
+                f"response patterns; at most {_MAX_PATTERNS_IN_A_DEPENDENT_SET:,} can be fitted. "
+                "Add them up instead, with testlets={'name': [...]}."
             )
-        if self.pairs and (cells := math.prod((own.max_score + 1).tolist())) > _MOST_CELLS:
-            raise InputError(
-                f"dependence connects {listing(own.names)}, which have {cells:,} response "
-                f"patterns; at most {_MOST_CELLS:,} can be fitted. Add them up instead, with "
-                f"testlets={{'name': [...]}}."
-            )
-        if own.max_score.sum() >= MAX_CATEGORIES:
+        if max_scores.sum() >= MAX_CATEGORIES:
             raise InputError(
                 f"{self.name} would have more than {MAX_CATEGORIES} categories. Take fewer items "
                 "into it."
             )
-        counts = _counts(own) if self.testlet else ()
-        each = (
-            _classes_of(frame, column, own.freq)
-            for column in dict.fromkeys(covariates)
-            if column is not None
-        )
-        for where in product(*each):
-            yield Origin(self.name, parts, where, tuple(self.pairs), counts)
 
 
-def _classes_of(frame: pd.DataFrame, column: Hashable, freq: Floats) -> list[Where]:
-    of_row, labels = covariate_codes(frame, column)
-    if not 2 <= len(labels) <= _MOST_CLASSES:
+def _classes_of(
+    frame: pd.DataFrame, column: Hashable, freq: Floats, is_anchor: bool
+) -> list[Where]:
+    """Return the classes of a covariate that the data have, with their shares of the people.
+
+    A new split needs two classes to compare. An anchor was split already, so one class will do.
+    """
+    class_of_row, labels = covariate_codes(frame, column)
+    fewest = 1 if is_anchor else 2
+    if not fewest <= len(labels) <= _MAX_CLASSES_IN_A_SPLIT:
         raise InputError(
-            f"split: {column!r} has {counted(len(labels), 'value')}, and must have 2 to "
-            f"{_MOST_CLASSES}. Cut it into classes, or use another column."
+            f"split: {column!r} has {counted(len(labels), 'value')}, and must have {fewest} to "
+            f"{_MAX_CLASSES_IN_A_SPLIT}. Cut it into classes, or use another column."
         )
-    people = np.bincount(of_row + 1, freq)[1:]
+    people = np.bincount(class_of_row + 1, freq)[1:]
     return [
         Where(column, label, float(n / people.sum()))
         for label, n in zip(labels, people, strict=True)
     ]
 
 
-def _counts(parts: Responses) -> tuple[tuple[tuple[float, ...], ...], ...]:
-    """`Origin.counts`."""
-    x, people = parts.categories.clip(0), parts.freq * (parts.categories.min(axis=0) >= 0)
+def _testlet_counts(parts: Responses) -> tuple[tuple[tuple[float, ...], ...], ...]:
+    """Compute `Origin.counts`, from the people who answered every part of a testlet."""
+    x = parts.categories.clip(0)
+    people = parts.freq * (parts.categories.min(axis=0) >= 0)
     tables = []
+    # The last part needs no table, since it takes whatever is left of the sum.
     for j in range(len(x) - 1):
         table = np.zeros((parts.max_score[j:].sum() + 1, parts.max_score[j] + 1))
         np.add.at(table, (x[j:].sum(axis=0), x[j]), people)
@@ -298,69 +392,91 @@ def _counts(parts: Responses) -> tuple[tuple[tuple[float, ...], ...], ...]:
 def repaired_columns(
     data: Data, keywords: Keywords, repairs: Repairs, known: Mapping[Hashable, Coding] | None = None
 ) -> tuple[Columns, Keywords]:
-    """The model's items as a table for `encode`. `known` items bring their own repairs."""
+    """Return a table with a column for each item of the repaired model, and keywords to code it.
+
+    The estimators pass both on to `encode`, and need not know which items were repaired. `known`
+    has the codings of any anchors, which bring their own repairs.
+    """
     frame = as_frame(data)
     if frame.attrs.get(ALREADY_REPAIRED) and not repairs:
         return read_columns(frame, keywords), keywords
-    known = {
-        name: own
-        for name, own in (known or {}).items()
-        if own.origin and all(part.name in frame for part in own.origin.parts)
+    anchors = {
+        name: coding
+        for name, coding in (known or {}).items()
+        if coding.origin and all(part.name in frame for part in coding.origin.parts)
     }
-    if not (repairs or known):
+    if not (repairs or anchors):
         return read_columns(frame, keywords), keywords
-    if known:
-        repairs = _with_those_of(repairs, known)
+    if anchors:
+        repairs = _with_repairs_of_anchors(repairs, anchors)
+
     table, keywords = repairs.read(frame, keywords)
-    names, touched = table.names, repairs.columns_in(table.names)
-    levels = given_levels(names, keywords.levels)
-    backwards = reversed_items(names, keywords.reverse)
+    names = table.names
+    touched = repairs.columns_in(names)
+    parts = _coded_parts(table, keywords, touched, anchors)
+    origins = [coding.origin for coding in anchors.values() if coding.origin]
+    split_anchors = {origin.name for origin in origins if origin.where}
+    items = {
+        name: anchors.get(name, coding)
+        for name, coding in repairs.items(names, parts, frame, split_anchors).items()
+    }
+    codings = {name: coding for name, coding in items.items() if coding}
+    new_items = derived(replace(parts, notes=()), codings, frame)
 
-    def coding_of(places: Iterable[int]) -> Keywords:
-        own = list(places)
-        return replace(
-            keywords,
-            levels={names[k]: levels[k] for k in own if k in levels} or None,
-            reverse=[names[k] for k in own if k in backwards] or None,
-        )
-
-    fixed = {part.name: Coding(part.codes, part.reverse) for part in parts_of(known)}
-    rules = Rules(
-        known={j: fixed[names[k]] for j, k in enumerate(touched) if names[k] in fixed},
-        keep_unused=True,
-    )
-    parts = encode(
-        replace(table, columns=[table.columns[k] for k in touched], notes=()),
-        coding_of(touched),
-        rules=rules,
-    )[0]
-    items = {name: known.get(name, own) for name, own in repairs.items(names, parts, frame).items()}
-    made = derived(
-        replace(parts, notes=()), {name: own for name, own in items.items() if own}, frame
-    )
     columns = dict(zip(names, table.columns, strict=True))
-    for name, x, own in zip(made.names, made.categories, made.codings, strict=True):
-        columns[name] = Column(
-            name, [None, *own.codes], (x + 1).view(np.uint8), table.freq, own.codes
-        )
-    return replace(
+    for (name, coding), x in zip(codings.items(), new_items.categories, strict=True):
+        # The first of a column's values is the missing one, which is category -1.
+        slots = (x + 1).view(np.uint8)
+        columns[name] = Column(name, [None, *coding.codes], slots, table.freq, coding.codes)
+    reversal_notes = [note for note in parts.notes if note.startswith("Scored in")]
+    table = replace(
         table,
         columns=[columns[name] for name in items],
-        notes=(
-            *table.notes,
-            *(note for note in parts.notes if note.startswith("Scored in")),
-            *made.notes,
-        ),
-        labels={**table.labels, **made.labels},
-        origins={name: own.origin for name, own in items.items() if own and own.origin},
-        row_notes=made.row_notes,
-    ), coding_of(k for k in range(len(names)) if k not in touched)
+        notes=(*table.notes, *reversal_notes, *new_items.notes),
+        labels={**table.labels, **new_items.labels},
+        origins={name: coding.origin for name, coding in codings.items() if coding.origin},
+        row_notes=new_items.row_notes,
+    )
+    untouched = [k for k in range(len(names)) if k not in touched]
+    return table, _keywords_for(keywords, names, untouched)
 
 
-def _with_those_of(repairs: Repairs, known: Mapping[Hashable, Coding]) -> Repairs:
-    theirs = Repairs.of(known.values())
+def _coded_parts(
+    table: Columns, keywords: Keywords, positions: Sequence[int], anchors: Mapping[Hashable, Coding]
+) -> Responses:
+    """Code the columns that the repairs touch. The parts of an anchor keep the anchor's codes.
+
+    Unused categories are kept for now. The estimator collapses those of the finished item.
+    """
+    names = table.names
+    anchored = {part.name: Coding(part.codes, part.reverse) for part in parts_of(anchors)}
+    known = {j: anchored[names[k]] for j, k in enumerate(positions) if names[k] in anchored}
+    responses, _ = encode(
+        replace(table, columns=[table.columns[k] for k in positions], notes=()),
+        _keywords_for(keywords, names, positions),
+        rules=Rules(known=known, keep_unused=True),
+    )
+    return responses
+
+
+def _keywords_for(
+    keywords: Keywords, names: Sequence[Hashable], positions: Sequence[int]
+) -> Keywords:
+    """Return the keywords with `levels` and `reverse` cut down to the columns at `positions`."""
+    levels = given_levels(names, keywords.levels)
+    reversed_positions = reversed_items(names, keywords.reverse)
+    return replace(
+        keywords,
+        levels={names[k]: levels[k] for k in positions if k in levels} or None,
+        reverse=[names[k] for k in positions if k in reversed_positions] or None,
+    )
+
+
+def _with_repairs_of_anchors(repairs: Repairs, anchors: Mapping[Hashable, Coding]) -> Repairs:
+    """Add the anchors' repairs to the user's. Where both name an item, the anchor's holds."""
+    inherited = Repairs.of(anchors.values())
     merged = {
-        name: {**(getattr(repairs, name) or {}), **getattr(theirs, name)}
+        name: {**(getattr(repairs, name) or {}), **getattr(inherited, name)}
         for name in ("recode", "testlets", "split")
     }
-    return Repairs(**merged, dependence=theirs.dependence)
+    return Repairs(**merged, dependence=inherited.dependence)

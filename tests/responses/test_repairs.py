@@ -208,3 +208,16 @@ def test_the_saved_file_still_opens(tmp_path):
     assert list(model.repairs) == ["recode", "testlets", "split", "dependence"]
     assert_close(irt.score(model, verbal)[["theta", "se"]], irt.score(fit)[["theta", "se"]], 1e-5)
     pd.testing.assert_frame_equal(model.items, fit.model.items, atol=1e-5)
+
+
+def test_split_anchors_serve_a_sample_of_one_class():
+    anchors = irt.fit_mml(sample(1), "pcm", items="q1-q5", reverse="q3", split={"q4": "sex"}).model
+    women = sample(2).query("sex == 'f'")
+    fit = irt.fit_mml(women, "pcm", items="q1-q6", fixed=anchors)
+    renamed = women.drop(columns="sex").rename(columns={"q4": "q4 (sex=f)"})
+    assert fit.converged
+    assert fit.items.index.tolist() == renamed.columns.tolist()
+    thresholds = ["threshold1", "threshold2"]
+    assert_close(*(m.items.loc["q4 (sex=f)", thresholds] for m in (fit.model, anchors)), 1e-9)
+    with pytest.raises(irt.InputError, match="'sex' has 1 value"):
+        irt.fit_mml(women, "pcm", items="q1-q6", fixed=anchors, split={"q6": "sex"})
