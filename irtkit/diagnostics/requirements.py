@@ -1,8 +1,12 @@
-"""What a scale must satisfy, judged from the tests that were run.
+"""Judge a scale against the usual requirements of measurement, from the tests that were run.
 
-One cause makes good items look bad in the single tests, and each of those has an error rate of its
-own. So where causes were sought, they decide. A single test can then only raise a doubt, and only
-if no cause was found.
+A report opens with a verdict on each of seven: one dimension, independence, item fit, category
+order, invariance, targeting and reliability.
+
+One cause of misfit makes good items look bad in the *single tests* (all tests but the search of
+`locate_misfit`), and each of those has an error rate of its own. So if the search was run, its
+causes decide on independence, item fit and invariance. A single test can then only make one of
+those doubtful, and only if the search found no cause that matters.
 """
 
 from collections import defaultdict
@@ -15,49 +19,62 @@ import pandas as pd
 
 from irtkit.diagnostics.dif.result import record_of
 from irtkit.diagnostics.local_dependence import dependent_pairs
-from irtkit.diagnostics.locate.api import PAIRS_THAT_SUGGEST_A_FACTOR
+from irtkit.diagnostics.locate.api import causes_of, signs_of_dimensions
+from irtkit.diagnostics.locate.cause import Cause
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.diagnostic import Context
 from irtkit.diagnostics.shared.findings import LEVEL, can_reject, trusted_column
 from irtkit.support.display import format_p
 from irtkit.support.errors import counted, listing
 
-MET, DOUBTFUL, NOT_MET, NOT_TESTED = "Met", "Doubtful", "Not met", "Not tested"
-ITEM_FIT, INDEPENDENCE, ORDER, INVARIANCE = (
-    "Item fit",
-    "Independence",
-    "Category order",
-    "Invariance",
-)
-# The p at which a single test still counts after a search that found nothing.
-_DOUBT = 0.01
-# Hu and Bentler (1999) for the first, and Maydeu-Olivares and Joe (2014) for the second.
-_CLOSE_CFI, _CLOSE_SRMSR = 0.95, 0.05
-# Terwee et al. (2007) for the ends and groups; Tennant and Conaghan (2007) for people.
-_MOST_AT_AN_END, _FOR_GROUPS, _FOR_PEOPLE = 0.15, 0.7, 0.85
-_MOST_NAMED = 5
+MET = "Met"
+DOUBTFUL = "Doubtful"
+NOT_MET = "Not met"
+NOT_TESTED = "Not tested"
+
+ITEM_FIT = "Item fit"
+INDEPENDENCE = "Independence"
+ORDER = "Category order"
+INVARIANCE = "Invariance"
+# The requirement that a cause counts against, by the `subject` of its kind.
+_REQUIREMENT_OF_SUBJECT = {"items": ITEM_FIT, "pairs": INDEPENDENCE, "groups": INVARIANCE}
+
+# A single test still counts at this alpha after a search that found nothing that matters.
+_ALPHA_AFTER_A_CLEAN_SEARCH = 0.01
+_MIN_CFI_FOR_CLOSE_FIT = 0.95  # Hu and Bentler (1999)
+_MAX_SRMSR_FOR_CLOSE_FIT = 0.05  # Maydeu-Olivares and Joe (2014)
+_MAX_SHARE_AT_FLOOR_OR_CEILING = 0.15  # Terwee et al. (2007)
+_MIN_RELIABILITY_FOR_GROUPS = 0.7  # Terwee et al. (2007)
+_MIN_RELIABILITY_FOR_INDIVIDUALS = 0.85  # Tennant and Conaghan (2007)
+# The longest lists of names in a sentence, and in a cell of the table of items.
+_MAX_NAMED = 5
+_MAX_NAMED_IN_A_CELL = 3
 
 
 @dataclass(frozen=True)
 class Requirement:
+    """The verdict on one requirement, with a sentence or two of evidence."""
+
     name: str
     verdict: str
     evidence: str
-    test: str | None = None  # where the details are
+    # The test whose section of the report has the details.
+    test: str | None = None
     # What is wrong with each item that it blames.
     items: Mapping[Hashable, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The results by test, and the table of `targeting` if there is one."""
+    """The results by the name of their test, and the table of `targeting` if there is one."""
 
     context: Context
     results: Mapping[str, Any]
     targeting: pd.DataFrame | None
 
     def requirements(self) -> list[Requirement]:
-        found = [
+        """Return the verdict on each requirement, in the order of a report."""
+        from_tests = [
             self._dimension(),
             self._independence(),
             self._item_fit(),
@@ -66,69 +83,77 @@ class Evidence:
         ]
         fit = self.context.source.fit
         if fit and not fit.converged:
-            names = [*(own.name for own in found), "Targeting", "Reliability"]
+            names = [*(requirement.name for requirement in from_tests), "Targeting", "Reliability"]
             return [Requirement(name, NOT_TESTED, "The fit has not converged.") for name in names]
         if not self.context.testable:
             why = "The tests do not hold with sampling weights or routed items."
-            found = [
-                own if own.name == ORDER else Requirement(own.name, NOT_TESTED, why)
-                for own in found
-            ]
-        return [*found, self._targeting(), self._reliability()]
+            for k, requirement in enumerate(from_tests):
+                if requirement.name != ORDER:
+                    from_tests[k] = Requirement(requirement.name, NOT_TESTED, why)
+        return [*from_tests, self._targeting(), self._reliability()]
 
     def other_doubts(self) -> list[str]:
-        """What speaks against the model, and belongs to no requirement."""
-        doubts = ["the population"] * (not all(self._causes("population")["trivial"]))
-        if (whole := self.results.get("model_fit")) and TESTS["model_fit"].finding(
-            whole, self.context
-        ):
-            p = whole.p_value if np.isnan(whole.p_bootstrap) else whole.p_bootstrap
-            doubts += ["the fit of the whole model"] * bool(p <= self._level)
+        """Return words for whatever speaks against the model but belongs to no requirement."""
+        doubts = [
+            cause.label()
+            for cause in self._causes or ()
+            if cause.subject not in _REQUIREMENT_OF_SUBJECT and not cause.size.trivial
+        ]
+        model_fit = self.results.get("model_fit")
+        if model_fit and TESTS["model_fit"].finding(model_fit, self.context):
+            p = model_fit.p_value if np.isnan(model_fit.p_bootstrap) else model_fit.p_bootstrap
+            if p <= self._single_test_alpha:
+                doubts.append("the fit of the whole model")
         return doubts
 
     @property
-    def _located(self) -> pd.DataFrame | None:
-        return own.table if (own := self.results.get("locate_misfit")) else None
+    def _causes(self) -> tuple[Cause, ...] | None:
+        """The causes that the search found, or None if it was not run."""
+        result = self.results.get("locate_misfit")
+        return causes_of(result) if result else None
 
     @property
-    def _level(self) -> float:
-        """For a single test."""
-        return LEVEL if self._located is None else _DOUBT if self._located["trivial"].all() else 0
+    def _single_test_alpha(self) -> float:
+        """The p at or below which a single test counts."""
+        if self._causes is None:
+            return LEVEL
+        if all(cause.size.trivial for cause in self._causes):
+            return _ALPHA_AFTER_A_CLEAN_SEARCH
+        return 0
 
-    def _causes(self, kind: str) -> pd.DataFrame:
-        if (table := self._located) is None:
-            return pd.DataFrame(columns=["item", "other", "effect", "trivial"])
-        return table[table["kind"] == kind]
+    def _decided_by_causes(self, by_single_tests: Requirement, all_clear: str) -> Requirement:
+        """Return the search's verdict on a requirement, or the single tests' if it was not run.
 
-    def _by_causes(self, name: str, kind: str, single: Requirement, nothing: str) -> Requirement:
-        """`single` is what the single tests say."""
-        if self._located is None:
-            return single
-        if (rows := self._causes(kind)).empty:
-            if single.items:
-                evidence = f"No cause stands out, but: {single.evidence}"
-                return Requirement(name, DOUBTFUL, evidence, single.test, single.items)
-            others = "" if self._located.empty else ", given the other causes"
-            return Requirement(name, MET, f"{nothing}{others}.", "locate_misfit")
-        real, blamed, named = rows[~rows["trivial"]], defaultdict(list), []
-        for item, other, effect in real[["item", "other", "effect"]].to_numpy():
-            what = {"item": "", "dif": f"by {other}", "pair": f"with {other}"}[kind]
-            named.append(f"{item} {what}".strip() + f" ({effect:+.2f})" * bool(np.isfinite(effect)))
-            blamed[item].append(other if kind == "pair" else what or "misfits")
-            if kind == "pair":
-                blamed[other].append(item)
-        items = {item: listing(dict.fromkeys(own), 3) for item, own in blamed.items()}
-        words = {"item": "Misfit", "dif": "DIF", "pair": "Dependent"}[kind]
-        parts = [f"{words}: {listing(named, _MOST_NAMED)}."] * bool(named)
-        if trivial := len(rows) - len(real):
-            parts.append(f"{counted(trivial, 'finding')} too small to matter.")
-        return Requirement(name, NOT_MET if named else MET, " ".join(parts), "locate_misfit", items)
+        `all_clear` is the evidence to give if nothing was found, without its full stop.
+        """
+        if self._causes is None:
+            return by_single_tests
+        name = by_single_tests.name
+        causes = [c for c in self._causes if _REQUIREMENT_OF_SUBJECT.get(c.subject) == name]
+        if causes:
+            return _verdict_on_causes(name, causes)
+        if by_single_tests.items:
+            evidence = f"No cause stands out, but: {by_single_tests.evidence}"
+            return Requirement(
+                name, DOUBTFUL, evidence, by_single_tests.test, by_single_tests.items
+            )
+        condition = ", given the other causes" if self._causes else ""
+        return Requirement(name, MET, f"{all_clear}{condition}.", "locate_misfit")
 
     def _dimension(self) -> Requirement:
+        """Judge by the residual components, and by Martin-Löf's test of the user's subscales.
+
+        The worse of their verdicts holds. It is softened to doubtful if the search found nothing
+        and p is not very small. Unless it rests on the subscales, it is also softened if other
+        causes may explain it, or if one factor fits closely.
+        """
         name, context = "One dimension", self.context
-        if (n := len(context.source.model.factors)) > 1:
-            return Requirement(name, NOT_TESTED, f"The model has {n} factors.")
-        evidence, verdicts, test = [], [], None
+        n_factors = len(context.source.model.factors)
+        if n_factors > 1:
+            return Requirement(name, NOT_TESTED, f"The model has {n_factors} factors.")
+        evidence = []
+        verdicts = []
+        test = None
         pca = self.results.get("residual_pca")
         if pca and can_reject(context.plan) and np.isfinite(pca.critical_value):
             test = "residual_pca"
@@ -136,171 +161,208 @@ class Evidence:
                 f"First residual eigenvalue {pca.eigenvalues[1]:.2f}; chance gives up to "
                 f"{pca.critical_value:.2f}."
             )
-            matters = pca.t_tests["p_bootstrap"] <= LEVEL
-            verdicts.append(MET if pca.p_bootstrap > LEVEL else NOT_MET if matters else DOUBTFUL)
-        scales = None if context.halves else self.results.get("martin_lof")
-        if scales and can_reject(context.plan) and np.isfinite(scales.p_bootstrap):
-            test = "martin_lof" if scales.p_bootstrap <= LEVEL or not test else test
-            evidence.append(
-                f"Martin-Löf test of {listing(context.scales)}: p {format_p(scales.p_bootstrap)}."
-            )
-            verdicts.append(MET if scales.p_bootstrap > LEVEL else NOT_MET)
+            if pca.p_bootstrap > LEVEL:
+                verdicts.append(MET)
+            else:
+                # The t-tests tell whether the component changes people's scores.
+                verdicts.append(NOT_MET if pca.t_tests["p_bootstrap"] <= LEVEL else DOUBTFUL)
+        martin_lof = None if context.halves else self.results.get("martin_lof")
+        if martin_lof and can_reject(context.plan) and np.isfinite(martin_lof.p_bootstrap):
+            p = martin_lof.p_bootstrap
+            if p <= LEVEL or not test:
+                test = "martin_lof"
+            evidence.append(f"Martin-Löf test of {listing(context.scales)}: p {format_p(p)}.")
+            verdicts.append(MET if p > LEVEL else NOT_MET)
         if not verdicts:
             return Requirement(
                 name, NOT_TESTED, "It needs residual_pca with a bootstrap, or scales=."
             )
+
         verdict = max(verdicts, key=[MET, DOUBTFUL, NOT_MET].index)
-        if verdict != MET and self._located is not None:
-            pairs = (~self._causes("pair")["trivial"].astype(bool)).sum()
-            if self._located.empty:
-                p = min(
-                    own.p_bootstrap for own in (pca, scales) if own and np.isfinite(own.p_bootstrap)
-                )
-                verdict = verdict if p <= _DOUBT else DOUBTFUL
-            elif pairs < PAIRS_THAT_SUGGEST_A_FACTOR and test != "martin_lof":
+        rests_on_subscales = test == "martin_lof"
+        if verdict != MET and self._causes is not None:
+            if not self._causes:
+                p_values = [result.p_bootstrap for result in (pca, martin_lof) if result]
+                if min(filter(np.isfinite, p_values)) > _ALPHA_AFTER_A_CLEAN_SEARCH:
+                    verdict = DOUBTFUL
+            elif not (signs_of_dimensions(self._causes) or rests_on_subscales):
                 verdict = DOUBTFUL
                 evidence.append(
                     "The causes that were found may explain it: test again after repair."
                 )
-        whole = self.results.get("model_fit")
-        close = whole and whole.cfi >= _CLOSE_CFI and whole.srmsr <= _CLOSE_SRMSR
-        if whole and close and verdict == NOT_MET and test != "martin_lof":
+        model_fit = self.results.get("model_fit")
+        if (
+            verdict == NOT_MET
+            and not rests_on_subscales
+            and model_fit
+            and model_fit.cfi >= _MIN_CFI_FOR_CLOSE_FIT
+            and model_fit.srmsr <= _MAX_SRMSR_FOR_CLOSE_FIT
+        ):
             verdict = DOUBTFUL
             evidence.append(
-                f"Yet one factor comes close: CFI {whole.cfi:.3f}, SRMSR {whole.srmsr:.3f}."
+                f"Yet one factor comes close: CFI {model_fit.cfi:.3f}, SRMSR {model_fit.srmsr:.3f}."
             )
         return Requirement(name, verdict, " ".join(evidence), test)
 
     def _independence(self) -> Requirement:
-        single = Requirement(
-            INDEPENDENCE, NOT_TESTED, "It needs local_dependence with a bootstrap."
+        return self._decided_by_causes(
+            self._independence_by_single_test(), "No pair of items stands out"
         )
-        result = self.results.get(test := "local_dependence")
-        if result and (column := trusted_column(result.table, self.context, "p_X2_holm")):
-            pairs = dependent_pairs(result.table, column, self._level)[
-                ["item1", "item2"]
-            ].to_numpy()
-            both = pd.DataFrame([*pairs, *pairs[:, ::-1]], columns=["item", "other"], dtype=object)
-            items = {
-                item: listing(rows["other"], 3) for item, rows in both.groupby("item", sort=False)
-            }
-            if items:
-                evidence = (
-                    f"Dependent: {listing((f'{a} with {b}' for a, b in pairs), _MOST_NAMED)}."
-                )
-                single = Requirement(INDEPENDENCE, NOT_MET, evidence, test, items)
-            elif column == "p_familywise":
-                single = Requirement(INDEPENDENCE, MET, "No pair of items stands out.", test)
-            else:
-                why = "No pair stands out, but without a bootstrap the test misses much."
-                single = Requirement(INDEPENDENCE, NOT_TESTED, why, test)
-        return self._by_causes(INDEPENDENCE, "pair", single, "No pair of items stands out")
+
+    def _independence_by_single_test(self) -> Requirement:
+        test = "local_dependence"
+        result = self.results.get(test)
+        p_column = trusted_column(result.table, self.context, "p_X2_holm") if result else None
+        if not (result and p_column):
+            why = "It needs local_dependence with a bootstrap."
+            return Requirement(INDEPENDENCE, NOT_TESTED, why)
+        rows = dependent_pairs(result.table, p_column, self._single_test_alpha)
+        pairs = rows[["item1", "item2"]].to_numpy()
+        if len(pairs):
+            partners = defaultdict(list)
+            for item, other in [*pairs, *pairs[:, ::-1]]:
+                partners[item].append(other)
+            items = {item: listing(names, _MAX_NAMED_IN_A_CELL) for item, names in partners.items()}
+            evidence = f"Dependent: {listing((f'{a} with {b}' for a, b in pairs), _MAX_NAMED)}."
+            return Requirement(INDEPENDENCE, NOT_MET, evidence, test, items)
+        if p_column == "p_familywise":
+            return Requirement(INDEPENDENCE, MET, "No pair of items stands out.", test)
+        why = "No pair stands out, but without a bootstrap the test misses much."
+        return Requirement(INDEPENDENCE, NOT_TESTED, why, test)
 
     def _item_fit(self) -> Requirement:
-        trusted = {
-            name: p
-            for name, p in item_p_values(self.context, self.results).items()
-            if p is not None
-        }
-        single = Requirement(ITEM_FIT, NOT_TESTED, "No test of items has a p that can be trusted.")
-        if trusted:
-            single = Requirement(ITEM_FIT, MET, "No item misfits clearly.", next(iter(trusted)))
-        if failing := {
-            name: own for name, p in trusted.items() if len(own := p.index[p <= self._level])
-        }:
-            items = dict.fromkeys((item for own in failing.values() for item in own), "misfits")
-            evidence = f"Misfit: {listing(items, _MOST_NAMED)}."
-            single = Requirement(ITEM_FIT, NOT_MET, evidence, next(iter(failing)), items)
-        return self._by_causes(ITEM_FIT, "item", single, "No item misfits clearly")
+        return self._decided_by_causes(self._item_fit_by_single_tests(), "No item misfits clearly")
+
+    def _item_fit_by_single_tests(self) -> Requirement:
+        p_by_test = item_p_values(self.context, self.results)
+        trusted = {test: p for test, p in p_by_test.items() if p is not None}
+        if not trusted:
+            why = "No test of items has a p that can be trusted."
+            return Requirement(ITEM_FIT, NOT_TESTED, why)
+        rejected = {test: p.index[p <= self._single_test_alpha] for test, p in trusted.items()}
+        rejecting_tests = [test for test, names in rejected.items() if len(names)]
+        if not rejecting_tests:
+            return Requirement(ITEM_FIT, MET, "No item misfits clearly.", next(iter(trusted)))
+        items = {item: "misfits" for names in rejected.values() for item in names}
+        evidence = f"Misfit: {listing(items, _MAX_NAMED)}."
+        return Requirement(ITEM_FIT, NOT_MET, evidence, rejecting_tests[0], items)
 
     def _order(self) -> Requirement:
-        table = self.results.get(test := "threshold_order")
+        """Judge whether the thresholds are in order. Disorder that may be chance is doubtful."""
+        test = "threshold_order"
+        table = self.results.get(test)
+        if table is None and TESTS[test].applies(self.context):
+            return Requirement(ORDER, NOT_TESTED, "It needs threshold_order.")
         if table is None or table["gap"].isna().all():
-            applies = table is None and TESTS[test].applies(self.context)
-            why = (
-                "It needs threshold_order."
-                if applies
-                else "These items' thresholds cannot be out of order."
-            )
-            return Requirement(ORDER, NOT_TESTED, why)
+            return Requirement(ORDER, NOT_TESTED, "These items' thresholds cannot be out of order.")
         rows = table[table["disordered"]]
         names = rows.index.get_level_values(-1)
         clear = list(dict.fromkeys(names[rows["p_holm"] <= LEVEL]))
         unclear = [name for name in dict.fromkeys(names) if name not in clear]
-        evidence = [f"Out of order: {listing(clear, _MOST_NAMED)}."] * bool(clear)
-        evidence += [f"Out of order, perhaps by chance: {listing(unclear, _MOST_NAMED)}."] * bool(
-            unclear
-        )
+        if not (clear or unclear):
+            return Requirement(ORDER, MET, "All thresholds are in order.", test)
+        evidence = []
+        if clear:
+            evidence.append(f"Out of order: {listing(clear, _MAX_NAMED)}.")
+        if unclear:
+            evidence.append(f"Out of order, perhaps by chance: {listing(unclear, _MAX_NAMED)}.")
         items = dict.fromkeys(clear, "disordered") | dict.fromkeys(unclear, "disordered?")
-        verdict = NOT_MET if clear else DOUBTFUL if unclear else MET
-        return Requirement(
-            ORDER, verdict, " ".join(evidence) or "All thresholds are in order.", test, items
-        )
+        return Requirement(ORDER, NOT_MET if clear else DOUBTFUL, " ".join(evidence), test, items)
 
     def _invariance(self) -> Requirement:
-        single = Requirement(INVARIANCE, NOT_TESTED, "It needs each row's group, as group=.")
-        if self.context.group is not None:
-            single = Requirement(INVARIANCE, NOT_TESTED, "It needs dif.")
-        if (result := self.results.get("dif")) and result.table["p_holm"].notna().any():
-            record = record_of(result)
-            by, p = record.setup.variable.name, result.table["p_holm"]
-            items = {
-                name: f"by {by}"
-                for name in record.flagged
-                if self._located is None or p[name] <= self._level
-            }
-            evidence = (
-                f"DIF by {by}: {listing(items, _MOST_NAMED)}."
-                if items
-                else f"No item differs clearly by {by}."
-            )
-            single = Requirement(INVARIANCE, NOT_MET if items else MET, evidence, "dif", items)
+        by_single_test = self._invariance_by_single_test()
         if self.context.group is None and not self.context.source.model.has_groups:
-            return single
-        return self._by_causes(
-            INVARIANCE, "dif", single, "No item differs clearly between the groups"
-        )
+            # The search had no covariate to test.
+            return by_single_test
+        return self._decided_by_causes(by_single_test, "No item differs clearly between the groups")
+
+    def _invariance_by_single_test(self) -> Requirement:
+        result = self.results.get("dif")
+        if not (result and result.table["p_holm"].notna().any()):
+            if self.context.group is None:
+                return Requirement(INVARIANCE, NOT_TESTED, "It needs each row's group, as group=.")
+            return Requirement(INVARIANCE, NOT_TESTED, "It needs dif.")
+        record = record_of(result)
+        covariate = record.setup.variable.name
+        p = result.table["p_holm"]
+        items = {
+            name: f"by {covariate}"
+            for name in record.flagged
+            if self._causes is None or p[name] <= self._single_test_alpha
+        }
+        if not items:
+            return Requirement(INVARIANCE, MET, f"No item differs clearly by {covariate}.", "dif")
+        evidence = f"DIF by {covariate}: {listing(items, _MAX_NAMED)}."
+        return Requirement(INVARIANCE, NOT_MET, evidence, "dif", items)
 
     def _targeting(self) -> Requirement:
-        if (table := self.targeting) is None:
+        """Judge whether the items lie where the people do, in the worst group."""
+        table = self.targeting
+        if table is None:
             return Requirement("Targeting", NOT_TESTED, "It is for one factor.")
         floor, ceiling = table["floor"].max(), table["ceiling"].max()
         offset = max(table["offset"], key=abs)
+        which_group = " (the worst group for each)" if len(table) > 1 else ""
         evidence = (
             f"The people lie {abs(offset):.1f} SD {'above' if offset > 0 else 'below'} the items; "
-            f"{floor:.0%} are at the floor and {ceiling:.0%} at the ceiling"
-            f"{' (the worst group for each)' * (len(table) > 1)}."
+            f"{floor:.0%} are at the floor and {ceiling:.0%} at the ceiling{which_group}."
         )
-        verdict = (
-            NOT_MET
-            if max(floor, ceiling) > _MOST_AT_AN_END
-            else DOUBTFUL
-            if abs(offset) > 1
-            else MET
-        )
+        if max(floor, ceiling) > _MAX_SHARE_AT_FLOOR_OR_CEILING:
+            verdict = NOT_MET
+        elif abs(offset) > 1:
+            verdict = DOUBTFUL
+        else:
+            verdict = MET
         return Requirement("Targeting", verdict, evidence, "targeting")
 
     def _reliability(self) -> Requirement:
-        if (table := self.targeting) is None:
+        """Judge the marginal reliability of the worst group, rounded as it is printed."""
+        table = self.targeting
+        if table is None:
             return Requirement("Reliability", NOT_TESTED, "It is for one factor.")
-        value = round(table["reliability"].min(), 2)
-        use = (
-            "enough for single people"
-            if value >= _FOR_PEOPLE
-            else "enough for groups, not for single people"
-            if value >= _FOR_GROUPS
-            else "too low even for groups"
-        )
-        evidence = (
-            f"Marginal reliability {value:.2f}{' in the worst group' * (len(table) > 1)}: {use}."
-        )
-        return Requirement(
-            "Reliability", MET if value >= _FOR_GROUPS else NOT_MET, evidence, "targeting"
-        )
+        reliability = round(table["reliability"].min(), 2)
+        if reliability >= _MIN_RELIABILITY_FOR_INDIVIDUALS:
+            use = "high enough for decisions about individuals"
+        elif reliability >= _MIN_RELIABILITY_FOR_GROUPS:
+            use = "high enough to compare groups, but not for decisions about individuals"
+        else:
+            use = "too low even to compare groups"
+        which_group = " in the worst group" if len(table) > 1 else ""
+        evidence = f"Marginal reliability {reliability:.2f}{which_group}: {use}."
+        verdict = MET if reliability >= _MIN_RELIABILITY_FOR_GROUPS else NOT_MET
+        return Requirement("Reliability", verdict, evidence, "targeting")
+
+
+def _verdict_on_causes(name: str, causes: list[Cause]) -> Requirement:
+    """Return the verdict on a requirement that these causes count against. Trivial ones pass."""
+    serious = [cause for cause in causes if not cause.size.trivial]
+    labels_by_heading = defaultdict(list)
+    blame_by_item = defaultdict(list)
+    for cause in serious:
+        effect = f" ({cause.size.effect:+.2f})" if np.isfinite(cause.size.effect) else ""
+        labels_by_heading[cause.heading].append(cause.label() + effect)
+        for item, blame in cause.blamed():
+            blame_by_item[item].append(blame)
+    sentences = [
+        f"{heading}: {listing(labels, _MAX_NAMED)}."
+        for heading, labels in labels_by_heading.items()
+    ]
+    n_trivial = len(causes) - len(serious)
+    if n_trivial:
+        sentences.append(f"{counted(n_trivial, 'finding')} too small to matter.")
+    items = {
+        item: listing(dict.fromkeys(blames), _MAX_NAMED_IN_A_CELL)
+        for item, blames in blame_by_item.items()
+    }
+    verdict = NOT_MET if serious else MET
+    return Requirement(name, verdict, " ".join(sentences), "locate_misfit", items)
 
 
 def item_p_values(context: Context, results: Mapping[str, Any]) -> dict[str, pd.Series | None]:
-    """By test of items that was done: its adjusted p-values, if they can be trusted."""
+    """Return, for each test of items that was run, its p-values adjusted for the number of items.
+
+    A test has None if its p-values cannot be trusted here.
+    """
     return {
         name: test.item_p(results[name], context)
         for name, test in TESTS.items()
@@ -309,5 +371,6 @@ def item_p_values(context: Context, results: Mapping[str, Any]) -> dict[str, pd.
 
 
 def infits(results: Mapping[str, Any]) -> pd.Series | None:
-    """The mean square that a table of items should show."""
-    return own.table["infit"] if (own := results.get("conditional_fit")) else None
+    """Return the conditional infits for a report's table of items, if that test was run."""
+    result = results.get("conditional_fit")
+    return result.table["infit"] if result else None

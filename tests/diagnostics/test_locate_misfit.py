@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from functools import partial
 
 import designs
@@ -12,6 +13,10 @@ from scipy import stats
 from support import assert_close, rasch_data
 
 import irtkit as irt
+from irtkit.diagnostics.locate import search
+from irtkit.diagnostics.locate.candidate import EffectSize
+from irtkit.diagnostics.locate.cause import Cause
+from irtkit.diagnostics.locate.registry import KINDS
 
 locate = partial(irt.locate_misfit, bootstrap=99, seed=1, progress=False)
 CML, PCM = partial(irt.fit_cml, engine="newton"), partial(irt.fit_mml, model="pcm")
@@ -52,15 +57,14 @@ def test_three_causes_at_once(estimate):
 
 @pytest.mark.parametrize("estimate", [CML, PCM])
 def test_p_values_are_uniform_if_the_model_fits(estimate, monkeypatch):
-    from irtkit.diagnostics.locate.search import Search
+    seen, step = [], search._step  # noqa: SLF001
 
-    seen, strongest = [], Search._strongest  # noqa: SLF001
+    def first_step_only(*arguments):
+        result = step(*arguments)
+        seen.append(result.p_value)
+        return replace(result, strongest=None)
 
-    def first_step_only(self, step, plan):
-        seen.append(strongest(self, step, plan)[1])
-        return None, 1.0
-
-    monkeypatch.setattr(Search, "_strongest", first_step_only)
+    monkeypatch.setattr(search, "_step", first_step_only)
     for seed in range(40):
         locate(estimate(rasch_data(seed, 200, [2] * 5, 0.05)), bootstrap=39, seed=seed)
     assert stats.kstest(seen, "uniform").pvalue > 0.01
@@ -172,3 +176,120 @@ def test_a_population_that_was_chosen_is_not_named_after_a_repair(real_files):
     pain = pd.read_csv(real_files / "SPADI.csv").filter(like="P")
     found = locate(irt.fit_mml(pain, population="auto"))
     assert "population" not in found.table["kind"].tolist()
+
+
+def shifted_by_two_covariates():
+    """Planted: i1 is 0.8 easier for men and 0.8 easier in the north. Men are also 0.7 higher."""
+    rng = np.random.default_rng(0)
+    male, north = rng.random((2, 1500)) < 0.5
+    locations = designs.spread(8) - 0.8 * np.outer(male * 1 + north, np.arange(8) == 0)
+    theta = rng.normal(size=1500) + 0.7 * male
+    data = designs.answer(theta, np.ones(8), locations, 3, rng)
+    return data, pd.DataFrame(
+        {"sex": np.where(male, "m", "f"), "region": np.where(north, "n", "s")}
+    )
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM, irt.fit_mml])
+def test_dif_by_each_of_two_covariates_is_named_once(estimate):
+    data, covariates = shifted_by_two_covariates()
+    found = locate(estimate(data), group=covariates)
+    assert sorted(causes(found)) == [("dif", "i1", "region"), ("dif", "i1", "sex")]
+    assert not found.table.duplicated(["kind", "item", "other"]).any()
+    assert "make one column of both" in " ".join(found.summary().notes)
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_a_split_that_the_fit_has_is_kept_and_its_copies_are_one_item(estimate):
+    data, covariates = shifted_by_two_covariates()
+    fit = estimate(data.assign(sex=covariates["sex"]), split={"i1": "sex"})
+    found = locate(fit, group=covariates["region"])
+    assert causes(found) == [("dif", "i1", "region")]
+    assert " answer i1 lower " in found.table["note"][0]
+    assert found.fit.model.repairs == {"split": {"i1": "sex"}}
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_an_item_with_dif_can_be_in_a_pair_too(estimate):
+    data = designs.groups(1, shift=1.5, n_shifted=1, rasch=True, people=1000, items=8)
+    group = data.pop("group")
+    # Only in group a, where i1 is not shifted, lest i2 inherit the DIF.
+    repeats = (np.random.default_rng(1).random(2000) < 0.3) & (group == "a")
+    data["i2"] = data["i2"].mask(repeats, data["i1"])
+    found = locate(estimate(data), group=group)
+    assert causes(found)[:2] == [("dif", "i1", "group"), ("pair", "i1", "i2")]
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_slopes_that_differ_by_class_are_one_cause(estimate):
+    rng = np.random.default_rng(1)
+    classes = [
+        designs.answer(rng.normal(0, 1.5, 800), [slope, *[1] * 7], designs.spread(8), 3, rng)
+        for slope in (0.45, 2.5)
+    ]
+    data = pd.concat(classes, ignore_index=True)
+    found = locate(estimate(data), group=np.arange(1600) // 800)
+    assert causes(found) == [("dif", "i1", "group")]
+    assert "Splitting is not enough" in found.table["note"][0]
+
+
+@pytest.mark.parametrize("estimate", [CML, PCM])
+def test_the_search_goes_on_after_a_split_with_gaps_everywhere(estimate):
+    data, covariates = shifted_by_two_covariates()
+    table = designs.with_gaps(data, 1, 0.03).join(designs.with_gaps(covariates, 2, 0.05))
+    table = table.assign(people=np.arange(1500) % 50 > 0).astype({"people": int})
+    found = locate(estimate(table, items="i1-i8", freq="people"), group=table[["sex", "region"]])
+    assert sorted(causes(found)) == [("dif", "i1", "region"), ("dif", "i1", "sex")]
+    assert "untested" not in str(found)
+
+
+def test_a_report_keeps_a_name_with_a_full_stop(tmp_path):
+    data = designs.copied_answers(1, people=600, items=6)
+    data = data.rename(columns={"i1": "1. I feel tense", "i2": "2. I feel calm"})
+    options = {"bootstrap": 39, "seed": 1, "tests": ["locate_misfit"]}
+    text = irt.report(CML(data), tmp_path / "r.md", **options).read_text("utf-8").replace("\\", "")
+    assert "1. I feel tense and 2. I feel calm agree more than theta explains (effect +" in text
+
+
+@dataclass(frozen=True, kw_only=True)
+class RarelyAnswered(Cause):
+    """A kind that the package does not have, with a check of its own and any number of items."""
+
+    kind = "rare"
+    subject = "items"
+    heading = "Rarely answered"
+
+    @classmethod
+    def tested(cls, state):
+        return ["gaps"]
+
+    @classmethod
+    def find_first(cls, state):
+        responses = state.model.responses
+        rare = np.flatnonzero((responses.categories >= 0).mean(axis=1) < 0.5)
+        if not len(rare):
+            return None
+        items = tuple(responses.names[i] for i in rare)
+        return cls(items=items, p_value=0.0, size=EffectSize(np.nan, np.nan, trivial=False))
+
+    def statement(self):
+        return f"Few people answered {self.label()}"
+
+    def advice(self):
+        return "Ask why."
+
+
+def test_a_new_kind_needs_only_its_class_and_its_entry(monkeypatch, tmp_path):
+    monkeypatch.setitem(KINDS, "rare", RarelyAnswered)
+    data = designs.dependent_pair(2, items=9)
+    rare = ["i5", "i6", "i7"]
+    data[rare] = designs.with_gaps(data[rare], 1, 0.6)
+    found = locate(CML(data))
+    assert causes(found) == [("rare", "i5", None), ("pair", "i1", "i2")]
+    assert found.table["note"][0] == "Few people answered i5, i6, i7. Ask why."
+    assert found.summary().facts["Tested"] == "items, pairs, gaps"
+    options = {"bootstrap": 39, "seed": 1, "tests": ["locate_misfit"]}
+    text = irt.report(CML(data), tmp_path / "r.md", **options).read_text("utf-8")
+    [item_fit] = [line for line in text.splitlines() if line.startswith("| Item fit")]
+    assert "Not met" in item_fit
+    assert "Rarely answered: i5, i6, i7." in item_fit

@@ -1,22 +1,25 @@
-"""`locate_misfit` and its result."""
+"""`locate_misfit`, its result, and its entry among the tests of fit.
 
-from dataclasses import astuple, dataclass, fields, replace
+The function checks its arguments, runs the search, and makes the repaired fit. The result keeps the
+record of each cause, from which its table, its summary and a report's sentences are written.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.locate.causes import PAIR_ADVICE, Cause, population_cause
+from irtkit.diagnostics.locate.cause import Cause
 from irtkit.diagnostics.locate.covariates import read_covariates
-from irtkit.diagnostics.locate.repair import in_own_items, repaired
-from irtkit.diagnostics.locate.search import FEWEST_ITEMS, Search
-from irtkit.diagnostics.locate.working import Conditional, Marginal, Working
+from irtkit.diagnostics.locate.registry import KINDS
+from irtkit.diagnostics.locate.repair import RepairRequest, repaired
+from irtkit.diagnostics.locate.search import MIN_ITEMS, search
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
-from irtkit.diagnostics.shared.findings import LEVEL, can_reject
+from irtkit.diagnostics.shared.findings import can_reject
 from irtkit.diagnostics.shared.results import Result, ResultRecord
 from irtkit.diagnostics.shared.without_regression import without_regression
-from irtkit.estimation.marginal.fit_mml import with_auto_population
-from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.responses.keywords import ByRow
@@ -29,10 +32,16 @@ from irtkit.support.faces import unwrap
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
-REPLICATES, MOST_REPLICATES = 199, 1999
-# The population's part of the 5%.
-_POPULATION_LEVEL = 0.01
-PAIRS_THAT_SUGGEST_A_FACTOR = 3
+# Without bootstrap=, a step starts with the first number, and takes the second if p is near alpha.
+_DEFAULT_REPLICATES = 199
+_MAX_DEFAULT_REPLICATES = 1999
+_COLUMNS = ["kind", "item", "other", "p_value", "effect", "score_shift", "trivial", "note"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SearchRecord(ResultRecord):
+    # One for each row of the table.
+    causes: tuple[Cause, ...]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,12 +74,22 @@ class LocatedMisfit(Result):
                 "Causes of misfit", record.facts, notes=["Nothing stands out.", *record.notes]
             )
         advice = [f"Step {row.step}: {row.note}" for row in table.itertuples()]
-        shown = {
-            "Each is found with those above it allowed for": table.drop(columns="note")
-            .fillna({"item": "", "other": ""})
-            .set_index("step")
-        }
-        return Summary("Causes of misfit", record.facts, shown, [*advice, *record.notes])
+        caption = "Each cause was tested after correcting for the causes listed above it"
+        shown = table.drop(columns="note").fillna({"item": "", "other": ""}).set_index("step")
+        return Summary("Causes of misfit", record.facts, {caption: shown}, [*advice, *record.notes])
+
+
+def causes_of(result: LocatedMisfit) -> tuple[Cause, ...]:
+    """Return the record behind each row of a result's table."""
+    record = unwrap(result)
+    assert isinstance(record, _SearchRecord)
+    return record.causes
+
+
+def signs_of_dimensions(causes: Sequence[Cause]) -> list[str]:
+    """Return a note from each kind whose causes suggest more than one dimension."""
+    notes = [kind.sign_of_dimensions(causes) for kind in KINDS.values()]
+    return [note for note in notes if note]
 
 
 @one_blas_thread
@@ -118,58 +137,44 @@ def locate_misfit(
     >>> len(found.table)
     0
     """
-    n = REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap, 19)
+    n = _DEFAULT_REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap, 19)
     plan = Bootstrap.of(n, seed, False, executor, progress)
-    plan = replace(plan, most=MOST_REPLICATES * (bootstrap is None))
+    if bootstrap is None:
+        plan = replace(plan, most=_MAX_DEFAULT_REPLICATES)
     if not isinstance(fit, Fit):
         raise InputError(
             f"locate_misfit takes a Fit, not {type(fit).__name__}. To test parameters from "
             "elsewhere, pass fit_mml(data, fixed=model)."
         )
-    given = unwrap(fit)
-    _refuse_untestable(given)
-    covariates, notes = read_covariates(group, given)
-    working, level = _working(given), LEVEL
-    if isinstance(working, Marginal):
-        level = max(LEVEL - _POPULATION_LEVEL, 1 / (plan.n + 1))
-    search = Search(working, covariates, plan, level)
-    search.run()
-    causes, mended = [in_own_items(own, given, covariates) for own in search.causes], given
-    # A bad item also bends the sum scores, so the population is named only if it still misfits.
-    if isinstance(working, Marginal) and isinstance(search.working, Marginal):
-        population_misfit = search.working.fit.population_misfit
-        if (
-            working.fit.population_misfit
-            and population_misfit
-            and population_misfit.p_value <= _POPULATION_LEVEL
-        ):
-            mended = with_auto_population(given) if given.population_misfit else given
-            causes = [
-                population_cause(working.fit, working.freer, population_misfit.p_value),
-                *causes,
-            ]
-    mended, call, more = repaired(mended, causes, covariates)
-    if not call and mended is not given and mended.call:
-        call = mended.call.text()
-    notes += more + [f".fit is the repaired fit: {call}"] * bool(call)
-    if sum(c.kind == "pair" and not c.trivial for c in causes) >= PAIRS_THAT_SUGGEST_A_FACTOR:
-        notes.append(
-            "So many dependent pairs may be the mark of more than one dimension. Look at their "
-            "content, and try martin_lof or fit_mml with factors=2."
-        )
-    table = pd.DataFrame(
-        map(astuple, causes), columns=[f.name for f in fields(Cause)], dtype=object
-    )
-    table = table.astype({"p_value": float, "effect": float, "score_shift": float, "trivial": bool})
-    table.insert(0, "step", range(1, len(table) + 1))
-    tested = ["population"] * isinstance(working, Marginal) + ["items", "pairs"]
-    longer = f", or {plan.most:,} where p was near the level" * bool(plan.most)
+    original = unwrap(fit)
+    _refuse_untestable(original)
+    covariates, covariate_notes = read_covariates(group, original)
+    state = search(original, covariates, plan)
+
+    request = RepairRequest()
+    for cause in state.causes:
+        if cause.needs_repair:
+            cause.request_repair(request)
+    repaired_fit, repair_notes = repaired(original, request)
+
+    longer = f", or {plan.most:,} where p was near alpha" if plan.most else ""
     facts = {
-        "Tested": listing(tested + [f"DIF by {own.name}" for own in covariates]),
+        "Tested": listing(words for kind in KINDS.values() for words in kind.tested(state)),
         "Replicates": f"{plan.n:,} at each step{longer}, seed {plan.seed}",
     }
-    record = ResultRecord(facts=facts, notes=(*given.booklet_notes, *notes, *search.notes))
-    return LocatedMisfit(table, fit if mended is given else Fit(mended), plan.seed, _record=record)
+    notes = (
+        *original.booklet_notes,
+        *covariate_notes,
+        *repair_notes,
+        *signs_of_dimensions(state.causes),
+        *state.notes,
+    )
+    return LocatedMisfit(
+        _table(state.causes),
+        fit if repaired_fit is original else Fit(repaired_fit),
+        plan.seed,
+        _record=_SearchRecord(facts=facts, notes=notes, causes=tuple(state.causes)),
+    )
 
 
 def _refuse_untestable(fit: FitRecord) -> None:
@@ -178,34 +183,53 @@ def _refuse_untestable(fit: FitRecord) -> None:
         raise InputError("locate_misfit does not hold with sampling weights. Fit without them.")
     if not fit.converged:
         raise InputError("The fit has not converged. Follow the remedy in its summary first.")
-    if len(fit.responses.names) < FEWEST_ITEMS:
+    if len(fit.responses.names) < MIN_ITEMS:
         raise InputError("With two items nothing tells which is to blame. Use three or more.")
-    if sign := routing_sign(fit.responses):
+    sign = routing_sign(fit.responses)
+    if sign:
         raise InputError(
             f"locate_misfit does not hold here, since {sign}. Run it on a fit of the items that "
             "everybody was given."
         )
 
 
-def _working(fit: FitRecord) -> Working:
-    if isinstance(fit.estimator, RaschEstimator):
-        return Conditional.of(fit.responses, fit.estimator.design)
-    return Marginal.of(fit.by_booklet or fit)
+def _table(causes: Sequence[Cause]) -> pd.DataFrame:
+    """Return `LocatedMisfit.table`."""
+    rows = [
+        (
+            cause.kind,
+            cause.items[0] if cause.items else None,
+            cause.other,
+            cause.p_value,
+            cause.size.effect,
+            cause.size.score_shift,
+            cause.size.trivial,
+            f"{cause.statement()}. {cause.what_to_do()}",
+        )
+        for cause in causes
+    ]
+    table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
+    table = table.astype({"p_value": float, "effect": float, "score_shift": float, "trivial": bool})
+    table.insert(0, "step", range(1, len(table) + 1))
+    return table
 
 
-def _finding(result: LocatedMisfit, context: Context) -> list[str]:
-    found, advised = [], False
-    for _, row in result.table.iterrows():
-        cause, _, advice = row["note"].partition(". ")
-        # Pairs come by the dozen, and mostly share their advice.
-        own = "Likewise." if advised and advice == PAIR_ADVICE else advice
-        advised = advice == PAIR_ADVICE
-        evidence = f"effect {row['effect']:+.2f}, p {format_p(row['p_value'])}"
-        found.append(f"{cause} ({evidence}). {own}")
-    return found
+def _report_sentences(result: LocatedMisfit, context: Context) -> list[str]:
+    """Return each cause with its evidence and its advice, for a report's findings."""
+    sentences = []
+    previous_advice = None
+    for cause in causes_of(result):
+        evidence = f"effect {cause.size.effect:+.2f}, p {format_p(cause.p_value)}"
+        advice = cause.what_to_do()
+        # Causes can come by the dozen, and mostly share their advice.
+        words = "Likewise." if advice == previous_advice else advice
+        sentences.append(f"{cause.statement()} ({evidence}). {words}")
+        previous_advice = advice
+    return sentences
 
 
-def _call(context: Context) -> LocatedMisfit:
+def _run_for_report(context: Context) -> LocatedMisfit:
+    """Search the user's own fit, even if the report's other tests use another population."""
     source = context.as_given or context.source
     group = None if context.group is None else context.group.set_axis(source.responses.index)
     n = None if context.usual_replicates else context.plan.n
@@ -213,11 +237,12 @@ def _call(context: Context) -> LocatedMisfit:
 
 
 def _applies(context: Context) -> bool:
+    """Whether a report runs the search without being asked."""
     fit = context.source.fit
     testable = (
         context.testable and can_reject(context.plan) and len(context.source.model.factors) == 1
     )
-    return bool(testable and fit and fit.converged and len(fit.responses.names) >= FEWEST_ITEMS)
+    return bool(testable and fit and fit.converged and len(fit.responses.names) >= MIN_ITEMS)
 
 
 DIAGNOSTIC = Diagnostic(
@@ -226,11 +251,11 @@ DIAGNOSTIC = Diagnostic(
     subject="causes",
     statistics=[Statistic("Any cause", asymptotic=None)],
     applies=_applies,
-    finding=_finding,
-    call=_call,
+    finding=_report_sentences,
+    call=_run_for_report,
     late_sheet=True,
-    described=lambda found: (
-        f"the causes of misfit by a stepwise search over {unwrap(found).facts['Tested']}, "
+    described=lambda result: (
+        f"the causes of misfit by a stepwise search over {unwrap(result).facts['Tested']}, "
         "under one error rate of 5%"
     ),
 )

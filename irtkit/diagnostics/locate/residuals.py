@@ -1,7 +1,29 @@
-"""Each response's residuals, weighted in the ways that the causes of misfit would show.
+"""Each person's weighted residuals, from which `scan.py` builds its score tests.
 
-A table [item, category, term, point] holds the terms at the points of a grid, or at each total
-score. A person's terms are their mean over that person's posterior, or those at their total.
+A *term* is a residual of a response times a function of z, the standardised trait level. Its sum
+over the people is large if the item departs from the model in one particular way. For an item with
+the response x and the expected score μ, and with u = 2Φ(z) − 1, the terms are:
+
+    position               term                       large if the model has the wrong
+    PLAIN                  x − μ                      location
+    SLOPE                  (x − μ) z                  slope
+    2                      (x − μ) 1.1 (3u² − 1)      shape of the curve
+    3                      (x − μ) 1.3 (5u³ − 3u)     shape of the curve
+    N_CURVE_TERMS onwards  [x = k] − P(k)             share of category k, for k = 1, 2...
+    after those            ([x = k] − P(k)) z         trend of category k
+
+The polynomials are Legendre's. They are taken of u so that they are bounded, and scaled to a
+variance near 1. A pair of items has one term, the product of their plain residuals.
+
+Theta is unknown, so the terms are tabulated at *points*:
+
+- After marginal ML the points are a grid of theta, and a person's term is its mean over that
+  person's posterior.
+- After conditional ML a point is a total score on a set of answered items. μ and P(k) are
+  conditional on it, z comes from a rough estimate of theta, and each person is at one point.
+
+Here the *scores* of the parameters are the derivatives of the log-likelihood with respect to the
+model's free parameters. They are linear in tabulated terms too, so one pass yields both.
 """
 
 from dataclasses import dataclass
@@ -24,189 +46,244 @@ from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Categories, Floats, Ints, Sparse
 from irtkit.support.parallel import split
 
-# The first terms: the residual of the item's score, times 1, times the level, and times two
-# bounded polynomials of the level. Each category's residual follows, plain and times the level,
-# and last come the scores of the item's parameters.
-PLAIN, SLOPE, N_CURVES = 0, 1, 4
-_PEOPLE_PER_CHUNK, _MOST_DENSE = 4096, 200
+PLAIN = 0
+SLOPE = 1
+N_CURVE_TERMS = 4
+_PEOPLE_PER_CHUNK = 4096
+_MAX_ROWS_OF_A_DENSE_MATRIX = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """The people of one group, who are `rows` of each data set."""
+    """The tables for one group of people, who are the same `rows` of every data set."""
 
     rows: slice
+    # [item, category, term, point]: the terms of someone who gives that category at that point.
+    # After marginal ML the tested terms are followed by the scores of the item's own parameters.
     table: Floats
-    means: Floats  # of the item scores, by [item, point]
-    level: Floats  # theta at each point, standardised over all the groups
-    # From the flattened [item, term], and from the points, to the scores of the free parameters.
-    to_scores: Sparse
+    # [item, point]: the expected item score μ.
+    means: Floats
+    # By point: the trait level, standardised over all the groups together.
+    z: Floats
+    # The linear map from the flattened [item, term] to the scores of the free parameters.
+    terms_to_scores: Sparse
+    # [point, free parameter]: the scores of any parameters for the shape of the population.
     point_scores: Floats
-    # A marginal fit has the first two, and a conditional one each row's point.
+    # After marginal ML: log P as [item, category, point], and each point's log population mass.
     log_p: Floats | None = None
     log_mass: Floats | None = None
+    # After conditional ML: each person's point.
     point: Ints | None = None
 
     def sums(self, x: Categories, with_pairs: bool) -> tuple[Floats, Floats, Floats]:
-        """For each data set of x[set, item, person], over its people: the terms by [item, term],
-        the scores, and the pairs' products."""
-        (n_sets, n_items, _), (_, width, _, n_points) = x.shape, np.shape(self.table)
-        counts = np.zeros((n_sets, n_items, width, n_points))
-        people, products = np.zeros((n_sets, n_points)), np.zeros((n_sets, n_items, n_items))
-        for chunk in split(x.shape[2], _PEOPLE_PER_CHUNK):
-            own = np.ascontiguousarray(x[:, :, chunk])
-            if (posterior := self._posterior(own)) is None:
+        """Sum over the people of each data set in x[data set, item, person].
+
+        Returns the terms as [data set, item, term], the scores as [data set, parameter], and the
+        pairs' terms as [data set, item, item], which are zero unless `with_pairs`. The people are
+        first counted by item, category and point, which is much quicker than `by_person`.
+        """
+        n_sets, n_items, n_people = x.shape
+        _, n_categories, _, n_points = np.shape(self.table)
+        counts = np.zeros((n_sets, n_items, n_categories, n_points))
+        people_at_point = np.zeros((n_sets, n_points))
+        products = np.zeros((n_sets, n_items, n_items))
+        for chunk in split(n_people, _PEOPLE_PER_CHUNK):
+            responses = np.ascontiguousarray(x[:, :, chunk])
+            ones = np.ones(responses.shape[2])
+            posterior = self._posterior(responses)
+            if posterior is None:
                 assert self.point is not None
-                rows = own.reshape(-1, own.shape[2]), np.ones(own.shape[2]), self.point[chunk]
-                counts += count_by_level(*rows, width, n_points).reshape(counts.shape)
+                by_item = responses.reshape(-1, len(ones))
+                counted = count_by_level(by_item, ones, self.point[chunk], n_categories, n_points)
+                counts += counted.reshape(counts.shape)
             else:
-                add_posteriors(own, posterior, counts)
-                people += np.ones(own.shape[2]) @ posterior
-            for factor in self._pair_factors(own, posterior, chunk) if with_pairs else ():
-                products += factor.swapaxes(1, 2) @ factor
-        terms = (counts.reshape(n_sets, n_items, -1).swapaxes(0, 1) @ self._by_cell).swapaxes(0, 1)
-        return terms, self._scores(terms, people), products
+                add_posteriors(responses, posterior, counts)
+                people_at_point += ones @ posterior
+            if with_pairs:
+                for factor in self._pair_factors(responses, posterior, chunk):
+                    products += factor.swapaxes(1, 2) @ factor
+        counts_by_item = counts.reshape(n_sets, n_items, -1).swapaxes(0, 1)
+        terms = (counts_by_item @ self._table_by_cell).swapaxes(0, 1)
+        return terms, self._scores(terms, people_at_point), products
 
-    def by_person(self, x: Categories, rows: slice) -> tuple[Floats, Floats, list[Floats]]:
-        """For some rows of x: the terms, the scores, and the factors of the pairs' products."""
-        x = x[:, rows]
-        if (posterior := self._posterior(x)) is None:
+    def by_person(self, x: Categories, people: slice) -> tuple[Floats, Floats, list[Floats]]:
+        """Return the same quantities as `sums` for some people of x[item, person], one by one.
+
+        These are the terms as [person, item, term], the scores as [person, parameter], and
+        `_pair_factors`. The terms of an unanswered item are zero.
+        """
+        x = x[:, people]
+        n_items, n_categories, n_terms, n_points = np.shape(self.table)
+        posterior = self._posterior(x)
+        if posterior is None:
             assert self.point is not None
-            (n_items, width, _, n_points), given = self.table.shape, x.T >= 0
-            cells = (np.arange(n_items) * width + x.T * given) * n_points + self.point[rows, None]
-            terms = self._by_cell.reshape(n_items * width * n_points, -1).take(cells, axis=0)
-            terms[~given] = 0
+            answered = x.T >= 0
+            item_and_category = np.arange(n_items) * n_categories + x.T * answered
+            cells = item_and_category * n_points + self.point[people, None]
+            terms = self._table_by_cell.reshape(-1, n_terms).take(cells, axis=0)
+            terms[~answered] = 0
         else:
-            terms = np.zeros((x.shape[1], *self.table[:, 0, :, 0].shape))
-            for i, k in np.ndindex(*self.table.shape[:2]):
-                if len(gave := np.flatnonzero(x[i] == k)):
-                    terms[gave, i] = posterior[gave] @ self.table[i, k].T
-        scores = self._scores(terms, posterior)
-        return terms, scores, self._pair_factors(x, posterior, rows)
+            terms = np.zeros((x.shape[1], n_items, n_terms))
+            for i, k in np.ndindex(n_items, n_categories):
+                respondents = np.flatnonzero(x[i] == k)
+                if len(respondents):
+                    terms[respondents, i] = posterior[respondents] @ self.table[i, k].T
+        return terms, self._scores(terms, posterior), self._pair_factors(x, posterior, people)
 
-    def _scores(self, terms: Floats, people: Floats | None) -> Floats:
-        used, to_scores = self._used_terms
-        scores = terms.reshape(len(terms), -1)[:, used] @ to_scores
-        return scores if people is None else scores + people @ self.point_scores
-
-    @cached_property
-    def _used_terms(self) -> tuple[Ints, Sparse]:
-        """Those that bear on the scores, and their rows of `to_scores`, dense if few."""
-        own = self.to_scores.tocsr()
-        own = own[used := np.flatnonzero(np.diff(own.indptr))]
-        return used, own.toarray() if len(used) <= _MOST_DENSE else own
+    def _scores(self, terms: Floats, people_at_point: Floats | None) -> Floats:
+        """Return the scores of the free parameters, for each person or each data set."""
+        used, terms_to_scores = self._terms_in_scores
+        scores = terms.reshape(len(terms), -1)[:, used] @ terms_to_scores
+        if people_at_point is None:
+            return scores
+        return scores + people_at_point @ self.point_scores
 
     @cached_property
-    def _by_cell(self) -> Floats:
+    def _terms_in_scores(self) -> tuple[Ints, Sparse]:
+        """The terms that enter some score, and their rows of `terms_to_scores`, dense if few."""
+        matrix = self.terms_to_scores.tocsr()
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        matrix = matrix[used]
+        return used, matrix.toarray() if len(used) <= _MAX_ROWS_OF_A_DENSE_MATRIX else matrix
+
+    @cached_property
+    def _table_by_cell(self) -> Floats:
         """The table as [item, (category, point), term]."""
         return self.table.swapaxes(2, 3).reshape(len(self.table), -1, self.table.shape[2])
 
     def _posterior(self, x: Categories) -> Floats | None:
-        """[..., person, point]."""
+        """Return the posteriors as [..., person, point], or None after conditional ML."""
         if self.log_p is None or self.log_mass is None:
             return None
         by_person = np.ascontiguousarray(x.swapaxes(-1, -2))
         table = posterior_table(by_person.reshape(-1, x.shape[-2]), self.log_p, self.log_mass)
         return table.reshape(*by_person.shape[:-1], len(self.log_mass))
 
-    def _pair_factors(self, x: Categories, posterior: Floats | None, rows: slice) -> list[Floats]:
-        """Each [..., person, item]. The second is the part of the residual that moves with
-        theta."""
+    def _pair_factors(self, x: Categories, posterior: Floats | None, people: slice) -> list[Floats]:
+        """Return arrays f[..., person, item], such that the term of a pair (i, j) is Σ_f f_i f_j.
+
+        Given the total score there is one factor, x − μ. Over a posterior,
+
+            E[(x_i − μ_i)(x_j − μ_j)] = (x_i − Eμ_i)(x_j − Eμ_j) + Cov(μ_i, μ_j).
+
+        The covariance is approximated by taking each μ as linear in z within the posterior, which
+        gives the second factor, Cov(μ, z) / SD(z). So all pairs take only two matrix products.
+        """
         if posterior is None:
             assert self.point is not None
-            residuals = x - self.means[:, self.point[rows]]
+            residuals = x - self.means[:, self.point[people]]
             if x.min(initial=0) < 0:
                 residuals *= x >= 0
             return [residuals.swapaxes(-1, -2)]
-        x, level, n = x.swapaxes(-1, -2), self.level, len(self.means)
-        moments = posterior @ np.vstack([self.means, self.means * level, level, level**2]).T
-        means, with_level, centre, square = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)
-        slopes = (with_level - means * centre) / np.sqrt(np.abs(square - centre**2) + 1e-12)
-        return [(x >= 0) * (x - means), (x >= 0) * slopes]
+        x = x.swapaxes(-1, -2)
+        z, n = self.z, len(self.means)
+        moments = posterior @ np.vstack([self.means, self.means * z, z, z**2]).T
+        mean_mu, mean_mu_z, mean_z, mean_z2 = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)
+        sd_z = np.sqrt(np.abs(mean_z2 - mean_z**2) + 1e-12)
+        linear_part = (mean_mu_z - mean_mu * mean_z) / sd_z
+        answered = x >= 0
+        return [answered * (x - mean_mu), answered * linear_part]
 
 
 def n_tested_terms(bank: Bank) -> int:
-    """The terms before the scores."""
-    return N_CURVES + 2 * int(bank.max_score.max())
+    """Return the number of terms that the module's docstring lists, for the longest item."""
+    return N_CURVE_TERMS + 2 * int(bank.max_score.max())
 
 
-def _terms(p: Floats, level: Floats) -> tuple[Floats, Floats]:
-    """The tested terms, and the items' means, from P[item, category, point]."""
+def _tested_terms(p: Floats, z: Floats) -> tuple[Floats, Floats]:
+    """Return the terms as [item, category, term, point], and μ, from p[item, category, point]."""
     from scipy.special import erf
 
-    category, bounded = np.arange(p.shape[1]), erf(level / np.sqrt(2))
+    category = np.arange(p.shape[1])
     means = category @ p
-    curves = np.array(
-        [level**0, level, 1.1 * (3 * bounded**2 - 1), 1.3 * (5 * bounded**3 - 3 * bounded)]
-    )
-    residual = category[:, None] - means[:, None]
-    by_category = np.eye(len(category))[:, 1:, None] - p[:, None, 1:]
-    return np.concatenate(
-        [residual[:, :, None] * curves, by_category, by_category * level], axis=2
-    ), means
+    u = erf(z / np.sqrt(2))
+    curves = np.array([np.ones_like(z), z, 1.1 * (3 * u**2 - 1), 1.3 * (5 * u**3 - 3 * u)])
+    residuals = category[:, None] - means[:, None]
+    category_residuals = np.eye(len(category))[:, 1:, None] - p[:, None, 1:]
+    terms = [residuals[:, :, None] * curves, category_residuals, category_residuals * z]
+    return np.concatenate(terms, axis=2), means
 
 
-def _group_rows(like: Responses) -> list[slice]:
-    sizes = (
-        np.bincount(like.grouping.of_row, minlength=len(like.group_labels))
-        if like.grouping
-        else [len(like.freq)]
-    )
-    return [slice(a, b) for a, b in pairwise(np.cumsum([0, *sizes]).tolist())]
+def _rows_by_group(people: Responses) -> list[slice]:
+    """Return each group's rows, of responses that are sorted by group."""
+    if people.grouping is None:
+        return [slice(0, len(people.freq))]
+    sizes = np.bincount(people.grouping.of_row, minlength=len(people.group_labels))
+    return [slice(start, stop) for start, stop in pairwise([0, *sizes.cumsum().tolist()])]
 
 
-def marginal_strata(fit: FitRecord, like: Responses) -> list[Stratum]:
-    """`like` has a row for each of the fit's people, sorted by group."""
+def marginal_strata(fit: FitRecord, people: Responses) -> list[Stratum]:
+    """Return a stratum for each group of a marginal fit.
+
+    `people` has the fit's responses with a row for each person, sorted by group.
+    """
     from scipy.sparse import csr_array
 
-    estimator, strata, rows = fit.estimator, [], _group_rows(like)
+    estimator = fit.estimator
     assert isinstance(estimator, MarginalEstimator)
-    free, x = estimator.objective.free, estimator.estimates
+    free, estimates = estimator.objective.free, estimator.estimates
+    group_rows = _rows_by_group(people)
     populations = [group.population for group in fit.model.groups if group.population]
-    centre, sd = pooled(populations, np.array([own.stop - own.start for own in rows]))
+    mean, sd = pooled(populations, np.array([rows.stop - rows.start for rows in group_rows]))
+    # The derivatives of every group's item parameters with respect to the free parameters.
+    jacobian = free.mapping.jacobian(estimates)
+    strata = []
     for g, (group, population) in enumerate(zip(fit.model.groups, populations, strict=True)):
         bank, layout = group.bank, group.bank.layout
         grid = PopulationGrid.of(bank, population, None)
         log_p, log_mass = grid.log_table(bank)
-        level = np.pad((grid.theta - centre) / sd, (0, len(log_mass) - len(grid.theta)))
-        terms, means = _terms(np.exp(log_p), level)
-        scores = scores_by_item(
-            layout, layout.batches(bank.standardised(population), grid.standard), len(level)
-        )
-        table = np.concatenate([terms, scores.transpose(0, 2, 1, 3)], axis=2)
-        place = layout.item_of * table.shape[2] + terms.shape[2] + layout.place_in_item
-        spread = csr_array(
-            (np.ones(layout.size), (place, np.arange(layout.size))),
+        n_points = len(log_mass)
+        # A floor or a ceiling adds points after those of theta. They get z = 0.
+        z = np.pad((grid.theta - mean) / sd, (0, n_points - len(grid.theta)))
+        terms, means = _tested_terms(np.exp(log_p), z)
+
+        # The items are standardised to the group's population, so the chain rule from their
+        # parameters also gives the scores of its mean and SD.
+        batches = layout.batches(bank.standardised(population), grid.standard)
+        item_scores = scores_by_item(layout, batches, n_points)
+        table = np.concatenate([terms, item_scores.transpose(0, 2, 1, 3)], axis=2)
+        term_of_parameter = layout.item_of * table.shape[2] + terms.shape[2] + layout.place_in_item
+        terms_to_item_scores = csr_array(
+            (np.ones(layout.size), (term_of_parameter, np.arange(layout.size))),
             shape=(len(table) * table.shape[2], layout.size),
         )
-        to_scores = spread @ free.mapping.jacobian(x)[g * layout.size : (g + 1) * layout.size]
-        point_scores = np.zeros((len(level), len(x)))
+        terms_to_scores = terms_to_item_scores @ jacobian[g * layout.size : (g + 1) * layout.size]
+
+        point_scores = np.zeros((n_points, len(estimates)))
         if free.forms:
-            own = free.shape_places[g]
-            point_scores[:, own] = free.forms[g].rates(x[own], grid.standard, grid.mass)[
-                : len(level)
-            ]
+            shape = free.shape_places[g]
+            shape_scores = free.forms[g].rates(estimates[shape], grid.standard, grid.mass)
+            point_scores[:, shape] = shape_scores[:n_points]
         strata.append(
-            Stratum(rows[g], table, means, level, to_scores, point_scores, log_p, log_mass)
+            Stratum(group_rows[g], table, means, z, terms_to_scores, point_scores, log_p, log_mass)
         )
     return strata
 
 
-def conditional_strata(bank: Bank, basis: Floats, like: Responses) -> list[Stratum]:
-    """The intercepts lie in the span of `basis`."""
+def conditional_strata(bank: Bank, basis: Floats, people: Responses) -> list[Stratum]:
+    """Return a stratum for each group of `people`, under Rasch items and given the total scores.
+
+    `people` has a row for each person, sorted by group. The items' intercepts are `basis` times the
+    free parameters. The score of an intercept is the residual of its category, which is one of the
+    tested terms already.
+    """
     from scipy.sparse import csr_array
 
-    theta, strata = rough_thetas(bank, like), []
+    n_parameters = basis.shape[1]
     item, category = np.nonzero(np.arange(bank.max_score.max()) < bank.max_score[:, None])
-    to_scores = np.zeros((len(bank.items), n_tested_terms(bank), basis.shape[1]))
-    to_scores[item, N_CURVES + category] = basis
-    sparse = csr_array(to_scores.reshape(-1, basis.shape[1]))
-    for rows, (_, own) in zip(_group_rows(like), like.by_group(), strict=True):
-        p = given_totals(bank, groups := score_groups(own))
-        level = np.zeros(len(groups.score))
-        level[groups.of_row] = (theta[rows] - theta.mean()) / max(theta.std(), 0.1)
-        no_scores = np.zeros((len(level), basis.shape[1]))
+    dense = np.zeros((len(bank.items), n_tested_terms(bank), n_parameters))
+    dense[item, N_CURVE_TERMS + category] = basis
+    terms_to_scores = csr_array(dense.reshape(-1, n_parameters))
+
+    theta = rough_thetas(bank, people)
+    strata = []
+    for rows, (_, responses) in zip(_rows_by_group(people), people.by_group(), strict=True):
+        points = score_groups(responses)
+        z = np.zeros(len(points.score))
+        z[points.of_row] = (theta[rows] - theta.mean()) / max(theta.std(), 0.1)
+        table, means = _tested_terms(given_totals(bank, points), z)
+        no_scores = np.zeros((len(z), n_parameters))
         strata.append(
-            Stratum(rows, *_terms(p, level), level, sparse, no_scores, point=groups.of_row)
+            Stratum(rows, table, means, z, terms_to_scores, no_scores, point=points.of_row)
         )
     return strata

@@ -1,11 +1,20 @@
-"""Score tests of every item, pair and DIF at once, with the null of the strongest.
+"""Score tests of all items, pairs or DIF at once, on the data and on simulated replicates.
 
-Each statistic is Neyman's C(α): a sum of residuals, less its regression on the scores of the
-estimated parameters. To first order it is then the same whether or not a data set is refitted, so
-the replicates need no refit. The regression and the variances come from simulated people.
+A test takes a few sums T over the people of the terms in `residuals.py`. With S the scores of the
+model's estimated parameters, Neyman's C(α) statistic is
+
+    Q = U′ V⁻¹ U,    U = T − Cov(T, S) Var(S)⁻¹ S,    V = Var(U).
+
+U is what is left of T after its regression on S. To first order it is the same whether or not a
+data set is refitted, so the replicates need no refit. The covariances come from simulated people,
+U is centred at its mean over the data sets, and a ridge is added to V.
+
+Each Q becomes an approximate −log p, so that tests with different df can be ranked. The p-value
+that the user sees does not rest on that approximation: `search.py` compares the strongest test of
+the data with the strongest test of each replicate.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,187 +22,257 @@ import numpy as np
 
 from irtkit.bootstrap.draws import Draw
 from irtkit.bootstrap.plan import Bootstrap
-from irtkit.diagnostics.locate.residuals import N_CURVES, PLAIN, SLOPE, Stratum
+from irtkit.diagnostics.locate.covariates import Covariate
+from irtkit.diagnostics.locate.residuals import PLAIN, SLOPE, Stratum
 from irtkit.support.arrays import Categories, Floats, Ints, Seeds
 from irtkit.support.parallel import split
 
-# Simulated people: at least so many, and so many for each parameter, but no more than needed.
-_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER, _MOST_PEOPLE = 4000, 20, 20_000
-_CELLS_PER_CHUNK = 2**21
-# Added to each variance. The first keeps a few people in a rare cell from making a finding, and
-# the second silences a term that the parameters all but take up.
-_ONE_PERSON, _SHARE_OF_RAW = 1.0, 0.02
-_LEAST_DF = 0.3
-_RESPONSES_PER_CHUNK, _MOST_PER_CHUNK = 200_000, 50
+# The number of people to simulate for the covariances.
+_SIMULATED_PEOPLE_PER_PARAMETER = 20
+_MIN_SIMULATED_PEOPLE = 4000
+_MAX_SIMULATED_PEOPLE = 20_000
+# The ridge on each variance in V is a constant plus a share of the variance of T. The constant
+# keeps a few people in a rare cell from making a finding. The share silences a term that the
+# estimated parameters absorb almost entirely.
+_RIDGE_CONSTANT = 1.0
+_RIDGE_SHARE = 0.02
+# A test with fewer effective df than this has nothing left to test, and is skipped.
+_MIN_DF = 0.3
+# Limits on memory.
+_TERMS_PER_CHUNK = 2**21
+_RESPONSES_PER_CHUNK = 200_000
+_MAX_REPLICATES_PER_CHUNK = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
-    """Tests of one form, a row for each item or pair. `columns` pick their sums."""
+class Battery:
+    """One form of test, such as that of the slope, applied to many items or pairs."""
 
-    kind: str  # "item", "pair" or "dif"
     form: str
-    items: Ints  # [test, one item or two]
-    columns: Ints  # [test, term]
+    # [test, item]: the positions of the items that each test is about.
+    items: Ints
+    # [test, term]: the columns of `ResidualSums` that make up each test's T.
+    columns: Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Tested:
-    """A family's results. Row 0 of `strengths` is the observed data, and the rest replicates."""
+class BatteryResult:
+    """The results of a battery's tests. All but `neg_log_p` are of the observed data only."""
 
-    family: Family
-    strengths: Floats  # −log p
-    excess: Floats  # the observed chi-square less its df
-    steps: Floats  # [test, term]: what one step of Newton's method would add, in logits
-    plain_variance: Floats  # by item, of the sum of its plain residuals
+    battery: Battery
+    # [data set, test]: row 0 is the observed data, and the others are replicates. It is -inf for a
+    # test that was skipped.
+    neg_log_p: Floats
+    # By test: Q, and its effective df, which is its mean if the model holds.
+    statistic: Floats
+    df: Floats
+    # [test, term]: V⁻¹ U. That is one step of Newton's method from zero for the parameters that
+    # would allow for this misfit, and so estimates them, in logits.
+    one_step_estimates: Floats
+    # By item: the variance of the sum of its plain residuals.
+    plain_variance: Floats
+
+    @property
+    def excess(self) -> Floats:
+        """By test: Q minus its df, which estimates the noncentrality."""
+        return self.statistic - self.df
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """What is summed over a data set. Without `contrasts`, items and pairs; with them, DIF."""
+class ResidualSums:
+    """All the sums that the tests can choose from, laid out as the columns of one vector.
+
+    Each item has a block of columns, which starts with its plain residual.
+
+    - Without a covariate, the block holds the item's tested terms. After the blocks comes one
+      column for each of `pairs`.
+    - With a covariate, the block goes on with the plain term times each contrast between the
+      classes, and then the slope term times each contrast. There are no pairs.
+    """
 
     strata: list[Stratum]
     n_terms: int
+    # The observed responses as [item, person], and a function that simulates data sets like them.
+    observed: Categories
     draw: Draw
-    contrasts: Floats | None = None  # [stratum, contrast]
+    covariate: Covariate | None = None
+    # [stratum, contrast], if there is a covariate.
+    contrasts: Floats | None = None
+
+    @property
+    def n_items(self) -> int:
+        return len(self.observed)
+
+    @property
+    def n_contrasts(self) -> int:
+        return 0 if self.contrasts is None else self.contrasts.shape[1]
+
+    @property
+    def block_size(self) -> int:
+        return self.n_terms if self.contrasts is None else 1 + 2 * self.n_contrasts
 
     @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
-        first, second = np.triu_indices(len(self.strata[0].table) * (self.contrasts is None), 1)
+        """The first and the second item of each pair."""
+        first, second = np.triu_indices(self.n_items if self.contrasts is None else 0, 1)
         return first, second
 
-    @cached_property
-    def block(self) -> int:
-        """The columns of each item, of which the first is its plain residual. Pairs come last."""
-        return self.n_terms if self.contrasts is None else 1 + 2 * self.contrasts.shape[1]
+    @property
+    def n_columns(self) -> int:
+        return self.n_items * self.block_size + len(self.pairs[0])
 
-    def families(self) -> list[Family]:
-        n, block = len(self.strata[0].table), np.arange(self.block)
-        forms = {
-            "slope": block[[SLOPE]],
-            "curve": block[SLOPE:N_CURVES],
-            "categories": block[N_CURVES:],
-        }
-        if self.contrasts is not None:
-            forms = {"uniform": block[1 : 1 + self.contrasts.shape[1]], "non-uniform": block[1:]}
-        items, kind = np.arange(n)[:, None], "item" if self.contrasts is None else "dif"
-        each = [Family(kind, form, items, items * self.block + own) for form, own in forms.items()]
-        columns = n * self.block + np.arange(len(self.pairs[0]))[:, None]
-        return each + [Family("pair", "", np.column_stack(self.pairs), columns)] * bool(
-            len(columns)
-        )
+    def item_battery(self, form: str, terms: Sequence[int]) -> Battery:
+        """Return a test of each item, on the columns at these positions of its block."""
+        items = np.arange(self.n_items)[:, None]
+        return Battery(form, items, items * self.block_size + np.array(terms, np.int64))
 
-    def by_item(self, s: int, terms: Floats) -> Floats:
-        """From terms [..., item, term] of stratum s."""
-        if self.contrasts is None:
-            return terms[..., : self.n_terms]
-        return np.concatenate(
-            [terms[..., [PLAIN]], *(terms[..., [t]] * self.contrasts[s] for t in (PLAIN, SLOPE))],
-            axis=-1,
-        )
+    def pair_battery(self, form: str) -> Battery:
+        """Return a test of each pair, on the product of its items' residuals."""
+        columns = np.arange(self.n_items * self.block_size, self.n_columns)
+        return Battery(form, np.column_stack(self.pairs), columns[:, None])
 
-    def sums(self, x: Categories) -> tuple[Floats, Floats]:
-        """All the columns, and the scores, of each data set of x[set, item, person]."""
-        each = [own.sums(x[:, :, own.rows], self.contrasts is None) for own in self.strata]
-        by_item = np.sum([self.by_item(s, own[0]) for s, own in enumerate(each)], axis=0)
-        products = np.sum([own[2][:, *self.pairs] for own in each], axis=0)
-        return np.hstack([by_item.reshape(len(x), -1), products]), np.sum(
-            [own[1] for own in each], axis=0
-        )
+    def of(self, x: Categories) -> tuple[Floats, Floats]:
+        """Return the columns and the scores of each data set in x[data set, item, person]."""
+        blocks, scores, pair_terms = [], [], []
+        for s, stratum in enumerate(self.strata):
+            terms, stratum_scores, products = stratum.sums(
+                x[:, :, stratum.rows], with_pairs=self.contrasts is None
+            )
+            blocks.append(self._blocks(s, terms))
+            scores.append(stratum_scores)
+            pair_terms.append(products[:, *self.pairs])
+        item_columns = np.sum(blocks, axis=0).reshape(len(x), -1)
+        return np.hstack([item_columns, np.sum(pair_terms, axis=0)]), np.sum(scores, axis=0)
 
     def by_person(self, x: Categories, every: int) -> Iterator[tuple[Floats, Floats]]:
-        """The same with a row for each of every so many people, some at a time."""
+        """Yield the columns and scores of every so many people of x[item, person], in chunks."""
+        first, second = self.pairs
         for s, stratum in enumerate(self.strata):
-            own = x[:, stratum.rows]
-            size = _CELLS_PER_CHUNK // (len(self.pairs[0]) + stratum.table[:, 0, :, 0].size)
-            for chunk in split(own.shape[1], every * max(size, 1)):
-                terms, scores, factors = stratum.by_person(
-                    own, slice(chunk.start, chunk.stop, every)
-                )
-                products = sum(f[:, self.pairs[0]] * f[:, self.pairs[1]] for f in factors)
-                yield (
-                    np.column_stack([self.by_item(s, terms).reshape(len(terms), -1), products]),
-                    scores,
-                )
+            responses = x[:, stratum.rows]
+            terms_per_person = len(first) + stratum.table[:, 0, :, 0].size
+            chunk_size = max(_TERMS_PER_CHUNK // terms_per_person, 1)
+            for chunk in split(responses.shape[1], every * chunk_size):
+                people = slice(chunk.start, chunk.stop, every)
+                terms, scores, factors = stratum.by_person(responses, people)
+                item_columns = self._blocks(s, terms).reshape(len(terms), -1)
+                pair_columns = sum(factor[:, first] * factor[:, second] for factor in factors)
+                yield np.column_stack([item_columns, pair_columns]), scores
+
+    def _blocks(self, s: int, terms: Floats) -> Floats:
+        """Return the items' blocks as [..., item, column], from the terms of stratum s."""
+        if self.contrasts is None:
+            return terms[..., : self.n_terms]
+        plain, slope = terms[..., [PLAIN]], terms[..., [SLOPE]]
+        contrasts = self.contrasts[s]
+        return np.concatenate([plain, plain * contrasts, slope * contrasts], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
-class _Projected:
-    design: Design
-    regression: Floats  # [score, column]
+class _AdjustedSums:
+    """Computes U for every column. Called with seeds, it does so for simulated data sets."""
+
+    sums: ResidualSums
+    # [parameter, column]: Var(S)⁻¹ Cov(S, T).
+    regression: Floats
 
     def of(self, x: Categories) -> Floats:
-        columns, scores = self.design.sums(x)
+        columns, scores = self.sums.of(x)
         return columns - scores @ self.regression
 
     def __call__(self, seeds: Seeds) -> Floats:
         if not len(seeds):
             return np.empty((0, self.regression.shape[1]))
-        return self.of(self.design.draw(seeds.copy()))
+        return self.of(self.sums.draw(seeds.copy()))
 
 
-def scan(design: Design, observed: Categories, plan: Bootstrap) -> list[Tested]:
-    """All the design's tests, on the data and on `plan.n` replicates."""
-    families = design.families()
-    raw, across, of_scores = _covariances(design, families, observed.shape[1], plan.seed)
-    scale = 1 / np.sqrt(of_scores.diagonal() + 1e-6)[:, None]
-    regression = scale * np.linalg.pinv(of_scores * scale * scale.T, 1e-8, True) @ (scale * across)
-    job = _Projected(design, regression)
-    size = min(_RESPONSES_PER_CHUNK // observed.size, _MOST_PER_CHUNK)
-    replicates = plan.replicates(job, chunk_size=size, label="Locating misfit")
-    sums = np.vstack([job.of(observed[None]), *replicates])
-    # With the observed data among them, no data set is centred differently.
-    sums -= sums.mean(axis=0)
+def scan(sums: ResidualSums, batteries: Sequence[Battery], plan: Bootstrap) -> list[BatteryResult]:
+    """Compute the batteries' tests on the observed data and on `plan.n` replicates."""
+    plain = sums.item_battery("plain", [PLAIN])
+    variances, cov_scores_sums, var_scores = _covariances(sums, [plain, *batteries], plan.seed)
+    plain_variance = variances[0].ravel()
+    # The scores are standardised first, so that the pseudo-inverse drops only directions in which
+    # the model is not identified.
+    scale = 1 / np.sqrt(var_scores.diagonal() + 1e-6)[:, None]
+    inverse = np.linalg.pinv(var_scores * scale * scale.T, 1e-8, hermitian=True)
+    regression = scale * inverse @ (scale * cov_scores_sums)
+
+    adjusted_sums = _AdjustedSums(sums, regression)
+    chunk_size = min(_RESPONSES_PER_CHUNK // sums.observed.size, _MAX_REPLICATES_PER_CHUNK)
+    replicates = plan.replicates(adjusted_sums, chunk_size=chunk_size, label="Locating misfit")
+    adjusted = np.vstack([adjusted_sums.of(sums.observed[None]), *replicates])
+    # The observed data count in the mean too, so that they stay exchangeable with the replicates.
+    adjusted -= adjusted.mean(axis=0)
+
     results = []
-    for family, own in zip(families, raw[1:], strict=True):
-        left = own - np.einsum(
-            "stk,stl->tkl", across[:, family.columns], regression[:, family.columns]
+    # In the subscripts, d is a data set, t a test, k and l its terms, and s a parameter's score.
+    for battery, var_sums in zip(batteries, variances[1:], strict=True):
+        columns = battery.columns
+        explained = np.einsum("stk,stl->tkl", cov_scores_sums[:, columns], regression[:, columns])
+        v = var_sums - explained
+        ridge = _RIDGE_CONSTANT + _RIDGE_SHARE * np.einsum("tkk->tk", var_sums)
+        weights = np.linalg.inv(v + ridge[:, :, None] * np.eye(columns.shape[1]))
+        u = adjusted[:, columns]
+        estimates = np.einsum("tkl,dtl->dtk", weights, u)
+        statistic = (estimates * u).sum(axis=2)
+        # With W the weights, a normal U gives Q the mean tr(WV) and the variance 2 tr(WVWV).
+        wv = weights @ v
+        df = np.einsum("tkk->t", wv)
+        half_variance = np.einsum("tkl,tlk->t", wv, wv)
+        neg_log_p = np.where(df > _MIN_DF, _neg_log_p(statistic, df, half_variance), -np.inf)
+        results.append(
+            BatteryResult(battery, neg_log_p, statistic[0], df, estimates[0], plain_variance)
         )
-        ridge = _ONE_PERSON + _SHARE_OF_RAW * np.einsum("tkk->tk", own)
-        weights = np.linalg.inv(left + ridge[:, :, None] * np.eye(own.shape[1]))
-        values = sums[:, family.columns]
-        steps = np.einsum("tkl,dtl->dtk", weights, values)
-        statistic, share = (steps * values).sum(axis=2), weights @ left
-        mean, second = np.einsum("tkk->t", share), np.einsum("tkl,tlk->t", share, share)
-        strengths = np.where(mean > _LEAST_DF, _strength(statistic, mean, second), -np.inf)
-        results.append(Tested(family, strengths, statistic[0] - mean, steps[0], raw[0].ravel()))
     return results
 
 
 def _covariances(
-    design: Design, families: list[Family], n: int, seed: int
+    sums: ResidualSums, batteries: Sequence[Battery], seed: int
 ) -> tuple[list[Floats], Floats, Floats]:
-    """Of a data set's sums: within each test, after that of the items' plain residuals; of the
-    scores with the columns; and of the scores.
+    """Estimate Var(T) of each battery as [test, term, term], Cov(S, T) and Var(S), by simulation.
 
-    The difference of two copies of a person is free of their mean, which a total score moves.
+    People are independent, so the covariance of a sum is the sum of the people's covariances. Each
+    person is simulated twice, and half the outer product of the difference estimates theirs. The
+    difference is free of the person's mean, which for a pair depends on their total score.
     """
-    n_scores, plain = design.strata[0].point_scores.shape[1], families[0].items * design.block
-    wanted = min(max(_FEWEST_PEOPLE, _PEOPLE_PER_PARAMETER * n_scores), _MOST_PEOPLE)
-    every, picks = max(n // _MOST_PEOPLE, 1), [plain, *(family.columns for family in families)]
-    within = [np.zeros((*own.shape, own.shape[1])) for own in picks]
-    across = np.zeros((n_scores, max(own.max() for own in picks) + 1))
-    of_scores, people = np.zeros((n_scores, n_scores)), 0
+    n_people = sums.observed.shape[1]
+    n_scores = sums.strata[0].point_scores.shape[1]
+    wanted = max(_MIN_SIMULATED_PEOPLE, _SIMULATED_PEOPLE_PER_PARAMETER * n_scores)
+    wanted = min(wanted, _MAX_SIMULATED_PEOPLE)
+    every = max(n_people // _MAX_SIMULATED_PEOPLE, 1)
+
+    var_sums = [np.zeros((*b.columns.shape, b.columns.shape[1])) for b in batteries]
+    cov_scores_sums = np.zeros((n_scores, sums.n_columns))
+    var_scores = np.zeros((n_scores, n_scores))
+    n_simulated = 0
+    # Each draw advances this stream of random numbers.
     stream = np.random.default_rng([seed, 1]).integers(2**64, size=1, dtype=np.uint64)
-    while people < wanted:
-        copies = (design.by_person(design.draw(stream)[0], every) for _ in range(2))
-        for one, other in zip(*copies, strict=True):
-            columns, scores = one[0] - other[0], one[1] - other[1]
-            for total, own in zip(within, picks, strict=True):
-                picked = columns[:, own].transpose(1, 2, 0)
-                total += picked @ picked.transpose(0, 2, 1)
-            across += scores.T @ columns
-            of_scores += scores.T @ scores
-            people += len(scores)
-    scale = n / (2 * people)
-    return [total * scale for total in within], across * scale, of_scores * scale
+    while n_simulated < wanted:
+        first_draw = sums.by_person(sums.draw(stream)[0], every)
+        second_draw = sums.by_person(sums.draw(stream)[0], every)
+        for (columns1, scores1), (columns2, scores2) in zip(first_draw, second_draw, strict=True):
+            columns = columns1 - columns2
+            scores = scores1 - scores2
+            for total, battery in zip(var_sums, batteries, strict=True):
+                by_test = columns[:, battery.columns].transpose(1, 2, 0)
+                total += by_test @ by_test.transpose(0, 2, 1)
+            cov_scores_sums += scores.T @ columns
+            var_scores += scores.T @ scores
+            n_simulated += len(scores)
+    scale = n_people / (2 * n_simulated)
+    return [total * scale for total in var_sums], cov_scores_sums * scale, var_scores * scale
 
 
-def _strength(statistic: Floats, mean: Floats, half_variance: Floats) -> Floats:
-    """−log p of Satterthwaite's chi-square, by its signed root, which cannot underflow."""
+def _neg_log_p(statistic: Floats, mean: Floats, half_variance: Floats) -> Floats:
+    """Approximate −log p of a statistic with this mean and variance under the model.
+
+    Satterthwaite's approximation takes it as a multiple of a chi-square with df = mean² /
+    half_variance. That tail is computed from a normal deviate, so that it cannot underflow: with
+    r = statistic / mean, the signed root ±√(df (r − 1 − log r)) plus √(2 / df) / 3 for its bias.
+    """
     from scipy.special import log_ndtr
 
     mean = np.maximum(mean, 1e-9)
-    df, ratio = mean**2 / np.maximum(half_variance, 1e-18), np.maximum(statistic / mean, 1e-12)
-    z = np.sign(ratio - 1) * np.sqrt(df * np.maximum(ratio - 1 - np.log(ratio), 0))
-    return -log_ndtr(-z - np.sqrt(2 / df) / 3)
+    df = mean**2 / np.maximum(half_variance, 1e-18)
+    ratio = np.maximum(statistic / mean, 1e-12)
+    signed_root = np.sign(ratio - 1) * np.sqrt(df * np.maximum(ratio - 1 - np.log(ratio), 0))
+    return -log_ndtr(-signed_root - np.sqrt(2 / df) / 3)
