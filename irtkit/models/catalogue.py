@@ -47,3 +47,10 @@ def family_of(model: str, max_score: int, link: str) -> Family:
     if model == "nominal":
         return Nominal(max_score)
     return Graded(max_score, link) if model in WITH_PROBIT else PartialCredit(max_score)
+
+
+def model_of_sum(model: str) -> str:
+    """Return the model for a sum of items of this model. A sum has more than two categories."""
+    if model == "rasch":
+        return "pcm"
+    return "grm" if model in BINARY else model

@@ -241,7 +241,7 @@ def test_every_kind_of_model(tmp_path, kind):
         "weights": lambda: (irt.fit_mml(data, weights=verbal["anger"]), {}, "No bootstrap."),
     }[kind]()
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This test counts people without|No majority")
+        warnings.filterwarnings("ignore", ".* counts people without|No majority")
         page = Page(irt.report(source, tmp_path / "r.html", bootstrap=3, seed=1, **options))
     assert expected in page.text
     assert "nan" not in page.text.split("|")

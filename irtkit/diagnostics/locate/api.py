@@ -22,6 +22,7 @@ from irtkit.diagnostics.shared.results import Result, ResultRecord
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
+from irtkit.fits.weights import check_weights
 from irtkit.responses.keywords import ByRow
 from irtkit.responses.routing import routing_sign
 from irtkit.support.blas import one_blas_thread
@@ -179,8 +180,7 @@ def locate_misfit(
 
 def _refuse_untestable(fit: FitRecord) -> None:
     fit.model.refuse_several_factors()
-    if fit.responses.weights is not None:
-        raise InputError("locate_misfit does not hold with sampling weights. Fit without them.")
+    check_weights("locate_misfit", fit.responses)
     if not fit.converged:
         raise InputError("The fit has not converged. Follow the remedy in its summary first.")
     if len(fit.responses.names) < MIN_ITEMS:

@@ -9,13 +9,14 @@ population (see `Structure`). So the work is to map each old unit to the new uni
 it, and to restate each constraint and prior for those.
 """
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from irtkit.estimation.marginal.choose_population import forms_of, widest_family, with_families
+from irtkit.estimation.marginal.new_items import NewItems, constrain_new_items, new_item
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import (
@@ -29,8 +30,7 @@ from irtkit.estimation.marginal.specification.shapes import PARTS, DensityFamily
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.marginal.specification.start import first_guess, start_values
 from irtkit.estimation.marginal.specification.structure import Structure
-from irtkit.models.bank import Bank, Item
-from irtkit.models.catalogue import UNIT_SLOPE, WITH_PROBIT
+from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.encoded import Responses
@@ -51,7 +51,7 @@ def respecified(
     model: ModelRecord,
     responses: Responses,
     parents: Sequence[int],
-    new_items: Mapping[Hashable, str] | None = None,
+    new_items: NewItems | None = None,
     apart: Apart | None = None,
 ) -> Specification:
     """Specify a fit's model for `responses`, whose items and groups may differ from the fit's.
@@ -62,8 +62,7 @@ def respecified(
     share their item parameters, except for the items in `apart`, and each has its own population.
 
     Items are matched by name, and one may have fewer categories than it had. `new_items` names
-    the item model of each item that the fit did not have. A new item takes the link of the fit's
-    items, and has no priors and no ties to other items.
+    the fit's items behind each sum or copy that it did not have; see `new_items.py`.
     """
     old = objective.free
     old_bank = old.structure.bank
@@ -72,9 +71,7 @@ def respecified(
     items = []
     for name, coding, i in zip(responses.names, responses.codings, old_indices, strict=True):
         if i is None:
-            item_model = (new_items or {})[name]
-            link = _link_for_new_item(item_model, old_bank)
-            items.append(Item(name, item_model, coding, slopes=(0.0,), link=link))
+            items.append(new_item(name, coding, old_bank, new_items or {}))
         else:
             items.append(replace(old_bank.items[i], coding=coding))
     factors = replace(old.structure.factors, loads=np.ones((len(items), 1), bool))
@@ -84,9 +81,9 @@ def respecified(
     samples = Sample.each_of(responses)
     answered = np.array([sample.counts.any(axis=1) for sample in samples])
     constraints = _inherited_constraints(old, structure, unit_map, apart or {}, answered)
-    for i, old_i in enumerate(old_indices):
-        if old_i is None:
-            _constrain_new_item(constraints, i, parents)
+    successors = constrain_new_items(
+        constraints, old, new_items or {}, parents, answered, partial(_new_names, unit_map=unit_map)
+    )
     free = constraints.resolve()
 
     parent_groups = [model.groups[g] for g in parents]
@@ -99,19 +96,11 @@ def respecified(
     ]
     shapes = [group.population.shape for group in parent_groups if group.population]
     free, x = with_families(free, x, families, shapes)
-    priors = _inherited_priors(objective, free, unit_map)
+    priors = _inherited_priors(objective, free, unit_map, successors)
     start = ModelRecord(free.groups_at(x), "mml", model.factors)
     return Specification(
         responses, samples, free, priors, priors.inside(x), start, anchors=(), notes=()
     )
-
-
-def _link_for_new_item(item_model: str, bank: Bank) -> str:
-    """Return the commonest link in `bank`, or logit for an item model that has no other."""
-    if item_model not in WITH_PROBIT:
-        return "logit"
-    [(link, _)] = Counter(item.link for item in bank.items).most_common(1)
-    return link
 
 
 def _intersection(first: DensityFamily, second: DensityFamily) -> DensityFamily:
@@ -225,24 +214,20 @@ def _leaves_tie(
     return bool(answered[g, i] and g > first_group_to_answer)
 
 
-def _constrain_new_item(constraints: Constraints, i: int, parents: Sequence[int]) -> None:
-    """Fix a Rasch item's slope at 1, and tie the item between the parts of each old group."""
-    units = constraints.structure.units(i)
-    if constraints.structure.bank.items[i].model in UNIT_SLOPE:
-        constraints.fix_in_all_groups(i, "slope", 1.0)
-    for unit, parent in zip(units, parents, strict=True):
-        unit_in_first_part = units[parents.index(parent)]
-        for parameter in constraints.names[i]:
-            constraints.tie([(unit_in_first_part, parameter), (unit, parameter)])
+def _inherited_priors(
+    old: Objective, free: FreeParameters, unit_map: _UnitMap, successors: Mapping[int, list[Name]]
+) -> Priors:
+    """Put each of the fit's priors on the elements of the new x that come from its old ones.
 
-
-def _inherited_priors(old: Objective, free: FreeParameters, unit_map: _UnitMap) -> Priors:
-    """Put each of the fit's priors on the elements of the new x that come from its old ones."""
+    `successors` gives, for an element of the old x, the parameters of sums and copies that do.
+    """
     element_of = {name: j for j, tie in enumerate(free.names) for name in tie}
     priors = []
     for prior in old.priors.each:
         old_names = [name for j in prior.elements for name in old.free.names[j]]
-        elements = sorted({element_of[name] for name in _new_names(old_names, unit_map)})
+        new_names = _new_names(old_names, unit_map)
+        new_names += [name for j in prior.elements for name in successors.get(j, ())]
+        elements = sorted({element_of[name] for name in new_names})
         if elements:
             priors.append(replace(prior, elements=elements))
     return Priors(tuple(priors))

@@ -5,13 +5,14 @@ which gives a whole fit for other items or finer groups.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 
 import pandas as pd
 
 from irtkit.estimation.marginal.choose_population import ALPHA, misfit_note, missing_part_tests
 from irtkit.estimation.marginal.estimator import MarginalEstimator
+from irtkit.estimation.marginal.new_items import NewItems
 from irtkit.estimation.marginal.optimization.iteration import Iteration
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
@@ -90,7 +91,7 @@ def refitted(
     fit: FitRecord,
     responses: Responses,
     parents: Sequence[int],
-    new_items: Mapping[Hashable, str] | None = None,
+    new_items: NewItems | None = None,
 ) -> FitRecord | None:
     """Refit a one-factor fit to other items or finer groups, under its constraints and priors.
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import assert_close, rasch_data
+from support import rasch_data
 
 import irtkit as irt
 from irtkit.estimation.marginal.optimization.maximise import Numerics
@@ -20,26 +20,6 @@ FIRST_HALF = np.arange(len(DATA)) < 250
 SPLIT = DATA.drop(columns="q6").assign(
     first=DATA["q6"].where(FIRST_HALF), second=DATA["q6"].mask(FIRST_HALF)
 )
-
-
-@pytest.mark.parametrize("link", ["logit", "probit"])
-@pytest.mark.parametrize(
-    ("data", "new_items"),
-    [(SUMMED, {"total": "grm"}), (SPLIT, {"first": "2pl", "second": "2pl"})],
-    ids=["summed", "split"],
-)
-def test_a_new_item_takes_the_link_of_the_others(link, data, new_items):
-    direct = unwrap(irt.fit_mml(data, link=link))
-    refit = refitted(unwrap(irt.fit_mml(DATA, link=link)), direct.responses, [0], new_items)
-    assert {item.link for item in refit.model.bank.items} == {link}
-    assert_close(refit.loglik, direct.loglik, 0.01)
-    assert_close(refit.model.bank.vector, direct.model.bank.vector, 1e-3)
-
-
-def test_a_new_partial_credit_item_has_only_the_logit_link():
-    responses = unwrap(irt.fit_mml(SUMMED)).responses
-    refit = refitted(unwrap(irt.fit_mml(DATA, link="probit")), responses, [0], {"total": "gpcm"})
-    assert [item.link for item in refit.model.bank.items] == [*["probit"] * 4, "logit"]
 
 
 def test_a_refit_that_does_not_converge():

@@ -33,6 +33,7 @@ from irtkit.models.catalogue import (
     UNIT_SLOPE,
     WITH_PROBIT,
     model_name,
+    model_of_sum,
 )
 from irtkit.models.links import LINKS
 from irtkit.models.record import ModelRecord
@@ -204,11 +205,7 @@ class Request:
             for i, name in enumerate(table.names)
             if name in table.origins and len(table.origins[name].parts) > 1
         }
-        polytomous = {
-            i: "pcm" if model == "rasch" else "grm"
-            for i, model in self.models.items()
-            if i in testlets and model in BINARY
-        }
+        polytomous = {i: model_of_sum(model) for i, model in self.models.items() if i in testlets}
         return replace(self, models=self.models | polytomous)
 
     def code(
