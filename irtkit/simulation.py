@@ -5,7 +5,7 @@ the responses are then independent given theta. A conditional or joint Rasch fit
 There a total score is resampled from the data, and the responses are drawn given that total, whose
 distribution does not depend on theta.
 
-Responses are drawn as categories [item, person], with -1 for missing. `in_own_columns` then turns
+Responses are drawn as categories [item, person], with -1 for missing. `as_user_columns` then turns
 them into the user's columns and codes, undoing any recoding, summing or splitting of items.
 """
 
@@ -19,13 +19,13 @@ from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Calibration, calibration_of, model_of
 from irtkit.kernels.given_score import draw_responses
 from irtkit.models.bank import Bank
-from irtkit.models.columns import in_own_columns
+from irtkit.models.columns import as_user_columns
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.models.theta import Theta, theta_points
 from irtkit.responses.columns import as_codes
-from irtkit.responses.derive import class_labels, covariate_codes
+from irtkit.responses.derive import class_shares, covariate_codes
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import Code
 from irtkit.responses.score_groups import score_groups
@@ -95,17 +95,17 @@ def simulate(
     size = None if n is None else whole_number("n", n, 1)
     if theta is not None:
         points, index = _given_thetas(theta, model, size)
-        return in_own_columns(bank, _draw_at(bank, points, rng), index, rng)
+        return as_user_columns(bank, _draw_at(bank, points, rng), index, rng)
     if population and size is not None:
-        categories = draw_from(bank, population, size, rng)
-        return in_own_columns(bank, categories, pd.RangeIndex(size), rng)
+        categories = draw_from_population(bank, population, size, rng)
+        return as_user_columns(bank, categories, pd.RangeIndex(size), rng)
     if fitted is None:
         if population:
             raise InputError("Give the number of people as n, or their theta=.")
         raise InputError("This Model has no population to draw from. Give theta=, or pass the Fit.")
-    simulated = simulated_like(bank, population, fitted, size, rng)
+    simulated = simulate_same_design(bank, population, fitted, size, rng)
     covariates = _fitted_covariates(calibration) if n is None else None
-    return in_own_columns(bank, simulated.categories, simulated.index, rng, covariates)
+    return as_user_columns(bank, simulated.categories, simulated.index, rng, covariates)
 
 
 def _given_thetas(theta: Theta, model: ModelRecord, n: int | None) -> tuple[Floats, pd.Index]:
@@ -131,7 +131,7 @@ def _fitted_covariates(calibration: Calibration) -> dict[Hashable, list[Code]]:
         return {}
     people_per_row = calibration.responses.freq.astype(np.int64)
     covariates = {}
-    for column in class_labels(calibration.responses.codings):
+    for column in class_shares(calibration.responses.codings):
         class_of_row, labels = covariate_codes(calibration.call.data, column)
         values = [*labels, None]  # A missing value has the class -1, which picks the None.
         covariates[column] = [values[k] for k in class_of_row.repeat(people_per_row)]
@@ -179,7 +179,7 @@ def _simulate_groups(
         assert group.population is not None
         rows = group_of_row == g
         if points is None:
-            drawn = draw_from(group.bank, group.population, int(rows.sum()), rng)
+            drawn = draw_from_population(group.bank, group.population, int(rows.sum()), rng)
         else:
             drawn = _draw_at(group.bank, points[..., rows], rng)
         drawn[[name in group.placeholders for name in group.bank.names]] = -1
@@ -195,15 +195,19 @@ def _simulate_groups(
     labels = pd.Index(model.labels, tupleize_cols=False).take(group_of_row)
     bank = model.groups[0].bank
     covariates = _fitted_covariates(calibration) if n is None else {}
-    if column in class_labels(codings.values()):
+    if column in class_shares(codings.values()):
         # Items are split by the groups' own column, which therefore comes back as a covariate.
-        return in_own_columns(bank, categories, index, rng, covariates | {column: as_codes(labels)})
-    table = in_own_columns(bank, categories, index, rng, covariates)
+        return as_user_columns(
+            bank, categories, index, rng, covariates | {column: as_codes(labels)}
+        )
+    table = as_user_columns(bank, categories, index, rng, covariates)
     table.insert(table.shape[1], column, labels, allow_duplicates=True)
     return table
 
 
-def draw_from(bank: Bank, population: Population, n: int, rng: np.random.Generator) -> Categories:
+def draw_from_population(
+    bank: Bank, population: Population, n: int, rng: np.random.Generator
+) -> Categories:
     """Draw the responses [item, person] of n people from the population."""
     shape = population.shape
     size = (len(population.means), n)
@@ -227,7 +231,7 @@ def _draw_at(bank: Bank, theta: Floats, rng: np.random.Generator) -> Categories:
     return categories
 
 
-def simulated_like(
+def simulate_same_design(
     bank: Bank,
     population: Population | None,
     responses: Responses,
@@ -242,7 +246,7 @@ def simulated_like(
     DRAWS.check((n or responses.freq.sum()) * len(bank.items))
     if population:
         answered = (responses.categories >= 0).repeat(responses.freq.astype(np.int64), axis=1)
-        complete = draw_from(bank, population, answered.shape[1], rng)
+        complete = draw_from_population(bank, population, answered.shape[1], rng)
         categories = np.where(answered, complete, np.int8(-1))
     else:
         categories = _draw_given_totals(bank, responses, n, rng)

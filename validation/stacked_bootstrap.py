@@ -19,11 +19,11 @@ from scipy import stats
 import irtkit as irt
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.replicate import Replicator
-from irtkit.bootstrap.stack import Design, Stack
+from irtkit.bootstrap.stack import Stack, StackDesign
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.bootstrap.tail_scale import TIE
 from irtkit.diagnostics.shared.ranks import rank_groups
-from irtkit.diagnostics.shared.stacked import modes
+from irtkit.diagnostics.shared.stacked import stack_scores
 from irtkit.fits.source import Source
 from irtkit.models.population import Population
 from irtkit.scoring.grids import ScoringGrid, likelihood_grid, posterior_grid
@@ -109,7 +109,7 @@ class Comparison:
     def data_set(self, k: int) -> tuple[Source, Stack]:
         """Return data set k with its estimates, as each route has it."""
         if k == 0:
-            return self.source, Design.of(self.source).as_stack(None)
+            return self.source, StackDesign.of(self.source).as_stack(None)
         return both_replicates(self.replicator, self.seeds[k - 1])
 
     def explained_gaps(self) -> pd.DataFrame:
@@ -197,7 +197,7 @@ def both_scores(
         responses = np.where(items, responses, np.int8(-1))
         source = replace(source, fit=None).take(np.flatnonzero(items).tolist())
     single = score_rows(source, method)
-    grid, position, information = modes(stack, responses, method)
+    grid, position, information = stack_scores(stack, responses, method)
     theta = np.where(responses[0].max(axis=1) >= 0, grid.at(position[0]), np.nan)
     se = 1 / np.sqrt(np.maximum(information[0], 1e-300))
     population = source.model.population
@@ -208,7 +208,7 @@ def both_scores(
 
 def with_fine_grid(source: Source, stack: Stack) -> Stack:
     """Return the stack of one data set, to be scored on the grids that `score` would use."""
-    bank = Design.of(source).bank
+    bank = StackDesign.of(source).bank
     design = replace(stack.design)  # a copy with an empty cache, where the grids are looked up
     design.memo[ScoringGrid, True] = posterior_grid(bank, Population(), None)
     design.memo[ScoringGrid, False] = likelihood_grid(bank)
@@ -219,7 +219,7 @@ def _changes_group(source: Source, stack: Stack, item: int) -> bool:
     """Return whether somebody who answered the item is in another of Q1's ten groups."""
     method = scoring_method(source.model, None)
     theta = score_rows(source, method).theta
-    _, [position], _ = modes(stack, stack.categories.swapaxes(1, 2), method)
+    _, [position], _ = stack_scores(stack, stack.categories.swapaxes(1, 2), method)
     counted = (source.responses.categories[item] >= 0) & np.isfinite(theta + position)
     people = source.responses.freq[counted]
     # Scores tie if they are equal to six decimals: of theta, or in a stack of the grid's steps.

@@ -173,7 +173,7 @@ class ControlVariates:
         self._items = items
         layout, n_groups = source.items.layout, len(source.model.groups)
         self._item_of_parameter = np.tile(layout.item_of, n_groups)
-        self._is_slope = np.tile(np.isin(np.arange(layout.size), layout.slopes), n_groups)
+        self._is_slope = np.tile(np.isin(np.arange(layout.size), layout.slope_positions), n_groups)
         self._regressions: list[_Regression] = []
 
     def fit_and_adjust(self, values: Floats, replicate_auxiliaries: list[Floats]) -> Floats:

@@ -3,9 +3,10 @@
 A model with a population draws each person's theta from it, and then the responses. A Rasch model
 without one, from conditional or joint ML, draws each person's responses given their observed total.
 
-The *template* is the observed data with a row for each person, from `one_row_each`. A replicate
-differs from it only in the categories of the answered items. Each replicate has its own *stream*:
-the 64-bit state of a random number generator, so that it does not depend on the other replicates.
+The *template* is the observed data with a row for each person, from `one_row_per_person`. A
+replicate differs from it only in the categories of the answered items. Each replicate has its own
+*stream*: the 64-bit state of a random number generator, so that it does not depend on the other
+replicates.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.kernels.given_score import draw_responses
-from irtkit.kernels.jit import bound
+from irtkit.kernels.jit import picklable_partial
 from irtkit.kernels.pseudocounts import draw_people
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
@@ -24,7 +25,7 @@ from irtkit.models.record import ModelRecord
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
-from irtkit.simulation import draw_from
+from irtkit.simulation import draw_from_population
 from irtkit.support.arrays import Categories, Flags, Floats, Seeds
 from irtkit.support.limits import DRAWS
 
@@ -32,7 +33,7 @@ from irtkit.support.limits import DRAWS
 Draw = Callable[[Seeds], Categories]
 
 
-def one_row_each(responses: Responses) -> Responses:
+def one_row_per_person(responses: Responses) -> Responses:
     """Return the responses with a row for each person who answered anything.
 
     The rows are sorted by group, then by the set of items answered, and then by total score. So
@@ -59,8 +60,8 @@ def one_row_each(responses: Responses) -> Responses:
     )
 
 
-def drawing(model: ModelRecord, template: Responses) -> Draw:
-    """Return the function that draws replicates under `model`, for rows from `one_row_each`."""
+def replicate_sampler(model: ModelRecord, template: Responses) -> Draw:
+    """Return a function that draws replicates under `model`, for rows of `one_row_per_person`."""
     if model.groups[0].population is None:
         return _draw_given_totals(model.groups[0].bank, template)
     draws = []
@@ -71,7 +72,7 @@ def drawing(model: ModelRecord, template: Responses) -> Draw:
     return draws[0] if len(draws) == 1 else partial(_draw_each_group, draws)
 
 
-def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
+def cumulative_probabilities(bank: Bank, population: Population) -> tuple[Floats, Floats]:
     """Return the cumulative probabilities from which the kernel `draw_person` draws.
 
     They are those of the points of a grid for theta, and those of the responses as [point, item,
@@ -87,7 +88,7 @@ def running_sums(bank: Bank, population: Population) -> tuple[Floats, Floats]:
 def _draw_from_population(bank: Bank, population: Population, answered: Flags) -> Draw:
     """Return the `Draw` for one group, in which answered[person, item] says who gets which item."""
     if bank.layout.n_factors == 1:
-        return bound(draw_people, answered, *running_sums(bank, population))
+        return picklable_partial(draw_people, answered, *cumulative_probabilities(bank, population))
     return partial(_draw_with_several_factors, bank, population, answered)
 
 
@@ -99,7 +100,9 @@ def _draw_with_several_factors(
     for k in range(len(streams)):
         rng = np.random.default_rng(int(streams[k]))
         streams[k] = rng.integers(2**64, dtype=np.uint64)  # so that the next group's draws differ
-        categories[k] = np.where(answered.T, draw_from(bank, population, len(answered), rng), -1)
+        categories[k] = np.where(
+            answered.T, draw_from_population(bank, population, len(answered), rng), -1
+        )
     return categories
 
 
@@ -112,7 +115,9 @@ def _draw_given_totals(bank: Bank, template: Responses) -> Draw:
     items_of_run = by_score.booklets[booklet_of_row[run_starts]]
     run_bounds = np.append(run_starts, len(booklet_of_row))
     totals = by_score.score[by_score.of_row]
-    return bound(draw_responses, bank.rasch_eta(), bank.max_score, items_of_run, run_bounds, totals)
+    return picklable_partial(
+        draw_responses, bank.rasch_eta(), bank.max_score, items_of_run, run_bounds, totals
+    )
 
 
 def _draw_each_group(draws: list[Draw], streams: Seeds) -> Categories:

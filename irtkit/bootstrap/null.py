@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.bootstrap.control_variates import ControlVariates
-from irtkit.bootstrap.statistics import Named, Statistics
+from irtkit.bootstrap.statistics import StatisticNames, Statistics
 from irtkit.bootstrap.tail_scale import TIE, TailScale
 from irtkit.support.arrays import Floats
 
@@ -31,12 +31,12 @@ _MAX_STORED = 2000
 _ALPHA = 0.05
 
 
-class Null:
+class NullDistribution:
     """One test's bootstrap null distribution. `add` all replicates, `close`, and then read it."""
 
     def __init__(
         self,
-        statistics: Statistics | Named,
+        statistics: Statistics | StatisticNames,
         observed: Floats,
         control_variates: ControlVariates | None = None,
     ) -> None:
@@ -161,7 +161,7 @@ class Null:
         n_statistics = len(self.observed)
         return np.hsplit(np.concatenate(self._extremes), [n_statistics + 1, 2 * n_statistics + 1])
 
-    def highest(self) -> Floats:
+    def largest_values(self) -> Floats:
         """Return the largest value over the items or pairs, as [replicate, statistic]."""
         _, _, highest = self._extremes_by_replicate()
         return highest

@@ -1,7 +1,8 @@
 """Running a bootstrap: its settings, its chunks of replicates, and when to add more replicates.
 
 `Bootstrap.run` has a `Replicator` simulate, refit and test the replicates, and collects each test's
-values in a `Null`. Several tests of one fit share the replicates, and so the cost of refitting.
+values in a `NullDistribution`. Several tests of one fit share the replicates, and so the cost of
+refitting.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irtkit.bootstrap.control_variates import AuxiliaryStatistics, ControlVariates
-from irtkit.bootstrap.null import Null
+from irtkit.bootstrap.null import NullDistribution
 from irtkit.bootstrap.replicate import Computation, Replicator
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.fits.record import FitRecord
@@ -53,7 +54,7 @@ class Bootstrap:
     executor: Executor | None
     progress: bool
     # The replicates of a second run, for tests that `n` leave unsettled. 0 means no second run.
-    most: int = 0
+    max_replicates: int = 0
 
     @classmethod
     def of(
@@ -68,7 +69,7 @@ class Bootstrap:
     def until_settled(
         self, run: Callable[["Bootstrap"], R], p_values_of: Callable[[R], ArrayLike]
     ) -> R:
-        """Run one test, and run it again with `most` replicates if a p-value is near alpha."""
+        """Run one test, and again with `max_replicates` if a p-value is near alpha."""
         [result] = self.until_each_is_settled([run], lambda _, plan: [run(plan)], p_values_of)
         return result
 
@@ -78,11 +79,13 @@ class Bootstrap:
         run: Callable[[Sequence[T], "Bootstrap"], Sequence[R]],
         p_values_of: Callable[[R], ArrayLike],
     ) -> list[R]:
-        """Run tests that share their replicates, and then the unsettled ones with `most`."""
+        """Run tests that share their replicates, then any unsettled ones with `max_replicates`."""
         results = list(run(tests, self))
         unsettled = [k for k, result in enumerate(results) if self._needs_more(p_values_of(result))]
         if unsettled:
-            longer_results = run([tests[k] for k in unsettled], replace(self, n=self.most))
+            longer_results = run(
+                [tests[k] for k in unsettled], replace(self, n=self.max_replicates)
+            )
             for k, result in zip(unsettled, longer_results, strict=True):
                 results[k] = result
         return results
@@ -96,7 +99,7 @@ class Bootstrap:
         """
         p = np.asarray(p_values, float)
         near_alpha = (p > 1.5 / (self.n + 1)) & (p < _CLEARLY_LARGE_P)
-        return self.most > self.n and bool(near_alpha.any())
+        return self.max_replicates > self.n and bool(near_alpha.any())
 
     def replicates(
         self, work: Work, *, chunk_size: int, label: str, threaded: bool = True
@@ -118,7 +121,9 @@ class Bootstrap:
         )
 
     @one_blas_thread
-    def run(self, source: Source, tests: Sequence[Statistics]) -> tuple[list[Null], list[str]]:
+    def run(
+        self, source: Source, tests: Sequence[Statistics]
+    ) -> tuple[list[NullDistribution], list[str]]:
         """Return each test's null distribution, as it would be alone, and notes on the run."""
         replicator, notes = Replicator.of(source, self.refit)
         nulls, n_failed = self.null_distributions(replicator, source, tests)
@@ -126,7 +131,7 @@ class Bootstrap:
 
     def null_distributions(
         self, replicator: Replicator, source: Source, tests: Sequence[Statistics]
-    ) -> tuple[list[Null], int]:
+    ) -> tuple[list[NullDistribution], int]:
         """Test the source and `n` replicates. Return the results, and how many refits failed."""
         # A replicate's row holds each test's values, followed by its auxiliary statistics if any.
         nulls = []
@@ -143,7 +148,7 @@ class Bootstrap:
                 )
                 computations.append(auxiliary)
                 bounds.append(bounds[-1] + control_variates.observed.size)
-            nulls.append(Null(test, observed, control_variates))
+            nulls.append(NullDistribution(test, observed, control_variates))
         test_ends = np.cumsum([null.width for null in nulls])
 
         n_failed = 0
@@ -178,14 +183,14 @@ def _needs_control_variates(test: Statistics, source: Source, replicator: Replic
     distribution would take for misfit.
     """
     is_marginal_fit = source.fit is not None and source.model.estimator == "mml"
-    return bool(test.at_scores) and replicator.refit is not None and is_marginal_fit
+    return bool(test.use_estimated_scores) and replicator.refit is not None and is_marginal_fit
 
 
 def _control_variates(
     test: Statistics, replicator: Replicator, n_columns: int
 ) -> tuple[AuxiliaryStatistics, ControlVariates]:
     """Return what else to compute from each replicate, and the regressions that will use it."""
-    fit = replicator.source.given
+    fit = replicator.source.calibration
     assert isinstance(fit, FitRecord)
     # The observed data as a replicate would be, which is with unrotated factors.
     source = replicator.with_estimates(replicator.source.responses, fit.estimator.estimates)
@@ -194,7 +199,7 @@ def _control_variates(
         items_of_column = np.arange(len(source.responses.names)).reshape(n_columns, -1)
     else:
         items_of_column = test.pairs
-    rows = [list(test.names).index(name) for name in test.at_scores]
+    rows = [list(test.names).index(name) for name in test.use_estimated_scores]
     observed = replicator.observed(auxiliary, source)
     return auxiliary, ControlVariates(source, rows, items_of_column, observed)
 

@@ -13,9 +13,9 @@ from typing import Protocol
 
 import numpy as np
 
-from irtkit.bootstrap.draws import Draw, drawing, one_row_each
+from irtkit.bootstrap.draws import Draw, one_row_per_person, replicate_sampler
 from irtkit.bootstrap.imported import fit_for_refitting
-from irtkit.bootstrap.stack import Design, Stack
+from irtkit.bootstrap.stack import Stack, StackDesign
 from irtkit.fits.record import FitRecord, StackRefit
 from irtkit.fits.source import Source
 from irtkit.fits.weights import check_weights
@@ -49,7 +49,7 @@ class Replicator:
     # The items to test, if the fit has others that nobody answered.
     tested_items: list[int] | None = None
     # `design` is set if the replicates go in stacks, and `refit_stack` if those are refitted.
-    design: Design | None = None
+    design: StackDesign | None = None
     refit_stack: StackRefit | None = None
     # Computation k fills the part of a row from bounds[k] to bounds[k + 1].
     computations: Sequence[Computation] = ()
@@ -77,9 +77,9 @@ class Replicator:
 
     @classmethod
     def _with_fixed_parameters(cls, source: Source) -> "Replicator":
-        template = replace(source, responses=one_row_each(source.responses), fit=None)
-        draw = drawing(source.model, template.responses)
-        return cls(template, draw, design=Design.of(template))
+        template = replace(source, responses=one_row_per_person(source.responses), fit=None)
+        draw = replicate_sampler(source.model, template.responses)
+        return cls(template, draw, design=StackDesign.of(template))
 
     @classmethod
     def _with_refits(cls, source: Source, fit: FitRecord) -> "Replicator":
@@ -96,16 +96,21 @@ class Replicator:
             # The test dropped items that nobody answered, but the estimator expects them all.
             tested_items = [fit.responses.names.index(name) for name in responses.names]
             responses = fit.responses
-        responses = one_row_each(responses)
+        responses = one_row_per_person(responses)
         template = Source(
-            fit, fit.model, responses, None, source.item_notes, regrouped=source.regrouped
+            fit,
+            fit.model,
+            responses,
+            None,
+            source.item_notes,
+            groups_are_booklets=source.groups_are_booklets,
         )
-        design = Design.of(template) if tested_items is None else None
+        design = StackDesign.of(template) if tested_items is None else None
         refit_stack = estimator.warm_start_for_stacks(responses) if design else None
         return cls(
             template,
             refit=estimator.warm_start(responses),
-            draw=drawing(generating_model, responses),
+            draw=replicate_sampler(generating_model, responses),
             tested_items=tested_items,
             design=design if refit_stack else None,
             refit_stack=refit_stack,
@@ -113,8 +118,8 @@ class Replicator:
 
     def with_estimates(self, responses: Responses, x: Floats) -> Source:
         """Return a data set with the model that has its estimates x, as the tests are to see it."""
-        assert isinstance(self.source.given, FitRecord)
-        model = self.source.given.estimator.model(x)
+        assert isinstance(self.source.calibration, FitRecord)
+        model = self.source.calibration.estimator.model(x)
         source = replace(self.source, responses=responses, model=model, estimates=x)
         return source if self.tested_items is None else source.take(self.tested_items)
 
@@ -124,7 +129,7 @@ class Replicator:
         The two routes differ slightly, and a p-value must compare like with like.
         """
         if self.design and computation.of_stack:
-            observed_design = Design.of(source)
+            observed_design = StackDesign.of(source)
             if observed_design:
                 estimates = source.fit.estimator.estimates if source.fit else source.estimates
                 return computation.of_stack(observed_design.as_stack(estimates))[0]
@@ -145,7 +150,7 @@ class Replicator:
                 rows[k] = np.concatenate(values)
         return rows
 
-    def _fill_from_stack(self, design: Design, streams: Seeds, rows: Floats) -> list[int]:
+    def _fill_from_stack(self, design: StackDesign, streams: Seeds, rows: Floats) -> list[int]:
         """Fill `rows` from one stack, and return the replicates that must be refitted alone."""
         categories = self.draw(streams)
         if self.refit_stack:
@@ -186,7 +191,7 @@ class Replicator:
             cells = {
                 item.name: draw_cells(item, sums, rng)
                 for item, sums in zip(bank.items, responses.categories, strict=True)
-                if item.within
+                if item.pattern_log_weights
             }
             responses = replace(responses, cells=cells)
         if self.refit is None:

@@ -3,7 +3,7 @@
 A short test's replicate is too small to be worth a call from Python. With a stack, each call
 serves dozens of replicates, and runs outside the GIL for most of its time.
 
-The data sets of a stack share a `Design`: the item models, the people, and which responses are
+The data sets of a stack share a `StackDesign`: the item models, the people, and which responses are
 missing. Each has its own responses and item parameters. In the axes of arrays, "set" is a data set.
 """
 
@@ -30,7 +30,7 @@ _MAX_RESPONSES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class StackDesign:
     """What the data sets of a stack share."""
 
     # The fitted items. If the model has a population, they are rescaled for a standard normal one.
@@ -41,7 +41,7 @@ class Design:
     conditional: bool
 
     @classmethod
-    def of(cls, source: Source) -> "Design | None":
+    def of(cls, source: Source) -> "StackDesign | None":
         """Return the source's design, or None if a stack cannot hold such a model or such data."""
         model, responses = source.model, source.responses
         population = model.groups[0].population
@@ -64,7 +64,7 @@ class Design:
         return {}
 
     @cached_property
-    def groups(self) -> ScoreGroups:
+    def score_groups(self) -> ScoreGroups:
         """The rows, grouped by the items that they answered and their total score."""
         return score_groups(self.responses)
 
@@ -86,7 +86,7 @@ class Design:
 class Stack:
     """Data sets of one design, each with its own item parameters."""
 
-    design: Design
+    design: StackDesign
     categories: Categories  # [set, item, row], with -1 for a missing response
     vectors: Floats  # [set, parameter]: the item parameters, laid out as `design.bank.vector` is
     estimates: Floats | None = None  # [set, free parameter], if the sets were refitted

@@ -28,7 +28,7 @@ class Statistics:
     # scale on which it is reported, such as exp for a log mean square.
     two_sided: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
     # The statistics that use estimated scores, and so are adjusted; see `control_variates.py`.
-    at_scores: Sequence[str] = ()
+    use_estimated_scores: Sequence[str] = ()
     # The two items of each column, if the columns are pairs.
     pairs: Ints | None = None
     # The same as `compute` for a stack, as [data set, statistic, column], if the test can do that.
@@ -36,8 +36,8 @@ class Statistics:
 
 
 @dataclass(frozen=True, eq=False)
-class Named:
-    """The fields of `Statistics` that `Null` reads, for a test that makes its own replicates."""
+class StatisticNames:
+    """The fields of `Statistics` that `NullDistribution` reads, for a test without one."""
 
     names: Sequence[str]
     leading: Sequence[str]

@@ -45,7 +45,7 @@ from irtkit.reporting.overview import advice, headline
 from irtkit.responses.columns import as_code, as_codes
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
-from irtkit.responses.subscales import read_subscales, refuse_incomparable
+from irtkit.responses.subscales import check_subscales, read_subscales
 from irtkit.support.errors import InputError, counted, listing, warn
 from irtkit.support.faces import unwrap
 from irtkit.support.files import check_writable, write_for_user
@@ -205,7 +205,7 @@ def _subscales(options: Namespace, data: pd.DataFrame) -> dict[Hashable, list[Ha
         raise InputError(
             "Give --scale twice or more, each with its own name and two or more items."
         )
-    refuse_incomparable(scales, "--scale")
+    check_subscales(scales, "--scale")
     items = {columns[k] for k in Names(columns, "--items", "columns").select(options.items)}
     outside = [name for scale in scales.values() for name in scale if name not in items]
     if outside:

@@ -15,7 +15,7 @@ import pandas as pd
 import irtkit as irt
 from irtkit.cli.codes import expand_ranges
 from irtkit.io.formats import is_binary_table, read_table
-from irtkit.io.long_format import long_columns
+from irtkit.io.long_format import find_long_format_columns
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
 from irtkit.responses.names import Names
@@ -94,7 +94,7 @@ def _read_table_file(options: Namespace) -> pd.DataFrame:
     table = read_table(options.file, **flag_values(options, *_TABLE_FLAGS, "encoding"))
     # Here every column would be taken for an item, so check whether the table looks long.
     if options.command == "analyze" and not (options.long or options.items):
-        person_and_item = long_columns(table)
+        person_and_item = find_long_format_columns(table)
         if person_and_item:
             warn(
                 f"Each row has its own pair of {listing(person_and_item)}, as in a table with one "

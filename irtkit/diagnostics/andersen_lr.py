@@ -30,7 +30,7 @@ from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import routing_warning
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
-from irtkit.diagnostics.shared.findings import LEVEL, about_the_model
+from irtkit.diagnostics.shared.findings import ALPHA, model_finding
 from irtkit.diagnostics.shared.ranks import rank_groups
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, sample_of
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
@@ -232,7 +232,7 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
             statistic = np.nan
             continue
         _, group_loglik = maximum
-        common_loglik, _ = likelihood.slope(common_intercepts)
+        common_loglik, _ = likelihood.loglik_and_gradient(common_intercepts)
         statistic += 2 * (group_loglik - common_loglik)
     return np.array([[statistic]])
 
@@ -273,7 +273,7 @@ def _fit_loglinear_groups(
     group_fits = []
     covariances = []
     for responses in by_group:
-        likelihood = estimator.on(responses)
+        likelihood = estimator.likelihood_of(responses)
         covariance = likelihood.warm_covariance(start)
         maximum = likelihood.max_loglik(start, covariance)
         if maximum is None:
@@ -282,7 +282,7 @@ def _fit_loglinear_groups(
                 "recode=."
             )
         _, loglik = maximum
-        group_fits.append((len(likelihood.determined(start)), loglik))
+        group_fits.append((len(likelihood.identified_coefficients(start)), loglik))
         covariances.append(covariance)
     return group_fits, partial(_loglinear_statistic, estimator, covariances)
 
@@ -294,13 +294,13 @@ def _loglinear_statistic(
     common_coefficients = estimator.coefficients if source.estimates is None else source.estimates
     statistic = 0.0
     for (_, responses), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        likelihood = estimator.on(responses)
+        likelihood = estimator.likelihood_of(responses)
         maximum = likelihood.max_loglik(common_coefficients, covariance)
         if maximum is None:
             statistic = np.nan
             continue
         _, group_loglik = maximum
-        common_loglik, _ = likelihood.slope(common_coefficients)
+        common_loglik, _ = likelihood.loglik_and_gradient(common_coefficients)
         statistic += 2 * (group_loglik - common_loglik)
     return np.array([[statistic]])
 
@@ -421,7 +421,7 @@ def _run_for_report(context: Context, **options: Any) -> AndersenLR:
 
 def _plots(result: AndersenLR, view: View) -> Iterator[Plot]:
     """Yield the plot of the thresholds by group, in a full report or if the test rejects."""
-    wanted = view.full or np.fmin(result.p_bootstrap, result.p_value) <= LEVEL
+    wanted = view.full or np.fmin(result.p_bootstrap, result.p_value) <= ALPHA
     if wanted and view.few_items and result.thresholds["estimate"].notna().any():
         yield Plot("Thresholds by group", "group_thresholds")
 
@@ -432,9 +432,7 @@ DIAGNOSTIC = Diagnostic(
     subject="model",
     statistics=[Statistic("Andersen")],
     applies=lambda context: context.rasch and context.source.fit is not None,
-    finding=partial(
-        about_the_model, text="The items do not work alike at low and high total scores"
-    ),
+    finding=partial(model_finding, text="The items do not work alike at low and high total scores"),
     plots=_plots,
     call=_run_for_report,
     described=lambda _: (

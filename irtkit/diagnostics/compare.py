@@ -21,8 +21,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.members import taken_apart
-from irtkit.estimation.marginal.choose_population import forms_of
+from irtkit.diagnostics.shared.members import member_responses_of
+from irtkit.estimation.marginal.choose_population import density_families_of
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
@@ -30,7 +30,7 @@ from irtkit.fits.weights import check_weights
 from irtkit.models.bank import Item
 from irtkit.models.record import ModelRecord
 from irtkit.models.tables import repair_facts
-from irtkit.regression.nested import Row, ratio_tests, terms_nest
+from irtkit.regression.nested import ComparisonRow, regression_comparison_rows, terms_nest
 from irtkit.regression.result import LatentRegression
 from irtkit.responses.derive import parts_of
 from irtkit.responses.encoded import Responses
@@ -113,14 +113,16 @@ def compare(*fits: Fit | LatentRegression) -> Comparison:
             "compare takes two or more Fits, as in compare(smaller, larger). For a Model, pass "
             "fit_mml(data, fixed=model)."
         )
-    rows_by_position = ratio_tests(regressions) if regressions else _table_rows(records)
+    rows_by_position = (
+        regression_comparison_rows(regressions) if regressions else _table_rows(records)
+    )
     rows = list(rows_by_position.values())
     index = pd.Index([position + 1 for position in rows_by_position], name="fit")
     *_, statistic, df, p_value, _ = rows[-1]
     return Comparison(pd.DataFrame(rows, index, _COLUMNS), statistic, df, p_value)
 
 
-def _table_rows(fits: list[FitRecord]) -> dict[int, Row]:
+def _table_rows(fits: list[FitRecord]) -> dict[int, ComparisonRow]:
     """Return each fit's row by its position in the call, from the fewest parameters to the most."""
     fits, refit_notes = _refit_to_common_responses(fits)
     _check_comparable(fits)
@@ -138,7 +140,7 @@ def _table_rows(fits: list[FitRecord]) -> dict[int, Row]:
 
 def _original_responses(fit: FitRecord) -> Responses:
     """Return the responses with dependent sets taken apart, and split items put together again."""
-    return taken_apart(fit.responses)[0]
+    return member_responses_of(fit.responses)[0]
 
 
 def _refit_to_common_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], list[str]]:
@@ -179,7 +181,7 @@ def _refit_to_common_responses(fits: list[FitRecord]) -> tuple[list[FitRecord], 
         )
         note = ""
         if n_dropped and fit.call:
-            frame, options = fit.call.table(fit.responses)
+            frame, options = fit.call.data_and_options(fit.responses)
             for name in unusable.keys() & set(frame.columns):
                 frame[name] = frame[name].mask(unusable[name])
             fit = unwrap(fit.call.function(frame, **options))
@@ -250,7 +252,7 @@ def _shape_components(fit: FitRecord) -> Counter[str]:
     """
     counts: Counter[str] = Counter()
     if isinstance(fit.estimator, MarginalEstimator):
-        for density in forms_of(fit.estimator.objective.free):
+        for density in density_families_of(fit.estimator.objective.free):
             counts.update(set(density.names))
     return counts
 

@@ -48,14 +48,14 @@ from irtkit.diagnostics.shared.findings import item_test
 from irtkit.diagnostics.shared.given_total import conditional_tables
 from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.results import (
-    WITH_RANGES,
+    MEAN_SQUARE_COLUMNS,
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
-from irtkit.diagnostics.shared.stacked import given_totals_in
+from irtkit.diagnostics.shared.stacked import stack_conditional_tables
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -102,9 +102,9 @@ class ConditionalFit(TableTest):
 
     def summary(self) -> Summary:
         """The table in readable form."""
-        table = shown(
+        table = summary_table(
             self,
-            ["n", *WITH_RANGES, "gamma", "gamma_expected"],
+            ["n", *MEAN_SQUARE_COLUMNS, "gamma", "gamma_expected"],
             ["p_infit", "p_outfit", "p_gamma", "p_holm"],
         )
         caption = "A noisy item has mean squares above 1 and too low a gamma"
@@ -237,7 +237,7 @@ def _statistics(source: Source) -> Floats:
 def _of_stack(stack: Stack) -> Floats:
     """Return `_statistics` for every data set of a stack, as [data set, statistic, item]."""
     # The items of all data sets stand one after another, as if they were one long test.
-    sums, observed, products = given_totals_in(stack)
+    sums, observed, products = stack_conditional_tables(stack)
     columns = _columns_from_sums(sums, observed, products, with_gamma_se=False)
     return _on_bootstrap_scales(columns).reshape(3, len(stack), -1).swapaxes(0, 1)
 

@@ -30,19 +30,19 @@ from irtkit.diagnostics.shared.cautions import source_notes
 from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
     estimated_parameters,
-    pearson_and_ratio,
+    x2_and_g2,
 )
 from irtkit.diagnostics.shared.diagnostic import Statistic, never
 from irtkit.diagnostics.shared.findings import item_test
-from irtkit.diagnostics.shared.ranks import MOST_GROUPS, groups_of_ranks
+from irtkit.diagnostics.shared.ranks import MAX_RANK_GROUPS, groups_of_ranks
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
-from irtkit.diagnostics.shared.stacked import curves_at_scores, scores_in_stacks
+from irtkit.diagnostics.shared.stacked import can_score_in_stacks, stack_probabilities_at_scores
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -83,7 +83,7 @@ class GroupedFit(TableTest):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = "Item fit by groups of estimated scores (Q1 and G2)"
-        table = shown(
+        table = summary_table(
             self, ["n", "n_groups", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"]
         )
         return Summary(title, self._facts(), {"A small p signals misfit": table}, notes_of(self))
@@ -144,7 +144,7 @@ def grouped_fit(
     17.0
     """
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
-    groups = whole_number("groups", groups, 2, MOST_GROUPS)
+    groups = whole_number("groups", groups, 2, MAX_RANK_GROUPS)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords).for_testing()
     resolved.model.refuse_several_factors()
@@ -158,7 +158,7 @@ def grouped_fit(
     n = observed.sum(axis=(1, 2))
     n_groups = (observed.sum(axis=2) > 0).sum(axis=1)
     df = n_groups * resolved.items.max_score - estimated_parameters(resolved, estimated)
-    x2, g2 = pearson_and_ratio(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
+    x2, g2 = x2_and_g2(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
     columns = {"n": n.astype(np.int64), "n_groups": n_groups}
     table = pd.DataFrame(
         columns | chi_square_columns(x2, g2, df.astype(float), n),
@@ -176,7 +176,7 @@ def grouped_fit(
     n_infinite = resolved.responses.freq[np.isinf(theta)].sum()
     if n_infinite:
         notes.append(f"Left out: {counted(n_infinite, 'person', 'people')} with no finite score.")
-    of_stack = partial(_of_stack, method, groups) if scores_in_stacks(resolved, method) else None
+    of_stack = partial(_of_stack, method, groups) if can_score_in_stacks(resolved, method) else None
     result = GroupedFit(
         with_all_items(table, resolved.item_notes),
         _record=ResultRecord(
@@ -187,7 +187,7 @@ def grouped_fit(
                 partial(_statistics, method, groups),
                 names=["X2", "G2"],
                 leading=["X2"],
-                at_scores=["X2", "G2"],
+                use_estimated_scores=["X2", "G2"],
                 of_stack=of_stack,
             ),
         ),
@@ -205,7 +205,7 @@ def _of_stack(method: str, n_groups: int, stack: Stack) -> Floats:
     """Return `_statistics` for every data set of a stack, as [data set, statistic, item]."""
     # The scores come as positions on a grid of theta, which rank the people as theta does. Rows
     # may share an entry of `scores` and of the probabilities `p`.
-    scores, p, entry_of_row = curves_at_scores(stack, method)
+    scores, p, entry_of_row = stack_probabilities_at_scores(stack, method)
     row_scores = scores.take(entry_of_row, axis=1).round(_SCORE_DECIMALS)
     people = stack.people * np.isfinite(row_scores)
     order = row_scores.argsort(axis=1)
@@ -224,7 +224,7 @@ def _normalised_statistics(tables: Floats, max_scores: Ints) -> Floats:
     """
     observed, expected = tables
     n_items = len(observed)
-    x2, g2 = pearson_and_ratio(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
+    x2, g2 = x2_and_g2(observed.reshape(n_items, -1), expected.reshape(n_items, -1))
     n_groups = observed.any(axis=2).sum(axis=1)
     return chi_square_scale(np.array([x2, g2]), n_groups * max_scores.astype(float))
 

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.ranks import MOST_GROUPS, TIES, rank_groups
+from irtkit.diagnostics.shared.ranks import MAX_RANK_GROUPS, TIES, rank_groups
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
-from irtkit.responses.levels import Coding, Rules
+from irtkit.responses.levels import Coding, CodingRules
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
@@ -75,14 +75,14 @@ def item_statistics(
     >>> irt.item_statistics(irt.datasets.lsat6(), groups=2)["mean"].round(3).tolist()
     [0.924, 0.709, 0.553, 0.763, 0.87]
     """
-    groups = whole_number("groups", groups, 2, MOST_GROUPS)
+    groups = whole_number("groups", groups, 2, MAX_RANK_GROUPS)
     ties = choose("ties", ties, TIES)
     keywords = Keywords(items, levels, missing, reverse, freq, weights)
     everyone = read_columns(data, keywords)
     table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
     if table is not everyone:
         warn(table.notes[-1])
-    responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
+    responses, _ = encode(table, keywords, rules=CodingRules(keep_unused=True))
     n = responses.n
     k = len(responses.names)
     if n < 2 or k < 2:

@@ -38,7 +38,7 @@ from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics, chi_square_scale
 from irtkit.diagnostics.shared.cautions import df_cautions, source_notes
-from irtkit.diagnostics.shared.chi_square import chi_square_columns, pearson_and_ratio
+from irtkit.diagnostics.shared.chi_square import chi_square_columns, x2_and_g2
 from irtkit.diagnostics.shared.diagnostic import (
     Context,
     Diagnostic,
@@ -49,18 +49,22 @@ from irtkit.diagnostics.shared.diagnostic import (
     always,
     usual_page,
 )
-from irtkit.diagnostics.shared.findings import LEVEL, trusted_column
+from irtkit.diagnostics.shared.findings import ALPHA, trusted_column
 from irtkit.diagnostics.shared.members import Members
 from irtkit.diagnostics.shared.pairs import all_pairs, count_pairs, table_correlations
-from irtkit.diagnostics.shared.q3 import correlations_in, residual_correlations
+from irtkit.diagnostics.shared.q3 import residual_correlations, stack_correlations
 from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
-from irtkit.diagnostics.shared.stacked import pairs_in, residuals_in, scores_in_stacks
+from irtkit.diagnostics.shared.stacked import (
+    can_score_in_stacks,
+    stack_pair_counts,
+    stack_residuals,
+)
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -114,7 +118,7 @@ class LocalDependence(TableTest):
 
     def summary(self) -> Summary:
         """The pairs that stand out, and for a short test the triangular tables."""
-        columns = shown(
+        columns = summary_table(
             self,
             ["n", "X2", "df", "rmsea", "residual_corr", "Q3", "p_familywise_Q3"],
             ["p_X2", "p_X2_holm"],
@@ -283,7 +287,7 @@ def local_dependence(
             "These p-values are too large, by far for binary items. Add bootstrap=1000."
         )
     of_stack = None
-    if scores_in_stacks(resolved, method):
+    if can_score_in_stacks(resolved, method):
         of_stack = partial(_of_stack, grid, min_expected, method)
     result = LocalDependence(
         _with_all_pairs(table, tested.item_notes),
@@ -298,7 +302,7 @@ def local_dependence(
                 names=["X2", "G2", "Q3"],
                 leading=["X2"],
                 two_sided={"Q3": np.positive},  # Q3 is on its own scale already.
-                at_scores=["Q3"],
+                use_estimated_scores=["Q3"],
                 pairs=np.column_stack([first, second]),
                 of_stack=of_stack,
             ),
@@ -353,7 +357,7 @@ def _merge_and_compare(
     tables = np.stack([observed, expected], axis=1)
     collapse_tables(tables, shapes, min_expected)  # This changes both arrays.
     cells = tables.reshape(len(shapes), 2, -1)
-    chi_squares = pearson_and_ratio(cells[:, 0], cells[:, 1])
+    chi_squares = x2_and_g2(cells[:, 0], cells[:, 1])
     return cells, shapes, np.where(observed.any(axis=(1, 2)), chi_squares, np.nan)
 
 
@@ -388,7 +392,7 @@ def _of_stack(grid: GridSpec | None, min_expected: float, method: str, stack: St
     """Return `_statistics` for every data set of a stack, as [data set, statistic, pair]."""
     design = stack.design
     first, second = np.triu_indices(len(design.bank.items), 1)
-    observed = pairs_in(stack)  # [data set, pair, category, category]
+    observed = stack_pair_counts(stack)  # [data set, pair, category, category]
     if design.conditional:
         expected = pair_counts(design.bank, design.responses, stack.vectors)[:, first, second]
     else:
@@ -407,8 +411,8 @@ def _of_stack(grid: GridSpec | None, min_expected: float, method: str, stack: St
         design.bank, observed.reshape(flat_shape), expected.reshape(flat_shape), min_expected
     )
     x2, g2 = chi_squares.reshape(2, len(stack), -1)
-    residuals, _, finite = residuals_in(stack, method)
-    q3 = correlations_in(stack, residuals, finite)[:, first, second]
+    residuals, _, finite = stack_residuals(stack, method)
+    q3 = stack_correlations(stack, residuals, finite)[:, first, second]
     return np.stack([x2, g2, q3], axis=1)
 
 
@@ -417,7 +421,7 @@ def _without_modelled_pairs(source: Source, values: Floats, first: Ints, second:
     members = Members.of(source)
     if members is None:
         return values
-    return np.where(members.modelled()[first, second], np.nan, values)
+    return np.where(members.interacting_pairs()[first, second], np.nan, values)
 
 
 def _with_all_pairs(table: pd.DataFrame, item_notes: Mapping[Hashable, str]) -> pd.DataFrame:
@@ -460,7 +464,7 @@ def _frequency_table(
     )
 
 
-def dependent_pairs(table: pd.DataFrame, column: str, alpha: float = LEVEL) -> pd.DataFrame:
+def dependent_pairs(table: pd.DataFrame, column: str, alpha: float = ALPHA) -> pd.DataFrame:
     """Return the rows of the pairs that X² or Q3 finds dependent, the largest RMSEA first.
 
     `column` names the adjusted p-values of X². Q3 has p-values only after a bootstrap.
@@ -499,7 +503,7 @@ def _page(result: LocalDependence, view: View) -> Page:
     if view.workbook or not view.full:  # A workbook's usual page has all pairs already.
         return page
     columns = ["item1", "item2", "n", "X2", "df", "residual_corr", "Q3"]
-    pairs = view.limited("All pairs", shown(result, columns, ["p_X2", "p_X2_holm"]))
+    pairs = view.truncated_table("All pairs", summary_table(result, columns, ["p_X2", "p_X2_holm"]))
     return Page(replace(page.summary, tables={**page.summary.tables, **pairs}))
 
 

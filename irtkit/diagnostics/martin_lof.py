@@ -47,10 +47,10 @@ from irtkit.diagnostics.shared.diagnostic import (
     View,
     usual_page,
 )
-from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.findings import model_finding
 from irtkit.diagnostics.shared.rasch_sample import sample_of, with_groups
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord
-from irtkit.diagnostics.shared.subscores import ByClass, n_log_n
+from irtkit.diagnostics.shared.subscores import MartinLofByClass, n_log_n
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.conditional.fit_cml import ENGINES, estimate_cml
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
@@ -58,16 +58,16 @@ from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.kernels.given_score import cumulative_steps, score_steps
-from irtkit.kernels.jit import bound
+from irtkit.kernels.jit import picklable_partial
 from irtkit.kernels.martin_lof import draw_tables
 from irtkit.kernels.refit import max_logliks
 from irtkit.responses.columns import as_frame, complete_cases_note, read_columns
-from irtkit.responses.derive import class_labels
+from irtkit.responses.derive import class_shares
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.responses.score_groups import score_groups
-from irtkit.responses.subscales import Scales, Subscales, read_subscales, refuse_incomparable
+from irtkit.responses.subscales import Scales, Subscales, check_subscales, read_subscales
 from irtkit.support.arrays import Floats, Ints, Seeds
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary
@@ -188,11 +188,11 @@ def martin_lof(
     keywords = Keywords(None, levels, missing, reverse, freq)
     sample = sample_of(data, "martin_lof")
     # Responses have class labels only if some items are split by a covariate.
-    if isinstance(sample, FitRecord) and class_labels(sample.responses.codings):
+    if isinstance(sample, FitRecord) and class_shares(sample.responses.codings):
         if resample_scores or engine == "glm":
             raise InputError("With split items, leave out resample_scores= and engine=.")
         subscales = read_subscales(scales, sample.responses.names)
-        refuse_incomparable(subscales)
+        check_subscales(subscales)
         return _test_with_split_items(with_groups(sample, keywords), subscales, plan)
 
     responses, subscales = _complete_cases(sample, scales, keywords)
@@ -207,7 +207,7 @@ def martin_lof(
     starts = []
     for first, stop in pairwise(item_bounds):
         by_subscale.append(responses.take(range(first, stop)))
-        starts.append(_Start.of(by_subscale[-1], eta[first:stop]))
+        starts.append(_BfgsStart.of(by_subscale[-1], eta[first:stop]))
 
     def fit_chunk(chunk: slice) -> tuple[float, str]:
         g = chunk.start  # Each chunk is one subscale.
@@ -265,7 +265,7 @@ def _complete_cases(
         subscales = read_subscales(scales, data.responses.names)
     else:
         subscales = read_subscales(scales, list(as_frame(data).columns))
-    refuse_incomparable(subscales)
+    check_subscales(subscales)
     names = [name for items in subscales.values() for name in items]
     if isinstance(data, FitRecord):
         data, fit_keywords = with_groups(data, keywords).as_data(names)
@@ -285,7 +285,7 @@ def _test_with_split_items(
 
     A split item has a copy for each class of the covariate, and a person answers only one of them.
     So a complete row has one response to each original item, and each class has its own table of
-    subscores. `ByClass` computes the statistic and its replicates.
+    subscores. `MartinLofByClass` computes the statistic and its replicates.
     """
     names = [name for items in subscales.values() for name in items]
     responses = all_responses.take([all_responses.names.index(name) for name in names])
@@ -301,8 +301,8 @@ def _test_with_split_items(
     notes += _notes_on_dependent_items(responses)
 
     positions = [[responses.names.index(name) for name in items] for items in subscales.values()]
-    test = ByClass.of(responses.rows(complete), positions)
-    observed = test.like  # the complete cases, with a row for each person
+    test = MartinLofByClass.of(responses.rows(complete), positions)
+    observed = test.observed  # the complete cases, with a row for each person
     statistic = test.statistic(observed)
     chunks = plan.replicates(test, chunk_size=20, label="Martin-Löf", threaded=False)
     null_statistics = np.concatenate([[], *chunks])
@@ -357,7 +357,7 @@ def _result(
 
 
 @dataclass(frozen=True, eq=False)
-class _Start:
+class _BfgsStart:
     """The start of BFGS, for refitting one subscale, or all items, to many data sets.
 
     `intercepts` are those of the fit of all items under one dimension. `covariance` is roughly the
@@ -368,7 +368,7 @@ class _Start:
     covariance: Floats
 
     @classmethod
-    def of(cls, responses: Responses, eta: Floats) -> "_Start":
+    def of(cls, responses: Responses, eta: Floats) -> "_BfgsStart":
         """Build it from these items' responses and their intercepts `eta` [item, category]."""
         design = RaschDesign.untied(responses.max_score)
         n_categories = design.max_score.max() + 1
@@ -381,7 +381,7 @@ class _Start:
         ridge = 0.01 * np.eye(len(shift))
         return cls(intercepts, np.linalg.inv(information + shift + ridge))
 
-    def logliks(self, max_scores: Ints, counts: Floats, people: Floats) -> Floats:
+    def maximised_logliks(self, max_scores: Ints, counts: Floats, people: Floats) -> Floats:
         """Return the supremum of each complete data set's conditional log-likelihood, or NaN.
 
         `counts` is the people by [data set, item, category], and `people` is those by [data set,
@@ -402,7 +402,7 @@ class _Start:
         )
 
 
-def _fit_subscale(responses: Responses, start: _Start, engine: str) -> tuple[float, str]:
+def _fit_subscale(responses: Responses, start: _BfgsStart, engine: str) -> tuple[float, str]:
     """Return a subscale's maximum conditional log-likelihood, and the engine that found it.
 
     If there are no finite estimates, it is the likelihood's supremum, and the engine "supremum".
@@ -415,7 +415,7 @@ def _fit_subscale(responses: Responses, start: _Start, engine: str) -> tuple[flo
         counts = responses.category_counts(responses.freq)
         subscores = responses.categories.sum(axis=0)
         people = np.bincount(subscores, responses.freq, max_scores.sum() + 1).astype(float)
-        loglik = float(start.logliks(max_scores, counts[None], people[None])[0])
+        loglik = float(start.maximised_logliks(max_scores, counts[None], people[None])[0])
         if np.isnan(loglik):
             raise
         return loglik, "supremum"
@@ -423,7 +423,7 @@ def _fit_subscale(responses: Responses, start: _Start, engine: str) -> tuple[flo
 
 
 def _replicate_function(
-    overall_fit: FitRecord, starts: Sequence[_Start], item_bounds: Ints, resample_scores: bool
+    overall_fit: FitRecord, starts: Sequence[_BfgsStart], item_bounds: Ints, resample_scores: bool
 ) -> Callable[[Seeds], Floats]:
     """Return a picklable function from seeds to the statistics of data drawn under one dimension.
 
@@ -436,7 +436,7 @@ def _replicate_function(
     totals = responses.categories.sum(axis=0, dtype=np.int64)
     # The probabilities of each item's categories, given the sum of it and the items before it.
     steps = score_steps(eta, max_scores, np.arange(len(max_scores)))[0]
-    draw = bound(
+    draw = picklable_partial(
         draw_tables,
         # Sorted, so that neither the order of the rows nor `freq` changes the draws.
         observed_scores=np.sort(totals.repeat(responses.freq.astype(np.int64))),
@@ -444,15 +444,17 @@ def _replicate_function(
         cumulative=cumulative_steps(steps),
         item_bounds=item_bounds,
     )
-    return partial(_statistics, draw, max_scores, item_bounds, starts, _Start.of(responses, eta))
+    return partial(
+        _statistics, draw, max_scores, item_bounds, starts, _BfgsStart.of(responses, eta)
+    )
 
 
 def _statistics(
     draw: Callable[[Seeds], tuple[Floats, Floats, Floats]],
     max_scores: Ints,
     item_bounds: Ints,
-    subscale_starts: Sequence[_Start],
-    all_items_start: _Start,
+    subscale_starts: Sequence[_BfgsStart],
+    all_items_start: _BfgsStart,
     seeds: Seeds,
 ) -> Floats:
     """Simulate a data set from each seed, and return its statistic, or NaN if a fit fails."""
@@ -461,8 +463,8 @@ def _statistics(
     counts, people, log_ratio = draw(seeds)
     for g, start in enumerate(subscale_starts):
         items = slice(item_bounds[g], item_bounds[g + 1])
-        log_ratio += start.logliks(max_scores[items], counts[:, items], people[:, g])
-    return 2 * (log_ratio - all_items_start.logliks(max_scores, counts, people[:, -1]))
+        log_ratio += start.maximised_logliks(max_scores[items], counts[:, items], people[:, g])
+    return 2 * (log_ratio - all_items_start.maximised_logliks(max_scores, counts, people[:, -1]))
 
 
 def _run_for_report(context: Context, **options: Any) -> MartinLof:
@@ -487,7 +489,7 @@ def _finding(test: MartinLof, context: Context) -> list[str]:
     if context.halves:
         return []
     text = f"The sets of items ({listing(context.scales)}) do not measure one and the same thing"
-    return about_the_model(test, context, text)
+    return model_finding(test, context, text)
 
 
 def _plots(test: MartinLof, view: View) -> Iterator[Plot]:

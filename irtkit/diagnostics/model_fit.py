@@ -36,7 +36,7 @@ from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import joint_ml_caution, source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic
-from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.findings import model_finding
 from irtkit.diagnostics.shared.limited_information import independence_test, margin_test
 from irtkit.diagnostics.shared.margins import Margins
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
@@ -147,7 +147,7 @@ def model_fit(
             f"model_fit takes a Fit, not {type(fit).__name__}. To test parameters from elsewhere, "
             "pass fit_mml(data, fixed=model)."
         )
-    source = Source.whole(unwrap(fit))
+    source = Source.with_booklet_populations(unwrap(fit))
     n_margins = Margins(source.items.max_score).size
     if n_margins > _MAX_MARGINS:
         raise InputError(
@@ -239,7 +239,7 @@ def _finding(test: ModelFit, context: Context) -> list[str]:
     if np.isnan(test.p_bootstrap) and context.source.model.estimator == "jml":
         return []
     effect_sizes = f"; RMSEA {test.rmsea:.3f}, SRMSR {test.srmsr:.3f}"
-    return about_the_model(test, context, "The model as a whole does not fit", effect_sizes)
+    return model_finding(test, context, "The model as a whole does not fit", effect_sizes)
 
 
 def _run_for_report(context: Context) -> ModelFit:

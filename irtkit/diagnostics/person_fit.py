@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, Statistic, View, always
-from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.findings import ALPHA
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import resolve
@@ -120,7 +120,7 @@ def person_fit(
         "lz": lz,
         "lz_star": lz_star,
         "p_value": p_value,
-        "misfit": p_value <= LEVEL,
+        "misfit": p_value <= ALPHA,
         "note": np.where(unexplained_gap, "too few items to tell", scores.note),
     }
     return pd.DataFrame(columns, resolved.responses.index)
@@ -219,8 +219,8 @@ def _finding(table: pd.DataFrame, context: Context) -> list[str]:
     if not (context.testable and flagged):
         return []
     # The binomial probability of at least this many flags, if everybody fits.
-    p_value = bdtrc(int(flagged) - 1, int(tested), LEVEL)
-    if p_value <= LEVEL:
+    p_value = bdtrc(int(flagged) - 1, int(tested), ALPHA)
+    if p_value <= ALPHA:
         return [
             f"{flagged:,.0f} of {counted(tested, 'person', 'people')} ({flagged / tested:.1%}) "
             "answered less consistently than the model expects. About 5% would by chance."
@@ -232,14 +232,14 @@ def _page(table: pd.DataFrame, view: View) -> Page:
     """Return the report's section: the flagged rows, or in a workbook everybody's."""
     table = by_row(table)
     if view.workbook:
-        return Page(Summary("", tables=view.limited("Each person", table)))
+        return Page(Summary("", tables=view.truncated_table("Each person", table)))
     flagged = table[table["misfit"]].sort_values("lz_star").drop(columns="misfit")
     share = f"{len(flagged):,} of {table['p_value'].notna().sum():,}"
     facts = {"Rows flagged by lz*": f"{share}; about 5% would be by chance"}
     tables = {}
     if len(flagged):
         max_rows = None if view.full else _MAX_ROWS_IN_SHORT_REPORT
-        tables = view.limited("Flagged rows, the worst first", flagged, max_rows)
+        tables = view.truncated_table("Flagged rows, the worst first", flagged, max_rows)
     return Page(Summary("", facts, tables))
 
 

@@ -14,7 +14,7 @@ from irtkit.kernels.polychoric import pair_tables
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
-from irtkit.responses.levels import Rules
+from irtkit.responses.levels import CodingRules
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.blas import one_blas_thread
@@ -65,7 +65,7 @@ def polychoric(
     """
     keywords = Keywords(items, levels, missing, reverse, freq, weights)
     table = read_columns(data, keywords)
-    responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
+    responses, _ = encode(table, keywords, rules=CodingRules(keep_unused=True))
     names = responses.names
     if len(names) < 2:
         raise InputError("polychoric needs at least two items.")
@@ -95,7 +95,7 @@ def polychoric(
     return result
 
 
-def eigenvalues_by_chance(matrix: pd.DataFrame, seed: int) -> Floats | None:
+def parallel_analysis(matrix: pd.DataFrame, seed: int) -> Floats | None:
     """Return the 95th percentile of each eigenvalue, largest first, if the items are independent.
 
     This is parallel analysis (Horn 1965). The simulated items have the same shares of each category
@@ -130,7 +130,7 @@ def eigenvalues_by_chance(matrix: pd.DataFrame, seed: int) -> Floats | None:
     return np.quantile(simulated_eigenvalues, 0.95, axis=0)
 
 
-def correlation_matrix(matrix: object) -> pd.DataFrame:
+def as_correlation_matrix(matrix: object) -> pd.DataFrame:
     """Return a user's argument as a DataFrame. Refuse it unless numeric, square and symmetric."""
     if isinstance(matrix, pd.DataFrame | np.ndarray):
         table = pd.DataFrame(matrix)
@@ -170,7 +170,7 @@ def eigenvalues(matrix: pd.DataFrame) -> pd.DataFrame:
     >>> round(float(table["eigenvalue"].sum()), 6)
     5.0
     """
-    table = correlation_matrix(matrix)
+    table = as_correlation_matrix(matrix)
     n_missing = table.isna().sum()
     if n_missing.any():
         worst_items = n_missing.index[n_missing == n_missing.max()]

@@ -29,19 +29,19 @@ import pandas as pd
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
-from irtkit.diagnostics.shared.by_score import by_booklet, shifted
+from irtkit.diagnostics.shared.by_score import by_booklet, shift_by_category
 from irtkit.diagnostics.shared.cautions import source_notes
-from irtkit.diagnostics.shared.chi_square import pearson_and_ratio
+from irtkit.diagnostics.shared.chi_square import x2_and_g2
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, always
-from irtkit.diagnostics.shared.findings import about_the_model
+from irtkit.diagnostics.shared.findings import model_finding
 from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of, with_bootstrap
-from irtkit.diagnostics.shared.stacked import rest_scores_in, totals_in
+from irtkit.diagnostics.shared.stacked import stack_counts_by_total, stack_rest_score_probabilities
 from irtkit.diagnostics.shared.without_regression import without_regression
-from irtkit.estimation.marginal.choose_population import solved
+from irtkit.estimation.marginal.choose_population import solve_with_ridge
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
-from irtkit.kernels.collapse import collapse_levels
+from irtkit.kernels.collapse import collapse_scores
 from irtkit.kernels.sum_scores import rest_score_table, score_distribution
 from irtkit.models.bank import Bank, warn_of_mixed_signs
 from irtkit.models.tables import stack
@@ -148,7 +148,7 @@ def population_fit(
             "population_fit takes a Fit from fit_mml, since the other estimators assume none. "
             "To test one for given items, pass fit_mml(data, fixed=model)."
         )
-    source = Source.whole(unwrap(fit))
+    source = Source.with_booklet_populations(unwrap(fit))
     source.model.refuse_several_factors()
     booklets = Booklets.of(source.responses)
     distributions = list(_distributions(source, booklets, with_derivatives=True))
@@ -246,7 +246,7 @@ def _distributions(
             joint = score_distribution(p[items], bank.max_score[items], mass)  # [sum, point]
             # For each possible sum of these items, the score that it is scaled up to.
             scaled_sums = np.linspace(0, n_scores - 1, len(joint))
-            score_of_sum = (scaled_sums + incomplete.half).astype(np.int64)
+            score_of_sum = (scaled_sums + incomplete.rounding_offset).astype(np.int64)
             sums = responses.categories[:, rows].clip(0).sum(axis=0)
             observed += np.bincount(score_of_sum[sums], people, n_scores)
             expected_by_point[score_of_sum] += n * joint
@@ -263,7 +263,7 @@ def _distributions(
             label=label,
             observed=observed,
             expected=expected,
-            cell_of_score=collapse_levels(expected[None], _MIN_EXPECTED)[0],
+            cell_of_score=collapse_scores(expected[None], _MIN_EXPECTED)[0],
             probability_products=products,
             derivatives_by_phi=derivatives_by_phi,
             expected_by_point=expected_by_point,
@@ -305,7 +305,7 @@ def _sum_derivatives(
     factors = p_derivatives[items].reshape(len(items), -1, n_points)
     by_rest_score = rest_score_table(p[items], bank.max_score[items], mass, factors)
     by_rest_score = by_rest_score.reshape(len(items) * max_parameters, n_categories, -1)
-    by_sum = shifted(by_rest_score, 1).sum(axis=1)
+    by_sum = shift_by_category(by_rest_score, 1).sum(axis=1)
     # Items with fewer parameters than the maximum have rows of padding.
     n_parameters = np.diff(bank.layout.bounds)[items, None]
     is_parameter = np.arange(max_parameters) < n_parameters
@@ -354,14 +354,16 @@ def _of_stack(stack: Stack) -> Floats:
     the total. The first item's is used.
     """
     n_items = len(stack.design.bank.items)
-    observed = totals_in(stack)[::n_items].sum(axis=1)
-    p_by_category_and_total = shifted(rest_scores_in(stack, None)[:, 0], 1)
+    observed = stack_counts_by_total(stack)[::n_items].sum(axis=1)
+    p_by_category_and_total = shift_by_category(
+        stack_rest_score_probabilities(stack, None)[:, 0], 1
+    )
     expected = p_by_category_and_total.sum(axis=1) * stack.people.sum()
-    cell_of_score = collapse_levels(expected, _MIN_EXPECTED)
+    cell_of_score = collapse_scores(expected, _MIN_EXPECTED)
     cells = np.arange(cell_of_score.max() + 1)
     merging = (cell_of_score[:, None] == cells[:, None]).astype(float)  # [data set, cell, score]
     merged = merging @ np.dstack([observed, expected])
-    x2, _ = pearson_and_ratio(merged[..., 0], merged[..., 1])
+    x2, _ = x2_and_g2(merged[..., 0], merged[..., 1])
     return x2[:, None, None]
 
 
@@ -400,11 +402,13 @@ def _degrees_of_freedom(source: Source, distributions: list[_Distribution]) -> f
         # The chain rule, from x through φ. The population's mean and SD act through φ too.
         phi_by_x = free.mapping.jacobian(x)[g * phi_size : (g + 1) * phi_size]
         expected_by_x = distribution.derivatives_by_phi @ phi_by_x
-        if free.forms and group.population:
+        if free.density_families and group.population:
             # The parameters of the population's shape act through the masses instead.
             grid = PopulationGrid.of(group.bank, group.population, None)
-            shape_positions = free.shape_places[g]
-            log_mass_by_shape = free.forms[g].rates(x[shape_positions], grid.standard, grid.mass)
+            shape_positions = free.shape_slices[g]
+            log_mass_by_shape = free.density_families[g].log_mass_jacobian(
+                x[shape_positions], grid.standard, grid.mass
+            )
             by_point = distribution.expected_by_point
             expected_by_x[:, shape_positions] = by_point @ log_mass_by_shape[: by_point.shape[1]]
         blocks_of_d.append(merging @ expected_by_x / np.sqrt(expected)[:, None])
@@ -413,14 +417,14 @@ def _degrees_of_freedom(source: Source, distributions: list[_Distribution]) -> f
     if point is None:
         return df_if_known
     d = np.vstack(blocks_of_d)
-    inverse_times_d = solved(objective.information(point)[0], d.T)  # H⁻¹ D'
+    inverse_times_d = solve_with_ridge(objective.information(point)[0], d.T)  # H⁻¹ D'
     first_trace = (d.T * inverse_times_d).sum()
     second_trace = objective.prior_information(x) @ (inverse_times_d**2).sum(axis=1)
     return float(df_if_known - first_trace - second_trace)
 
 
 def _finding(test: PopulationFit, context: Context) -> list[str]:
-    return about_the_model(
+    return model_finding(
         test, context, "The sum scores are not distributed as the population implies"
     )
 
@@ -433,7 +437,7 @@ def _applies(context: Context) -> bool:
 
 def _run_for_report(context: Context) -> PopulationFit:
     """Test the user's own fit, even if the other tests use a refit with another population."""
-    source = context.as_given or context.source
+    source = context.original_source or context.source
     return population_fit(cast(Fit, source.face))
 
 

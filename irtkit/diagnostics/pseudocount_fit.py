@@ -25,12 +25,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.draws import running_sums
+from irtkit.bootstrap.draws import cumulative_probabilities
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
-from irtkit.diagnostics.shared.chi_square import estimated_parameters, pearson_and_ratio, rmsea
+from irtkit.diagnostics.shared.chi_square import estimated_parameters, rmsea, x2_and_g2
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import category_plots, item_test
 from irtkit.diagnostics.shared.frequencies import frequency_table, joined_frequencies
@@ -38,7 +38,7 @@ from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
 from irtkit.diagnostics.shared.without_regression import without_regression
@@ -47,7 +47,7 @@ from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
 from irtkit.kernels.pseudocounts import pseudocounts, replicate_pseudocounts
 from irtkit.models.model import Model
-from irtkit.models.population import Population, pooled
+from irtkit.models.population import Population, pooled_mean_and_sd
 from irtkit.models.record import Group
 from irtkit.models.shape import Shape
 from irtkit.quadrature.population_grid import GridSpec, PopulationGrid
@@ -105,7 +105,7 @@ class PseudocountFit(TableTest):
             statistics = ["X2_raw", "G2_raw"]
             p_values = []
         facts = {"Replications": f"{self.replications:,} (seed {self.seed})", **self._facts()}
-        tables = {"A small p signals misfit": shown(self, ["n", *statistics], p_values)}
+        tables = {"A small p signals misfit": summary_table(self, ["n", *statistics], p_values)}
         return Summary("Item fit along theta (Stone's X2* and G2*)", facts, tables, notes_of(self))
 
 
@@ -351,9 +351,9 @@ class _Cells:
         """Return the raw X² and G² of these pseudocounts, as [2, item]."""
         expected, used = self.expected(observed)
         n_items = len(observed)
-        # `pearson_and_ratio` skips the cells whose expected count is 0.
+        # `x2_and_g2` skips the cells whose expected count is 0.
         expected_if_used = (expected * used).reshape(n_items, -1)
-        return np.array(pearson_and_ratio(observed.reshape(n_items, -1), expected_if_used))
+        return np.array(x2_and_g2(observed.reshape(n_items, -1), expected_if_used))
 
 
 def _within_bound(points: PopulationGrid, theta_bound: float) -> Flags:
@@ -366,7 +366,7 @@ def _pooled_grid(source: Source, grid: GridSpec | None) -> PopulationGrid:
     populations = [group.population for group in source.model.groups if group.population]
     sizes = np.array([responses.n for _, responses in source.responses.by_group()])
     shares = sizes / source.responses.n
-    mean, sd = pooled(populations, shares)
+    mean, sd = pooled_mean_and_sd(populations, shares)
     floor_and_ceiling = shares @ [population.shape.off_scale for population in populations]
     everybody = replace(Population.of(mean, sd**2), shape=Shape((), *floor_and_ceiling.tolist()))
     return PopulationGrid.of(source.bank, everybody, grid)
@@ -399,7 +399,9 @@ def _sampling_design(source: Source) -> _SamplingDesign:
     booklets = groups.booklets[order]
     sizes = np.bincount(groups.booklet, groups.people)[order]
     sizes = (sizes * booklets.any(axis=1)).astype(np.int64)
-    cumulative_mass, cumulative_p = running_sums(source.bank, source.population("pseudocount_fit"))
+    cumulative_mass, cumulative_p = cumulative_probabilities(
+        source.bank, source.population("pseudocount_fit")
+    )
     return _SamplingDesign(booklets, sizes, cumulative_mass, cumulative_p)
 
 
@@ -472,7 +474,9 @@ DIAGNOSTIC = item_test(
     "Item fit along theta",
     "p_X2_holm",
     statistics=[Statistic("X²*", "", "p_X2"), Statistic("G²*", "_G2", "p_G2")],
-    applies=lambda context: context.plain and context.source.model.groups[0].population is not None,
+    applies=lambda context: (
+        context.has_one_set_of_items and context.source.model.groups[0].population is not None
+    ),
     plots=category_plots,
     frequencies="Frequencies along theta",
     flags={

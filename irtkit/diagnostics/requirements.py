@@ -23,7 +23,7 @@ from irtkit.diagnostics.locate.api import causes_of, signs_of_dimensions
 from irtkit.diagnostics.locate.cause import Cause
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.diagnostic import Context
-from irtkit.diagnostics.shared.findings import LEVEL, can_reject, trusted_column
+from irtkit.diagnostics.shared.findings import ALPHA, can_reject, trusted_column
 from irtkit.support.display import format_p
 from irtkit.support.errors import counted, listing
 
@@ -116,7 +116,7 @@ class Evidence:
     def _single_test_alpha(self) -> float:
         """The p at or below which a single test counts."""
         if self._causes is None:
-            return LEVEL
+            return ALPHA
         if all(cause.size.trivial for cause in self._causes):
             return _ALPHA_AFTER_A_CLEAN_SEARCH
         return 0
@@ -161,18 +161,18 @@ class Evidence:
                 f"First residual eigenvalue {pca.eigenvalues[1]:.2f}; chance gives up to "
                 f"{pca.critical_value:.2f}."
             )
-            if pca.p_bootstrap > LEVEL:
+            if pca.p_bootstrap > ALPHA:
                 verdicts.append(MET)
             else:
                 # The t-tests tell whether the component changes people's scores.
-                verdicts.append(NOT_MET if pca.t_tests["p_bootstrap"] <= LEVEL else DOUBTFUL)
+                verdicts.append(NOT_MET if pca.t_tests["p_bootstrap"] <= ALPHA else DOUBTFUL)
         martin_lof = None if context.halves else self.results.get("martin_lof")
         if martin_lof and can_reject(context.plan) and np.isfinite(martin_lof.p_bootstrap):
             p = martin_lof.p_bootstrap
-            if p <= LEVEL or not test:
+            if p <= ALPHA or not test:
                 test = "martin_lof"
             evidence.append(f"Martin-Löf test of {listing(context.scales)}: p {format_p(p)}.")
-            verdicts.append(MET if p > LEVEL else NOT_MET)
+            verdicts.append(MET if p > ALPHA else NOT_MET)
         if not verdicts:
             return Requirement(
                 name, NOT_TESTED, "It needs residual_pca with a bootstrap, or scales=."
@@ -257,7 +257,7 @@ class Evidence:
             return Requirement(ORDER, NOT_TESTED, "These items' thresholds cannot be out of order.")
         rows = table[table["disordered"]]
         names = rows.index.get_level_values(-1)
-        clear = list(dict.fromkeys(names[rows["p_holm"] <= LEVEL]))
+        clear = list(dict.fromkeys(names[rows["p_holm"] <= ALPHA]))
         unclear = [name for name in dict.fromkeys(names) if name not in clear]
         if not (clear or unclear):
             return Requirement(ORDER, MET, "All thresholds are in order.", test)

@@ -33,14 +33,14 @@ from irtkit.diagnostics.shared.describe import describe
 from irtkit.diagnostics.shared.diagnostic import Statistic
 from irtkit.diagnostics.shared.findings import item_test
 from irtkit.diagnostics.shared.results import (
-    WITH_RANGES,
+    MEAN_SQUARE_COLUMNS,
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
-from irtkit.diagnostics.shared.stacked import residuals_in
+from irtkit.diagnostics.shared.stacked import stack_residuals
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -104,9 +104,9 @@ class ResidualFit(TableTest):
 
     def summary(self) -> Summary:
         """The items' mean squares, the summaries and the reliabilities in readable form."""
-        mean_squares = _MEAN_SQUARES if self.history.empty else WITH_RANGES
+        mean_squares = _MEAN_SQUARES if self.history.empty else MEAN_SQUARE_COLUMNS
         tables = {
-            "Items": shown(self, ["difficulty", "se", *mean_squares, "point_measure"]),
+            "Items": summary_table(self, ["difficulty", "se", *mean_squares, "point_measure"]),
             "Summary of items": self.item_summary,
             "Summary of people": self.person_summary,
             "Separation": self.reliability,
@@ -165,7 +165,7 @@ def residual_fit(
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     if resolved.fit and resolved.fit.by_booklet:
-        resolved = Source.whole(resolved.fit)
+        resolved = Source.with_booklet_populations(resolved.fit)
     resolved.model.refuse_several_factors()
     scores = score_rows(resolved, "ml")
     measured = np.isfinite(scores.theta)
@@ -205,7 +205,7 @@ def residual_fit(
                 names=names,
                 leading=names,
                 two_sided=dict.fromkeys(names, np.exp),
-                at_scores=names,
+                use_estimated_scores=names,
                 of_stack=_of_stack,
             ),
             table="items",
@@ -474,7 +474,7 @@ def _log_mean_squares(source: Source) -> Floats:
 
 def _of_stack(stack: Stack) -> Floats:
     """Return `_log_mean_squares` for each data set in a stack, as [data set, 2, item]."""
-    residuals, variance, finite = residuals_in(stack, "ml")
+    residuals, variance, finite = stack_residuals(stack, "ml")
     people = (stack.people * finite)[:, None]  # [data set, 1, row]
     answered = stack.categories[0].T >= 0  # [row, item], the same in every data set
     squares = residuals**2 * answered

@@ -25,16 +25,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.null import Null, bootstrap_p, critical_value, history_of
+from irtkit.bootstrap.null import NullDistribution, bootstrap_p, critical_value, history_of
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.stack import Stack
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.diagnostics.shared.cautions import source_notes
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Statistic, always
-from irtkit.diagnostics.shared.findings import LEVEL, named
-from irtkit.diagnostics.shared.q3 import correlations_in, pairwise_correlations
+from irtkit.diagnostics.shared.findings import ALPHA, short_listing
+from irtkit.diagnostics.shared.q3 import pairwise_correlations, stack_correlations
 from irtkit.diagnostics.shared.results import Bootstrapped, ResultRecord, notes_of, with_bootstrap
-from irtkit.diagnostics.shared.stacked import modes, residuals_in
+from irtkit.diagnostics.shared.stacked import stack_residuals, stack_scores
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -197,7 +197,7 @@ def residual_pca(
                 _bootstrap_statistics,
                 names=["eigenvalue", "share"],
                 leading=["eigenvalue"],
-                at_scores=["eigenvalue", "share"],
+                use_estimated_scores=["eigenvalue", "share"],
                 of_stack=_of_stack,
             ),
             statistic_name="First eigenvalue of the residuals",
@@ -266,7 +266,9 @@ def _t_tests(source: Source, loadings: Floats) -> dict[str, float]:
     if not (positive_items and negative_items):
         return {"n": 0.0, "n_differ": 0.0, "share": np.nan}
     # A subset of the items is not the data that were fitted, so the source must have no fit.
-    without_fit = Source(source.given, source.model, source.responses, None, source.item_notes)
+    without_fit = Source(
+        source.calibration, source.model, source.responses, None, source.item_notes
+    )
     first = score_rows(without_fit.take(positive_items), "wle")
     second = score_rows(without_fit.take(negative_items), "wle")
     t = (first.theta - second.theta) / np.hypot(first.se, second.se)
@@ -285,8 +287,8 @@ def _bootstrap_statistics(source: Source) -> Floats:
 
 def _of_stack(stack: Stack) -> Floats:
     """Return `_bootstrap_statistics` for each data set in a stack, as [data set, 2, 1]."""
-    residuals, variance, finite = residuals_in(stack, "ml")
-    correlations = correlations_in(stack, residuals / np.sqrt(variance), finite)
+    residuals, variance, finite = stack_residuals(stack, "ml")
+    correlations = stack_correlations(stack, residuals / np.sqrt(variance), finite)
     eigenvalues, loadings = _principal_components(correlations)
     first_theta, first_variance = _subset_scores_of_stack(stack, loadings > 0)
     second_theta, second_variance = _subset_scores_of_stack(stack, loadings < 0)
@@ -303,16 +305,16 @@ def _subset_scores_of_stack(stack: Stack, in_subset: Flags) -> Floats:
     Only the items flagged in in_subset[data set, item] are scored. A row without a score has NaN.
     """
     responses = np.where(in_subset[:, None], stack.categories.swapaxes(1, 2), np.int8(-1))
-    grid, position, information = modes(stack, responses, "wle")
+    grid, position, information = stack_scores(stack, responses, "wle")
     has_score = (responses.max(axis=2) >= 0) & np.isfinite(position)
     return np.where(has_score, [grid.at(position), 1 / np.maximum(information, 1e-300)], np.nan)
 
 
-def _fields_from_bootstrap(t_tests: dict[str, float], null: Null) -> dict[str, Any]:
+def _fields_from_bootstrap(t_tests: dict[str, float], null: NullDistribution) -> dict[str, Any]:
     """Return the fields of the result that a bootstrap fills in."""
-    replicates = null.highest()  # [replicate, eigenvalue or share]
+    replicates = null.largest_values()  # [replicate, eigenvalue or share]
     eigenvalue, share = null.observed[:, 0]
-    critical_eigenvalue, critical_share = critical_value(replicates, LEVEL)
+    critical_eigenvalue, critical_share = critical_value(replicates, ALPHA)
     test_of_share = {
         "critical_share": critical_share,
         "p_bootstrap": float(bootstrap_p(share, replicates[:, 1])),
@@ -330,15 +332,15 @@ def _finding(result: ResidualPca, context: Context) -> list[str]:
 
     It names the items whose loading is at least half as large as the largest, the largest first.
     """
-    if not (context.testable and result.p_bootstrap <= LEVEL):
+    if not (context.testable and result.p_bootstrap <= ALPHA):
         return []
     large = result.loadings[result.loadings.abs() >= result.loadings.max() / 2].sort_values()
     positive_items = large.index[large > 0][::-1]
     negative_items = large.index[large < 0]
     if len(negative_items):
-        contrast = f"{named(positive_items)} against {named(negative_items)}"
+        contrast = f"{short_listing(positive_items)} against {short_listing(negative_items)}"
     else:
-        contrast = f"{named(positive_items)} apart"
+        contrast = f"{short_listing(positive_items)} apart"
     return [
         f"The residuals have a pattern, which sets {contrast} (eigenvalue "
         f"{result.eigenvalues[1]:.2f}, bootstrap p {format_p(result.p_bootstrap)})."
@@ -350,7 +352,9 @@ DIAGNOSTIC = Diagnostic(
     title="Residual components",
     subject="model",
     statistics=[Statistic("First residual eigenvalue", asymptotic=None)],
-    applies=lambda context: context.plain and len(context.source.responses.names) >= _MIN_ITEMS,
+    applies=lambda context: (
+        context.has_one_set_of_items and len(context.source.responses.names) >= _MIN_ITEMS
+    ),
     finding=_finding,
     shares_replicates=always,
     late_sheet=True,

@@ -19,13 +19,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.shared.members import member_responses_of
 from irtkit.fits.fit import Fit
 from irtkit.fits.weights import check_weights
 from irtkit.responses.columns import read_columns
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
-from irtkit.responses.levels import Rules
+from irtkit.responses.levels import CodingRules
 from irtkit.responses.names import ItemSpec, item_index
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
@@ -116,10 +116,10 @@ def scalability(
         if superfluous:
             raise InputError(f"A Fit has read its own data. Leave out {listing(superfluous)}.")
         # Go by the user's items: undo any splits, and any sums of dependent items.
-        responses, _, _ = taken_apart(unwrap(data).responses)
+        responses, _, _ = member_responses_of(unwrap(data).responses)
     else:
         table = read_columns(data, keywords)
-        responses, _ = encode(table, keywords, rules=Rules(keep_unused=True))
+        responses, _ = encode(table, keywords, rules=CodingRules(keep_unused=True))
     result = scalability_of(responses)
     for note in unwrap(result):
         warn(note)

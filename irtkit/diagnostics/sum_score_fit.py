@@ -35,13 +35,13 @@ from irtkit.diagnostics.shared.by_score import (
     by_booklet,
     member_tables,
     score_tables,
-    tables_in,
+    stack_score_tables,
 )
 from irtkit.diagnostics.shared.cautions import df_cautions, normal_caution, source_notes
 from irtkit.diagnostics.shared.chi_square import (
     chi_square_columns,
     estimated_parameters,
-    pearson_and_ratio,
+    x2_and_g2,
 )
 from irtkit.diagnostics.shared.diagnostic import Statistic, always
 from irtkit.diagnostics.shared.findings import category_plots, item_test
@@ -51,14 +51,14 @@ from irtkit.diagnostics.shared.results import (
     ResultRecord,
     TableTest,
     notes_of,
-    shown,
+    summary_table,
     with_bootstrap,
 )
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.fits.tables import with_all_items
-from irtkit.kernels.collapse import collapse_levels
+from irtkit.kernels.collapse import collapse_scores
 from irtkit.models.bank import warn_of_mixed_signs
 from irtkit.models.model import Model
 from irtkit.quadrature.population_grid import GridSpec
@@ -111,7 +111,7 @@ class SumScoreFit(TableTest):
     def summary(self) -> Summary:
         """The table in readable form."""
         title = f"Item fit by {self.scale} score (S-X2 and S-G2)"
-        table = shown(self, ["n", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"])
+        table = summary_table(self, ["n", "X2", "G2", "df", "rmsea"], ["p_X2", "p_G2", "p_X2_holm"])
         return Summary(title, self._facts(), {"A small p signals misfit": table}, notes_of(self))
 
 
@@ -306,7 +306,7 @@ def _merge_scores(tables: ScoreTables, min_expected: float) -> Ints:
     """
     expected = tables.tested_expected
     row_per_category = expected.reshape(-1, expected.shape[2])
-    return collapse_levels(row_per_category, min_expected).reshape(expected.shape)
+    return collapse_scores(row_per_category, min_expected).reshape(expected.shape)
 
 
 def _sums_over_cells(tables: ScoreTables, cells: Ints, min_expected: float) -> Floats:
@@ -334,7 +334,7 @@ def _sums_over_cells(tables: ScoreTables, cells: Ints, min_expected: float) -> F
     exists = expected > 0
     # Each cell adds its exact mean of X², which is 1 − p where nothing is merged.
     mean_of_x2 = (exists - expected_times_p / np.where(exists, expected, 1)).sum(axis=1)
-    x2, g2 = pearson_and_ratio(observed, expected)
+    x2, g2 = x2_and_g2(observed, expected)
     n_people = tables.observed.sum(axis=(1, 2))
     n_sparse_cells = (exists & (expected < min_expected)).sum(axis=1)
     return np.array([n_people, exists.sum(axis=1), x2, g2, mean_of_x2, n_sparse_cells])
@@ -419,7 +419,7 @@ def _of_stack(scale: str, min_expected: float, grid: GridSpec | None, stack: Sta
     statistics = []
     for part in stack.parts(_MAX_CELLS_PER_STACK // cells_per_data_set):
         # These tables hold the items of all the part's data sets, one after another.
-        tables = tables_in(part, scale, grid)
+        tables = stack_score_tables(part, scale, grid)
         sums = _sums_over_cells(tables, _merge_scores(tables, min_expected), min_expected)
         statistics.append(_roughly_normal(sums).reshape(2, len(part), -1))
     return np.concatenate(statistics, axis=1).swapaxes(0, 1)

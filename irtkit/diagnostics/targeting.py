@@ -12,7 +12,7 @@ and the marginal reliability is its mean over the population. These are descript
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.people import population_here
+from irtkit.diagnostics.shared.people import sample_population
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.models.classes import by_class
@@ -26,7 +26,7 @@ from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError
 
 # The default of the lowest reliability that counts as reliable measurement.
-RELIABILITY = 0.8
+DEFAULT_MIN_RELIABILITY = 0.8
 # A mean over the population is taken over its quantiles at these evenly spaced probabilities.
 _QUANTILE_PROBABILITIES = (np.arange(2000) + 0.5) / 2000
 
@@ -37,7 +37,7 @@ def targeting(
     source: Fit | Model,
     data: Data | None = None,
     *,
-    reliability: float = RELIABILITY,
+    reliability: float = DEFAULT_MIN_RELIABILITY,
     group: ByRow = None,
     items: ItemSpec = None,
     levels: Levels = None,
@@ -83,7 +83,7 @@ def targeting(
     return targeting_of(resolve(source, data, keywords), reliability)
 
 
-def targeting_of(source: Source, reliability: float = RELIABILITY) -> pd.DataFrame:
+def targeting_of(source: Source, reliability: float = DEFAULT_MIN_RELIABILITY) -> pd.DataFrame:
     """Return the table of `targeting` for a model and responses that are already paired."""
     source.model.refuse_several_factors()
     rows = {}
@@ -102,7 +102,7 @@ def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, obj
     If items are split for DIF, each class of people takes its own form of the test. The reliability
     and the mean threshold are then averaged over the classes, weighted by their shares.
     """
-    population = population_here(source)
+    population = sample_population(source)
     model_by_class, class_shares = by_class(source.model)
     forms = [group.bank for group in model_by_class.groups]
 

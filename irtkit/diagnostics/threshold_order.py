@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Page, View
-from irtkit.diagnostics.shared.findings import LEVEL, named
+from irtkit.diagnostics.shared.findings import ALPHA, short_listing
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import calibration_of, model_of
@@ -142,15 +142,16 @@ def _finding(table: pd.DataFrame, context: Context) -> list[str]:
     disordered = table[table["disordered"]]
     if disordered.empty:
         return []
-    significant = disordered.index[disordered["p_holm"] <= LEVEL]
+    significant = disordered.index[disordered["p_holm"] <= ALPHA]
     if len(significant):
-        verdict = f" This is beyond chance for {named(significant)}."
+        verdict = f" This is beyond chance for {short_listing(significant)}."
     elif disordered["p_holm"].notna().all():
         verdict = " This may be chance."
     else:
         verdict = ""
     return [
-        f"The thresholds of {named(disordered.index)} are out of order, so that a category is "
+        f"The thresholds of {short_listing(disordered.index)} are out of order, so that a "
+        "category is "
         f"nowhere the likeliest response.{verdict}"
     ]
 

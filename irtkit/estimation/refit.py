@@ -18,7 +18,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import calibration_of
 from irtkit.models.model import Model
 from irtkit.models.rotation import Rotation
-from irtkit.models.settings import LOST, Kept, decoded
+from irtkit.models.settings import LOST, UnsavedArgument, decode_setting
 from irtkit.responses.keywords import Data
 from irtkit.support.errors import InputError, listing
 from irtkit.support.faces import unwrap
@@ -73,7 +73,8 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
         saved = json.loads(model.settings)
         estimator = _ESTIMATORS[saved["function"]]
         options = {
-            name: decoded(value, _ARGUMENT_CLASSES) for name, value in saved["arguments"].items()
+            name: decode_setting(value, _ARGUMENT_CLASSES)
+            for name, value in saved["arguments"].items()
         }
         signature = inspect.signature(estimator)
         signature.bind(data, **options)  # a TypeError if the estimator has no such arguments
@@ -88,18 +89,18 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
         )
     options |= changes
 
-    # A `Kept` stands in for an argument that was not saved in full.
+    # A `UnsavedArgument` stands in for an argument that was not saved in full.
     lost = [
         f"{name}="
         for name, value in options.items()
-        if isinstance(value, Kept) and value.kind == LOST
+        if isinstance(value, UnsavedArgument) and value.kind == LOST
     ]
     if lost:
         raise InputError(
             f"The model could not keep its {listing(lost)}. Pass that again, or None to do without."
         )
     fixed = options.get("fixed")
-    if isinstance(fixed, Kept):
+    if isinstance(fixed, UnsavedArgument):
         # Only the anchors' names were saved, since the model itself has their parameters.
         group = model.groups[0]
         anchors = replace(group, bank=group.bank.select(fixed.content))

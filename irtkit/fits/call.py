@@ -14,7 +14,7 @@ import pandas as pd
 from irtkit.models.record import ModelRecord
 from irtkit.models.settings import settings_text
 from irtkit.responses.columns import as_frame
-from irtkit.responses.derive import class_labels, parts_of
+from irtkit.responses.derive import class_shares, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses
 from irtkit.responses.levels import Coding
 from irtkit.support.faces import unwrap
@@ -39,7 +39,9 @@ class Call:
     def text(self) -> str:
         """Return the call as Python code, such as "irt.fit_mml(data, model='pcm')"."""
         arguments = [
-            f"{name}={shown(value)}" for name, value in self.options.items() if value is not None
+            f"{name}={argument_as_code(value)}"
+            for name, value in self.options.items()
+            if value is not None
         ]
         return f"irt.{self.function.__name__}({', '.join(['data', *arguments])})"
 
@@ -65,7 +67,7 @@ class Call:
         options["items"] = items
         return settings_text(self.function.__name__, options, anchors)
 
-    def table(self, responses: Responses) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def data_and_options(self, responses: Responses) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return a table and options such that `function(table, **options)` repeats the fit.
 
         `responses` are the fit's. The table has the user's items from before any repair, and the
@@ -81,7 +83,7 @@ class Call:
             options |= reading_options
         else:
             frame = self.data.copy()
-        covariates = class_labels(responses.codings)
+        covariates = class_shares(responses.codings)
         options["items"] = [name for name in frame if name not in covariates]
         options["freq"] = responses.freq
         if responses.weights is not None:
@@ -96,19 +98,19 @@ class Call:
         return frame, options
 
 
-def called(
+def recorded_call(
     function: Callable[..., Any], arguments: Mapping[str, Any], items: Mapping[Hashable, Coding]
 ) -> Call:
     """Record a call, from the estimator's `locals()` at its start and the codings of its items."""
-    options = changed(function, arguments, ("data",))
+    options = non_default_arguments(function, arguments, ("data",))
     if not any(coding.origin for coding in items.values()):
         return Call(function, options)
     frame = as_frame(arguments["data"])
-    columns = {*(part.name for part in parts_of(items)), *class_labels(items.values())}
+    columns = {*(part.name for part in parts_of(items)), *class_shares(items.values())}
     return Call(function, options, frame[[name for name in frame if name in columns]].copy())
 
 
-def changed(
+def non_default_arguments(
     function: Callable[..., Any], arguments: Mapping[str, Any], without: Sequence[str]
 ) -> dict[str, Any]:
     """Return the arguments that differ from the function's defaults, except those in `without`."""
@@ -131,7 +133,7 @@ def _model_of(fixed: Any) -> ModelRecord:
     return getattr(record, "model", record)
 
 
-def shown(value: object) -> str:
+def argument_as_code(value: object) -> str:
     """Return an argument's value as Python code, or "..." if no short code would make it."""
     if isinstance(value, pd.Series) and value.name is not None:
         return f"data[{value.name!r}]"

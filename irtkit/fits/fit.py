@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from irtkit.fits import tables
-from irtkit.fits.pattern_fit import withheld
+from irtkit.fits.pattern_fit import withheld_pattern_fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.rotated import rotate
 from irtkit.models.factors import subscale_of
@@ -98,7 +98,11 @@ class Fit(Face[FitRecord]):
         They are NaN, with the reason in `note`, where the table is sparse or incomplete.
         """
         statistics = self._record.pattern_fit
-        return withheld("only for marginal ML") if statistics is None else statistics.copy()
+        return (
+            withheld_pattern_fit("only for marginal ML")
+            if statistics is None
+            else statistics.copy()
+        )
 
     @property
     def items(self) -> pd.DataFrame:

@@ -19,7 +19,7 @@ import numpy as np
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.family import Family
-from irtkit.models.loglinear import applied, cell_weights, contrasts_of, terms_of
+from irtkit.models.loglinear import apply_contrasts, cell_weights, contrasts_of, terms_of
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.support.arrays import Floats, Sparse
@@ -128,7 +128,7 @@ def _family_in_form(family: Family, stored: Floats, n_slopes: int, form: str) ->
 def _items_in_form(bank: Bank, form: str, slope_names: list[str]) -> list[_Block]:
     """Return, for each item, the names, values and Jacobian of the parameters to report."""
     blocks = {}
-    for family, positions, _ in bank.layout.groups:
+    for family, positions, _ in bank.layout.by_family:
         items = [bank.items[i] for i in positions]
         n_slopes = bank.layout.n_slopes(family)
         stored = np.array([(*item.slopes, *item.intercepts, *item.asymptotes) for item in items])
@@ -187,7 +187,7 @@ def _loglinear_parameters(bank: Bank, cell_root: Floats, form: str) -> Parameter
         names, contrasts = contrasts_of(term, form)
         cells = term.cells.ravel()
         labels += [(None, term.name, name) for name in names]
-        values.append(applied(contrasts, weights[cells]))
+        values.append(apply_contrasts(contrasts, weights[cells]))
         roots.append(contrasts @ cell_root[cells])
     estimates = np.concatenate(values)
     root = np.vstack(roots)

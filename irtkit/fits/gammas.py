@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.record import FitRecord
-from irtkit.responses.derive import class_labels, covariate_codes, parts_of
+from irtkit.responses.derive import class_shares, covariate_codes, parts_of
 from irtkit.responses.encoded import Responses, encode_for_model
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.levels import Coding
@@ -124,7 +124,7 @@ def _original_columns(fit: FitRecord) -> tuple[Responses, dict[Hashable, Ints]]:
     if fit.call is None or fit.call.data is None:
         return fit.responses, {}
     frame = fit.call.data
-    covariates = class_labels(fit.responses.codings)
+    covariates = class_shares(fit.responses.codings)
     names = [name for name in frame if name not in covariates]
     parts = sorted(parts_of(fit.responses.coding_by_name), key=lambda part: names.index(part.name))
     codings = {part.name: Coding(part.codes, part.reverse) for part in parts}

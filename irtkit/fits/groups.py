@@ -11,7 +11,7 @@ from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
 from irtkit.models.population import Population, pooled_population
 from irtkit.models.record import ModelRecord
-from irtkit.responses.derive import class_labels
+from irtkit.responses.derive import class_shares
 from irtkit.responses.names import DerivedName
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import listing, warn
@@ -30,7 +30,7 @@ def group_sizes(calibration: Calibration) -> list[float] | None:
 def shares_of_people(calibration: Calibration) -> Floats:
     """Return the share of the people in each group of `by_class`, or warn that it is a guess."""
     model, sizes = model_of(calibration), group_sizes(calibration)
-    known_from_splits = model.group_column in class_labels(model.groups[0].bank.codings.values())
+    known_from_splits = model.group_column in class_shares(model.groups[0].bank.codings.values())
     if sizes is None and model.has_groups and not known_from_splits:
         warn(
             "A Model does not know the sizes of its groups, so they count equally here. Pass the "

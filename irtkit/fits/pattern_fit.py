@@ -21,7 +21,7 @@ from irtkit.support.p_values import chi_square_p
 _MIN_PEOPLE_PER_PATTERN = 5
 
 
-def withheld(reason: str) -> pd.Series:
+def withheld_pattern_fit(reason: str) -> pd.Series:
     """Return the result with NaN for every statistic, and the reason as its note."""
     return pd.Series(dict.fromkeys(("G2", "X2", "df", "p_G2", "p_X2"), np.nan) | {"note": reason})
 
@@ -36,15 +36,17 @@ def pattern_fit(
     n = responses.n
     n_possible = math.prod((responses.max_score + 1).tolist())
     if responses.weights is not None:
-        return withheld("sampling weights are not counts")
+        return withheld_pattern_fit("sampling weights are not counts")
     if n_possible * _MIN_PEOPLE_PER_PATTERN > n:
         count = f"{n_possible:,}" if n_possible < 10**9 else f"about 1e{math.log10(n_possible):.0f}"
-        return withheld(f"the table is sparse, with {count} possible patterns for {n:,} people")
+        return withheld_pattern_fit(
+            f"the table is sparse, with {count} possible patterns for {n:,} people"
+        )
     if responses.categories[:, patterns.example].min() < 0:
-        return withheld("some responses are missing")
+        return withheld_pattern_fit("some responses are missing")
     df = n_possible - n_parameters - 1
     if df <= 0:
-        return withheld("the model leaves no degrees of freedom")
+        return withheld_pattern_fit("the model leaves no degrees of freedom")
     observed = patterns.weight
     expected = n * np.exp(logliks)
     g2 = float(2 * observed @ np.log(observed / expected))

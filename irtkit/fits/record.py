@@ -51,13 +51,13 @@ class Estimator(Protocol):
     def estimates(self) -> Floats:
         """The estimates of the fit's free parameters."""
 
-    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
-        """Return a picklable function that refits data with the same design as `like`.
+    def warm_start(self, template: Responses) -> Callable[[Responses], Floats | None]:
+        """Return a picklable function that refits data with the same design as `template`.
 
         The function returns the new estimates of the free parameters, or None if the refit fails.
         """
 
-    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, template: Responses) -> StackRefit | None:
         """Return a function that refits many such data sets at once, or None if there is none."""
 
     def model(self, x: Floats) -> ModelRecord:
@@ -125,7 +125,7 @@ class FitRecord:
     exploratory: bool = False
     # For each item, the number of parameters that it shares with no other. Item fit tests subtract
     # these from their degrees of freedom.
-    own_parameters: Mapping[Hashable, int]
+    n_unshared_parameters: Mapping[Hashable, int]
 
     # The heading of the summary, its lines of "name: value", and the notes below its tables.
     title: str

@@ -86,14 +86,16 @@ class RotatedSolution:
         # All the parameters in the order of a `Covariance`, and the places of those that rotate.
         moments = [group.population.moments() for group in groups if group.population]
         values = np.concatenate([*(group.bank.vector for group in groups), *moments])
-        slope_rows = np.concatenate([layout.slopes + g * layout.size for g in range(len(groups))])
+        slope_rows = np.concatenate(
+            [layout.slope_positions + g * layout.size for g in range(len(groups))]
+        )
         first_moment = len(groups) * layout.size
         rotated_rows = np.r_[slope_rows.ravel(), first_moment : len(values)]
 
         # dT / d(parameter) as [parameter, m, m], which is zero except for the first group's slopes.
         t_derivatives = np.zeros((len(values), m, m))
         by_slope = self._criterion.derivative(self._slopes, self._rotation_matrix)
-        t_derivatives[layout.slopes.ravel()] = by_slope.T.reshape(-1, m, m)
+        t_derivatives[layout.slope_positions.ravel()] = by_slope.T.reshape(-1, m, m)
 
         def rotate_in_place(vector: Numbers, t: Numbers) -> Numbers:
             vector[slope_rows] = vector[slope_rows] @ np.linalg.inv(t).T

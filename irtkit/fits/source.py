@@ -43,7 +43,7 @@ Calibration = FitRecord | ModelRecord
 class Source:
     """A model and the responses to its items, with the items in the same order in both."""
 
-    given: Calibration  # the Fit or Model from which `model` comes
+    calibration: Calibration  # the Fit or Model from which `model` comes
     model: ModelRecord  # with only the items that `responses` has
     responses: Responses
     fit: FitRecord | None  # set only if these are the data that were fitted
@@ -51,7 +51,7 @@ class Source:
     # If this is a bootstrap replicate that was refitted: its estimates of the free parameters.
     estimates: Floats | None = None
     # Whether the model's groups are booklets, which the user's own fit did not tell apart.
-    regrouped: bool = False
+    groups_are_booklets: bool = False
 
     @classmethod
     def of(cls, fit: FitRecord) -> "Source":
@@ -59,12 +59,14 @@ class Source:
         return cls(fit, fit.model, fit.responses, fit, fit.item_notes)
 
     @classmethod
-    def whole(cls, fit: FitRecord) -> "Source":
+    def with_booklet_populations(cls, fit: FitRecord) -> "Source":
         """Return the source for testing a fit, with a population for each booklet if they differ.
 
         Otherwise a difference in mean theta between booklets would show up as misfit of the items.
         """
-        return replace(cls.of(fit.by_booklet or fit), regrouped=fit.by_booklet is not None)
+        return replace(
+            cls.of(fit.by_booklet or fit), groups_are_booklets=fit.by_booklet is not None
+        )
 
     @cached_property
     def memo(self) -> dict[Hashable, Any]:
@@ -94,13 +96,15 @@ class Source:
         """
         if self.model.population is None and self.estimates is not None:
             return self._refitted_population
-        return self.model.population or population_of(self.given, purpose)
+        return self.model.population or population_of(self.calibration, purpose)
 
     @cached_property
     def _refitted_population(self) -> Population:
-        assert isinstance(self.given, FitRecord)
-        assert self.given.fit_population is not None
-        return self.given.fit_population(self.bank, self.responses, self.given.population)
+        assert isinstance(self.calibration, FitRecord)
+        assert self.calibration.fit_population is not None
+        return self.calibration.fit_population(
+            self.bank, self.responses, self.calibration.population
+        )
 
     def grid(self, spec: GridSpec | None, purpose: str) -> PopulationGrid:
         """Return quadrature points for the only group. One factor's default grid is cached."""
@@ -136,10 +140,11 @@ class Source:
     def for_testing(self) -> "Source":
         """Return the source for a test of fit, without any item that nobody answered.
 
-        If these are a fit's own data, booklets get their own populations as in `whole`.
+        If these are a fit's own data, booklets get their own populations as in
+        `with_booklet_populations`.
         """
         if self.fit and self.fit.by_booklet:
-            return Source.whole(self.fit).without_empty_items()
+            return Source.with_booklet_populations(self.fit).without_empty_items()
         return self.without_empty_items()
 
     def without_empty_items(self) -> "Source":
@@ -195,7 +200,7 @@ def resolve(source: Fit | Model | Source, data: Data | None, keywords: Keywords)
 
     A `Source` is returned as it is: a report reads its data once, and passes that to each test.
     """
-    calibration = source.given if isinstance(source, Source) else calibration_of(source)
+    calibration = source.calibration if isinstance(source, Source) else calibration_of(source)
     model = model_of(calibration)
     if keywords.group is not None and not model.has_groups:
         raise InputError("This model has no groups. Leave out group=.")

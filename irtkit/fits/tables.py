@@ -16,7 +16,7 @@ from irtkit.fits.forms import FORMS, Parameters, in_form
 from irtkit.fits.gammas import gammas_of
 from irtkit.fits.record import FitRecord
 from irtkit.models.storage import ERROR_COLUMNS, Errors
-from irtkit.models.tables import by_group, items, loadings, of_population, repair_facts, stack
+from irtkit.models.tables import by_group, items, loadings, population_summary, repair_facts, stack
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
 from irtkit.support.blas import one_blas_thread
@@ -130,7 +130,7 @@ def fit_summary(fit: FitRecord) -> Summary:
     tables = {"Estimates (standard errors)": wide_table(fit)}
     if len(fit.model.factors) > 1:
         tables["Standardised loadings"] = by_group(fit.model, loadings)
-    tables |= of_population(fit.model)
+    tables |= population_summary(fit.model)
     gammas = gammas_of(fit, (), everything=False)
     if not gammas.empty:
         by_kind = gammas.drop(columns="in_model").set_index("kind")

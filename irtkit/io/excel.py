@@ -13,7 +13,7 @@ import pandas as pd
 
 from irtkit.io.grid import table_from_rows
 from irtkit.io.header import Place
-from irtkit.io.libraries import library, report_as_damaged
+from irtkit.io.libraries import import_optional_library, report_as_damaged
 from irtkit.io.sheets import choose_sheet
 from irtkit.io.text import read_bytes
 from irtkit.support.errors import InputError
@@ -79,7 +79,7 @@ def _read_xlsx(path: Path, sheet: object) -> tuple[str, _FilledCells]:
     openpyxl gives either the formulas or their results, and a result that was never stored looks
     like an empty cell. So the formulas are read first, and the results only if there may be any.
     """
-    openpyxl = library("openpyxl", "Reading Excel files")
+    openpyxl = import_optional_library("openpyxl", "Reading Excel files")
     content = read_bytes(path)
 
     def load_sheets(data_only: bool) -> dict[str, Any]:
@@ -120,7 +120,7 @@ def _read_xlsx(path: Path, sheet: object) -> tuple[str, _FilledCells]:
 
 def _read_xls(path: Path, sheet: object) -> tuple[str, _FilledCells]:
     """Return the chosen sheet's name and values, from Excel's old binary format."""
-    xlrd = library("xlrd", "Reading Excel (xls) files")
+    xlrd = import_optional_library("xlrd", "Reading Excel (xls) files")
     book = xlrd.open_workbook(file_contents=read_bytes(path), logfile=StringIO(), ragged_rows=True)
     sheets = {worksheet.name: worksheet for worksheet in book.sheets()}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from irtkit.io.libraries import damaged_file_error, library, report_as_damaged
+from irtkit.io.libraries import damaged_file_error, import_optional_library, report_as_damaged
 from irtkit.io.text import read_bytes
 from irtkit.support.errors import warn
 
@@ -16,7 +16,7 @@ _MAX_CELLS_PER_COMPRESSED_BYTE = 1100  # zlib's limit
 
 def read_labelled(path: Path, format: str, *, encoding: str | None = None) -> pd.DataFrame:
     """Return the codes, with NaN for those declared missing, and with the labels in `attrs`."""
-    pyreadstat = library("pyreadstat", f"Reading {_PROGRAMS[format]} files")
+    pyreadstat = import_optional_library("pyreadstat", f"Reading {_PROGRAMS[format]} files")
     content = read_bytes(path)
     read = getattr(pyreadstat, "read_xport" if format == "xpt" else f"read_{format}")
     kind = f"{_PROGRAMS[format]} ({format})"

@@ -10,7 +10,7 @@ from types import ModuleType
 from irtkit.support.errors import InputError
 
 
-def library(module: str, purpose: str, package: str | None = None) -> ModuleType:
+def import_optional_library(module: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import an optional module, or raise an error that says which package to install.
 
     `purpose` begins the message. `package` is the name for pip, if it is not the module's.

@@ -69,7 +69,7 @@ def long_to_wide(
     return wide.set_axis(pd.Index(items.tolist(), tupleize_cols=False), axis=1)
 
 
-def long_columns(frame: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
+def find_long_format_columns(frame: pd.DataFrame) -> tuple[Hashable, Hashable] | None:
     """Return two columns that look like the people and the items of a long table, or None.
 
     The values of each column repeat, yet no two rows have the same pair of values.

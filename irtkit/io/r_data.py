@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit.io.libraries import library, report_as_damaged
+from irtkit.io.libraries import import_optional_library, report_as_damaged
 from irtkit.io.sheets import choose_sheet
 from irtkit.io.text import read_bytes
 from irtkit.support.errors import InputError
@@ -19,7 +19,7 @@ def read_r_data(
     path: Path, format: str, *, sheet: str | int | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
     """Return a data frame or a matrix from the file. `sheet` chooses among several."""
-    rdata = library("rdata", "Reading R's data files")
+    rdata = import_optional_library("rdata", "Reading R's data files")
     with report_as_damaged(path, f"R data ({format})"), warnings.catch_warnings():
         # rdata warns of classes that it does not know, such as tbl_df, which do not matter here.
         warnings.simplefilter("ignore", UserWarning)

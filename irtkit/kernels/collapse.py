@@ -1,6 +1,6 @@
 """Merge the cells of tables whose expected counts are too small for a chi-square test.
 
-`collapse_levels` merges neighbouring sum scores, as for S-X². `collapse_tables` merges whole rows
+`collapse_scores` merges neighbouring sum scores, as for S-X². `collapse_tables` merges whole rows
 and columns of the two-way table of an item pair, for the test of local dependence.
 """
 
@@ -63,7 +63,7 @@ def _label_cells(expected: Floats, minimum: float, cell: Ints) -> None:
 
 
 @kernel
-def collapse_levels(expected: Floats, minimum: float) -> Ints:
+def collapse_scores(expected: Floats, minimum: float) -> Ints:
     """Return the number of the merged cell that each element of expected[row, score] falls in.
 
     Within each row, scores merge from both ends towards the median until a cell expects `minimum`.

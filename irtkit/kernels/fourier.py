@@ -6,8 +6,8 @@ evenly spaced frequencies ω, inverting the discrete Fourier transform gives
     P(score r | θ) = Σ_ω w(ω),   w(ω) = exp(−iωr) Π φ_i(ω) / L,
 
 with the product over the items answered. All sets of items share the φ, so each set costs one
-product, where the recursion of `gamma` costs a table. `quadrature.given_totals` explains the
-method, and `estimation.conditional.many_booklets` calls these kernels.
+product, where the recursion of `gamma` costs a table. `quadrature.probabilities_given_total`
+explains the method, and `estimation.conditional.many_booklets` calls these kernels.
 
 A row of n complex numbers, one per frequency, is stored as 2n floats: the real parts and then the
 imaginary ones.

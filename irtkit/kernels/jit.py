@@ -67,7 +67,7 @@ def _ignore_cache_errors(cache: Any, operation: Callable[..., T], *args: Any) ->
         return None
 
 
-def bound(function: Callable[..., T], *args: Any, **keywords: Any) -> Callable[..., T]:
+def picklable_partial(function: Callable[..., T], *args: Any, **keywords: Any) -> Callable[..., T]:
     """Bind arguments to a kernel like `functools.partial`, but so that it is pickled by name.
 
     A kernel that was itself pickled would be compiled again in the process that receives it.

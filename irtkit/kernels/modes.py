@@ -191,7 +191,7 @@ def locate_modes(
 
 
 @kernel
-def values_at(table: Floats, position: Floats) -> Floats:
+def interpolate_at_modes(table: Floats, position: Floats) -> Floats:
     """Interpolate table[data set, point, column] at the modes that `locate_modes` returned.
 
     `position` is [data set, person], and the result is [data set, person, column]. It is 0 where

@@ -144,7 +144,9 @@ def _ml_correlation(shares: Floats, row_cuts: Floats, column_cuts: Floats) -> fl
 
 
 @kernel
-def correlations(shares: Floats, row_cuts: Floats, column_cuts: Floats, sizes: Ints) -> Floats:
+def polychoric_correlations(
+    shares: Floats, row_cuts: Floats, column_cuts: Floats, sizes: Ints
+) -> Floats:
     """Return the polychoric correlation of each table shares[pair, row, column], which sums to 1.
 
     sizes[pair] holds a table's numbers of rows and columns, none of which is empty. row_cuts[pair]

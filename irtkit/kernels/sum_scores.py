@@ -98,7 +98,7 @@ def rest_score_tables(p: Floats, max_score: Ints, mass: Floats, tables: Floats) 
 
 
 @kernel
-def count_by_level(
+def count_by_class(
     responses: Categories, people: Floats, level: Ints, n_categories: int, n_levels: int
 ) -> Floats:
     """Return the number of people by [item, category, level], from responses[item, row].

@@ -23,7 +23,7 @@ from irtkit.linking.single_items import covariances_with_sum, single_items
 from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
 from irtkit.models.model import Model
-from irtkit.models.population import Population, pooled
+from irtkit.models.population import Population, pooled_mean_and_sd
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.names import ItemSpec, Names
@@ -137,7 +137,7 @@ def short_form(
         theta, mass = _points_to_measure(group_items, target)
         information.append(group_items.singles.information(theta))
         masses.append(mass)
-    _, sd = pooled(populations, shares)
+    _, sd = pooled_mean_and_sd(populations, shares)
     pool = ItemPool(
         np.hstack(information), np.concatenate(masses), sd**-2, np.array(set_of_item), kept
     )

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from irtkit.models.bank import Bank, Item
-from irtkit.models.loglinear import given_sum
+from irtkit.models.loglinear import pattern_probabilities_given_sum
 from irtkit.responses.levels import Coding
 from irtkit.responses.origin import Origin
 from irtkit.support.arrays import Floats, Ints
@@ -60,7 +60,11 @@ def _cell_probabilities(item: Item, theta: Floats) -> tuple[Ints, Floats]:
     origin = item.coding.origin
     if origin is None or len(origin.parts) == 1:
         return np.arange(len(p))[None], p
-    cell_given_sum = given_sum(item) if item.within else _testlet_cells(origin, item.coding)
+    cell_given_sum = (
+        pattern_probabilities_given_sum(item)
+        if item.pattern_log_weights
+        else _testlet_cells(origin, item.coding)
+    )
     return origin.patterns, cell_given_sum.T @ p
 
 

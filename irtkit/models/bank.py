@@ -42,7 +42,7 @@ class Item:
     label: str = ""
     # If the item is the sum of a set of dependent items (see `loglinear`): the log weight of each
     # of their response patterns, or -inf for a pattern with no weight.
-    within: tuple[float, ...] = ()
+    pattern_log_weights: tuple[float, ...] = ()
 
     @property
     def max_score(self) -> int:
@@ -64,7 +64,7 @@ class Item:
         )
 
     @property
-    def n_own_parameters(self) -> int:
+    def n_unshared_parameters(self) -> int:
         """The number of parameters that its model estimates for this item alone.
 
         Fixed, common and zero slopes do not count. In a rating scale only the location does, of the
@@ -98,7 +98,7 @@ class Item:
             asymptotes,
             self.link,
             self.label,
-            self.within,
+            self.pattern_log_weights,
         )
 
 
@@ -128,7 +128,7 @@ class Bank:
     @property
     def has_dependence(self) -> bool:
         """Whether any item is the sum of a set of dependent items, as in a log-linear model."""
-        return any(item.within for item in self.items)
+        return any(item.pattern_log_weights for item in self.items)
 
     @property
     def is_rasch(self) -> bool:

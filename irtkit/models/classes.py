@@ -13,7 +13,7 @@ from itertools import product
 from irtkit.models.bank import Bank, Item
 from irtkit.models.record import ModelRecord
 from irtkit.responses.columns import as_code
-from irtkit.responses.derive import class_labels
+from irtkit.responses.derive import class_shares
 
 
 def by_class(
@@ -26,7 +26,7 @@ def by_class(
     the groups. Without `group_sizes` the groups count equally, unless items are split by the
     groups' own column, whose shares the model knows.
     """
-    covariates = class_labels(model.groups[0].bank.codings.values())
+    covariates = class_shares(model.groups[0].bank.codings.values())
     sizes = [1.0] * len(model.groups) if group_sizes is None else group_sizes
     if not covariates:
         return model, [size / sum(sizes) for size in sizes]

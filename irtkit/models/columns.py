@@ -13,7 +13,7 @@ import pandas as pd
 
 from irtkit.models.bank import Bank, Item
 from irtkit.models.loglinear import draw_cells
-from irtkit.responses.derive import class_labels, parts_of
+from irtkit.responses.derive import class_shares, parts_of
 from irtkit.responses.encoded import decode
 from irtkit.responses.keywords import Code
 from irtkit.responses.levels import Coding
@@ -21,7 +21,7 @@ from irtkit.responses.origin import Origin
 from irtkit.support.arrays import Categories, Ints
 
 
-def in_own_columns(
+def as_user_columns(
     bank: Bank,
     categories: Categories,
     index: pd.Index,
@@ -37,9 +37,9 @@ def in_own_columns(
         return decode(categories, bank.codings, index)
 
     # For each covariate, the number of each row's class. One past the last means a missing value.
-    class_shares = class_labels(bank.codings.values())
+    shares_by_covariate = class_shares(bank.codings.values())
     row_classes = {}
-    for covariate, shares in class_shares.items():
+    for covariate, shares in shares_by_covariate.items():
         values = (covariates or {}).get(covariate)
         if values is None:
             row_classes[covariate] = _draw_classes(bank, categories, covariate, shares, rng)
@@ -56,7 +56,7 @@ def in_own_columns(
             continue
         rows = x >= 0
         for where in origin.where:
-            class_number = list(class_shares[where.column]).index(where.label)
+            class_number = list(shares_by_covariate[where.column]).index(where.label)
             rows &= row_classes[where.column] == class_number
         drawn = _draw_parts(item, origin, x[rows], rng)
         for part, part_categories in zip(origin.parts, drawn, strict=True):
@@ -68,7 +68,7 @@ def in_own_columns(
         codings[part.name] = Coding(codes, part.reverse)
     table = decode(np.array(list(columns.values())), codings, index)
     for covariate, class_numbers in row_classes.items():
-        label_by_number = pd.Series([*class_shares[covariate], None], dtype=object)
+        label_by_number = pd.Series([*shares_by_covariate[covariate], None], dtype=object)
         table[covariate] = label_by_number.take(class_numbers).infer_objects().array
     return table
 
@@ -105,7 +105,7 @@ def _draw_parts(
     A dependent set draws whole patterns from its log-linear model. A testlet draws one part after
     another, given what remains of the sum, with the frequencies seen in the fitted data.
     """
-    if item.within:
+    if item.pattern_log_weights:
         yield from origin.patterns[:, draw_cells(item, x, rng)]
         return
     remaining = origin.sums(item.coding.codes)[x]

@@ -84,7 +84,7 @@ class Family(ABC):
         ]
         return np.concatenate(pieces, axis=2)
 
-    def warm_excess(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
+    def wle_correction(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
         """Return J − I' as [item, point], for Warm's (1989) weighted likelihood estimate.
 
         Primes are derivatives by θ, I is the item's information, and J = Σ_k P_k' P_k'' / P_k. The

@@ -55,8 +55,8 @@ class Batch:
         return self.family.theta_scores(self.z, self.log_p, self.slopes @ self.family.slope_map.T)
 
     def warm_excess(self) -> Floats:
-        """Return `Family.warm_excess` as [item, point]. It is 0 for most logit items."""
-        return self.family.warm_excess(self.z, self.log_p, self.slopes @ self.family.slope_map.T)
+        """Return `Family.wle_correction` as [item, point]. It is 0 for most logit items."""
+        return self.family.wle_correction(self.z, self.log_p, self.slopes @ self.family.slope_map.T)
 
     def information(self) -> Floats:
         """Return the information Σ_k P_k (d log P_k / dθ)² as [item, point], for one factor."""
@@ -67,8 +67,8 @@ class Layout:
     """The positions of the items' parameters in the vector.
 
     Item i has the parameters vector[bounds[i] : bounds[i + 1]], and `size` is the length of the
-    vector. `groups` has an entry for each distinct family: the family, the positions of its items,
-    and the positions of their parameters as [item, parameter].
+    vector. `score_groups` has an entry for each distinct family: the family, the positions of its
+    items, and the positions of their parameters as [item, parameter].
     """
 
     def __init__(self, families: Sequence[Family], n_factors: int = 1) -> None:
@@ -83,7 +83,7 @@ class Layout:
             family: len(family.slope_map) + self.n_slopes(family) for family in items_by_family
         }
         self.bounds = np.cumsum([0, *(widths[family] for family in families)])
-        self.groups = [
+        self.by_family = [
             (family, np.array(items), self.bounds[items][:, None] + np.arange(widths[family]))
             for family, items in items_by_family.items()
         ]
@@ -95,7 +95,7 @@ class Layout:
 
     def split(self, vector: Floats) -> Iterator[tuple[Family, Ints, Floats, Floats]]:
         """Yield each family with its items, their slopes [item, slope] and their offsets."""
-        for family, items, index in self.groups:
+        for family, items, index in self.by_family:
             n_slopes = self.n_slopes(family)
             yield family, items, vector[index[:, :n_slopes]], vector[index[:, n_slopes:]]
 
@@ -103,7 +103,7 @@ class Layout:
         """Evaluate the items at the points `theta`, and return a `Batch` for each family."""
         batches = []
         for (family, items, slopes, offsets), (_, _, index) in zip(
-            self.split(vector), self.groups, strict=True
+            self.split(vector), self.by_family, strict=True
         ):
             if self.n_factors == 1:
                 z = (slopes @ family.slope_map.T)[:, :, None] * theta + offsets[:, :, None]
@@ -130,7 +130,7 @@ class Layout:
         return table
 
     def warm_excess(self, batches: Sequence[Batch]) -> Floats:
-        """Return `Family.warm_excess` for all the items in their order, as [item, point]."""
+        """Return `Family.wle_correction` for all the items in their order, as [item, point]."""
         order = np.argsort(np.concatenate([batch.items for batch in batches]))
         return np.concatenate([batch.warm_excess() for batch in batches])[order]
 
@@ -159,9 +159,11 @@ class Layout:
         return np.arange(self.size) - self.bounds[self.item_of]
 
     @cached_property
-    def slopes(self) -> Ints:
+    def slope_positions(self) -> Ints:
         """The positions of the slopes, as [item, factor]; a nominal item has several rows."""
-        positions = [index[:, : self.n_slopes(family)].ravel() for family, _, index in self.groups]
+        positions = [
+            index[:, : self.n_slopes(family)].ravel() for family, _, index in self.by_family
+        ]
         return np.sort(np.concatenate(positions)).reshape(-1, self.n_factors)
 
     @cached_property
@@ -174,7 +176,7 @@ class Layout:
         vector[offset].
         """
         parts = []
-        for family, _, index in self.groups:
+        for family, _, index in self.by_family:
             predictor, slope = np.nonzero(family.slope_map)
             multiple = np.tile(family.slope_map[predictor, slope], len(index))
             offset = index[:, self.n_slopes(family) + predictor]
@@ -191,7 +193,7 @@ class Layout:
         offset, slope, multiple = self.shift
         slope_times_mean = vector[slope[:, None] + np.arange(self.n_factors)] @ np.atleast_1d(mean)
         rescaled = vector + np.bincount(offset, multiple * slope_times_mean, self.size)
-        rescaled[self.slopes] = vector[self.slopes] @ np.atleast_2d(root)
+        rescaled[self.slope_positions] = vector[self.slope_positions] @ np.atleast_2d(root)
         return rescaled
 
     def keeping_factors(self, factors: Ints) -> tuple["Layout", Ints]:
@@ -218,7 +220,9 @@ class Layout:
         """
         layout, positions = self.one_factor
         # The lower limit keeps a flat item's direction defined.
-        length = np.maximum(np.linalg.norm(vector[self.slopes], axis=1, keepdims=True), 0.1)
+        length = np.maximum(
+            np.linalg.norm(vector[self.slope_positions], axis=1, keepdims=True), 0.1
+        )
         one_factor_vector = vector[positions]
-        one_factor_vector[layout.slopes] = length
-        return one_factor_vector, vector[self.slopes] / length
+        one_factor_vector[layout.slope_positions] = length
+        return one_factor_vector, vector[self.slope_positions] / length

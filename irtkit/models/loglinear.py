@@ -6,8 +6,9 @@ Items that are connected by local dependence form a "dependent set", whose patte
 
 So in everything that concerns θ the set is one partial credit item, its sum; and given that sum,
 the pattern does not depend on θ. A bank holds the set as that one item, with the log weights w in
-`Item.within`. This file goes back from the sums to the user's items, which are the set's "parts":
-it recovers the main effects η and the interactions λ as contrasts of w, and draws patterns.
+`Item.pattern_log_weights`. This file goes back from the sums to the user's items, which are the
+set's "parts": it recovers the main effects η and the interactions λ as contrasts of w, and draws
+patterns.
 
 A "cell" is one pattern of a dependent set, or one category of an ordinary item.
 """
@@ -35,7 +36,9 @@ class Term:
 
 def cell_weights(bank: Bank) -> Floats:
     """Return the log weights of all cells, item after item."""
-    return np.concatenate([item.within or (0.0, *item.intercepts) for item in bank.items])
+    return np.concatenate(
+        [item.pattern_log_weights or (0.0, *item.intercepts) for item in bank.items]
+    )
 
 
 def terms_of(bank: Bank) -> list[Term]:
@@ -45,10 +48,10 @@ def terms_of(bank: Bank) -> list[Term]:
     first_cell = 0
     for item in bank.items:
         origin = item.coding.origin
-        n_cells = len(item.within) if item.within else item.max_score + 1
+        n_cells = len(item.pattern_log_weights) if item.pattern_log_weights else item.max_score + 1
         cells = first_cell + np.arange(n_cells)
         first_cell += n_cells
-        if not (origin and item.within):
+        if not (origin and item.pattern_log_weights):
             terms[item.name] = Term(item.name, (item.coding.codes,), cells, item.label)
             continue
         main_effects = [(axis,) for axis in range(len(origin.parts))]
@@ -122,7 +125,7 @@ def contrasts_of(term: Term, form: str) -> tuple[list[str], Floats]:
     return names, np.vstack([location, location - thresholds])
 
 
-def applied(contrasts: Floats, weights: Floats) -> Floats:
+def apply_contrasts(contrasts: Floats, weights: Floats) -> Floats:
     """Return contrasts @ weights, for log weights that may be -inf.
 
     A contrast that involves a cell of weight zero is ±inf, or NaN if such cells enter with both
@@ -132,13 +135,13 @@ def applied(contrasts: Floats, weights: Floats) -> Floats:
         return np.where(np.abs(contrasts) > 1e-12, contrasts * weights, 0).sum(axis=1)
 
 
-def given_sum(item: Item) -> Floats:
+def pattern_probabilities_given_sum(item: Item) -> Floats:
     """Return P(pattern | sum) for a dependent set, as [category of the summed item, cell]."""
     origin = item.coding.origin
     assert origin is not None
     has_sum = origin.sums(item.coding.codes)[:, None] == origin.patterns.sum(axis=0)
     # The clip makes the patterns of a sum equally likely if none of them has any weight.
-    log_weights = np.where(has_sum, np.clip(item.within, -1e6, None), -np.inf)
+    log_weights = np.where(has_sum, np.clip(item.pattern_log_weights, -1e6, None), -np.inf)
     p = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
     return p / p.sum(axis=1, keepdims=True)
 
@@ -147,7 +150,7 @@ def draw_cells(item: Item, categories: Categories, rng: np.random.Generator) -> 
     """Draw each row's pattern given its category on the summed item; -1 where that is missing."""
     cells = np.full(len(categories), -1)
     uniform = rng.random(len(categories))
-    for category, p in enumerate(given_sum(item)):
+    for category, p in enumerate(pattern_probabilities_given_sum(item)):
         rows = categories == category
         drawn = np.searchsorted(p.cumsum(), uniform[rows] * p.sum(), "right")
         # Rounding must not carry a draw past the last possible pattern.

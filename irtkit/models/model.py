@@ -93,7 +93,7 @@ class Model(Face[ModelRecord]):
     @property
     def repairs(self) -> dict[str, object]:
         """The `recode`, `testlets`, `split` and `dependence` that it was fitted with."""
-        return Repairs.of(self._record.groups[0].bank.codings.values()).given()
+        return Repairs.of(self._record.groups[0].bank.codings.values()).as_arguments()
 
     def for_group(self, label: Hashable) -> "Model":
         """The model of one group, with the items that have parameters on its scale."""
@@ -170,7 +170,7 @@ class Model(Face[ModelRecord]):
             **tables.repair_facts(self._record),
         }
         return Summary(
-            "Item response model", facts, {"Items": table} | tables.of_population(self._record)
+            "Item response model", facts, {"Items": table} | tables.population_summary(self._record)
         )
 
 

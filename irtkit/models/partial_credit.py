@@ -52,7 +52,7 @@ class PartialCredit(Family):
         category_slopes = np.pad(dz_dtheta, ((0, 0), (1, 0)))[:, :, None]  # category 0 has slope 0
         return category_slopes - (category_slopes * np.exp(log_p)).sum(axis=1, keepdims=True)
 
-    def warm_excess(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
+    def wle_correction(self, z: Floats, log_p: Floats, dz_dtheta: Floats) -> Floats:
         """Return zeros, since Warm's J equals I' in any exponential family."""
         return np.zeros_like(z[:, 0])
 

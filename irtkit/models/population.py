@@ -91,7 +91,7 @@ class Population:
         return self.shape.log_density((theta - self.mean) / self.sd)
 
 
-def pooled(populations: Sequence[Population], sizes: Floats) -> tuple[float, float]:
+def pooled_mean_and_sd(populations: Sequence[Population], sizes: Floats) -> tuple[float, float]:
     """Return the mean and the SD of these groups of one factor together."""
     together = pooled_population(populations, sizes)
     return together.mean, together.sd

@@ -71,18 +71,18 @@ def _encoded(value: Any, argument: str = "") -> object:
     raise TypeError
 
 
-def decoded(value: Any, classes: Mapping[str, Callable[..., object]]) -> Any:
+def decode_setting(value: Any, classes: Mapping[str, Callable[..., object]]) -> Any:
     """Return the argument that `_encoded` wrote as `value`.
 
     `classes` gives the constructors of the dataclasses by name. Anchors and lost values cannot be
-    rebuilt here, and come back as `Kept`.
+    rebuilt here, and come back as `UnsavedArgument`.
     """
     if isinstance(value, list):
-        return [decoded(element, classes) for element in value]
+        return [decode_setting(element, classes) for element in value]
     if not isinstance(value, dict):
         return value
     [(kind, content)] = value.items()
-    content = decoded(content, classes)
+    content = decode_setting(content, classes)
     if kind == "distribution":
         from scipy import stats
 
@@ -91,7 +91,7 @@ def decoded(value: Any, classes: Mapping[str, Callable[..., object]]) -> Any:
             raise TypeError
         return distribution(*content[1], **content[2])
     if kind in (ANCHORS, LOST):
-        return Kept(kind, content)
+        return UnsavedArgument(kind, content)
     if kind in classes:
         return classes[kind](**content)
     container = {"dict": dict, "tuple": tuple}[kind]
@@ -99,7 +99,7 @@ def decoded(value: Any, classes: Mapping[str, Callable[..., object]]) -> Any:
 
 
 @dataclass(frozen=True)
-class Kept:
+class UnsavedArgument:
     """A stand-in for an argument that was not saved: ANCHORS with the items' names, or LOST."""
 
     kind: str

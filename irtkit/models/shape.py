@@ -19,7 +19,7 @@ from irtkit.support.arrays import Floats, Ints
 # The B-splines' centres, in SDs. Beyond them the spline levels off, which leaves normal tails.
 CENTRES = np.arange(-5.0, 6)
 # A grid of ξ for numerical integration, fine and wide enough to stand for the continuum.
-FINE = np.linspace(-9, 9, 361)
+INTEGRATION_GRID = np.linspace(-9, 9, 361)
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class Shape:
     @property
     def is_standardised(self) -> bool:
         """Whether the mean is 0 and the SD is 1, to within what rounding could change."""
-        log_density = self.log_density(FINE)
+        log_density = self.log_density(INTEGRATION_GRID)
         mass = np.exp(log_density - log_density.max())
-        first_two_moments = FINE ** [[1], [2]] @ mass / mass.sum()
+        first_two_moments = INTEGRATION_GRID ** [[1], [2]] @ mass / mass.sum()
         return bool(np.allclose(first_two_moments, [0, 1], atol=0.01))
 
     def log_density(self, standard: Floats) -> Floats:
@@ -62,12 +62,14 @@ class Shape:
 
     def density(self, standard: Floats) -> Floats:
         """Return the density at the points ξ. It integrates to 1."""
-        log_area = np.logaddexp.reduce(self.log_density(FINE)) + np.log(FINE[1] - FINE[0])
+        log_area = np.logaddexp.reduce(self.log_density(INTEGRATION_GRID)) + np.log(
+            INTEGRATION_GRID[1] - INTEGRATION_GRID[0]
+        )
         return np.exp(self.log_density(standard) - log_area)
 
     def quantiles(self, probabilities: Floats) -> Floats:
         """Return the quantiles of ξ, by interpolating in its distribution function."""
-        edges = np.linspace(FINE[0], FINE[-1], 3601)
+        edges = np.linspace(INTEGRATION_GRID[0], INTEGRATION_GRID[-1], 3601)
         midpoints = (edges[1:] + edges[:-1]) / 2
         cumulative = np.append(0, self.density(midpoints).cumsum())
         return np.interp(probabilities * cumulative[-1], cumulative, edges)

@@ -27,7 +27,7 @@ class StackedItems:
     def _batches(self) -> list[Batch]:
         """A `Batch` for each family. Its first axis runs over sets, and within them items."""
         batches = []
-        for family, items, index in self.layout.groups:
+        for family, items, index in self.layout.by_family:
             parameters = self.vectors[:, index].reshape(-1, index.shape[1])
             slopes, offsets = np.hsplit(parameters, [len(family.slope_names)])
             z = (slopes @ family.slope_map.T)[:, :, None] * self.theta + offsets[:, :, None]

@@ -2,7 +2,8 @@
 
 An `Origin` says how a recoded, summed or split item is made from the user's columns, which are its
 "parts". docs/parameters.md describes the keys. Those that are read back go to the constructors of
-`Origin`, `Part` and `Where` as keywords, so the names of their fields belong to the file format.
+`Origin`, `Part` and `CovariateClass` as keywords, so the names of their fields belong to the file
+format.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from irtkit.models.bank import Item
-from irtkit.responses.origin import Origin, Part, Where
+from irtkit.responses.origin import CovariateClass, Origin, Part
 
 
 def origin_record(item: Item) -> dict[str, object]:
@@ -34,7 +35,7 @@ def origin_record(item: Item) -> dict[str, object]:
         "where": [asdict(where) for where in origin.where],
         "pairs": origin.pairs,
         # JSON has no -inf.
-        "weights": [weight if weight > -math.inf else None for weight in item.within],
+        "weights": [weight if weight > -math.inf else None for weight in item.pattern_log_weights],
         "counts": origin.counts,
     }
     present = {key: value for key, value in optional.items() if value}
@@ -48,14 +49,14 @@ def with_origin(item: Item, record: Mapping[str, Any]) -> Item:
     """
     fields = {key: _with_tuples(value) for key, value in record.items()}
     parts = tuple(Part(reverse=part.pop("reversed"), **part) for part in fields.pop("parts"))
-    classes = tuple(Where(**where) for where in fields.pop("where", ()))
+    classes = tuple(CovariateClass(**where) for where in fields.pop("where", ()))
     log_weights = tuple(
         -math.inf if weight is None else float(weight) for weight in fields.pop("weights", ())
     )
     origin = Origin(parts=parts, where=classes, **fields)
     _check_origin(item, origin, log_weights)
     coding = replace(item.coding, origin=origin)
-    return replace(item, name=origin.item_name, coding=coding, within=log_weights)
+    return replace(item, name=origin.item_name, coding=coding, pattern_log_weights=log_weights)
 
 
 def _check_origin(item: Item, origin: Origin, log_weights: tuple[float, ...]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.models.bank import Bank, Item
-from irtkit.models.loglinear import applied, cell_weights, contrasts_of, terms_of
+from irtkit.models.loglinear import apply_contrasts, cell_weights, contrasts_of, terms_of
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.names import item_index
 from irtkit.responses.repairs import Repairs
@@ -40,7 +40,7 @@ def by_group(
     return tables[0] if len(tables) == 1 else stack(tables, model.labels)
 
 
-def of_population(model: ModelRecord) -> dict[str, pd.DataFrame]:
+def population_summary(model: ModelRecord) -> dict[str, pd.DataFrame]:
     """Return the population's table under its caption for a summary, or {} if there is none."""
     table = by_group(model, population)
     if table.empty:
@@ -96,7 +96,7 @@ def _loglinear_items(bank: Bank) -> pd.DataFrame:
     thresholds_by_item = []
     for term in main_effects:
         _, contrasts = contrasts_of(term, "threshold")
-        thresholds_by_item.append(applied(contrasts, weights[term.cells]))
+        thresholds_by_item.append(apply_contrasts(contrasts, weights[term.cells]))
     columns: dict[str, Any] = {
         "model": ["pcm" if len(thresholds) > 1 else "rasch" for thresholds in thresholds_by_item],
         "slope": 1.0,

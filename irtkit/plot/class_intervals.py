@@ -115,7 +115,7 @@ def item_fit(
     resolved.model.refuse_several_factors()
     resolved = with_copies_by_group(resolved)
     bank = resolved.bank.select(items)
-    scale = Metric.of(metric, resolved.given)
+    scale = Metric.of(metric, resolved.calibration)
     n_classes = None if groups is None else whole_number("groups", groups, 1)
     group_of_row = groups_of_rows(group, frame, resolved.responses.index)
 

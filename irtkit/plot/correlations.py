@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.local_dependence import LocalDependence, pair_matrix
-from irtkit.diagnostics.polychoric import correlation_matrix, eigenvalues, eigenvalues_by_chance
+from irtkit.diagnostics.polychoric import as_correlation_matrix, eigenvalues, parallel_analysis
 from irtkit.plot.style import (
     PAGE_WIDTH,
     Limits,
@@ -87,7 +87,7 @@ def heatmap(
             centre = float(np.nanmean(values))
         half_range = float(np.nanmax([0.2, *np.abs(values - centre).ravel()]))
     else:
-        table = correlation_matrix(matrix)
+        table = as_correlation_matrix(matrix)
         legend_title = "Correlation"
         half_range = 1.0
     low, high = checked_limits("limits", limits) or (centre - half_range, centre + half_range)
@@ -207,7 +207,7 @@ def scree(
     )
     if only_variance:
         return plot
-    by_chance = eigenvalues_by_chance(matrix, settle_seed(seed))
+    by_chance = parallel_analysis(matrix, settle_seed(seed))
     if by_chance is None:
         return plot
     chance_line = pd.DataFrame(

@@ -16,7 +16,7 @@ import pandas as pd
 
 from irtkit.diagnostics.pseudocount_fit import PseudocountFit
 from irtkit.diagnostics.shared.by_score import counts_by_total
-from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.shared.members import member_responses_of
 from irtkit.diagnostics.sum_score_fit import SumScoreFit
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
@@ -34,11 +34,11 @@ from irtkit.plot.style import (
     whole_breaks,
     zoom,
 )
-from irtkit.responses.derive import class_labels
+from irtkit.responses.derive import class_shares
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.simulation import simulated_like
+from irtkit.simulation import simulate_same_design
 from irtkit.support.arrays import Floats
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, listing, whole_number
@@ -236,7 +236,7 @@ def mean_fit(
         counts = []
         for group_source, template in templates:
             population = group_source.model.population
-            drawn = simulated_like(group_source.bank, population, template, None, rng)
+            drawn = simulate_same_design(group_source.bank, population, template, None, rng)
             counts.append(counts_by_total(_with_copies_joined(drawn)))
         return np.sum(counts, axis=0)
 
@@ -267,9 +267,9 @@ def _with_copies_joined(responses: Responses) -> Responses:
     Each person answers only one copy, so without this nobody would be a complete case. Dependent
     items that were summed stay one item.
     """
-    if not class_labels(responses.codings):
+    if not class_shares(responses.codings):
         return responses
-    return taken_apart(replace(responses, cells={}))[0]
+    return member_responses_of(replace(responses, cells={}))[0]
 
 
 def _shown_items(source: Source, joined: Responses, items: ItemSpec) -> list[int]:

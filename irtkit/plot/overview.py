@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from irtkit.diagnostics.polychoric import polychoric
-from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.shared.members import member_responses_of
 from irtkit.fits.fit import Fit
 from irtkit.fits.weights import check_weights
 from irtkit.plot.correlations import heatmap, scree
@@ -54,7 +54,7 @@ def overview(fit: Fit) -> dict[str, "ggplot"]:
     plots["test_information"] = information(fit)
 
     # The correlations are those of the items before any were split or summed as a repair.
-    data, keywords = taken_apart(record.responses)[0].as_data()
+    data, keywords = member_responses_of(record.responses)[0].as_data()
     matrix = polychoric(data, **keywords)
     plots["polychoric"] = heatmap(matrix)
     # A matrix with a missing correlation has no eigenvalues.

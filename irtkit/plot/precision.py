@@ -20,7 +20,7 @@ from irtkit.models.classes import by_class
 from irtkit.models.factors import along_own_directions, error_variances
 from irtkit.models.model import Model
 from irtkit.models.record import Group, ModelRecord
-from irtkit.models.shape import FINE
+from irtkit.models.shape import INTEGRATION_GRID
 from irtkit.plot.curves import direction_labels, spanning_population, theta_axis
 from irtkit.plot.style import (
     BLUE,
@@ -226,5 +226,5 @@ def _scaled_densities(
         sds = np.sqrt(((directions @ population.covariance) * directions).sum(axis=1)).clip(1e-6)
         for k, (mean, sd) in enumerate(zip(means, sds, strict=True)):
             densities[k] += share * population.shape.density((theta - mean) / sd) / sd
-            peaks[k] += share * population.shape.density(FINE).max() / sd
+            peaks[k] += share * population.shape.density(INTEGRATION_GRID).max() / sd
     return densities / peaks

@@ -92,7 +92,7 @@ def wright_map(
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     resolved.model.refuse_several_factors()
-    model_of(resolved.given).refuse_separate_scales()
+    model_of(resolved.calibration).refuse_separate_scales()
     method = scoring_method(resolved.model, method)
     theta = score_rows(resolved, method).theta
     people = resolved.responses.freq
@@ -100,7 +100,7 @@ def wright_map(
     if not is_drawn.any():
         raise InputError("Nobody has a finite score to draw. Try method='wle'.")
     bank = with_copies_by_group(resolved).bank
-    scale = Metric.of(metric, resolved.given, method)
+    scale = Metric.of(metric, resolved.calibration, method)
 
     marks = _threshold_marks(bank)
     marks["theta"] = scale.at(marks["theta"].to_numpy())

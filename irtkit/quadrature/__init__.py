@@ -13,7 +13,7 @@ defines what a rule provides, and there is one for each kind of model:
     by_group         One of these rules for each group of people.
 
 The tests of fit get their expected frequencies from `population_grid`, or for Rasch items from
-`given_totals`. The other modules serve the rules, or the bootstrap (`stacked`).
+`probabilities_given_total`. The other modules serve the rules, or the bootstrap (`stacked`).
 
 Terms used throughout:
 

@@ -14,13 +14,13 @@ from irtkit.quadrature.rule import Expectation, Quadrature
 from irtkit.support.arrays import Floats, Sparse
 
 
-def each_rule(quadrature: Quadrature) -> tuple[Quadrature, ...]:
+def group_rules(quadrature: Quadrature) -> tuple[Quadrature, ...]:
     """Return the rule of each group. A plain rule counts as that of a single group."""
     return quadrature.rules if isinstance(quadrature, ByGroup) else (quadrature,)
 
 
-def joined(rules: Sequence[Quadrature]) -> Quadrature:
-    """Combine the groups' rules into one. This is the inverse of `each_rule`."""
+def join_rules(rules: Sequence[Quadrature]) -> Quadrature:
+    """Combine the groups' rules into one. This is the inverse of `group_rules`."""
     return ByGroup(tuple(rules)) if len(rules) > 1 else rules[0]
 
 
@@ -35,8 +35,8 @@ class ByGroup(Quadrature):
         return "; ".join(dict.fromkeys(rule.description for rule in self.rules))
 
     @property
-    def precision(self) -> float:
-        return max(rule.precision for rule in self.rules)
+    def stopping_tolerance(self) -> float:
+        return max(rule.stopping_tolerance for rule in self.rules)
 
     @property
     def information_cost(self) -> float:

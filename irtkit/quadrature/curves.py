@@ -51,7 +51,7 @@ class Curves:
         """Tabulate the items over ±`reach` SDs, with cells of about `logits` for the steepest."""
         one_factor_phi, direction = layout.along_directions(phi)
         one_factor = layout.one_factor[0]
-        slope_lengths = one_factor_phi[one_factor.slopes[:, 0]]
+        slope_lengths = one_factor_phi[one_factor.slope_positions[:, 0]]
         # Rounding up to a power of √2 keeps the knots the same during the last small steps.
         steepest = 2 ** (math.ceil(2 * math.log2(max(slope_lengths.max(), 1))) / 2)
         n_cells = min(math.ceil(2 * reach * steepest / logits), _MAX_CELLS)

@@ -123,7 +123,7 @@ def _block_diagonal(layout: Layout, values: Floats) -> Sparse:
     """Return the sparse matrix whose items' blocks are the flattened `values`, batch by batch."""
     from scipy.sparse import csr_array
 
-    indices: list[Ints] = [index for _, _, index in layout.groups]
+    indices: list[Ints] = [index for _, _, index in layout.by_family]
     rows = np.concatenate([index.repeat(index.shape[1], axis=1).ravel() for index in indices])
     columns = np.concatenate([np.tile(index, index.shape[1]).ravel() for index in indices])
     return csr_array((values, (rows, columns)), shape=(layout.size, layout.size))

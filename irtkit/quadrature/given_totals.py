@@ -111,7 +111,7 @@ def mixtures(
             yield Mixture(complex_p, booklets, booklet, groups.people[run_groups], weights)
 
 
-def merged(parts: Iterable[Mixture]) -> Iterator[Mixture]:
+def merge_complete_mixtures(parts: Iterable[Mixture]) -> Iterator[Mixture]:
     """Yield the mixtures, after joining those in which everybody answered every item into one.
 
     The joined mixture has all their points. Each group has weights only on its original points.

@@ -44,7 +44,7 @@ class EffectTerms:
     """The terms that the effects contribute to standard errors."""
 
     inverse_information: Floats  # the inverse of the information for b, if φ were known
-    rates: Floats  # db / dφ, as [effect, item parameter]
+    effect_jacobian: Floats  # db / dφ, as [effect, item parameter]
     meat: Floats  # Σ weight² g g' for the effects' gradients g
     mixed_meat: Floats  # Σ weight² g h', with h the gradients by φ
 
@@ -137,9 +137,14 @@ class RegressedGrid(Grid):
         """
         information, meat = super().information(phi, expectation)
         terms = self.effect_terms(phi)
-        information -= terms.rates.T @ np.linalg.solve(terms.inverse_information, terms.rates)
-        cross = terms.rates.T @ terms.mixed_meat
-        return information, meat + cross + cross.T + terms.rates.T @ terms.meat @ terms.rates
+        information -= terms.effect_jacobian.T @ np.linalg.solve(
+            terms.inverse_information, terms.effect_jacobian
+        )
+        cross = terms.effect_jacobian.T @ terms.mixed_meat
+        return (
+            information,
+            meat + cross + cross.T + terms.effect_jacobian.T @ terms.meat @ terms.effect_jacobian,
+        )
 
     def effect_terms(self, phi: Floats) -> EffectTerms:
         """Return the effects' terms at φ.

@@ -54,7 +54,7 @@ class Quadrature(ABC):
         """The kind of rule and its number of points, as the fit's summary prints them."""
 
     @property
-    def precision(self) -> float:
+    def stopping_tolerance(self) -> float:
         """The value of g' H⁻¹ g at which to stop iterating on this rule.
 
         With g the total gradient and H the information, that is the squared distance from the
@@ -123,7 +123,7 @@ def loglik_distance(weight: Floats, logliks: Floats, other_logliks: Floats) -> f
     return max(abs(float((weight * errors).sum())), math.sqrt((weight * errors**2).sum()))
 
 
-def mirrored(upper: Floats) -> Floats:
+def mirror_upper_triangle(upper: Floats) -> Floats:
     """Copy the upper triangle of a square matrix into the lower, in place, and return it."""
     # A strip at a time, since transposing a large matrix at once misses the cache.
     for strip in split(len(upper), 64):

@@ -25,7 +25,7 @@ from irtkit.kernels.louis import (
     posterior_scores,
 )
 from irtkit.models.layout import Layout
-from irtkit.quadrature.rule import mirrored
+from irtkit.quadrature.rule import mirror_upper_triangle
 from irtkit.responses.patterns import Patterns
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.parallel import map_chunks, split
@@ -91,7 +91,7 @@ class ScoreMoments:
             parts = self._add_mean_products(posterior_of, block, weights, mean_products)
             self._add_score_products(parts, block, score_products)
         score_products -= mean_products[0]
-        return mirrored(score_products), mirrored(mean_products[-1])
+        return mirror_upper_triangle(score_products), mirror_upper_triangle(mean_products[-1])
 
     def _add_mean_products(
         self,

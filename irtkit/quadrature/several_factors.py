@@ -122,7 +122,7 @@ def refuse_too_costly(n_factors: int, n_points: int, n_responses: int) -> None:
         )
 
 
-def points_for(n_factors: int, most: int) -> int:
+def points_per_dimension(n_factors: int, most: int) -> int:
     """Return the points per dimension of the finest adaptive rule with at most `most` in all.
 
     If even the coarsest rule has more, its 3 points are returned.
@@ -223,7 +223,7 @@ class SeveralFactors(Quadrature):
         return f"{kind}, {self.n_points} points in each of {self.layout.n_factors} dimensions"
 
     @property
-    def precision(self) -> float:
+    def stopping_tolerance(self) -> float:
         # A rough maximum will do on a rule that is about to be replaced.
         return 0.1 if self.next_n_points else 1e-5
 
@@ -248,7 +248,7 @@ class SeveralFactors(Quadrature):
         places = self.layout.one_factor[1]
         gradient[places] = derivatives.gradient(curves.layout, [(curves.batches, counts)])
         slope_per_direction = curves.slope_lengths[:, None] * curves.cell_width
-        gradient[self.layout.slopes] = direction_gradient / slope_per_direction
+        gradient[self.layout.slope_positions] = direction_gradient / slope_per_direction
         return Expectation(float((self.weight * logliks).sum()), logliks, gradient)
 
     def fisher(self, phi: Floats, expectation: Expectation) -> Sparse:
@@ -261,7 +261,9 @@ class SeveralFactors(Quadrature):
         corrected by the difference between this rule and the coarse one in a sample of patterns.
         """
         n_patterns = len(self.weight)
-        coarse = replace(self, n_points=min(9, points_for(self.layout.n_factors, _COARSE_POINTS)))
+        coarse = replace(
+            self, n_points=min(9, points_per_dimension(self.layout.n_factors, _COARSE_POINTS))
+        )
         cost = n_patterns * self.n_nodes * self.layout.size**2
         sampled_share = max(
             coarse.n_nodes / self.n_nodes / 2,
@@ -308,7 +310,7 @@ class SeveralFactors(Quadrature):
         complete = np.zeros_like(missing)
         complete[np.ix_(places, places)] = one_factor.toarray()
         # Between each parameter and the slopes of its item, it comes from the kernel.
-        rows, columns = np.arange(layout.size)[:, None], layout.slopes[layout.item_of]
+        rows, columns = np.arange(layout.size)[:, None], layout.slope_positions[layout.item_of]
         slope_per_direction = curves.slope_lengths[layout.item_of, None] * curves.cell_width
         with_slopes = -second_derivatives / slope_per_direction
         complete[rows, columns] = complete[columns, rows] = with_slopes
@@ -372,7 +374,7 @@ class SeveralFactors(Quadrature):
         if self.adaptive:
             n_points = self.n_points + max(2, self.n_points // 3)
         else:
-            n_points = points_for(n_factors, 10 * _COARSE_POINTS)
+            n_points = points_per_dimension(n_factors, 10 * _COARSE_POINTS)
         # Cut back a rule that is too large, but stop at one point more than this rule has.
         while n_points**n_factors > 6 * _MAX_POINTS and n_points != self.n_points + 1:
             n_points -= 1
@@ -390,7 +392,7 @@ class SeveralFactors(Quadrature):
         """Return the greatest length of an item's vector of slopes, in logits per SD."""
         families = self.layout.one_factor[0].families
         logits_per_unit = [LOGITS_PER_UNIT[getattr(family, "link", "logit")] for family in families]
-        lengths = np.linalg.norm(phi[self.layout.slopes], axis=1)
+        lengths = np.linalg.norm(phi[self.layout.slope_positions], axis=1)
         return float((lengths * logits_per_unit).max())
 
     def _as_even_grid(self, phi: Floats) -> TwoTier:
@@ -526,7 +528,9 @@ class SeveralFactors(Quadrature):
         # slope that of its factor if that is deeper. The deepest parameters get the first rows,
         # so that each level's product needs only the leading rows.
         depth = last_factor[layout.item_of]
-        depth[layout.slopes] = np.maximum(depth[layout.slopes], np.arange(layout.n_factors))
+        depth[layout.slope_positions] = np.maximum(
+            depth[layout.slope_positions], np.arange(layout.n_factors)
+        )
         rows = np.argsort(np.argsort(-depth, kind="stable"))
         # A rule this large is itself not good to the seven digits of single precision.
         dtype: type[np.floating] = (

@@ -48,10 +48,10 @@ class ShapedGrid(Grid):
         return np.append(mass * (1 - off_scale.sum()) / mass.sum(), off_scale)
 
     def error(self, phi: Floats, expectation: Expectation) -> float:
-        return Grid.error(as_used(expectation), phi, expectation)
+        return Grid.error(grid_of_e_step(expectation), phi, expectation)
 
     def information(self, phi: Floats, expectation: Expectation) -> tuple[Floats, Floats]:
-        return Grid.information(as_used(expectation), phi, expectation)
+        return Grid.information(grid_of_e_step(expectation), phi, expectation)
 
     def shape_moments(
         self, phi: Floats, expectation: Expectation, log_prior_gradient: Floats
@@ -97,7 +97,7 @@ class ShapedGrid(Grid):
         return np.pad(super()._scores(phi), [(0, 0), (0, 0), (0, 2)])
 
 
-def as_used(expectation: Expectation) -> ShapedGrid:
+def grid_of_e_step(expectation: Expectation) -> ShapedGrid:
     """Return the grid on which this E-step ran, with the shape that it had then."""
     assert isinstance(expectation.rule, ShapedGrid)
     return expectation.rule

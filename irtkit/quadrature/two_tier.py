@@ -149,7 +149,7 @@ class TwoTier(Quadrature):
         return f"{kind}, {' x '.join(map(str, self.sizes))} points"
 
     @property
-    def precision(self) -> float:
+    def stopping_tolerance(self) -> float:
         return 1e-7 if len(self.sizes) == 2 else 1e-5
 
     @property
@@ -220,7 +220,7 @@ class TwoTier(Quadrature):
         batches = one_factor.batches(one_factor_phi, np.linspace(-4, 4, 17))
         peak_information = one_factor.information(batches).max(axis=1)
         precision = 1 + peak_information @ direction**2
-        steepest = np.abs(phi[self.layout.slopes]).max(axis=0)
+        steepest = np.abs(phi[self.layout.slope_positions]).max(axis=0)
         points_per_sd = np.maximum(np.sqrt(precision) / 1.4, steepest / 1.5)
         if len(self.sizes) > 2:
             points_per_sd = np.maximum(points_per_sd * 0.6, 1.25)

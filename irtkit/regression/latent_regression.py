@@ -22,7 +22,7 @@ from irtkit.fits.source import Source, calibration_of, model_of, resolve
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.regression.design import Design
-from irtkit.regression.likelihood import Answers
+from irtkit.regression.likelihood import ResponsesWithItems
 from irtkit.regression.maximise import Maximum, maximise
 from irtkit.regression.result import (
     LatentRegression,
@@ -225,18 +225,22 @@ def _frequencies_and_weights(
     return freq, weight * freq.sum() / (weight.sum() or 1)
 
 
-def _answers(source: Source, rows: Ints) -> Answers:
+def _answers(source: Source, rows: Ints) -> ResponsesWithItems:
     """Return the responses of these rows, each with the item parameters of its group."""
-    model_of(source.given).refuse_separate_scales()
+    model_of(source.calibration).refuse_separate_scales()
     banks = [group.bank for group in source.model.groups]
     grouping = source.responses.grouping
     group_of_row = np.zeros(len(rows), np.int64) if grouping is None else grouping.of_row[rows]
     categories = np.ascontiguousarray(source.responses.categories[:, rows].T)
-    return Answers(banks, group_of_row, categories)
+    return ResponsesWithItems(banks, group_of_row, categories)
 
 
 def refuse_infinite_effects(
-    answers: Answers, design: Design, whitener: Floats, weight: Floats, population: Population
+    answers: ResponsesWithItems,
+    design: Design,
+    whitener: Floats,
+    weight: Floats,
+    population: Population,
 ) -> None:
     """Raise an EstimationError if a coefficient has no finite estimate with the items held fixed.
 

@@ -37,7 +37,7 @@ _MIN_INTEGRAL = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Answers:
+class ResponsesWithItems:
     """The responses, sorted by person, with the fixed item parameters that apply to each row."""
 
     banks: list[Bank]  # the items of each group of the model
@@ -101,7 +101,7 @@ class Evaluation:
 class Likelihood:
     """The likelihood on fixed grids, which are accurate near the parameters they were made for."""
 
-    answers: Answers
+    answers: ResponsesWithItems
     x: Floats  # the whitened design matrix, [row, column]
     person: Ints  # the person of each row, rising from 0
     weight: Floats  # the weight of each person
@@ -109,8 +109,13 @@ class Likelihood:
     z: Floats  # the grid of z, which is a single 0 unless people are measured repeatedly
 
     @classmethod
-    def suiting(
-        cls, answers: Answers, x: Floats, person: Ints, weight: Floats, parameters: Floats
+    def with_grids_for(
+        cls,
+        answers: ResponsesWithItems,
+        x: Floats,
+        person: Ints,
+        weight: Floats,
+        parameters: Floats,
     ) -> "Likelihood":
         """Return the likelihood on grids that are wide and fine enough for these parameters."""
         means, tau, sd = _means_and_sds(x, parameters)

@@ -70,7 +70,7 @@ def regression_tables(
     resolved.model.refuse_several_factors()
     if not resolved.model.is_rasch:
         raise InputError("These tables are for Rasch items. Use latent_regression, or fit_cml.")
-    model_of(resolved.given).refuse_separate_scales()
+    model_of(resolved.calibration).refuse_separate_scales()
 
     log_gamma = np.empty((len(frame), resolved.items.max_score.sum() + 1))
     for _, rows, group_source in resolved.by_parameters():

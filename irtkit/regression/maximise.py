@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irtkit.regression.likelihood import Answers, Evaluation, Likelihood
+from irtkit.regression.likelihood import Evaluation, Likelihood, ResponsesWithItems
 from irtkit.support.arrays import Floats, Ints
 
 _MAX_ITERATIONS = 100
@@ -20,8 +20,8 @@ _MAX_HALVINGS = 20
 _MAX_STEP = 0.7
 # The iteration has converged when step'gradient, twice the expected gain, is below this.
 _TOLERANCE = 1e-8
-# The lower bound of σ, as a share of `Answers.resolution`. The items cannot tell a smaller SD from
-# none.
+# The lower bound of σ, as a share of `ResponsesWithItems.resolution`. The items cannot tell a
+# smaller SD from none.
 _MIN_SD_SHARE = 0.1
 
 
@@ -36,7 +36,9 @@ class Maximum:
     sd_at_boundary: bool  # whether σ is held at its lower bound
 
 
-def maximise(answers: Answers, x: Floats, person: Ints, weight: Floats, start: Floats) -> Maximum:
+def maximise(
+    answers: ResponsesWithItems, x: Floats, person: Ints, weight: Floats, start: Floats
+) -> Maximum:
     """Maximise the marginal likelihood from `start`. The other arguments are as in `Likelihood`.
 
     The columns of x must be whitened, so that one limit on the steps suits all the coefficients.
@@ -45,7 +47,7 @@ def maximise(answers: Answers, x: Floats, person: Ints, weight: Floats, start: F
     # Steps are computed in these units: the starting σ for β and τ, and 1 for log σ.
     units = np.append(np.full(len(start) - 1, math.exp(start[-1])), 1.0)
     parameters = start
-    likelihood = Likelihood.suiting(answers, x, person, weight, parameters)
+    likelihood = Likelihood.with_grids_for(answers, x, person, weight, parameters)
     current = likelihood.at(parameters)
     for _ in range(_MAX_ITERATIONS):
         gradient = current.scores.sum(axis=0) * units
@@ -61,7 +63,7 @@ def maximise(answers: Answers, x: Floats, person: Ints, weight: Floats, start: F
         for _ in range(_MAX_HALVINGS):
             trial = parameters + step
             trial[-1] = max(trial[-1], min_log_sd)
-            on_new_grids = Likelihood.suiting(answers, x, person, weight, trial)
+            on_new_grids = Likelihood.with_grids_for(answers, x, person, weight, trial)
             if not likelihood.covers(on_new_grids):
                 likelihood = on_new_grids
             at_trial = likelihood.at(trial)

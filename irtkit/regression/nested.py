@@ -17,10 +17,10 @@ from irtkit.support.p_values import chi_square_p
 
 # A row of `Comparison.table`: the model's name, its number of parameters, the log-likelihood, AIC,
 # BIC, and then the test's statistic, df, p-value and note.
-Row = tuple[str, int, float, float, float, float, float, float, str]
+ComparisonRow = tuple[str, int, float, float, float, float, float, float, str]
 
 
-def ratio_tests(regressions: Sequence[LatentRegression]) -> dict[int, Row]:
+def regression_comparison_rows(regressions: Sequence[LatentRegression]) -> dict[int, ComparisonRow]:
     """Return the rows of `Comparison.table`, smallest model first, by position in the call."""
     records = [unwrap(regression) for regression in regressions]
     if any(record.design_based for record in records):

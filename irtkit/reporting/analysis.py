@@ -21,7 +21,7 @@ from irtkit.diagnostics.requirements import ITEM_FIT, Evidence, Requirement, ite
 from irtkit.diagnostics.scalability import Scalability, scalability_of
 from irtkit.diagnostics.shared.diagnostic import Context
 from irtkit.diagnostics.shared.findings import misfitting
-from irtkit.diagnostics.shared.members import taken_apart
+from irtkit.diagnostics.shared.members import member_responses_of
 from irtkit.diagnostics.targeting import targeting_of
 from irtkit.estimation.marginal.fit_mml import with_auto_population
 from irtkit.fits.fit import Fit
@@ -95,7 +95,7 @@ class Analysis:
     def scalability(self) -> Scalability | None:
         """Loevinger's H coefficients, or None if the data do not allow them."""
         try:
-            return scalability_of(taken_apart(self.source.responses)[0])
+            return scalability_of(member_responses_of(self.source.responses)[0])
         except InputError:
             return None
 
@@ -117,12 +117,12 @@ class Analysis:
     @property
     def source(self) -> Source:
         """The user's model with the responses, even if the tests were run on a refit."""
-        return self.context.as_given or self.context.source
+        return self.context.original_source or self.context.source
 
     @property
     def score_metric(self) -> Metric:
         """The transformation, intercept + slope × θ, in which the scores are reported."""
-        return Metric.of(self.metric, self.source.given, self.method, self.prior)
+        return Metric.of(self.metric, self.source.calibration, self.method, self.prior)
 
 
 def analyse(
@@ -160,16 +160,16 @@ def analyse(
     method = scoring_method(scoring_model, chosen_method)
     scoring_source = resolved if prior is None else replace(resolved, model=scoring_model)
     scored = score_rows(scoring_source, method)
-    score_metric = Metric.of(metric, resolved.given, method, prior)
+    score_metric = Metric.of(metric, resolved.calibration, method, prior)
     theta_table = scored.table(resolved.responses.index, scoring_model)
-    scores = score_metric.applied(theta_table, scoring_model)
+    scores = score_metric.transform_table(theta_table, scoring_model)
 
     frame = None if data is None else as_frame(data)
     item_names = list(resolved.item_notes)
     row_groups = groups_of_rows(dif_group, frame, resolved.responses.index)
     subscales = {} if scales is None else read_subscales(scales, item_names, among="model's items")
     if usual_replicates and resolved.responses.n * len(item_names) <= _MAX_RESPONSES_TO_EXTEND:
-        plan = replace(plan, most=_EXTENDED_REPLICATES)
+        plan = replace(plan, max_replicates=_EXTENDED_REPLICATES)
     context = Context(resolved, plan, row_groups, subscales, halves, usual_replicates)
     applicable = [name for name, test in TESTS.items() if test.applies(context)]
     chosen = _options_by_test(applicable if tests is None else tests)
@@ -179,7 +179,7 @@ def analyse(
     if resolved.fit and resolved.fit.population_misfit and chosen:
         refit = with_auto_population(resolved.fit)
         if refit.model != resolved.fit.model and "Population" in refit.facts:
-            context = replace(context, source=Source.of(refit), as_given=resolved)
+            context = replace(context, source=Source.of(refit), original_source=resolved)
 
     extra_options = options or {}
     test_options = {name: {**extra_options.get(name, {}), **chosen[name]} for name in chosen}

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.diagnostics.shared.without_regression import without_regression
-from irtkit.fits.call import changed
+from irtkit.fits.call import non_default_arguments
 from irtkit.fits.fit import Fit
-from irtkit.io.libraries import library
+from irtkit.io.libraries import import_optional_library
 from irtkit.models.model import Model
 from irtkit.plot.fonts import fonts_for
 from irtkit.reporting import excel, html, latex, markdown, pdf, rtf, word
@@ -124,7 +124,9 @@ def report(
     'lsat7.xlsx'
     """
     # This must come first, while the only local names are the arguments.
-    arguments = changed(report, dict(locals()), ("source", "path", "seed", "executor", "progress"))
+    arguments = non_default_arguments(
+        report, dict(locals()), ("source", "path", "seed", "executor", "progress")
+    )
     path = checked_path(path)
     form = choose("form", form, ("short", "full"))
     n_replicates = DEFAULT_REPLICATES if bootstrap is None else bootstrap
@@ -161,11 +163,11 @@ def checked_path(file_name: object) -> Path:
             f"The name of a report must end in one of {listing(WRITERS)}, unlike {path}."
         )
     if suffix == ".pdf":
-        library("fpdf", "Writing PDF", "fpdf2")
+        import_optional_library("fpdf", "Writing PDF", "fpdf2")
     if suffix == ".docx":
-        library("docx", "Writing Word files", "python-docx")
+        import_optional_library("docx", "Writing Word files", "python-docx")
     if suffix == ".xlsx":
-        library("openpyxl", "Writing Excel workbooks")
+        import_optional_library("openpyxl", "Writing Excel workbooks")
     check_writable(path)
     return path
 

@@ -14,11 +14,11 @@ from collections.abc import Sequence
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.requirements import item_p_values
 from irtkit.diagnostics.shared.diagnostic import SUBJECTS
-from irtkit.diagnostics.shared.findings import LEVEL, can_reject, named
+from irtkit.diagnostics.shared.findings import ALPHA, can_reject, short_listing
 from irtkit.diagnostics.shared.results import notes_of
 from irtkit.fits.tables import item_table
 from irtkit.reporting.analysis import Analysis
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.support.errors import counted
 from irtkit.support.notes import Finding
 
@@ -84,7 +84,7 @@ def _gaps_in_item_tests(analysis: Analysis) -> list[str]:
         tested = {item for p_values in trusted for item in p_values.dropna().index}
         untested = [item for item in trusted[0].index if item not in tested and item in in_model]
         if untested:
-            sentences.append(f"No test of fit was possible for {named(untested)}.")
+            sentences.append(f"No test of fit was possible for {short_listing(untested)}.")
     untrusted = [TESTS[name].title for name, p_values in p_by_test.items() if p_values is None]
     if untrusted:
         titles = "; ".join(untrusted)
@@ -105,12 +105,12 @@ def _warnings_about_fit(analysis: Analysis) -> list[str]:
     if analysis.source.responses.weights is not None:
         sentences.append("The tests ignore the sampling weights, so their p-values do not hold.")
     # Routing means that a person's earlier answers decided which items came next.
-    sign = routing_sign(analysis.source.responses)
+    sign = routing_evidence(analysis.source.responses)
     if sign:
         sentences.append(
             f"The tests of fit do not hold, since {sign}. None of them makes a finding."
         )
-    refit = analysis.context.source.fit if analysis.context.as_given else None
+    refit = analysis.context.source.fit if analysis.context.original_source else None
     if refit:
         sentences.append(
             f"The data speak against the fitted population, so the tests are of a refit with "
@@ -121,7 +121,7 @@ def _warnings_about_fit(analysis: Analysis) -> list[str]:
         sentences += fit.booklet_notes
     plan = analysis.context.plan
     if plan.n and not can_reject(plan):
-        sentences.append(f"{counted(plan.n, 'replicate')} cannot give a p of {LEVEL} or less.")
+        sentences.append(f"{counted(plan.n, 'replicate')} cannot give a p of {ALPHA} or less.")
     for name, result in analysis.results.items():
         if TESTS[name].checks_origin:  # its notes may question where the parameters came from
             sentences += [note for note in notes_of(result) if isinstance(note, Finding)]
@@ -130,5 +130,5 @@ def _warnings_about_fit(analysis: Analysis) -> list[str]:
         sentences += [note for note in fit.notes if isinstance(note, Finding)]
         item_notes = item_table(fit)["note"]
         for note, rows in item_notes[item_notes != ""].groupby(item_notes, sort=False):
-            sentences.append(f"{named(rows.index)}: {note}.")
+            sentences.append(f"{short_listing(rows.index)}: {note}.")
     return sentences

@@ -19,9 +19,9 @@ from irtkit.diagnostics.item_statistics import item_statistics
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.describe import describe
 from irtkit.diagnostics.shared.diagnostic import View
-from irtkit.diagnostics.shared.findings import LEVEL
-from irtkit.diagnostics.shared.members import taken_apart
-from irtkit.diagnostics.targeting import RELIABILITY
+from irtkit.diagnostics.shared.findings import ALPHA
+from irtkit.diagnostics.shared.members import member_responses_of
+from irtkit.diagnostics.targeting import DEFAULT_MIN_RELIABILITY
 from irtkit.fits.source import as_face
 from irtkit.fits.tables import parameter_table, wide_table
 from irtkit.reporting.analysis import Analysis
@@ -136,7 +136,7 @@ class Contents:
     def _style(self) -> Style:
         """Return the style of the tables, which must know the user's names to leave them alone."""
         source = self.analysis.source
-        original_items = taken_apart(source.responses)[0].names
+        original_items = member_responses_of(source.responses)[0].names
         names = [*source.item_notes, *original_items, *source.model.factors]
         user_names = {printable(name) for name in names} - {"theta"}
         return Style(user_names, manuscript=self.layout == "manuscript")
@@ -167,7 +167,10 @@ class Contents:
         table = self.analysis.evidence.targeting
         if table is None:
             return None
-        note = f"Reliable means a reliability of {RELIABILITY} or more. All is in units of theta."
+        note = (
+            f"Reliable means a reliability of {DEFAULT_MIN_RELIABILITY} or more. All is in units "
+            "of theta."
+        )
         if self.is_workbook:
             tables = [Table("People against items", table)]
         else:
@@ -206,12 +209,12 @@ class Contents:
                 continue
             if self.is_workbook:
                 caption = "Observed and expected people"
-                tables = _tables(self._view.limited(caption, result.frequencies))
+                tables = _tables(self._view.truncated_table(caption, result.frequencies))
             else:
                 tables = frequency_tables(result.frequencies)
             yield Section(title, tables=tables)
         if self.full or self.is_workbook:
-            scores = self._view.limited("Scores", by_row(self.analysis.scores))
+            scores = self._view.truncated_table("Scores", by_row(self.analysis.scores))
             yield Section("Each person", tables=_tables(scores))
 
     def _attention(self) -> Section:
@@ -223,7 +226,7 @@ class Contents:
             )
         else:
             note = (
-                f"A finding has a p of {LEVEL} or less, adjusted for the number of items or pairs "
+                f"A finding has a p of {ALPHA} or less, adjusted for the number of items or pairs "
                 "in its test, but not for the number of tests. In a large sample, judge its size "
                 "too."
             )
@@ -254,7 +257,7 @@ class Contents:
         A testlet counts as one item.
         """
         responses = self.analysis.source.responses
-        original = taken_apart(responses)[0]
+        original = member_responses_of(responses)[0]
         is_answered = original.categories >= 0  # [item, row]
         mean_people_per_item = np.mean([of_item @ responses.freq for of_item in is_answered])
         n_complete = responses.freq[is_answered.all(axis=0)].sum()
@@ -299,7 +302,7 @@ class Contents:
 
     def _classical_statistics(self) -> list[Table]:
         """Return the table of `item_statistics`, or no table if the data do not allow it."""
-        data, keywords = taken_apart(self.analysis.source.responses)[0].as_data()
+        data, keywords = member_responses_of(self.analysis.source.responses)[0].as_data()
         try:
             # No warning is needed, since the caption and the column n tell who was left out.
             with silenced():
@@ -375,7 +378,7 @@ class Contents:
                 tables.append(Table(f"From the sum score to theta ({method.upper()})", table))
         # A Rasch model without a population has no marginal reliability.
         with suppress(InputError):
-            by_factor = reliability_by_factor(source.given, self._item_columns)
+            by_factor = reliability_by_factor(source.calibration, self._item_columns)
             figures_shown = [f"{reliability:.3f}" for reliability in by_factor]
             if len(by_factor) > 1:
                 named = zip(source.model.factors, figures_shown, strict=True)
@@ -399,7 +402,7 @@ class Contents:
         method = analysis.method if source.items.is_rasch else "eap"
         try:
             table = score_table(
-                as_face(source.given),
+                as_face(source.calibration),
                 method=method,
                 items=self._item_columns,
                 metric=analysis.metric,

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from irtkit.io.libraries import library
+from irtkit.io.libraries import import_optional_library
 from irtkit.reporting.document import Document, Section, Table, printable
 from irtkit.support.display import format_cell
 
@@ -37,7 +37,7 @@ class _Row(NamedTuple):
 
 def write(document: Document) -> bytes:
     """Return the bytes of an .xlsx file."""
-    book = library("openpyxl", "Writing Excel workbooks").Workbook(write_only=True)
+    book = import_optional_library("openpyxl", "Writing Excel workbooks").Workbook(write_only=True)
     book.properties.title = printable(document.title)
     book.properties.creator = "irtkit"
     for section in document.sections:

@@ -19,8 +19,8 @@ from irtkit import plot
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.requirements import ORDER
 from irtkit.diagnostics.shared.diagnostic import View
-from irtkit.diagnostics.shared.findings import MOST_ITEMS_IN_SHORT
-from irtkit.diagnostics.shared.people import population_here
+from irtkit.diagnostics.shared.findings import MAX_ITEMS_IN_SHORT_REPORT
+from irtkit.diagnostics.shared.people import sample_population
 from irtkit.models.model import Model
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.document import Figure, Picture, png_size
@@ -66,12 +66,12 @@ def _model_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure
     for items in _batches(shown, _PANELS_PER_FIGURE):
         yield "parameters", _figure(caption, plot.icc, model, items=items, metric=metric)
 
-    if view.context.plain:
+    if view.context.has_one_set_of_items:
         # The plot shows the population of the people in these data, which need not be the one that
         # the model was fitted to. Groups are shown only as they were fitted.
         drawn, with_people = source.face, source.fit is not None
         if not source.model.has_groups:
-            group = replace(source.model.group, population=population_here(source))
+            group = replace(source.model.group, population=sample_population(source))
             drawn, with_people = Model(replace(source.model, groups=(group,))), True
         caption = "Information and standard error"
         if with_people:
@@ -104,7 +104,7 @@ def _items_for_category_curves(analysis: Analysis, view: View) -> list[Hashable]
         if requirement.name == ORDER:
             disordered.extend(requirement.items)
     problem_items = [name for name in (*disordered, *view.flagged) if name in names]
-    n_selected = min(max(len(set(problem_items)), _MIN_SELECTED_ITEMS), MOST_ITEMS_IN_SHORT)
+    n_selected = min(max(len(set(problem_items)), _MIN_SELECTED_ITEMS), MAX_ITEMS_IN_SHORT_REPORT)
     selected = list(dict.fromkeys([*problem_items, *names]))[:n_selected]
     return [name for name in names if name in selected]
 
@@ -116,7 +116,7 @@ def _item_fit_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Fig
     """
     source = analysis.context.source  # the model that was tested, which may be a refit
     names = source.responses.names
-    if not (view.context.plain and analysis.results and len(names) > 1):
+    if not (view.context.has_one_set_of_items and analysis.results and len(names) > 1):
         return
     # A finding may name one of the user's columns. `select` finds the items that were made from it.
     lookup = Names(names, "items")

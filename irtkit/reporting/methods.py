@@ -8,15 +8,15 @@ written in brackets exactly as in references.txt, or its entry will not be liste
 from collections.abc import Iterator
 
 from irtkit.diagnostics.registry import TESTS
-from irtkit.diagnostics.shared.members import taken_apart
-from irtkit.fits.call import shown
+from irtkit.diagnostics.shared.members import member_responses_of
+from irtkit.fits.call import argument_as_code
 from irtkit.fits.record import FitRecord
 from irtkit.models.tables import repair_facts
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.document import Section
 from irtkit.reporting.references import cited_in
 from irtkit.responses.derive import parts_of
-from irtkit.support.errors import all_of, counted
+from irtkit.support.errors import counted, join_with_and
 from irtkit.support.version import __version__
 
 # For each estimator, a short name and a full name with its citation.
@@ -70,12 +70,12 @@ def _describe_model(analysis: Analysis) -> Iterator[str]:
     yield (
         f"The responses of {counted(responses.n, 'person', 'people')} to "
         f"{counted(n_items, 'item')} "
-        f"were analysed with irtkit {__version__}, under the {all_of(distinct_models)}."
+        f"were analysed with irtkit {__version__}, under the {join_with_and(distinct_models)}."
     )
     sizes = {"factors": len(model.factors), "groups": len(model.groups)}
     several = [f"{n} {noun}" for noun, n in sizes.items() if n > 1]
     if several:
-        yield f"The model had {all_of(several)}."
+        yield f"The model had {join_with_and(several)}."
 
     _, estimator = ESTIMATOR_NAMES[model.estimator]
     if fit is None:
@@ -93,7 +93,7 @@ def _describe_model(analysis: Analysis) -> Iterator[str]:
         if fit.call:
             constraints = [name for name in ("fixed", "equal") if name in fit.call.options]
             if constraints:
-                yield f"Some parameters were held {all_of(constraints)}."
+                yield f"Some parameters were held {join_with_and(constraints)}."
         if responses.weights is not None:
             yield "The estimates used sampling weights; the tests did not."
 
@@ -102,13 +102,13 @@ def _describe_model(analysis: Analysis) -> Iterator[str]:
         changes = "; ".join(f"{kind.lower()}: {details}" for kind, details in repairs.items())
         yield f"The model was modified ({changes})."
     # A split item is missing outside its own group by design, so look at the original items.
-    if (taken_apart(responses)[0].categories < 0).any():
+    if (member_responses_of(responses)[0].categories < 0).any():
         yield "People with missing responses were kept, except where a statistic needs all items."
 
 
 def _describe_tests(analysis: Analysis) -> Iterator[str]:
     """Yield the sentences on which tests were run, and on how their p-values were found."""
-    refit = analysis.context.source.fit if analysis.context.as_given else None
+    refit = analysis.context.source.fit if analysis.context.original_source else None
     if refit:
         yield (
             "The data spoke against that population, so the tests were of a refit with the "
@@ -122,7 +122,7 @@ def _describe_tests(analysis: Analysis) -> Iterator[str]:
     }
     if results:
         descriptions = [TESTS[name].described(result) for name, result in results.items()]
-        yield f"We examined {all_of(descriptions, '; ')}."
+        yield f"We examined {join_with_and(descriptions, '; ')}."
 
     # A result that can have a bootstrap has a `history`, with a row for each replicate.
     replicate_counts = set()
@@ -144,7 +144,7 @@ def _describe_tests(analysis: Analysis) -> Iterator[str]:
             "(Westfall and Young 1993)."
         )
         if asymptotic_tests:
-            titles = all_of(asymptotic_tests)
+            titles = join_with_and(asymptotic_tests)
             yield f"Those for {titles} were asymptotic, and adjusted stepwise (Holm 1979)."
     elif results:
         yield "P-values were asymptotic, and adjusted for the number of items or pairs (Holm 1979)."
@@ -167,7 +167,7 @@ def _code_to_repeat(analysis: Analysis) -> str:
     """Return the command line that made the report, or else Python code that makes it again."""
     if "Command" in analysis.settings:
         return analysis.settings["Command"]
-    calibration = analysis.source.given
+    calibration = analysis.source.calibration
     if isinstance(calibration, FitRecord) and calibration.call:
         fit_line = f"fit = {calibration.call.text()}"
     else:
@@ -176,5 +176,5 @@ def _code_to_repeat(analysis: Analysis) -> str:
     arguments = ["fit", repr(keywords.pop("path"))]
     if keywords.pop("data", None) is not None:
         arguments.append("data")
-    arguments += [f"{name}={shown(value)}" for name, value in keywords.items()]
+    arguments += [f"{name}={argument_as_code(value)}" for name, value in keywords.items()]
     return f"import irtkit as irt\n\n{fit_line}\nirt.report({', '.join(arguments)})"

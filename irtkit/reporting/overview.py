@@ -24,7 +24,7 @@ from irtkit.models.tables import items as model_items
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.document import Table
 from irtkit.responses.names import DerivedName, item_index
-from irtkit.support.errors import all_of
+from irtkit.support.errors import join_with_and
 
 VERDICT_RULES = (
     "Met means that nothing was found, which in a small sample says little. Doubtful means that "
@@ -61,7 +61,7 @@ def headline(analysis: Analysis) -> str:
     failures = requirements_judged(NOT_MET)
     doubts = requirements_judged(DOUBTFUL) + analysis.evidence.other_doubts()
     if failures:
-        answer = f"Not as it stands. It fails on {all_of(failures)}."
+        answer = f"Not as it stands. It fails on {join_with_and(failures)}."
     elif ITEM_FIT.lower() in requirements_judged(NOT_TESTED):
         answer = "That cannot be told from this analysis."
     elif doubts:
@@ -69,7 +69,7 @@ def headline(analysis: Analysis) -> str:
     else:
         answer = "Yes, as far as it was tested."
     if doubts:
-        answer += f" There is doubt about {all_of(doubts)}."
+        answer += f" There is doubt about {join_with_and(doubts)}."
     return f"Is the scale fit for use? {answer}"
 
 

@@ -14,7 +14,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from irtkit.io.libraries import library
+from irtkit.io.libraries import import_optional_library
 from irtkit.plot.fonts import bold_font_file, fonts_for
 from irtkit.reporting.document import (
     MARK_COLOURS,
@@ -58,7 +58,9 @@ class _Pages:
 
     def __init__(self, characters: set[str]) -> None:
         """Start the first page, with the fonts that these characters need."""
-        self.pdf: Any = library("fpdf", "Writing PDF", "fpdf2").FPDF(unit="in", format="A4")
+        self.pdf: Any = import_optional_library("fpdf", "Writing PDF", "fpdf2").FPDF(
+            unit="in", format="A4"
+        )
         pdf = self.pdf
         font_files, characters_without_font = fonts_for(characters)
         for family, path in font_files.items():
@@ -69,7 +71,7 @@ class _Pages:
         self._replacements = dict.fromkeys(map(ord, characters_without_font), "\ufffd")
         self._uses_shaping = any(map(_needs_shaping, characters))
         if self._uses_shaping:
-            library("uharfbuzz", "Writing this script in PDF")
+            import_optional_library("uharfbuzz", "Writing this script in PDF")
         pdf.alias_nb_pages(None)  # or "{nb}" in a name would become the number of pages
         pdf.set_margins(_MARGIN, _MARGIN)
         pdf.set_auto_page_break(True, _MARGIN)

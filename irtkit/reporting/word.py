@@ -8,7 +8,7 @@ of text in one format a "run".
 import io
 from typing import Any
 
-from irtkit.io.libraries import library
+from irtkit.io.libraries import import_optional_library
 from irtkit.reporting.document import (
     MARK_COLOURS,
     Document,
@@ -42,7 +42,7 @@ _HEADING_ROW = -1
 
 def write(document: Document) -> bytes:
     """Return the bytes of a .docx file."""
-    file = library("docx", "Writing Word files", "python-docx").Document()
+    file = import_optional_library("docx", "Writing Word files", "python-docx").Document()
     file.core_properties.title = printable(document.title)[:255]  # python-docx allows no more
     file.core_properties.author = "irtkit"
     file.core_properties.comments = ""

@@ -15,7 +15,7 @@ from irtkit.support.arrays import Flags, Floats, Ints
 from irtkit.support.errors import counted
 
 # The budget for all the recursions, in multiplications. It amounts to a few seconds.
-_AFFORDABLE = 1e10
+_MAX_MULTIPLICATIONS = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class AnsweredSets:
     # A sum that is scaled up to the whole test, s, is rounded to int(s + half). This is a hair off
     # 0.5: a sum that falls halfway goes towards the end where most answers lie, so that reversing
     # every item mirrors the tables.
-    half: float
+    rounding_offset: float
     # The numbers of people with missing responses who are in no set, by reason.
     n_single_answer: float
     n_over_budget: float
@@ -57,7 +57,7 @@ class AnsweredSets:
         eligible = (sizes > 1) & (sizes < n_items) & (people > 0)
         order = order[eligible[order]]
         cost = n_points * (sizes[order] * (max_scores.mean() + 1)) ** 2 * np.log2(sizes[order]) / 2
-        chosen = order[cost.cumsum() <= _AFFORDABLE]
+        chosen = order[cost.cumsum() <= _MAX_MULTIPLICATIONS]
 
         # Sort the rows by their set's rank. Rows in no chosen set come last.
         rank = np.full(len(people), len(chosen))

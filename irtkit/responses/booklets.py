@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irtkit.responses.encoded import Responses
-from irtkit.responses.origin import Where
+from irtkit.responses.origin import CovariateClass
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats, Ints
 from irtkit.support.parallel import split
@@ -36,7 +36,7 @@ class Booklets:
     signs: Floats
     has_block: Flags  # [booklet, block]
     # For each of `items`, the classes of people whose copy it is, if it is split.
-    classes: tuple[tuple[Where, ...], ...]
+    classes: tuple[tuple[CovariateClass, ...], ...]
 
     @classmethod
     def of(cls, responses: Responses) -> "Booklets | None":

@@ -2,7 +2,7 @@
 
 Each repaired item has an `Origin`, which names the columns that it adds up (its parts) and the
 class of people who answer it. Fitting, scoring new data and the search for misfit all make such
-items through `derived`. `models/columns.py` goes the other way, for simulation.
+items through `derived_responses`. `models/columns.py` goes the other way, for simulation.
 """
 
 from collections.abc import Hashable, Iterable, Mapping
@@ -49,7 +49,7 @@ def encode_for_repaired(
     codings = {
         name: coding if coding.origin else column_codings[name] for name, coding in chosen.items()
     }
-    return derived(columns, codings, as_frame(data))
+    return derived_responses(columns, codings, as_frame(data))
 
 
 def parts_of(codings: Mapping[Hashable, Coding]) -> list[Part]:
@@ -63,7 +63,7 @@ def parts_of(codings: Mapping[Hashable, Coding]) -> list[Part]:
     return list(parts.values())
 
 
-def class_labels(codings: Iterable[Coding]) -> dict[Hashable, dict[Hashable, float]]:
+def class_shares(codings: Iterable[Coding]) -> dict[Hashable, dict[Hashable, float]]:
     """Return {covariate: {class: its share of the people}} for the splits among these items."""
     shares: dict[Hashable, dict[Hashable, float]] = {}
     for coding in codings:
@@ -96,7 +96,7 @@ def covariate_codes(frame: pd.DataFrame, column: Hashable) -> tuple[Ints, list[C
     return np.array([*class_of_value, -1])[value_of_row], labels
 
 
-def derived(
+def derived_responses(
     columns: Responses, codings: Mapping[Hashable, Coding], frame: pd.DataFrame
 ) -> Responses:
     """Return the responses to the items in `codings`.
@@ -109,7 +109,7 @@ def derived(
     """
     rows_in_class = {
         column: _rows_by_class(frame, column, list(labels))
-        for column, labels in class_labels(codings.values()).items()
+        for column, labels in class_shares(codings.values()).items()
     }
     position = {name: k for k, name in enumerate(columns.names)}
     categories = []

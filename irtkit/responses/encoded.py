@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.responses.columns import (
     UNKNOWN_CODE,
     Columns,
@@ -25,7 +25,7 @@ from irtkit.responses.keywords import ByRow, Code, Data, Keywords
 from irtkit.responses.levels import (
     Codes,
     Coding,
-    Rules,
+    CodingRules,
     find_codings,
     given_levels,
     known_codings,
@@ -155,7 +155,7 @@ class Responses:
         categories = np.ascontiguousarray(self.categories)
         # The kernel counts within strata of rows, and here all rows are in one.
         stratum = np.zeros(len(people), np.int64)
-        counts = count_by_level(categories, np.array(people, float), stratum, n_categories, 1)
+        counts = count_by_class(categories, np.array(people, float), stratum, n_categories, 1)
         return counts[:, :, 0]
 
     def take(self, items: Sequence[int]) -> "Responses":
@@ -199,11 +199,15 @@ class Responses:
 
 
 def encode(
-    table: Columns, keywords: Keywords, *, descending: bool = False, rules: Rules | None = None
+    table: Columns,
+    keywords: Keywords,
+    *,
+    descending: bool = False,
+    rules: CodingRules | None = None,
 ) -> tuple[Responses, list[int]]:
     """Return the responses coded for a new model, and the number of each item's block.
 
-    A block is a set of items that share parameters and categories; see `Rules`. `descending`
+    A block is a set of items that share parameters and categories; see `CodingRules`. `descending`
     reverses every item.
     """
     reverse = keywords.reverse
@@ -215,7 +219,9 @@ def encode(
     to_reverse = (
         set(range(len(table.names))) if descending else reversed_items(table.names, reverse)
     )
-    codings, blocks, notes = find_codings(table, keywords.levels, to_reverse, rules or Rules())
+    codings, blocks, notes = find_codings(
+        table, keywords.levels, to_reverse, rules or CodingRules()
+    )
     reversed_names = [
         name for name, coding in zip(table.names, codings, strict=True) if coding.reverse
     ]

@@ -95,7 +95,7 @@ def reversed_items(names: Sequence[Any], reverse: ItemSpec) -> set[int]:
 
 
 @dataclass(frozen=True)
-class Rules:
+class CodingRules:
     """What a model requires of the coding of its items, which are identified by position."""
 
     # A pool is a list of items that share parameters, as in a rating scale. Those of them that also
@@ -111,7 +111,7 @@ class Rules:
 
 
 def find_codings(
-    table: Columns, levels: Levels, to_reverse: set[int], rules: Rules
+    table: Columns, levels: Levels, to_reverse: set[int], rules: CodingRules
 ) -> tuple[list[Coding], list[int], list[str]]:
     """Return each item's coding, the number of its block, and notes on unused categories."""
     columns = table.columns
@@ -157,7 +157,7 @@ def find_codings(
 
 
 def _categories_to_keep(
-    block: list[int], columns: Sequence[Column], offered: dict[int, Codes], rules: Rules
+    block: list[int], columns: Sequence[Column], offered: dict[int, Codes], rules: CodingRules
 ) -> list[int]:
     """Return the positions among the offered codes that the items of a block keep, in order."""
     if rules.keep_unused or any(k in rules.known for k in block):
@@ -169,7 +169,7 @@ def _categories_to_keep(
 
 
 def _offered_codes(
-    columns: dict[int, Column], known: dict[int, Codes], rules: Rules
+    columns: dict[int, Column], known: dict[int, Codes], rules: CodingRules
 ) -> dict[int, Codes]:
     """Return the codes that each of these columns seems to offer, in order.
 

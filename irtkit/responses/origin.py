@@ -42,7 +42,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Where:
+class CovariateClass:
     """The class of people whose covariate `column` has the value `label`."""
 
     column: Hashable
@@ -58,7 +58,7 @@ class Origin:
     # The name that all copies of a split item have in common.
     name: Hashable
     parts: tuple[Part, ...]
-    where: tuple[Where, ...] = ()
+    where: tuple[CovariateClass, ...] = ()
     # For a dependent set: the positions in `parts` of each pair of columns that interact.
     pairs: tuple[tuple[int, int], ...] = ()
     # For a testlet: counts[j][s][k] people gave category k to part j, and had the sum s on part j
@@ -102,7 +102,7 @@ class Origin:
         return DerivedName(named_copy(self.name, self.where), members)
 
 
-def named_copy(name: Hashable, where: Iterable[Where]) -> str:
+def named_copy(name: Hashable, where: Iterable[CovariateClass]) -> str:
     """Return the name of an item's copy for these classes, such as "q1 (sex=f)"."""
     classes = ", ".join(f"{condition.column}={condition.label}" for condition in where)
     return f"{name} ({classes})" if classes else str(name)

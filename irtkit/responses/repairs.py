@@ -32,12 +32,12 @@ from irtkit.responses.columns import (
     as_frame,
     read_columns,
 )
-from irtkit.responses.derive import covariate_codes, derived, parts_of
+from irtkit.responses.derive import covariate_codes, derived_responses, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses, encode, with_recoded
 from irtkit.responses.keywords import Code, Data, Keywords
-from irtkit.responses.levels import Codes, Coding, Rules, given_levels, reversed_items
+from irtkit.responses.levels import Codes, Coding, CodingRules, given_levels, reversed_items
 from irtkit.responses.names import ItemSpec, Names
-from irtkit.responses.origin import Origin, Part, Where
+from irtkit.responses.origin import CovariateClass, Origin, Part
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, counted, listing, warn
 
@@ -105,7 +105,7 @@ class Repairs:
         # Every copy of a split set lists the same pairs.
         return cls(recode, testlets, split, list(dict.fromkeys(pairs)))
 
-    def given(self) -> dict[str, Any]:
+    def as_arguments(self) -> dict[str, Any]:
         """Return the arguments that ask for something, by name."""
         return {name: value for name, value in vars(self).items() if value}
 
@@ -151,7 +151,7 @@ class Repairs:
             }
         return recodings
 
-    def columns_in(self, names: Sequence[Hashable]) -> list[int]:
+    def touched_columns(self, names: Sequence[Hashable]) -> list[int]:
         """Return the positions among `names` of the columns that some repair touches."""
         return sorted({k for block in self._blocks(names) for k in block.positions})
 
@@ -165,8 +165,9 @@ class Repairs:
         """Return the model's items in order: a coding with its origin, or None for a plain column.
 
         `names` are all the item columns, and a repaired item stands where its first column stood.
-        `columns` holds the coded responses to at least those in `columns_in`, and `frame` holds the
-        covariates. `split_anchors` names the split items whose parameters are already known.
+        `columns` holds the coded responses to at least those in `touched_columns`, and `frame`
+        holds the covariates. `split_anchors` names the split items whose parameters are already
+        known.
         """
         block_at = {min(block.positions): block for block in self._blocks(names)}
         repaired = {k for block in block_at.values() for k in block.positions}
@@ -357,7 +358,7 @@ class _Block:
 
 def _classes_of(
     frame: pd.DataFrame, column: Hashable, freq: Floats, is_anchor: bool
-) -> list[Where]:
+) -> list[CovariateClass]:
     """Return the classes of a covariate that the data have, with their shares of the people.
 
     A new split needs two classes to compare. An anchor was split already, so one class will do.
@@ -371,7 +372,7 @@ def _classes_of(
         )
     people = np.bincount(class_of_row + 1, freq)[1:]
     return [
-        Where(column, label, float(n / people.sum()))
+        CovariateClass(column, label, float(n / people.sum()))
         for label, n in zip(labels, people, strict=True)
     ]
 
@@ -412,7 +413,7 @@ def repaired_columns(
 
     table, keywords = repairs.read(frame, keywords)
     names = table.names
-    touched = repairs.columns_in(names)
+    touched = repairs.touched_columns(names)
     parts = _coded_parts(table, keywords, touched, anchors)
     origins = [coding.origin for coding in anchors.values() if coding.origin]
     split_anchors = {origin.name for origin in origins if origin.where}
@@ -421,7 +422,7 @@ def repaired_columns(
         for name, coding in repairs.items(names, parts, frame, split_anchors).items()
     }
     codings = {name: coding for name, coding in items.items() if coding}
-    new_items = derived(replace(parts, notes=()), codings, frame)
+    new_items = derived_responses(replace(parts, notes=()), codings, frame)
 
     columns = dict(zip(names, table.columns, strict=True))
     for (name, coding), x in zip(codings.items(), new_items.categories, strict=True):
@@ -454,7 +455,7 @@ def _coded_parts(
     responses, _ = encode(
         replace(table, columns=[table.columns[k] for k in positions], notes=()),
         _keywords_for(keywords, names, positions),
-        rules=Rules(known=known, keep_unused=True),
+        rules=CodingRules(known=known, keep_unused=True),
     )
     return responses
 

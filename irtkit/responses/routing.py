@@ -1,7 +1,7 @@
 """Detecting routing: whether people's earlier answers decided which items they were given.
 
 Skip rules, multistage tests and adaptive tests all route people. Methods that take each person's
-set of items as fixed are then in doubt, so their callers ask `routing_sign` first.
+set of items as fixed are then in doubt, so their callers ask `routing_evidence` first.
 
 If only the trait level decided, as with booklets for different ages, one more point on some items
 changes the odds of getting another item, the "target", by a modest factor. A routing rule changes
@@ -34,15 +34,15 @@ _POWER_ITERATIONS = 8
 _MIN_EXPLAINED_SHARE = 0.1
 
 
-def routing_sign(responses: Responses) -> str:
+def routing_evidence(responses: Responses) -> str:
     """Return the evidence of routing in words for a message, or "" if there is none."""
-    if routing_sign not in responses.memo:
-        responses.memo[routing_sign] = _find_routing(responses)
-    return responses.memo[routing_sign]
+    if routing_evidence not in responses.memo:
+        responses.memo[routing_evidence] = _find_routing(responses)
+    return responses.memo[routing_evidence]
 
 
 def _find_routing(responses: Responses) -> str:
-    """Compute `routing_sign`, which caches the result."""
+    """Compute `routing_evidence`, which caches the result."""
     if responses.categories.min(initial=0) >= 0:
         return ""
     rows = np.flatnonzero((responses.categories.max(axis=0) >= 0) & (responses.freq > 0))

@@ -34,7 +34,7 @@ def read_subscales(
     return {label: [available[k] for k in names.select(spec)] for label, spec in scales.items()}
 
 
-def refuse_incomparable(scales: Subscales, argument: str = "scales") -> None:
+def check_subscales(scales: Subscales, argument: str = "scales") -> None:
     """Refuse subscales that a test cannot compare.
 
     There must be two or more, each with two or more items, and no item may be in two of them.

@@ -70,6 +70,6 @@ def score(
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     resolved = resolve(source, data, keywords)
     model, method = under_prior(resolved.model, prior, method)
-    score_metric = Metric.of(metric, resolved.given, method, prior)
+    score_metric = Metric.of(metric, resolved.calibration, method, prior)
     scores = score_rows(replace(resolved, model=model), scoring_method(model, method))
-    return score_metric.applied(scores.table(resolved.responses.index, model), model)
+    return score_metric.transform_table(scores.table(resolved.responses.index, model), model)

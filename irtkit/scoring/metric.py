@@ -75,7 +75,7 @@ class Metric:
         """Convert values in this metric back to theta."""
         return (values - self.intercept) / self.slope
 
-    def applied(self, scores: pd.DataFrame, model: ModelRecord) -> pd.DataFrame:
+    def transform_table(self, scores: pd.DataFrame, model: ModelRecord) -> pd.DataFrame:
         """Convert a table's thetas and standard errors to this metric, and note it in `attrs`."""
         if self.is_theta:
             return scores

@@ -81,7 +81,9 @@ def score_table(
 
     score_metric = Metric.of(metric, calibration, method if banks[0].is_rasch else "eap", prior)
     tables = [
-        score_metric.applied(_table_for_group(calibration, model, group, bank, method), model)
+        score_metric.transform_table(
+            _table_for_group(calibration, model, group, bank, method), model
+        )
         for group, bank in zip(model.groups, banks, strict=True)
     ]
     if len(tables) == 1:

@@ -13,7 +13,11 @@ import numpy as np
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.quadrature.curves import Curves
-from irtkit.quadrature.several_factors import points_for, posterior_moments, refuse_too_costly
+from irtkit.quadrature.several_factors import (
+    points_per_dimension,
+    posterior_moments,
+    refuse_too_costly,
+)
 from irtkit.quadrature.two_tier import TwoTier, two_tier_columns
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.parallel import map_chunks, split
@@ -43,7 +47,7 @@ def score_factors(bank: Bank, population: Population, patterns: Categories, meth
 
     if method == "eap":
         uncorrelated = (population.covariance != 0).sum(axis=0) == 1
-        columns = two_tier_columns(phi[layout.slopes] != 0, uncorrelated)
+        columns = two_tier_columns(phi[layout.slope_positions] != 0, uncorrelated)
         if columns is not None:
             ones = np.ones(len(responses))
             rule = TwoTier.plan(layout, columns, responses, (ones, ones), phi, None).finer(phi)
@@ -51,7 +55,9 @@ def score_factors(bank: Bank, population: Population, patterns: Categories, meth
             return np.array([population.means + mean, np.sqrt(variance)])
         # The limit on cost is set for a fit, which makes dozens of passes. Scoring makes one.
         n_responses = int((responses >= 0).sum())
-        refuse_too_costly(n_factors, points_for(n_factors, _MAX_EAP_POINTS), n_responses // 30)
+        refuse_too_costly(
+            n_factors, points_per_dimension(n_factors, _MAX_EAP_POINTS), n_responses // 30
+        )
     reach = _ML_REACH if method == "ml" else _POSTERIOR_REACH
     curves = Curves.of(layout, phi, reach, _LOGITS_PER_CELL)
 
@@ -60,7 +66,9 @@ def score_factors(bank: Bank, population: Population, patterns: Categories, meth
         # How far an ML estimate moves between the two flat priors, in population SDs.
         shift = np.zeros((len(rows), n_factors))
         if method == "eap":
-            xi, covariance = posterior_moments(curves, rows, points_for(n_factors, _MAX_EAP_POINTS))
+            xi, covariance = posterior_moments(
+                curves, rows, points_per_dimension(n_factors, _MAX_EAP_POINTS)
+            )
         else:
             prior_precision = 1.0
             xi, _ = curves.modes(rows, np.zeros((len(rows), n_factors)))

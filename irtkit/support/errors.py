@@ -99,7 +99,7 @@ def non_negative(argument: str, value: object) -> float:
     return float(value)
 
 
-def all_of(parts: Sequence[str], between: str = ", ") -> str:
+def join_with_and(parts: Sequence[str], between: str = ", ") -> str:
     """Join phrases for running text: "a, b and c", or with between="; ", "a; b; and c"."""
     all_but_last = between.join(parts[:-1])
     if not all_but_last:

@@ -12,7 +12,7 @@ from support import assert_close
 import irtkit as irt
 from irtkit.bootstrap import null, plan
 from irtkit.bootstrap.control_variates import ControlVariates, _all_patterns, _expected_data
-from irtkit.bootstrap.draws import one_row_each
+from irtkit.bootstrap.draws import one_row_per_person
 from irtkit.support.faces import unwrap
 
 RUN = {"seed": 1, "progress": False}
@@ -49,7 +49,7 @@ def test_expected_patterns_with_groups_and_missing_responses():
     group = np.arange(900) % 2
     fit = irt.fit_mml(data, group=group)
     source = unwrap(irt.local_dependence(fit)).source
-    source = replace(source, responses=one_row_each(source.responses))
+    source = replace(source, responses=one_row_per_person(source.responses))
     expected = _expected_data(source, _all_patterns(source.responses)).responses
     table = fit.model.items.loc[0]
     for g, (_, responses) in enumerate(expected.by_group()):

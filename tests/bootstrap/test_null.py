@@ -6,7 +6,7 @@ from support import assert_close, rasch_data
 
 import irtkit as irt
 from irtkit.bootstrap import null as null_module
-from irtkit.bootstrap.null import Null
+from irtkit.bootstrap.null import NullDistribution
 from irtkit.bootstrap.statistics import Statistics
 
 
@@ -15,7 +15,7 @@ def test_p_values_and_ranges_against_plain_counting(monkeypatch, kept):
     monkeypatch.setattr(null_module, "_MAX_STORED", kept)
     values = np.random.default_rng(1).normal([0, 5, 9], [1, 2, 3], (1000, 1, 3))
     values[0] += [[2.5, -3, 0]]
-    null = Null(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])
+    null = NullDistribution(Statistics(None, ["s"], ["s"], {"s": np.positive}), values[0])
     for replicate in values[1:]:
         null.add(replicate)
     null.close()
@@ -48,7 +48,7 @@ def test_critical_ranges_narrow_with_the_sample():
 
 
 def familywise(values):
-    null = Null(Statistics(None, ["s"], ["s"]), values[0])
+    null = NullDistribution(Statistics(None, ["s"], ["s"]), values[0])
     for replicate in values[1:]:
         null.add(replicate)
     null.close()

@@ -93,7 +93,7 @@ def test_the_population_does_not_matter(shape):
 def test_borrowed_weights_give_nearly_the_same_replicates(monkeypatch):
     fit, run = irt.fit_cml(rasch_data(1, 800, [2] * 6, 0.1)), {"bootstrap": 19, "seed": 1}
     own = irt.model_fit(fit, **run).history["statistic"]
-    monkeypatch.setattr(limited_information, "_COSTLY", 0)
+    monkeypatch.setattr(limited_information, "_MAX_COVARIANCE_COST", 0)
     borrowed = irt.model_fit(fit, **run).history["statistic"]
     assert not own.equals(borrowed)
     assert_close(borrowed / own, np.ones(19), 0.15)

@@ -124,7 +124,7 @@ def test_a_person_with_gaps_goes_by_their_own_sum(scale, model):
 
 
 def test_sets_that_would_take_too_long_are_counted(monkeypatch):
-    monkeypatch.setattr("irtkit.responses.answered_sets._AFFORDABLE", 1e5)
+    monkeypatch.setattr("irtkit.responses.answered_sets._MAX_MULTIPLICATIONS", 1e5)
     data = rasch_data(1, 300, [2] * 6, missing=0.2)
     result = irt.sum_score_fit(irt.fit_mml(data))
     assert "would take too long" in str(result)

@@ -6,7 +6,7 @@ from scipy.optimize import minimize, rosen, rosen_der
 from scipy.special import expit, log_expit
 from support import assert_close
 
-from irtkit.estimation.shared.quasi_newton import ascend, ascend_together
+from irtkit.estimation.shared.quasi_newton import bfgs_one, bfgs_stack
 from irtkit.kernels.bfgs import bfgs
 
 
@@ -30,7 +30,7 @@ def test_each_set_reaches_its_closed_form():
     assert_close(x, np.log(counts), 1e-6)
     assert_close(values, (counts * np.log(counts) - counts).sum(axis=1), 1e-8)
     assert not start.any()
-    assert np.array_equal(ascend_together(poisson(counts), start, np.eye(6), 1e-14, 500), x)
+    assert np.array_equal(bfgs_stack(poisson(counts), start, np.eye(6), 1e-14, 500), x)
 
 
 def test_a_logistic_regression_agrees_with_scipy():
@@ -41,7 +41,7 @@ def test_a_logistic_regression_agrees_with_scipy():
         return log_expit(signed @ x).sum(), expit(-signed @ x) @ signed
 
     theirs = minimize(lambda x: -objective(x)[0], np.zeros(5), method="Powell", tol=1e-13)
-    x, value = ascend(objective, np.zeros(5), np.eye(5), 1e-14)
+    x, value = bfgs_one(objective, np.zeros(5), np.eye(5), 1e-14)
     assert_close(x, theirs.x, 1e-5)
     assert value == pytest.approx(-theirs.fun, abs=1e-9)
 
@@ -101,7 +101,7 @@ def test_a_step_to_impossible_parameters_is_halved(impossible):
     def objective(x):
         return (np.log(x[0]) - 10 * x[0], 1 / x - 10) if x[0] > 0 else (impossible, x * np.nan)
 
-    assert_close(ascend(objective, np.ones(1), np.eye(1), 1e-14)[0], [0.1], 1e-7)
+    assert_close(bfgs_one(objective, np.ones(1), np.eye(1), 1e-14)[0], [0.1], 1e-7)
 
 
 FAILING = {
@@ -127,7 +127,7 @@ def test_a_failure_spoils_only_its_set(kind):
     x, values = bfgs(objective, np.zeros((3, 2)), np.eye(2), 1e-14, 100)
     assert np.isnan([*x[1], values[1]]).all()
     assert_close(x[[0, 2]], np.log(counts[:2]), 1e-7)
-    assert ascend(FAILING[kind], np.zeros(2), np.eye(2), 1e-14) is None
+    assert bfgs_one(FAILING[kind], np.zeros(2), np.eye(2), 1e-14) is None
 
 
 def test_the_limits_on_steps_and_evaluations():
@@ -135,5 +135,5 @@ def test_the_limits_on_steps_and_evaluations():
         return -((x[0] - 7) ** 2) / 2, 7 - x
 
     # It evaluates at 0, 2, 4, 6 and 7.
-    assert ascend(objective, np.zeros(1), np.eye(1), 1e-9, 4) is None
-    assert_close(ascend(objective, np.zeros(1), np.eye(1), 1e-9, 5)[0], [7], 1e-12)
+    assert bfgs_one(objective, np.zeros(1), np.eye(1), 1e-9, 4) is None
+    assert_close(bfgs_one(objective, np.zeros(1), np.eye(1), 1e-9, 5)[0], [7], 1e-12)

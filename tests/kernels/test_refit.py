@@ -5,14 +5,14 @@ import slow_rasch as slow
 from support import assert_close, rasch_data
 
 import irtkit as irt
-from irtkit.diagnostics.martin_lof import _Start
+from irtkit.diagnostics.martin_lof import _BfgsStart
 from irtkit.support.faces import unwrap
 
 
 def test_refit_finds_the_supremum_with_empty_categories():
     tops = np.array([1, 2, 3, 2])
     fit = irt.fit_cml(rasch_data(2, 200, tops))
-    start = _Start.of(unwrap(fit).responses, unwrap(fit.model).bank.rasch_eta())
+    start = _BfgsStart.of(unwrap(fit).responses, unwrap(fit.model).bank.rasch_eta())
     empty = 0
     for seed in range(60):
         x = irt.simulate(fit, 3 + seed % 20, seed=seed).to_numpy()

@@ -25,7 +25,7 @@ from irtkit.diagnostics.dif.result import (
     effect_size_names,
     stack_item_tables,
 )
-from irtkit.diagnostics.shared.findings import LEVEL, can_reject
+from irtkit.diagnostics.shared.findings import ALPHA, can_reject
 from irtkit.diagnostics.shared.rasch_sample import sample_of
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.marginal.specification.request import ModelSpec
@@ -149,7 +149,7 @@ def dif(
         notes=tuple(notes),
         observed_extreme=simulated.null.observed_extreme if simulated else np.nan,
         setup=setup,
-        flagged=list(compress(names, adjusted_p <= LEVEL)),
+        flagged=list(compress(names, adjusted_p <= ALPHA)),
         observed=[test.observed for test in tests],
     )
     curves = stack_item_tables(setup, [test.curves() for test in tests])

@@ -15,13 +15,13 @@ from typing import Protocol
 
 import numpy as np
 
-from irtkit.diagnostics.shared.given_total import given_totals, rough_thetas
+from irtkit.diagnostics.shared.given_total import probabilities_given_total, rough_thetas
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.marginal.solution import Solution
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.kernels.posterior import posterior_table
 from irtkit.models.bank import Bank
-from irtkit.models.population import pooled
+from irtkit.models.population import pooled_mean_and_sd
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.encoded import Responses
@@ -111,7 +111,7 @@ class ConditionalBaseline:
         theta = rough_thetas(bank, responses)
 
         # The moments of a response given the total, as [item, score group].
-        probabilities = given_totals(bank, by_score)
+        probabilities = probabilities_given_total(bank, by_score)
         category = np.arange(bank.max_score.max() + 1.0)
         item_means = category @ probabilities
         item_variances = category**2 @ probabilities - item_means**2
@@ -144,7 +144,7 @@ class MarginalBaseline:
         return self.solution.model
 
     def refit(self, responses: Responses) -> "MarginalBaseline | None":
-        solution = self.solution.again(responses)
+        solution = self.solution.refit_to(responses)
         return MarginalBaseline(responses, solution) if solution.converged else None
 
     def residuals(self, cell: Ints) -> Residuals:
@@ -153,7 +153,9 @@ class MarginalBaseline:
         class_of_row = responses.grouping.of_row
         groups = self.model.groups
         populations = [group.population for group in groups if group.population]
-        mean, sd = pooled(populations, np.bincount(class_of_row, responses.freq).astype(float))
+        mean, sd = pooled_mean_and_sd(
+            populations, np.bincount(class_of_row, responses.freq).astype(float)
+        )
 
         sums, variances = np.zeros((2, cell.max() + 1, len(responses.names), 3))
         squares = np.zeros(sums.shape[1:])

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.draws import drawing, one_row_each
+from irtkit.bootstrap.draws import one_row_per_person, replicate_sampler
 from irtkit.diagnostics.dif.baseline import ConditionalBaseline
 from irtkit.diagnostics.dif.covariate import has_many_numbers
 from irtkit.diagnostics.dif.item_test import ItemTest, run_item_tests
 from irtkit.diagnostics.dif.preparation import DifArguments, Setup
 from irtkit.diagnostics.shared.cautions import routing_warning
-from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.findings import ALPHA
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.estimator import RaschEstimator
@@ -116,8 +116,8 @@ def check_logistic_bias(setup: Setup, anchors: Flags) -> list[str]:
     if model is None:
         return []
     n_copies = int(np.clip(_MAX_SIMULATED_PEOPLE // setup.responses.n, 1, _MAX_COPIES))
-    template = one_row_each(replace(setup.responses, freq=setup.responses.freq * n_copies))
-    draw = drawing(model, setup.variable.in_classes(template))
+    template = one_row_per_person(replace(setup.responses, freq=setup.responses.freq * n_copies))
+    draw = replicate_sampler(model, setup.variable.in_classes(template))
     categories = draw(np.ones(1, np.uint64))[0]
     method = setup.method.for_replicate(replace(template, categories=categories))
     assert method is not None
@@ -214,12 +214,12 @@ def check_result(table: pd.DataFrame, tests: list[ItemTest], candidates: Flags |
     """
     notes: list[str] = []
     warnings: list[str] = []
-    flagged = table[table["p_holm"] <= LEVEL]
+    flagged = table[table["p_holm"] <= ALPHA]
     if candidates is not None:
         removed = table.index[candidates & ~table["anchor"]]
         notes.append(f"Purification took out of the anchors: {listing(removed, 30) or 'none'}.")
         tested = table[candidates & table["p_holm"].notna()]
-        n_clean_anchors = (tested["anchor"] & (tested["p_holm"] > LEVEL)).sum()
+        n_clean_anchors = (tested["anchor"] & (tested["p_holm"] > ALPHA)).sum()
         if len(tested) > 0 and 2 * n_clean_anchors <= len(tested):
             warnings.append(
                 Finding(
@@ -264,8 +264,8 @@ def _loses_settings(data: Data | FitRecord, invariant: FitRecord) -> bool:
     def settings(fit: FitRecord) -> tuple[int, set[str]]:
         assert isinstance(fit.estimator, MarginalEstimator)
         objective = fit.estimator.objective
-        priors = {prior.describe() for prior in objective.priors.each}
+        priors = {prior.describe() for prior in objective.priors.components}
         # Each group accounts for a mean and an SD.
-        return objective.free.n_unshaped - 2 * len(fit.model.groups), priors
+        return objective.free.n_before_shapes - 2 * len(fit.model.groups), priors
 
     return settings(data) != settings(invariant)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.ranks import MOST_NUMBERS, thirds
+from irtkit.diagnostics.shared.ranks import MAX_VALUES_AS_GROUPS, thirds
 from irtkit.responses.encoded import Responses
 from irtkit.responses.rows import Grouping
 from irtkit.support.arrays import Floats, Ints
@@ -23,7 +23,7 @@ PER_SD = "per SD"
 
 def has_many_numbers(values: pd.Series) -> bool:
     """Return whether the values are numbers, and so many different ones as to be a quantity."""
-    return pd.api.types.is_numeric_dtype(values) and values.nunique() > MOST_NUMBERS
+    return pd.api.types.is_numeric_dtype(values) and values.nunique() > MAX_VALUES_AS_GROUPS
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,13 +16,13 @@ from irtkit.diagnostics.dif.cautions import has_common_slope, slopes_mimic_dif
 from irtkit.diagnostics.dif.covariate import GroupVariable, has_many_numbers
 from irtkit.diagnostics.dif.result import METHODS_OF_DIF, Dif, record_of
 from irtkit.diagnostics.shared.diagnostic import Context, Diagnostic, Plot, Statistic, View
-from irtkit.diagnostics.shared.findings import named
+from irtkit.diagnostics.shared.findings import short_listing
 from irtkit.diagnostics.shared.results import with_notes
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import Data
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.support.errors import InputError, counted, listing
 from irtkit.support.faces import unwrap
 from irtkit.support.notes import Finding
@@ -104,7 +104,7 @@ def _in_classes(responses: Responses, group: pd.Series) -> Responses:
 def _finding(result: Dif, context: Context) -> list[str]:
     """Return the report's sentences on the items that show DIF or could not be tested."""
     # If earlier responses decided which items people got, only the marginal tests are valid.
-    if routing_sign(context.source.responses) and result.method != "mml":
+    if routing_evidence(context.source.responses) and result.method != "mml":
         return []
     table = result.table
     record = record_of(result)
@@ -130,7 +130,7 @@ def _finding(result: Dif, context: Context) -> list[str]:
         sentences += [note for note in record.notes if isinstance(note, Finding)]
     untested = table["p_holm"].isna()
     if untested.any():
-        sentences.append(f"Not tested for DIF: {named(table.index[untested])}.")
+        sentences.append(f"Not tested for DIF: {short_listing(table.index[untested])}.")
     return sentences
 
 

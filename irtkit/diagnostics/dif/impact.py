@@ -16,7 +16,7 @@ from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.estimation.marginal.solution import Solution
 from irtkit.estimation.rasch.estimator import RaschEstimator
-from irtkit.models.population import Population, pooled
+from irtkit.models.population import Population, pooled_mean_and_sd
 from irtkit.scoring.methods import score_patterns
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import EstimationError
@@ -46,9 +46,9 @@ class Impact:
         shared = free = Solution.of(fit)
         merges = CategoryMerges.of(responses, fit.model.groups[0].bank).restricted_to(flagged)
         if flagged:
-            free = shared.again(merges.for_fitting(responses), merges.apart(flagged))
+            free = shared.refit_to(merges.for_fitting(responses), merges.apart(flagged))
             if merges.new_categories:  # Both fits must have the same categories.
-                shared = shared.again(merges.for_fitting(responses))
+                shared = shared.refit_to(merges.for_fitting(responses))
         if not (shared.converged and free.converged):
             raise EstimationError(_NO_FIT)
         assert responses.grouping is not None
@@ -57,7 +57,7 @@ class Impact:
 
         # Everybody has one prior in both fits, so that only the items can change an EAP score.
         group_sizes = np.bincount(group_of_row, responses.freq).astype(float)
-        mean, sd = pooled(_populations(shared), group_sizes)
+        mean, sd = pooled_mean_and_sd(_populations(shared), group_sizes)
         prior = Population.of(mean, sd**2)
         merged = merges.apply(responses)
         thetas = np.empty((2, len(group_of_row)))

@@ -3,9 +3,9 @@
 Each group has its own population. The statistic is twice the gain in log-likelihood when the tested
 item gets separate parameters in each group. Other items that are not anchors are free in both fits.
 
-A fit is described by an `Apart`, which maps the name of each free item to whether its slope is free
-too. A free item may need some categories merged (see `merging`). If the tested item does, they are
-merged in both fits, so that the likelihoods can be compared. The anchors are never merged.
+A fit is described by an `FreedItems`, which maps the name of each free item to whether its slope is
+free too. A free item may need some categories merged (see `merging`). If the tested item does, they
+are merged in both fits, so that the likelihoods can be compared. The anchors are never merged.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from irtkit.diagnostics.dif.item_test import (
 )
 from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.observed import means_along_theta
-from irtkit.estimation.marginal.rearranged import Apart
+from irtkit.estimation.marginal.rearranged import FreedItems
 from irtkit.estimation.marginal.solution import Solution
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.population import Population
@@ -47,7 +47,7 @@ class MarginalDif:
     cache: FitCache[Solution] = field(default_factory=FitCache)
 
     def for_replicate(self, responses: Responses) -> "MarginalDif | None":
-        invariant = self.invariant.again(responses)
+        invariant = self.invariant.refit_to(responses)
         return MarginalDif(responses, invariant) if invariant.converged else None
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
@@ -82,7 +82,7 @@ class MarginalDif:
         notes = []
         if not has_item.all():
             notes.append("a group did not answer this item")
-        if alternative.objective.priors.each:
+        if alternative.objective.priors.components:
             notes.append("p is rough: the fits have priors")
         if name in merges.new_categories:
             notes.append(merges.note(name, self.responses.codings[item]))
@@ -99,7 +99,12 @@ class MarginalDif:
         )
 
     def _component_p_values(
-        self, item: int, merges: CategoryMerges, apart: Apart, null: Solution, alternative: Solution
+        self,
+        item: int,
+        merges: CategoryMerges,
+        apart: FreedItems,
+        null: Solution,
+        alternative: Solution,
     ) -> tuple[float, float]:
         """Return the p-values for uniform and for non-uniform DIF.
 
@@ -115,7 +120,7 @@ class MarginalDif:
             return np.nan, np.nan
         return _likelihood_ratio_p(null, uniform), _likelihood_ratio_p(uniform, alternative)
 
-    def _start_for(self, apart: Apart) -> Solution:
+    def _start_for(self, apart: FreedItems) -> Solution:
         """Return start values for a null fit: the fit with only these items free and merged.
 
         It is the same for the tests of all the anchors, and so is computed once.
@@ -131,14 +136,14 @@ class MarginalDif:
     def _merges(self) -> CategoryMerges:
         return CategoryMerges.of(self.responses, self.invariant.model.groups[0].bank)
 
-    def _fit(self, merges: CategoryMerges, apart: Apart, start: Solution) -> Solution:
+    def _fit(self, merges: CategoryMerges, apart: FreedItems, start: Solution) -> Solution:
         """Return the fit with these merges and these free items, from the cache if it is there."""
         if not (apart or merges.new_categories):
             return self.invariant
 
         def fit() -> Solution:
             merged = merges.for_fitting(self.responses)
-            return self.invariant.again(merged, apart, merges.merged_start(start))
+            return self.invariant.refit_to(merged, apart, merges.merged_start(start))
 
         key = frozenset(merges.new_categories), frozenset(apart.items())
         return self.cache.get(key, fit)

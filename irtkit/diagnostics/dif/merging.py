@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irtkit.estimation.marginal.estimator import without_empty_categories
+from irtkit.estimation.marginal.estimator import with_empty_categories_padded
 from irtkit.estimation.marginal.solution import Solution
 from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import RATING_SCALE
@@ -53,7 +53,7 @@ class CategoryMerges:
         )
 
     def apart(self, names: Iterable[Hashable]) -> dict[Hashable, bool]:
-        """Return the `Apart` that frees these items: by name, whether the slope is freed too.
+        """Return the `FreedItems` that frees these items: by name, whether the slope is freed too.
 
         It is, unless the item would be left with one category, which tells nothing of a slope.
         """
@@ -79,7 +79,7 @@ class CategoryMerges:
         """
         merged = self.apply(responses)
         if any(merge is None for merge in self.new_categories.values()):
-            return without_empty_categories(merged)
+            return with_empty_categories_padded(merged)
         return merged
 
     def merged_start(self, solution: Solution) -> Solution:

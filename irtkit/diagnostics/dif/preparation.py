@@ -28,7 +28,7 @@ from irtkit.diagnostics.dif.mantel_haenszel import MantelHaenszel
 from irtkit.diagnostics.dif.marginal import MarginalDif
 from irtkit.diagnostics.dif.merging import CategoryMerges
 from irtkit.diagnostics.dif.score import ScoreDif
-from irtkit.diagnostics.shared.ranks import MOST_NUMBERS
+from irtkit.diagnostics.shared.ranks import MAX_VALUES_AS_GROUPS
 from irtkit.diagnostics.shared.rasch_sample import conditional_fit_of, with_groups
 from irtkit.estimation.marginal.fit_mml import fit_mml, with_auto_population
 from irtkit.estimation.marginal.result import refitted
@@ -175,7 +175,7 @@ class Setup:
         apart = {name: True for name in not_anchors if name not in merges.new_categories}
         if not apart:
             return baseline.model
-        freed = baseline.solution.again(baseline.responses, apart)
+        freed = baseline.solution.refit_to(baseline.responses, apart)
         if not freed.converged:
             return baseline.model
         reference_bank = freed.model.groups[0].bank
@@ -302,7 +302,7 @@ def _read_variable(
             "Categorical, or use another method."
         )
     takes_quantity = method_name == "score" or (method_name == "logistic" and numeric)
-    if not (takes_quantity and n_values > MOST_NUMBERS):
+    if not (takes_quantity and n_values > MAX_VALUES_AS_GROUPS):
         responses = in_order.with_reference(arguments.reference)
         return responses, GroupVariable.of_groups(name, in_order, responses)
     if arguments.reference is not None:

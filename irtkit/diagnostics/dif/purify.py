@@ -14,7 +14,7 @@ import numpy as np
 
 from irtkit.diagnostics.dif.item_test import ItemTest, Method, p_values_of, run_item_tests
 from irtkit.diagnostics.shared.anchor_set import AnchorSet
-from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.findings import ALPHA
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import holm_p
 
@@ -34,7 +34,7 @@ def purify_anchors(
     tests = run_item_tests(method, candidates)
     p = p_values_of(tests)
     testable = candidates & ~np.isnan(p)
-    if testable.sum() > _MIN_ANCHORS and (candidates & (holm_p(p) <= LEVEL)).any():
+    if testable.sum() > _MIN_ANCHORS and (candidates & (holm_p(p) <= ALPHA)).any():
         majority = AnchorSet.of(*shifts(tests), testable).members
         p_outside = p_values_of(run_item_tests(method, majority, candidates & ~majority))
         agreeing = majority | (p_outside > _REJOIN_ALPHA)
@@ -56,7 +56,7 @@ def _anchors_to_drop(anchors: Flags, tests: list[ItemTest]) -> list[int]:
     if np.isnan(p).all():
         return []
     # An item with gross DIF can keep the others from being tested, so it is dropped before them.
-    flagged = anchors & (holm_p(p) <= LEVEL)
+    flagged = anchors & (holm_p(p) <= ALPHA)
     suspects = np.flatnonzero(flagged if flagged.any() else anchors & np.isnan(p)).tolist()
     # A p-value can round to zero, and then the statistic decides.
     worst_first = sorted(suspects, key=lambda i: (p[i], -tests[i].statistic))

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.draws import Draw, drawing, one_row_each
-from irtkit.bootstrap.null import Null, critical_value
+from irtkit.bootstrap.draws import Draw, one_row_per_person, replicate_sampler
+from irtkit.bootstrap.null import NullDistribution, critical_value
 from irtkit.bootstrap.plan import Bootstrap, failure_notes
-from irtkit.bootstrap.statistics import Named
+from irtkit.bootstrap.statistics import StatisticNames
 from irtkit.diagnostics.dif.item_test import ItemTest, Method, p_values_of, run_item_tests
 from irtkit.diagnostics.dif.preparation import Setup
 from irtkit.responses.encoded import Responses
@@ -71,7 +71,7 @@ class BootstrapOutcome:
     """What a bootstrap adds to the result of `dif`."""
 
     # The null distribution of the items' normal scores.
-    null: Null
+    null: NullDistribution
     # New columns for the table: the bootstrap p-values, and each item's critical effect sizes.
     columns: dict[str, Floats]
     # For each measure of size, the range that holds all the items' effects in 95% of replicates.
@@ -94,13 +94,13 @@ class BootstrapOutcome:
                 "The model without DIF has no estimates, so a bootstrap has nothing to simulate "
                 "from. Merge small groups, or leave out bootstrap=."
             )
-        template = one_row_each(setup.responses)
-        draw = drawing(model, setup.variable.in_classes(template))
+        template = one_row_per_person(setup.responses)
+        draw = replicate_sampler(model, setup.variable.in_classes(template))
         job = _ReplicateJob(setup.method, anchors, template, draw, size_names)
         chunks = plan.replicates(job, chunk_size=2, label="Bootstrap", threaded=False)
         values = np.concatenate(list(chunks))  # [replicate, statistic, item]
 
-        null = Null(Named(["z"], ["z"]), _statistics(tests, ()))
+        null = NullDistribution(StatisticNames(["z"], ["z"]), _statistics(tests, ()))
         for replicate in values:
             null.add(replicate[:1])
         null.close()

@@ -24,7 +24,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.fits.weights import check_weights
 from irtkit.responses.keywords import ByRow
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
 from irtkit.support.docstrings import with_shared_keywords
@@ -141,7 +141,7 @@ def locate_misfit(
     n = _DEFAULT_REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap, 19)
     plan = Bootstrap.of(n, seed, False, executor, progress)
     if bootstrap is None:
-        plan = replace(plan, most=_MAX_DEFAULT_REPLICATES)
+        plan = replace(plan, max_replicates=_MAX_DEFAULT_REPLICATES)
     if not isinstance(fit, Fit):
         raise InputError(
             f"locate_misfit takes a Fit, not {type(fit).__name__}. To test parameters from "
@@ -158,7 +158,7 @@ def locate_misfit(
             cause.request_repair(request)
     repaired_fit, repair_notes = repaired(original, request)
 
-    longer = f", or {plan.most:,} where p was near alpha" if plan.most else ""
+    longer = f", or {plan.max_replicates:,} where p was near alpha" if plan.max_replicates else ""
     facts = {
         "Tested": listing(words for kind in KINDS.values() for words in kind.tested(state)),
         "Replicates": f"{plan.n:,} at each step{longer}, seed {plan.seed}",
@@ -185,7 +185,7 @@ def _refuse_untestable(fit: FitRecord) -> None:
         raise InputError("The fit has not converged. Follow the remedy in its summary first.")
     if len(fit.responses.names) < MIN_ITEMS:
         raise InputError("With two items nothing tells which is to blame. Use three or more.")
-    sign = routing_sign(fit.responses)
+    sign = routing_evidence(fit.responses)
     if sign:
         raise InputError(
             f"locate_misfit does not hold here, since {sign}. Run it on a fit of the items that "
@@ -230,7 +230,7 @@ def _report_sentences(result: LocatedMisfit, context: Context) -> list[str]:
 
 def _run_for_report(context: Context) -> LocatedMisfit:
     """Search the user's own fit, even if the report's other tests use another population."""
-    source = context.as_given or context.source
+    source = context.original_source or context.source
     group = None if context.group is None else context.group.set_axis(source.responses.index)
     n = None if context.usual_replicates else context.plan.n
     return locate_misfit(cast(Fit, source.face), group=group, bootstrap=n, **context.running)

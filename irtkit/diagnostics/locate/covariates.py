@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.ranks import MOST_NUMBERS, thirds
+from irtkit.diagnostics.shared.ranks import MAX_VALUES_AS_GROUPS, thirds
 from irtkit.fits.record import FitRecord
 from irtkit.responses.keywords import ByRow
 from irtkit.responses.rows import row_values
@@ -79,7 +79,7 @@ def _in_classes(
     labels = distinct.tolist()
     has_value = of_row >= 0
     values = column.array
-    if len(labels) > MOST_NUMBERS and pd.api.types.is_numeric_dtype(column):
+    if len(labels) > MAX_VALUES_AS_GROUPS and pd.api.types.is_numeric_dtype(column):
         people_by_value = np.bincount(of_row[has_value], people[has_value]).astype(float)
         # Ties can leave a third empty, so the thirds that are used are numbered again.
         used, third = np.unique(thirds(people_by_value), return_inverse=True)

@@ -13,7 +13,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from irtkit.bootstrap.draws import drawing, one_row_each
+from irtkit.bootstrap.draws import one_row_per_person, replicate_sampler
 from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.residuals import (
     Stratum,
@@ -26,7 +26,7 @@ from irtkit.diagnostics.locate.whole_items import WholeItem, summed_and_split, w
 from irtkit.diagnostics.shared.given_total import rough_thetas
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.marginal.fit_mml import with_auto_population
-from irtkit.estimation.marginal.rearranged import subdivided
+from irtkit.estimation.marginal.rearranged import split_groups
 from irtkit.estimation.marginal.result import refitted
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.rasch.estimator import RaschEstimator
@@ -213,9 +213,9 @@ class ConditionalModel(CurrentModel):
                 freq=responses.freq * (covariate.of_row >= 0),
                 grouping=Grouping(covariate.labels, covariate.of_row.clip(0)),
             )
-        people = one_row_each(responses)
+        people = one_row_per_person(responses)
         strata = conditional_strata(self.bank, self.maximum.basis, people)
-        draw = drawing(ModelRecord.single(self.bank, None, "cml"), people)
+        draw = replicate_sampler(ModelRecord.single(self.bank, None, "cml"), people)
         contrasts = _contrasts(np.arange(len(strata)), strata) if covariate else None
         n_terms = n_tested_terms(self.bank)
         return ResidualSums(strata, n_terms, people.categories, draw, covariate, contrasts)
@@ -270,13 +270,13 @@ class MarginalModel(CurrentModel):
         fit = self._fit_by_class(covariate) if covariate else self.tested_fit
         if fit is None:
             return None
-        people = one_row_each(fit.responses)
+        people = one_row_per_person(fit.responses)
         strata = marginal_strata(fit, people)
         contrasts = None
         if covariate:
             labels = cast(Sequence[tuple[Hashable, int]], fit.model.labels)
             contrasts = _contrasts(np.array([number for _, number in labels]), strata)
-        draw = drawing(fit.model, people)
+        draw = replicate_sampler(fit.model, people)
         n_terms = n_tested_terms(self.bank)
         return ResidualSums(strata, n_terms, people.categories, draw, covariate, contrasts)
 
@@ -289,7 +289,7 @@ class MarginalModel(CurrentModel):
             # The rows that no longer count move to the first group, lest they be an empty group.
             of_row = np.where(has_class, grouping.of_row, 0)
             responses = replace(responses, grouping=replace(grouping, of_row=of_row))
-        responses, parents = subdivided(responses, covariate.of_row.clip(0), _group_label)
+        responses, parents = split_groups(responses, covariate.of_row.clip(0), _group_label)
         if responses.grouping is None:
             return None
         fit = refitted(self.tested_fit, responses, parents)
@@ -305,7 +305,7 @@ class MarginalModel(CurrentModel):
         parents = list(range(len(self.fit.model.groups)))
         if change.covariate:
             classes = _population_classes(change.covariate, responses.freq)
-            responses, parents = subdivided(responses, classes, _group_label)
+            responses, parents = split_groups(responses, classes, _group_label)
         sources = [self.responses.names[i] for i in change.removed]
         fit = refitted(self.fit, responses, parents, dict.fromkeys(change.new_names, sources))
         return MarginalModel.of(fit, change.whole_items) if fit else None

@@ -50,7 +50,7 @@ def _with_repaired_items(fit: FitRecord, request: RepairRequest, notes: list[str
     new_splits = _possible_splits(request, existing, notes)
     if not (request.dependent or new_splits):
         return fit
-    frame, options = call.table(fit.responses)
+    frame, options = call.data_and_options(fit.responses)
     split = dict(existing.split or {})
     for item, covariate in new_splits.items():
         frame[covariate.name] = covariate.values

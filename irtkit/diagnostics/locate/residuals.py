@@ -32,13 +32,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from irtkit.diagnostics.shared.given_total import given_totals, rough_thetas
+from irtkit.diagnostics.shared.given_total import probabilities_given_total, rough_thetas
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.record import FitRecord
 from irtkit.kernels.posterior import add_posteriors, posterior_table
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.models.bank import Bank
-from irtkit.models.population import pooled
+from irtkit.models.population import pooled_mean_and_sd
 from irtkit.quadrature.derivatives import scores_by_item
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.encoded import Responses
@@ -94,7 +94,7 @@ class Stratum:
             if posterior is None:
                 assert self.point is not None
                 by_item = responses.reshape(-1, len(ones))
-                counted = count_by_level(by_item, ones, self.point[chunk], n_categories, n_points)
+                counted = count_by_class(by_item, ones, self.point[chunk], n_categories, n_points)
                 counts += counted.reshape(counts.shape)
             else:
                 add_posteriors(responses, posterior, counts)
@@ -224,7 +224,9 @@ def marginal_strata(fit: FitRecord, people: Responses) -> list[Stratum]:
     free, estimates = estimator.objective.free, estimator.estimates
     group_rows = _rows_by_group(people)
     populations = [group.population for group in fit.model.groups if group.population]
-    mean, sd = pooled(populations, np.array([rows.stop - rows.start for rows in group_rows]))
+    mean, sd = pooled_mean_and_sd(
+        populations, np.array([rows.stop - rows.start for rows in group_rows])
+    )
     # The derivatives of every group's item parameters with respect to the free parameters.
     jacobian = free.mapping.jacobian(estimates)
     strata = []
@@ -250,9 +252,11 @@ def marginal_strata(fit: FitRecord, people: Responses) -> list[Stratum]:
         terms_to_scores = terms_to_item_scores @ jacobian[g * layout.size : (g + 1) * layout.size]
 
         point_scores = np.zeros((n_points, len(estimates)))
-        if free.forms:
-            shape = free.shape_places[g]
-            shape_scores = free.forms[g].rates(estimates[shape], grid.standard, grid.mass)
+        if free.density_families:
+            shape = free.shape_slices[g]
+            shape_scores = free.density_families[g].log_mass_jacobian(
+                estimates[shape], grid.standard, grid.mass
+            )
             point_scores[:, shape] = shape_scores[:n_points]
         strata.append(
             Stratum(group_rows[g], table, means, z, terms_to_scores, point_scores, log_p, log_mass)
@@ -281,7 +285,7 @@ def conditional_strata(bank: Bank, basis: Floats, people: Responses) -> list[Str
         points = score_groups(responses)
         z = np.zeros(len(points.score))
         z[points.of_row] = (theta[rows] - theta.mean()) / max(theta.std(), 0.1)
-        table, means = _tested_terms(given_totals(bank, points), z)
+        table, means = _tested_terms(probabilities_given_total(bank, points), z)
         no_scores = np.zeros((len(z), n_parameters))
         strata.append(
             Stratum(rows, table, means, z, terms_to_scores, no_scores, point=points.of_row)

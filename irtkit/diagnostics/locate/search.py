@@ -21,7 +21,7 @@ from irtkit.diagnostics.locate.covariates import Covariate
 from irtkit.diagnostics.locate.current_model import first_model
 from irtkit.diagnostics.locate.registry import KINDS
 from irtkit.diagnostics.locate.scan import BatteryResult, scan
-from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.findings import ALPHA
 from irtkit.fits.record import FitRecord
 
 # With two items, nothing tells which of them is to blame.
@@ -78,7 +78,7 @@ def _run_score_tests(state: SearchState) -> None:
     """Take steps until no test is significant, or until there is a reason to stop early."""
     reserved = sum(kind.reserved_alpha(state) for kind in KINDS.values())
     # With few replicates, even the smallest possible p can exceed what is left of alpha.
-    alpha = max(LEVEL - reserved, 1 / (state.plan.n + 1))
+    alpha = max(ALPHA - reserved, 1 / (state.plan.n + 1))
     # This is more than enough: a step takes an item away, or splits one by a further covariate.
     max_steps = 2 * len(state.model.whole_items) * (1 + len(state.covariates))
     for number in range(max_steps):

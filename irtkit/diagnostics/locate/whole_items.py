@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.diagnostics.locate.covariates import Covariate
-from irtkit.responses.derive import derived
+from irtkit.responses.derive import derived_responses
 from irtkit.responses.encoded import Responses
 from irtkit.responses.levels import Coding
 from irtkit.responses.repairs import Repairs
@@ -98,13 +98,13 @@ def summed_and_split(
     codings = {
         copy: coding for copy, coding in repairs.items(part_names, parts, frame).items() if coding
     }
-    new_items = derived(parts, codings, frame)
+    new_items = derived_responses(parts, codings, frame)
     if not collapse_unused:
         return new_items
     counts = new_items.category_counts(new_items.freq)
     for copy, people in zip(new_items.names, counts, strict=True):
         codings[copy] = replace(codings[copy], codes=tuple(np.flatnonzero(people).tolist()))
-    return derived(parts, codings, frame)
+    return derived_responses(parts, codings, frame)
 
 
 def _joined(responses: Responses, copies: Sequence[int]) -> tuple[Categories, int, Ints]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from irtkit.fits.source import Source
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import split
 
@@ -35,5 +35,5 @@ def counts_at_scores(source: Source, theta: Floats) -> Iterator[tuple[slice, Flo
     for chunk in split(len(all_items), _CELLS_PER_CHUNK // cells_per_item):
         p = np.exp(bank.take(all_items[chunk]).log_probabilities(scores))
         categories = responses.categories[chunk]
-        counts = count_by_level(categories, people, score_of_row, p.shape[1], len(scores))
+        counts = count_by_class(categories, people, score_of_row, p.shape[1], len(scores))
         yield chunk, counts, p

@@ -21,11 +21,15 @@ import numpy as np
 
 from irtkit.bootstrap.stack import Stack
 from irtkit.diagnostics.shared.members import Members
-from irtkit.diagnostics.shared.stacked import given_totals_in, rest_scores_in, totals_in
+from irtkit.diagnostics.shared.stacked import (
+    stack_conditional_tables,
+    stack_counts_by_total,
+    stack_rest_score_probabilities,
+)
 from irtkit.fits.source import Source
 from irtkit.kernels.given_score import category_probabilities, score_steps
 from irtkit.kernels.pooled_scores import pool_given_totals, pool_over_population
-from irtkit.kernels.sum_scores import count_by_level, rest_score_table
+from irtkit.kernels.sum_scores import count_by_class, rest_score_table
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.responses.answered_sets import AnsweredSets
 from irtkit.responses.booklets import Booklets
@@ -96,7 +100,7 @@ def score_tables(source: Source, scale: str, grid: GridSpec | None) -> ScoreTabl
     complete = responses.categories.min(axis=0) >= 0
     observed = counts_by_total(responses if complete.all() else responses.rows(complete))
     if scale != "total":
-        observed = shifted(observed, -1)
+        observed = shift_by_category(observed, -1)
     p = np.zeros(observed.shape)
     scores = np.flatnonzero(observed.any(axis=(0, 1)))
     if len(scores):
@@ -128,23 +132,23 @@ def _as_score_tables(tables: Floats, notes: list[str]) -> ScoreTables:
     return ScoreTables(observed, expected, tested_observed, tested_expected, squares, notes)
 
 
-def tables_in(stack: Stack, scale: str, grid: GridSpec | None) -> ScoreTables:
+def stack_score_tables(stack: Stack, scale: str, grid: GridSpec | None) -> ScoreTables:
     """Return the tables of a stack of complete data sets, such as bootstrap replicates.
 
     The first axis holds the items of the first data set, then those of the second, and so on.
     """
     if stack.design.conditional:
-        _, counts, products = given_totals_in(stack)
+        _, counts, products = stack_conditional_tables(stack)
         observed = counts.swapaxes(1, 2)
         # Summing N P(h | total) P(k | total) over k leaves N P(h | total).
         joint = products.sum(axis=3).swapaxes(1, 2)
     else:
-        observed = totals_in(stack)
-        joint = rest_scores_in(stack, grid).reshape(observed.shape)
+        observed = stack_counts_by_total(stack)
+        joint = stack_rest_score_probabilities(stack, grid).reshape(observed.shape)
         if scale == "total":
-            joint = shifted(joint, 1)
+            joint = shift_by_category(joint, 1)
         else:
-            observed = shifted(observed, -1)
+            observed = shift_by_category(observed, -1)
     return _as_score_tables(_five_tables(observed, _given_score(joint)), [])
 
 
@@ -194,7 +198,7 @@ def _add_incomplete_rows(
             answered.rows,
             categories,
             responses.freq,
-            answered.half,
+            answered.rounding_offset,
             chunk_tables,
         )
         return chunk_tables
@@ -216,10 +220,10 @@ def counts_by_total(responses: Responses) -> Floats:
     n_totals = max_scores.sum() + 1
     SCORE_CELLS.check(len(max_scores) * n_categories * n_totals)
     totals = categories.sum(axis=0, dtype=np.int32).astype(np.int64)
-    return count_by_level(categories, responses.freq, totals, n_categories, n_totals)
+    return count_by_class(categories, responses.freq, totals, n_categories, n_totals)
 
 
-def shifted(table: Floats, direction: int) -> Floats:
+def shift_by_category(table: Floats, direction: int) -> Floats:
     """Move a table [item, category, score] from rest scores to totals (1), or back (-1).
 
     In category k the total is the rest score plus k, so that category moves by k places.
@@ -241,7 +245,7 @@ def _probabilities_given_score(
     parts = (rest_score_table(p, bank.max_score, mass, p) for p, mass in points.tables(bank))
     joint = sum(parts, start=next(parts))
     if scale == "total":
-        joint = shifted(joint, 1)
+        joint = shift_by_category(joint, 1)
     return _given_score(joint[:, :, scores])
 
 

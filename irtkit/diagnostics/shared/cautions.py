@@ -13,7 +13,7 @@ from irtkit.fits.source import Source
 from irtkit.fits.weights import check_weights
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import listing, warn
 from irtkit.support.notes import Finding
@@ -52,7 +52,7 @@ def routing_warning(responses: Responses) -> list[str]:
 
     Such routing invalidates a test that treats each person's set of items as fixed.
     """
-    evidence = routing_sign(responses)
+    evidence = routing_evidence(responses)
     if not evidence:
         return []
     note = (
@@ -65,7 +65,7 @@ def routing_warning(responses: Responses) -> list[str]:
 
 def design_notes(source: Source) -> list[str]:
     """Return a note on how the test is affected if different people were given different items."""
-    if source.regrouped:
+    if source.groups_are_booklets:
         return [
             f"One population does not suit the people of all the {_booklets_or_classes(source)}, "
             "so this test is of a refit with a population for each, on the scale of the first."
@@ -117,12 +117,12 @@ def source_notes(
     things tested `what`, and recommends the effect size `size`.
     """
     notes = design_notes(source) + check_weights(test, source.responses)
-    if isinstance(source.given, FitRecord) and not source.given.converged:
+    if isinstance(source.calibration, FitRecord) and not source.calibration.converged:
         notes.append("The fit has not converged, so this test may not hold.")
     tested = np.empty(0) if p_values is None else p_values[~np.isnan(p_values)]
     if (
         len(tested) > 2
-        and not routing_sign(source.responses)
+        and not routing_evidence(source.responses)
         and np.mean(tested < 0.05) >= _NEARLY_ALL_SHARE
     ):
         notes.insert(0, _nearly_all_misfit_note(source, what, size))

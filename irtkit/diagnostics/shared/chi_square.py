@@ -11,7 +11,7 @@ from irtkit.support.arrays import Floats, Ints
 from irtkit.support.p_values import chi_square_p, holm_p
 
 
-def pearson_and_ratio(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
+def x2_and_g2(observed: Floats, expected: Floats) -> tuple[Floats, Floats]:
     """Return Pearson's X² and the likelihood ratio G² for each row of counts [row, cell].
 
     X² = Σ (O − E)² / E and G² = 2 Σ O log(O / E), over the cells with E > 0.
@@ -69,21 +69,21 @@ def estimated_parameters(source: Source, estimated: bool) -> Ints:
     if not estimated:
         return np.zeros(len(items), np.int64)
     if not source.model.has_groups:
-        counts = [item.n_own_parameters for item in items]
+        counts = [item.n_unshared_parameters for item in items]
     else:
         parts = [part for _, _, part in source.by_group() if part.responses.n]
         versions_by_item = zip(*(part.items.items for part in parts), strict=True)
         counts = [_parameters_in_all_versions(versions) for versions in versions_by_item]
-    if not isinstance(source.given, FitRecord):
+    if not isinstance(source.calibration, FitRecord):
         return np.array(counts)
-    in_the_fit = np.array([source.given.own_parameters[item.name] for item in items])
+    in_the_fit = np.array([source.calibration.n_unshared_parameters[item.name] for item in items])
     # New data may lack some of the fit's groups, whose parameters then cost nothing.
     return in_the_fit if source.fit else np.minimum(in_the_fit, counts)
 
 
 def _parameters_in_all_versions(versions: Sequence[Item]) -> int:
     """Count an item's parameters over its versions by group. One that they share counts once."""
-    in_each = versions[0].n_own_parameters
+    in_each = versions[0].n_unshared_parameters
     values_by_parameter = zip(*(item.vector() for item in versions), strict=True)
     further_values = sum(len(set(values)) - 1 for values in values_by_parameter)
     # A rating scale item's one location moves all of its intercepts.

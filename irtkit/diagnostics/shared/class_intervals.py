@@ -14,8 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from irtkit.diagnostics.shared.given_total import given_totals
-from irtkit.diagnostics.shared.people import population_here
+from irtkit.diagnostics.shared.given_total import probabilities_given_total
+from irtkit.diagnostics.shared.people import sample_population
 from irtkit.fits.source import Source
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.score_groups import score_groups
@@ -94,7 +94,7 @@ def _moments_given_total(source: Source, items: list[int]) -> Iterator[Floats]:
     """Yield [3, row] for each item: the ML theta, E(score | total) and Var(score | total)."""
     groups = score_groups(source.responses)
     theta = score_rows(source, "ml").theta
-    p = given_totals(source.bank, groups)
+    p = probabilities_given_total(source.bank, groups)
     powers = _categories_and_squares(p.shape[1])
     for i in items:
         mean, mean_square = powers @ p[i][:, groups.of_row]
@@ -116,7 +116,7 @@ def _moments_in_group(source: Source, items: list[int]) -> Floats:
     All three are taken over the posterior of theta given the row's responses to the other items.
     """
     bank, x = source.bank, source.responses.categories
-    grid = PopulationGrid.of(bank, population_here(source), None)
+    grid = PopulationGrid.of(bank, sample_population(source), None)
     log_p, log_mass = grid.log_table(bank)
     # A population with a floor or a ceiling has two more points, which take the grid's end values.
     theta = np.r_[grid.theta, grid.theta[[0, -1]]][: len(log_mass)]

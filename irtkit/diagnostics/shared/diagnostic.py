@@ -17,7 +17,7 @@ import pandas as pd
 
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.fits.source import Source
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.responses.subscales import Subscales
 from irtkit.support.display import Summarised, Summary
 
@@ -56,17 +56,17 @@ class Context:
     # Whether the user left the number of replicates open, so that a test may choose its own.
     usual_replicates: bool = False
     # The user's own fit, if `source` is a refit with another shape of population.
-    as_given: Source | None = None
+    original_source: Source | None = None
 
     @property
-    def plain(self) -> bool:
+    def has_one_set_of_items(self) -> bool:
         """Whether there is one factor, and any groups differ in their populations alone."""
         return len(self.source.model.factors) == 1 and self.source.model.all_invariant
 
     @property
     def rasch(self) -> bool:
         """Whether there is one factor, and all groups share the same Rasch items."""
-        return self.plain and self.source.items.is_rasch
+        return self.has_one_set_of_items and self.source.items.is_rasch
 
     @property
     def testable(self) -> bool:
@@ -75,7 +75,7 @@ class Context:
         Routing means that people's answers decided which items they were given.
         """
         responses = self.source.responses
-        return responses.weights is None and not routing_sign(responses)
+        return responses.weights is None and not routing_evidence(responses)
 
     @property
     def running(self) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class View:
     context: Context
     full: bool  # whether the report has its full form, or the short one
     workbook: bool  # whether the report is a spreadsheet
-    most_rows: int  # the number of rows at which `limited` cuts a table by default
+    max_rows: int  # the number of rows at which `truncated_table` cuts a table by default
     # The items that any test finds to misfit, the clearest first.
     flagged: Sequence[Hashable] = ()
 
@@ -115,11 +115,11 @@ class View:
         """Whether all the items fit on one axis of a plot."""
         return len(self.context.source.responses.names) <= _MAX_ITEMS_ON_AN_AXIS
 
-    def limited(
+    def truncated_table(
         self, caption: str, frame: pd.DataFrame, max_rows: int | None = None
     ) -> dict[str, pd.DataFrame]:
         """Return {caption: the first rows of the table}. The caption says if any were cut off."""
-        max_rows = max_rows or self.most_rows
+        max_rows = max_rows or self.max_rows
         if len(frame) > max_rows:
             caption += f" (the first {max_rows:,} of {len(frame):,})"
         return {caption: frame.head(max_rows)}
@@ -168,7 +168,7 @@ def usual_page(result: Summarised, view: View) -> Page:
     for name in _TABLE_ATTRIBUTES:
         table = getattr(result, name, None)
         if isinstance(table, pd.DataFrame):
-            tables |= view.limited(name.replace("_", " ").capitalize(), table)
+            tables |= view.truncated_table(name.replace("_", " ").capitalize(), table)
     for name in _SERIES_ATTRIBUTES:
         series = getattr(result, name, None)
         if isinstance(series, pd.Series):

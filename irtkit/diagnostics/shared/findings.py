@@ -19,15 +19,15 @@ from irtkit.support.display import format_p
 from irtkit.support.errors import listing
 
 # The significance level, alpha, of every finding.
-LEVEL = 0.05
+ALPHA = 0.05
 # The short form of a report plots at most this many misfitting items.
-MOST_ITEMS_IN_SHORT = 12
+MAX_ITEMS_IN_SHORT_REPORT = 12
 _PANELS_PER_FIGURE = 15
 
 
 def can_reject(plan: Bootstrap) -> bool:
     """Return whether the smallest possible bootstrap p, 1 / (replicates + 1), is significant."""
-    return (plan.n + 1) * LEVEL >= 1
+    return (plan.n + 1) * ALPHA >= 1
 
 
 def trusted_column(table: pd.DataFrame, context: Context, asymptotic: str | None) -> str | None:
@@ -59,15 +59,15 @@ def adjusted_p(asymptotic: str | None, result: TableTest, context: Context) -> p
 
 def misfitting(p: pd.Series | None) -> list[Hashable]:
     """Return the items whose adjusted p is significant, the smallest p first."""
-    return [] if p is None else list(p[p <= LEVEL].sort_values(kind="stable").index)
+    return [] if p is None else list(p[p <= ALPHA].sort_values(kind="stable").index)
 
 
-def named(items: Iterable[object]) -> str:
+def short_listing(items: Iterable[object]) -> str:
     """Return the names as a list for a sentence, shortened if there are many."""
     return listing(items, 10)
 
 
-def about_the_model(test: GlobalTest, context: Context, text: str, size: str = "") -> list[str]:
+def model_finding(test: GlobalTest, context: Context, text: str, size: str = "") -> list[str]:
     """Return the finding of a test of the whole model, or an empty list if there is none.
 
     The finding is `text`, followed in parentheses by the p-value and by `size`, a text on effect
@@ -77,7 +77,7 @@ def about_the_model(test: GlobalTest, context: Context, text: str, size: str = "
         label, p = "p", test.p_value
     else:
         label, p = "bootstrap p", test.p_bootstrap
-    if p > LEVEL or not context.testable:
+    if p > ALPHA or not context.testable:
         return []
     return [f"{text} ({label} {format_p(p)}{size})."]
 
@@ -114,7 +114,7 @@ def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
     source = view.context.source
     tested_items = table_of(result).dropna(subset="n_cells").index
     flagged = misfitting(adjusted_p("p_X2_holm", result, view.context))
-    if not view.context.plain:
+    if not view.context.has_one_set_of_items:
         # With several factors, or items that differ between groups, there is no other figure of an
         # item's fit. So this one also draws the items that other tests flag.
         flagged += view.flagged
@@ -124,7 +124,7 @@ def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
     else:
         caption += " to the items that misfit"
         items = [name for name in dict.fromkeys(flagged) if name in tested_items]
-        items = items[:MOST_ITEMS_IN_SHORT]
+        items = items[:MAX_ITEMS_IN_SHORT_REPORT]
     panels_per_item = (int(source.items.max_score.max()) + 1) * len(source.model.groups)
     yield Plot(caption, "category_fit", items, _PANELS_PER_FIGURE // panels_per_item)
 
@@ -132,7 +132,7 @@ def category_plots(result: TableTest, view: View) -> Iterator[Plot]:
 def _misfit_sentence(table: pd.DataFrame, items: list[Hashable], title: str) -> str:
     """Return a sentence that names the misfitting items, with the direction if the test has one."""
     if "infit" not in table:
-        return f"{title}: the responses to {named(items)} depart from the model."
+        return f"{title}: the responses to {short_listing(items)} depart from the model."
     rows = table[table.index.isin(items)]
     noisiness = _noisiness(rows)
     highest, lowest = noisiness.max(axis=0), noisiness.min(axis=0)
@@ -147,7 +147,7 @@ def _misfit_sentence(table: pd.DataFrame, items: list[Hashable], title: str) -> 
     for direction, names in items_by_direction.items():
         if len(names):
             verb = "is" if len(names) == 1 else "are"
-            clauses.append(f"{named(names)} {verb} {direction} than the model expects")
+            clauses.append(f"{short_listing(names)} {verb} {direction} than the model expects")
     return f"{title}: {'; '.join(clauses)}."
 
 

@@ -26,7 +26,7 @@ _THETA_GRID = np.linspace(-8, 8, 161)
 _PRIOR_VARIANCE = 9
 
 
-def given_totals(bank: Bank, groups: ScoreGroups) -> Floats:
+def probabilities_given_total(bank: Bank, groups: ScoreGroups) -> Floats:
     """Return P(category | total) as [item, category, score group]; 0 for an item not answered."""
     eta = bank.rasch_eta()
     p = np.zeros((*eta.shape, len(groups.score)))

@@ -25,15 +25,15 @@ import numpy as np
 
 from irtkit.bootstrap.stack import Stack
 from irtkit.diagnostics.shared.margins import Margins, pearson
-from irtkit.diagnostics.shared.stacked import pairs_in
+from irtkit.diagnostics.shared.stacked import stack_pair_counts
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.specification.shapes import VALUE_PENALTY
 from irtkit.estimation.rasch.estimator import RaschEstimator
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Source
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.models.bank import Bank
-from irtkit.quadrature.given_totals import merged, mixtures, pair_counts
+from irtkit.quadrature.given_totals import merge_complete_mixtures, mixtures, pair_counts
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats, Ints
 
@@ -46,7 +46,7 @@ _NEGLIGIBLE_VARIANCE = 1e-7
 _RANK_TOLERANCE = 1e-8
 # A limit on margins² × sets of answered items, which measures the cost of Σ given the totals.
 # Beyond it, replicates borrow the Σ and Δ of the observed data.
-_COSTLY = 2e6
+_MAX_COVARIANCE_COST = 2e6
 # With a population, replicates are stacked only if there are at most this many margins.
 _MAX_MARGINS_TO_STACK = 600
 # The cells of all the covariance matrices that one part of a stack holds at once.
@@ -121,8 +121,8 @@ def _test_over_population(source: Source) -> MarginTest:
     """
     from scipy.linalg import LinAlgError, block_diag, cholesky, solve_triangular
 
-    assert isinstance(source.given, FitRecord)
-    estimator = source.given.estimator
+    assert isinstance(source.calibration, FitRecord)
+    estimator = source.calibration.estimator
     assert isinstance(estimator, MarginalEstimator)
     margins = _margins_of(source.items)
     estimates = estimator.estimates if source.estimates is None else source.estimates
@@ -202,7 +202,7 @@ def _test_given_totals(source: Source) -> MarginTest:
     statistic, df = form.test(source)
 
     n_booklets = len(score_groups(responses).booklets)
-    if margins.size**2 * n_booklets > _COSTLY:
+    if margins.size**2 * n_booklets > _MAX_COVARIANCE_COST:
         return MarginTest(statistic, df, residual_correlations, sizes, form, form.of_stack)
     of_stack = partial(_stack_statistics_given_totals, form.kept)
     return MarginTest(
@@ -228,8 +228,8 @@ class _ConditionalQuadraticForm:
         """Compute Σ and Δ at the source's item parameters and totals."""
         from scipy.linalg import lapack, solve_triangular
 
-        assert isinstance(source.given, FitRecord)
-        assert isinstance(source.given.estimator, RaschEstimator)
+        assert isinstance(source.calibration, FitRecord)
+        assert isinstance(source.calibration.estimator, RaschEstimator)
         parts = mixtures(source.bank, source.responses, 16 * margins.size)
         covariance = margins.covariance_given_totals(parts, centre)
 
@@ -245,7 +245,7 @@ class _ConditionalQuadraticForm:
         # The single margins are the sufficient statistics of the intercepts. In an exponential
         # family, a mean's derivative by a parameter is its covariance with that statistic. The
         # basis leads from the free parameters to the intercepts.
-        basis = source.given.estimator.basis
+        basis = source.calibration.estimator.basis
         jacobian = covariance[kept, : len(basis)] @ basis
         return cls(centre, kept, factor, solve_triangular(factor, jacobian, lower=True))
 
@@ -296,12 +296,12 @@ def _observed_in_stack(
     The centres are each data set's own item means, unless `centre` gives one set for them all.
     """
     n_sets, n_items, n_rows = stack.categories.shape
-    tables = pairs_in(stack)
+    tables = stack_pair_counts(stack)
     n_categories = tables.shape[-1]
     # Count the categories of all the data sets' items in one call, with every row in class 0.
     categories = stack.categories.reshape(-1, n_rows)
     freq = np.array(stack.people[0], float)
-    counts = count_by_level(categories, freq, np.zeros(len(freq), np.int64), n_categories, 1)
+    counts = count_by_class(categories, freq, np.zeros(len(freq), np.int64), n_categories, 1)
     counts = counts.reshape(n_sets, n_items, n_categories)
     observed, people, _, centre = margins.from_counts(counts, tables, centre)
     return observed, people, np.broadcast_to(centre, (n_sets, n_items))
@@ -353,7 +353,11 @@ def _stack_statistics_given_totals(kept: Ints, stack: Stack) -> Floats:
     statistics = []
     for part in stack.parts(_CELLS_PER_STACK // margins.size**2):
         observed, people, centre = _observed_in_stack(part, margins)
-        joined = list(merged(mixtures(design.bank, design.responses, margins.size, part.vectors)))
+        joined = list(
+            merge_complete_mixtures(
+                mixtures(design.bank, design.responses, margins.size, part.vectors)
+            )
+        )
         residuals = observed * people - margins.sums_given_totals(joined, centre)
         covariance = margins.covariance_given_totals(joined, centre)
         whitened = _whiten_stack(covariance, residuals[..., None], kept)

@@ -148,7 +148,9 @@ class Margins:
         # The last two masses are the population's shares at the floor and at the ceiling.
         mass = np.append(grid.mass, grid.shape.off_scale)
         shape_parameters = density.values(grid.shape, 0)
-        log_mass_jacobian = density.rates(shape_parameters, np.atleast_2d(grid.standard)[0], mass)
+        log_mass_jacobian = density.log_mass_jacobian(
+            shape_parameters, np.atleast_2d(grid.standard)[0], mass
+        )
 
         mean = np.zeros(self.size)
         second_moments = np.zeros((self.size, self.size))

@@ -19,11 +19,11 @@ from typing import cast
 
 import numpy as np
 
-from irtkit.diagnostics.shared.given_total import given_totals
+from irtkit.diagnostics.shared.given_total import probabilities_given_total
 from irtkit.fits.source import Source
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.models.bank import Bank, Item
-from irtkit.models.loglinear import given_sum
+from irtkit.models.loglinear import pattern_probabilities_given_sum
 from irtkit.quadrature.given_totals import pair_counts
 from irtkit.responses.encoded import Responses
 from irtkit.responses.levels import Coding
@@ -55,10 +55,12 @@ class Members:
         if not wanted or source.model.groups[0].population:
             return None
         if "members" not in source.memo:
-            responses, positions, patterns = taken_apart(source.responses)
+            responses, positions, patterns = member_responses_of(source.responses)
             # An item that is no dependent set has one pattern for each category.
             pattern_p = [
-                given_sum(item) if item.within else np.eye(item.max_score + 1)
+                pattern_probabilities_given_sum(item)
+                if item.pattern_log_weights
+                else np.eye(item.max_score + 1)
                 for item in source.items.items
             ]
             source.memo["members"] = cls(source, responses, positions, patterns, pattern_p)
@@ -108,9 +110,11 @@ class Members:
         total on the members; and the highest total that its members allow.
         """
         groups = score_groups(self.source.responses)
-        p = np.tensordot(self._member_given_item, given_totals(self.source.items, groups))
+        p = np.tensordot(
+            self._member_given_item, probabilities_given_total(self.source.items, groups)
+        )
         categories = np.ascontiguousarray(self.responses.categories)
-        counts = count_by_level(
+        counts = count_by_class(
             categories, self.responses.freq, groups.of_row, p.shape[1], p.shape[2]
         )
         # An item's category 0 stands for a sum above 0 if the item lacks the lowest sums.
@@ -140,7 +144,9 @@ class Members:
         )
         # Members of the same item: add up the expected counts of the item's patterns c.
         groups = score_groups(responses)
-        category_counts = given_totals(bank, groups) @ groups.people  # [item, category]
+        category_counts = (
+            probabilities_given_total(bank, groups) @ groups.people
+        )  # [item, category]
         for i, positions in enumerate(self.positions):
             indicators, pattern_p = self._indicators[i], self.pattern_p[i]
             pattern_counts = category_counts[i, : len(pattern_p)] @ pattern_p
@@ -149,7 +155,7 @@ class Members:
             )
         return table
 
-    def modelled(self) -> Flags:
+    def interacting_pairs(self) -> Flags:
         """Return whether the model has an interaction for each pair, as [member, member]."""
         n_members = len(self.responses.names)
         has_interaction = np.zeros((n_members, n_members), bool)
@@ -176,7 +182,7 @@ class Members:
         return np.sum(by_item, axis=0)
 
 
-def taken_apart(responses: Responses) -> tuple[Responses, list[list[int]], list[Ints]]:
+def member_responses_of(responses: Responses) -> tuple[Responses, list[list[int]], list[Ints]]:
     """Return the responses to the members, with the `positions` and `patterns` of `Members`.
 
     A testlet, which is a sum whose patterns are not recorded in the responses, stays one item.

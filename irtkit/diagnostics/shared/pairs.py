@@ -7,7 +7,7 @@ correlation by maximum likelihood. Empty cells get no correction.
 
 import numpy as np
 
-from irtkit.kernels.polychoric import correlations, pair_tables
+from irtkit.kernels.polychoric import pair_tables, polychoric_correlations
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats, Ints
 from irtkit.support.limits import CATEGORIES_IN_PAIRS
@@ -72,7 +72,9 @@ def table_correlations(tables: Floats) -> Floats:
         shares = np.ascontiguousarray(counts / counts.sum(axis=(1, 2), keepdims=True))
         row_thresholds = thresholds(shares.sum(axis=2))
         column_thresholds = thresholds(shares.sum(axis=1))
-        return correlations(shares, row_thresholds, column_thresholds, sizes[unsettled[chunk]])
+        return polychoric_correlations(
+            shares, row_thresholds, column_thresholds, sizes[unsettled[chunk]]
+        )
 
     if len(unsettled):
         chunks = split(len(unsettled), _PAIRS_PER_CHUNK)

@@ -5,7 +5,7 @@ from irtkit.fits.source import Source
 from irtkit.models.population import Population
 
 
-def population_here(source: Source) -> Population:
+def sample_population(source: Source) -> Population:
     """Return the population of the people in a source that has one group.
 
     If the responses are a fit's own data, that is the fit's population. Other people may differ
@@ -15,6 +15,6 @@ def population_here(source: Source) -> Population:
     if source.fit:
         # The argument words an error that only a Model can raise.
         return source.population("")
-    if population_here not in source.memo:
-        source.memo[population_here] = fit_population(source.bank, source.responses)
-    return source.memo[population_here]
+    if sample_population not in source.memo:
+        source.memo[sample_population] = fit_population(source.bank, source.responses)
+    return source.memo[sample_population]

@@ -59,7 +59,7 @@ def pairwise_correlations(chunks: Iterable[tuple[Floats, Flags, Floats]], n_item
     return centred_products / np.sqrt(centred_squares * centred_squares.swapaxes(-1, -2))
 
 
-def correlations_in(stack: Stack, values: Floats, finite: Flags) -> Floats:
+def stack_correlations(stack: Stack, values: Floats, finite: Flags) -> Floats:
     """Return the correlations [data set, item, item] of the values [data set, row, item].
 
     Only the rows flagged in `finite`, whose estimate of theta is finite, count.

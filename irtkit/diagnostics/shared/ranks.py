@@ -9,9 +9,9 @@ import numpy as np
 from irtkit.support.arrays import Floats, Ints
 
 # The largest number of groups that a user may ask for.
-MOST_GROUPS = 1000
+MAX_RANK_GROUPS = 1000
 # A numeric covariate with more distinct values than this is a quantity, and not a set of groups.
-MOST_NUMBERS = 6
+MAX_VALUES_AS_GROUPS = 6
 # Equal scores get the mean, the lowest or the highest of their ranks. "dense" ranks the distinct
 # scores, however many people have each, and n is then their number.
 TIES = ("mean", "low", "high", "dense")

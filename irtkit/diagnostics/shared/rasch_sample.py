@@ -72,7 +72,7 @@ def _conditional_refit(marginal: FitRecord, responses: Responses) -> FitRecord:
     # Without constraints, a marginal fit has one threshold more than the conditional one, and the
     # mean and SD of each group except for one mean. Parameters of a population's shape don't count.
     assert isinstance(marginal.estimator, MarginalEstimator)
-    n_free = marginal.estimator.objective.free.n_unshaped
+    n_free = marginal.estimator.objective.free.n_before_shapes
     n_free_without_constraints = conditional.n_parameters + 2 * len(marginal.model.groups)
     if marginal.has_priors or n_free != n_free_without_constraints:
         warn(

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from irtkit.bootstrap.null import Null, bootstrap_p, history_of
+from irtkit.bootstrap.null import NullDistribution, bootstrap_p, history_of
 from irtkit.bootstrap.plan import Bootstrap
 from irtkit.bootstrap.statistics import Statistics
 from irtkit.fits.source import Source
@@ -24,8 +24,9 @@ from irtkit.support.display import format_p
 from irtkit.support.errors import counted
 from irtkit.support.faces import Face, unwrap
 
-# The columns of a summary for the mean squares. `shown` makes the ranges after a bootstrap.
-WITH_RANGES = ["infit", "infit_range", "outfit", "outfit_range"]
+# The columns of a summary for the mean squares. `argument_as_code` makes the ranges after a
+# bootstrap.
+MEAN_SQUARE_COLUMNS = ["infit", "infit_range", "outfit", "outfit_range"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +49,7 @@ class ResultRecord:
     table: str = "table"
     # Returns more fields for the result from the bootstrap's null distribution, for a result that
     # needs other fields than a GlobalTest or a TableTest.
-    from_null: Callable[[Null], dict[str, Any]] | None = None
+    from_null: Callable[[NullDistribution], dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -163,7 +164,9 @@ def verdict_p(result: Bootstrapped) -> Floats:
     return np.array([getattr(result, "p_bootstrap", np.nan)])
 
 
-def shown(result: TableTest, always: Sequence[str], asymptotic: Sequence[str] = ()) -> pd.DataFrame:
+def summary_table(
+    result: TableTest, always: Sequence[str], asymptotic: Sequence[str] = ()
+) -> pd.DataFrame:
     """Return the table for a summary: the columns in `always`, the p-values and the note.
 
     The p-values are the columns in `asymptotic`, or after a bootstrap the bootstrap's. A bootstrap
@@ -214,7 +217,7 @@ def with_shared_bootstrap(results: Sequence[B], plan: Bootstrap) -> list[B]:
     return bootstrapped
 
 
-def _bootstrapped_tables(result: TableTest, null: Null) -> dict[str, Any]:
+def _bootstrapped_tables(result: TableTest, null: NullDistribution) -> dict[str, Any]:
     """Return two fields of the result: its table with the bootstrap's columns, and the ranges."""
     record = unwrap(result)
     table = table_of(result)

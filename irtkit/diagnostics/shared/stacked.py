@@ -16,10 +16,10 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from irtkit.bootstrap.stack import Design, Stack
+from irtkit.bootstrap.stack import Stack, StackDesign
 from irtkit.diagnostics.shared.given_total import conditional_tables
 from irtkit.fits.source import Source
-from irtkit.kernels.modes import locate_modes, values_at
+from irtkit.kernels.modes import interpolate_at_modes, locate_modes
 from irtkit.kernels.polychoric import pair_tables
 from irtkit.kernels.sum_scores import rest_score_tables
 from irtkit.models.layout import Batch
@@ -56,7 +56,7 @@ def _cached_on_stack(
 
 
 @_cached_on_stack
-def pairs_in(stack: Stack) -> Floats:
+def stack_pair_counts(stack: Stack) -> Floats:
     """Count people by [set, pair of items, category of the first, category of the second]."""
     n_sets, n_items, n_rows = stack.categories.shape
     first, second = np.triu_indices(n_items, 1)
@@ -81,14 +81,14 @@ def pairs_in(stack: Stack) -> Floats:
 
 
 @_cached_on_stack
-def given_totals_in(stack: Stack) -> tuple[Floats, Floats, Floats]:
+def stack_conditional_tables(stack: Stack) -> tuple[Floats, Floats, Floats]:
     """Return the `conditional_tables` of Rasch items, for sets that share their total scores."""
     design = stack.design
-    return conditional_tables(stack.eta(), stack.categories, design.responses, design.groups)
+    return conditional_tables(stack.eta(), stack.categories, design.responses, design.score_groups)
 
 
 @_cached_on_stack
-def totals_in(stack: Stack) -> Floats:
+def stack_counts_by_total(stack: Stack) -> Floats:
     """Count people by [set × item, category, total score]. No response may be missing."""
     categories, max_scores = stack.categories, stack.design.bank.max_score
     n_tables = len(categories) * len(max_scores)
@@ -102,7 +102,7 @@ def totals_in(stack: Stack) -> Floats:
     return counts.reshape(n_tables, n_categories, n_totals).astype(float)
 
 
-def rest_scores_in(stack: Stack, grid: GridSpec | None) -> Floats:
+def stack_rest_score_probabilities(stack: Stack, grid: GridSpec | None) -> Floats:
     """Return the joint probability of a response and a rest score, the sum of the other items.
 
     It is integrated over the population, and has the axes [set, item, category, rest score].
@@ -114,7 +114,7 @@ def rest_scores_in(stack: Stack, grid: GridSpec | None) -> Floats:
     return tables
 
 
-def scores_in_stacks(source: Source, method: str) -> bool:
+def can_score_in_stacks(source: Source, method: str) -> bool:
     """Return whether a stack can score people by this method.
 
     It finds only maxima, which rules out EAP, and has a prior only if the model has a population.
@@ -122,7 +122,9 @@ def scores_in_stacks(source: Source, method: str) -> bool:
     return method in WITHOUT_PRIOR or (method == "map" and bool(source.model.groups[0].population))
 
 
-def modes(stack: Stack, responses: Categories, method: str) -> tuple[ScoringGrid, Floats, Floats]:
+def stack_scores(
+    stack: Stack, responses: Categories, method: str
+) -> tuple[ScoringGrid, Floats, Floats]:
     """Score responses[set, person, item] by "ml", "wle" or "map", under each set's parameters.
 
     Return the grid, the scores as positions [set, person] on it, and the test information at each
@@ -131,7 +133,7 @@ def modes(stack: Stack, responses: Categories, method: str) -> tuple[ScoringGrid
     is_map, is_wle = method == "map", method == "wle"
     grid = _scoring_grid(stack.design, with_prior=is_map)
     items = stack.items(grid.theta)
-    key = modes, is_wle, is_map
+    key = stack_scores, is_wle, is_map
     if key not in stack.memo:
         # Warm's weight needs each item's information I, and J − I'; see `locate_modes`.
         tables = np.zeros((2, *items.log_p.shape[:2], 1, grid.n_points))
@@ -153,7 +155,7 @@ def modes(stack: Stack, responses: Categories, method: str) -> tuple[ScoringGrid
 
 
 @_cached_on_stack
-def curves_at_scores(stack: Stack, method: str) -> tuple[Floats, Floats, Ints]:
+def stack_probabilities_at_scores(stack: Stack, method: str) -> tuple[Floats, Floats, Ints]:
     """Return the people's scores, the response probabilities there, and each row's score's index.
 
     The scores are positions [set, score], and are NaN for a row without responses. The
@@ -164,28 +166,28 @@ def curves_at_scores(stack: Stack, method: str) -> tuple[Floats, Floats, Ints]:
     if design.conditional:
         # A Rasch score depends only on the items answered and their total, which all the sets
         # share. So one row of the first set stands for each such group.
-        score_of_row = design.groups.of_row
+        score_of_row = design.score_groups.of_row
         _, first_rows = np.unique(score_of_row, return_index=True)
         responses = responses[:1, first_rows]
     else:
         score_of_row = np.arange(responses.shape[1])
-    grid, position, _ = modes(stack, responses, method)
+    grid, position, _ = stack_scores(stack, responses, method)
 
     log_p = stack.items(grid.theta).log_p.clip(-500)  # −inf cannot be interpolated
     by_point = np.ascontiguousarray(log_p.reshape(len(stack), -1, grid.n_points).swapaxes(1, 2))
-    p = np.exp(values_at(by_point, position)).reshape(*position.shape, *log_p.shape[1:3])
+    p = np.exp(interpolate_at_modes(by_point, position)).reshape(*position.shape, *log_p.shape[1:3])
     answered_any = responses[0].max(axis=1) >= 0
     return np.where(answered_any, position, np.nan), p, score_of_row
 
 
 @_cached_on_stack
-def residuals_in(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
+def stack_residuals(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
     """Return the residuals x − E(x | θ) at each row's score, and the variances Var(x | θ).
 
     Both are [set, row, item]. The third result flags the scores [set, row] that are finite. A
     residual means nothing where the score is not, or where the response is missing.
     """
-    position, p, score_of_row = curves_at_scores(stack, method)
+    position, p, score_of_row = stack_probabilities_at_scores(stack, method)
     finite = np.isfinite(position)
     # Σ P, Σ k P and Σ k² P over the categories k. Interpolated probabilities need not sum to 1.
     n_categories = p.shape[3]
@@ -200,7 +202,7 @@ def residuals_in(stack: Stack, method: str) -> tuple[Floats, Floats, Flags]:
     return stack.categories.swapaxes(1, 2) - mean, variance, finite
 
 
-def _scoring_grid(design: Design, with_prior: bool) -> ScoringGrid:
+def _scoring_grid(design: StackDesign, with_prior: bool) -> ScoringGrid:
     """Return the grid on which all stacks of a design are scored: a coarse copy of the fit's."""
     key = ScoringGrid, with_prior
     if key not in design.memo:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irtkit.bootstrap.draws import Draw, drawing, one_row_each
+from irtkit.bootstrap.draws import Draw, one_row_per_person, replicate_sampler
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.rasch.design import RaschDesign
@@ -34,22 +34,22 @@ def n_log_n(scores: Ints, people: Floats) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class ByClass:
+class MartinLofByClass:
     """The Martin-Löf test with a table of subscores for each class of people.
 
     Calling it with seeds returns the statistics of bootstrap replicates.
     """
 
-    like: Responses  # the observed responses, with a row per person: the replicates' template
+    observed: Responses  # the observed responses, with a row per person: the replicates' template
     classes: Ints  # each row's class, which is told by the items that it answers
     scales: list[list[int]]  # the items of each subscale, and last of all the whole test's
     maxima: list[ConditionalMaximum]  # the conditional ML fit of each of `scales`
     draw: Draw  # draws responses from the whole test's fit, given the observed totals
 
     @classmethod
-    def of(cls, responses: Responses, scales: list[list[int]]) -> "ByClass":
+    def of(cls, responses: Responses, scales: list[list[int]]) -> "MartinLofByClass":
         """Fit each subscale and the whole test. Every row must answer one copy of every item."""
-        observed = one_row_each(replace(responses, grouping=None))
+        observed = one_row_per_person(replace(responses, grouping=None))
         groups = score_groups(observed)
         classes = groups.booklet[groups.of_row]
         all_items = list(range(len(observed.names)))
@@ -61,7 +61,7 @@ class ByClass:
             maxima.append(ConditionalMaximum.from_margins(scale_responses, design))
         whole_test = maxima[-1]
         bank = whole_test.likelihood.design.bank(observed, whole_test.intercepts)
-        draw = drawing(ModelRecord.single(bank, None, "cml"), observed)
+        draw = replicate_sampler(ModelRecord.single(bank, None, "cml"), observed)
         return cls(observed, classes, scales, maxima, draw)
 
     @property
@@ -71,8 +71,8 @@ class ByClass:
         Each class adds its possible combinations of subscores minus its possible totals. To that
         come the subscales' item parameters, minus those of the whole test.
         """
-        answered = score_groups(self.like).booklets  # [class, item]
-        max_scores = self.like.max_score
+        answered = score_groups(self.observed).booklets  # [class, item]
+        max_scores = self.observed.max_score
         # The number of possible scores, as [class, scale].
         n_scores = np.array([answered[:, items] @ max_scores[items] for items in self.scales]).T + 1
         df = 0
@@ -105,6 +105,6 @@ class ByClass:
         """Draw a replicate from each seed, and return their statistics."""
         statistics = []
         for seed in seeds.reshape(-1, 1).copy():  # `draw` takes an array of seeds
-            replicate = replace(self.like, categories=self.draw(seed)[0])
+            replicate = replace(self.observed, categories=self.draw(seed)[0])
             statistics.append(self.statistic(replicate))
         return np.array(statistics)

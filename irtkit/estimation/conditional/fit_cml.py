@@ -26,7 +26,7 @@ from irtkit.estimation.rasch.specification import (
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.existence import refuse_constant_items, with_items_set_aside
 from irtkit.estimation.shared.newton import Maximum, history_table
-from irtkit.fits.call import called
+from irtkit.fits.call import recorded_call
 from irtkit.fits.fit import Fit
 from irtkit.fits.forms import Covariance
 from irtkit.fits.record import FitRecord
@@ -135,7 +135,7 @@ def fit_cml(
         fit = estimate_cml(responses, design, engine, keep_empty_scores)
         fit = replace(fit, notes=(*routing, *suspect_items(responses), *fit.notes))
         fit = with_items_set_aside(fit, names, dict(zip(names, reasons, strict=True)))
-    return Fit(replace(fit, call=called(fit_cml, arguments, fit.responses.coding_by_name)))
+    return Fit(replace(fit, call=recorded_call(fit_cml, arguments, fit.responses.coding_by_name)))
 
 
 def estimate_cml(
@@ -204,7 +204,9 @@ def _newton_fit(
             basis, maximum.terms.information, design.max_score.tolist()
         ),
         fit_population=rasch_population,
-        own_parameters=dict(zip(responses.names, design.n_unshared_parameters(), strict=True)),
+        n_unshared_parameters=dict(
+            zip(responses.names, design.n_unshared_parameters(), strict=True)
+        ),
         title=f"{design.title} by conditional ML",
         facts={"Engine": "newton"},
         notes=tuple(notes),

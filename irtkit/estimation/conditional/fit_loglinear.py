@@ -3,7 +3,7 @@
 `loglinear` has the likelihood, and explains cells, sums and the coefficients x. This file prepares
 the items, maximises the likelihood by Newton's method, repeats the fit as a Poisson regression if
 that engine is used, and packages the result. The fitted model holds each dependent set as one
-partial credit item for its sum, with the log weights of its patterns in `Item.within`.
+partial credit item for its sum, with the log weights of its patterns in `Item.pattern_log_weights`.
 """
 
 import math
@@ -32,7 +32,7 @@ from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Bank
 from irtkit.models.record import ModelRecord
 from irtkit.responses.columns import as_frame
-from irtkit.responses.derive import derived
+from irtkit.responses.derive import derived_responses
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Data, Keywords
 from irtkit.responses.levels import Coding
@@ -63,12 +63,12 @@ class LogLinearEstimator(ConditionalEstimator):
         """Return None, since log-linear models are refitted one at a time."""
         return None
 
-    def on(self, responses: Responses) -> LogLinearLikelihood:
+    def likelihood_of(self, responses: Responses) -> LogLinearLikelihood:
         """Return the likelihood of other responses, with the fit's cells and coefficients."""
         return LogLinearLikelihood.of(self.fitted_likelihood.cells, responses)
 
     def _refit(self, covariance: Floats, responses: Responses) -> Floats | None:
-        maximum = self.on(responses).max_loglik(self.coefficients, covariance)
+        maximum = self.likelihood_of(responses).max_loglik(self.coefficients, covariance)
         return maximum[0] if maximum else None
 
     def model(self, x: Floats) -> ModelRecord:
@@ -89,7 +89,9 @@ def _model_at(bank: Bank, likelihood: LogLinearLikelihood, x: Floats) -> ModelRe
         origin = item.coding.origin
         within = all_log_weights[cells.item == i].tolist() if origin and origin.pairs else []
         item_intercepts = intercepts[design.item == i].tolist()
-        items.append(replace(item, intercepts=tuple(item_intercepts), within=tuple(within)))
+        items.append(
+            replace(item, intercepts=tuple(item_intercepts), pattern_log_weights=tuple(within))
+        )
     return ModelRecord.single(Bank(tuple(items)), None, "cml")
 
 
@@ -134,8 +136,8 @@ def estimate_loglinear(
             "A Rasch model needs two items that do not depend on each other. Add items, or drop a "
             "pair."
         )
-    cells = Cells.of(derived(columns, codings, frame))
-    responses = derived(columns, cells.trimmed(codings), frame)
+    cells = Cells.of(derived_responses(columns, codings, frame))
+    responses = derived_responses(columns, cells.trimmed(codings), frame)
     constant = list(compress(responses.names, responses.max_score < 1))
     if constant:
         raise EstimationError(
@@ -148,7 +150,7 @@ def estimate_loglinear(
     design = likelihood.sums.design
     refuse_disconnected(responses, design, likelihood.sums.booklets)
     # Aliased coefficients are held at zero. One always is, since the origin of theta is arbitrary.
-    kept = likelihood.determined(np.zeros(len(cells.names)))
+    kept = likelihood.identified_coefficients(np.zeros(len(cells.names)))
     cells = replace(
         cells, design_matrix=cells.design_matrix[:, kept], names=[cells.names[k] for k in kept]
     )
@@ -175,7 +177,7 @@ def estimate_loglinear(
     title = "Log-linear Rasch model" if repairs.dependence else design.title
     fit = FitRecord(
         model=model,
-        loglik=likelihood.slope(x)[0],
+        loglik=likelihood.loglik_and_gradient(x)[0],
         n=responses.n,
         n_parameters=len(x),
         converged=converged,
@@ -185,7 +187,9 @@ def estimate_loglinear(
         estimator=LogLinearEstimator(design, basis, intercepts, model, likelihood, x),
         uncertainty=_DeltaMethod(model.bank, likelihood, x, covariance),
         fit_population=rasch_population,
-        own_parameters=dict(zip(responses.names, design.n_unshared_parameters(), strict=True)),
+        n_unshared_parameters=dict(
+            zip(responses.names, design.n_unshared_parameters(), strict=True)
+        ),
         title=f"{title} by conditional ML",
         facts={"Engine": "glm" if use_glm else "newton"},
         notes=(
@@ -201,7 +205,7 @@ def estimate_loglinear(
 def _constant_columns(columns: Responses, repairs: Repairs) -> dict[Hashable, str]:
     """Return the reason to set aside each constant column that no repair involves."""
     counts = columns.category_counts(columns.freq)
-    repaired = repairs.columns_in(columns.names)
+    repaired = repairs.touched_columns(columns.names)
     return {
         name: set_aside_reason(coding, counts[k])
         for k, (name, coding) in enumerate(columns.coding_by_name.items())
@@ -283,7 +287,7 @@ class _DeltaMethod:
         intercept_root[sum_model.empty] = np.nan
         by_item = []
         for i, item in enumerate(self.bank.items):
-            if item.within:
+            if item.pattern_log_weights:
                 by_item.append(all_weight_root[cells.item == i])
             else:
                 # The cells are the item's categories, with a row of zeros for category 0.

@@ -27,7 +27,7 @@ from irtkit.estimation.conditional.many_booklets import (
 )
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
-from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.estimation.shared.quasi_newton import bfgs_one
 from irtkit.kernels.gamma import sum_score_terms
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
@@ -84,7 +84,7 @@ class ConditionalLikelihood:
         answered = self.booklets.repeat(np.diff(self.bounds), axis=0)
         return ManyBooklets(self.design, answered, self.scores, self.people)
 
-    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+    def loglik_and_gradient(self, intercepts: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient, which cost far less than the information."""
         loglik, gradient, _ = self._evaluate(intercepts, 0)
         return loglik, gradient
@@ -117,12 +117,12 @@ class ConditionalLikelihood:
         rough_information = np.diag(counts) - (item[:, None] == item) * np.outer(counts, shares)
 
         def objective(x: Floats) -> tuple[float, Floats]:
-            loglik, gradient = self.slope(basis @ x)
+            loglik, gradient = self.loglik_and_gradient(basis @ x)
             return loglik, gradient @ basis
 
         covariance = np.linalg.inv(basis.T @ rough_information @ basis)
         start = self.design.start(self.counts)
-        maximum = ascend(objective, start, covariance, tolerance=1e-9, max_evaluations=200)
+        maximum = bfgs_one(objective, start, covariance, tolerance=1e-9, max_evaluations=200)
         return maximum[0] if maximum else None
 
     def _evaluate(self, intercepts: Floats, information_size: int) -> tuple[float, Floats, Floats]:

@@ -31,7 +31,7 @@ import numpy as np
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
-from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.estimation.shared.quasi_newton import bfgs_one
 from irtkit.responses.encoded import Responses
 from irtkit.responses.levels import Coding, trimmed
 from irtkit.responses.origin import Origin, named_copy
@@ -267,10 +267,10 @@ class LogLinearLikelihood:
         d_intercepts = (mean_rows - mean_rows[self._lowest])[self._has_intercept]
         return d_weights, d_shares, d_intercepts * ~model.empty[:, None]
 
-    def slope(self, x: Floats) -> tuple[float, Floats]:
+    def loglik_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient, (observed − expected) @ design matrix."""
         model = self.sum_model(x)
-        loglik_of_sums, gradient_of_sums = self.sums.slope(model.intercepts)
+        loglik_of_sums, gradient_of_sums = self.sums.loglik_and_gradient(model.intercepts)
         residuals = self.people - self._expected_people(model, gradient_of_sums)
         loglik = loglik_of_sums + float(self.people @ model.log_shares)
         return loglik, residuals @ self._design_matrix
@@ -306,7 +306,7 @@ class LogLinearLikelihood:
             information=between_sums + within_sums,
         )
 
-    def determined(self, x: Floats) -> Ints:
+    def identified_coefficients(self, x: Floats) -> Ints:
         """Return the positions of a largest set of coefficients that the data identify.
 
         They come from a QR decomposition with pivoting of the scaled information at x.
@@ -327,4 +327,4 @@ class LogLinearLikelihood:
 
         This is for a part of the sample or a replicate, which may leave more cells empty.
         """
-        return ascend(self.slope, x, covariance, _TOLERANCE)
+        return bfgs_one(self.loglik_and_gradient, x, covariance, _TOLERANCE)

@@ -11,7 +11,7 @@ import numpy as np
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.kernels.refit import max_logliks
-from irtkit.kernels.sum_scores import count_by_level
+from irtkit.kernels.sum_scores import count_by_class
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Categories, Floats
@@ -75,5 +75,5 @@ class StackedLikelihood:
         n_items, width = self.likelihood.counts.shape
         all_items = np.ascontiguousarray(categories).reshape(-1, n_rows)
         one_class = np.zeros(n_rows, np.int64)
-        counts = count_by_level(all_items, self.people, one_class, width, 1)
+        counts = count_by_class(all_items, self.people, one_class, width, 1)
         return counts.reshape(n_sets, n_items, width)

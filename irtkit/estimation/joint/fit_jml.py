@@ -19,7 +19,7 @@ from irtkit.estimation.rasch.specification import rasch_model, routing_notes, sp
 from irtkit.estimation.shared.equal import Equal
 from irtkit.estimation.shared.existence import with_items_set_aside
 from irtkit.estimation.shared.newton import history_table
-from irtkit.fits.call import called
+from irtkit.fits.call import recorded_call
 from irtkit.fits.fit import Fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
@@ -93,7 +93,7 @@ def fit_jml(
     responses, design = specify_rasch(table, model, equal, keywords)
     routing = routing_notes(responses, "joint")
     fit = estimate_jml(responses, design, se)
-    call = called(fit_jml, arguments, responses.coding_by_name)
+    call = recorded_call(fit_jml, arguments, responses.coding_by_name)
     return Fit(replace(fit, notes=(*routing, *fit.notes), call=call))
 
 
@@ -132,7 +132,9 @@ def estimate_jml(all_responses: Responses, design: RaschDesign, se: str) -> FitR
         fit_population=rasch_population,
         person_errors=joint_errors.person_errors if se == "joint" else None,
         thetas_known=se == "model",
-        own_parameters=dict(zip(responses.names, design.n_unshared_parameters(), strict=True)),
+        n_unshared_parameters=dict(
+            zip(responses.names, design.n_unshared_parameters(), strict=True)
+        ),
         title=f"{design.title} by joint ML",
         facts={"Standard errors": se},
         notes=(*notes, *merge_notes, *_notes_on_extremes(all_responses.n - n)),

@@ -63,7 +63,7 @@ class JointLikelihood:
         """Return the likelihood of data with the same totals and these category counts."""
         return replace(self, counts=counts)
 
-    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+    def loglik_and_gradient(self, intercepts: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient, the observed less the expected counts."""
         observed = self.counts[self.design.above_zero]
         loglik = float(observed @ intercepts)

@@ -67,9 +67,9 @@ def named_families(population: str, samples: list[Sample]) -> list[DensityFamily
     return [DensityFamily(smooth=smooth) for _ in samples]
 
 
-def forms_of(free: FreeParameters) -> list[DensityFamily]:
+def density_families_of(free: FreeParameters) -> list[DensityFamily]:
     """Return each group's density family, also where all are normal and `free` lists none."""
-    return list(free.forms or [DensityFamily()] * len(free.structure.labels))
+    return list(free.density_families or [DensityFamily()] * len(free.structure.labels))
 
 
 def with_families(
@@ -88,7 +88,9 @@ def with_families(
     shape_values = [
         family.values(shape, min_share) for family, shape in zip(families, shapes, strict=True)
     ]
-    return free.with_forms(families), np.concatenate([x[: free.n_unshaped], *shape_values])
+    return free.with_density_families(families), np.concatenate(
+        [x[: free.n_before_shapes], *shape_values]
+    )
 
 
 def missing_part_tests(
@@ -101,7 +103,7 @@ def missing_part_tests(
     where "old" are the parameters that were estimated.
     """
     samples = specification.samples
-    fitted_families = forms_of(objective.free)
+    fitted_families = density_families_of(objective.free)
     full_families = [
         _union(family, widest_family(sample))
         for family, sample in zip(fitted_families, samples, strict=True)
@@ -119,7 +121,7 @@ def missing_part_tests(
     new = np.concatenate(list(elements_by_part.values()))
     old = np.setdiff1d(np.arange(len(x)), new)
     to_efficient_scores = np.eye(len(x))
-    to_efficient_scores[np.ix_(new, old)] = -solved(
+    to_efficient_scores[np.ix_(new, old)] = -solve_with_ridge(
         information[np.ix_(old, old)], information[np.ix_(old, new)]
     ).T
 
@@ -145,7 +147,7 @@ def _elements_of_missing_parts(
 ) -> dict[tuple[int, str], Ints]:
     """Return, by (group, part), the elements of the full model's x that the fitted model lacks."""
     elements = {}
-    for g, (family, place) in enumerate(zip(full.forms, full.shape_places, strict=True)):
+    for g, (family, place) in enumerate(zip(full.density_families, full.shape_slices, strict=True)):
         for part in dict.fromkeys(family.names):
             if not getattr(fitted_families[g], part):
                 elements[g, part] = place.start + np.flatnonzero(np.array(family.names) == part)
@@ -185,12 +187,12 @@ def _with_part(
     specification: Specification, free: FreeParameters, x: Floats, g: int, part: str, present: bool
 ) -> Specification:
     """Specify the model at x with a part added to the density of group g, or taken from it."""
-    families = forms_of(free)
+    families = density_families_of(free)
     families[g] = replace(families[g], **{part: present})
     return restarted(specification, *with_families(free, x, families))
 
 
-def solved(matrix: Floats, columns: Floats) -> Floats:
+def solve_with_ridge(matrix: Floats, columns: Floats) -> Floats:
     """Return matrix⁻¹ columns, for an information matrix that may be singular.
 
     The matrix is scaled to a unit diagonal and given a ridge of 1e-8, so that a parameter about
@@ -209,7 +211,7 @@ def choose_population(first: Maximisation) -> tuple[Iteration, float]:
     Return the chosen model's iteration, and the p-value against the population of `first`.
     """
     specification, current = first.specification, first.iteration
-    remaining_limits = first.numerics.after(current)  # None once they are used up
+    remaining_limits = first.numerics.with_remaining_limits(current)  # None once they are used up
 
     def refit(start: Iteration, test: PartTest, present: bool) -> Iteration | None:
         """Add or drop the tested part. Return None unless that converges within the limits."""
@@ -220,7 +222,7 @@ def choose_population(first: Maximisation) -> tuple[Iteration, float]:
             specification, start.objective.free, start.point.x, test.group, test.part, present
         )
         maximisation = maximise(changed, remaining_limits)
-        remaining_limits = remaining_limits.after(maximisation.iteration)
+        remaining_limits = remaining_limits.with_remaining_limits(maximisation.iteration)
         return maximisation.iteration if maximisation.converged else None
 
     def tests_at(iteration: Iteration) -> list[PartTest]:
@@ -250,7 +252,7 @@ def choose_population(first: Maximisation) -> tuple[Iteration, float]:
 def misfit_note(test: PartTest, free: FreeParameters) -> str:
     """Return the summary's note on a significant test of the population."""
     labels = free.structure.labels
-    family = forms_of(free)[test.group]
+    family = density_families_of(free)[test.group]
     where = f" in group {labels[test.group]!r}" if len(labels) > 1 else ""
     return (
         f"The data speak against {'this' if family.names else 'a normal'} population{where}: "

@@ -22,11 +22,11 @@ from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.refitting import Maximisation, restarted, try_refit
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.specify import Specification
-from irtkit.estimation.shared.quasi_newton import ascend, ascend_together
+from irtkit.estimation.shared.quasi_newton import bfgs_one, bfgs_stack
 from irtkit.fits.record import StackRefit
 from irtkit.models.record import ModelRecord
 from irtkit.models.stacked import StackedItems
-from irtkit.quadrature.by_group import each_rule, joined
+from irtkit.quadrature.by_group import group_rules, join_rules
 from irtkit.quadrature.grid import Grid
 from irtkit.quadrature.stacked import StackedPatterns
 from irtkit.responses.encoded import Responses
@@ -59,11 +59,11 @@ class MarginalEstimator:
     specification: Specification
     numerics: Numerics
 
-    def warm_start(self, like: Responses) -> Callable[[Responses], Floats | None]:
+    def warm_start(self, template: Responses) -> Callable[[Responses], Floats | None]:
         """Return a function from a replicate to its estimates, or to None if the refit fails."""
         return partial(self._refit, self._inverse_information)
 
-    def warm_start_for_stacks(self, like: Responses) -> StackRefit | None:
+    def warm_start_for_stacks(self, template: Responses) -> StackRefit | None:
         """Return a function that refits a stack, for one normal population on a fixed grid."""
         grid, covariance = self.objective.quadrature, self._inverse_information
         if type(grid) is not Grid or covariance is None:
@@ -81,14 +81,14 @@ class MarginalEstimator:
     def tangent(self, x: Floats) -> Floats:
         """Return columns that span the directions in which the constraints let φ move from x."""
         free = self.objective.free
-        if free.n_unshaped == free.mapping.n_item_parameters:  # every direction is possible
-            return np.eye(free.n_unshaped, len(x))
+        if free.n_before_shapes == free.mapping.n_item_parameters:  # every direction is possible
+            return np.eye(free.n_before_shapes, len(x))
         return free.mapping.jacobian(x).toarray()
 
     @property
     def _grids(self) -> list[Grid]:
         """Each group's fixed grid. The list is empty under any other kind of quadrature."""
-        return [rule for rule in each_rule(self.objective.quadrature) if isinstance(rule, Grid)]
+        return [rule for rule in group_rules(self.objective.quadrature) if isinstance(rule, Grid)]
 
     @cached_property
     def _inverse_information(self) -> Floats | None:
@@ -111,9 +111,9 @@ class MarginalEstimator:
     def _as_start(self, x: Floats) -> Floats:
         """Return x with any floor or ceiling far enough from zero for a refit to move it."""
         free = self.objective.free
-        if not free.forms:
+        if not free.density_families:
             return x
-        _, start = with_families(free, x, list(free.forms), min_share=_MIN_START_SHARE)
+        _, start = with_families(free, x, list(free.density_families), min_share=_MIN_START_SHARE)
         return start
 
     def _refit(self, covariance: Floats | None, responses: Responses) -> Floats | None:
@@ -127,9 +127,9 @@ class MarginalEstimator:
         """Refit as `fit_mml` does, which refines the quadrature and detects an infinite slope."""
 
         def respecify() -> Specification:
-            padded = without_empty_categories(responses)
+            padded = with_empty_categories_padded(responses)
             replicate = replace(
-                self.specification, responses=padded, samples=Sample.each_of(padded)
+                self.specification, responses=padded, samples=Sample.for_each_group(padded)
             )
             return restarted(replicate, self.objective.free, self._as_start(start))
 
@@ -145,7 +145,7 @@ class MarginalEstimator:
             replace(grid, patterns=find_patterns(group, 1.0))
             for grid, (_, group) in zip(self._grids, responses.by_group(), strict=True)
         )
-        objective = replace(self.objective, quadrature=joined(grids))
+        objective = replace(self.objective, quadrature=join_rules(grids))
 
         def value_and_gradient(x: Floats) -> tuple[float, Floats]:
             point = objective.at(x)
@@ -154,7 +154,7 @@ class MarginalEstimator:
             return point.value, point.gradient
 
         start = self._as_start(self.estimates)
-        maximum = ascend(
+        maximum = bfgs_one(
             value_and_gradient, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS
         )
         return maximum[0] if maximum else None
@@ -175,7 +175,7 @@ class MarginalEstimator:
             logliks, expected_counts = patterns.expect(items.p, grid.prior, sets)
             values = logliks @ people
             gradients = mapping.pull_back_each(x, items.gradient(expected_counts))
-            if priors.each:
+            if priors.components:
                 for k in range(len(x)):
                     log_prior, prior_gradient, _ = priors.terms(x[k])
                     values[k] += log_prior
@@ -184,7 +184,7 @@ class MarginalEstimator:
 
         start = np.tile(self.estimates, (len(categories), 1))
         with np.errstate(invalid="ignore", over="ignore"):
-            x = ascend_together(
+            x = bfgs_stack(
                 values_and_gradients, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS
             )
             phis = mapping.standard_of_each(x)
@@ -198,7 +198,9 @@ class MarginalEstimator:
     def _is_too_steep(self, x: Floats) -> bool:
         """Return whether the fit's grid may be too coarse for the slopes at x."""
         mapping = self.objective.free.mapping
-        slopes = mapping.standard(x).reshape(-1, mapping.layout.size)[:, mapping.layout.slopes]
+        slopes = mapping.standard(x).reshape(-1, mapping.layout.size)[
+            :, mapping.layout.slope_positions
+        ]
         return bool(np.abs(slopes).max() >= _MAX_QUICK_SLOPE)
 
 
@@ -206,7 +208,7 @@ def _estimates_if_converged(maximisation: Maximisation) -> Floats | None:
     return maximisation.estimates if maximisation.converged else None
 
 
-def without_empty_categories(responses: Responses) -> Responses:
+def with_empty_categories_padded(responses: Responses) -> Responses:
     """Add a hundredth of a person to each category that a group left empty.
 
     Otherwise the two thresholds around an empty category of a graded item would collide. Each

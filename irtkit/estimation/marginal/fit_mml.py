@@ -48,7 +48,7 @@ from irtkit.estimation.shared.existence import (
     set_aside_reason,
     with_items_set_aside,
 )
-from irtkit.fits.call import called
+from irtkit.fits.call import recorded_call
 from irtkit.fits.fit import Fit
 from irtkit.fits.groups import invariant_items
 from irtkit.fits.record import FitRecord
@@ -238,7 +238,7 @@ def fit_mml(
     start_only = numerics.optimizer == "none"
     encode = partial(request.code, table, keywords, order, descending, keep_start=start_only)
     all_responses, blocks = encode()
-    request = request.by_code(all_responses, encode, priors)
+    request = request.renumbered_for_unused_codes(all_responses, encode, priors)
 
     # Set constant items aside.
     responses = all_responses
@@ -258,9 +258,9 @@ def fit_mml(
     fit = with_items_set_aside(fit, all_responses.names, set_aside)
     codings = all_responses.coding_by_name
     if covariates:
-        call_without_regression = called(fit_mml, arguments | {"regression": None}, codings)
+        call_without_regression = recorded_call(fit_mml, arguments | {"regression": None}, codings)
         fit = with_regression(replace(fit, call=call_without_regression), covariates, numerics)
-    fit = replace(fit, call=called(fit_mml, arguments, codings), fit_subscale=fit_subscale)
+    fit = replace(fit, call=recorded_call(fit_mml, arguments, codings), fit_subscale=fit_subscale)
     return Fit(rotate(fit, chosen_rotation) if specification.exploratory else fit)
 
 
@@ -384,7 +384,7 @@ def _for_population(
     shapes = [shape_of.get(label, default_shape) for label in free.structure.labels]
     free, x = with_families(free, x, named_families(population, samples), shapes)
     notes = specification.notes
-    has_an_end = any(family.floor or family.ceiling for family in free.forms)
+    has_an_end = any(family.floor or family.ceiling for family in free.density_families)
     if "inflated" in population and not has_an_end:
         notes = (*notes, _NOBODY_OFF_THE_SCALE)
     start_model = free.model_at(x, specification.start)
@@ -395,7 +395,7 @@ def _finish(maximisation: Maximisation, population: str) -> FitRecord:
     """Choose the population if it is "auto", set each factor's direction, and package the fit."""
     if population == "auto":
         iteration, p_value = choose_population(maximisation)
-        verdict = "rejected" if iteration.objective.free.forms else "kept"
+        verdict = "rejected" if iteration.objective.free.density_families else "kept"
         note = f"population='auto' {verdict} the normal population (p {format_p(p_value)})."
         maximisation = replace(maximisation, iteration=iteration).with_notes(note)
     specification, iteration = maximisation.specification, maximisation.iteration

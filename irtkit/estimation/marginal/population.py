@@ -35,7 +35,7 @@ def fit_population(bank: Bank, responses: Responses) -> Population:
 def _with_fixed_items(bank: Bank, responses: Responses) -> Specification:
     """Specify a model of one group whose only free parameters are the mean and the SD."""
     structure = Structure.simple(bank)
-    samples = Sample.each_of(responses)
+    samples = Sample.for_each_group(responses)
     constraints = Constraints(structure, set())
     for i, item in enumerate(bank.items):
         fix_item(constraints, i, item)

@@ -17,7 +17,7 @@ from irtkit.estimation.marginal.specification.constraints import (
     FreeParameters,
     kind_of,
 )
-from irtkit.estimation.shared.existence import connected_parts
+from irtkit.estimation.shared.existence import connected_components
 from irtkit.models.bank import Bank
 from irtkit.models.record import Group
 from irtkit.responses.encoded import Responses
@@ -127,7 +127,7 @@ class Problems:
         where = structure.describe(population_unit)
         factor_names = np.array(structure.factors.names)
 
-        slopes = group.bank.vector[group.bank.layout.slopes]  # [item, factor]
+        slopes = group.bank.vector[group.bank.layout.slope_positions]  # [item, factor]
         max_slope_per_sd = np.abs(slopes).max(axis=0) * population.sds
         for f, sd_name in enumerate(structure.factors.named("sd")):
             if sd_name in element_of and max_slope_per_sd[f] < _BOUNDARY_SLOPE:
@@ -190,7 +190,7 @@ class Problems:
         answered = (responses.categories >= 0) & (responses.freq > 0)  # [item, row]
         all_items = np.arange(len(answered))
         is_anchor = np.isin(all_items, [responses.names.index(name) for name in anchors])
-        component = connected_parts(answered, all_items)
+        component = connected_components(answered, all_items)
         is_linked = np.isin(component, component[is_anchor & answered.any(axis=1)])
         unlinked = [name for name in compress(responses.names, ~is_linked) if name not in anchors]
         if unlinked:
@@ -207,7 +207,7 @@ class Problems:
             return  # an item that everybody answered connects all the others
         answered = responses.categories >= 0
         answered[:, responses.freq == 0] = False
-        component = connected_parts(answered, np.arange(len(responses.names)))
+        component = connected_components(answered, np.arange(len(responses.names)))
         first_items = [responses.names[i] for i in np.unique(component[answered.any(axis=1)])]
         if len(first_items) > 1:
             self._note_and_warn(
@@ -222,7 +222,7 @@ def _remedy_for_steep_slopes(bank: Bank, iteration: Iteration) -> str:
     """Suggest a prior that this model can take, unless its slopes are fixed or already have one."""
     free, priors = iteration.objective.free, iteration.objective.priors
     slopes = free.of_kind("slope")
-    if not slopes or any(prior.parameter.startswith("slope") for prior in priors.each):
+    if not slopes or any(prior.parameter.startswith("slope") for prior in priors.components):
         return "Leave one out, or add them up with testlets=."
     all_positive = (
         len(free.structure.factors.names) == 1

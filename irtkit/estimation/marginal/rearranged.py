@@ -15,7 +15,11 @@ from functools import partial
 
 import numpy as np
 
-from irtkit.estimation.marginal.choose_population import forms_of, widest_family, with_families
+from irtkit.estimation.marginal.choose_population import (
+    density_families_of,
+    widest_family,
+    with_families,
+)
 from irtkit.estimation.marginal.new_items import NewItems, constrain_new_items, new_item
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.samples import Sample
@@ -41,7 +45,7 @@ _MIN_PEOPLE_IN_A_SUBGROUP = 10
 
 # The items whose parameters may differ between the groups. An item's value says whether its slopes
 # may differ too (non-uniform DIF), or only its other parameters (uniform DIF).
-Apart = Mapping[Hashable, bool]
+FreedItems = Mapping[Hashable, bool]
 # From each old unit to the new units that take over its constraints. A dropped item has no entry.
 _UnitMap = Mapping[int, list[int]]
 
@@ -52,14 +56,15 @@ def respecified(
     responses: Responses,
     parents: Sequence[int],
     new_items: NewItems | None = None,
-    apart: Apart | None = None,
+    freed_items: FreedItems | None = None,
 ) -> Specification:
     """Specify a fit's model for `responses`, whose items and groups may differ from the fit's.
 
     `objective` has the fit's constraints and priors, and `model` the start values.
 
     Group g of `responses` is all or a part of the fit's group parents[g]. The parts of one group
-    share their item parameters, except for the items in `apart`, and each has its own population.
+    share their item parameters, except for the items in `freed_items`, and each has its own
+    population.
 
     Items are matched by name, and one may have fewer categories than it had. `new_items` names
     the fit's items behind each sum or copy that it did not have; see `new_items.py`.
@@ -78,9 +83,9 @@ def respecified(
     structure = Structure(Bank(tuple(items)), factors, responses.group_labels)
 
     unit_map = _map_units(old.structure, old_indices, parents)
-    samples = Sample.each_of(responses)
+    samples = Sample.for_each_group(responses)
     answered = np.array([sample.counts.any(axis=1) for sample in samples])
-    constraints = _inherited_constraints(old, structure, unit_map, apart or {}, answered)
+    constraints = _inherited_constraints(old, structure, unit_map, freed_items or {}, answered)
     successors = constrain_new_items(
         constraints, old, new_items or {}, parents, answered, partial(_new_names, unit_map=unit_map)
     )
@@ -91,7 +96,7 @@ def respecified(
     x = start_values(free, phis, [group.population for group in parent_groups])
     # A subgroup keeps its parent's floor or ceiling only if some of its people could be there.
     families = [
-        _intersection(forms_of(old)[g], widest_family(sample))
+        _intersection(density_families_of(old)[g], widest_family(sample))
         for g, sample in zip(parents, samples, strict=True)
     ]
     shapes = [group.population.shape for group in parent_groups if group.population]
@@ -99,7 +104,7 @@ def respecified(
     priors = _inherited_priors(objective, free, unit_map, successors)
     start = ModelRecord(free.groups_at(x), "mml", model.factors)
     return Specification(
-        responses, samples, free, priors, priors.inside(x), start, anchors=(), notes=()
+        responses, samples, free, priors, priors.feasible_start(x), start, anchors=(), notes=()
     )
 
 
@@ -168,11 +173,15 @@ def _new_names(old_names: Sequence[Name], unit_map: _UnitMap) -> list[Name]:
 
 
 def _inherited_constraints(
-    old: FreeParameters, structure: Structure, unit_map: _UnitMap, apart: Apart, answered: Flags
+    old: FreeParameters,
+    structure: Structure,
+    unit_map: _UnitMap,
+    freed_items: FreedItems,
+    answered: Flags,
 ) -> Constraints:
     """Restate the fit's fixed values and ties for the new units. `answered` is [group, item]."""
     # Each free parameter has a list of names, which are tied if there are several.
-    old_ties = old.names[: old.n_unshaped]
+    old_ties = old.names[: old.n_before_shapes]
     old_names = [*old.fixed, *(name for tie in old_ties for name in tie)]
     items_with_thresholds = {
         unit % structure.n_items
@@ -186,15 +195,15 @@ def _inherited_constraints(
     for old_tie in old_ties:
         tie = _new_names(old_tie, unit_map)
         constraints.tie(
-            [name for name in tie if not _leaves_tie(name, tie, structure, apart, answered)]
+            [name for name in tie if not _leaves_tie(name, tie, structure, freed_items, answered)]
         )
     return constraints
 
 
 def _leaves_tie(
-    name: Name, tie: list[Name], structure: Structure, apart: Apart, answered: Flags
+    name: Name, tie: list[Name], structure: Structure, freed_items: FreedItems, answered: Flags
 ) -> bool:
-    """Return whether `apart` frees this parameter from the others in `tie`.
+    """Return whether `freed_items` frees this parameter from the others in `tie`.
 
     A parameter that other items share, such as a common slope, stays tied. So does that of the
     first group that answered the item, and of any group that did not answer it.
@@ -203,8 +212,8 @@ def _leaves_tie(
     if unit < 0:  # a population
         return False
     g, i = divmod(unit, structure.n_items)
-    slopes_differ = apart.get(structure.bank.items[i].name)
-    if slopes_differ is None:  # the item is not in `apart`
+    slopes_differ = freed_items.get(structure.bank.items[i].name)
+    if slopes_differ is None:  # the item is not in `freed_items`
         return False
     if kind_of(parameter) == "slope" and not slopes_differ:
         return False
@@ -223,7 +232,7 @@ def _inherited_priors(
     """
     element_of = {name: j for j, tie in enumerate(free.names) for name in tie}
     priors = []
-    for prior in old.priors.each:
+    for prior in old.priors.components:
         old_names = [name for j in prior.elements for name in old.free.names[j]]
         new_names = _new_names(old_names, unit_map)
         new_names += [name for j in prior.elements for name in successors.get(j, ())]
@@ -233,7 +242,7 @@ def _inherited_priors(
     return Priors(tuple(priors))
 
 
-def subdivided(
+def split_groups(
     responses: Responses, part: Ints, label: Callable[[Hashable, int], Hashable]
 ) -> tuple[Responses, list[int]]:
     """Divide each group by its rows' `part`, such as a booklet or a class of a covariate.

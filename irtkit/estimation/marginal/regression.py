@@ -22,14 +22,14 @@ from irtkit.estimation.marginal.result import package
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.fits.forms import Covariance
-from irtkit.fits.pattern_fit import withheld
+from irtkit.fits.pattern_fit import withheld_pattern_fit
 from irtkit.fits.record import FitRecord
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.quadrature.regressed_grid import RegressedGrid
 from irtkit.regression.design import Design
 from irtkit.regression.latent_regression import refuse_infinite_effects
-from irtkit.regression.likelihood import Answers, Likelihood
+from irtkit.regression.likelihood import Likelihood, ResponsesWithItems
 from irtkit.regression.maximise import Maximum
 from irtkit.regression.result import RegressionRecord, regression_result
 from irtkit.responses.keywords import Keywords
@@ -87,7 +87,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     responses, design = plain.responses, covariates.design
 
     # Each row that counts is a pattern of its own. The design's other rows get a weight of 0.
-    [sample] = Sample.each_of(responses, merge=False)
+    [sample] = Sample.for_each_group(responses, merge=False)
     row_of_pattern = np.searchsorted(design.rows, sample.patterns.example)
     weight = np.zeros(len(design.rows))
     weight[row_of_pattern] = sample.patterns.weight
@@ -95,7 +95,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     whitened = design.x @ whitener  # [row, coefficient]; the intercept's column is 1 or -1
     all_rows = np.arange(len(weight))
     categories = np.ascontiguousarray(responses.categories[:, design.rows].T)
-    answers = Answers([plain.model.bank], np.zeros_like(all_rows), categories)
+    answers = ResponsesWithItems([plain.model.bank], np.zeros_like(all_rows), categories)
     refuse_infinite_effects(answers, design, whitener, weight, plain.population)
 
     specification = replace(estimator.specification, samples=[sample], x=estimator.estimates)
@@ -107,7 +107,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
 
     parameters, covariance = _regression_parameters(maximisation.iteration, errors, whitened[0, 0])
     answers = replace(answers, banks=[fit.model.bank])
-    likelihood = Likelihood.suiting(answers, whitened, all_rows, weight, parameters)
+    likelihood = Likelihood.with_grids_for(answers, whitened, all_rows, weight, parameters)
     evaluation = replace(likelihood.at(parameters), loglik=fit.loglik)
     maximum = Maximum(likelihood, parameters, evaluation, fit.converged, False)
     facts = {"People": f"{fit.n:,}", "Log-likelihood": f"{fit.loglik:.3f}"}
@@ -135,7 +135,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
         fit,
         model=ModelRecord.single(fit.model.bank, population, fit.model.estimator),
         n_parameters=fit.n_parameters + len(design.names) - 1,
-        pattern_fit=withheld("not with a regression"),
+        pattern_fit=withheld_pattern_fit("not with a regression"),
         uncertainty=_ErrorsWithoutVariance(errors),
         estimator=estimator,
         population_check=None,
@@ -171,14 +171,14 @@ def _regression_parameters(
     if errors.sandwich:
         x_bread, _ = replace(errors, sandwich=False).covariance_of_x()
         u_bread = terms.inverse_information
-        cross_meat = terms.mixed_meat + terms.meat @ terms.rates
+        cross_meat = terms.mixed_meat + terms.meat @ terms.effect_jacobian
         u_x_covariance = u_bread @ cross_meat @ phi_by_x @ x_bread
         u_covariance = u_bread @ terms.meat @ u_bread
     joint = np.block([[x_covariance, u_x_covariance.T], [u_x_covariance, u_covariance]])
 
     # Derivatives, with a row for the intercept, for each effect, and for the log SD.
     mean_by_x, sd_by_x = mapping.natural_jacobian(point.x).toarray()[mapping.populations[0]]
-    coefficients_by_x = sd * terms.rates @ phi_by_x + np.outer(effects, sd_by_x)
+    coefficients_by_x = sd * terms.effect_jacobian @ phi_by_x + np.outer(effects, sd_by_x)
     by_x = np.vstack([mean_by_x * intercept_sign, coefficients_by_x, sd_by_x / sd])
     by_u = np.pad(sd * np.eye(len(effects)), [(1, 1), (0, 0)])
     jacobian = np.hstack([by_x, by_u])

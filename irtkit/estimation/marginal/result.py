@@ -17,21 +17,21 @@ from irtkit.estimation.marginal.optimization.iteration import Iteration
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.problems import Problems
-from irtkit.estimation.marginal.rearranged import respecified, subdivided
+from irtkit.estimation.marginal.rearranged import respecified, split_groups
 from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.shapes import N_SMOOTH
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
-from irtkit.fits.pattern_fit import pattern_fit, withheld
+from irtkit.fits.pattern_fit import pattern_fit, withheld_pattern_fit
 from irtkit.fits.record import FitRecord, PopulationTest
 from irtkit.models.bank import Bank
 from irtkit.models.catalogue import UNIT_SLOPE
 from irtkit.models.record import ModelRecord
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.routing import routing_evidence
 from irtkit.responses.suspects import suspect_items
 from irtkit.support.errors import listing
 from irtkit.support.p_values import chi_square_p
@@ -68,12 +68,12 @@ def package(maximisation: Maximisation) -> FitRecord:
         responses=responses,
         uncertainty=MarginalErrors(objective, x, weighted, problems.held),
         estimator=MarginalEstimator(objective, x, specification, maximisation.numerics),
-        own_parameters=_unshared_parameter_counts(objective.free, model),
+        n_unshared_parameters=_unshared_parameter_counts(objective.free, model),
         item_notes=dict.fromkeys(bank.names, ""),
         item_flags=_item_flags(samples, specification.start, problems),
         pattern_fit=_pattern_fit(samples, iteration),
         population_check=_PopulationCheck() if can_check_population else None,
-        has_priors=bool(objective.priors.each),
+        has_priors=bool(objective.priors.components),
         facts=_facts(objective, model, samples),
         notes=(*problems.notes, *specification.notes, *_method_notes(objective, weighted)),
     )
@@ -114,9 +114,9 @@ class _PopulationCheck:
         """Return the fit with a population for each booklet, if that is significantly better."""
         # Routing also sorts people by trait level, but they still come from one population.
         booklets = Booklets.of(fit.responses)
-        if booklets is None or routing_sign(fit.responses):
+        if booklets is None or routing_evidence(fit.responses):
             return None
-        responses, parents = subdivided(
+        responses, parents = split_groups(
             fit.responses, booklets.of_rows(fit.responses), booklets.label
         )
         if len(parents) == len(fit.model.groups):  # the groups already tell the booklets apart
@@ -180,10 +180,10 @@ def _facts(objective: Objective, model: ModelRecord, samples: list[Sample]) -> d
     """Return the summary's lines on the quadrature, the populations and the groups."""
     free = objective.free
     facts = {"Quadrature": objective.quadrature.description}
-    if free.forms:
+    if free.density_families:
         facts["Population"] = "; ".join(
             family.description if label is None else f"{label}: {family.description}"
-            for label, family in zip(free.structure.labels, free.forms, strict=True)
+            for label, family in zip(free.structure.labels, free.density_families, strict=True)
         )
     if model.has_groups:
         facts["Groups"] = listing(
@@ -195,10 +195,10 @@ def _facts(objective: Objective, model: ModelRecord, samples: list[Sample]) -> d
 
 def _method_notes(objective: Objective, weighted: bool) -> list[str]:
     """Return the notes on how priors, weights and the population's shape affect the results."""
-    families, notes = objective.free.forms, []
-    if objective.priors.each:
+    families, notes = objective.free.density_families, []
+    if objective.priors.components:
         notes.append(
-            f"Priors: {listing(prior.describe() for prior in objective.priors.each)}. The "
+            f"Priors: {listing(prior.describe() for prior in objective.priors.components)}. The "
             "estimates are posterior modes; the log-likelihood leaves the priors out. "
             "priors=None gives pure ML."
         )
@@ -225,9 +225,9 @@ def _unshared_parameter_counts(free: FreeParameters, model: ModelRecord) -> dict
     bank = model.groups[0].bank
     if free.structure.factors.exploratory and not model.has_groups:
         # Which items carry the zero slopes that identify the factors is arbitrary, so those count.
-        counts = [item.n_own_parameters + item.slopes.count(0) for item in bank.items]
+        counts = [item.n_unshared_parameters + item.slopes.count(0) for item in bank.items]
     else:
-        counts = free.own_counts()
+        counts = free.n_unshared_by_item()
     return dict(zip(bank.names, counts, strict=True))
 
 
@@ -248,7 +248,7 @@ def _item_flags(
 def _pattern_fit(samples: list[Sample], iteration: Iteration) -> pd.Series:
     """Return the chi-square tests of the whole table of response patterns."""
     if len(samples) > 1:
-        return withheld("only for one group")
+        return withheld_pattern_fit("only for one group")
     [sample], point = samples, iteration.point
     return pattern_fit(
         sample.responses, sample.patterns, point.expectation.pattern_logliks, len(point.x)

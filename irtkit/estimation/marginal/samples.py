@@ -23,7 +23,7 @@ class Sample:
     counts: Floats  # the weighted people by [item, category]
 
     @classmethod
-    def each_of(cls, responses: Responses, *, merge: bool = True) -> list["Sample"]:
+    def for_each_group(cls, responses: Responses, *, merge: bool = True) -> list["Sample"]:
         """Return a Sample for each group, with weights that average 1 over all groups' people.
 
         With `merge=False` equal rows stay separate patterns, as they must if they have covariates.

@@ -12,7 +12,7 @@ import numpy as np
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
-from irtkit.estimation.marginal.rearranged import Apart, respecified
+from irtkit.estimation.marginal.rearranged import FreedItems, respecified
 from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
@@ -37,18 +37,23 @@ class Solution:
     def n_parameters(self) -> int:
         return len(self.objective.free.names)
 
-    def again(
-        self, responses: Responses, apart: Apart | None = None, start: "Solution | None" = None
+    def refit_to(
+        self,
+        responses: Responses,
+        freed_items: FreedItems | None = None,
+        start: "Solution | None" = None,
     ) -> "Solution":
         """Refit the model, under its constraints, to responses of the same groups.
 
-        The items in `apart` may differ between the groups; see `respecified`. The start values
-        are those of `start`, or else of this solution. Check `converged` on the result: a refit
-        that fails raises no error, and has a log-likelihood of NaN.
+        The items in `freed_items` may differ between the groups; see `respecified`. The start
+        values are those of `start`, or else of this solution. Check `converged` on the result: a
+        refit that fails raises no error, and has a log-likelihood of NaN.
         """
         model = (start or self).model
         same_groups = range(len(model.groups))
-        respecify = partial(respecified, self.objective, model, responses, same_groups, apart=apart)
+        respecify = partial(
+            respecified, self.objective, model, responses, same_groups, freed_items=freed_items
+        )
         solution = try_refit(respecify, Numerics(), _as_solution)
         return solution or replace(self, loglik=np.nan, converged=False)
 

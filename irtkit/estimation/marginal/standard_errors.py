@@ -21,7 +21,7 @@ from irtkit.estimation.marginal.specification.priors import EstimatedPrior
 from irtkit.estimation.marginal.specification.shapes import SMALLEST_SHARE
 from irtkit.fits.forms import Covariance
 from irtkit.models.links import expit
-from irtkit.quadrature.rule import mirrored
+from irtkit.quadrature.rule import mirror_upper_triangle
 from irtkit.support.arrays import Flags, Floats, Sparse
 from irtkit.support.errors import ConvergenceWarning, warn
 from irtkit.support.limits import ERRORS
@@ -102,7 +102,7 @@ class MarginalErrors:
         natural = mapping.natural(self.x)
         item_parameters = natural[: mapping.n_item_parameters].reshape(len(mapping.normals), -1)
         item_derivatives = np.ones_like(item_parameters)  # [group, parameter]
-        for family, _, places in mapping.layout.groups:
+        for family, _, places in mapping.layout.by_family:
             if family.asymptotes:
                 asymptotes = places[:, -len(family.asymptotes) :]
                 p = expit(item_parameters[:, asymptotes])
@@ -123,7 +123,7 @@ class MarginalErrors:
         gradient. With the prior's information c and the estimates' covariance V, its predictive
         variance is Σ c − c' V c.
         """
-        for prior in self.objective.priors.each:
+        for prior in self.objective.priors.components:
             elements = prior.elements
             if (
                 prior.parameter not in ASYMPTOTES
@@ -147,9 +147,11 @@ class MarginalErrors:
         free, n_elements = self.objective.free, len(self.x)
         shares = []
         blocks = [np.empty((0, n_elements))]
-        for g, (family, place) in enumerate(zip(free.forms, free.shape_places, strict=True)):
+        for g, (family, place) in enumerate(
+            zip(free.density_families, free.shape_slices, strict=True)
+        ):
             shares += [(g, name) for name in family.names if name != "smooth"]
-            derivatives = family.share_rates(self.x[place])
+            derivatives = family.share_jacobian(self.x[place])
             # The floor and the ceiling are the last elements of the group's shape.
             zeros_before, zeros_after = place.stop - len(derivatives), n_elements - place.stop
             blocks.append(np.pad(derivatives, [(0, 0), (zeros_before, zeros_after)]))
@@ -189,7 +191,7 @@ class MarginalErrors:
         scale = 1 / np.sqrt(self.objective.fisher(point).diagonal()[kept])
         scales = np.outer(scale, scale)
         # An iteration that stops just beside a flat ridge leaves about this much curvature on it.
-        precision = min(self.objective.quadrature.precision, 1e-5)
+        precision = min(self.objective.quadrature.stopping_tolerance, 1e-5)
         min_eigenvalue = 3 * np.sqrt(precision / sum(self.objective.sizes))
         inverse, unidentified = _pseudo_inverse(information * scales, min_eigenvalue)
         inverse *= scales
@@ -209,7 +211,7 @@ def _pseudo_inverse(matrix: Floats, min_eigenvalue: float) -> tuple[Floats, Flag
 
     cholesky, failed = lapack.dpotrf(matrix)
     if not failed:
-        inverse = mirrored(lapack.dpotri(cholesky, overwrite_c=True)[0])
+        inverse = mirror_upper_triangle(lapack.dpotri(cholesky, overwrite_c=True)[0])
         # The norm bounds the inverse's largest eigenvalue, which spares computing any.
         if np.linalg.norm(inverse) < 1 / min_eigenvalue:
             return inverse, np.zeros(len(matrix), bool)

@@ -36,7 +36,8 @@ def fit_subscale(fit: FitRecord, factor: str) -> FitRecord:
     arguments |= _reading_arguments(fit, fit.call, joint)
     arguments |= _item_arguments(fit, options, joint, factor)
     for name in ("mean", "sd"):
-        if setting := _moments_of_factor(options.get(name), factor, fit.model):
+        setting = _moments_of_factor(options.get(name), factor, fit.model)
+        if setting:
             arguments[name] = setting
     subscale = _estimate(fit, replace(fit.call, options=arguments), joint)
 
@@ -60,7 +61,7 @@ def _estimate(fit: FitRecord, call: Call, joint: ModelRecord) -> FitRecord:
     """Run the call on the fit's responses to the subscale's items."""
     names = joint.groups[0].bank.names
     responses = fit.responses.take([fit.responses.names.index(name) for name in names])
-    frame, arguments = call.table(responses)
+    frame, arguments = call.data_and_options(responses)
     arguments["items"] = call.options["items"]
     subscale: FitRecord = unwrap(call.function(frame, **arguments))
     assert subscale.call is not None
@@ -76,11 +77,13 @@ def _reading_arguments(fit: FitRecord, call: Call, joint: ModelRecord) -> dict[s
     kept = [k for k, name in enumerate(columns) if name in wanted]
     arguments: dict[str, Any] = {"items": [columns[k] for k in kept]}
     for name in ("levels", "missing"):
-        if (setting := _narrowed(call.options.get(name), columns, kept)) is not None:
+        setting = _narrowed(call.options.get(name), columns, kept)
+        if setting is not None:
             arguments[name] = setting
-    if backwards := _named_among(call.options.get("reverse"), columns, kept):
+    backwards = _named_among(call.options.get("reverse"), columns, kept)
+    if backwards:
         arguments["reverse"] = backwards
-    return arguments | Repairs.of(codings.values()).given()
+    return arguments | Repairs.of(codings.values()).as_arguments()
 
 
 def _item_arguments(

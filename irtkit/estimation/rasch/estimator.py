@@ -14,7 +14,7 @@ import numpy as np
 
 from irtkit.estimation.rasch.design import RaschDesign
 from irtkit.estimation.shared.newton import Terms
-from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.estimation.shared.quasi_newton import bfgs_one
 from irtkit.fits.record import StackRefit
 from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
@@ -31,7 +31,7 @@ _RIDGE = 0.01
 class Likelihood(Protocol):
     """The conditional or the joint log-likelihood, as a function of the intercepts."""
 
-    def slope(self, intercepts: Floats) -> tuple[float, Floats]:
+    def loglik_and_gradient(self, intercepts: Floats) -> tuple[float, Floats]:
         """Return the log-likelihood and its gradient."""
 
     def terms(self, intercepts: Floats) -> Terms:
@@ -106,7 +106,7 @@ def max_loglik(
 
     An empty category has no finite estimate. Its probability ends next to zero.
     """
-    return ascend(likelihood.slope, start, covariance, _TOLERANCE)
+    return bfgs_one(likelihood.loglik_and_gradient, start, covariance, _TOLERANCE)
 
 
 def _refit(

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from irtkit.estimation.rasch.design import RaschDesign, pooled_counts
-from irtkit.estimation.shared.existence import connected_parts
+from irtkit.estimation.shared.existence import connected_components
 from irtkit.estimation.shared.newton import Maximum, NoMaximum, Terms, maximise
 from irtkit.responses.encoded import Responses
 from irtkit.support.arrays import Flags, Floats
@@ -60,7 +60,7 @@ def refuse_disconnected(responses: Responses, design: RaschDesign, booklets: Fla
     """Refuse a design whose items fall into sets that no booklet or shared parameter links."""
     if booklets.all(axis=1).any():
         return
-    component = connected_parts(booklets.T, design.tie)
+    component = connected_components(booklets.T, design.tie)
     if component.any():
         sets = []
         for label in np.unique(component):

@@ -6,7 +6,7 @@ Conditional and joint ML assume no distribution of theta, but some statistics ne
 import numpy as np
 
 from irtkit.estimation.marginal.population import fit_population
-from irtkit.estimation.shared.quasi_newton import ascend
+from irtkit.estimation.shared.quasi_newton import bfgs_one
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.responses.encoded import Responses
@@ -57,7 +57,7 @@ def _refit_population(bank: Bank, responses: Responses, start: Population) -> Po
 
     start_x = np.array([start.mean, np.log(start.sd)])
     covariance = np.diag([start.sd**2, 1]) / groups.people.sum()
-    maximum = ascend(loglik_and_gradient, start_x, covariance, _TOLERANCE)
+    maximum = bfgs_one(loglik_and_gradient, start_x, covariance, _TOLERANCE)
     if maximum is None:
         return start
     mean, log_sd = maximum[0]

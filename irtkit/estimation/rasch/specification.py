@@ -8,8 +8,8 @@ from irtkit.responses.columns import Columns
 from irtkit.responses.derive import parts_of
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Keywords
-from irtkit.responses.levels import Rules
-from irtkit.responses.routing import routing_sign
+from irtkit.responses.levels import CodingRules
+from irtkit.responses.routing import routing_evidence
 from irtkit.support.errors import InputError, choose, listing, warn
 from irtkit.support.limits import THRESHOLDS
 from irtkit.support.notes import Finding
@@ -31,7 +31,7 @@ def specify_rasch(
         raise InputError(f"A Rasch model needs at least two items, and there is only {names[0]!r}.")
     groups = equal_groups(names, equal)
     pools = [list(range(len(names)))] if model == "rsm" else groups
-    responses, blocks = encode(table, keywords, rules=Rules(pools))
+    responses, blocks = encode(table, keywords, rules=CodingRules(pools))
     max_scores = responses.max_score
     THRESHOLDS.check(max_scores.sum())
     tie = np.arange(len(names))
@@ -64,7 +64,7 @@ def routing_notes(responses: Responses, estimator: str) -> list[str]:
 
     `estimator` is "conditional" or "joint", for the message.
     """
-    sign = routing_sign(responses)
+    sign = routing_evidence(responses)
     if not sign:
         return []
     note = Finding(

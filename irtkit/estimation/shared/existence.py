@@ -60,7 +60,7 @@ def with_items_set_aside(
     )
 
 
-def connected_parts(answered: Flags, tie: Ints) -> Ints:
+def connected_components(answered: Flags, tie: Ints) -> Ints:
     """Label each item with the position of the first item in its connected component.
 
     Two items are linked if some row answered both, by answered[item, row], or if they have the same

@@ -14,7 +14,7 @@ from irtkit.support.arrays import Floats, Ints
 ValueAndGradient = Callable[[Floats], tuple[float, Floats]]
 
 
-def ascend(
+def bfgs_one(
     objective: ValueAndGradient,
     start: Floats,
     covariance: Floats,
@@ -33,7 +33,7 @@ def ascend(
     return estimates[0], float(values[0])
 
 
-def ascend_together(
+def bfgs_stack(
     objective: StackObjective,
     start: Floats,
     covariance: Floats,

@@ -15,11 +15,6 @@ from irtkit.support.errors import warn
 from irtkit.support.faces import unwrap
 
 DATA = rasch_data(1, 500, [2, 1, 2, 1, 2, 1])
-SUMMED = DATA.drop(columns=["q5", "q6"]).assign(total=DATA["q5"] + DATA["q6"])
-FIRST_HALF = np.arange(len(DATA)) < 250
-SPLIT = DATA.drop(columns="q6").assign(
-    first=DATA["q6"].where(FIRST_HALF), second=DATA["q6"].mask(FIRST_HALF)
-)
 
 
 def test_a_refit_that_does_not_converge():
@@ -27,7 +22,7 @@ def test_a_refit_that_does_not_converge():
     twins = replace(twins, categories=twins.categories[[0, 1, 2, 1, 4, 1]])
     fit = unwrap(irt.fit_mml(DATA))
     assert refitted(fit, twins, [0]) is None
-    assert not Solution.of(fit).again(twins).converged
+    assert not Solution.of(fit).refit_to(twins).converged
 
 
 @pytest.mark.parametrize("error", [irt.InputError, np.linalg.LinAlgError])

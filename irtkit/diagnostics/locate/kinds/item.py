@@ -17,7 +17,7 @@ from irtkit.diagnostics.locate.cause import Cause, SearchState
 from irtkit.diagnostics.locate.residuals import N_CURVE_TERMS, SLOPE
 from irtkit.diagnostics.locate.scan import Battery, ResidualSums
 from irtkit.diagnostics.locate.whole_items import WholeItem
-from irtkit.diagnostics.shared.findings import LEVEL
+from irtkit.diagnostics.shared.findings import ALPHA
 
 # If summing a pair did not remove its dependence, the sum usually discriminates too little. So the
 # test of its slope gets most of alpha: this much is taken off the −log p of the other forms.
@@ -109,7 +109,7 @@ class MisfittingItem(Cause):
                 penalty = 0.0 if result.battery.form == "slope" else _PENALTY_ON_OTHER_FORMS
                 by_form.append(result.neg_log_p[:, copies].max(axis=1) - penalty)
             by_data_set = np.max(by_form, axis=0)
-            misfits = bootstrap_p(by_data_set[:1], by_data_set[1:])[0] <= LEVEL
+            misfits = bootstrap_p(by_data_set[:1], by_data_set[1:])[0] <= ALPHA
             if misfits and not _blame_an_earlier_repair(item, state):
                 # The sum was in the user's fit already.
                 statement, advice = _WORDS["sum"]

@@ -104,7 +104,9 @@ class Iteration:
     @property
     def _runaway_slope(self) -> float:
         """The slope that counts as infinite: higher under a prior, which holds it in the end."""
-        has_prior = any(prior.parameter.startswith("slope") for prior in self.objective.priors.each)
+        has_prior = any(
+            prior.parameter.startswith("slope") for prior in self.objective.priors.components
+        )
         return _RUNAWAY_SLOPE * (3 if has_prior else 1)
 
     @property
@@ -126,7 +128,7 @@ class Iteration:
     def is_still_converged(self, gain: float) -> bool:
         """Return whether the point meets the default rule, given its gain on a new quadrature."""
         self._gain = gain
-        if not self._user_rules() and gain < self.objective.quadrature.precision:
+        if not self._user_rules() and gain < self.objective.quadrature.stopping_tolerance:
             self.status = "converged"
         return self.status == "converged"
 
@@ -149,7 +151,7 @@ class Iteration:
         if rules:
             converged = any(measures[rule] <= bound for rule, bound in rules.items())
         else:
-            converged = gain < self.objective.quadrature.precision
+            converged = gain < self.objective.quadrature.stopping_tolerance
         if converged:
             self.status = "converged"
         elif len(self.steep_items(self._runaway_slope)):

@@ -16,7 +16,7 @@ from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.quadrature import adaptive, grid, two_tier
-from irtkit.quadrature.by_group import joined
+from irtkit.quadrature.by_group import join_rules
 from irtkit.quadrature.gauss_hermite import MOST_HERMITE_POINTS, GaussHermite
 from irtkit.quadrature.regressed_grid import RegressedGrid
 from irtkit.quadrature.rule import Quadrature
@@ -51,7 +51,7 @@ class Numerics:
             )
         return cls(optimizer, quadrature, points, stopping)
 
-    def after(self, iteration: Iteration) -> "Numerics | None":
+    def with_remaining_limits(self, iteration: Iteration) -> "Numerics | None":
         """Return these settings with the user's limits reduced by what `iteration` has used.
 
         Returns None if one of the limits is used up.
@@ -88,7 +88,7 @@ def maximise_likelihood(
     """
     stopping = numerics.stopping or Stopping()
     several_factors = len(free.structure.factors.names) > 1
-    if stopping.max_m_steps > 1 and (several_factors or len(samples) > 1 or free.forms):
+    if stopping.max_m_steps > 1 and (several_factors or len(samples) > 1 or free.density_families):
         raise InputError("max_m_steps is for one factor and one normal population. Leave it out.")
     logits_per_unit = np.array([LOGITS_PER_UNIT[item.link] for item in free.structure.bank.items])
     objective = objective_of(samples, free, x, priors, numerics)
@@ -110,13 +110,14 @@ def objective_of(
         choose_rule(sample, free, phi, numerics.quadrature, numerics.points)
         for sample, phi in zip(samples, phi_by_group, strict=True)
     ]
-    if free.forms:  # The populations are not normal.
+    if free.density_families:  # The populations are not normal.
         grids = [rule for rule in rules if isinstance(rule, grid.Grid)]
         rules = [
-            ShapedGrid.of(rule, form.smooth) for rule, form in zip(grids, free.forms, strict=True)
+            ShapedGrid.of(rule, form.smooth)
+            for rule, form in zip(grids, free.density_families, strict=True)
         ]
     sizes = tuple(float(sample.patterns.weight.sum()) for sample in samples)
-    return Objective(free, priors, joined(rules), sizes)
+    return Objective(free, priors, join_rules(rules), sizes)
 
 
 def _one_factor_rule(

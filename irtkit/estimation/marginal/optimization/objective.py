@@ -21,9 +21,9 @@ from irtkit.estimation.marginal.specification.constraints import ASYMPTOTES, Fre
 from irtkit.estimation.marginal.specification.priors import Priors
 from irtkit.estimation.marginal.specification.shapes import DensityFamily
 from irtkit.models.layout import Layout
-from irtkit.quadrature.by_group import each_rule, joined
+from irtkit.quadrature.by_group import group_rules, join_rules
 from irtkit.quadrature.rule import Expectation, Quadrature
-from irtkit.quadrature.shaped_grid import ShapedGrid, as_used
+from irtkit.quadrature.shaped_grid import ShapedGrid, grid_of_e_step
 from irtkit.support.arrays import Floats, Sparse
 
 # A function that multiplies a vector, or each column of a matrix, by the inverse of some matrix.
@@ -68,20 +68,20 @@ class Objective:
             return None
         gradient = mapping.pull_back(x, expectation.gradient) + prior_gradient
         for shape, form, grid, people in self._shapes(expectation):
-            d_log_mass = form.rates(x[shape], grid.nodes, grid.prior)
+            d_log_mass = form.log_mass_jacobian(x[shape], grid.nodes, grid.prior)
             gradient[shape] = people @ d_log_mass - form.penalties * x[shape]
             log_prior -= float(form.penalties @ x[shape] ** 2) / 2
         return Point(x, phi, expectation.loglik + log_prior, gradient, expectation)
 
     def _rule_at(self, x: Floats) -> Quadrature | None:
         """Return the quadrature with the populations' shapes at x, or None if one is impossible."""
-        if not self.free.forms:
+        if not self.free.density_families:
             return self.quadrature
         shapes = self.free.shapes_at(x)
         if shapes is None:
             return None
-        grids = [rule for rule in each_rule(self.quadrature) if isinstance(rule, ShapedGrid)]
-        return joined(
+        grids = [rule for rule in group_rules(self.quadrature) if isinstance(rule, ShapedGrid)]
+        return join_rules(
             [replace(grid, shape=shape) for grid, shape in zip(grids, shapes, strict=True)]
         )
 
@@ -95,10 +95,10 @@ class Objective:
         """
         groups = expectation.groups or (expectation,)
         for shape, form, group in zip(
-            self.free.shape_places, self.free.forms, groups, strict=False
+            self.free.shape_slices, self.free.density_families, groups, strict=False
         ):
             assert group.people is not None
-            yield shape, form, as_used(group), group.people
+            yield shape, form, grid_of_e_step(group), group.people
 
     def information(self, point: Point) -> tuple[Floats, Floats]:
         """Return the observed information about x, and the meat of the sandwich covariance.
@@ -113,9 +113,9 @@ class Objective:
             jacobian = mapping.jacobian(x)
             information = jacobian.T @ information @ jacobian
             meat = jacobian.T @ meat @ jacobian
-            information -= mapping.bend(x, point.expectation.gradient).toarray()
+            information -= mapping.weighted_hessian(x, point.expectation.gradient).toarray()
         information[np.diag_indices(len(x))] += self.prior_information(x)
-        for prior in self.priors.each:
+        for prior in self.priors.components:
             information[np.ix_(prior.elements, prior.elements)] -= prior.coupling(x[prior.elements])
         self._add_shape_terms(point, information, meat)
         return information, meat
@@ -135,7 +135,7 @@ class Objective:
         groups = point.expectation.groups or (point.expectation,)
         for g, (shape, form, grid, people) in enumerate(self._shapes(point.expectation)):
             phi_rows = slice(g * size, (g + 1) * size)
-            d_log_mass = form.rates(x[shape], grid.nodes, grid.prior)
+            d_log_mass = form.log_mass_jacobian(x[shape], grid.nodes, grid.prior)
             # Both have a row for each shape parameter, and columns for φ and then for the shape.
             missing, outer = grid.shape_moments(point.phi[phi_rows], groups[g], d_log_mass)
             information[shape, shape] += form.complete_information(
@@ -155,24 +155,24 @@ class Objective:
     def _fisher_with_shapes(
         self, about_phi: Sparse | Floats, jacobian: Sparse | Floats, point: Point
     ) -> Sparse:
-        """Return the matrix of `in_x`, with a block added for each group's shape parameters."""
+        """Return `fisher_in_x`, with a block added for each group's shape parameters."""
         from scipy.sparse import block_diag, csc_array
 
-        matrix = self.in_x(about_phi, jacobian, point.x, point.gradient)
-        if not self.free.forms:
+        matrix = self.fisher_in_x(about_phi, jacobian, point.x, point.gradient)
+        if not self.free.density_families:
             return matrix
         blocks = []
         for shape, form, grid, people in self._shapes(point.expectation):
-            d_log_mass = form.rates(point.x[shape], grid.nodes, grid.prior)
+            d_log_mass = form.log_mass_jacobian(point.x[shape], grid.nodes, grid.prior)
             blocks.append(people.sum() * (d_log_mass.T * grid.prior) @ d_log_mass)
         if not isinstance(matrix, np.ndarray):
-            zeros = csc_array((self.free.n_unshaped, self.free.n_unshaped))
+            zeros = csc_array((self.free.n_before_shapes, self.free.n_before_shapes))
             return matrix + block_diag([zeros, *blocks], "csc")
-        for shape, block in zip(self.free.shape_places, blocks, strict=True):
+        for shape, block in zip(self.free.shape_slices, blocks, strict=True):
             matrix[shape, shape] += block
         return matrix
 
-    def in_x(
+    def fisher_in_x(
         self, about_phi: Sparse | Floats, jacobian: Sparse | Floats, x: Floats, gradient: Floats
     ) -> Sparse:
         """Convert the complete-data information about φ to that about x, with the priors' part.

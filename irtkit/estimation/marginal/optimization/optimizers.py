@@ -160,7 +160,7 @@ def _em_cycle(run: Run, point: Point) -> Point | None:
     """Return the point after one M-step and the next E-step, or None if there is none."""
     from scipy.sparse.linalg import splu
 
-    if point.expectation.tables is not None and not run.objective.free.forms:
+    if point.expectation.tables is not None and not run.objective.free.density_families:
         return run.at(_m_step(run.objective, point, run.m_steps))
     # Without tables of counts for all of x, the M-step is one scoring step on the likelihood.
     step = splu(run.objective.fisher(point)).solve(point.gradient)
@@ -196,7 +196,7 @@ def _m_step(objective: Objective, point: Point, n_steps: int) -> Floats:
         gradient = mapping.pull_back(x, derivatives.gradient(mapping.layout, tables(x)))
         gradient = gradient + priors.terms(x)[1]
         about_phi = derivatives.complete_information(mapping.layout, tables(x), observed=False)
-        information = objective.in_x(about_phi, mapping.jacobian(x), x, gradient)
+        information = objective.fisher_in_x(about_phi, mapping.jacobian(x), x, gradient)
         step = _shortened(splu(information).solve(gradient))
         for _ in range(60):
             new_value = q(x + step)

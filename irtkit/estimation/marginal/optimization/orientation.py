@@ -36,7 +36,7 @@ def orient(iteration: Iteration, counts: Floats) -> list[str]:
         vectors, _ = mapping.split(mapping.natural(x))
         first_group = vectors[0]
         if layout.n_factors > 1:
-            slopes = first_group[layout.slopes[:, factor]]
+            slopes = first_group[layout.slope_positions[:, factor]]
         else:
             slopes = layout.step_slopes(first_group).sum(1) / layout.max_score
         if nominal.all():
@@ -75,7 +75,7 @@ def _mirror_image(objective: Objective, x: Floats, factor: int) -> Floats | None
         for population in populations
     ]
     mirrored = mapping.nearest(vectors, populations)
-    for form, shape in zip(free.forms, free.shape_places, strict=True):
+    for form, shape in zip(free.density_families, free.shape_slices, strict=True):
         mirrored[shape] = form.mirrored(x[shape])
 
     # That is the nearest x within the constraints. It must reproduce the reflected model.

@@ -65,49 +65,49 @@ class FreeParameters:
     names: list[list[Name]]
     fixed: dict[Name, float]
     # Each group's family of densities, or nothing if all the populations are normal.
-    forms: tuple[DensityFamily, ...] = ()
+    density_families: tuple[DensityFamily, ...] = ()
 
     @cached_property
-    def shape_places(self) -> list[slice]:
+    def shape_slices(self) -> list[slice]:
         """For each of `forms`, the slice of x that holds its parameters."""
-        sizes = [len(family.names) for family in self.forms]
+        sizes = [len(family.names) for family in self.density_families]
         bounds = np.cumsum([len(self.names) - sum(sizes), *sizes]).tolist()
         return [slice(start, stop) for start, stop in pairwise(bounds)]
 
     @property
-    def n_unshaped(self) -> int:
+    def n_before_shapes(self) -> int:
         """The number of elements of x that come before the parameters of the shapes."""
-        return self.shape_places[0].start if self.forms else len(self.names)
+        return self.shape_slices[0].start if self.density_families else len(self.names)
 
     @cached_property
     def penalties(self) -> Floats:
         """The weights w of the penalty Σ w x² / 2, which are zero except for a smooth density."""
-        of_shapes = [family.penalties for family in self.forms]
-        return np.concatenate([np.zeros(self.n_unshaped), *of_shapes])
+        of_shapes = [family.penalties for family in self.density_families]
+        return np.concatenate([np.zeros(self.n_before_shapes), *of_shapes])
 
-    def with_forms(self, forms: Sequence[DensityFamily]) -> "FreeParameters":
+    def with_density_families(self, forms: Sequence[DensityFamily]) -> "FreeParameters":
         """Return the same items, means and SDs, with these families of densities for the groups."""
         shape_names: list[list[Name]] = [
             [(self.structure.population(g), f"shape_{part}")]
             for g, family in enumerate(forms)
             for part in family.names
         ]
-        names = self.names[: self.n_unshaped] + shape_names
+        names = self.names[: self.n_before_shapes] + shape_names
         # The shapes' parameters do not enter ψ, so their columns are empty.
         linear = self.mapping.linear.copy()
         linear.resize(linear.shape[0], len(names))
         mapping = replace(self.mapping, linear=linear)
         return replace(
-            self, mapping=mapping, names=names, forms=tuple(forms) if shape_names else ()
+            self, mapping=mapping, names=names, density_families=tuple(forms) if shape_names else ()
         )
 
     def shapes_at(self, x: Floats) -> list[Shape] | None:
         """Return the shape of each group's population at x, or None if one is impossible."""
-        if not self.forms:
+        if not self.density_families:
             return [NORMAL] * len(self.structure.labels)
         shapes = [
             family.shape(x[place])
-            for family, place in zip(self.forms, self.shape_places, strict=True)
+            for family, place in zip(self.density_families, self.shape_slices, strict=True)
         ]
         if None in shapes:
             return None
@@ -137,7 +137,7 @@ class FreeParameters:
         """Return each group's items and population at x."""
         structure = self.structure
         vectors, populations = self.mapping.split(self.mapping.natural(x))
-        if self.forms:
+        if self.density_families:
             populations = [
                 replace(population, shape=_without_tiny_shares(shape))
                 for population, shape in zip(populations, self.shapes_at(x) or (), strict=True)
@@ -155,7 +155,7 @@ class FreeParameters:
         groups = tuple(replace(new, placeholders=old.placeholders) for new, old in pairs)
         return replace(template, groups=groups)
 
-    def own_counts(self) -> list[int]:
+    def n_unshared_by_item(self) -> list[int]:
         """Return the number of free parameters that each item shares with no other item."""
         owners = (self.items_of([j]) for j in range(len(self.names)))
         sole_owners = [items[0] for items in owners if len(items) == 1 and items[0] >= 0]

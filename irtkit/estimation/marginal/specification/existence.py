@@ -25,7 +25,7 @@ def refuse_unestimable(free: FreeParameters, priors: Priors, counts: Floats, x: 
     vector of start values.
     """
     structure = free.structure
-    with_prior = {j for prior in priors.each for j in prior.elements}
+    with_prior = {j for prior in priors.components for j in prior.elements}
     without_prior = [j for j in range(len(free.names)) if j not in with_prior]
     _refuse_empty_categories(free, without_prior, counts)
     n_patterns = math.prod((structure.bank.max_score + 1).tolist())
@@ -124,14 +124,14 @@ def _refuse_deficient_rank(free: FreeParameters, elements: list[int], x: Floats)
     if np.isnan(phi).any():
         return
     item_pairs = np.tril_indices(len(layout.max_score), -1)
-    not_slopes = np.delete(np.arange(layout.size), layout.slopes)
+    not_slopes = np.delete(np.arange(layout.size), layout.slope_positions)
 
     def implied_moments(all_groups: Floats) -> Floats:
         parts = []
         for vector in all_groups.reshape(-1, layout.size):
             # The SD of each underlying response, whose logistic error has a variance of about 3.
-            sd = np.sqrt(3 + (vector[layout.slopes] ** 2).sum(axis=1))
-            loadings = vector[layout.slopes] / sd[:, None]
+            sd = np.sqrt(3 + (vector[layout.slope_positions] ** 2).sum(axis=1))
+            loadings = vector[layout.slope_positions] / sd[:, None]
             parts.append((loadings @ loadings.T)[item_pairs])
             parts.append((vector / sd[layout.item_of])[not_slopes])
         return np.concatenate(parts)

@@ -158,7 +158,7 @@ class ParameterMap:
         layout = self.layout
         m = layout.n_factors
         keep = np.ones((len(self.normals), layout.size))
-        keep[:, layout.slopes] = 0
+        keep[:, layout.slope_positions] = 0
         intercepts, first_slopes, coefficients = layout.shift
         terms = []
         for g, place in enumerate(self.populations):
@@ -171,7 +171,7 @@ class ParameterMap:
                     (first + intercepts, first + first_slopes + f, first_mean + f, coefficients)
                 )
             # The new slope on factor h is the sum over f of slope_f × root[f, h].
-            slopes = first + layout.slopes
+            slopes = first + layout.slope_positions
             for k, (f, h) in enumerate(np.transpose(np.tril_indices(m)).tolist()):
                 terms.append((slopes[:, h], slopes[:, f], first_of_root + k, np.ones(len(slopes))))
         broadcast = [np.broadcast_arrays(*term) for term in terms]
@@ -281,7 +281,7 @@ class ParameterMap:
             return self._affine.jacobian
         return self._to_standard.jacobian(self.natural(x)) @ self.natural_jacobian(x)
 
-    def bend(self, x: Floats, gradient: Floats) -> Sparse:
+    def weighted_hessian(self, x: Floats, gradient: Floats) -> Sparse:
         """Return Σ_k gradient_k d²φ_k / dx dx'.
 
         If a function has this gradient and the Hessian H in φ, and J is dφ / dx, then its Hessian

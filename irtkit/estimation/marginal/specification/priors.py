@@ -144,7 +144,7 @@ class EstimatedPrior(Prior):
 class Priors:
     """All the priors of a fit. No element of x has more than one."""
 
-    each: tuple[Prior, ...] = ()
+    components: tuple[Prior, ...] = ()
 
     def terms(self, x: Floats) -> tuple[float, Floats, Floats]:
         """Return the joint log density, its gradient, and the elements' information.
@@ -154,7 +154,7 @@ class Priors:
         total = 0.0
         gradient = np.zeros(len(x))
         information = np.zeros(len(x))
-        for prior in self.each:
+        for prior in self.components:
             elements = prior.elements
             log_densities, gradient[elements], information[elements] = prior.terms(x[elements])
             total += float(log_densities.sum())
@@ -164,7 +164,7 @@ class Priors:
         """Return the elements of x that lie on or beyond a bound of their prior."""
         return [
             j
-            for prior in self.each
+            for prior in self.components
             for j in prior.elements
             if not prior.bounds[0] < x[j] < prior.bounds[1]
         ]
@@ -173,14 +173,14 @@ class Priors:
         """Return a copy of x clipped to the bounds, or x itself if no element has reached one."""
         if self.at_bounds(x):
             x = x.copy()
-            for prior in self.each:
+            for prior in self.components:
                 x[prior.elements] = x[prior.elements].clip(*prior.bounds)
         return x
 
-    def inside(self, x: Floats) -> Floats:
+    def feasible_start(self, x: Floats) -> Floats:
         """Return the start values x, with any that a prior rules out moved to its median."""
         x = x.copy()
-        for prior in self.each:
+        for prior in self.components:
             if isinstance(prior, EstimatedPrior):
                 continue
             median = np.array(prior.distribution.median())

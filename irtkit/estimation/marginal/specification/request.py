@@ -40,7 +40,7 @@ from irtkit.models.record import ModelRecord
 from irtkit.responses.columns import Columns
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Keywords
-from irtkit.responses.levels import ORDERS, Rules
+from irtkit.responses.levels import ORDERS, CodingRules
 from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, choose, listing, silenced
 
@@ -136,7 +136,7 @@ class Request:
             ties=ties,
         )
 
-    def by_code(
+    def renumbered_for_unused_codes(
         self,
         responses: Responses,
         code_again: Callable[..., tuple[Responses, list[int]]],
@@ -253,7 +253,7 @@ class Request:
             if parameter in (None, "threshold", "intercept") and in_rating_scale.isdisjoint(items)
         ]
         given_codings = {i: item.coding for i, item in given_items.items()}
-        rules = Rules([*rating_scales, *with_tied_steps], given_codings, sorting, keep_unused)
+        rules = CodingRules([*rating_scales, *with_tied_steps], given_codings, sorting, keep_unused)
         keywords = replace(keywords, levels=levels, reverse=reverse)
         return encode(table, keywords, descending=descending, rules=rules)
 
@@ -283,8 +283,12 @@ class Request:
                 )
             slopes = (0.0,) * len(factors.names)
             label = responses.labels.get(name, "")
-            within = self.anchors[i].within if i in self.anchors else ()
-            items.append(Item(name, model, coding, slopes, link=link, label=label, within=within))
+            within = self.anchors[i].pattern_log_weights if i in self.anchors else ()
+            items.append(
+                Item(
+                    name, model, coding, slopes, link=link, label=label, pattern_log_weights=within
+                )
+            )
         return Bank(tuple(items))
 
     def _link_of(self, i: int, model: str) -> str:

@@ -22,7 +22,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from irtkit.models.shape import CENTRES, FINE, NORMAL, Shape, splines
+from irtkit.models.shape import CENTRES, INTEGRATION_GRID, NORMAL, Shape, splines
 from irtkit.support.arrays import Flags, Floats
 
 # The choices for the argument `population`, and the parts that a shape can have.
@@ -49,8 +49,8 @@ VALUE_PENALTY = PENALTY * _VALUE_UNIT**2
 _TRENDS = CENTRES[:, None] ** [1, 2]
 # On the fine grid: the B-splines as [point, spline], and ξ and ξ² as [point, power]. The means of
 # those two powers are "the moments" below, and must be 0 and 1.
-_SPLINES = splines(FINE)
-_POWERS = FINE[:, None] ** [1, 2]
+_SPLINES = splines(INTEGRATION_GRID)
+_POWERS = INTEGRATION_GRID[:, None] ** [1, 2]
 
 
 def _values_to_coefficients() -> Floats:
@@ -58,7 +58,7 @@ def _values_to_coefficients() -> Floats:
 
     Their trends are chosen so that, to first order, the moments stay those of the normal.
     """
-    density = NORMAL.density(FINE)
+    density = NORMAL.density(INTEGRATION_GRID)
     moment_jacobian = ((_POWERS - [0, 1]).T * density) @ _SPLINES
     inverse = np.linalg.pinv(_TO_VALUES)
     trends = np.linalg.solve(moment_jacobian @ _TRENDS, moment_jacobian @ inverse)
@@ -207,13 +207,13 @@ class DensityFamily:
         smooth_signs = (-1.0) ** np.arange(1, self._n_smooth + 1)
         return values * np.append(smooth_signs, [1] * sum(self._ends))
 
-    def share_rates(self, values: Floats) -> Floats:
+    def share_jacobian(self, values: Floats) -> Floats:
         """Return d(the estimated shares at the floor and the ceiling) / d(their values)."""
         end_values = values[self._n_smooth :]
         total = 1 + end_values @ end_values
         return 2 * (np.diag(end_values) - np.outer(end_values**2, end_values) / total) / total
 
-    def rates(self, values: Floats, standard: Floats, mass: Floats) -> Floats:
+    def log_mass_jacobian(self, values: Floats, standard: Floats, mass: Floats) -> Floats:
         """Return d log(mass) / d(values) as [point, value], with the floor and the ceiling last."""
         jacobian = np.zeros((len(standard) + 2, len(values)))
         if self.smooth:

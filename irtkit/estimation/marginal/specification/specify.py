@@ -80,7 +80,7 @@ def specify(
     _refuse_other_factors(pattern, request)
     _refuse_exploratory_constraints(pattern, request, identification, priors)
 
-    samples = Sample.each_of(responses)
+    samples = Sample.for_each_group(responses)
     counts = np.array([sample.counts for sample in samples])  # [group, item, category]
     answered = counts.sum(axis=2) > 0
     shares_thresholds = "threshold" in identification.invariance.kinds
@@ -94,7 +94,7 @@ def specify(
     notes = _notes(structure, request, blocks, identification.covariance)
     notes += identification.notes(constraints, answered)
     assigned_priors = assign_priors(priors, structure.bank, free, responses.n)
-    x = assigned_priors.inside(start_values(free, phis, populations))
+    x = assigned_priors.feasible_start(start_values(free, phis, populations))
 
     by_group = zip(free.groups_at(x), identification.placeholders(answered), strict=True)
     groups = tuple(

@@ -16,7 +16,7 @@ import numpy as np
 
 from irtkit.estimation.marginal.specification.constraints import FreeParameters, Name
 from irtkit.estimation.marginal.specification.structure import Structure
-from irtkit.estimation.shared.existence import connected_parts
+from irtkit.estimation.shared.existence import connected_components
 from irtkit.models.bank import Bank, Item
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
@@ -45,7 +45,7 @@ def first_guess(
     else:
         one_factor_layout, places = layout, np.arange(layout.size)
     one_factor_phi = np.empty(one_factor_layout.size)
-    for family, items, index in one_factor_layout.groups:
+    for family, items, index in one_factor_layout.by_family:
         one_factor_phi[index] = np.hstack(family.start(counts[items, : family.max_score + 1]))
     phi = np.zeros(layout.size)
     phi[places] = one_factor_phi
@@ -53,8 +53,8 @@ def first_guess(
         loadings = _loadings(structure, _correlations(responses))
         uniqueness = np.maximum(1 - (loadings**2).sum(axis=1, keepdims=True), 0.25)
         # A family's start slope stands for a loading of 0.64, where λ / √(1 − λ²) is 1 / 1.2.
-        start_slopes = one_factor_phi[one_factor_layout.slopes]
-        phi[layout.slopes] = start_slopes * 1.2 * loadings / np.sqrt(uniqueness)
+        start_slopes = one_factor_phi[one_factor_layout.slope_positions]
+        phi[layout.slope_positions] = start_slopes * 1.2 * loadings / np.sqrt(uniqueness)
     return _set_slope_signs(structure, responses, phi, fixed)
 
 
@@ -81,15 +81,15 @@ def _set_slope_signs(
     loadings = _loadings(structure, correlations)
     # Items that nobody answered together tell nothing of each other's direction, so each connected
     # set of items is turned by itself to agree with its fixed slopes.
-    part_of_item = connected_parts(responses.categories >= 0, np.arange(len(items)))
+    part_of_item = connected_components(responses.categories >= 0, np.arange(len(items)))
     for part in np.unique(part_of_item):
         members = np.flatnonzero(part_of_item == part)
         if layout.n_factors == 1:
             loadings[members] = _principal_axes(correlations[np.ix_(members, members)], 1)
         agreement = (fixed_slopes * loadings)[members].sum(axis=0)
         loadings[members] *= np.copysign(1, agreement + 1e-9)
-    signs = np.copysign(1, loadings)[layout.item_of[layout.slopes[:, 0]]]
-    phi[layout.slopes] = np.abs(phi[layout.slopes]) * signs
+    signs = np.copysign(1, loadings)[layout.item_of[layout.slope_positions[:, 0]]]
+    phi[layout.slope_positions] = np.abs(phi[layout.slope_positions]) * signs
     return phi
 
 
@@ -155,7 +155,7 @@ def rotate_to_echelon(
 
     layout = structure.bank.layout
     m = layout.n_factors
-    rotation, _, pivots = qr(phis[0, layout.slopes].T, pivoting=True)
+    rotation, _, pivots = qr(phis[0, layout.slope_positions].T, pivoting=True)
     old_populations = [known or Population.of(np.zeros(m), np.eye(m)) for known in populations]
     reference = old_populations[0]
     # new θ = to_new @ (old θ − the reference's means)
@@ -265,8 +265,8 @@ def _guess_population(free: FreeParameters, phi: Floats) -> Population:
     n_groups = len(mapping.normals)
     natural = mapping.natural(mapping.nearest(np.tile(phi, (n_groups, 1)), [standard] * n_groups))
 
-    fixed_slopes = np.abs(natural[layout.slopes]) * is_fixed[layout.slopes]
-    guessed_sum = (np.abs(phi[layout.slopes]) * (fixed_slopes > 0)).sum(axis=0)
+    fixed_slopes = np.abs(natural[layout.slope_positions]) * is_fixed[layout.slope_positions]
+    guessed_sum = (np.abs(phi[layout.slope_positions]) * (fixed_slopes > 0)).sum(axis=0)
     sd = np.where(guessed_sum > 0, guessed_sum / np.maximum(fixed_slopes.sum(axis=0), 1e-9), 1)
 
     intercepts, first_slopes, coefficients = layout.shift
