@@ -51,6 +51,9 @@ class ModelRecord:
     group_column: Hashable = None
     # The estimator's arguments as `settings_text` writes them, so that `refit` can repeat the fit.
     settings: str | None = field(default=None, compare=False)
+    # Whether the settings were read from a file. Anybody may have written that, so a formula in
+    # them must not be run unchecked.
+    from_file: bool = field(default=False, compare=False)
 
     @classmethod
     def single(cls, bank: Bank, population: Population | None, estimator: str) -> "ModelRecord":

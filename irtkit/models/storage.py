@@ -141,7 +141,9 @@ def read(path: FilePath) -> tuple[ModelRecord, Errors]:
         if settings is not None:
             _require_keys(settings, {"function", "arguments"}, "fitted_by")
             _require(isinstance(settings["arguments"], dict), "its arguments are not an object")
-            model = replace(model, settings=json.dumps(settings, ensure_ascii=False))
+            model = replace(
+                model, settings=json.dumps(settings, ensure_ascii=False), from_file=True
+            )
         return model, errors
     except _Damaged as damage:
         raise InputError(f"{path} is damaged: {damage}. Restore it or save it again.") from None
