@@ -6,7 +6,7 @@ from scipy import stats
 
 from irtkit.bootstrap.plan import Bootstrap
 
-SHORT = replace(Bootstrap.of(199, 1, None, None, False), most=1999)
+SHORT = replace(Bootstrap.of(199, 1, None, None, False), max_replicates=1999)
 
 
 def replicates_used(plan, p):
@@ -19,7 +19,7 @@ def replicates_used(plan, p):
 )
 def test_only_an_open_verdict_goes_on(p, n):
     assert replicates_used(SHORT, p) == n
-    assert replicates_used(replace(SHORT, most=0), p) == 199
+    assert replicates_used(replace(SHORT, max_replicates=0), p) == 199
 
 
 def test_only_the_open_tests_of_a_shared_run_go_on():
@@ -33,12 +33,12 @@ def test_only_the_open_tests_of_a_shared_run_go_on():
 
 def test_stopping_early_keeps_the_level():
     """Exactly: under the model, the replicates beyond the observed value are Pólya's urn."""
-    rate, rest = 0.0, SHORT.most - SHORT.n
+    rate, rest = 0.0, SHORT.max_replicates - SHORT.n
     for beyond in range(SHORT.n + 1):
         p = (1 + beyond) / (SHORT.n + 1)
-        if replicates_used(SHORT, p) == SHORT.most:
+        if replicates_used(SHORT, p) == SHORT.max_replicates:
             more = stats.betabinom(rest, 1 + beyond, 1 + SHORT.n - beyond)
-            rate += more.cdf(0.05 * (SHORT.most + 1) - 1 - beyond)
+            rate += more.cdf(0.05 * (SHORT.max_replicates + 1) - 1 - beyond)
         else:
             rate += p <= 0.05
     assert 0.0499 < rate / (SHORT.n + 1) < 0.050001
