@@ -60,7 +60,7 @@ def assert_same_fit(current, fit):
         (3, {"model": "rsm"}),
         (3, {"model": "nominal"}),
     ],
-    ids=str,
+    ids=lambda value: str(value).partition("<")[0],  # a prior prints as its address in memory
 )
 def test_after_marginal_ml(categories, options):
     data = sample(categories)
