@@ -24,7 +24,7 @@ from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.models.theta import Theta, theta_points
-from irtkit.responses.columns import as_codes
+from irtkit.responses.codes import as_codes
 from irtkit.responses.derive import class_shares, covariate_codes
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import Code

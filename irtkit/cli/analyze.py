@@ -42,7 +42,8 @@ from irtkit.reporting.attention import (
 )
 from irtkit.reporting.irtfit_tables import RESULTS_WITH_TABLES, TABLE_SUFFIXES, irtfit_tables
 from irtkit.reporting.overview import advice, headline
-from irtkit.responses.columns import as_code, as_codes
+from irtkit.responses.codes import as_code
+from irtkit.responses.covariates import clean_covariate
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.names import Names
 from irtkit.responses.subscales import check_subscales, read_subscales
@@ -179,13 +180,15 @@ def _group_of_rows(options: Namespace, data: pd.DataFrame) -> pd.Series | None:
     if options.group is None:
         return None
     group = data.iloc[:, _group_column_position(options, data)]
-    has_missing_code = group.map(as_code).isin(as_codes(options.missing or []))
-    if has_missing_code.any():
-        rows = counted(has_missing_code.sum(), "row")
-        warn(f"In {rows}, {group.name} has a code of --missing, and so no group.")
-    masked = group.mask(has_missing_code)
-    # Missing values turn integers into floats. Converting back keeps a label 1 from becoming 1.0.
-    return masked.convert_dtypes() if group.dtype.kind in "if" else masked
+    # The command cannot name a code for one column, so here --missing counts whatever the codes.
+    cleaned, _ = clean_covariate(group, {group.name: options.missing})
+    n_coded = cleaned.isna().sum() - group.map(as_code).isna().sum()
+    if n_coded:
+        warn(
+            f"In {counted(n_coded, 'row')}, {group.name} has a code of --missing, and so no group."
+        )
+    # A gap in the file makes floats of whole numbers. This keeps a label 1 from becoming 1.0.
+    return cleaned.convert_dtypes() if cleaned.dtype.kind == "f" else cleaned
 
 
 def _subscales(options: Namespace, data: pd.DataFrame) -> dict[Hashable, list[Hashable]]:

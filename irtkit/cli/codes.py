@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import pandas as pd
 
-from irtkit.responses.columns import as_code
+from irtkit.responses.codes import as_code
 from irtkit.responses.keywords import Code
 from irtkit.support.errors import InputError, listing, warn
 

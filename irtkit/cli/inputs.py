@@ -18,6 +18,7 @@ from irtkit.io.formats import is_binary_table, read_table
 from irtkit.io.long_format import find_long_format_columns
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
+from irtkit.responses.codes import as_code
 from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing, warn
 
@@ -130,7 +131,11 @@ def response_keywords(options: Namespace) -> dict[str, Any]:
     """Return the keywords that tell the library how to read the table from `read_data`."""
     keywords = {name: getattr(options, name) for name in RESPONSE_KEYWORDS}
     if options.key is not None:
-        keywords["missing"] = None  # applying the key has already removed those codes
+        # The key has removed those codes from the items, which are now 0 or 1. The codes still
+        # apply to the covariates.
+        keywords["missing"] = [
+            code for code in options.missing or () if as_code(code) not in (0, 1)
+        ] or None
     return keywords
 
 

@@ -19,6 +19,8 @@ from irtkit.fits.source import calibration_of
 from irtkit.models.model import Model
 from irtkit.models.rotation import Rotation
 from irtkit.models.settings import LOST, UnsavedArgument, decode_setting
+from irtkit.regression.formula import refuse_code
+from irtkit.responses.columns import as_frame
 from irtkit.responses.keywords import Data
 from irtkit.support.errors import InputError, listing
 from irtkit.support.faces import unwrap
@@ -87,6 +89,8 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
         raise InputError(
             f"{estimator.__name__} takes no {listing(sorted(unknown))}. Leave that out."
         )
+    if model.from_file and options.get("regression") is not None and "regression" not in changes:
+        refuse_code(options["regression"], as_frame(data).columns)
     options |= changes
 
     # A `UnsavedArgument` stands in for an argument that was not saved in full.

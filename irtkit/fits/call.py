@@ -14,9 +14,11 @@ import pandas as pd
 from irtkit.models.record import ModelRecord
 from irtkit.models.settings import settings_text
 from irtkit.responses.columns import as_frame
+from irtkit.responses.covariates import missing_codes_among, with_clean_covariates
 from irtkit.responses.derive import class_shares, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses
 from irtkit.responses.levels import Coding
+from irtkit.support.errors import silenced
 from irtkit.support.faces import unwrap
 
 # Arguments that describe the user's table, and not the model.
@@ -83,6 +85,8 @@ class Call:
             options |= reading_options
         else:
             frame = self.data.copy()
+            if "missing" in options:
+                options["missing"] = missing_codes_among(options["missing"], frame.columns)
         covariates = class_shares(responses.codings)
         options["items"] = [name for name in frame if name not in covariates]
         options["freq"] = responses.freq
@@ -107,7 +111,10 @@ def recorded_call(
         return Call(function, options)
     frame = as_frame(arguments["data"])
     columns = {*(part.name for part in parts_of(items)), *class_shares(items.values())}
-    return Call(function, options, frame[[name for name in frame if name in columns]].copy())
+    frame = frame[[name for name in frame if name in columns]].copy()
+    with silenced():  # the fit has warned already
+        frame = with_clean_covariates(frame, class_shares(items.values()), options.get("missing"))
+    return Call(function, options, frame)
 
 
 def non_default_arguments(

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.record import FitRecord
+from irtkit.responses.covariates import missing_codes_among
 from irtkit.responses.derive import class_shares, covariate_codes, parts_of
 from irtkit.responses.encoded import Responses, encode_for_model
 from irtkit.responses.keywords import Keywords
 from irtkit.responses.levels import Coding
-from irtkit.responses.names import Names
 from irtkit.responses.partial_gamma import partial_gamma_of
 from irtkit.responses.repairs import Repairs
 from irtkit.responses.score_groups import score_groups
@@ -129,8 +129,8 @@ def _original_columns(fit: FitRecord) -> tuple[Responses, dict[Hashable, Ints]]:
     parts = sorted(parts_of(fit.responses.coding_by_name), key=lambda part: names.index(part.name))
     codings = {part.name: Coding(part.codes, part.reverse) for part in parts}
     recode = {part.name: dict(part.recode) for part in parts if part.recode}
-    missing_codes = Names(names, "missing").per_item(fit.call.options.get("missing"))
-    missing = {names[k]: codes for k, codes in missing_codes.items() if names[k] in codings}
-    keywords = Keywords(missing=missing or None, freq=fit.responses.freq)
+    keywords = Keywords(
+        missing=missing_codes_among(fit.missing_codes, frame.columns), freq=fit.responses.freq
+    )
     responses = encode_for_model(frame, codings, keywords, recode)
     return responses, {name: covariate_codes(frame, name)[0] for name in covariates}

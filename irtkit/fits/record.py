@@ -24,6 +24,7 @@ from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
+from irtkit.responses.keywords import MissingCodes
 from irtkit.support.arrays import Categories, Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import listing
@@ -200,6 +201,11 @@ class FitRecord:
             return population
         assert self.fit_population is not None
         return self.fit_population(self.model.bank, self.responses)
+
+    @property
+    def missing_codes(self) -> MissingCodes:
+        """The `missing` of the user's call, which also holds for covariates that come later."""
+        return self.call.options.get("missing") if self.call else None
 
     @property
     def aic(self) -> float:

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from irtkit.io.cells import tidy
-from irtkit.responses.columns import as_code, as_codes, as_frame
+from irtkit.responses.codes import as_code, as_codes
+from irtkit.responses.columns import as_frame
 from irtkit.responses.keywords import Code, Data, MissingCodes
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.support.arrays import Ints

@@ -22,7 +22,8 @@ import pandas as pd
 from irtkit.models.bank import Bank, Item
 from irtkit.models.catalogue import BINARY, family_of, model_name
 from irtkit.models.population import Population
-from irtkit.responses.columns import MAX_CATEGORIES, as_code
+from irtkit.responses.codes import as_code
+from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, counted, listing, warn

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.io.cells import MISSING, NUMBER, tidy
-from irtkit.responses.columns import as_codes
+from irtkit.responses.codes import as_codes
 from irtkit.responses.keywords import Code, MissingCodes
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import counted, listing, warn

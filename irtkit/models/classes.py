@@ -12,7 +12,7 @@ from itertools import product
 
 from irtkit.models.bank import Bank, Item
 from irtkit.models.record import ModelRecord
-from irtkit.responses.columns import as_code
+from irtkit.responses.codes import as_code
 from irtkit.responses.derive import class_shares
 
 

@@ -117,7 +117,8 @@ def item_fit(
     bank = resolved.bank.select(items)
     scale = Metric.of(metric, resolved.calibration)
     n_classes = None if groups is None else whole_number("groups", groups, 1)
-    group_of_row = groups_of_rows(group, frame, resolved.responses.index)
+    missing = resolved.fit.missing_codes if resolved.fit else missing
+    group_of_row = groups_of_rows(group, frame, resolved.responses.index, missing)
 
     all_names = resolved.bank.names
     positions = [all_names.index(name) for name in bank.names]

@@ -30,7 +30,7 @@ from irtkit.plot.style import (
     panel_layout,
     zoom,
 )
-from irtkit.responses.columns import as_code
+from irtkit.responses.codes import as_code
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.metric import Metric, MetricSpec
 from irtkit.support.arrays import Floats

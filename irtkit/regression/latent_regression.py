@@ -31,6 +31,7 @@ from irtkit.regression.result import (
 )
 from irtkit.regression.sampling import Sampling, read_labels, value_per_person
 from irtkit.responses.columns import as_frame
+from irtkit.responses.covariates import missing_codes_among
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.responses.rows import row_numbers
@@ -80,7 +81,8 @@ def latent_regression(
     data
         The responses and the covariates. Rows that lack a covariate are left out, and counted.
     formula : str
-        As formulaic reads it, such as "~ arm * time + C(site) + np.log(age)".
+        As formulaic reads it, such as "~ arm * time + C(site) + np.log(age)". Like a
+        formula of statsmodels, it is run as Python.
     weights, cluster, strata : column name or array, optional
         The sample's design. With any of them, the errors are design-based.
     person : column name or array, optional
@@ -111,16 +113,18 @@ def latent_regression(
     # The weights belong to people and not to rows, so they are read apart from the responses.
     resolved = resolve(source, frame, replace(keywords, weights=None))
     resolved.model.refuse_several_factors()
-    design = Design.of(formula, frame)
+    design = Design.of(formula, frame, keywords.missing)
 
-    person_labels = read_labels("person", person, frame, design.rows)
+    person_labels = read_labels("person", person, frame, design.rows, keywords.missing)
     if person_labels is None:
         person_of_row = np.arange(len(design.rows))
     else:
         person_of_row = pd.factorize(person_labels)[0]
     repeated = person_labels is not None
-    cluster_of_person = _labels_by_person("cluster", cluster, frame, design.rows, person_of_row)
-    stratum_of_person = _labels_by_person("strata", strata, frame, design.rows, person_of_row)
+    cluster_labels = read_labels("cluster", cluster, frame, design.rows, keywords.missing)
+    stratum_labels = read_labels("strata", strata, frame, design.rows, keywords.missing)
+    cluster_of_person = _labels_by_person("cluster", cluster_labels, person_of_row)
+    stratum_of_person = _labels_by_person("strata", stratum_labels, person_of_row)
     person_freq, person_weight = _frequencies_and_weights(
         resolved, keywords.weights, frame, design.rows, person_of_row
     )
@@ -162,13 +166,13 @@ def latent_regression(
     if keywords.weights is not None:
         facts["Weights"] = "scaled to a mean of 1"
 
-    cautions = list(_cautions(resolved, len(frame) - len(design.rows), df))
+    cautions = list(_cautions(resolved, df))
     for caution in cautions:
         warn(caution)
     problems = list(_convergence_problems(maximum))
     for problem in problems:
         warn(problem, ConvergenceWarning)
-    notes = [*cautions, *problems, *resolved.responses.notes]
+    notes = [*design.notes, *cautions, *problems, *resolved.responses.notes]
     if not answered.all():
         notes.append(f"{counted((~answered).sum(), 'row')} without responses.")
     notes.append("The errors take the items' parameters as known, and the residuals as normal.")
@@ -188,7 +192,9 @@ def _with_keywords_of_fit(source: Fit | Model, frame: pd.DataFrame, keywords: Ke
     call = calibration.call if isinstance(calibration, FitRecord) else None
     options = call.options if call else {}
     if keywords.missing is None:
-        keywords = replace(keywords, missing=options.get("missing"))
+        keywords = replace(
+            keywords, missing=missing_codes_among(options.get("missing"), frame.columns)
+        )
     for name in ("freq", "weights"):
         value_in_fit = options.get(name)
         if getattr(keywords, name) is not None or value_in_fit is None:
@@ -201,10 +207,9 @@ def _with_keywords_of_fit(source: Fit | Model, frame: pd.DataFrame, keywords: Ke
 
 
 def _labels_by_person(
-    argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints, person_of_row: Ints
+    argument: str, labels: pd.Series | None, person_of_row: Ints
 ) -> pd.Series | None:
     """Return each person's cluster or stratum, or None if the user left that argument out."""
-    labels = read_labels(argument, value, frame, rows)
     return None if labels is None else value_per_person(argument, labels, person_of_row)
 
 
@@ -295,10 +300,8 @@ def _inverse_information(maximum: Maximum, design: Design, whitener: Floats) -> 
     return inverse
 
 
-def _cautions(source: Source, n_left_out: int, df: float) -> Iterator[str]:
-    """Yield the warnings about the data, the sampling design and the model of the items."""
-    if n_left_out:
-        yield f"Left out: {counted(n_left_out, 'row')} with a missing covariate."
+def _cautions(source: Source, df: float) -> Iterator[str]:
+    """Yield the warnings about the sampling design and the model of the items."""
     if df < _MIN_CLUSTERS - 1:
         yield f"With only {df:.0f} df from the design, the errors may be too small."
     if source.model.estimator == "jml":

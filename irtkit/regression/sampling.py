@@ -10,13 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from irtkit.responses.keywords import ByRow
+from irtkit.responses.covariates import clean_covariate
+from irtkit.responses.keywords import ByRow, MissingCodes
 from irtkit.responses.rows import row_values
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, listing
 
 
-def read_labels(argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints) -> pd.Series | None:
+def read_labels(
+    argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints, missing: MissingCodes
+) -> pd.Series | None:
     """Return the labels of these rows from `person=`, `cluster=` or `strata=`; None if it is unset.
 
     `argument` is the keyword's name, for messages, and `value` is a column name or an array.
@@ -24,6 +27,8 @@ def read_labels(argument: str, value: ByRow, frame: pd.DataFrame, rows: Ints) ->
     if value is None:
         return None
     labels = row_values(argument, value, frame)[0].iloc[rows]
+    name = argument if labels.name is None else labels.name
+    labels, _ = clean_covariate(labels.rename(name), missing, are_ids=True)
     if labels.hasnans:
         row = frame.index[rows[labels.isna().to_numpy().argmax()]]
         raise InputError(f"{argument} is missing in row {row}. Fill it in, or drop the row.")

@@ -166,7 +166,8 @@ def analyse(
 
     frame = None if data is None else as_frame(data)
     item_names = list(resolved.item_notes)
-    row_groups = groups_of_rows(dif_group, frame, resolved.responses.index)
+    missing = resolved.fit.missing_codes if resolved.fit else keywords.missing
+    row_groups = groups_of_rows(dif_group, frame, resolved.responses.index, missing)
     subscales = {} if scales is None else read_subscales(scales, item_names, among="model's items")
     if usual_replicates and resolved.responses.n * len(item_names) <= _MAX_RESPONSES_TO_EXTEND:
         plan = replace(plan, max_replicates=_EXTENDED_REPLICATES)

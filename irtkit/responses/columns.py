@@ -9,14 +9,14 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from irtkit.responses.keywords import Code, Data, Keywords
+from irtkit.responses.codes import as_codes
+from irtkit.responses.keywords import Code, Data, Keywords, MissingCodes
 from irtkit.responses.names import Names
 from irtkit.responses.origin import Origin
 from irtkit.responses.rows import Grouping, read_grouping, row_numbers
@@ -35,35 +35,6 @@ _MAX_ROWS_FOR_ARRAY = 30_000
 _CELLS_AT_ONCE = 2**22
 # In place of a category, for a response that is not among the item's codes.
 UNKNOWN_CODE = -2
-
-
-def as_code(value: object) -> Code:
-    """Return a response in its standard spelling: 2, 2.0 and " 2" all become 2.
-
-    A missing or blank value becomes None.
-    """
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, str):
-        text = value.strip()
-        try:
-            # Python reads "1_0" as ten; nobody else does.
-            value = text if "_" in text else float(text)
-        except ValueError:
-            value = text
-        if isinstance(value, str):
-            return value or None
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return None
-    if isinstance(value, Real):
-        return int(float(value)) if float(value).is_integer() else float(value)
-    return value
-
-
-def as_codes(values: object) -> list[Code]:
-    """Return a list of codes, from a single value or from a collection of values."""
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    return [as_code(value) for value in (values if several else [values])]  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +170,7 @@ def read_columns(data: Data, keywords: Keywords) -> Columns:
     positions = Names(names, "items", "columns").select(keywords.items)
     freq, freq_column = row_numbers("freq", keywords.freq, frame)
     weights, weights_column = row_numbers("weights", keywords.weights, frame)
-    grouping, group_column = read_grouping(keywords.group, frame)
+    grouping, group_column = read_grouping(keywords.group, frame, keywords.missing)
     positions = [k for k in positions if k not in (freq_column, weights_column, group_column)]
 
     notes = []
@@ -220,7 +191,7 @@ def read_columns(data: Data, keywords: Keywords) -> Columns:
         raise InputError(f"Several columns are called {listing(repeated)}. Rename them.")
     _refuse_unclear_names(item_names)
 
-    missing_codes = Names(item_names, "missing").per_item(keywords.missing)
+    missing_codes = _missing_codes_of_items(keywords.missing, item_names, names)
     columns = [
         _read_column(item_names[k], values, as_codes(missing_codes.get(k, [])), freq)
         for k, values in enumerate(_column_values(frame, positions))
@@ -230,6 +201,21 @@ def read_columns(data: Data, keywords: Keywords) -> Columns:
     if isinstance(all_labels, Mapping):
         labels = {name: str(all_labels[name]) for name in item_names if name in all_labels}
     return Columns(columns, frame.index, freq, weights, tuple(notes), grouping, labels)
+
+
+def _missing_codes_of_items(
+    missing: MissingCodes, item_names: Sequence[Hashable], all_names: Sequence[Hashable]
+) -> dict[int, object]:
+    """Return `missing` as {an item's position: its codes}. A dict may also name other columns."""
+    items = Names(item_names, "missing")
+    try:
+        return items.per_item(missing)
+    except InputError:
+        if len(all_names) == len(item_names):
+            raise
+    by_column = Names(all_names, "missing", "columns").per_item(missing)
+    by_name = {all_names[k]: codes for k, codes in by_column.items()}
+    return {k: by_name[name] for k, name in enumerate(item_names) if name in by_name}
 
 
 def _refuse_unclear_names(names: Sequence[Hashable]) -> None:

@@ -11,7 +11,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from irtkit.responses.columns import as_codes, as_frame
+from irtkit.responses.codes import as_codes
+from irtkit.responses.columns import as_frame
+from irtkit.responses.covariates import with_clean_covariates
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses, encode_for_model
 from irtkit.responses.keywords import Code, Data, Keywords
 from irtkit.responses.levels import Coding
@@ -49,7 +51,8 @@ def encode_for_repaired(
     codings = {
         name: coding if coding.origin else column_codings[name] for name, coding in chosen.items()
     }
-    return derived_responses(columns, codings, as_frame(data))
+    frame = with_clean_covariates(as_frame(data), class_shares(codings.values()), keywords.missing)
+    return derived_responses(columns, codings, frame)
 
 
 def parts_of(codings: Mapping[Hashable, Coding]) -> list[Part]:

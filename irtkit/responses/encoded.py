@@ -21,7 +21,7 @@ from irtkit.responses.columns import (
     complete_cases_note,
     read_columns,
 )
-from irtkit.responses.keywords import ByRow, Code, Data, Keywords
+from irtkit.responses.keywords import ByRow, Code, Data, Keywords, MissingCodes
 from irtkit.responses.levels import (
     Codes,
     Coding,
@@ -102,9 +102,9 @@ class Responses:
             cells=cells,
         )
 
-    def grouped_by(self, group: ByRow) -> "Responses":
+    def grouped_by(self, group: ByRow, missing: MissingCodes = None) -> "Responses":
         """Return a copy with groups, from an array that holds each row's group."""
-        grouping, _ = read_grouping(group, pd.DataFrame(index=self.index))
+        grouping, _ = read_grouping(group, pd.DataFrame(index=self.index), missing)
         return replace(self, grouping=grouping)
 
     def with_reference(self, reference: Hashable) -> "Responses":

@@ -19,7 +19,8 @@ from typing import Any
 
 import numpy as np
 
-from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns, as_codes
+from irtkit.responses.codes import as_codes
+from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns
 from irtkit.responses.keywords import Code, Levels
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.origin import Origin, Part

@@ -24,15 +24,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from irtkit.responses.columns import (
-    MAX_CATEGORIES,
-    Column,
-    Columns,
-    as_code,
-    as_frame,
-    read_columns,
-)
-from irtkit.responses.derive import covariate_codes, derived_responses, parts_of
+from irtkit.responses.codes import as_code
+from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns, as_frame, read_columns
+from irtkit.responses.covariates import with_clean_covariates
+from irtkit.responses.derive import class_shares, covariate_codes, derived_responses, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses, encode, with_recoded
 from irtkit.responses.keywords import Code, Data, Keywords
 from irtkit.responses.levels import Codes, Coding, CodingRules, given_levels, reversed_items
@@ -108,6 +103,15 @@ class Repairs:
     def as_arguments(self) -> dict[str, Any]:
         """Return the arguments that ask for something, by name."""
         return {name: value for name, value in vars(self).items() if value}
+
+    def with_clean_covariates(
+        self, data: Data, keywords: Keywords, anchors: Iterable[Coding] = ()
+    ) -> pd.DataFrame:
+        """Return the data with the covariates of the splits cleaned. Anchors keep their classes."""
+        covariates = filter(pd.api.types.is_hashable, (self.split or {}).values())
+        classes: dict[Hashable, Collection[Code]] = dict.fromkeys(covariates, ())
+        classes |= class_shares(anchors)
+        return with_clean_covariates(as_frame(data), classes, keywords.missing)
 
     def read(self, data: Data, keywords: Keywords) -> tuple[Columns, Keywords]:
         """Read the item columns and apply `recode`. The covariates of splits are not items.
@@ -408,9 +412,11 @@ def repaired_columns(
     }
     if not (repairs or anchors):
         return read_columns(frame, keywords), keywords
+    _refuse_recoding_of_anchors(repairs, known or {}, frame)
     if anchors:
         repairs = _with_repairs_of_anchors(repairs, anchors)
 
+    frame = repairs.with_clean_covariates(frame, keywords, anchors.values())
     table, keywords = repairs.read(frame, keywords)
     names = table.names
     touched = repairs.touched_columns(names)
@@ -471,6 +477,28 @@ def _keywords_for(
         levels={names[k]: levels[k] for k in positions if k in levels} or None,
         reverse=[names[k] for k in positions if k in reversed_positions] or None,
     )
+
+
+def _refuse_recoding_of_anchors(
+    repairs: Repairs, known: Mapping[Hashable, Coding], frame: pd.DataFrame
+) -> None:
+    """Refuse a `recode` that an anchor was not fitted with, since its parameters would not hold.
+
+    The anchor's own `recode` may be repeated, as `refit` does.
+    """
+    if not (repairs.recode and known):
+        return
+    columns = frame.columns.tolist()
+    recodings = {columns[k]: new_codes for k, new_codes in repairs.recodings(columns).items()}
+    finder = Names(list(recodings), "recode")
+    for part in parts_of(known):
+        position = finder.find(part.name)
+        if position is not None and list(recodings.values())[position] != dict(part.recode):
+            raise InputError(
+                f"recode changes {part.name!r}, whose parameters fixed= holds for its codes as "
+                "they were fitted. Leave that item out of the anchors, or out of recode=. If these "
+                "data only write its codes differently, use levels=."
+            )
 
 
 def _with_repairs_of_anchors(repairs: Repairs, anchors: Mapping[Hashable, Coding]) -> Repairs:

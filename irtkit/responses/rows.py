@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from irtkit.responses.keywords import ByRow
+from irtkit.responses.covariates import clean_covariate
+from irtkit.responses.keywords import ByRow, MissingCodes
 from irtkit.responses.names import Names
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, counted
@@ -57,19 +58,28 @@ def row_values(argument: str, by_row: ByRow, frame: pd.DataFrame) -> tuple[pd.Se
     return by_row, names.index(by_row.name) if is_column else None
 
 
-def read_grouping(by_row: ByRow, frame: pd.DataFrame) -> tuple[Grouping | None, int | None]:
+def read_grouping(
+    by_row: ByRow, frame: pd.DataFrame, missing: MissingCodes = None
+) -> tuple[Grouping | None, int | None]:
     """Return the groups of the `group` argument, sorted by label, and any column's position."""
     if by_row is None:
         return None, None
     values, column = row_values("group", by_row, frame)
-    if values.isna().any():
-        raise InputError(
-            f"group is missing in {counted(values.isna().sum(), 'row')}, first in row "
-            f"{frame.index[values.isna().argmax()]}. Drop those rows, or give them a group."
-        )
+    values, notes = clean_covariate(values, missing)
+    refuse_missing_groups(values.set_axis(frame.index), notes)
     of_row, labels = pd.factorize(values, sort=True)
     name = None if column is None else frame.columns[column]
     return Grouping(tuple(labels.tolist()), of_row, name), column
+
+
+def refuse_missing_groups(values: pd.Series, notes: Sequence[str]) -> None:
+    """Refuse rows without a group. `notes` are those of `clean_covariate`, which may say why."""
+    if values.hasnans:
+        raise InputError(
+            f"group is missing in {counted(values.isna().sum(), 'row')}, first in row "
+            f"{values.index[values.isna().argmax()]}. Drop those rows, or give them a group."
+            + "".join(f" {note}" for note in notes)
+        )
 
 
 def row_numbers(
@@ -100,7 +110,9 @@ def _n_axes(by_row: ByRow) -> int:
     return np.ndim(cast(ArrayLike, by_row))
 
 
-def groups_of_rows(group: ByRow, frame: pd.DataFrame | None, index: pd.Index) -> pd.Series | None:
+def groups_of_rows(
+    group: ByRow, frame: pd.DataFrame | None, index: pd.Index, missing: MissingCodes
+) -> pd.Series | None:
     """Return each row's group as a Series indexed by position, in which values may be missing.
 
     `frame` is None when the rows are those of a Fit, which keeps only their `index`. Then `group`
@@ -113,4 +125,5 @@ def groups_of_rows(group: ByRow, frame: pd.DataFrame | None, index: pd.Index) ->
             f"A Fit keeps no other columns. Pass each row's group, such as group=data[{group!r}]."
         )
     frame = pd.DataFrame(index=index) if frame is None else frame
-    return row_values("group", group, frame)[0].reset_index(drop=True)
+    values, _ = clean_covariate(row_values("group", group, frame)[0], missing, may_be_quantity=True)
+    return values.reset_index(drop=True)

@@ -39,9 +39,10 @@ from irtkit.estimation.shared.existence import refuse_constant_items
 from irtkit.fits.record import FitRecord
 from irtkit.models.record import ModelRecord
 from irtkit.responses.columns import as_frame, read_columns
+from irtkit.responses.covariates import clean_covariate
 from irtkit.responses.encoded import MOST_GROUPS_IN_A_FIT, Responses, encode
 from irtkit.responses.keywords import Data, Keywords
-from irtkit.responses.rows import row_values
+from irtkit.responses.rows import refuse_missing_groups, row_values
 from irtkit.support.arrays import Flags
 from irtkit.support.errors import EstimationError, InputError, listing, silenced
 from irtkit.support.faces import unwrap
@@ -72,6 +73,27 @@ class DifArguments:
         no_model = self.model is None and not isinstance(self.sample, FitRecord)
         return "cml" if (self.is_rasch or no_model) and self.population is None else "mml"
 
+    def with_clean_group(self, method_name: str) -> "DifArguments":
+        """Return the arguments with `group` cleaned, in the data if it is one of their columns."""
+        sample, group = self.sample, self.keywords.group
+        if isinstance(sample, FitRecord):
+            if pd.api.types.is_scalar(group):
+                return self  # `responses` refuses this
+            frame, missing = pd.DataFrame(index=sample.responses.index), sample.missing_codes
+        else:
+            frame, missing = as_frame(sample).copy(deep=False), self.keywords.missing
+        values, position = row_values("group", group, frame)
+        if position is None:
+            values = values.set_axis(frame.index)
+        may_be_quantity = method_name in ("score", "logistic")
+        cleaned, notes = clean_covariate(values, missing, may_be_quantity=may_be_quantity)
+        refuse_missing_groups(cleaned, notes)
+        if position is None:
+            return replace(self, keywords=replace(self.keywords, group=cleaned))
+        frame.isetitem(position, cleaned.array)
+        keywords = replace(self.keywords, group=frame.columns[position])
+        return replace(self, sample=frame, keywords=keywords)
+
     @cached_property
     def responses(self) -> Responses:
         """The coded responses. The groups are in their own order, whichever is the reference."""
@@ -82,7 +104,7 @@ class DifArguments:
 
     @cached_property
     def covariate(self) -> pd.Series:
-        """Each row's value of `group`, as the user gave it."""
+        """Each row's value of `group`."""
         if isinstance(self.sample, FitRecord):
             frame = pd.DataFrame(index=self.responses.index)
         else:
@@ -187,6 +209,7 @@ def set_up(method_name: str, arguments: DifArguments) -> Setup:
     """Check that the arguments suit the method, fit the model that it needs, and build it."""
     if arguments.population and method_name in ("cml", "mh"):
         raise InputError(f"method={method_name!r} assumes no population. Leave out population=.")
+    arguments = arguments.with_clean_group(method_name)
     _refuse_too_many_groups(method_name, arguments)
     fit: FitRecord | None
     if method_name == "mh":

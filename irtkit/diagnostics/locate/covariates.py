@@ -13,6 +13,7 @@ import pandas as pd
 
 from irtkit.diagnostics.shared.ranks import MAX_VALUES_AS_GROUPS, thirds
 from irtkit.fits.record import FitRecord
+from irtkit.responses.covariates import clean_covariate
 from irtkit.responses.keywords import ByRow
 from irtkit.responses.rows import row_values
 from irtkit.support.arrays import Floats, Ints
@@ -54,7 +55,9 @@ def read_covariates(
 
     covariates = []
     notes: list[str] = []
-    for column in columns:
+    for as_given in columns:
+        column, cleaning_notes = clean_covariate(as_given, fit.missing_codes, may_be_quantity=True)
+        notes += cleaning_notes
         covariate = _in_classes(
             "group" if column.name is None else column.name, column, people, notes
         )

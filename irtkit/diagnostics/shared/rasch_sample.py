@@ -100,4 +100,4 @@ def with_groups(fit: FitRecord, keywords: Keywords, model: ModelSpec = None) -> 
         raise InputError(
             f"A Fit keeps no other columns. Pass each row's group, such as data[{group!r}]."
         )
-    return fit.responses.grouped_by(group)
+    return fit.responses.grouped_by(group, fit.missing_codes)

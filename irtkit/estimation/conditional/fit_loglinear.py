@@ -31,7 +31,6 @@ from irtkit.fits.forms import Covariance
 from irtkit.fits.record import FitRecord
 from irtkit.models.bank import Bank
 from irtkit.models.record import ModelRecord
-from irtkit.responses.columns import as_frame
 from irtkit.responses.derive import derived_responses
 from irtkit.responses.encoded import Responses, encode
 from irtkit.responses.keywords import Data, Keywords
@@ -119,7 +118,7 @@ def estimate_loglinear(
     data: Data, keywords: Keywords, repairs: Repairs, engine: str, drop_constant: bool
 ) -> FitRecord:
     """Fit partial credit items, with no equality constraints, under the given repairs."""
-    frame = as_frame(data)
+    frame = repairs.with_clean_covariates(data, keywords)
     table, keywords = repairs.read(frame, keywords)
     columns = encode(table, keywords)[0]  # the user's items, before any repair
     column_codings = columns.coding_by_name

@@ -58,7 +58,8 @@ from irtkit.models.model import Model
 from irtkit.models.record import ModelRecord
 from irtkit.models.rotation import Rotation, as_rotation
 from irtkit.models.shape import NORMAL
-from irtkit.responses.columns import Columns, as_code, as_frame
+from irtkit.responses.codes import as_code
+from irtkit.responses.columns import Columns, as_frame
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Coding, given_levels
@@ -223,7 +224,7 @@ def fit_mml(
     if regression is not None:
         _refuse_impossible_regression(factors, group, population, numerics)
         data = as_frame(data)
-        covariates = Covariates.read(regression, data)
+        covariates = Covariates.read(regression, data, missing)
         data, keywords = covariates.item_data(data, keywords, list((split or {}).values()))
     anchor_codings = None
     if isinstance(fixed_values, ModelRecord):

@@ -8,6 +8,7 @@ for the items having been estimated.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,32 +33,27 @@ from irtkit.regression.latent_regression import refuse_infinite_effects
 from irtkit.regression.likelihood import Likelihood, ResponsesWithItems
 from irtkit.regression.maximise import Maximum
 from irtkit.regression.result import RegressionRecord, regression_result
-from irtkit.responses.keywords import Keywords
+from irtkit.responses.keywords import Keywords, MissingCodes
+from irtkit.responses.names import Names
 from irtkit.responses.rows import row_numbers
 from irtkit.support.arrays import Floats
-from irtkit.support.errors import InputError, counted, warn
+from irtkit.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """The user's `regression`: its formula, its design matrix, and a note on any rows left out."""
+    """The user's `regression`: its formula and its design matrix."""
 
     formula: str
     design: Design
-    notes: list[str]
 
     @classmethod
-    def read(cls, formula: str, frame: pd.DataFrame) -> "Covariates":
-        """Build the design matrix, and warn of rows that lack a covariate."""
-        design = Design.of(formula, frame)
+    def read(cls, formula: str, frame: pd.DataFrame, missing: MissingCodes) -> "Covariates":
+        """Build the design matrix, which warns of rows that lack a covariate."""
+        design = Design.of(formula, frame, missing)
         if design.names[0] != "Intercept" or len(design.names) == 1:
             raise InputError(f"regression= needs its intercept and a covariate, not {formula!r}.")
-        notes = []
-        n_left_out = len(frame) - len(design.rows)
-        if n_left_out > 0:
-            notes.append(f"Left out: {counted(n_left_out, 'row')} with a missing covariate.")
-            warn(notes[0])
-        return cls(formula, design, notes)
+        return cls(formula, design)
 
     def item_data(
         self, frame: pd.DataFrame, keywords: Keywords, split_columns: list[object]
@@ -70,7 +66,14 @@ class Covariates:
         if keywords.items is None:
             arguments = (*split_columns, keywords.freq, keywords.weights)
             needed = {column for column in arguments if isinstance(column, str)}
-            frame = frame.drop(columns=list(self.design.variables - needed), errors="ignore")
+            kept = frame.drop(columns=list(self.design.variables - needed))
+            # `missing` may name the columns that are dropped, so it is first resolved among all.
+            if isinstance(keywords.missing, Mapping):
+                names = list(frame.columns)
+                by_column = Names(names, "missing", "columns").per_item(keywords.missing)
+                missing = {names[k]: codes for k, codes in by_column.items() if names[k] in kept}
+                keywords = replace(keywords, missing=missing)
+            frame = kept
         if len(self.design.rows) == len(frame):
             return frame, keywords
         freq, freq_column = row_numbers("freq", keywords.freq, frame)
@@ -101,7 +104,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     specification = replace(estimator.specification, samples=[sample], x=estimator.estimates)
     maximisation = maximise(specification, numerics, whitened[row_of_pattern, 1:])
     orientation_notes = orient(maximisation.iteration, sample.counts)
-    fit = package(maximisation.with_notes(*orientation_notes, *covariates.notes))
+    fit = package(maximisation.with_notes(*orientation_notes, *design.notes))
     errors = fit.uncertainty
     assert isinstance(errors, MarginalErrors)
 
@@ -111,7 +114,7 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     evaluation = replace(likelihood.at(parameters), loglik=fit.loglik)
     maximum = Maximum(likelihood, parameters, evaluation, fit.converged, False)
     facts = {"People": f"{fit.n:,}", "Log-likelihood": f"{fit.loglik:.3f}"}
-    notes = [*covariates.notes, "Estimated with the items, whose errors these errors allow for."]
+    notes = [*design.notes, "Estimated with the items, whose errors these errors allow for."]
     record = RegressionRecord(
         covariates.formula,
         maximum,

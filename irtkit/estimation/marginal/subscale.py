@@ -15,6 +15,7 @@ from irtkit.fits.source import calibration_of, model_of
 from irtkit.models.factors import subscale_of
 from irtkit.models.model import Model
 from irtkit.models.record import ModelRecord
+from irtkit.responses.covariates import missing_codes_among
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import Names
 from irtkit.responses.repairs import Repairs
@@ -76,8 +77,9 @@ def _reading_arguments(fit: FitRecord, call: Call, joint: ModelRecord) -> dict[s
     wanted = {part.name for part in parts_of(codings)}
     kept = [k for k, name in enumerate(columns) if name in wanted]
     arguments: dict[str, Any] = {"items": [columns[k] for k in kept]}
-    for name in ("levels", "missing"):
-        setting = _narrowed(call.options.get(name), columns, kept)
+    missing = missing_codes_among(fit.missing_codes, columns)
+    for name, for_all in (("levels", call.options.get("levels")), ("missing", missing)):
+        setting = _narrowed(for_all, columns, kept)
         if setting is not None:
             arguments[name] = setting
     backwards = _named_among(call.options.get("reverse"), columns, kept)

@@ -15,7 +15,7 @@ import pandas as pd
 from irtkit.io.programs.parsed import ParsedFile, UserOptions, item_from_thresholds
 from irtkit.io.programs.printout import MAX_PARAMETER_SIZE, Line, Printout, count_decimals
 from irtkit.models.bank import Item
-from irtkit.responses.columns import as_code
+from irtkit.responses.codes import as_code
 from irtkit.support.errors import InputError, listing
 
 _ROLE_PATTERNS = {

@@ -32,7 +32,7 @@ from irtkit.io.programs.parsed import (
 from irtkit.io.programs.printout import MAX_PARAMETER_SIZE, Line, Printout, count_decimals
 from irtkit.models.bank import Item
 from irtkit.models.links import expit
-from irtkit.responses.columns import as_code
+from irtkit.responses.codes import as_code
 from irtkit.support.errors import InputError, listing
 
 _PARAMETER_COLUMN = re.compile(r"[abd]|(a|ak|b|c|d)\d{1,3}|[gu]|logit[(.][gu][).]")
