@@ -4,12 +4,12 @@ In a bifactor model every item loads on the general factor and on at most one sp
 the factors are uncorrelated. Let λ_if be the standardised loading of item i on factor f, and h²_i
 the item's communality. With Σ_i running over the items of factor f,
 
-    variance of their sum   V = Σ_g (Σ_i λ_ig)² + Σ_i (1 − h²_i)
-    omega                   = Σ_g (Σ_i λ_ig)² / V
+    variance of their sum   V = Σ_k (Σ_i λ_ik)² + Σ_i (1 − h²_i)
+    omega                   = Σ_k (Σ_i λ_ik)² / V
     omega hierarchical      = (Σ_i λ_if)² / V
     ECV                     = Σ_i λ²_if / the sum of all items' communalities
 
-where g runs over all factors. ECV is the explained common variance. PUC, the proportion of
+where k runs over all factors. ECV is the explained common variance. PUC, the proportion of
 uncontaminated correlations, is the share of the pairs of items that have only the general factor in
 common. See Rodriguez, Reise and Haviland (2016), Psychological Methods 21, 137-150.
 """
@@ -29,8 +29,8 @@ def bifactor_indices(source: Fit | Model) -> pd.DataFrame:
     """Explained common variance, omega, omega hierarchical and the share of uncontaminated pairs.
 
     They come from the standardised loadings, so the omegas are of the continuous responses behind
-    the categories, and exceed those of the sum score. Items count in the general factor's
-    direction.
+    the categories, and exceed those of the sum score. An item with a negative general
+    loading is reversed first.
 
     Parameters
     ----------
@@ -84,9 +84,7 @@ def _indices_of_group(group: Group, model: ModelRecord) -> pd.DataFrame:
     loadings = loadings * np.sign(loadings[:, [general]])
     n_items = loads_on.sum(axis=0)
     n_pairs = n_items * (n_items - 1)  # ordered pairs, by factor
-    # This is 1 − (pairs within the specific factors) / (all pairs), since the general factor has
-    # all pairs, and they are part of the sum.
-    puc = 2 - n_pairs.sum() / n_pairs[general]
+    puc = 1 - n_pairs[specific].sum() / n_pairs[general]
 
     rows = {}
     for f in [general, *specific]:

@@ -54,7 +54,9 @@ class ScoreTables:
     # and without responses that have probability 0.
     tested_observed: Floats
     tested_expected: Floats
-    squares: Floats  # Σ P(category | score)² over the tested people, for the degrees of freedom
+    # Σ P(category | score)² over the tested people. A cell adds 1 − squares / expected to the mean
+    # of X², from which the degrees of freedom follow.
+    squares: Floats
     notes: list[str]
 
 
@@ -107,10 +109,10 @@ def score_tables(source: Source, scale: str, grid: GridSpec | None) -> ScoreTabl
         p[:, :, scores] = _probabilities_given_score(source, scale, scores, grid)
     tables = _five_tables(observed, p)
     notes = [] if complete.all() else _add_incomplete_rows(source, scale, grid, tables)
-    result = _as_score_tables(tables, notes)
-    if ((result.observed > 0) & (result.expected == 0)).any():
+    observed, expected, *_ = tables
+    if ((observed > 0) & (expected == 0)).any():
         notes.append("Some responses are all but impossible under the model, and were left out.")
-    return result
+    return _as_score_tables(tables, notes)
 
 
 def _five_tables(observed: Floats, p: Floats, negligible_p: float = 0) -> Floats:
@@ -136,11 +138,13 @@ def stack_score_tables(stack: Stack, scale: str, grid: GridSpec | None) -> Score
     """Return the tables of a stack of complete data sets, such as bootstrap replicates.
 
     The first axis holds the items of the first data set, then those of the second, and so on.
+    Without a population the score is always the total, since the rest score needs one.
     """
     if stack.design.conditional:
         _, counts, products = stack_conditional_tables(stack)
         observed = counts.swapaxes(1, 2)
-        # Summing N P(h | total) P(k | total) over k leaves N P(h | total).
+        # `products` has N P(h | total) P(k | total) for two categories h and k of one item. Summing
+        # over k leaves N P(h | total).
         joint = products.sum(axis=3).swapaxes(1, 2)
     else:
         observed = stack_counts_by_total(stack)
@@ -155,7 +159,9 @@ def stack_score_tables(stack: Stack, scale: str, grid: GridSpec | None) -> Score
 def member_tables(members: Members, scale: str) -> ScoreTables:
     """Return the tables of a log-linear Rasch model, for the user's original items.
 
-    People who lack some items are entered at their total scaled up to all the items, and rounded.
+    The model fits each set of dependent items as their sum, and `members` are the items within
+    those sums. People who lack some items are entered at their total scaled up to all the items,
+    and rounded.
     """
     if scale != "total":
         raise InputError("With dependent items the test goes by the total. Leave out scale=.")
@@ -177,6 +183,7 @@ def _add_incomplete_rows(
     """
     bank, responses = source.items, source.responses
     needs_population = scale != "total" or not bank.is_rasch
+    # The text is for the error if there is no population, which only Rasch items can lack.
     points = source.grid(grid, "scale='subtotal'") if needs_population else None
     answered = AnsweredSets.of(responses, len(points.log_mass) if points else 1)
     n_sets = len(answered.sets)
@@ -226,7 +233,8 @@ def counts_by_total(responses: Responses) -> Floats:
 def shift_by_category(table: Floats, direction: int) -> Floats:
     """Move a table [item, category, score] from rest scores to totals (1), or back (-1).
 
-    In category k the total is the rest score plus k, so that category moves by k places.
+    In category k the total is the rest score plus k, so that category moves by k places. The cells
+    that wrap around the end are scores that cannot go with category k, and hold 0.
     """
     by_category = [np.roll(table[:, k], direction * k, axis=1) for k in range(table.shape[1])]
     return np.stack(by_category, axis=1)
@@ -238,9 +246,11 @@ def _probabilities_given_score(
     """Return P(category | score) as [item, category, score]; 0 at a score that cannot occur."""
     bank = source.items
     if scale == "total" and bank.is_rasch:
+        # eta holds the categories' log weights, and `steps` the sum-score recursion over the items.
         steps, _ = score_steps(bank.rasch_eta(), bank.max_score, np.arange(len(bank.items)))
         return category_probabilities(steps, scores).transpose(0, 2, 1)
-    # P(category, rest score), added up over chunks of the population's points.
+    # P(category, rest score), added up over chunks of the population's points. p serves twice: for
+    # the distribution of the rest score, and for the item's own category.
     points = source.grid(grid, "scale='subtotal'")
     parts = (rest_score_table(p, bank.max_score, mass, p) for p, mass in points.tables(bank))
     joint = sum(parts, start=next(parts))

@@ -1,8 +1,10 @@
 """The limited-information statistics of `model_fit`: M2, and C2 for polytomous items.
 
-Let e be the observed minus the expected margins of `margins.py`, Σ their covariance under the
-model, and Δ their derivatives by the free parameters. Then (Maydeu-Olivares and Joe 2005; Cai and
-Monroe 2014)
+The margins (`margins.py`) are the share of people in each category of each item, and one mean
+product for each pair of items. For binary items the statistic is called M2, and otherwise C2.
+
+Let e be the observed minus the expected margins, Σ their covariance under the model, and Δ their
+derivatives by the free parameters. Then (Maydeu-Olivares and Joe 2005; Cai and Monroe 2014)
 
     statistic = e' [Σ⁻¹ − Σ⁻¹ Δ (Δ' Σ⁻¹ Δ)⁻¹ Δ' Σ⁻¹] e        df = margins − rank of Δ
 
@@ -12,8 +14,10 @@ sum of squares of the regression of L⁻¹ e on L⁻¹ Δ. The code works with s
 means, which gives the same statistic.
 
 After marginal ML the moments are taken over the population. After conditional or joint ML they are
-given each person's total score. Each of the two has a second version for a `Stack`, which holds
-many bootstrap replicates along a first axis.
+given each person's total score. They are then sums over "mixtures", which play the part of a
+population's points (`quadrature/given_totals.py`). Each of the two has a second version for a
+`Stack`, which holds many bootstrap replicates along a first axis. A stack's data sets share their
+rows and gaps, and differ in their item parameters, the `vectors`.
 """
 
 import math
@@ -38,7 +42,8 @@ from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Flags, Floats, Ints
 
 # A direction of a smooth density with less information than this hardly moves the margins, and so
-# costs no degree of freedom.
+# costs no degree of freedom. The density is penalised by VALUE_PENALTY × its squared parameters, so
+# along such a direction the penalty and not the data decides the estimate.
 _MIN_SHAPE_INFORMATION = 0.1 * VALUE_PENALTY
 # A margin counts as constant if its variance is no more than this.
 _NEGLIGIBLE_VARIANCE = 1e-7
@@ -59,11 +64,11 @@ _RIDGE = 1e-11
 class MarginTest:
     """The statistic, what its effect sizes need, and how to compute it for bootstrap replicates."""
 
-    statistic: float  # NaN if some margins cannot vary
+    statistic: float  # NaN if Σ over the population is singular; the other fields then mean nothing
     df: int
     residual_correlations: Floats  # observed minus expected, for each pair in each group
     sizes: list[float]  # each group's mean number of people per margin
-    # These return the statistic as [1, 1] and as [data set, 1, 1], for `Statistics`.
+    # These return the statistic as [1, 1] and as [data set, 1, 1], as the bootstrap expects.
     of_replicate: Callable[[Source], Floats]
     of_stack: Callable[[Stack], Floats] | None = None
 
@@ -78,7 +83,8 @@ def margin_test(source: Source) -> MarginTest:
 def independence_test(source: Source) -> tuple[float, int]:
     """Return the statistic and df for the model of independent items, the baseline of CFI and TLI.
 
-    It comes to Σ n r² over the pairs of every group, where n people give the correlation r.
+    It comes to Σ n r² over the pairs of every group, where n people give the correlation r. For
+    independent items the single margins fit exactly, and the √n r are independent standard normals.
     """
     margins = _margins_of(source.items)
     statistic = 0.0
@@ -125,11 +131,13 @@ def _test_over_population(source: Source) -> MarginTest:
     estimator = source.calibration.estimator
     assert isinstance(estimator, MarginalEstimator)
     margins = _margins_of(source.items)
+    # Only a refitted bootstrap replicate has estimates of its own.
     estimates = estimator.estimates if source.estimates is None else source.estimates
     if source.estimates is None and len(source.model.factors) > 1:
         # Take the model as it was before any rotation, since the tangent refers to that.
         source = replace(source, model=estimator.model(estimates))
-    # A tangent's columns span the ways in which a group's standardised item parameters may move.
+    # A tangent holds the derivatives of a group's item parameters by the free parameters. The items
+    # are rescaled for a population of mean 0 and SD 1, so a free mean or SD moves them too.
     tangents = np.split(estimator.tangent(estimates), len(source.model.groups))
 
     blocks = []  # for each group, the whitened e and then the columns of the whitened Δ
@@ -138,7 +146,7 @@ def _test_over_population(source: Source) -> MarginTest:
     for (_, _, group), tangent in zip(source.by_group(), tangents, strict=True):
         observed, people, correlations, centre = margins.observed(group.responses)
         mean, covariance, item_jacobian, shape_jacobian = margins.expected(group, centre)
-        # From one person's terms to their sums over the people.
+        # From one person's terms to their sums. `overlap` counts the people behind both margins.
         covariance *= margins.overlap(group.responses)
         columns = np.column_stack([observed - mean, item_jacobian @ tangent, shape_jacobian])
         columns = columns * people[:, None]
@@ -230,6 +238,7 @@ class _ConditionalQuadraticForm:
 
         assert isinstance(source.calibration, FitRecord)
         assert isinstance(source.calibration.estimator, RaschEstimator)
+        # The last argument only limits memory, of which a covariance needs more than a sum.
         parts = mixtures(source.bank, source.responses, 16 * margins.size)
         covariance = margins.covariance_given_totals(parts, centre)
 
@@ -308,7 +317,10 @@ def _observed_in_stack(
 
 
 def _stack_statistics_over_population(estimator: MarginalEstimator, stack: Stack) -> Floats:
-    """Return the statistics [data set, 1, 1] of replicates with one normal population."""
+    """Return the statistics [data set, 1, 1] of replicates with one normal population.
+
+    Other models form no stacks; see `StackDesign.of`.
+    """
     grid = stack.design.grid(None)
     margins = _margins_of(stack.design.bank)
     # If the item parameters are linear in the free ones, one tangent serves every data set.
@@ -346,13 +358,15 @@ def _stack_statistics_given_totals(kept: Ints, stack: Stack) -> Floats:
     """Return the statistics [data set, 1, 1] given the totals, each with its replicate's own Σ.
 
     `kept` are the margins that were kept for the observed data. No regression is needed: at the
-    conditional ML estimates Δ' Σ⁻¹ e = 0, so the statistic is e' Σ⁻¹ e.
+    conditional ML estimates Δ' Σ⁻¹ e = 0, so the statistic is e' Σ⁻¹ e. Joint fits never come here,
+    since their replicates are refitted one at a time.
     """
     design = stack.design
     margins = _margins_of(design.bank)
     statistics = []
     for part in stack.parts(_CELLS_PER_STACK // margins.size**2):
         observed, people, centre = _observed_in_stack(part, margins)
+        # Joining saves time here, because the covariance is computed for every data set.
         joined = list(
             merge_complete_mixtures(
                 mixtures(design.bank, design.responses, margins.size, part.vectors)

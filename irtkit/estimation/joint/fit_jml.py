@@ -1,7 +1,8 @@
 """`fit_jml`: Rasch models by joint maximum likelihood.
 
-The steps are to code the responses, set aside extreme people and items, maximise the likelihood
-with the thetas profiled out (see `likelihood`) by Newton's method, and package the fit.
+Each person's theta is a parameter, so the log-likelihood is Σ_p Σ_i log P(x_pi | θ_p, item i). The
+steps are to code the responses, set aside extreme people and items, maximise the likelihood with
+the thetas profiled out (see `likelihood`) by Newton's method, and package the fit.
 """
 
 from dataclasses import replace
@@ -65,7 +66,7 @@ def fit_jml(
         As in `fit_cml`.
     se : {"joint", "model"}
         Standard errors from the full information matrix, as in the GLIMMIX_Rasch macro, or
-        with the other side's parameters taken as known, as in WINSTEPS.
+        as in WINSTEPS, which takes the thetas as known for the items' errors, and the reverse.
     equal : optional
         As in `fit_cml`.
     {recode, testlets, split}
@@ -91,6 +92,7 @@ def fit_jml(
     keywords = Keywords(items, levels, missing, reverse, freq)
     table, keywords = repaired_columns(data, keywords, Repairs(recode, testlets, split))
     responses, design = specify_rasch(table, model, equal, keywords)
+    # A caution if earlier responses decided which items people got, as in an adaptive test.
     routing = routing_notes(responses, "joint")
     fit = estimate_jml(responses, design, se)
     call = recorded_call(fit_jml, arguments, responses.coding_by_name)
@@ -100,6 +102,7 @@ def fit_jml(
 def estimate_jml(all_responses: Responses, design: RaschDesign, se: str) -> FitRecord:
     """Fit coded responses by joint ML. They may still include extreme people and items."""
     kept, reasons = set_aside_items(all_responses, design, conditional=False)
+    # An end category that only people with extreme scores gave has no finite estimate either.
     responses, design, merge_notes = without_extreme_categories(
         all_responses.take(kept), design.take(kept), conditional=False
     )
@@ -108,6 +111,7 @@ def estimate_jml(all_responses: Responses, design: RaschDesign, se: str) -> FitR
     likelihood = JointLikelihood.of(responses, design, groups)
     # These weights make the items' mean thresholds sum to zero.
     basis = design.centred_basis(1 / design.max_score[design.item])
+    # The sets of answered items and the counts serve to explain a maximum that does not exist.
     booklets, _ = groups.by_booklet(fitted_groups)
     maximum = find_maximum(likelihood.terms, responses, design, basis, likelihood.counts, booklets)
     intercepts = basis @ maximum.x
@@ -129,7 +133,7 @@ def estimate_jml(all_responses: Responses, design: RaschDesign, se: str) -> FitR
         responses=responses,
         estimator=JointEstimator(design, basis, intercepts, model),
         uncertainty=joint_errors if se == "joint" else ModelErrors(likelihood, intercepts),
-        fit_population=rasch_population,
+        fit_population=rasch_population,  # fits a normal later, if a function needs one
         person_errors=joint_errors.person_errors if se == "joint" else None,
         thetas_known=se == "model",
         n_unshared_parameters=dict(

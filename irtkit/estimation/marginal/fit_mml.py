@@ -173,9 +173,9 @@ def fit_mml(
     stopping : Stopping, optional
         Convergence rules and limits.
     quadrature : {"auto", "fixed", "adaptive", "gauss-hermite"}
-        One evenly spaced grid, which "auto" means for one factor, for bifactor and two-tier models
-        and for steep slopes; Gauss-Hermite points at each person's posterior; or the same such
-        points for everybody.
+        "fixed" is one evenly spaced grid. "adaptive" puts Gauss-Hermite points at each person's
+        posterior, and "gauss-hermite" uses the same such points for everybody. "auto" takes the
+        grid for one factor, for bifactor and two-tier models, and for very steep slopes.
     points : int, optional
         In each dimension. By default, enough to put the log-likelihood within 0.01 of its limit;
         with many factors, as many as are practical, and the summary gives the accuracy.
@@ -186,7 +186,7 @@ def fit_mml(
         Reverse the order of every item's codes.
     {drop_constant, recode, testlets, split}
     {items, levels, missing, reverse, freq, weights}
-        With them the errors are sandwich errors.
+        With weights, the standard errors are sandwich errors.
 
     Returns
     -------
@@ -236,9 +236,12 @@ def fit_mml(
     if isinstance(order, str) and order.lower() == "label":
         keywords = _levels_by_label(as_frame(data), table, keywords)
         order = None
+    # If nothing is to be estimated, the result is `start` itself, so its items keep their codes.
     start_only = numerics.optimizer == "none"
     encode = partial(request.code, table, keywords, order, descending, keep_start=start_only)
+    # Items that share parameters must share their categories too, and form a block.
     all_responses, blocks = encode()
+    # A code that nobody used is now gone, which shifts names such as "threshold3" in the request.
     request = request.renumbered_for_unused_codes(all_responses, encode, priors)
 
     # Set constant items aside.
@@ -261,6 +264,7 @@ def fit_mml(
     if covariates:
         call_without_regression = recorded_call(fit_mml, arguments | {"regression": None}, codings)
         fit = with_regression(replace(fit, call=call_without_regression), covariates, numerics)
+    # `Fit.for_factor` calls `fit_subscale`, which its own module may not import.
     fit = replace(fit, call=recorded_call(fit_mml, arguments, codings), fit_subscale=fit_subscale)
     return Fit(rotate(fit, chosen_rotation) if specification.exploratory else fit)
 
@@ -344,13 +348,18 @@ def _estimate(
     """Fit a specification, whose populations are normal, with the user's kind of `population`."""
     shaped = _for_population(specification, population, numerics, start)
     maximisation = maximise(shaped, numerics)
-    # The fit keeps the start with normal populations, from which `with_auto_population` selects.
+    # The estimates are in `maximisation.iteration`. The specification only says where to start, and
+    # is stored without the shape parameters, since `with_auto_population` must begin from normals.
     with_normal_start = restarted(shaped, specification.free, specification.x)
     return _finish(replace(maximisation, specification=with_normal_start), population)
 
 
 def with_auto_population(fit: FitRecord) -> FitRecord:
-    """Return the same fit with `population="auto"`, or `fit` if that fails or does not converge."""
+    """Refit the model with `population="auto"`. Return `fit` if that fails or does not converge.
+
+    The report and `dif` do this when the data speak against the fitted population. The refit uses
+    the default optimizer and quadrature, since not all of the others can estimate a shape.
+    """
     assert isinstance(fit.estimator, MarginalEstimator)
     numerics = Numerics()
     respecify = partial(_for_population, fit.estimator.specification, "auto", numerics, None)
@@ -368,7 +377,12 @@ def _for_population(
 ) -> Specification:
     """Refuse what cannot be estimated, and add the shape parameters of a named `population`.
 
-    A group's shape starts from that of the same group in `start`, or of its only group.
+    A family is a kind of density, such as a smooth one, and a shape is one member of a family. A
+    normal population has no family. A group's shape starts from that of the same group in `start`,
+    or of its only group.
+
+    `samples` has each group's response patterns, with their `counts` [item, category]. x is the
+    vector of the free parameters, and `free` maps it to the model.
     """
     samples, free, x = specification.samples, specification.free, specification.x
     if numerics.optimizer != "none":
@@ -393,7 +407,10 @@ def _for_population(
 
 
 def _finish(maximisation: Maximisation, population: str) -> FitRecord:
-    """Choose the population if it is "auto", set each factor's direction, and package the fit."""
+    """Choose the population if it is "auto", set each factor's direction, and package the fit.
+
+    An `iteration` is the optimizer's state when it stopped, with its estimates and its history.
+    """
     if population == "auto":
         iteration, p_value = choose_population(maximisation)
         verdict = "rejected" if iteration.objective.free.density_families else "kept"
