@@ -249,20 +249,14 @@ class _DistinctValues:
     def question_far_codes(self) -> None:
         """Note a number such as -99 or 999 that is further from the others than they spread."""
         numbers = sorted(value for value in self.values if _is_number(value))
-        ends = [*numbers[:3], *numbers[-3:]]
-        suspects = {code for code in as_codes(ends) if _USUAL_MISSING_CODE.fullmatch(str(code))}
-        # A 7, 8 or 9 may also be the lowest real value, as an age of 7 is below a code of 99.
-        for code in sorted(suspects):
-            others = [x for x in numbers if x != code and not (x in suspects and x * code > 0)]
-            if len(others) < 2:
-                continue
-            low, high = others[0], others[-1]
-            if max(low - code, code - high) > high - low and (code < 0 or code > high):
-                self.notes.append(
-                    f"{self.name} is {code} in {self._rows([self.values.index(code)])}, far from "
-                    f"its other values, {low:g} to {high:g}. It was used as a number. If it stands "
-                    f"for no answer, pass missing={{{self.name!r}: {code}}}."
-                )
+        far_codes = _far_codes(numbers)
+        others = [number for number in numbers if number not in far_codes]
+        for code in as_codes(far_codes):
+            self.notes.append(
+                f"{self.name} is {code} in {self._rows([self.values.index(code)])}, far from its "
+                f"other values, {others[0]:g} to {others[-1]:g}. It was used as a number. If it "
+                f"stands for no answer, pass missing={{{self.name!r}: {code}}}."
+            )
 
     def as_series(self) -> pd.Series:
         """Return the covariate in a plain dtype: numbers, booleans, objects or a Categorical."""
@@ -298,6 +292,32 @@ class _DistinctValues:
             f"{self.name} is {value!r} in row {row}, which is {problem}. Correct it, or declare it "
             f"with missing={{{self.name!r}: {value!r}}}."
         )
+
+
+def _far_codes(numbers: list[float]) -> list[float]:
+    """Return the usual missing codes at either end of these sorted numbers that lie far out.
+
+    They do if the gap to the others is wider than the range of the others.
+    """
+
+    def is_usual(position: int) -> bool:
+        return bool(_USUAL_MISSING_CODE.fullmatch(str(as_code(numbers[position]))))
+
+    # numbers[first : last + 1] are what remains without any codes at the ends.
+    first, last = 0, len(numbers) - 1
+    while last - first > 1 and numbers[first] < 0 and is_usual(first):
+        first += 1
+    while last - first > 1 and is_usual(last):
+        last -= 1
+    # Take back those that lie near, as a grade of 7 does beside 5 and 6.
+    while first > 0 and numbers[first] - numbers[first - 1] <= numbers[last] - numbers[first]:
+        first -= 1
+    while (
+        last + 1 < len(numbers)
+        and numbers[last + 1] - numbers[last] <= numbers[last] - numbers[first]
+    ):
+        last += 1
+    return [*numbers[:first], *numbers[last + 1 :]]
 
 
 def _stands_apart(code: Code, others: list[Code]) -> bool:

@@ -16,8 +16,8 @@ _KEYWORDS = {
         all of a model's items. docs/responses.md has more on this and the next keywords.""",
     "levels": """list, or dict from items to list, optional
         The response codes from lowest to highest. Whole numbers need none.""",
-    "missing": """code or list, or dict from items to those, optional
-        The codes that stand for no response, besides empty cells.""",
+    "missing": """code or list, or dict from columns to those, optional
+        The codes that stand for no response or for an unknown covariate, besides empty cells.""",
     "reverse": """str or list, optional
         The items to score in reverse.""",
     "freq": """column name or array, optional

@@ -74,3 +74,20 @@ def test_fixed_slopes_against_the_other_items():
         [plain.loglik, irt.fit_mml(data, fixed=anchors).loglik],
         0.005,
     )
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+def test_an_anchor_keeps_the_recode_that_it_was_fitted_with():
+    data = irt.datasets.verbal_aggression().iloc[:, :6]
+    first, last = data.columns[[0, 5]]
+    merged = {first: {2: 1}}
+    plain = irt.fit_mml(data.iloc[:, :4], "pcm").model
+    with pytest.raises(irt.InputError, match=f"recode changes '{first}'"):
+        irt.fit_mml(data, "pcm", fixed=plain, recode=merged)
+    assert irt.fit_mml(data, "pcm", fixed=plain, recode={last: {2: 1}}).converged
+
+    recoded = irt.fit_mml(data.iloc[:, :4], "pcm", recode=merged).model
+    with pytest.raises(irt.InputError, match=f"recode changes '{first}'"):
+        irt.fit_mml(data, "pcm", fixed=recoded, recode={first: {1: 0}})
+    repeated = irt.fit_mml(data, "pcm", fixed=recoded, recode=merged)
+    assert repeated.loglik == pytest.approx(irt.fit_mml(data, "pcm", fixed=recoded).loglik)
