@@ -1,8 +1,8 @@
 """The entry point of the ``irtkit`` command: run a command, and print what it yields.
 
-The exit status is 0 for success, 1 for a problem with the input or too little memory, and 2 (from
-argparse) for a wrong flag. It is 130 after Ctrl-C and 141 after a closed pipe, which are the
-numbers that a shell reports for those two signals.
+The exit status is 0 for success, 1 for a problem with the input, the disk or the memory, and 2
+(from argparse) for a wrong flag. It is 130 after Ctrl-C and 141 after a closed pipe, which are
+the numbers that a shell reports for those two signals.
 """
 
 import atexit
@@ -11,11 +11,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 from irtkit.cli import analyze, linking, plot, regress, score
 from irtkit.cli.arguments import parse
 from irtkit.cli.messages import plain_notices, print_message
 from irtkit.support.errors import DownloadError, InputError
+from irtkit.support.files import cannot_write
 
 _STATUS_ERROR = 1
 _STATUS_INTERRUPTED = 130
@@ -66,6 +68,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _STATUS_INTERRUPTED
     except BrokenPipeError:  # stderr, which takes the warnings, was closed
         return _STATUS_BROKEN_PIPE
+    except OSError as error:  # any other refusal by the system, perhaps to a library
+        with suppress(OSError):  # stderr may be on the full disk too
+            print_message("error", f"{error}. Check the paths, and the space on the disk.")
+        return _STATUS_ERROR
     return status
 
 
@@ -73,8 +79,10 @@ def _try_to_print(text: str) -> bool:
     """Print the text, and return False if the reader has closed the pipe, as `head` does."""
     try:
         print(text, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
         # Discard further output. Otherwise Python would flush stdout at exit, and fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return False
+        if isinstance(error, BrokenPipeError):
+            return False
+        raise cannot_write("the output", error) from None
     return True

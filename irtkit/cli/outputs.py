@@ -8,16 +8,17 @@ import pandas as pd
 from irtkit.cli.inputs import refuse_overwriting
 from irtkit.io.csv_text import csv_text
 from irtkit.support.errors import InputError, counted
-from irtkit.support.files import write_for_user
+from irtkit.support.files import check_writable, write_for_user
 
 
 def check_output(options: Namespace, path: Path | None, subject: str, *suffixes: str) -> None:
-    """Raise an error if the output would replace an input, or has none of these suffixes.
+    """Raise an error if the output cannot be written, is an input, or has none of these suffixes.
 
     `subject` begins the message, as in "The table is", and the first suffix is the one it advises.
     """
     if path is None:
         return
+    check_writable(path)
     refuse_overwriting(options, [path])
     if path.suffix.lower() not in suffixes:
         advised = suffixes[0]

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import irtkit as irt
 from irtkit.reporting.irtfit_tables import read_frequencies
 from irtkit.support.errors import InputError
-from irtkit.support.files import write_for_user
+from irtkit.support.files import check_writable, write_for_user
 
 
 def run(options: Namespace) -> Iterator[str]:
@@ -21,6 +21,7 @@ def run(options: Namespace) -> Iterator[str]:
         raise InputError(
             f"The name of a picture must end in .png, .pdf or .svg, unlike {options.out}."
         )
+    check_writable(options.out)
     plot = irt.plot.category_fit(read_frequencies(options.file), items=options.items)
     picture = io.BytesIO()
     plot.save(picture, format=suffix.removeprefix("."), dpi=150, verbose=False)

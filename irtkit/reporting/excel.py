@@ -8,8 +8,10 @@ import io
 import math
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from numbers import Real
 from typing import Any, NamedTuple
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,7 @@ import pandas as pd
 from irtkit.io.libraries import import_optional_library
 from irtkit.reporting.document import Document, Section, Table, printable
 from irtkit.support.display import format_cell
+from irtkit.support.errors import InputError
 
 # Excel's limits: the characters in a sheet's name and in a cell, and the 15 digits of a number.
 _MAX_SHEET_NAME_LENGTH = 31
@@ -40,17 +43,56 @@ def write(document: Document) -> bytes:
     book = import_optional_library("openpyxl", "Writing Excel workbooks").Workbook(write_only=True)
     book.properties.title = printable(document.title)
     book.properties.creator = "irtkit"
+    buffer = io.BytesIO()
+    try:
+        for title, rows in _sheets(document):
+            _add_sheet(book, title, rows)
+        book.save(buffer)
+        _check_sheets_are_whole(buffer)
+    except BaseException as error:
+        for sheet in book.worksheets:
+            _discard_temporary_file(sheet)
+        # openpyxl writes through lxml if that is installed, which raises no OSError.
+        if isinstance(error, OSError) or type(error).__name__ == "SerialisationError":
+            raise InputError(
+                f"Cannot write the workbook's sheets to the folder for temporary files ({error}). "
+                "Free some space there, or name another folder in the environment variable TMPDIR."
+            ) from None
+        raise
+    return buffer.getvalue()
+
+
+def _sheets(document: Document) -> Iterator[tuple[str, Iterator[_Row]]]:
+    """Yield the title and the rows of each sheet."""
     for section in document.sections:
         short_tables = [
             table for table in section.tables if len(table.frame) <= _MAX_ROWS_TO_SHARE_A_SHEET
         ]
-        _add_sheet(book, section.title, _section_rows(section, short_tables))
+        yield section.title, _section_rows(section, short_tables)
         for table in section.tables:
             if table not in short_tables:
-                _add_sheet(book, section.title, _table_rows(table))
-    buffer = io.BytesIO()
-    book.save(buffer)
-    return buffer.getvalue()
+                yield section.title, _table_rows(table)
+
+
+def _check_sheets_are_whole(workbook: io.BytesIO) -> None:
+    """Raise an OSError if a sheet lacks its end. lxml ignores a failure of its last write."""
+    with ZipFile(workbook) as archive:
+        for name in archive.namelist():
+            is_sheet = name.startswith("xl/worksheets/sheet")
+            if is_sheet and not archive.read(name).endswith(b"</worksheet>"):
+                raise OSError("a sheet was cut short")
+
+
+def _discard_temporary_file(sheet: object) -> None:
+    """Close and remove the file in which openpyxl builds a sheet, after a failure.
+
+    openpyxl has no public way to do so. It would keep the file, with people's scores in it, until
+    Python ends, and print a traceback for each stream that it could not close.
+    """
+    rows, writer = (getattr(sheet, name, None) for name in ("_rows", "_writer"))
+    for part, method in ((rows, "close"), (writer, "close"), (writer, "cleanup")):
+        with suppress(Exception):
+            getattr(part, method)()
 
 
 def _section_rows(section: Section, tables: list[Table]) -> Iterator[_Row]:
@@ -103,6 +145,7 @@ def _add_sheet(book: Any, title: str, rows: Iterable[_Row]) -> None:
 
     for values, is_bold in rows:
         sheet.append([make_cell(value, is_bold) for value in values])
+    sheet.close()  # so that a full disk shows here, and not half way through the archive
 
 
 def _storable_value(value: object) -> object:

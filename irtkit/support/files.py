@@ -1,5 +1,6 @@
 """Checking a user's path, and writing a file so that nobody ever sees half of it."""
 
+import errno
 import os
 import secrets
 import stat
@@ -13,7 +14,8 @@ FilePath = str | os.PathLike[str]
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Write beside `path` and then move into place; a failure leaves any old file whole."""
-    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    # The name is not built on the file's, which may already be as long as the system allows.
+    temporary = path.with_name(f".irtkit-{secrets.token_hex(4)}")
     try:
         old = path.stat() if path.exists() else None
         with open(temporary, "xb", opener=_open_owner_only if old else None) as file:
@@ -24,7 +26,8 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         temporary.replace(path)
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):  # it is gone after a success, and must not hide a failure
+            temporary.unlink()
 
 
 def _open_owner_only(name: str, flags: int) -> int:
@@ -52,12 +55,35 @@ def as_path(path: object) -> Path:
     """Return a user's path as a Path with `~` expanded, or refuse what is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not {type(path).__name__}.")
+    try:
+        is_valid = b"\0" not in os.fsencode(path)
+    except UnicodeError:
+        is_valid = False
+    if not is_valid:
+        raise InputError(f"{str(path)!r} has a character that no file's name can have. Remove it.")
     return Path(os.path.expanduser(path))
+
+
+def cannot_write(what: object, error: OSError) -> InputError:
+    """Return the error to raise when the system refuses a write, with the remedy for its cause."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        remedy = "Free some space, or write to another disk."
+    elif error.errno == errno.ENAMETOOLONG:
+        remedy = "Choose a shorter name."
+    else:
+        remedy = "Check the folder, and that no other program has the file open."
+    return InputError(f"Cannot write {what}: {error.strerror or error}. {remedy}")
 
 
 def check_writable(path: Path) -> None:
     """Refuse a path that cannot be written. Calling this first spares long work that would fail."""
-    if path.is_dir():
+    try:
+        is_folder = stat.S_ISDIR(path.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        is_folder = False
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    if is_folder:
         raise InputError(f"Cannot write {path}: it is a folder. Give the name of a file.")
     if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise InputError(f"Cannot write {path}: its folder is absent or read-only. Choose another.")
@@ -70,7 +96,4 @@ def write_for_user(path: FilePath, content: bytes) -> None:
     try:
         write_atomically(target.resolve(), content)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Check the folder, and that no other program "
-            "has the file open."
-        ) from None
+        raise cannot_write(path, error) from None
