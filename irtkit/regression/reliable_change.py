@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.source import resolve
+from irtkit.fits.source import calibration_of, model_of, resolve
 from irtkit.models.model import Model
+from irtkit.regression.pairing import check_pairing
+from irtkit.responses.columns import as_frame
+from irtkit.responses.derive import parts_of
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.methods import score_rows
@@ -42,7 +45,8 @@ def reliable_change(
     source : Fit or Model
         With one factor.
     before, after
-        The responses at the two times. People are matched by the index.
+        The responses at the two times. People are matched by the index. Mere row numbers are
+        refused if a column of ids contradicts them, and get a warning if there is other doubt.
     {group, items, levels, missing, reverse}
 
     Returns
@@ -69,6 +73,8 @@ def reliable_change(
     people = scores_before.index.union(scores_after.index, sort=False)
     if len(people) == len(scores_before) + len(scores_after):
         raise InputError("Nobody is in both tables. Give each the people's ids as its index.")
+    codings = model_of(calibration_of(source)).groups[0].bank.codings
+    check_pairing(as_frame(before), as_frame(after), [part.name for part in parts_of(codings)])
     scores_before = scores_before.reindex(people)
     scores_after = scores_after.reindex(people)
 
