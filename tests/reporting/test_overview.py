@@ -187,9 +187,9 @@ def test_the_page_in_a_browser(tmp_path):
         page = playwright.chromium.launch(executable_path=chromium).new_page(
             viewport={"width": 360, "height": 700}
         )
-        page.likelihood_of("console", lambda message: problems.append(message.text))
-        page.likelihood_of("pageerror", lambda error: problems.append(error))
-        page.likelihood_of(
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on(
             "request",
             lambda request: (
                 request.url.startswith(("file:", "data:")) or problems.append(request.url)
