@@ -21,7 +21,7 @@ from irtkit.diagnostics.model_fit import model_fit
 from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source
 from irtkit.scoring.methods import score_rows, scoring_method
-from irtkit.scoring.reliability import reliability_by_factor
+from irtkit.scoring.reliability import kept_by_factor, reliability_by_factor
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summarised, Summary
@@ -37,7 +37,8 @@ class RepairComparison(Summarised):
     ----------
     table : DataFrame
         For "before" and "after": `n_parameters`; `model_fit`'s `statistic`, `df`, `p_value` and
-        `rmsea`; the marginal `reliability`; the scores' `sd` and `mean_se`; and `note`.
+        `rmsea`; the marginal `reliability`, on the items that each person answered; the scores'
+        `sd` and `mean_se`; and `note`.
     scores : DataFrame
         By person: theta `before` and `after`, both on the first fit's scale, and the `change`.
     """
@@ -155,10 +156,11 @@ def _table_row(fit: Fit, sd: float, mean_se: float) -> dict[str, object]:
     except InputError as error:
         test_values = dict.fromkeys(columns, np.nan)
         note = str(error).partition(". ")[0]
+    reliability = reliability_by_factor(unwrap(fit)) * kept_by_factor(Source.of(unwrap(fit)))
     return {
         "n_parameters": fit.n_parameters,
         **test_values,
-        "reliability": float(reliability_by_factor(unwrap(fit))[0]),
+        "reliability": float(reliability[0]),
         "sd": sd,
         "mean_se": mean_se,
         "note": note,

@@ -24,6 +24,7 @@ from irtkit.diagnostics.locate.cause import Cause
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.diagnostic import Context
 from irtkit.diagnostics.shared.findings import ALPHA, can_reject, trusted_column
+from irtkit.scoring.reliability import has_gaps
 from irtkit.support.display import format_p
 from irtkit.support.errors import counted, listing
 
@@ -328,7 +329,8 @@ class Evidence:
         else:
             use = "too low even to compare groups"
         which_group = " in the worst group" if len(table) > 1 else ""
-        evidence = f"Marginal reliability {reliability:.2f}{which_group}: {use}."
+        which_items = ", on the items that people answered" if has_gaps(self.context.source) else ""
+        evidence = f"Marginal reliability {reliability:.2f}{which_group}{which_items}: {use}."
         verdict = MET if reliability >= _MIN_RELIABILITY_FOR_GROUPS else NOT_MET
         return Requirement("Reliability", verdict, evidence, "targeting")
 

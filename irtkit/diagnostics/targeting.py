@@ -6,7 +6,8 @@ the test information I and the population's variance σ², the reliability at on
 
     reliability(θ) = I(θ) / (I(θ) + 1 / σ²),
 
-and the marginal reliability is its mean over the population. These are descriptions, not tests.
+and the marginal reliability is its mean over the population. I is that of the items that each
+person answered (see `scoring.gaps`). These are descriptions, not tests.
 """
 
 import numpy as np
@@ -19,6 +20,7 @@ from irtkit.models.classes import by_class
 from irtkit.models.model import Model
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
+from irtkit.scoring.gaps import AnsweredItems, Kept
 from irtkit.scoring.grids import likelihood_grid
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.blas import one_blas_thread
@@ -65,7 +67,9 @@ def targeting(
         `offset`, the people's mean less the thresholds', in the people's SDs; `floor` and
         `ceiling`, the shares who gave every item that they answered its lowest or its highest
         response; the marginal `reliability`; and the range from `reliable_from` to `reliable_to`,
-        with the `reliable_share` of the people. The last four are for a fully answered test.
+        with the `reliable_share` of the people. The last four are for the items that each person
+        answered. With gaps, the range is where the people at a theta reach the reliability on
+        average, and the share counts each person who reaches it.
 
     References
     ----------
@@ -113,7 +117,12 @@ def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, obj
     quantiles = population.from_standard(population.shape.quantiles(_QUANTILE_PROBABILITIES))
     reliability_of_people = reliability_at(quantiles)
     grid = likelihood_grid(source.bank).theta
-    low, high, note = _reliable_range(grid, reliability_at(grid), min_reliability)
+    people = AnsweredItems.of(source.responses)
+    kept = Kept.of(people, source.bank, population, min_reliability)
+    as_answered = reliability_at(grid) * np.interp(grid, kept.theta, kept.at_theta)
+    low, high, note = _reliable_range(grid, as_answered, min_reliability)
+    if note and people.has_gaps:
+        note += ", on average over the items that people answered"
 
     thresholds = [form.thresholds() for form in forms]
     threshold_mean = float(np.dot(class_shares, [np.nanmean(table) for table in thresholds]))
@@ -128,10 +137,10 @@ def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, obj
         "offset": (population.mean - threshold_mean) / population.sd,
         "floor": floor,
         "ceiling": ceiling,
-        "reliability": reliability_of_people.mean(),
+        "reliability": reliability_of_people.mean() * kept.reliability,
         "reliable_from": low,
         "reliable_to": high,
-        "reliable_share": (reliability_of_people >= min_reliability).mean(),
+        "reliable_share": (reliability_of_people >= min_reliability).mean() * kept.reliable_share,
         "note": note,
     }
 

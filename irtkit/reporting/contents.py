@@ -39,8 +39,15 @@ from irtkit.reporting.methods import ESTIMATOR_NAMES, methods_section
 from irtkit.reporting.overview import VERDICT_RULES, advice, headline, item_table, requirement_table
 from irtkit.responses.derive import parts_of
 from irtkit.responses.names import item_index
-from irtkit.scoring.reliability import reliability_by_factor
+from irtkit.scoring.metric import T_SCORE, ZERO_TO_100_LABEL
+from irtkit.scoring.reliability import (
+    has_gaps,
+    kept_by_factor,
+    reliability_by_factor,
+    reliability_text,
+)
 from irtkit.scoring.score_table import score_table
+from irtkit.scoring.t_scores import t_score_caution
 from irtkit.support.display import Summary, by_row
 from irtkit.support.errors import InputError, counted, listing, silenced
 from irtkit.support.notes import AboutData
@@ -171,6 +178,8 @@ class Contents:
             f"Reliable means a reliability of {DEFAULT_MIN_RELIABILITY} or more. All is in units "
             "of theta."
         )
+        if has_gaps(self.analysis.source):
+            note += " Reliability is that of the items that each person answered."
         if self.is_workbook:
             tables = [Table("People against items", table)]
         else:
@@ -369,6 +378,9 @@ class Contents:
         facts = {"Method": analysis.method.upper()}
         if analysis.metric is not None:
             facts["Metric"] = analysis.score_metric.label
+            caution = analysis.score_metric == T_SCORE and t_score_caution(source.calibration)
+            if caution:
+                notes.append(caution)
         if analysis.prior is not None:
             facts["Prior"] = "normal, mean {}, SD {}".format(*analysis.prior)
         if self.is_workbook:  # the other layouts have this table in a section of its own
@@ -379,11 +391,14 @@ class Contents:
         # A Rasch model without a population has no marginal reliability.
         with suppress(InputError):
             by_factor = reliability_by_factor(source.calibration, self._item_columns)
-            figures_shown = [f"{reliability:.3f}" for reliability in by_factor]
-            if len(by_factor) > 1:
-                named = zip(source.model.factors, figures_shown, strict=True)
-                figures_shown = [f"{factor} {figure}" for factor, figure in named]
-            facts["Marginal reliability"] = ", ".join(figures_shown)
+            factors = source.model.factors
+            as_answered = by_factor * kept_by_factor(source)
+            facts["Marginal reliability"] = reliability_text(as_answered, factors, 3)
+            if has_gaps(source):
+                notes.append(
+                    "The reliability is that of the items that each person answered. For a fully "
+                    f"answered test it is {reliability_text(by_factor, factors, 3)}."
+                )
         return Section("Scores", facts=facts, tables=tables, notes=notes)
 
     @property
@@ -395,17 +410,19 @@ class Contents:
         """Return a scoring method and the score that it gives each sum, or None if there is none.
 
         Under a Rasch model the sum is sufficient for theta, so the report's own method serves. Any
-        other model gets the posterior mean given the sum.
+        other model gets the posterior mean given the sum. The table is on the line of the report's
+        scores, although "0-100" would have other ends under another method.
         """
         analysis = self.analysis
         source = analysis.source
         method = analysis.method if source.items.is_rasch else "eap"
+        metric = analysis.score_metric
         try:
             table = score_table(
                 as_face(source.calibration),
                 method=method,
                 items=self._item_columns,
-                metric=analysis.metric,
+                metric=(metric.intercept, metric.slope),
                 prior=analysis.prior,
             )
         except InputError:
@@ -434,6 +451,11 @@ class Contents:
             "0, after any reversal, collapsing or recoding. The limits are 1.96 standard errors "
             "away."
         )
+        if metric.label == ZERO_TO_100_LABEL and method != self.analysis.method:
+            note += (
+                f" The metric is that of the report's {self.analysis.method.upper()} scores, so "
+                "this table need not end at 0 and 100."
+            )
         caption = f"From the sum score to the {method.upper()} score"
         return Section(
             "Conversion table",

@@ -25,7 +25,8 @@ from irtkit.models.model import Model
 from irtkit.reporting.analysis import Analysis
 from irtkit.reporting.document import Figure, Picture, png_size
 from irtkit.responses.names import Names
-from irtkit.scoring.metric import MetricSpec, under_prior
+from irtkit.scoring.metric import T_SCORE, Metric, MetricSpec, under_prior
+from irtkit.scoring.reliability import has_gaps
 from irtkit.support.parallel import split
 
 _DOTS_PER_INCH = 150
@@ -74,6 +75,8 @@ def _model_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure
             group = replace(source.model.group, population=sample_population(source))
             drawn, with_people = Model(replace(source.model, groups=(group,))), True
         caption = "Information and standard error"
+        if has_gaps(source):
+            caption += " of a fully answered test"
         if with_people:
             caption += ", with the people"
         figure = _figure(caption, plot.information, drawn, people=with_people, metric=metric)
@@ -145,15 +148,18 @@ def _test_figures(analysis: Analysis, view: View) -> Iterator[tuple[str, Figure]
                     yield name, _figure(request.caption, function, result, items=items)
 
 
-def _metric_for_plots(analysis: Analysis) -> MetricSpec:
+def _metric_for_plots(analysis: Analysis) -> MetricSpec | Metric:
     """Return the `metric` argument that puts a plot's axis on the metric of the scores.
 
     The ends of "0-100" depend on the scoring method and the prior, which not every plot takes. So
-    any metric but theta and T-scores is passed as (intercept, slope).
+    any metric but theta and T-scores is passed as (intercept, slope). T-scores are passed as their
+    `Metric`, so that no plot repeats the report's warning about them.
     """
-    if analysis.metric is None or str(analysis.metric).lower() == "t":
-        return analysis.metric
+    if analysis.metric is None:
+        return None
     metric = analysis.score_metric
+    if metric == T_SCORE:
+        return metric
     return round(metric.intercept, 3), round(metric.slope, 3)
 
 

@@ -159,7 +159,8 @@ def _describe_scores(analysis: Analysis) -> str:
         sentence += ", under a normal prior with mean {} and SD {}".format(*analysis.prior)
     metric = analysis.score_metric
     if not metric.is_theta:
-        sentence += f", and reported as {metric.intercept:.4g} + {metric.slope:.4g} θ"
+        sign = "+" if metric.slope > 0 else "−"
+        sentence += f", and reported as {metric.intercept:.4g} {sign} {abs(metric.slope):.4g} θ"
     return sentence + "."
 
 

@@ -260,7 +260,7 @@ def draw_thetas(
     log_mass = grid.log_mass(population)
     p_floor = p_ceiling = np.zeros((len(uniforms), 1))
     if population.shape.inflated:
-        p_floor, p_ceiling = _posterior_off_scale(bank, population.shape, log_p, log_mass, patterns)
+        p_floor, p_ceiling = posterior_off_scale(bank, population.shape, log_p, log_mass, patterns)
     # The uniforms between the floor's share and the ceiling's, stretched to run from 0 to 1.
     on_scale = ((uniforms - p_floor) / np.maximum(1 - p_floor - p_ceiling, 1e-300)).clip(0, 1)
     positions = _by_chunk(
@@ -271,7 +271,7 @@ def draw_thetas(
     return np.select([uniforms < p_floor, uniforms >= 1 - p_ceiling], [-np.inf, np.inf], theta)
 
 
-def _posterior_off_scale(
+def posterior_off_scale(
     bank: Bank, shape: Shape, log_p: Floats, log_mass: Floats, patterns: Categories
 ) -> Floats:
     """Return the posterior probabilities of the floor and of the ceiling, as [2, person, 1].

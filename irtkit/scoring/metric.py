@@ -16,11 +16,13 @@ from irtkit.models.classes import by_class
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.scoring.methods import WITHOUT_PRIOR, score_patterns, scoring_method
+from irtkit.scoring.t_scores import t_score_caution
 from irtkit.support.arrays import Categories, Floats
-from irtkit.support.errors import InputError
+from irtkit.support.errors import InputError, warn
 
 MetricSpec = str | tuple[float, float] | None
 Prior = tuple[float, float] | None
+ZERO_TO_100_LABEL = "Score (0 to 100)"
 
 
 @dataclass(frozen=True)
@@ -34,25 +36,32 @@ class Metric:
     @classmethod
     def of(
         cls,
-        metric: MetricSpec,
+        metric: "MetricSpec | Metric",
         calibration: Calibration,
         method: str | None = None,
         prior: Prior = None,
     ) -> "Metric":
         """Return the metric that the user's argument names.
 
-        "0-100" runs from the lowest to the highest possible score under `method` and `prior`.
+        "0-100" runs from the lowest to the highest possible score under `method` and `prior`. "T"
+        warns if theta is not standardised. A `Metric` is returned as it is: a report reads its
+        argument once, and passes the result to each plot.
         """
+        if isinstance(metric, Metric):
+            return metric
         if metric is None:
             return cls(theta_label(model_of(calibration)))
         # An en dash is accepted for the hyphen in "0-100".
         name = metric.lower().replace("\u2013", "-") if isinstance(metric, str) else None
         if name == "t":
-            return cls("T-score", 50.0, 10.0)
+            caution = t_score_caution(calibration)
+            if caution:
+                warn(caution)
+            return T_SCORE
         if name == "0-100":
             method = scoring_method(model_of(calibration), method)
             low, high = _score_range(calibration, method, prior)
-            return cls("Score (0 to 100)", -100 * low / (high - low), 100 / (high - low))
+            return cls(ZERO_TO_100_LABEL, -100 * low / (high - low), 100 / (high - low))
         intercept, slope = _two_numbers(None if name else metric)
         if not (math.isfinite(intercept) and math.isfinite(slope) and slope != 0):
             raise InputError(f"metric must be 'T', '0-100' or (intercept, slope), not {metric!r}.")
@@ -84,6 +93,9 @@ class Metric:
         scores[model.named("se")] *= abs(self.slope)
         scores.attrs["metric"] = self.intercept, self.slope
         return scores
+
+
+T_SCORE = Metric("T-score", 50.0, 10.0)
 
 
 def theta_label(model: ModelRecord) -> str:

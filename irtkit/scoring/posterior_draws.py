@@ -29,9 +29,8 @@ def draw_factors(
     bank: Bank, population: Population, patterns: Categories, draws: int, rng: np.random.Generator
 ) -> Floats:
     """Return draws of theta as [person, draw, factor], from responses [item, person]."""
-    parameters = bank.standardised(population)
-    standardised = bank.with_vector(parameters)
-    curves = Curves.of(bank.layout, parameters, _REACH, _LOGITS_PER_CELL)
+    standardised = bank.with_vector(bank.standardised(population))
+    curves = standardised_curves(bank, population)
     cells_per_person = draws * len(bank.items) * (int(bank.max_score.max()) + 1)
     chunks = split(patterns.shape[1], _CELLS_PER_CHUNK // cells_per_person)
     # Each chunk has its own random numbers, so the threads do not change the draws.
@@ -39,10 +38,7 @@ def draw_factors(
 
     def of_chunk(chunk: slice) -> Floats:
         responses = np.ascontiguousarray(patterns[:, chunk].T)
-        modes, precisions = curves.modes(
-            responses, np.zeros((len(responses), len(population.means)))
-        )
-        roots = np.linalg.cholesky(np.linalg.inv(precisions))
+        modes, roots = modes_and_roots(curves, responses, len(population.means))
         return _run_chains(
             standardised,
             responses.repeat(draws, axis=0),
@@ -53,6 +49,20 @@ def draw_factors(
 
     standard = np.concatenate(list(map_chunks(of_chunk, chunks)))
     return population.from_standard(standard.T).T.reshape(patterns.shape[1], draws, -1)
+
+
+def standardised_curves(bank: Bank, population: Population) -> Curves:
+    """Return the table of the items' curves in ξ, from which posterior modes are found."""
+    return Curves.of(bank.layout, bank.standardised(population), _REACH, _LOGITS_PER_CELL)
+
+
+def modes_and_roots(curves: Curves, responses: Categories, n_factors: int) -> tuple[Floats, Floats]:
+    """Return each posterior's mode in ξ, and the root of its inverse curvature there.
+
+    They are [person, factor] and [person, factor, factor], from responses [person, item].
+    """
+    modes, precisions = curves.modes(responses, np.zeros((len(responses), n_factors)))
+    return modes, np.linalg.cholesky(np.linalg.inv(precisions))
 
 
 def _run_chains(

@@ -1,21 +1,30 @@
 """Marginal reliability: how much of the population's variance the scores recover."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from irtkit.fits.fit import Fit
-from irtkit.fits.groups import shares_of_people
-from irtkit.fits.source import Calibration, calibration_of, model_of, population_of
+from irtkit.fits.groups import joint_population, shares_of_people
+from irtkit.fits.record import FitRecord
+from irtkit.fits.source import Calibration, Source, calibration_of, model_of, population_of
 from irtkit.models.bank import Bank
 from irtkit.models.classes import by_class
 from irtkit.models.factors import error_variances
 from irtkit.models.model import Model
 from irtkit.models.population import Population, pooled_population
+from irtkit.models.record import Group
 from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.names import ItemSpec
+from irtkit.scoring.gaps import AnsweredItems, share_kept, summed_reliabilities
 from irtkit.scoring.grids import posterior_grid
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread
+from irtkit.support.errors import warn
+
+# `marginal_reliability` warns if the people's gaps cost more reliability than this.
+_NOTABLE_LOSS = 0.05
 
 
 @one_blas_thread
@@ -24,6 +33,9 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
 
     That is one less the mean error variance over the population's variance. With groups or split
     items it is of all the people together; `targeting` gives each group's.
+
+    It is that of a fully answered test. `targeting` and the report use the items that each person
+    answered, and a warning gives their figure if a Fit's people fall short by more than 0.05.
 
     Parameters
     ----------
@@ -50,6 +62,14 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
     calibration = calibration_of(source)
     factors = model_of(calibration).factors
     by_factor = reliability_by_factor(calibration, items)
+    if items is None and isinstance(calibration, FitRecord):
+        as_answered = by_factor * kept_by_factor(Source.of(calibration))
+        if (by_factor - as_answered).max() > _NOTABLE_LOSS:
+            warn(
+                "This is the reliability of a fully answered test. On the items that these people "
+                f"answered it is {reliability_text(as_answered, factors, 2)}: report that for "
+                "their scores. For the whole test without this warning, name its items in items=."
+            )
     if len(factors) == 1:
         return float(by_factor[0])
     return pd.Series(by_factor, pd.Index(factors, name="factor"), name="reliability")
@@ -68,6 +88,44 @@ def reliability_by_factor(calibration: Calibration, items: ItemSpec = None) -> F
         if bank.items:
             by_group[g] = _reliability_in_group(bank, population, everybody)
     return shares @ by_group
+
+
+def kept_by_factor(source: Source) -> Floats:
+    """Return the share of each factor's reliability that these people keep, given their gaps."""
+    calibration = source.calibration
+    by_group = _answered_by_group(source)
+    if not any(people.has_gaps for _, people in by_group):
+        return np.ones(len(source.model.factors))
+    everybody = joint_population(calibration) or population_of(calibration, "The reliability")
+    sums = [
+        summed_reliabilities(people, group.bank, group.population or everybody, everybody)
+        for group, people in by_group
+    ]
+    return share_kept(np.sum(sums, axis=0))
+
+
+def has_gaps(source: Source) -> bool:
+    """Return whether anybody who responded left out an item of their test."""
+    return any(people.has_gaps for _, people in _answered_by_group(source))
+
+
+def _answered_by_group(source: Source) -> list[tuple[Group, AnsweredItems]]:
+    """Return each group in which anybody responded, with what its people answered."""
+    return [
+        (group, AnsweredItems.of(responses, group.placeholders))
+        for group, (_, responses) in zip(
+            source.model.groups, source.responses.by_group(), strict=True
+        )
+        if responses.weighted @ (responses.categories.max(axis=0) >= 0) > 0
+    ]
+
+
+def reliability_text(by_factor: Floats, factors: Sequence[str], decimals: int) -> str:
+    """Return "0.81" for one factor, and "anxiety 0.81, depression 0.78" for several."""
+    figures = [f"{reliability:.{decimals}f}" for reliability in by_factor]
+    if len(factors) == 1:
+        return figures[0]
+    return ", ".join(map(" ".join, zip(factors, figures, strict=True)))
 
 
 def _reliability_in_group(bank: Bank, population: Population, everybody: Population) -> Floats:

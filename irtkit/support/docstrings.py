@@ -37,8 +37,8 @@ _KEYWORDS = {
     "split": """dict from items to column name, optional
         Give an item or a testlet its own parameters for each value of that column.""",
     "metric": """"T", "0-100" or (intercept, slope), optional
-        Show theta on that line. "T" is 50 + 10 theta. "0-100" runs from the lowest to the highest
-        score on all the model's items.""",
+        Show theta on that line. "T" is 50 + 10 theta, and warns if theta is not standardised.
+        "0-100" runs from the lowest to the highest score on all the model's items.""",
     "prior": """(mean, sd), optional
         Score under this normal population of theta, in place of the model's.""",
     "bootstrap": """int

@@ -101,6 +101,9 @@ def test_targeting(verbal):
     assert row["offset"] == pytest.approx(
         (mean - fit.items.filter(like="threshold").mean(axis=None)) / sd
     )
+    assert row["reliability"] < irt.marginal_reliability(fit) - 0.01  # because of the gaps
+    fit = irt.fit_mml(verbal.iloc[:, :8], "pcm")
+    row, (mean, sd) = irt.targeting(fit, reliability=0.7).iloc[0], fit.model.population.iloc[0, :2]
     ends = row[["reliable_from", "reliable_to"]].to_numpy(float)
     information = fit.model.information(ends).sum(axis=1)
     assert_close(information / (information + sd**-2), [0.7, 0.7], 1e-3)
