@@ -122,8 +122,9 @@ def run(options: Namespace) -> Iterator[str]:
         for name, reason in analysis.skipped.items()
         if options.tests or analysis.options[name]
     }
-    for name in analysis.skipped.keys() - failed.keys():
-        warn(f"{name} was not done. {analysis.skipped[name]}")
+    for name, reason in analysis.skipped.items():
+        if name not in failed:
+            warn(f"{name} was not done. {reason}")
     analysis = replace(
         analysis,
         settings={"Command": options.command_line, **analysis.settings},

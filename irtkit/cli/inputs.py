@@ -5,6 +5,7 @@ the user left out is None, unless the parser gives it a default. `flag_values` p
 so that the library's own defaults hold for the rest.
 """
 
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -179,7 +180,9 @@ def _import_parameters(options: Namespace, path: Path, data: pd.DataFrame) -> ir
 def refuse_overwriting(options: Namespace, outputs: list[Path]) -> None:
     """Raise an error if one of the outputs is a file that the command reads."""
     for source in flag_values(options, "file", "parameters", "other", "structure").values():
-        if any(path.exists() and source.exists() and path.samefile(source) for path in outputs):
+        # Unlike Path.exists, this does not raise an error for a name that is too long.
+        existing = [path for path in outputs if os.path.exists(path) and os.path.exists(source)]
+        if any(path.samefile(source) for path in existing):
             raise InputError(
                 f"--out would replace {source}, which is being read. Choose another name."
             )

@@ -29,9 +29,10 @@ _FLAG_OF_KEYWORD = {
     "testlets": "testlet",
     **{keyword: keyword.replace("_", "-") for keyword in _KEYWORDS_NAMED_AS_FLAGS},
 }
-# A keyword with its "=", and perhaps a value: a list, a quoted string, a number or True.
+# A keyword with its "=", and perhaps a value: a list, a pair, a quoted string, a number or True.
 _KEYWORD_ARGUMENT = re.compile(
-    rf"\b({'|'.join(_FLAG_OF_KEYWORD)})=(\[[^\]]*\]|'[^']*'|-?\d+(?:\.\d+)?|True)?"
+    rf"\b({'|'.join(_FLAG_OF_KEYWORD)})="
+    r"(\[[^\]]*\]|\([-+.\de]+, [-+.\de]+\)|'[^']*'|-?\d+(?:\.\d+)?|True)?"
 )
 
 
@@ -51,7 +52,7 @@ def _as_flag(match: re.Match[str]) -> str:
     keyword, python_value = match.groups()
     flag = f"--{_FLAG_OF_KEYWORD[keyword]}"
     # Remove brackets, quotes and the space after a comma. True needs no value.
-    value = re.sub(r"[\[\]']|(?<=,) |^True$", "", python_value or "")
+    value = re.sub(r"[\[\]']|^\(|\)$|(?<=,) |^True$", "", python_value or "")
     return f"{flag}={value}" if value else flag
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,8 +38,13 @@ def fetch(file: RemoteFile) -> bytes:
     folder = os.environ.get("IRTKIT_DATA")
     if folder:
         local_copy = Path(folder, file.name)
-        if local_copy.is_file():
-            content = local_copy.read_bytes()
+        if os.path.isfile(local_copy):
+            try:
+                content = local_copy.read_bytes()
+            except OSError as error:
+                raise DownloadError(
+                    f"Cannot read {local_copy}: {error.strerror}. Check it, or unset IRTKIT_DATA."
+                ) from None
             if not file.matches(content):
                 raise DownloadError(
                     f"{local_copy} is not the expected file: its SHA-256 should be {file.sha256}. "
@@ -47,7 +53,7 @@ def fetch(file: RemoteFile) -> bytes:
             return content
 
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "irtkit", file.name)
-    if cache.is_file():
+    with suppress(OSError):  # a file that is absent or unreadable is downloaded
         content = cache.read_bytes()
         if file.matches(content):
             return content

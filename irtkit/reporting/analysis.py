@@ -122,7 +122,8 @@ class Analysis:
     @property
     def score_metric(self) -> Metric:
         """The transformation, intercept + slope × θ, in which the scores are reported."""
-        return Metric.of(self.metric, self.source.calibration, self.method, self.prior)
+        with silenced():  # `analyse` has given any warning
+            return Metric.of(self.metric, self.source.calibration, self.method, self.prior)
 
 
 def analyse(

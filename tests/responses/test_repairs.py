@@ -88,7 +88,8 @@ def test_a_split_item_counts_once(estimate):
         shares @ [irt.marginal_reliability(hand, items=own) for own in forms.values()],
         1e-4,
     )
-    assert each[0] < irt.marginal_reliability(fit) < irt.marginal_reliability(hand)
+    with_both_copies = irt.marginal_reliability(hand, items=list(hand.items.index))
+    assert each[0] < irt.marginal_reliability(fit) < with_both_copies
     assert set(irt.plot.information(fit).data["group"]) == {"f", "m"}
 
 
