@@ -14,6 +14,7 @@ import pandas as pd
 from irtkit.regression.formula import ParsedFormula, unreadable
 from irtkit.responses.covariates import clean_covariate
 from irtkit.responses.keywords import MissingCodes
+from irtkit.responses.names import Names
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import InputError, counted, listing, warn
 
@@ -33,9 +34,7 @@ class Design:
     terms: Mapping[str, list[int]]  # the columns of x that belong to each term of the formula
     rows: Ints  # the position in the data of each row of x
     variables: frozenset[str]  # the columns of the data that the formula reads
-    notes: tuple[
-        str, ...
-    ] = ()  # on the covariates and the rows left out, already given as warnings
+    notes: tuple[str, ...] = ()  # on the covariates and the rows left out, already warned of
 
     @classmethod
     def of(cls, formula: str, frame: pd.DataFrame, missing: MissingCodes = None) -> "Design":
@@ -45,13 +44,21 @@ class Design:
         `age > 65` would be False for an unknown age.
         """
         parsed = ParsedFormula.of(formula, frame.columns)
-        covariates, notes = _read_covariates(parsed, frame, missing)
+        finder = Names(list(frame.columns), "formula", "columns")
+        column_of = {name: frame.columns[finder.one(name)] for name in parsed.columns}
+        covariates, notes = _read_covariates(parsed, column_of, frame, missing)
         needed = [name for f in parsed.factors if not f.handles_gaps for name in f.columns]
         complete = _complete_rows(covariates, needed)
         _refuse_unusable_columns(parsed, complete)
-        matrix = _evaluate(formula, parsed, covariates, complete) if len(complete) else complete
+        if len(complete) == 0:
+            gaps = covariates[needed].isna().sum()
+            raise InputError(
+                f"{formula!r} leaves no row with all its covariates. {gaps.idxmax()} is missing "
+                f"in {gaps.max():,} of {counted(len(frame), 'row')}. Leave it out."
+            )
+        matrix = _evaluate(formula, parsed, covariates, complete)
         if matrix.empty:
-            raise InputError(f"{formula!r} leaves no term, or no row that has all its covariates.")
+            raise InputError(f"{formula!r} leaves no term, or no row that gives a number.")
 
         spec = matrix.model_spec
         terms = {str(term): list(columns) for term, columns in spec.term_indices.items()}
@@ -60,12 +67,11 @@ class Design:
         if constant_terms:
             raise InputError(f"{listing(constant_terms)} is the same for everybody. Leave it out.")
         x = matrix.to_numpy(float)
-        is_finite = np.isfinite(x).all(axis=0)
-        if not is_finite.all():
-            raise InputError(
-                f"{listing(matrix.columns[~is_finite])} is infinite for some. Correct it."
-            )
         rows = matrix.index.to_numpy(np.int64)
+        for row, column in np.argwhere(~np.isfinite(x))[:1]:
+            raise InputError(
+                f"{matrix.columns[column]} is infinite in row {frame.index[rows[row]]}. Correct it."
+            )
         left_out = {
             "with a missing covariate": len(frame) - len(complete),
             "for which the formula gives no number": len(complete) - len(rows),
@@ -74,7 +80,9 @@ class Design:
             if n_rows:
                 notes.append(f"Left out: {counted(n_rows, 'row')} {reason}.")
                 warn(notes[-1])
-        return cls(x, list(matrix.columns), terms, rows, frozenset(parsed.columns), tuple(notes))
+        return cls(
+            x, list(matrix.columns), terms, rows, frozenset(column_of.values()), tuple(notes)
+        )
 
     def whitener(self, people: Floats) -> Floats:
         """Return the matrix W for which the columns of x @ W are orthonormal among these people.
@@ -103,17 +111,20 @@ class Design:
 
 
 def _read_covariates(
-    parsed: ParsedFormula, frame: pd.DataFrame, missing: MissingCodes
+    parsed: ParsedFormula, column_of: Mapping[str, str], frame: pd.DataFrame, missing: MissingCodes
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the cleaned columns that the formula reads, indexed by position, and notes on them."""
+    """Return the cleaned columns that the formula reads, indexed by position, and notes on them.
+
+    `column_of` leads from each name in the formula, which the result keeps, to that in the data.
+    """
     as_quantity = {name for f in parsed.factors if not f.is_categorical for name in f.columns}
     columns, notes = {}, []
-    for name in parsed.columns:
-        if isinstance(frame[name], pd.DataFrame):
+    for name, column in column_of.items():
+        if isinstance(frame[column], pd.DataFrame):
             raise InputError(f"Several columns are called {name}. Rename them.")
         may_be_quantity = name in as_quantity
         cleaned, column_notes = clean_covariate(
-            frame[name], missing, may_be_quantity=may_be_quantity
+            frame[column], missing, may_be_quantity=may_be_quantity
         )
         columns[name] = cleaned.reset_index(drop=True)
         notes += column_notes

@@ -8,9 +8,11 @@ file must first pass `refuse_code`, because such files go from hand to hand.
 """
 
 import ast
-from collections.abc import Collection, Hashable, Iterator
+import builtins
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
+from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing
 
 # The functions that a formula from a file may call. Each only computes with its arguments.
@@ -46,7 +48,7 @@ class Factor:
     """One factor of a formula, with the columns of the data that it reads."""
 
     text: str
-    columns: tuple[str, ...]
+    columns: tuple[str, ...]  # as the formula writes them, which may be in another letter case
     is_column: bool  # whether it is just the name of a column
     is_categorical: bool = False  # whether it is C(column), with or without contrasts
     handles_gaps: bool = False
@@ -126,14 +128,15 @@ def refuse_code(formula: object, columns: Collection[Hashable]) -> None:
             )
 
 
-def _read_factor(text: str, kind: str, columns: Collection[str]) -> Factor:
+def _read_factor(text: str, kind: str, columns: Sequence[str]) -> Factor:
     """Describe a factor, whose `kind` is formulaic's "literal", "lookup" or "python"."""
     from formulaic.utils.code import sanitize_variable_names
 
     if kind == "literal":
         return Factor(text, (), is_column=False)
     if kind == "lookup":
-        return Factor(text, (text,) if text in columns else (), is_column=True)
+        Names(columns, "formula", "columns").one(text)  # refuses a name that the data lack
+        return Factor(text, (text,), is_column=True)
 
     # Names between backticks are replaced by valid Python names, as formulaic does to evaluate.
     aliases: dict[str, str] = {}
@@ -147,7 +150,12 @@ def _read_factor(text: str, kind: str, columns: Collection[str]) -> Factor:
             name = ast.literal_eval(ast.unparse(_first_argument(node)))
         else:
             return None
-        return name if isinstance(name, str) and name in columns else None
+        if name in columns:
+            return str(name)
+        # Letter case is ignored, unless the name as it is written means something in Python.
+        if not isinstance(name, str) or name in _SAFE_NAMES or hasattr(builtins, name):
+            return None
+        return None if Names(columns, "formula").find(name) is None else name
 
     nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]

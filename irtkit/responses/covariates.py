@@ -4,15 +4,17 @@ Every function that takes a covariate reads it through `clean_covariate`, so tha
 same whatever its dtype, and whichever function gets it. The steps are:
 
 1. Blank text is missing, and so are the codes in `missing=`.
-2. Text that differs only in letter case or in surrounding spaces is one value.
+2. Text that differs only in letter case, spaces or a final full stop is one value.
 3. Numbers are numbers, even if pandas holds them as objects or in a nullable or Arrow type.
-4. Where the covariate may be a quantity, it is checked for text among its numbers, and for a code
-   such as -99 that nobody declared.
+4. Where the covariate may be a quantity, it is checked for text among its numbers, for a code
+   such as -99 that nobody declared, and for a word so rare that it may be a slip.
 
 Whatever is changed or doubted is counted in a note, which is also given as a warning.
 """
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -28,6 +30,8 @@ from irtkit.support.errors import InputError, counted, listing, warn
 
 # Digits held as text are categories if they have at most this many values, and else a quantity.
 _MAX_CATEGORIES_OF_DIGITS = 10
+_MAX_ROWS_OF_A_SLIP = 2
+_MIN_ROWS_IF_COMMON = 10
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)")
 # Codes that surveys often use for "no answer", such as 9, -99, 998 and 777.
 _USUAL_MISSING_CODE = re.compile(r"-?(9*[789]|7+|8+)")
@@ -59,6 +63,7 @@ def clean_covariate(
     if may_be_quantity and not column.is_categorical:
         column.read_digits()
         column.question_far_codes()
+        column.question_rare_words()
     for note in column.notes:
         warn(note)
     return column.as_series(), column.notes
@@ -103,8 +108,9 @@ def _is_number(value: object) -> bool:
 
 
 def _spelling(text: str) -> str:
-    """Return the text without the differences of letter case and spacing."""
-    return " ".join(text.casefold().split())
+    """Return the text without differences of letter case, width, spacing or a final full stop."""
+    words = unicodedata.normalize("NFKC", text).casefold().split()
+    return " ".join(words).rstrip(".")
 
 
 @dataclass(eq=False)
@@ -209,8 +215,8 @@ class _DistinctValues:
             is_only_word = len(forms) == sum(value is not None for value in self.values)
             if word not in known_forms and (are_ids or self.is_categorical or is_only_word):
                 self.notes.append(
-                    f"{self.name} has the values {listing(map(repr, forms))}, which differ only in "
-                    "letter case or spaces. They were kept apart. If they are one, correct them."
+                    f"{self.name} has the values {listing(map(repr, forms))}, which look "
+                    "like one word. They were kept apart. If they are one, correct them."
                 )
                 continue
             chosen = known_forms.get(word, forms[0])
@@ -256,6 +262,21 @@ class _DistinctValues:
                 f"{self.name} is {code} in {self._rows([self.values.index(code)])}, far from its "
                 f"other values, {others[0]:g} to {others[-1]:g}. It was used as a number. If it "
                 f"stands for no answer, pass missing={{{self.name!r}: {code}}}."
+            )
+
+    def question_rare_words(self) -> None:
+        """Note a word that only one or two rows have, if the other words are all common."""
+        rows_by_word: Counter[str] = Counter()
+        for value, n_rows in zip(self.values, self.n_rows, strict=True):
+            if isinstance(value, str):
+                rows_by_word[value] += n_rows
+        rare = [word for word, n_rows in rows_by_word.items() if n_rows <= _MAX_ROWS_OF_A_SLIP]
+        common = [word for word, n_rows in rows_by_word.items() if n_rows >= _MIN_ROWS_IF_COMMON]
+        if rare and common and len(rare) + len(common) == len(rows_by_word):
+            self.notes.append(
+                f"{self.name} is {listing(map(repr, rare))} in only "
+                f"{counted(sum(rows_by_word[word] for word in rare), 'row')}. Each value is a "
+                "category of its own. Correct any slip, or join rare categories with others."
             )
 
     def as_series(self) -> pd.Series:

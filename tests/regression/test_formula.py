@@ -30,6 +30,7 @@ PEOPLE = pd.DataFrame(
         ("~ center(age)", [0, 1, 3, 4, 5], [20, -20, 0, 30, -30]),
         # The mean is that of all who have a dose, also of the one who has no age.
         ("~ age + center(`my.dose`)", [0, 1, 3, 4, 5], [-0.5, 0.5, 2.5, -1.5, -2.5]),
+        ("~ AGE + I(Site != 'a')", [0, 1, 4, 5], [0, 1, 1, 1]),
         ("~ I(age.fillna(0))", range(6), [70, 30, 0, 50, 80, 20]),
         ("~ np.sqrt(`my.dose`)", range(5), np.sqrt([1, 2, 3, 4, 0])),
     ],
@@ -61,7 +62,9 @@ def test_an_unused_column_cannot_hide_a_transform():
         ("~ name", "name has 300 categories"),
         ("~ C(age)", "300 categories"),
         ("~ visit", "dates"),
-        ("~ weight", "cannot be read"),
+        ("~ sites", "Did you mean 'site'"),
+        ("~ log(weight)", "cannot be read"),
+        ("~ log(age)", "infinite in row 0"),
         ("~ I(age[999])", "cannot be read"),
     ],
 )

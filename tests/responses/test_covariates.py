@@ -212,3 +212,8 @@ def test_new_data_take_the_spelling_of_the_model():
     with pytest.warns(irt.DataWarning, match="which was read as"):
         scores = irt.score(split.model, shouted)
     np.testing.assert_allclose(scores["theta"], irt.score(split)["theta"])
+
+
+def test_a_word_in_one_row_is_questioned(fit):
+    _, said = estimates(fit, STUDY.assign(sex=STUDY["sex"].mask(STUDY.index == 5, "Mael")), "~ sex")
+    assert "sex is 'Mael' in only 1 row" in said
