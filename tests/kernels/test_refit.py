@@ -18,7 +18,7 @@ def test_refit_finds_the_supremum_with_empty_categories():
         x = irt.simulate(fit, 3 + seed % 20, seed=seed).to_numpy()
         counts = np.array([np.bincount(item, minlength=4) for item in x.T], float)
         people = np.bincount(x.sum(axis=1), minlength=9).astype(float)
-        [found] = start.logliks(tops, counts[None], people[None])
+        [found] = start.maximised_logliks(tops, counts[None], people[None])
         assert_close(found, slow.conditional_supremum(x, tops), 1e-6)
         empty += (counts > 0).sum() < 12
     assert empty > 20
