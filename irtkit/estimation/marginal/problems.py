@@ -21,6 +21,7 @@ from irtkit.estimation.shared.existence import connected_components
 from irtkit.models.bank import Bank
 from irtkit.models.record import Group
 from irtkit.responses.encoded import Responses
+from irtkit.support.arrays import Floats
 from irtkit.support.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -36,6 +37,10 @@ _BOUNDARY_LOGIT = 9.0
 _BOUNDARY_SLOPE = 0.01
 # The factors' correlation matrix counts as singular with an eigenvalue below this.
 _BOUNDARY_EIGENVALUE = 1e-3
+# In such a matrix, two factors count as one if their correlation is beyond this.
+_SAME_FACTOR_CORRELATION = 0.98
+# Otherwise a factor takes part in the dependence if its weight is above this share of the largest.
+_NEGLIGIBLE_WEIGHT = 0.05
 # In log-likelihood, as measured against a finer rule that has some error of its own.
 _MAX_QUADRATURE_ERROR = 0.04
 
@@ -115,7 +120,7 @@ class Problems:
             self._check_covariance(free, g, group)
 
     def _check_covariance(self, free: FreeParameters, g: int, group: Group) -> None:
-        """Report a factor of group g that has no variance, or factors that are collinear."""
+        """Report a factor of group g that has no variance, or a singular covariance matrix."""
         structure, population = free.structure, group.population
         assert population is not None
         population_unit = structure.population(g)
@@ -138,15 +143,12 @@ class Problems:
                     f"{listing(items)} have nothing in common. Check for any that need reverse=."
                 )
 
-        eigenvalues, eigenvectors = np.linalg.eigh(population.correlations)
+        correlations = population.correlations
         covariances = [j for name, j in element_of.items() if kind_of(name) == "covariance"]
-        if covariances and eigenvalues[0] < _BOUNDARY_EIGENVALUE:
+        if covariances and np.linalg.eigvalsh(correlations)[0] < _BOUNDARY_EIGENVALUE:
             self.held |= dict.fromkeys(covariances, "at its boundary")
-            collinear = factor_names[np.abs(eigenvectors[:, 0]) > 0.1]
-            self._note_and_warn(
-                f"The covariance matrix of {where} is at its boundary: the factors "
-                f"{listing(collinear)} are perfectly related. Merge them."
-            )
+            cause = _why_singular(correlations, structure.factors.names)
+            self._note_and_warn(f"The covariance matrix of {where} is at its boundary: {cause}")
 
     def check_direction(self, bank: Bank) -> None:
         """Report items whose expected score falls as theta rises."""
@@ -216,6 +218,38 @@ class Problems:
                 "equivalent groups of people. If not, fit each set alone with items=.",
                 DataWarning,
             )
+
+
+def _why_singular(correlations: Floats, names: Sequence[str]) -> str:
+    """Say which factors make their correlation matrix singular, and what to do about it.
+
+    Either some factors are one and the same, or one is a weighted sum of others. That can happen
+    when no two are closely correlated, and merging them would then mix different traits.
+    """
+    alike = np.abs(correlations) > _SAME_FACTOR_CORRELATION
+    sets = list(dict.fromkeys(listing(compress(names, row)) for row in alike if row.sum() > 1))
+    if sets:
+        first, *further = sets
+        advice = f"the factors {first} are perfectly related"
+        advice += "".join(f", and so are {factors}" for factors in further)
+        advice += ". Merge each set." if further else ". Merge them."
+        if correlations.min() < -_SAME_FACTOR_CORRELATION:
+            advice += " Where the correlation is -1, name one factor's items in reverse=."
+        return advice
+
+    # The weights of the sum of standardised factors that has no variance.
+    weights = np.abs(np.linalg.eigh(correlations)[1][:, 0])
+    involved = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT * weights.max())
+    determined = weights.argmax()
+    others = listing(names[f] for f in involved if f != determined)
+    pairs = correlations[np.ix_(involved, involved)][np.triu_indices(len(involved), 1)]
+    return (
+        f"{names[determined]} is a weighted sum of {others}, although these factors correlate only "
+        f"{pairs.min():.2f} to {pairs.max():.2f}. The correlations have no standard errors. This "
+        "can happen by chance with few people or few items per factor; then fit each factor's "
+        f"items alone with items=. If {names[determined]} is meant to be a blend, drop it from "
+        f"factors= and list its items under each of {others}."
+    )
 
 
 def _remedy_for_steep_slopes(bank: Bank, iteration: Iteration) -> str:

@@ -193,6 +193,23 @@ def test_saves_and_pickles(data, crossed, tmp_path):
         assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
 
 
+def test_a_factor_that_is_a_blend_of_distinct_factors_is_not_to_be_merged_with_them():
+    data = slow.draw([[2, 0]] * 3 + [[0, 2]] * 3 + [[1.2, 1.2]] * 3, 300, 1)[0]
+    # Responses that agree more with the other sets than a weighted sum of their factors could.
+    data["q7"] = data["q7"].where(data.index % 3 > 0, data["q1"])
+    data["q8"] = data["q8"].where(data.index % 3 > 0, data["q4"])
+    with pytest.warns(irt.ConvergenceWarning, match="c is a weighted sum of a, b") as caught:
+        fit = irt.fit_mml(data, factors=TWO | {"c": "q7-q9"})
+    [message] = [str(warning.message) for warning in caught]
+    correlations = fit.model.correlations.to_numpy()[np.triu_indices(3, 1)]
+    assert f"only {correlations.min():.2f} to {correlations.max():.2f}" in message
+    assert "Merge" not in message
+    # The advice loses nothing and gives no warning, whereas merging would lose much.
+    blend = irt.fit_mml(data, factors={"a": "q1-q3 q7-q9", "b": "q4-q9"})
+    assert blend.loglik > fit.loglik - 0.05
+    assert irt.fit_mml(data).loglik < fit.loglik - 30
+
+
 def test_factors_that_merge_are_at_a_boundary():
     data = slow.draw([[1.5]] * 6, 400, 1)[0]
     # Responses that agree more across the two sets than within them.
