@@ -16,6 +16,7 @@ import pandas as pd
 from irtkit.io.cells import MISSING, NUMBER, tidy
 from irtkit.responses.codes import as_codes
 from irtkit.responses.keywords import Code, MissingCodes
+from irtkit.responses.missing_codes import looks_like_no_response, looks_like_quantity
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import counted, listing, warn
 
@@ -120,27 +121,48 @@ def as_ids(file_name: str, column: pd.Series, name: Hashable) -> pd.Index:
 
 
 def report_stray_text(file_name: str, frame: pd.DataFrame) -> None:
-    """Warn of words and dates in columns where at least half the values are numbers."""
-    stray_by_column = {}
+    """Warn of words and dates in columns where at least half the values are numbers.
+
+    Columns that need the same remedy share a warning, which shows a cell of the first.
+    """
+    cells_by_remedy: dict[str, list[tuple[Hashable, Hashable, object]]] = {}
     for name, column in frame.items():
         if column.dtype == object:
             observed = column.dropna()
             is_stray = np.array([not isinstance(value, int | float) for value in observed], bool)
             stray = observed[is_stray]
             if 0 < 2 * len(stray) <= len(observed):
-                stray_by_column[name] = stray
-    if not stray_by_column:
-        return
-    name, *other_names = stray_by_column
-    stray = stray_by_column[name]
-    row, value = stray.index[0], stray.iloc[0]
-    remedy = f"If it means no response, pass missing={[value]!r}; else correct it in the file."
-    if isinstance(value, datetime.date) or _DATE.fullmatch(str(value)):
-        remedy = "Spreadsheets turn entries such as 1-2 into dates. Correct it in the file."
-    elif row in (frame.index[0], frame.index[-1]):
-        remedy += " If the row is a title, a second header or a footer, delete it."
-    others = f" Likewise {listing(other_names, 5)}." if other_names else ""
-    warn(
-        f"{file_name}, {frame.index.name or 'row'} {row}: column {name!r} holds {value!r} among "
-        f"numbers, so it is not numeric. {remedy}{others}"
+                # A code for no response is shown first, since the other text may be meant to stay.
+                row, value = max(stray.items(), key=lambda cell: looks_like_no_response(cell[1]))
+                cells_by_remedy.setdefault(_remedy_for_text(value), []).append((name, row, value))
+    for template, [(name, row, value), *other_cells] in cells_by_remedy.items():
+        remedy = template.format(value=value)
+        if row in (frame.index[0], frame.index[-1]) and not _is_date(value):
+            remedy += " If the row is a title, a second header or a footer, delete it."
+        other_names = [other_name for other_name, _, _ in other_cells]
+        others = f" Likewise {listing(other_names, 5)}." if other_names else ""
+        warn(
+            f"{file_name}, {frame.index.name or 'row'} {row}: column {name!r} holds {value!r} "
+            f"among numbers, so it is not numeric. {remedy}{others}"
+        )
+
+
+def _is_date(value: object) -> bool:
+    return isinstance(value, datetime.date) or _DATE.fullmatch(str(value)) is not None
+
+
+def _remedy_for_text(value: object) -> str:
+    """Return the advice on a cell among numbers, as a template in which {value} is the cell."""
+    if _is_date(value):
+        return "Spreadsheets turn entries such as 1-2 into dates. Correct it in the file."
+    if looks_like_no_response(value):
+        return "If it means no response, pass missing=[{value!r}]; else correct it in the file."
+    if looks_like_quantity(value):
+        return (
+            "Its values can serve as categories as they are. To use them as numbers, replace such "
+            "entries in the file."
+        )
+    return (
+        "If it is a real value, correct it in the file or treat the column as categories. Declare "
+        "any code that means no response with missing=."
     )

@@ -14,14 +14,16 @@ file's dicts, the key k is an item's position in the table.
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from irtkit.responses.codes import as_codes
 from irtkit.responses.columns import MAX_CATEGORIES, Column, Columns
+from irtkit.responses.end_codes import question_end_codes
 from irtkit.responses.keywords import Code, Levels
+from irtkit.responses.missing_codes import looks_like_no_response, looks_like_quantity
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.origin import Origin, Part
 from irtkit.responses.screening import screen
@@ -31,6 +33,9 @@ Codes = tuple[Code, ...]
 
 # The ways to sort an item's codes: by value, by first appearance, or from commonest to rarest.
 ORDERS = ("value", "appearance", "frequency")
+# A column with more unknown codes than this, besides the customary ones for no response, is coded
+# in another way or is no item.
+_MAX_UNUSUAL_MISSING_CODES = 2
 
 
 @dataclass(frozen=True)
@@ -114,7 +119,7 @@ class CodingRules:
 def find_codings(
     table: Columns, levels: Levels, to_reverse: set[int], rules: CodingRules
 ) -> tuple[list[Coding], list[int], list[str]]:
-    """Return each item's coding, the number of its block, and notes on unused categories."""
+    """Return each item's coding, the number of its block, and notes on unused or odd codes."""
     columns = table.columns
     items = range(len(columns))
 
@@ -126,8 +131,7 @@ def find_codings(
         declared[k] = coding.original_order
         if coding.reverse:
             to_reverse = to_reverse | {k}
-    for k, codes in declared.items():
-        _refuse_unknown_codes(table, columns[k], codes, "levels", "Add it to levels=")
+    _refuse_unknown_codes(table, declared, "levels", "Add it to levels=")
 
     # The other items' codes are inferred, once the columns have been checked.
     undeclared = {k: column for k, column in enumerate(columns) if k not in declared}
@@ -135,6 +139,11 @@ def find_codings(
     screen(table, list(undeclared.values()), may_be_text)
     known_codes = {k: declared[k] for k in rules.known}
     offered = declared | _offered_codes(undeclared, known_codes, rules)
+    doubts = []
+    if not table.end_codes_checked:
+        # Codes that are merely sorted, such as a nominal item's, have no ends.
+        scales = {k: offered[k] for k in items if k not in rules.order}
+        doubts = question_end_codes(table, scales, trusted=user_levels | known_codes)
 
     pool_of = {k: tuple(pool) for pool in rules.pools for k in pool}
     blocks: dict[object, list[int]] = {}
@@ -154,7 +163,25 @@ def find_codings(
         for k, name in enumerate(table.names)
     ]
     notes = [] if rules.keep_unused else _report_unused(columns, offered, kept, undeclared)
-    return codings, [block_of[k] for k in items], notes
+    return codings, [block_of[k] for k in items], [*doubts, *notes]
+
+
+def with_end_codes_checked(
+    table: Columns, levels: Mapping[int, Codes], recodings: Mapping[int, Mapping[Code, Code]]
+) -> Columns:
+    """Question the end codes of a table that is about to be repaired, and add the notes to it.
+
+    `find_codings` would come too late, when the user's codes have been recoded or added up. A code
+    that `levels` or `recodings` names is trusted.
+    """
+    scales = {}
+    for k, column in enumerate(table.columns):
+        if k in levels or column.order:
+            scales[k] = levels.get(k) or column.order or ()
+        elif all(isinstance(code, int) for code in column.used):
+            scales[k] = tuple(sorted(column.used))
+    notes = question_end_codes(table, scales, trusted={**recodings, **levels})
+    return replace(table, notes=(*table.notes, *notes), end_codes_checked=True)
 
 
 def _categories_to_keep(
@@ -237,10 +264,9 @@ def known_codings(
         codings[k] = _coding_for_new_data(
             columns[k].name, coding, levels.get(k), k in to_reverse, same_codes
         )
-        remedy = "Recode it to one of these, give the data's own codes with levels="
-        _refuse_unknown_codes(
-            table, columns[k], codings[k].original_order, "codes in the model", remedy
-        )
+    remedy = "Recode it to one of these, give the data's own codes with levels="
+    model_codes = {k: coding.original_order for k, coding in codings.items()}
+    _refuse_unknown_codes(table, model_codes, "codes in the model", remedy)
     return codings
 
 
@@ -291,19 +317,33 @@ def _coding_for_new_data(
 
 
 def _refuse_unknown_codes(
-    table: Columns, column: Column, codes: Codes, owner: str, remedy: str
+    table: Columns, codes_by_item: Mapping[int, Codes], owner: str, remedy: str
 ) -> None:
-    """Refuse a response that is not among `codes`."""
-    # This quick check usually spares counting which of the values are used.
-    if set(column.values) <= {*codes, None}:
-        return
-    for code in column.used:
-        if code not in codes:
-            raise InputError(
-                f"Item {column.name!r} has the code {table.locate(column, code)}, which is not "
-                f"among its {owner} ({listing(map(repr, codes))}). {remedy}, or pass "
-                f"missing={code!r} if it means no response."
-            )
+    """Refuse a response that is not among its item's codes.
+
+    The message offers the code for `missing`, unless it is plainly a real value. It does so for
+    this item alone if the code is a response to another.
+    """
+    for k, codes in codes_by_item.items():
+        column = table.columns[k]
+        # This quick check usually spares counting which of the values are used.
+        if set(column.values) <= {*codes, None}:
+            continue
+        unknown = [code for code in column.used if code not in codes]
+        if not unknown:
+            continue
+        code = unknown[0]
+        n_unusual = sum(not looks_like_no_response(value) for value in unknown)
+        if n_unusual > _MAX_UNUSUAL_MISSING_CODES or looks_like_quantity(code):
+            alternative = "leave the column out with items="
+        else:
+            elsewhere = any(code in others for others in codes_by_item.values())
+            missing = {column.name: code} if elsewhere else code
+            alternative = f"pass missing={missing!r} if it means no response"
+        raise InputError(
+            f"Item {column.name!r} has the code {table.locate(column, code)}, which is not "
+            f"among its {owner} ({listing(map(repr, codes))}). {remedy}, or {alternative}."
+        )
 
 
 def _infer_integer_codes(

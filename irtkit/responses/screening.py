@@ -14,6 +14,7 @@ import numpy as np
 
 from irtkit.responses.columns import Column, Columns
 from irtkit.responses.keywords import Code
+from irtkit.responses.missing_codes import looks_like_no_response, looks_like_quantity
 from irtkit.support.errors import InputError, listing
 
 # A scale from 0 to 10 is the longest in common use, and one from 0 to 20 the longest plausible.
@@ -45,13 +46,15 @@ def screen(table: Columns, columns: Sequence[Column], may_be_text: Sequence[Colu
         _refuse_sums(columns, usual_n_codes)
     usual_max = median_low([max(column.used) for column in columns] or [0])
     for column in columns:
-        _refuse_stray_codes(table, column, columns)
         if min(column.used) > usual_max + 2:
+            remedy = "Name the item columns with items=, or give its codes with levels=."
+            if all(map(looks_like_no_response, column.used)):
+                remedy += " Declare any that mean no response with missing=."
             raise InputError(
                 f"Column {column.name!r} runs from {min(column.used)} to {max(column.used)} "
-                f"while most items end at {usual_max}, so it does not look like an item. Name "
-                "the item columns with items=, or give its codes with levels= or missing=."
+                f"while most items end at {usual_max}, so it does not look like an item. {remedy}"
             )
+        _refuse_stray_codes(table, column, columns)
 
 
 def _refuse_sums(columns: Sequence[Column], usual_n_codes: int) -> None:
@@ -110,18 +113,27 @@ def _refuse_unordered(table: Columns, column: Column) -> None:
     not_integers = [code for code in column.used if not isinstance(code, int)]
     if not not_integers:
         return
-    first = table.locate(column, not_integers[0])
-    if any(isinstance(code, float) for code in not_integers):
+    customary = [code for code in not_integers if looks_like_no_response(code)]
+    fractions = [code for code in not_integers if isinstance(code, float)]
+    if fractions:
+        remedy = "Give its codes in order with levels=, or leave the column out with items=."
+        if fractions[0] in customary:
+            remedy += " If it means no response, declare it with missing=."
         raise InputError(
-            f"Column {column.name!r} holds {first}, which is not a whole "
-            "number. Give its codes in order with levels=, declare the value with missing=, or "
-            "leave the column out with items=."
+            f"Column {column.name!r} holds {table.locate(column, fractions[0])}, which is not a "
+            f"whole number. {remedy}"
         )
     if len(not_integers) < len(column.used):
-        raise InputError(
-            f"Column {column.name!r} holds {first} among numbers. If that means no response, "
-            f"pass missing={not_integers!r}; else give all codes in order with levels=."
-        )
+        remedy = "Give all its codes in order with levels=, or leave the column out with items=."
+        if customary:
+            remedy = (
+                f"If that means no response, pass missing={customary!r}; else give all codes in "
+                "order with levels=."
+            )
+        elif not any(map(looks_like_quantity, not_integers)):
+            remedy += " Declare any code that means no response with missing=."
+        first = table.locate(column, (customary or not_integers)[0])
+        raise InputError(f"Column {column.name!r} holds {first} among numbers. {remedy}")
     words = listing(map(repr, not_integers), 8)
     raise InputError(
         f"Column {column.name!r} holds text with no order: {words}. Give "
@@ -132,9 +144,9 @@ def _refuse_unordered(table: Columns, column: Column) -> None:
 def _refuse_stray_codes(table: Columns, column: Column, columns: Sequence[Column]) -> None:
     """Refuse a column whose codes fall into separate runs, such as 1, 2, 3, 4 and 99.
 
-    The longest run is taken for the scale, and the other codes probably mean no response. If
-    instead the codes look like a scale with wider steps, such as 0, 50, 100, the message asks for
-    `levels`.
+    The longest run is taken for the scale, unless it is one such as 97, 98, 99. The other codes
+    are offered for `missing` if they are customary for that. If instead the codes look like a scale
+    with wider steps, such as 0, 50, 100, the message asks for `levels`.
     """
     codes = sorted(column.used)
     if codes[0] >= 0 and codes[-1] - codes[0] == len(codes) - 1:
@@ -154,15 +166,44 @@ def _refuse_stray_codes(table: Columns, column: Column, columns: Sequence[Column
         raise InputError(
             f"Item {column.name!r} has the codes {listing(codes)}, which do not rise in steps of "
             f"one. Give the responses in order with levels={offered[:12]}, and any that mean no "
-            "response with missing=."
+            "response with missing=. If it is not an item, leave it out with items=."
         )
-    scale = max(runs, key=lambda run: (len(run), sum(column.used[code] for code in run)))
+
+    def likeness_to_scale(run: Sequence[Code]) -> tuple[bool, int, float]:
+        people = sum(column.used[code] for code in run)
+        return not all(map(looks_like_no_response, run)), len(run), people
+
+    scale = max(runs, key=likeness_to_scale)
     stray = [code for code in codes if code not in scale]
+    customary = [code for code in stray if looks_like_no_response(code)]
+    if customary:
+        elsewhere = any(_on_scale(other, code) for other in table.columns for code in customary)
+        missing = {column.name: customary} if elsewhere else customary
+        remedy = (
+            f"If it means no response, pass missing={missing!r}. If it is a response, give all "
+            "codes in order with levels=."
+        )
+    else:
+        remedy = (
+            "If the column is not an item, leave it out with items=. Otherwise correct the code, "
+            "give all codes in order with levels=, or declare any for no response with missing=."
+        )
     raise InputError(
-        f"Item {column.name!r} has the code {table.locate(column, stray[0])}, which stands apart "
-        f"from {listing(scale)}. If it means no response, pass missing={stray}. If it is a "
-        "response, give all codes in order with levels=."
+        f"Item {column.name!r} has the code {table.locate(column, (customary or stray)[0])}, which "
+        f"stands apart from {listing(scale)}. {remedy}"
     )
+
+
+def _on_scale(column: Column, code: int) -> bool:
+    """Return whether a column has this code as a response, as a scale from 0 to 10 has a 9.
+
+    A code from 7 up is taken for one if the four below it are in use too, and a negative code if
+    the column's numbers run as far above 0 as below.
+    """
+    numbers = {value for value in column.used if isinstance(value, int)}
+    if code < 0:
+        return code in numbers and min(numbers) == -max(numbers) and len(numbers) > -2 * code
+    return numbers >= set(range(code - 4, code + 1))
 
 
 def _stands_apart(low: Code, high: Code, codes: Sequence[Code], others: Sequence[Column]) -> bool:
@@ -180,4 +221,14 @@ def _stands_apart(low: Code, high: Code, codes: Sequence[Code], others: Sequence
     if high - low == 2:
         # One unused code is ordinary, except before the customary 7, 8 and 9 for non-response.
         return n_filling_gap == 0 and high >= 7 and codes[-1] in (8, 9)
+    # In a binary item, 99 stands apart even though longer items use the 2 and 3 within the gap.
+    used_by_others = {code for other in others for code in other.used}
+    if (
+        high > 0
+        and looks_like_no_response(high)
+        and used_by_others.isdisjoint({high - 2, high - 1})
+    ):
+        return True
+    if low < -1 and used_by_others.isdisjoint(range(low + 1, min(low + 3, 0))):
+        return True
     return n_filling_gap <= len(others) / 2
