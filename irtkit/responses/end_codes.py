@@ -158,9 +158,9 @@ def _gather_evidence(
     for end in ends:
         answered[end.item] &= categories[end.item] != end.category
 
-    z = _standardised(categories.astype(float), answered * sampled) * answered
+    z = _standardised(categories.astype(float), sampled * answered) * answered
     rest, has_rest = _rest_scores(z, answered.astype(float), sampled)
-    compared = (answered & has_rest) * sampled  # [item, row]
+    compared = sampled * (answered & has_rest)  # [item, row]
     rest = _standardised(rest, compared).clip(-_MAX_REST_SCORE, _MAX_REST_SCORE)
     rest = _standardised(rest, compared)
 

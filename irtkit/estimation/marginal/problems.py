@@ -239,8 +239,8 @@ def _why_singular(correlations: Floats, names: Sequence[str]) -> str:
 
     # The weights of the sum of standardised factors that has no variance.
     weights = np.abs(np.linalg.eigh(correlations)[1][:, 0])
-    involved = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT * weights.max())
-    determined = weights.argmax()
+    involved = np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT * weights.max()).tolist()
+    determined = int(weights.argmax())
     others = listing(names[f] for f in involved if f != determined)
     pairs = correlations[np.ix_(involved, involved)][np.triu_indices(len(involved), 1)]
     return (
