@@ -126,6 +126,7 @@ def _warnings_about_fit(analysis: Analysis) -> list[str]:
         if TESTS[name].checks_origin:  # its notes may question where the parameters came from
             sentences += [note for note in notes_of(result) if isinstance(note, Finding)]
     sentences = list(dict.fromkeys(sentences))  # several tests can give the same note
+    sentences += [note for note in analysis.source.responses.notes if isinstance(note, Finding)]
     if fit:
         sentences += [note for note in fit.notes if isinstance(note, Finding)]
         item_notes = item_table(fit)["note"]

@@ -95,6 +95,8 @@ class Columns:
     # each row a note on any responses that could not be used.
     origins: Mapping[Hashable, Origin] = field(default_factory=dict)
     row_notes: Texts | None = None
+    # Whether `end_codes` has already seen the user's columns, before they were repaired.
+    end_codes_checked: bool = False
 
     @property
     def names(self) -> list[Hashable]:

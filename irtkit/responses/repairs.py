@@ -30,7 +30,14 @@ from irtkit.responses.covariates import with_clean_covariates
 from irtkit.responses.derive import class_shares, covariate_codes, derived_responses, parts_of
 from irtkit.responses.encoded import ALREADY_REPAIRED, Responses, encode, with_recoded
 from irtkit.responses.keywords import Code, Data, Keywords
-from irtkit.responses.levels import Codes, Coding, CodingRules, given_levels, reversed_items
+from irtkit.responses.levels import (
+    Codes,
+    Coding,
+    CodingRules,
+    given_levels,
+    reversed_items,
+    with_end_codes_checked,
+)
 from irtkit.responses.names import ItemSpec, Names
 from irtkit.responses.origin import CovariateClass, Origin, Part
 from irtkit.support.arrays import Floats
@@ -123,7 +130,9 @@ class Repairs:
             keywords = _without_covariates(frame, keywords, self.split.values())
         table = read_columns(frame, keywords)
         levels = given_levels(table.names, keywords.levels)
-        for k, new_codes in self.recodings(table.names).items():
+        recodings = self.recodings(table.names)
+        table = with_end_codes_checked(table, levels, recodings)
+        for k, new_codes in recodings.items():
             if not new_codes.keys() & table.columns[k].used:
                 warn(
                     f"recode changes nothing in {table.names[k]}, whose codes are "
