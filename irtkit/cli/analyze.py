@@ -181,8 +181,11 @@ def _group_of_rows(options: Namespace, data: pd.DataFrame) -> pd.Series | None:
     if options.group is None:
         return None
     group = data.iloc[:, _group_column_position(options, data)]
-    # The command cannot name a code for one column, so here --missing counts whatever the codes.
-    cleaned, _ = clean_covariate(group, {group.name: options.missing})
+    # Here a code for all columns counts even if it fits among the groups, as 0 does beside 1 and 2.
+    by_column = isinstance(options.missing, dict)
+    cleaned, _ = clean_covariate(
+        group, options.missing if by_column else {group.name: options.missing}
+    )
     n_coded = cleaned.isna().sum() - group.map(as_code).isna().sum()
     if n_coded:
         warn(

@@ -381,7 +381,10 @@ def _add_responses(add: Callable[..., Any]) -> None:
         help="the responses from lowest to highest",
     )
     add(
-        "--missing", type=_comma_separated(str), metavar="CODES", help="what stands for no response"
+        "--missing",
+        type=_comma_separated(str),
+        metavar="CODES",
+        help="what stands for no response: 8,9 in all columns, or Q1-Q8=9,age=-99 by column",
     )
     add("--reverse", metavar="ITEMS", help="items to score in reverse")
     add("--freq", metavar="COLUMN", help="the number of people in each row")

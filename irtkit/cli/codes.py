@@ -12,6 +12,7 @@ import pandas as pd
 
 from irtkit.responses.codes import as_code
 from irtkit.responses.keywords import Code
+from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing, warn
 
 # Two whole numbers with a hyphen or an en dash between them.
@@ -22,25 +23,43 @@ _MAX_RANGE_LENGTH = 10_000
 def expand_ranges(options: Namespace, data: pd.DataFrame) -> None:
     """Replace each range in `options.levels` and `options.missing` by the codes that it spans.
 
-    A word that occurs in the data is kept as it is. A word of --missing that matches no cell is
-    probably a slip, and gets a warning.
+    A word that occurs in the data is kept as it is. If the words of --missing name columns, as in
+    "Q1-Q8=9,age=-99", `options.missing` becomes a dict from columns to codes. A word of --missing
+    that matches no cell is probably a slip, and gets a warning.
     """
     if not (options.levels or options.missing):
         return
     in_data = _codes_in(data)
-    for flag in ("levels", "missing"):
-        words = getattr(options, flag)
-        if words is None:
-            continue
-        codes_of_word = {
-            word: [word] if as_code(word) in in_data else _expand_range(word) for word in words
-        }
-        setattr(options, flag, [code for word in words for code in codes_of_word[word]])
-        absent = [
-            word for word, codes in codes_of_word.items() if in_data.isdisjoint(map(as_code, codes))
-        ]
-        if flag == "missing" and absent:
-            warn(f"--missing names {listing(absent)}, which no cell holds. Check the codes.")
+
+    def codes_of(word: str) -> list[str]:
+        return [word] if as_code(word) in in_data else _expand_range(word)
+
+    if options.levels is not None:
+        options.levels = [code for word in options.levels for code in codes_of(word)]
+    if options.missing is None:
+        return
+    codes_by_columns: dict[str, list[str]] = {}  # under "" if they are for all columns
+    absent = []
+    for word in options.missing:
+        columns, _, code = ("", "", word) if as_code(word) in in_data else word.rpartition("=")
+        codes_by_columns.setdefault(columns, []).extend(codes_of(code))
+        if in_data.isdisjoint(map(as_code, codes_of(code))):
+            absent.append(word)
+    if absent:
+        warn(f"--missing names {listing(absent)}, which no cell holds. Check the codes.")
+    if "" not in codes_by_columns:
+        finder = Names(list(data.columns), "--missing", "columns")
+        options.missing = {}
+        for columns, codes in codes_by_columns.items():
+            for name in data.columns[finder.select(columns)]:
+                options.missing.setdefault(name, []).extend(codes)
+    elif len(codes_by_columns) == 1:
+        options.missing = codes_by_columns[""]
+    else:
+        raise InputError(
+            "--missing names columns for some of its codes only. Name them for all, as in "
+            "--missing Q1-Q8=9,age=-99."
+        )
 
 
 def _codes_in(data: pd.DataFrame) -> set[Code]:

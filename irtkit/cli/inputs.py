@@ -20,6 +20,7 @@ from irtkit.io.long_format import find_long_format_columns
 from irtkit.io.responses import as_responses
 from irtkit.io.text import read_bytes
 from irtkit.responses.codes import as_code
+from irtkit.responses.covariates import missing_codes_among
 from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing, warn
 
@@ -115,7 +116,8 @@ def _read_table_file(options: Namespace) -> pd.DataFrame:
 def _apply_key(options: Namespace, data: pd.DataFrame) -> pd.DataFrame:
     """Score multiple-choice answers as right or wrong.
 
-    Without --items, the key applies to every column that no other flag uses as a covariate.
+    Without --items, the key applies to every column that no other flag uses as a covariate. The
+    names of the items are left in `options.keyed_items`.
     """
     columns = Names(list(data.columns), "flags", "columns")
     covariates = list(flag_values(options, "group", "freq", "weights").values())
@@ -124,19 +126,28 @@ def _apply_key(options: Namespace, data: pd.DataFrame) -> pd.DataFrame:
     items = options.items
     if not items:
         items = [name for k, name in enumerate(data.columns) if k not in covariate_positions]
-    keywords = flag_values(options, "omitted", "missing")
+    options.keyed_items = data.columns[Names(list(data.columns), "items", "columns").select(items)]
+    keywords = flag_values(options, "omitted")
+    keywords["missing"] = missing_codes_among(options.missing, options.keyed_items)
     return irt.apply_key(data, options.key, items=items, **keywords)
 
 
 def response_keywords(options: Namespace) -> dict[str, Any]:
     """Return the keywords that tell the library how to read the table from `read_data`."""
     keywords = {name: getattr(options, name) for name in RESPONSE_KEYWORDS}
-    if options.key is not None:
-        # The key has removed those codes from the items, which are now 0 or 1. The codes still
-        # apply to the covariates.
-        keywords["missing"] = [
-            code for code in options.missing or () if as_code(code) not in (0, 1)
-        ] or None
+    if options.key is not None and options.missing:
+        # The key has removed those codes from the items, which are now 0 or 1. The other codes
+        # still apply to the covariates.
+        def other_codes(codes: list[str]) -> list[str]:
+            return [code for code in codes if as_code(code) not in (0, 1)]
+
+        if isinstance(options.missing, dict):
+            keywords["missing"] = {
+                name: other_codes(codes) if name in options.keyed_items else codes
+                for name, codes in options.missing.items()
+            }
+        else:
+            keywords["missing"] = other_codes(options.missing) or None
     return keywords
 
 

@@ -4,7 +4,9 @@ The library gives advice in terms of Python keywords, such as "pass min_code=1".
 command needs the flag, "--min-code=1", so messages are rewritten before they are printed.
 """
 
+import ast
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,6 +15,7 @@ from dataclasses import replace
 
 from numba.core import event
 
+from irtkit.responses.codes import as_codes
 from irtkit.support.display import Summarised, Summary
 from irtkit.support.errors import IrtkitWarning
 
@@ -34,6 +37,7 @@ _KEYWORD_ARGUMENT = re.compile(
     rf"\b({'|'.join(_FLAG_OF_KEYWORD)})="
     r"(\[[^\]]*\]|\([-+.\de]+, [-+.\de]+\)|'[^']*'|-?\d+(?:\.\d+)?|True)?"
 )
+_MISSING_BY_COLUMN = re.compile(r"\bmissing=(\{[^{}]*\})")
 
 
 def with_flags(message: str) -> str:
@@ -45,7 +49,23 @@ def with_flags(message: str) -> str:
     if "irt.fit_" in message:
         return message
     message = message.replace("estimated=False", "--not-estimated")
+    message = _MISSING_BY_COLUMN.sub(_as_missing_flag, message)
     return _KEYWORD_ARGUMENT.sub(_as_flag, message)
+
+
+def _as_missing_flag(match: re.Match[str]) -> str:
+    """Spell "missing={'age': -99, 'q1': [8, 9]}" as "--missing age=-99,q1=8,q1=9"."""
+    try:
+        by_column = ast.literal_eval(match[1]).items()
+    except (ValueError, SyntaxError, AttributeError):
+        return match[0]
+    words = [
+        f"{name}={code}"
+        for names, codes in by_column
+        for name in (names if isinstance(names, tuple) else [names])
+        for code in as_codes(codes)
+    ]
+    return f"--missing {shlex.quote(','.join(words))}"
 
 
 def _as_flag(match: re.Match[str]) -> str:

@@ -24,6 +24,7 @@ import pandas as pd
 
 from irtkit.responses.codes import as_code, as_codes
 from irtkit.responses.keywords import Code, MissingCodes
+from irtkit.responses.missing_codes import looks_like_no_response
 from irtkit.responses.names import Names
 from irtkit.support.arrays import Ints
 from irtkit.support.errors import InputError, counted, listing, warn
@@ -33,8 +34,6 @@ _MAX_CATEGORIES_OF_DIGITS = 10
 _MAX_ROWS_OF_A_SLIP = 2
 _MIN_ROWS_IF_COMMON = 10
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)")
-# Codes that surveys often use for "no answer", such as 9, -99, 998 and 777.
-_USUAL_MISSING_CODE = re.compile(r"-?(9*[789]|7+|8+)")
 
 
 def clean_covariate(
@@ -186,9 +185,9 @@ class _DistinctValues:
             else:
                 self.notes.append(
                     f"{where}. That is a code in missing=, but it fits among the other values of "
-                    f"{self.name}, so it was kept. If it is no value, add it by name, as in "
-                    f"missing={{{self.name!r}: {code!r}}}. A dict that names only the items ends "
-                    "this warning."
+                    f"{self.name}, so it was kept. To settle it, give each column its own codes: "
+                    f"the items theirs, and if {code!r} is no value, missing={{{self.name!r}: "
+                    f"{code!r}}}."
                 )
 
     def refuse_spreadsheet_errors(self) -> None:
@@ -322,7 +321,7 @@ def _far_codes(numbers: list[float]) -> list[float]:
     """
 
     def is_usual(position: int) -> bool:
-        return bool(_USUAL_MISSING_CODE.fullmatch(str(as_code(numbers[position]))))
+        return looks_like_no_response(as_code(numbers[position]))
 
     # numbers[first : last + 1] are what remains without any codes at the ends.
     first, last = 0, len(numbers) - 1
