@@ -1,7 +1,11 @@
-"""The linking constants' coverage, and the level and power of the test of drift. Simulated data."""
+"""The linking constants' coverage, and the level and power of the test of drift. Simulated data.
+
+python validation/coverage_linking.py [data sets] [pairs | chains]
+"""
 
 import sys
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -23,6 +27,8 @@ DESIGNS = {
     "Graded, new people skewed": ("grm", 0, True),
     "The same with population='auto'": ("grm", 0, True),
 }
+# The mean and the SD of the people who take each form of a chain.
+CHAIN_POPULATIONS = np.array([(0, 1), (0.3, 1.1), (-0.2, 0.9), (0.2, 1), (0.5, 1.2)])
 
 
 def responses(
@@ -47,7 +53,14 @@ def responses(
     return pd.DataFrame(rng.random(z.shape) < floor + (1 - floor) * expit(z)).astype(int)
 
 
-def one_data_set(design: str, seed: int) -> list[dict[str, object]]:
+def coverage(found: irt.Link, truth: np.ndarray) -> dict[str, float]:
+    """100 if a constant's limits cover the truth, 0 if not, and NaN if it has none."""
+    table = found.table
+    covered = ((table["lower"] <= truth) & (truth <= table["upper"])).where(table["se"] > 0) * 100.0
+    return {"Slope covered": covered["slope"], "Intercept covered": covered["intercept"]}
+
+
+def one_pair(design: str, seed: int) -> list[dict[str, object]]:
     warnings.simplefilter("ignore")
     (model, drift, skewed), rng = DESIGNS[design], np.random.default_rng([20, seed])
     standard = (rng.gamma(4, size=PEOPLE) - 4) / 2 if skewed else rng.normal(size=PEOPLE)
@@ -76,16 +89,12 @@ def one_data_set(design: str, seed: int) -> list[dict[str, object]]:
         (METHODS[0], True)
     ] * bool(drift):
         found = irt.link(new, base, method=method, anchors=anchors, purify=purify)
-        covered = ((found.table["lower"] <= truth) & (truth <= found.table["upper"])).where(
-            found.table["se"] > 0
-        )
         flagged = found.drift["flagged"].to_numpy()
         rows.append(
             {
                 "Design": design,
                 "Method": method + ", purified" * purify,
-                "Slope covered": covered["slope"] * 100.0,
-                "Intercept covered": covered["intercept"] * 100.0,
+                **coverage(found, truth),
                 "A sound anchor flagged": flagged[bool(drift) :].any() * 100.0,
                 "Warned of a population": ("population=" in str(found)) * 100.0,
                 "Not converged": 0.0,
@@ -95,14 +104,74 @@ def one_data_set(design: str, seed: int) -> list[dict[str, object]]:
     return rows
 
 
+def one_chain(design: str, seed: int) -> list[dict[str, object]]:
+    """The last link of chains in which each form shares half of its items with the next."""
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng([21, seed])
+    is_rasch = design.startswith("Rasch")
+    n_items = ANCHORS * (len(CHAIN_POPULATIONS) + 1)
+    slopes = np.ones(n_items) if is_rasch else rng.uniform(1, 1.8, n_items)
+    locations = rng.normal(0, 0.8, n_items)
+
+    def form(items: np.ndarray, mean: float, sd: float) -> tuple[irt.Fit, np.ndarray]:
+        """A fit, and the unit and the origin of its scale."""
+        z = slopes[items] * (rng.normal(mean, sd, (PEOPLE, 1)) - locations[items])
+        data = pd.DataFrame(1 * (rng.random(z.shape) < expit(z)), columns=items)
+        if is_rasch:
+            return irt.fit_cml(data), np.array([1, locations[items].mean()])
+        return irt.fit_mml(data), np.array([sd, mean])
+
+    def line(new: np.ndarray, base: np.ndarray) -> np.ndarray:
+        """The true constants between two scales."""
+        return np.array([new[0], new[1] - base[1]]) / base[0]
+
+    forms = [
+        form(ANCHORS * k + np.arange(2 * ANCHORS), mean, sd)
+        for k, (mean, sd) in enumerate(CHAIN_POPULATIONS)
+    ]
+    first, first_scale = forms[0]
+    model = bank = first
+    rows = []
+    for length, (fit, scale) in enumerate(forms[1:], 2):
+        by_model, by_bank = irt.link(fit, model), irt.link(fit, bank)
+        if length in (3, 5):
+            # This form takes the place of the last, and has items from both ends of the bank.
+            half = ANCHORS // 2
+            ends = np.r_[:half, ANCHORS * length - half : ANCHORS * (length + 1)]
+            closing, closing_scale = form(ends, *CHAIN_POPULATIONS[length - 1])
+            there = irt.link(closing, model).model
+            routes = {
+                "`.model` as base": (by_model, line(scale, first_scale)),
+                "`.model` as new": (irt.link(model, fit), line(first_scale, scale)),
+                "Both ends of `.bank`": (irt.link(closing, bank), line(closing_scale, first_scale)),
+                "A loop to the first form": (irt.link(there, first), np.array([1, 0])),
+            }
+            rows += [
+                {
+                    "Design": design,
+                    "Forms": length,
+                    "Last link": route,
+                    **coverage(found, truth),
+                    "A sound anchor flagged": found.drift["flagged"].any() * 100.0,
+                }
+                for route, (found, truth) in routes.items()
+            ]
+        model, bank = by_model.model, by_bank.bank
+    return rows
+
+
+def study(one_data_set: Callable, designs: list[str], n: int, by: list[str]) -> None:
+    with ProcessPoolExecutor() as pool:
+        jobs = [(design, seed) for design in designs for seed in range(n)]
+        results = pool.map(one_data_set, *zip(*jobs, strict=True), chunksize=20)
+        table = pd.DataFrame([row for rows in results for row in rows])
+    print(markdown(table.groupby(by, sort=False).mean().reset_index().to_dict("records")))
+
+
 if __name__ == "__main__":
     n = int(sys.argv[1]) if sys.argv[1:] else 1000
-    with ProcessPoolExecutor() as pool:
-        jobs = [(design, seed) for design in DESIGNS for seed in range(n)]
-        found = [
-            row
-            for rows in pool.map(one_data_set, *zip(*jobs, strict=True), chunksize=20)
-            for row in rows
-        ]
-    table = pd.DataFrame(found).groupby(["Design", "Method"], sort=False).mean()
-    print(markdown(table.reset_index().to_dict("records")))
+    studies = sys.argv[2:] or ["pairs", "chains"]
+    if "pairs" in studies:
+        study(one_pair, list(DESIGNS), n, ["Design", "Method"])
+    if "chains" in studies:
+        study(one_chain, ["2PL", "Rasch by CML"], n, ["Design", "Forms", "Last link"])

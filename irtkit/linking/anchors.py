@@ -1,19 +1,20 @@
 """The anchors of a link: the items that two calibrations have in common.
 
 This file pairs the anchors of the "new" model with those of the "base", checks that each pair is
-comparable, and collects their parameters with the covariance. It also rescales items and models
+comparable, and collects their parameters with their errors. It also rescales items and models
 once the link, base θ = slope × new θ + intercept, is known.
 """
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
-from irtkit.fits.record import FitRecord
-from irtkit.fits.source import Calibration, model_of
+from irtkit.linking.carried_errors import vector_errors
 from irtkit.models.bank import Bank, Item
+from irtkit.models.link_errors import ItemErrors, LinkErrors, Root
 from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
@@ -23,8 +24,6 @@ from irtkit.support.errors import InputError, counted, listing
 
 AnchorSpec = ItemSpec | Mapping[Hashable, Hashable]
 
-# The reasons in `Covariance.unknown` that disqualify an item as an anchor.
-_NO_ESTIMATE = ("not identified", "runs off to infinity")
 _FLAT_SLOPE = 0.1  # a slope this small has no direction to speak of
 # Two scales count as reversed if the anchors' locations correlate below this. The check is made
 # only if the locations have at least _MIN_SD_OF_LOCATIONS on both scales.
@@ -36,39 +35,30 @@ _MODEL_WITH_FREE_SLOPE = {"rasch": "1pl", "pcm": "gpcm", "rsm": "grsm"}
 
 @dataclass(frozen=True, eq=False)
 class Anchors:
-    """One calibration's anchor items, and the covariance of `bank.vector`; None for a Model."""
+    """One calibration's anchor items, and the errors of each."""
 
     bank: Bank
-    covariance: Floats | None
+    item_errors: list[ItemErrors]
 
     @classmethod
-    def of(cls, calibration: Calibration, positions: list[int]) -> "Anchors":
+    def of(cls, model: ModelRecord, errors: LinkErrors, positions: list[int]) -> "Anchors":
         """Return the items at these positions. One that has no sound estimate is refused."""
         # An anchor is the same in all groups, so the first group's estimates and errors serve.
-        bank = model_of(calibration).groups[0].bank
-        anchors = bank.take(positions)
-        if not isinstance(calibration, FitRecord):
-            return cls(anchors, None)
-        bounds = bank.layout.bounds
-        rows = np.concatenate([np.arange(bounds[i], bounds[i + 1]) for i in positions])
-        unsound = [j for j in rows if calibration.covariance.unknown.get(j) in _NO_ESTIMATE]
+        bank = model.groups[0].bank.take(positions)
+        unsound = [item.name for item in bank.items if not errors.of(item).is_sound]
         if unsound:
-            names = dict.fromkeys(bank.names[bank.layout.item_of[j]] for j in unsound)
-            raise InputError(f"{listing(names)} has no sound estimate. Leave it out of anchors=.")
-        # A Fit's covariance is of the asymptotes p, but the vector holds their logits. The delta
-        # method converts it, with d logit(p) / dp = 1 / (p − p²).
-        derivatives: list[float] = []
-        for item in anchors.items:
-            derivatives += [1] * (len(item.slopes) + item.max_score)
-            derivatives += [1 / max(p - p * p, 1e-3) for p in item.asymptotes]
-        matrix = np.nan_to_num(calibration.covariance.matrix[np.ix_(rows, rows)])
-        return cls(anchors, matrix * np.outer(derivatives, derivatives))
+            raise InputError(f"{listing(unsound)} has no sound estimate. Leave it out of anchors=.")
+        return cls(bank, [errors.of(item) for item in bank.items])
 
-    def covariance_or_zeros(self) -> Floats:
-        """Return the covariance, with a Model's parameters taken as exact."""
-        if self.covariance is None:
-            return np.zeros((self.bank.layout.size, self.bank.layout.size))
-        return self.covariance
+    @cached_property
+    def errors(self) -> Root:
+        """The errors of `bank.vector`."""
+        return vector_errors(self.bank, self.item_errors)
+
+    @cached_property
+    def is_exact(self) -> Flags:
+        """For each anchor, whether its estimate counts as exact."""
+        return np.array([errors.is_exact for errors in self.item_errors])
 
 
 def pair_anchors(

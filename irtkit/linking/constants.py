@@ -17,12 +17,13 @@ a small change dr moves the least squares solution by about −J⁺ dr, where J�
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from irtkit.linking.anchors import Anchors, rescaled_vector, slopes_of
+from irtkit.linking.carried_errors import rescaled_errors
 from irtkit.models.bank import Bank
+from irtkit.models.link_errors import Root
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.errors import EstimationError, InputError
 
@@ -32,25 +33,11 @@ _DIFFERENCE_STEP = 1e-6  # of the central differences
 
 @dataclass(frozen=True, eq=False)
 class LinkingConstants:
-    """The slope and the intercept of a link, with the derivatives that standard errors need.
-
-    Each pair has the new anchors first and the base's second. Their parameter vectors are both on
-    the base's scale.
-    """
+    """The slope and the intercept of a link, with their errors."""
 
     slope: float
     intercept: float
-    # The derivatives of the new anchors' rescaled vector by the constants, as [parameter, 2].
-    vector_by_constants: Floats
-    # The derivatives of the constants by each vector, as [2, parameter].
-    constants_by_vectors: tuple[Floats, Floats]
-    vector_covariances: tuple[Floats, Floats]
-
-    @cached_property
-    def covariance(self) -> Floats:
-        """The covariance of the slope and the intercept, if the calibrations are independent."""
-        pairs = zip(self.constants_by_vectors, self.vector_covariances, strict=True)
-        return np.sum([jacobian @ matrix @ jacobian.T for jacobian, matrix in pairs], axis=0)
+    errors: Root
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,40 +85,15 @@ class LinkingProblem:
         by_features[:, used] = by_residuals.reshape(2, -1, base_features.shape[1])
         by_new = self._by_parameters(new, self._new_vector(slope, intercept), by_features)
         by_base = -self._by_parameters(base, base.vector, by_features)
-        return LinkingConstants(
-            slope,
-            intercept,
-            self._vector_by_constants(slope, intercept),
-            (by_new, by_base),
-            (self._new_covariance(slope, intercept), self.base.covariance_or_zeros()),
-        )
+        new_errors = rescaled_errors(new, self.new.errors, slope, intercept)
+        errors = new_errors.times(by_new) + self.base.errors.times(by_base)
+        return LinkingConstants(slope, intercept, errors)
 
     def _new_vector(self, slope: float, intercept: float) -> Floats:
         """Return the new anchors' parameter vector on the base's scale."""
         bank = self.new.bank
         # The clip keeps the logit of an asymptote of 0 or 1 finite.
         return rescaled_vector(bank, bank.vector.clip(-1e6, 1e6), slope, intercept)
-
-    def _vector_by_constants(self, slope: float, intercept: float) -> Floats:
-        """Return the derivatives of `_new_vector` as [parameter, 2], by central differences."""
-        differences = [
-            self._new_vector(slope + a, intercept + b) - self._new_vector(slope - a, intercept - b)
-            for a, b in _DIFFERENCE_STEP * np.eye(2)
-        ]
-        return np.column_stack(differences) / (2 * _DIFFERENCE_STEP)
-
-    def _new_covariance(self, slope: float, intercept: float) -> Floats:
-        """Return the covariance of `_new_vector`, for fixed constants.
-
-        Rescaling is a linear map M, so this is M V M': M applied to the rows, then to the columns.
-        """
-        matrix = self.new.covariance_or_zeros()
-        if not matrix.any():
-            return matrix
-        for _ in range(2):
-            rows = [rescaled_vector(self.new.bank, row, slope, intercept) for row in matrix]
-            matrix = np.array(rows).T
-        return matrix
 
     def _features(self, bank: Bank, vector: Floats) -> Floats:
         """Return what the method matches, as [item, feature], for the parameters `vector`."""

@@ -5,12 +5,16 @@ root mean square difference between its two expected score curves among the new 
 of its highest score. The p-values are adjusted for the number of anchors by Holm's (1979) method.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from irtkit.linking.anchors import comparable_parameters, rescaled_bank
+from irtkit.linking.carried_errors import rescaled_errors, scale_errors, vector_by_scale
 from irtkit.linking.constants import LinkingConstants, LinkingProblem
 from irtkit.models.bank import Bank
+from irtkit.models.link_errors import Root
 from irtkit.responses.names import item_index
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import chi_square_p, holm_p
@@ -22,6 +26,8 @@ MIN_EFFECT = 0.03
 MIN_RATIO_TO_MEDIAN = 3
 # An eigenvalue below this share of an anchor's total sampling variance counts as zero.
 _RANK_TOLERANCE = 1e-7
+_NOTHING_FREE = "no test: nothing of it is free"
+_SAME_ESTIMATE = "no test: both have it from the same fit"
 
 
 def drift_table(
@@ -35,8 +41,8 @@ def drift_table(
     effect = np.sqrt(differences**2 @ mass) / new.max_score
     large_effect = effect > max(MIN_EFFECT, MIN_RATIO_TO_MEDIAN * np.median(effect))
 
-    tests = [_wald_test(new, base, constants, i) for i in range(len(used))]
-    statistic, df, notes = map(np.array, zip(*tests, strict=True))
+    statistic, df, notes = map(np.array, zip(*_wald_tests(problem, constants, new), strict=True))
+    large_effect &= notes != _SAME_ESTIMATE
     p = chi_square_p(statistic, df)
     p_familywise = holm_p(p)
     columns = {
@@ -59,43 +65,48 @@ def expected_scores(bank: Bank, theta: Floats) -> Floats:
     return np.arange(bank.max_score.max() + 1) @ np.exp(bank.log_probabilities(theta))
 
 
-def _wald_test(
-    new: Bank, base: Bank, constants: LinkingConstants, i: int
-) -> tuple[float, float, str]:
-    """Return Lord's (1980) chi-square for anchor i, its df, and a note if there is no test.
+def _wald_tests(
+    problem: LinkingProblem, constants: LinkingConstants, new: Bank
+) -> Iterator[tuple[float, float, str]]:
+    """Yield each anchor's chi-square, its df, and a note if there is no test.
 
-    The statistic is d' V⁺ d, where d is the anchor's rescaled new parameters less its base ones.
-    Their covariance V has the sampling errors of both, the error of the linking constants, and the
-    cross terms that arise because the anchor helped to estimate those. The df is the rank of V.
+    `new` has the new anchors on the base's scale. Their errors are those that they had before, plus
+    those of the linking constants, which the anchors themselves helped to estimate.
     """
-    new_covariance, base_covariance = constants.vector_covariances
-    if not (new_covariance.any() or base_covariance.any()):
-        return np.nan, np.nan, "no test without a Fit"
-    if not comparable_parameters(new.items[i], base.items[i]):
-        return np.nan, np.nan, "no test: the item's models differ"
-    new_rows = slice(*new.layout.bounds[i : i + 2])
-    base_rows = slice(*base.layout.bounds[i : i + 2])
+    base = problem.base.bank
+    slope, intercept = constants.slope, constants.intercept
+    new_errors = rescaled_errors(new, problem.new.errors, slope, intercept)
+    link_errors = scale_errors(constants.errors, slope, intercept).times(vector_by_scale(new))
+    is_exact = problem.new.is_exact & problem.base.is_exact
+    has_errors = bool(new_errors.by_fit or problem.base.errors.by_fit)
+    for i, (new_item, base_item) in enumerate(zip(new.items, base.items, strict=True)):
+        if not has_errors:
+            yield np.nan, np.nan, "no test without a Fit"
+        elif not comparable_parameters(new_item, base_item):
+            yield np.nan, np.nan, "no test: the item's models differ"
+        elif is_exact[i]:
+            yield np.nan, np.nan, _NOTHING_FREE
+        elif problem.new.item_errors[i].is_same_estimate(problem.base.item_errors[i]):
+            yield np.nan, np.nan, _SAME_ESTIMATE
+        else:
+            new_rows = slice(*new.layout.bounds[i : i + 2])
+            base_rows = slice(*base.layout.bounds[i : i + 2])
+            sides = new_errors[new_rows], problem.base.errors[base_rows]
+            # The clip keeps the logit of an asymptote of 0 or 1 finite.
+            vectors = np.clip([new.vector[new_rows], base.vector[base_rows]], -1e6, 1e6)
+            yield _wald_test(
+                vectors[0] - vectors[1],
+                sides[0] + link_errors[new_rows] - sides[1],
+                total_variance=max(np.trace(side.covariance) for side in sides),
+            )
 
-    by_constants = constants.vector_by_constants[new_rows]
-    covariance = by_constants @ constants.covariance @ by_constants.T
-    by_new, by_base = constants.constants_by_vectors
-    for sign, rows, jacobian, matrix in (
-        (1, new_rows, by_new, new_covariance),
-        (-1, base_rows, by_base, base_covariance),
-    ):
-        cross_term = sign * by_constants @ jacobian @ matrix[:, rows]
-        covariance += matrix[rows, rows] + cross_term + cross_term.T
 
-    # Fixed parameters, such as a Rasch item's slope, make V singular.
-    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
-    total_variance = max(
-        np.trace(new_covariance[new_rows, new_rows]),
-        np.trace(base_covariance[base_rows, base_rows]),
-    )
+def _wald_test(difference: Floats, errors: Root, total_variance: float) -> tuple[float, float, str]:
+    """Return Lord's (1980) chi-square d' V⁺ d for a difference d, and the rank of V as its df."""
+    # Fixed parameters, such as a Rasch item's slope, make the covariance V singular.
+    eigenvalues, eigenvectors = np.linalg.eigh(errors.covariance)
     free = eigenvalues > _RANK_TOLERANCE * total_variance
-    if total_variance == 0 or not free.any():
-        return np.nan, np.nan, "no test: nothing of it is free"
-    # The clip keeps the logit of an asymptote of 0 or 1 finite.
-    difference = new.vector[new_rows].clip(-1e6, 1e6) - base.vector[base_rows].clip(-1e6, 1e6)
+    if not free.any():
+        return np.nan, np.nan, _NOTHING_FREE
     statistic = (difference @ eigenvectors[:, free]) ** 2 @ (1 / eigenvalues[free])
     return float(statistic), float(free.sum()), ""

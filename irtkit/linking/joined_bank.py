@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from irtkit.models.bank import Bank, Item
+from irtkit.models.link_errors import LinkErrors, item_key
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.derive import parts_of
 from irtkit.support.errors import InputError, listing, warn
@@ -34,7 +35,16 @@ def joined_bank(
             f"model, as with irt.link(new.model.for_group({new.labels[0]!r}), base)."
         )
     groups = tuple(_joined_group(of_base, of_new, added) for of_base, of_new in pairs)
-    return ModelRecord(groups, base.estimator, group_column=group_column)
+    errors = _joined_errors(new, base, added)
+    return ModelRecord(groups, base.estimator, group_column=group_column, link_errors=errors)
+
+
+def _joined_errors(new: ModelRecord, base: ModelRecord, added: Sequence[int]) -> LinkErrors:
+    """Return the errors of the base's items and of those that are added."""
+    keys = {item_key(group.bank.items[i]) for group in new.groups for i in added}
+    of_added = {key: errors for key, errors in new.link_errors.by_key.items() if key in keys}
+    # The errors of `new` rest on all the links that those of the base rest on.
+    return replace(new.link_errors, by_key={**base.link_errors.by_key, **of_added})
 
 
 def _items_to_add(

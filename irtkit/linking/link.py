@@ -3,11 +3,12 @@
 The items that the two share are the anchors (see `anchors`). They give the linking constants of
 base θ = slope × new θ + intercept (see `constants`). Each anchor is then tested for drift, a
 difference that remains after linking (see `drift`). Purification drops the worst and links again.
+The linked model keeps its errors for the next link of a chain (see `carried_errors`).
 """
 
 import math
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -18,9 +19,11 @@ from irtkit.fits.groups import joint_population
 from irtkit.fits.record import FitRecord
 from irtkit.fits.source import Calibration, calibration_of, model_of
 from irtkit.linking.anchors import Anchors, AnchorSpec, pair_anchors, rescaled_model
+from irtkit.linking.carried_errors import errors_of, fit_name, linked_errors
 from irtkit.linking.constants import METHODS, LinkingConstants, LinkingProblem
 from irtkit.linking.drift import MIN_EFFECT, MIN_RATIO_TO_MEDIAN, drift_table
 from irtkit.linking.joined_bank import joined_bank
+from irtkit.models.link_errors import LinkErrors
 from irtkit.models.model import Model
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
@@ -60,7 +63,8 @@ class Link(Face[LinkRecord]):
         the new people, as a share of its range; Wald's `statistic` with `df`, `p_value` and Holm's
         `p_familywise`; whether it is `flagged`, and whether the link `used` it.
     model : Model
-        The new items and population on the base's scale.
+        The new items and population on the base's scale. Like `bank`, it carries the items' errors
+        into any further link.
     """
 
     slope: float
@@ -104,7 +108,8 @@ def link(
     ----------
     new, base : Fit or Model
         Of one factor. Between Rasch models the link is a shift. A Fit brings its errors, and two
-        Fits are taken to be of different people. A Model counts as exact. Any groups move together.
+        Fits are taken to be of different people. The `model` and the `bank` of a link bring the
+        errors of the Fits behind them, and any other Model counts as exact. Groups move together.
     method : {"stocking-lord", "haebara", "mean-mean", "mean-sigma"}
     anchors : items, or dict from name in `new` to name in `base`, optional
         By default the items with the same name, unless they differ between a model's groups.
@@ -140,9 +145,10 @@ def link(
         model.refuse_separate_scales()
 
     in_new, in_base = pair_anchors(new_model, base_model, anchors)
+    new_errors, base_errors = errors_of(new_calibration), errors_of(base_calibration)
     problem = LinkingProblem(
-        new=Anchors.of(new_calibration, in_new),
-        base=Anchors.of(base_calibration, in_base),
+        new=Anchors.of(new_model, new_errors, in_new),
+        base=Anchors.of(base_model, base_errors, in_base),
         method=method,
         theta=_DEFAULT_GRID if grid is None else even_points(grid, "on the base's scale"),
         shift_only=new_model.is_rasch and base_model.is_rasch,
@@ -150,11 +156,18 @@ def link(
     new_population = joint_population(new_calibration) or Population()
     constants, drift = _solve_and_purify(problem, new_population, purify)
     cautions = list(_cautions((new_calibration, base_calibration), drift, purify))
+    cautions += _shared_but_exact((new_model, base_model), (new_errors, base_errors))
     for caution in cautions:
         warn(caution)
 
-    linked = rescaled_model(new_model, constants.slope, constants.intercept)
-    notes = [*cautions, *_notes(problem, drift)]
+    used = drift["used"].to_numpy()
+    has_exact_anchors = (
+        new_errors.has_exact_anchors
+        or base_errors.has_exact_anchors
+        or bool((problem.new.is_exact | problem.base.is_exact)[used].any())
+    )
+    linked = _linked_model(replace(new_model, link_errors=new_errors), constants, has_exact_anchors)
+    notes = [*cautions, *_notes(problem, drift), *_error_notes(problem, new_errors, base_errors)]
     differing: list[Hashable] = []
     for model in (new_model, base_model):
         differing += compress(model.groups[0].bank.names, ~model.is_invariant)
@@ -162,9 +175,21 @@ def link(
         names = listing(dict.fromkeys(differing))
         notes.append(f"No anchors, since they differ by group: {names}.")
     paired_by_user = isinstance(anchors, Mapping)
+    base_model = replace(base_model, link_errors=base_errors)
     record = LinkRecord(method, linked, base_model, (in_new, in_base), paired_by_user, notes)
     table = _constants_table(constants)
     return Link(constants.slope, constants.intercept, table, drift, Model(linked), record)
+
+
+def _linked_model(
+    new: ModelRecord, constants: LinkingConstants, has_exact_anchors: bool
+) -> ModelRecord:
+    """Return the new model on the base's scale, with its errors and those of this link."""
+    slope, intercept = constants.slope, constants.intercept
+    linked = rescaled_model(new, slope, intercept)
+    by_key = linked_errors(new, linked, slope, intercept, constants.errors)
+    errors = LinkErrors(by_key, has_exact_anchors)
+    return replace(linked, link_errors=errors) if errors.fits else linked
 
 
 def _solve_and_purify(
@@ -190,9 +215,9 @@ def _solve_and_purify(
 
 
 def _constants_table(constants: LinkingConstants) -> pd.DataFrame:
-    """Return `Link.table`. A constant that is fixed, or comes from two Models, has no error."""
+    """Return `Link.table`. A constant that is fixed, or comes from exact Models, has no error."""
     estimate = np.array([constants.slope, constants.intercept])
-    variance = constants.covariance.diagonal()
+    variance = constants.errors.covariance.diagonal()
     se = np.sqrt(np.where(variance > 1e-14, variance, math.nan))
     columns = {
         "estimate": estimate,
@@ -227,8 +252,22 @@ def _cautions(
         yield f"The link rests on anchors that drift: {listing(drifting)}. {remedy}"
 
 
+def _shared_but_exact(
+    models: tuple[ModelRecord, ModelRecord], errors: tuple[LinkErrors, LinkErrors]
+) -> Iterator[str]:
+    """Yield a warning if one side is the bare Model of a fit that the other was linked with."""
+    for name, model, of_model, other in zip(
+        ("new", "base"), models, errors, models[::-1], strict=True
+    ):
+        if not of_model.fits and fit_name(model) in other.link_errors.fits:
+            yield (
+                f"The {name} model counts as exact, but the other one carries the errors of the "
+                "same fit, so errors and tests are wrong. Pass that Fit in place of its Model."
+            )
+
+
 def _notes(problem: LinkingProblem, drift: pd.DataFrame) -> Iterator[str]:
-    """Yield the summary's notes on how the link was made, and on what its errors assume."""
+    """Yield the summary's notes on how the link was made."""
     if not drift["used"].all():
         yield f"Left out by purification: {listing(drift.index[~drift['used']])}."
     if problem.shift_only:
@@ -238,11 +277,30 @@ def _notes(problem: LinkingProblem, drift: pd.DataFrame) -> Iterator[str]:
             f"An anchor without a test is flagged if its effect is over {MIN_EFFECT}, and over "
             f"{MIN_RATIO_TO_MEDIAN} times the median."
         )
-    sides = {"new": problem.new, "base": problem.base}
-    exact = [name for name, anchors in sides.items() if anchors.covariance is None]
-    if len(exact) == 2:
+
+
+def _error_notes(problem: LinkingProblem, new: LinkErrors, base: LinkErrors) -> Iterator[str]:
+    """Yield the summary's notes on what the errors allow for, and on what they take as exact."""
+    fits = new.fits | base.fits
+    if not fits:
         yield "Errors and tests need a Fit, and both of these are Models."
-    elif exact:
-        yield f"Errors and tests take the {exact[0]} model's parameters as exact."
-    else:
-        yield "Errors and tests take the two fits to be of different people."
+        return
+    for name, anchors, errors in (("new", problem.new, new), ("base", problem.base, base)):
+        if not errors.fits:
+            yield f"Errors and tests take the {name} model's parameters as exact."
+            continue
+        if any(item.scale.by_fit for item in anchors.item_errors):
+            yield f"Errors and tests allow for the earlier links of the {name} model."
+        if errors.has_exact_anchors:
+            yield (
+                f"An earlier link of the {name} model took anchors as exact, since they were fixed "
+                "or came from a Model without errors."
+            )
+        if anchors.is_exact.any():
+            names = listing(compress(anchors.bank.names, anchors.is_exact))
+            yield f"Errors and tests take the {name} model's estimates of {names} as exact."
+    if new.fits & base.fits:
+        yield "Both models rest on the same fit, which errors and tests allow for."
+    if len(fits) > 1:
+        count = "two" if len(fits) == 2 else len(fits)
+        yield f"Errors and tests take the {count} fits to be of different people."

@@ -53,8 +53,8 @@ class Model(Face[ModelRecord]):
         rows = self._computed_errors()
         if not rows:
             raise InputError(
-                "This Model has no standard errors: it was imported, is a part of another, or was "
-                "saved without them. Its estimates are in .items."
+                "This Model has no standard errors: it was imported or linked, is a part of "
+                "another, or was saved without them. Its estimates are in .items."
             )
         table = pd.DataFrame(rows, columns=storage.ERROR_COLUMNS)
         return table if self._record.has_groups else table.drop(columns="group")

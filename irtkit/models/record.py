@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from irtkit.models.bank import Bank
+from irtkit.models.link_errors import LinkErrors
 from irtkit.models.population import Population
 from irtkit.responses.derive import parts_of
 from irtkit.support.arrays import Flags, Floats
@@ -54,6 +55,8 @@ class ModelRecord:
     # Whether the settings were read from a file. Anybody may have written that, so a formula in
     # them must not be run unchecked.
     from_file: bool = field(default=False, compare=False)
+    # The sampling errors of a linked model's items. Any other model has none, and counts as exact.
+    link_errors: LinkErrors = field(default_factory=LinkErrors, compare=False)
 
     @classmethod
     def single(cls, bank: Bank, population: Population | None, estimator: str) -> "ModelRecord":

@@ -19,6 +19,7 @@ from irtkit.models.links import LINKS
 from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.shape import CENTRES, Shape
+from irtkit.models.stored_link_errors import link_errors_lines, parse_link_errors
 from irtkit.models.stored_origin import origin_record, with_origin
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
@@ -26,7 +27,7 @@ from irtkit.support.errors import InputError
 from irtkit.support.files import FilePath, as_path, write_for_user
 
 _FORMAT = "irtkit model"
-_VERSION = 2
+_VERSION = 3
 ERROR_COLUMNS = ["group", "item", "parameter", "estimate", "se", "note"]
 # The estimates with their standard errors: a row of ERROR_COLUMNS for each parameter.
 Errors = tuple[tuple[Any, ...], ...]
@@ -48,6 +49,7 @@ def write(path: FilePath, model: ModelRecord, errors: Errors) -> None:
         lines.append(f'  "fitted_by": {model.settings},')
     if errors:
         lines += ['  "errors": [', _error_lines(errors), "  ],"]
+    lines += link_errors_lines(model)
     text = "\n".join(["{", *lines, '  "groups": [', groups, "  ]", "}\n"])
     write_for_user(path, text.encode())
 
@@ -137,7 +139,11 @@ def read(path: FilePath) -> tuple[ModelRecord, Errors]:
         # Here and below, optional keys are popped first, and then exactly the others are required.
         settings = document.pop("fitted_by", None)
         errors = _parse_errors(document.pop("errors", []))
+        is_linked = "link_errors" in document
+        link_errors = document.pop("link_errors", None)
         model = _parse_model(document)
+        if is_linked:
+            model = _with_link_errors(model, link_errors)
         if settings is not None:
             _require_keys(settings, {"function", "arguments"}, "fitted_by")
             _require(isinstance(settings["arguments"], dict), "its arguments are not an object")
@@ -201,6 +207,13 @@ def _parse_model(document: dict[str, Any]) -> ModelRecord:
     return ModelRecord(
         groups, document["estimator"], tuple(factors), _parse_name(document["group_column"])
     )
+
+
+def _with_link_errors(model: ModelRecord, record: object) -> ModelRecord:
+    try:
+        return replace(model, link_errors=parse_link_errors(record, model))
+    except ValueError:
+        raise _Damaged("its link_errors are not those of its items") from None
 
 
 def _parse_errors(rows: Any) -> Errors:

@@ -93,7 +93,7 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version 3.*newer irtkit"),
+        ('"version": 1', '"version": 4', "version 4.*newer irtkit"),
         ("irtkit model", "other", "not an irtkit model"),
         ("  ]\n}", "", "damaged or is not a saved model"),
         ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be 2"),
