@@ -19,8 +19,9 @@ from irtkit.models.links import LOGITS_PER_UNIT
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
 from irtkit.responses.names import ItemSpec, Names
+from irtkit.responses.origin import Origin
 from irtkit.support.arrays import Flags, Floats
-from irtkit.support.errors import InputError, counted, listing
+from irtkit.support.errors import InputError, counted, listing, warn
 
 AnchorSpec = ItemSpec | Mapping[Hashable, Hashable]
 
@@ -96,6 +97,8 @@ def pair_anchors(
     repeated = [base.names[j] for j in dict.fromkeys(in_base) if in_base.count(j) > 1]
     if repeated:
         raise InputError(f"anchors pairs several items with {listing(repeated)}. Keep one of them.")
+    if not isinstance(anchors, Mapping):
+        _question_other_sums(new.take(in_new), base.take(in_base))
     _refuse_other_categories(new.take(in_new), base.take(in_base))
     _refuse_reversal(new.take(in_new), base.take(in_base))
     return in_new, in_base
@@ -133,6 +136,26 @@ def _same_categories(a: Item, b: Item) -> bool:
         return True
     a_gaps, b_gaps = np.abs(np.diff(np.array([a_codes, b_codes], float)))
     return bool(np.array_equal(a_gaps, b_gaps))
+
+
+def _question_other_sums(new: Bank, base: Bank) -> None:
+    """Warn of testlets that are paired by their name alone, and add up different columns."""
+
+    def columns(origin: Origin) -> set[str]:
+        return {str(part.name).casefold() for part in origin.parts}
+
+    differing = [
+        a.name
+        for a, b in zip(new.items, base.items, strict=True)
+        if a.coding.origin
+        and b.coding.origin
+        and columns(a.coding.origin) != columns(b.coding.origin)
+    ]
+    if differing:
+        warn(
+            f"The anchor {listing(differing)} adds up different columns in the two models. Leave "
+            "it out of anchors=, or if they are the same items, pair all the anchors in a dict."
+        )
 
 
 def _refuse_other_categories(new: Bank, base: Bank) -> None:

@@ -22,7 +22,7 @@ from irtkit.support.arrays import Floats
 _NO_ESTIMATE = ("not identified", "runs off to infinity")
 # Constraints make a covariance singular. It has a Cholesky factor once each variance has grown by
 # this share.
-_RIDGE = 1e-10
+_RIDGE = 1e-12
 
 
 def errors_of(calibration: Calibration) -> LinkErrors:

@@ -1,12 +1,13 @@
 """`Link.bank`: the base's items and the new ones, as one model."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from irtkit.models.bank import Bank, Item
 from irtkit.models.link_errors import LinkErrors, item_key
 from irtkit.models.record import Group, ModelRecord
 from irtkit.responses.derive import parts_of
+from irtkit.responses.names import Names
 from irtkit.support.errors import InputError, listing, warn
 
 
@@ -55,9 +56,14 @@ def _items_to_add(
     Columns decide, and not the items' names: otherwise an answer would count twice where only one
     of the models sums or splits it.
     """
-    in_base = {part.name for part in parts_of(base.groups[0].bank.codings)}
+    bank = new.groups[0].bank
+    in_base = _columns_in_base(bank, base.groups[0].bank)
+    # An anchor's column is in the base, whatever its name there. So are the anchor's other copies.
+    anchored = {name for i in anchors for name in _columns_of(bank.items[i])}
     columns = {
-        i: _columns_of(item) for i, item in enumerate(new.groups[0].bank.items) if i not in anchors
+        i: _columns_of(item)
+        for i, item in enumerate(bank.items)
+        if not anchored.issuperset(_columns_of(item))
     }
     overlapping = [names for names in columns.values() if in_base.intersection(names)]
     involved = dict.fromkeys(name for names in overlapping for name in names)
@@ -72,10 +78,27 @@ def _items_to_add(
             f"The bank lacks {listing(lost)}, which the new model joins with an item that the base "
             "has. To keep that, fit both forms with the same testlets= or dependence=."
         )
-    return [i for i, names in columns.items() if not in_base.intersection(names)]
+    added = [i for i, names in columns.items() if not in_base.intersection(names)]
+    added_names = [bank.items[i].unsplit_name for i in added]
+    taken = {item.unsplit_name for item in base.groups[0].bank.items}
+    clashes = dict.fromkeys(name for name in added_names if name in taken)
+    if clashes:
+        raise InputError(
+            f"Both models have an item called {listing(clashes)}, made of different columns. Give "
+            "the testlet another name in one of them."
+        )
+    return added
 
 
-def _columns_of(item: Item) -> list[object]:
+def _columns_in_base(new: Bank, base: Bank) -> set[Hashable]:
+    """Return the new columns that the base has too. As in scoring, letter case may differ."""
+    new_columns = [part.name for part in parts_of(new.codings)]
+    finder = Names(new_columns, "bank", "columns of the new model")
+    positions = [finder.find(part.name) for part in parts_of(base.codings)]
+    return {new_columns[k] for k in positions if k is not None}
+
+
+def _columns_of(item: Item) -> list[Hashable]:
     return [part.name for part in parts_of({item.name: item.coding})]
 
 

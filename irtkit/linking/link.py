@@ -35,6 +35,7 @@ from irtkit.support.faces import Face
 
 _DEFAULT_GRID = np.linspace(-4, 4, 40)
 _Z_FOR_95_PERCENT = 1.959963984540054
+_ZERO_VARIANCE = 1e-12  # what rounding can leave of the variance of a constant that has no error
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,7 +219,7 @@ def _constants_table(constants: LinkingConstants) -> pd.DataFrame:
     """Return `Link.table`. A constant that is fixed, or comes from exact Models, has no error."""
     estimate = np.array([constants.slope, constants.intercept])
     variance = constants.errors.covariance.diagonal()
-    se = np.sqrt(np.where(variance > 1e-14, variance, math.nan))
+    se = np.sqrt(np.where(variance > _ZERO_VARIANCE, variance, math.nan))
     columns = {
         "estimate": estimate,
         "se": se,

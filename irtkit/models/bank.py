@@ -49,6 +49,11 @@ class Item:
         return len(self.coding.codes) - 1
 
     @property
+    def unsplit_name(self) -> Hashable:
+        """Its name, or for a copy of a split item the name that all the copies have in common."""
+        return self.coding.origin.name if self.coding.origin else self.name
+
+    @property
     def family(self) -> Family:
         return family_of(self.model, self.max_score, self.link)
 

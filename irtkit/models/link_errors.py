@@ -114,8 +114,7 @@ def item_key(item: Item) -> Hashable:
     The key has the parameters and no position. So it still holds in a short form or in one group's
     model, where a split item has its plain name, and it never holds for a changed item.
     """
-    name = item.coding.origin.name if item.coding.origin else item.name
-    return name, item.slopes, item.intercepts, item.asymptotes
+    return item.unsplit_name, item.slopes, item.intercepts, item.asymptotes
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import json
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from irtkit.models.population import Population
 from irtkit.models.record import Group, ModelRecord
 from irtkit.models.shape import CENTRES, Shape
 from irtkit.models.stored_link_errors import link_errors_lines, parse_link_errors
-from irtkit.models.stored_origin import origin_record, with_origin
+from irtkit.models.stored_origin import is_code, origin_record, with_origin
 from irtkit.responses.columns import MAX_CATEGORIES
 from irtkit.responses.levels import Coding
 from irtkit.support.errors import InputError
@@ -196,6 +196,7 @@ def _parse_model(document: dict[str, Any]) -> ModelRecord:
     _require(
         len({group.label for group in groups}) == len(groups), "two groups have the same label"
     )
+    _require(len(groups) == 1 or all(g.label is not None for g in groups), "a group has no label")
     item_lists = {
         tuple((item.name, item.family, item.coding) for item in group.bank.items)
         for group in groups
@@ -218,12 +219,13 @@ def _with_link_errors(model: ModelRecord, record: object) -> ModelRecord:
 
 def _parse_errors(rows: Any) -> Errors:
     """Return the rows that `_error_lines` wrote."""
+    _require(isinstance(rows, list), "its errors are not a list")
     try:
         return tuple(
             (*map(_parse_name, (group, item, name)), float(estimate), float(se), str(note))
             for group, item, name, estimate, se, note in rows
         )
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise _Damaged("its errors are not rows of estimates") from None
 
 
@@ -270,8 +272,10 @@ def _parse_population(record: Any, n_factors: int) -> Population:
 
 def _parse_name(name: Any) -> Hashable:
     """Return the name of an item, a group or a column. A JSON list stands for a tuple."""
-    _require(not isinstance(name, dict), f"{name} is not a name")
-    return tuple(map(_parse_name, name)) if isinstance(name, list) else name
+    if isinstance(name, list):
+        return tuple(map(_parse_name, name))
+    _require(name is None or is_code(name), f"{name} is not a name")
+    return cast(Hashable, name)
 
 
 def _parse_item(number: int, record: Any, n_factors: int) -> Item:
@@ -285,7 +289,7 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     if codes is None and isinstance(record.get("intercepts"), list):
         # An imported item whose codes are not yet known counts them from 0.
         codes = list(range(len(record["intercepts"]) + 1))
-    are_scalars = isinstance(codes, list) and all(isinstance(c, str | int | float) for c in codes)
+    are_scalars = isinstance(codes, list) and all(map(is_code, codes))
     max_codes = 2 if model in BINARY else MAX_CATEGORIES
     _require(
         are_scalars and 2 <= len(set(codes)) == len(codes) <= max_codes, f"{owner} has wrong codes"
@@ -293,6 +297,7 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     family = family_of(model, len(codes) - 1, link)
     keys = {"name", "model", "link", "codes", "reversed", "slopes", "intercepts"}
     label = record.pop("label", "")
+    is_repaired = "origin" in record
     origin = record.pop("origin", None)
     _require(isinstance(label, str), f"the label of {owner} is not text")
     _require_keys(record, keys | set(family.asymptotes), owner)
@@ -312,8 +317,9 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     _require(decreasing or model != "grm", f"the intercepts of graded {owner} do not fall")
     coding = Coding(tuple(codes), record["reversed"], settled=record["codes"] is not None)
     name = _parse_name(record["name"])
+    _require(name is not None, f"item {number} has no name")
     item = Item(name, model, coding, slopes, intercepts, asymptotes, link, label)
     try:
-        return item if origin is None else with_origin(item, origin)
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError):
+        return with_origin(item, origin) if is_repaired else item
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError):
         raise _Damaged(f"the origin of {owner} does not make that item") from None

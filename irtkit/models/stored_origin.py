@@ -9,6 +9,7 @@ format.
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -64,15 +65,9 @@ def _check_origin(item: Item, origin: Origin, log_weights: tuple[float, ...]) ->
     hash(origin)  # fails if a JSON object stands where a name or a number belongs
     origin.sums(item.coding.codes)  # fails if the parts cannot give one of the item's codes
     parts = origin.parts
-    parts_are_valid = all(
-        len(set(part.codes)) == len(part.codes)
-        and isinstance(part.reverse, bool)
-        and len(dict(part.recode)) == len(part.recode)
-        for part in parts
-    )
     # A dependent set has a weight for each pattern of its parts, if it has any.
     n_weights = math.prod(origin.shape) if origin.pairs else 0
-    weights_are_valid = len(log_weights) in (0, n_weights) and not any(map(math.isnan, log_weights))
+    weights_are_valid = len(log_weights) in (0, n_weights) and all(w < 1e100 for w in log_weights)
     # A testlet has a table of counts for each part but the last.
     max_scores = np.array(origin.shape) - 1
     shapes = [(max_scores[j:].sum() + 1, max_scores[j] + 1) for j in range(len(parts) - 1)]
@@ -80,17 +75,49 @@ def _check_origin(item: Item, origin: Origin, log_weights: tuple[float, ...]) ->
     counts_are_valid = (
         is_dependent_set or [np.array(table, float).shape for table in origin.counts] == shapes
     )
+    counts = [n for table in origin.counts for n in chain(*table)]
     checks = (
         origin.item_name == item.name,
-        parts_are_valid,
+        all(map(_is_valid_part, parts)),
+        len({part.name for part in parts}) == len(parts),
+        all(map(_is_name, [origin.name, *(where.label for where in origin.where)])),
         all(0 <= where.share <= 1 for where in origin.where),
         {where.column for where in origin.where} == {part.split for part in parts} - {None},
         all(0 <= first < second < len(parts) for first, second in origin.pairs),
+        all(type(position) is int for position in chain(*origin.pairs)),
         weights_are_valid,
         counts_are_valid,
+        all(0 <= n < 1e100 for n in counts),
     )
     if not all(checks):
         raise ValueError
+
+
+def _is_valid_part(part: Part) -> bool:
+    new_codes = dict(part.recode)
+    return (
+        _is_name(part.name)
+        and (part.split is None or _is_name(part.split))
+        and isinstance(part.codes, tuple)
+        and len(set(part.codes)) == len(part.codes)
+        and isinstance(part.reverse, bool)
+        and tuple(new_codes.items()) == part.recode
+        and all(map(is_code, [*part.codes, *new_codes]))
+        # A code may be recoded to missing.
+        and all(code is None or is_code(code) for code in new_codes.values())
+    )
+
+
+def is_code(value: object) -> bool:
+    """Return whether a value from a file is text or a finite number."""
+    return isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 1e100)
+
+
+def _is_name(value: object) -> bool:
+    """Return whether a value from a file can name a column: a code, or a tuple of them."""
+    if isinstance(value, tuple):
+        return all(element is None or _is_name(element) for element in value)
+    return is_code(value)
 
 
 def _with_tuples(value: Any) -> Any:

@@ -112,20 +112,95 @@ def test_damaged_or_newer_file(tmp_path, old, new, message):
         irt.load(path)
 
 
-def test_any_wrong_value_gets_irtkits_own_error(tmp_path):
-    rng, path, refused = np.random.default_rng(0), tmp_path / "model.json", 0
-    for _ in range(400):
-        document = json.loads(VERSION_1.read_bytes())
-        [group] = document["groups"]
-        record = [document, group, group["population"], *group["items"]][rng.integers(7)]
-        wrong = [None, "x", -1, [], {}, [[]], [None], [1, 1], True, [10**400]]
-        record[rng.choice(list(record))] = wrong[rng.integers(len(wrong))]
-        path.write_text(json.dumps(document))
-        try:
-            str(irt.load(path))
-        except irt.InputError:
-            refused += 1
-    assert refused > 300
+def places_in(value, place=()):
+    """Every value of a JSON document, as the keys and positions that lead to it."""
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(len(value)):
+            yield (*place, key)
+            yield from places_in(value[key], (*place, key))
+
+
+def with_value(text, place, value):
+    document = container = json.loads(text)
+    for key in place[:-1]:
+        container = container[key]
+    container[place[-1]] = value
+    return json.dumps(document)
+
+
+def shown_saved_and_scored(path):
+    model = irt.load(path)
+    assert "Items" in str(model)
+    model.save(path)
+    if "group" in model.items.index.names:
+        model = model.for_group(model.items.index[0][0])
+    return irt.score(model, irt.simulate(model, theta=np.linspace(-3, 3, 9), seed=1))["theta"]
+
+
+WRONG_VALUES = ["x", -1, 0.5, True, 10**400, float("nan"), [], [[]], [None], [1, 1], {}]
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+@pytest.mark.parametrize("saved", sorted(VERSION_1.parent.glob("*.json")), ids=lambda p: p.stem)
+def test_any_wrong_value_is_refused_or_leaves_a_model_that_works(tmp_path, saved):
+    """Each kind of value becomes null and two other things, at a place of that kind."""
+    rng, path, text = np.random.default_rng(0), tmp_path / "model.json", saved.read_text("utf-8")
+    places_by_kind = {}
+    for place in places_in(json.loads(text)):
+        kind = tuple(key if isinstance(key, str) else 0 for key in place)
+        places_by_kind.setdefault(kind, []).append(place)
+    n_refused = n_scored = 0
+    for places in places_by_kind.values():
+        for value in [None, *(WRONG_VALUES[k] for k in rng.choice(len(WRONG_VALUES), 2))]:
+            path.write_text(with_value(text, places[rng.integers(len(places))], value))
+            try:
+                scores = shown_saved_and_scored(path)
+            except irt.InputError:
+                n_refused += 1
+            else:
+                n_scored += 1
+                assert np.isfinite(scores).all()
+    assert n_refused > n_scored > 0
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        (2, "origin"),
+        (2, "origin", "parts", 0, "name"),
+        (2, "origin", "parts", 0, "codes", 1),
+        (5, "origin", "parts", 0, "recode", 0, 0),
+        (6, "origin", "counts", 0, 1, 1),
+    ],
+)
+def test_a_null_in_a_repair_is_refused(tmp_path, place):
+    text = VERSION_1.with_name("version2_repaired.json").read_text()
+    (path := tmp_path / "model.json").write_text(
+        with_value(text, ("groups", 0, "items", *place), None)
+    )
+    with pytest.raises(irt.InputError, match="damaged: the origin of item"):
+        irt.load(path)
+
+
+@pytest.mark.parametrize(
+    ("place", "value"),
+    [
+        ((), None),
+        (("items", 0), [0, 1]),
+        (("items", 0, 3), None),
+        (("items", 0, 3), 4),
+        (("scales",), [{}]),
+        (("scales", 1), {"fit": [[0.1]]}),
+        (("scales", 1), {"fit": [[0.1], [0.1, 0.2]]}),
+        (("scales", 1), {"fit": [[0.1], [float("inf")]]}),
+        (("entries", 0, "estimate"), {}),
+    ],
+)
+def test_damaged_errors_of_a_linked_model(tmp_path, place, value):
+    text = VERSION_1.with_name("version3_linked.json").read_text()
+    (path := tmp_path / "model.json").write_text(with_value(text, ("link_errors", *place), value))
+    with pytest.raises(irt.InputError, match="damaged: its link_errors"):
+        irt.load(path)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
