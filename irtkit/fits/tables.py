@@ -167,7 +167,6 @@ def _advice_to_bin(fit: FitRecord) -> list[str]:
     sliders = [part.name for part in parts if len(part.codes) > _MAX_USEFUL_CATEGORIES]
     if not sliders:
         return []
-        return []
     return [
         f"With so many categories, each threshold of {listing(sliders, 5)} rests on few people, "
         "and tests are slow. Bin the responses into about ten, as with data // 10."
