@@ -233,8 +233,9 @@ class _DistinctValues:
         codes = as_codes(self.values)
         numbers = {code for code in codes if _is_number(code)}
         words = [k for k, code in enumerate(codes) if isinstance(code, str)]
-        has_text = any(isinstance(value, str) for value in self.values)
-        if not has_text or len(numbers) <= len(words):
+        texts = [value for value in self.values if isinstance(value, str)]
+        has_leading_zeros = any(re.fullmatch(r"0\d+", text) for text in texts)  # as labels do
+        if not texts or has_leading_zeros or len(numbers) <= len(words):
             return
         if len(numbers) > _MAX_CATEGORIES_OF_DIGITS:
             if words:

@@ -164,7 +164,7 @@ def test_refusals(lsat7):
         "takes a Fit": lambda: locate(fit.model),
         "19 or more": lambda: locate(fit, bootstrap=0),
         "keeps no other columns": lambda: locate(fit, group="sex"),
-        "different values": lambda: locate(fit, group=np.arange(1000).astype(str)),
+        "different values": lambda: locate(fit, group=[f"{k:04d}" for k in range(1000)]),
         "sampling weights": lambda: locate(irt.fit_mml(lsat7, weights=np.ones(1000))),
         "three or more": lambda: locate(irt.fit_cml(lsat7.iloc[:, :2])),
     }.items():

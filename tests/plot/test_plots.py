@@ -205,7 +205,8 @@ def test_item_fit_shows_plain_means_and_dif(data):
     assert_close(points[["n", "observed"]], [[len(inside), inside["score"].mean() - 1]], 1e-12)
     verbal = irt.datasets.verbal_aggression()
     fit = irt.fit_cml(verbal.iloc[:, :24])
-    plot = irt.plot.item_fit(fit, verbal, items="S2WantShout", group="gender", metric="T")
+    with pytest.warns(irt.DataWarning, match="a T-score only if"):
+        plot = irt.plot.item_fit(fit, verbal, items="S2WantShout", group="gender", metric="T")
     assert {"gender", "male", "T-score"} <= labels(plot)
     assert (plot.data["observed"] < plot.data["expected"])[plot.data["group"] == "male"].all()
 

@@ -96,6 +96,8 @@ def test_what_was_not_tested_is_not_called_met(tmp_path):
     assert list(verdicts(path).values())[:3] == ["Not tested"] * 3
 
 
+# The report must print the seed that it drew, so this test sets none. A replicate may then fail.
+@pytest.mark.filterwarnings("ignore:Left out of the bootstrap p")
 def test_the_call_repeats_the_report_and_the_methods_cite_what_ran(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = irt.datasets.verbal_aggression()
