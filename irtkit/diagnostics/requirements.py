@@ -11,7 +11,7 @@ those doubtful, and only if the search found no cause that matters.
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from irtkit.diagnostics.locate.cause import Cause
 from irtkit.diagnostics.registry import TESTS
 from irtkit.diagnostics.shared.diagnostic import Context
 from irtkit.diagnostics.shared.findings import ALPHA, can_reject, trusted_column
+from irtkit.models.record import ModelRecord
 from irtkit.scoring.reliability import has_gaps
 from irtkit.support.display import format_p
 from irtkit.support.errors import counted, listing
@@ -272,10 +273,19 @@ class Evidence:
 
     def _invariance(self) -> Requirement:
         by_single_test = self._invariance_by_single_test()
-        if self.context.group is None and not self.context.source.model.has_groups:
+        model = self.context.source.model
+        if self.context.group is None and not model.has_groups:
             # The search had no covariate to test.
             return by_single_test
-        return self._decided_by_causes(by_single_test, "No item differs clearly between the groups")
+        allowed_for = items_with_modelled_dif(model)
+        subject = "No other item" if allowed_for else "No item"
+        requirement = self._decided_by_causes(
+            by_single_test, f"{subject} differs clearly between the groups"
+        )
+        if not allowed_for:
+            return requirement
+        evidence = f"The model allows for DIF in {listing(allowed_for, _MAX_NAMED)}."
+        return replace(requirement, evidence=f"{evidence} {requirement.evidence}")
 
     def _invariance_by_single_test(self) -> Requirement:
         result = self.results.get("dif")
@@ -333,6 +343,18 @@ class Evidence:
         evidence = f"Marginal reliability {reliability:.2f}{which_group}{which_items}: {use}."
         verdict = MET if reliability >= _MIN_RELIABILITY_FOR_GROUPS else NOT_MET
         return Requirement("Reliability", verdict, evidence, "targeting")
+
+
+def items_with_modelled_dif(model: ModelRecord) -> list[Hashable]:
+    """Return the items that are split, or have other parameters in each group, each once."""
+    names: list[Hashable] = []
+    for item, is_invariant in zip(model.groups[0].bank.items, model.is_invariant, strict=True):
+        origin = item.coding.origin
+        if origin and origin.where:
+            names.append(origin.name)
+        elif not is_invariant:
+            names.append(item.name)
+    return list(dict.fromkeys(names))
 
 
 def _verdict_on_causes(name: str, causes: list[Cause]) -> Requirement:

@@ -19,6 +19,7 @@ from irtkit.diagnostics.requirements import (
     NOT_TESTED,
     ORDER,
     infits,
+    items_with_modelled_dif,
 )
 from irtkit.models.tables import items as model_items
 from irtkit.reporting.analysis import Analysis
@@ -108,7 +109,9 @@ def item_table(analysis: Analysis) -> Table:
     source = analysis.source
     parameters = model_items(source.model.groups[0], source.model)
     left_out = [name for name, note in source.item_notes.items() if note]
-    frame = pd.DataFrame(index=item_index([*parameters.index, *left_out]))
+    # An index turns a DerivedName into plain text, so the names are also kept as they are.
+    names = [*source.items.names, *left_out]
+    frame = pd.DataFrame(index=item_index(names))
     if "label" in parameters:
         frame["label"] = parameters["label"].reindex(frame.index, fill_value="")
     if len(source.model.factors) == 1:
@@ -127,9 +130,15 @@ def item_table(analysis: Analysis) -> Table:
         if requirement.name not in _ITEM_TABLE_HEADINGS or requirement.verdict == NOT_TESTED:
             continue
         column = _ITEM_TABLE_HEADINGS[requirement.name]
-        problems = [_problem_of_item(name, requirement.items) for name in frame.index]
+        problems = [_problem_of_item(name, requirement.items) for name in names]
         no_problem = "ok" if requirement.name in (ITEM_FIT, ORDER) else "none"
         cells = [problem or no_problem for problem in problems]
+        if requirement.name == INVARIANCE:
+            allowed_for = dict.fromkeys(items_with_modelled_dif(source.model), "allowed for")
+            cells = [
+                problem or _problem_of_item(name, allowed_for) or no_problem
+                for name, problem in zip(names, problems, strict=True)
+            ]
         frame[column] = np.where(frame.index.isin(left_out), "-", cells)
         for row, problem in enumerate(problems):
             if problem:

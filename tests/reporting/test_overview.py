@@ -226,3 +226,14 @@ def test_a_small_cluster_in_a_strong_scale_is_a_doubt(tmp_path):
         for chosen in (tests[:1], tests)
     ]
     assert dimension_verdicts == ["Not met", "Doubtful"]
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+@pytest.mark.parametrize("repair", [{"free": "q1"}, {"split": {"q1": "sex"}}])
+def test_an_item_with_its_own_parameters_is_not_called_free_of_dif(repair, tmp_path):
+    data = rasch_data(1, 300, [2] * 5).assign(sex=np.arange(300) % 2)
+    fit = irt.fit_mml(data, "pcm", group="sex", **repair)
+    path = irt.report(fit, tmp_path / "r.md", tests=["locate_misfit"], bootstrap=19, seed=1)
+    assert "The model allows for DIF in q1. No other item" in path.read_text("utf-8")
+    for name, row in tables(path)["The items"].items():
+        assert row["DIF"] == ("allowed for" if name.startswith("q1") else "none")
