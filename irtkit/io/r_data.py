@@ -25,7 +25,8 @@ def read_r_data(
         warnings.simplefilter("ignore", UserWarning)
         parsed = rdata.parser.parse_file(BytesIO(read_bytes(path)), extension=f".{format}")
         content = rdata.conversion.convert(parsed, default_encoding=encoding or "utf-8")
-        tables = dict(_find_tables("", content))
+        # Tables with a name of their own come before those that have only a number in a list.
+        tables = dict(sorted(_find_tables("", content), key=lambda entry: "[[" in entry[0]))
     if not tables:
         raise InputError(f"{path} holds no data frame or matrix. Save the responses as one in R.")
     table = tables[choose_sheet(path, list(tables), sheet, lambda _: True, "table")]
@@ -44,6 +45,9 @@ def _find_tables(name: str, value: Any) -> Iterator[tuple[str, pd.DataFrame]]:
     elif isinstance(value, Mapping):
         for key, member in value.items():
             yield from _find_tables(f"{name}${key}".lstrip("$"), member)
+    elif isinstance(value, list):  # a list without names, whose members R counts from 1
+        for number, member in enumerate(value, 1):
+            yield from _find_tables(f"{name}[[{number}]]", member)
     elif isinstance(value, np.ndarray) and value.ndim == 2:
         yield name, pd.DataFrame(value).rename(columns=lambda k: f"V{k + 1}")
     elif getattr(value, "ndim", 0) == 2:  # a matrix with names comes as an xarray

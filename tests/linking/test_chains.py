@@ -253,3 +253,15 @@ def test_the_file_of_a_bank_grows_with_its_forms_and_not_with_their_square(tmp_p
             saved = json.loads((tmp_path / "bank.json").read_text())
             sizes.append(len(json.dumps(saved["link_errors"])))
     assert sizes[1] < 2.5 * sizes[0]
+
+
+def test_the_five_forms_of_the_manual(real_files, monkeypatch):
+    """The last form also shares items with the first, so a direct link checks the chain."""
+    monkeypatch.chdir(real_files)
+    page = (ROOT / "docs" / "linking.md").read_text(encoding="utf-8")
+    names = {"irt": irt}
+    exec(page.partition("```py\n")[2].partition("```")[0], names)
+    chained, direct = names["linked"], irt.link(names["forms"][4], names["forms"][0])
+    assert len(names["bank"].items) == 50
+    assert not chained.drift["flagged"].any()
+    assert direct.table["estimate"].between(chained.table["lower"], chained.table["upper"]).all()
