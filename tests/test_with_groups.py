@@ -353,3 +353,10 @@ def test_simulated_people_keep_their_class_even_if_they_skipped_the_split_item()
     data = DATA.assign(q1=DATA["q1"].where(DATA.index % 3 > 0))
     simulated = irt.simulate(mml("pcm", data, group="site", split=SPLIT).source, seed=1)
     assert simulated["sex"].tolist() == DATA["sex"].tolist()
+
+
+def test_targeting_gives_a_group_only_its_own_copies():
+    """Splitting q1 by the groups' column is the same model as freeing it."""
+    split = irt.targeting(irt.fit_mml(DATA, "pcm", items=ITEMS, group="sex", split={"q1": "sex"}))
+    free = irt.targeting(case_of("groups, free item").source)
+    assert_close(split.drop(columns="note"), free.drop(columns="note"), 1e-3)

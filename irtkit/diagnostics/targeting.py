@@ -10,6 +10,8 @@ and the marginal reliability is its mean over the population. I is that of the i
 person answered (see `scoring.gaps`). These are descriptions, not tests.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from irtkit.fits.fit import Fit
 from irtkit.fits.source import Source, resolve
 from irtkit.models.classes import by_class
 from irtkit.models.model import Model
+from irtkit.models.record import ModelRecord
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
 from irtkit.scoring.gaps import AnsweredItems, Kept
@@ -94,20 +97,28 @@ def targeting_of(source: Source, reliability: float = DEFAULT_MIN_RELIABILITY) -
     for label, _, group_source in source.by_group():
         if group_source.responses.n:
             name = "all" if label is None else label
-            rows[name] = _targeting_of_group(group_source, reliability)
+            # The group keeps its label and column, so that if items are split by that column, it
+            # gets only its own copies.
+            alone = replace(
+                source.model, groups=(replace(group_source.model.groups[0], label=label),)
+            )
+            rows[name] = _targeting_of_group(group_source, alone, reliability)
     if not rows:
         raise InputError("The data hold no responses to the model's items.")
     return pd.DataFrame(rows.values(), pd.Index(list(rows), name="group", tupleize_cols=False))
 
 
-def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, object]:
+def _targeting_of_group(
+    source: Source, model: ModelRecord, min_reliability: float
+) -> dict[str, object]:
     """Return one group's row of the table.
 
-    If items are split for DIF, each class of people takes its own form of the test. The reliability
-    and the mean threshold are then averaged over the classes, weighted by their shares.
+    `model` is the source's, with the group's label. If items are split for DIF, each class of
+    people takes its own form of the test. The reliability and the mean threshold are then averaged
+    over the classes, weighted by their shares.
     """
     population = sample_population(source)
-    model_by_class, class_shares = by_class(source.model)
+    model_by_class, class_shares = by_class(model)
     forms = [group.bank for group in model_by_class.groups]
 
     def reliability_at(theta: Floats) -> Floats:
@@ -116,7 +127,7 @@ def _targeting_of_group(source: Source, min_reliability: float) -> dict[str, obj
 
     quantiles = population.from_standard(population.shape.quantiles(_QUANTILE_PROBABILITIES))
     reliability_of_people = reliability_at(quantiles)
-    grid = likelihood_grid(source.bank).theta
+    grid = likelihood_grid(forms[0] if len(forms) == 1 else source.bank).theta
     people = AnsweredItems.of(source.responses)
     kept = Kept.of(people, source.bank, population, min_reliability)
     as_answered = reliability_at(grid) * np.interp(grid, kept.theta, kept.at_theta)

@@ -31,7 +31,7 @@ def by_class(
     if not covariates:
         return model, [size / sum(sizes) for size in sizes]
 
-    split_by_group = model.has_groups and model.group_column in covariates
+    split_by_group = model.labels[0] is not None and model.group_column in covariates
     groups, people = [], []
     for group, size in zip(model.groups, sizes, strict=True):
         for labels in product(*covariates.values()):
