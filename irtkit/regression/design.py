@@ -124,7 +124,7 @@ def _read_covariates(
             raise InputError(f"Several columns are called {name}. Rename them.")
         may_be_quantity = name in as_quantity
         cleaned, column_notes = clean_covariate(
-            frame[column], missing, may_be_quantity=may_be_quantity
+            frame[column], missing, frame.columns, may_be_quantity=may_be_quantity
         )
         columns[name] = cleaned.reset_index(drop=True)
         notes += column_notes

@@ -28,7 +28,7 @@ def read_labels(
         return None
     labels = row_values(argument, value, frame)[0].iloc[rows]
     name = argument if labels.name is None else labels.name
-    labels, _ = clean_covariate(labels.rename(name), missing, are_ids=True)
+    labels, _ = clean_covariate(labels.rename(name), missing, frame.columns, are_ids=True)
     if labels.hasnans:
         row = frame.index[rows[labels.isna().to_numpy().argmax()]]
         raise InputError(f"{argument} is missing in row {row}. Fill it in, or drop the row.")

@@ -39,6 +39,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPI
 def clean_covariate(
     values: pd.Series,
     missing: MissingCodes,
+    columns: Iterable[Hashable] = (),
     *,
     may_be_quantity: bool = False,
     are_ids: bool = False,
@@ -46,17 +47,17 @@ def clean_covariate(
 ) -> tuple[pd.Series, list[str]]:
     """Return a covariate with its gaps as missing values, and the notes of which it has warned.
 
-    `missing` is the user's argument, in which a dict names the covariate by `values.name`. With
-    `may_be_quantity`, numbers will be used as amounts and not merely as labels. With `are_ids`,
-    the values name people or clusters, so "a1" and "A1" are not merged. `known` holds the classes
-    that a model already has for this covariate, which stay as they are.
+    `missing` is the user's argument, in which a dict names the covariate by `values.name`, or in a
+    range of the table's `columns`. With `may_be_quantity`, numbers will be used as amounts and not
+    merely as labels. With `are_ids`, the values name people or clusters, so "a1" and "A1" are not
+    merged. `known` holds the classes that a model already has for this covariate, which stay.
     """
     is_plain_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     if is_plain_number and missing is None and not may_be_quantity:
         return values, []
     column = _DistinctValues.of(values)
     column.drop_blanks()
-    column.drop_missing_codes(missing, known)
+    column.drop_missing_codes(missing, columns, known)
     column.refuse_spreadsheet_errors()
     column.merge_spellings(known, are_ids)
     if may_be_quantity and not column.is_categorical:
@@ -81,25 +82,27 @@ def with_clean_covariates(
     for name, known in classes.items():
         position = finder.find(name)
         if position is not None:
-            cleaned, _ = clean_covariate(frame.iloc[:, position], missing, known=known)
+            cleaned, _ = clean_covariate(
+                frame.iloc[:, position], missing, frame.columns, known=known
+            )
             frame.isetitem(position, cleaned.array)
     return frame
 
 
 def missing_codes_among(missing: MissingCodes, columns: Iterable[Hashable]) -> MissingCodes:
-    """Return `missing` for a table that has only these columns: a dict loses its other entries."""
+    """Return `missing` for a table that has only these columns.
+
+    A dict comes back with an entry for each of the columns that it names, singly or in a list or a
+    range. Its other names are passed over; `read_columns` refuses those that the data lack.
+    """
     if not isinstance(missing, Mapping):
         return missing
-    finder = Names(list(columns), "missing", "columns")
-    kept = {}
-    for key, codes in missing.items():
-        for name in key if isinstance(key, tuple) and finder.find(key) is None else [key]:
-            try:
-                finder.select(name)
-            except InputError:
-                continue
-            kept[name] = codes
-    return kept or None
+    names = list(columns)
+    finder = Names(names, "missing", "columns")
+    by_column = {
+        names[k]: codes for spec, codes in missing.items() for k in finder.select_present(spec)
+    }
+    return by_column or None
 
 
 def _is_number(value: object) -> bool:
@@ -154,7 +157,9 @@ class _DistinctValues:
         for k in blank:
             self.values[k] = None
 
-    def drop_missing_codes(self, missing: MissingCodes, known: Collection[Code]) -> None:
+    def drop_missing_codes(
+        self, missing: MissingCodes, columns: Iterable[Hashable], known: Collection[Code]
+    ) -> None:
         """Make the codes of `missing` missing.
 
         A code that a dict gives for this column always counts. A code for all columns was probably
@@ -163,8 +168,8 @@ class _DistinctValues:
         """
         is_for_this_column = isinstance(missing, Mapping)
         if isinstance(missing, Mapping):
-            entries = missing_codes_among(missing, [self.original.name])
-            missing = next(iter(entries.values())) if isinstance(entries, Mapping) else None
+            entries = missing_codes_among(missing, dict.fromkeys([*columns, self.original.name]))
+            missing = entries.get(self.original.name) if isinstance(entries, Mapping) else None
         codes = [code for code in as_codes(missing) if code is not None]
         if not codes:
             return

@@ -39,6 +39,12 @@ class DerivedName(str):
         return name
 
 
+def _words(spec: str) -> list[str]:
+    """Cut a string of names and ranges at its commas or, if it has none, at its spaces."""
+    words = spec.split(",") if "," in spec else re.sub(r"\s*-\s*", "-", spec).split()
+    return [word.strip() for word in words if word.strip()]
+
+
 class Names:
     """A list of names from which a user's argument selects.
 
@@ -94,6 +100,17 @@ class Names:
         self.refuse_repeats(positions)
         return positions
 
+    def select_present(self, spec: ItemSpec) -> list[int]:
+        """Return the positions that `spec` names, passing over any name or range that is absent."""
+        try:
+            return self.select(spec)
+        except InputError:
+            if isinstance(spec, str):
+                parts: list[Hashable] = [word for word in _words(spec) if word != spec]
+            else:
+                parts = list(spec) if isinstance(spec, Iterable) else []
+        return [position for part in parts for position in self.select_present(part)]
+
     def _select_by_members(self, spec: ItemSpec) -> list[int]:
         """Return the positions that `spec` names, where a `DerivedName` answers to its members."""
         positions_by_alias: dict[Hashable, list[int]] = {}
@@ -146,9 +163,9 @@ class Names:
             positions = self._range(spec)
             if positions is not None:
                 return positions
-            words = spec.split(",") if "," in spec else re.sub(r"\s*-\s*", "-", spec).split()
-            if words != [spec] and words:
-                return self._expand([word.strip() for word in words if word.strip()])
+            words = _words(spec)
+            if words != [spec] and spec.strip():
+                return self._expand(words)
         return [self.one(spec)]
 
     def _range(self, spec: str) -> list[int] | None:

@@ -65,7 +65,7 @@ def read_grouping(
     if by_row is None:
         return None, None
     values, column = row_values("group", by_row, frame)
-    values, notes = clean_covariate(values, missing)
+    values, notes = clean_covariate(values, missing, frame.columns)
     refuse_missing_groups(values.set_axis(frame.index), notes)
     of_row, labels = pd.factorize(values, sort=True)
     name = None if column is None else frame.columns[column]
@@ -125,5 +125,7 @@ def groups_of_rows(
             f"A Fit keeps no other columns. Pass each row's group, such as group=data[{group!r}]."
         )
     frame = pd.DataFrame(index=index) if frame is None else frame
-    values, _ = clean_covariate(row_values("group", group, frame)[0], missing, may_be_quantity=True)
+    values, _ = clean_covariate(
+        row_values("group", group, frame)[0], missing, frame.columns, may_be_quantity=True
+    )
     return values.reset_index(drop=True)

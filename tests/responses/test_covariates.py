@@ -217,3 +217,17 @@ def test_new_data_take_the_spelling_of_the_model():
 def test_a_word_in_one_row_is_questioned(fit):
     _, said = estimates(fit, STUDY.assign(sex=STUDY["sex"].mask(STUDY.index == 5, "Mael")), "~ sex")
     assert "sex is 'Mael' in only 1 row" in said
+
+
+@pytest.mark.parametrize("key", ["age, arm", "arm age", "age-arm", ("arm", "age"), "q1-q6, AGE"])
+def test_a_dict_may_name_a_covariate_in_a_list_or_a_range(fit, key):
+    expected, _ = estimates(fit, STUDY[STUDY["age"] != 50], "~ age")
+    np.testing.assert_allclose(estimates(fit, STUDY, "~ age", missing={key: 50})[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore::irtkit.DataWarning")
+def test_items_keep_a_code_that_they_share_with_a_column_that_is_gone():
+    coded = STUDY.assign(q1=STUDY["q1"].mask(GAPS, 9))
+    found = irt.fit_cml(coded, items=ITEMS, split={"q2": "arm"}, missing={"q1-q6, age": 9})
+    expected = irt.fit_cml(coded, items=ITEMS, split={"q2": "arm"}, missing={"q1-q6": 9})
+    pd.testing.assert_frame_equal(irt.partial_gamma(found), irt.partial_gamma(expected))

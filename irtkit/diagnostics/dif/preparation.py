@@ -86,7 +86,9 @@ class DifArguments:
         if position is None:
             values = values.set_axis(frame.index)
         may_be_quantity = method_name in ("score", "logistic")
-        cleaned, notes = clean_covariate(values, missing, may_be_quantity=may_be_quantity)
+        cleaned, notes = clean_covariate(
+            values, missing, frame.columns, may_be_quantity=may_be_quantity
+        )
         refuse_missing_groups(cleaned, notes)
         if position is None:
             return replace(self, keywords=replace(self.keywords, group=cleaned))
