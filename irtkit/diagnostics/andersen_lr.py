@@ -37,6 +37,7 @@ from irtkit.diagnostics.shared.results import GlobalTest, ResultRecord, notes_of
 from irtkit.diagnostics.shared.without_regression import without_regression
 from irtkit.estimation.conditional.fit_loglinear import LogLinearEstimator
 from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
+from irtkit.estimation.conditional.loglinear import LogLinearLikelihood
 from irtkit.estimation.conditional.maximum import ConditionalMaximum
 from irtkit.estimation.conditional.stacked import StackedLikelihood
 from irtkit.estimation.rasch.design import RaschDesign
@@ -224,15 +225,28 @@ def _statistic(design: RaschDesign, covariances: list[Floats], source: Source) -
     log-likelihood add up to half the statistic.
     """
     common_intercepts = source.bank.rasch_eta()[design.above_zero]
+    likelihoods = [
+        ConditionalLikelihood.of(rows, design) for _, rows in source.responses.by_group()
+    ]
+    maxima = [
+        max_loglik(likelihood, common_intercepts, covariance)
+        for likelihood, covariance in zip(likelihoods, covariances, strict=True)
+    ]
+    return _likelihood_ratio(likelihoods, maxima, common_intercepts)
+
+
+def _likelihood_ratio(
+    likelihoods: Sequence[ConditionalLikelihood | LogLinearLikelihood],
+    maxima: Sequence[tuple[Floats, float] | None],
+    common: Floats,
+) -> Floats:
+    """Return twice the groups' gain in log-likelihood over the `common` estimates, as [1, 1]."""
     statistic = 0.0
-    for (_, responses), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        likelihood = ConditionalLikelihood.of(responses, design)
-        maximum = max_loglik(likelihood, common_intercepts, covariance)
+    for likelihood, maximum in zip(likelihoods, maxima, strict=True):
         if maximum is None:
-            statistic = np.nan
-            continue
+            return np.array([[np.nan]])
         _, group_loglik = maximum
-        common_loglik, _ = likelihood.loglik_and_gradient(common_intercepts)
+        common_loglik, _ = likelihood.loglik_and_gradient(common)
         statistic += 2 * (group_loglik - common_loglik)
     return np.array([[statistic]])
 
@@ -292,17 +306,12 @@ def _loglinear_statistic(
 ) -> Floats:
     """Return `_statistic` for a log-linear Rasch model."""
     common_coefficients = estimator.coefficients if source.estimates is None else source.estimates
-    statistic = 0.0
-    for (_, responses), covariance in zip(source.responses.by_group(), covariances, strict=True):
-        likelihood = estimator.likelihood_of(responses)
-        maximum = likelihood.max_loglik(common_coefficients, covariance)
-        if maximum is None:
-            statistic = np.nan
-            continue
-        _, group_loglik = maximum
-        common_loglik, _ = likelihood.loglik_and_gradient(common_coefficients)
-        statistic += 2 * (group_loglik - common_loglik)
-    return np.array([[statistic]])
+    likelihoods = [estimator.likelihood_of(rows) for _, rows in source.responses.by_group()]
+    maxima = [
+        likelihood.max_loglik(common_coefficients, covariance)
+        for likelihood, covariance in zip(likelihoods, covariances, strict=True)
+    ]
+    return _likelihood_ratio(likelihoods, maxima, common_coefficients)
 
 
 def _score_grouping(responses: Responses, split: object) -> Grouping:
