@@ -53,8 +53,12 @@ def clean_covariate(
     merged. `known` holds the classes that a model already has for this covariate, which stay.
     """
     is_plain_number = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-    if is_plain_number and missing is None and not may_be_quantity:
-        return values, []
+    if is_plain_number and missing is None:
+        if not may_be_quantity:
+            return values, []
+        # Narrow types go on, and are widened so that age ** 2 cannot overflow.
+        if values.dtype in (np.int64, np.float64) and not _has_far_codes(values):
+            return values, []
     column = _DistinctValues.of(values)
     column.drop_blanks()
     column.drop_missing_codes(missing, columns, known)
@@ -235,12 +239,13 @@ class _DistinctValues:
 
     def read_digits(self) -> None:
         """Decide whether a column with numbers and text in it is a quantity or categories."""
+        texts = [value for value in self.values if isinstance(value, str)]
+        if not texts or any(re.fullmatch(r"0\d+", text) for text in texts):
+            return  # Leading zeros mark labels.
         codes = as_codes(self.values)
         numbers = {code for code in codes if _is_number(code)}
         words = [k for k, code in enumerate(codes) if isinstance(code, str)]
-        texts = [value for value in self.values if isinstance(value, str)]
-        has_leading_zeros = any(re.fullmatch(r"0\d+", text) for text in texts)  # as labels do
-        if not texts or has_leading_zeros or len(numbers) <= len(words):
+        if len(numbers) <= len(words):
             return
         if len(numbers) > _MAX_CATEGORIES_OF_DIGITS:
             if words:
@@ -318,6 +323,11 @@ class _DistinctValues:
             f"{self.name} is {value!r} in row {row}, which is {problem}. Correct it, or declare it "
             f"with missing={{{self.name!r}: {value!r}}}."
         )
+
+
+def _has_far_codes(numbers: pd.Series) -> bool:
+    """Return whether a column of plain numbers has `_far_codes`, without a loop over its values."""
+    return bool(_far_codes(np.unique(numbers.dropna()).tolist()))
 
 
 def _far_codes(numbers: list[float]) -> list[float]:

@@ -231,3 +231,9 @@ def test_items_keep_a_code_that_they_share_with_a_column_that_is_gone():
     found = irt.fit_cml(coded, items=ITEMS, split={"q2": "arm"}, missing={"q1-q6, age": 9})
     expected = irt.fit_cml(coded, items=ITEMS, split={"q2": "arm"}, missing={"q1-q6": 9})
     pd.testing.assert_frame_equal(irt.partial_gamma(found), irt.partial_gamma(expected))
+
+
+def test_a_narrow_integer_type_does_not_overflow(fit):
+    expected, _ = estimates(fit, STUDY, "~ I(age ** 2)")
+    found, _ = estimates(fit, STUDY.astype({"age": "int8"}), "~ I(age ** 2)")
+    np.testing.assert_allclose(found, expected)
