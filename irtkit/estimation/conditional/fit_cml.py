@@ -34,7 +34,8 @@ from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.responses.repairs import Dependence, Recode, Repairs, Split, Testlets, repaired_columns
+from irtkit.responses.repaired_table import repaired_columns
+from irtkit.responses.repairs import Dependence, Recode, Repairs, Split, Testlets
 from irtkit.responses.suspects import suspect_items
 from irtkit.support.arrays import Floats
 from irtkit.support.blas import one_blas_thread

@@ -27,7 +27,8 @@ from irtkit.models.record import ModelRecord
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.names import ItemSpec
-from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
+from irtkit.responses.repaired_table import repaired_columns
+from irtkit.responses.repairs import Recode, Repairs, Split, Testlets
 from irtkit.responses.score_groups import score_groups
 from irtkit.responses.suspects import suspect_items
 from irtkit.support.blas import one_blas_thread

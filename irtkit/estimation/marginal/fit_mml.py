@@ -64,7 +64,8 @@ from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import ByRow, Data, Keywords, Levels, MissingCodes
 from irtkit.responses.levels import Coding, given_levels
 from irtkit.responses.names import ItemSpec, Names
-from irtkit.responses.repairs import Recode, Repairs, Split, Testlets, repaired_columns
+from irtkit.responses.repaired_table import repaired_columns
+from irtkit.responses.repairs import Recode, Repairs, Split, Testlets
 from irtkit.responses.subscales import read_subscales
 from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import format_p
