@@ -183,7 +183,7 @@ def _with_observed(observed: Floats, rows: Floats) -> Floats:
 def both_replicates(replicator: Replicator, seed: int) -> tuple[Source, Stack]:
     """Return one replicate, refitted alone and as a stack."""
     categories = replicator.draw(np.array([seed], np.uint64))
-    x, vectors = replicator.refit_stack(categories)
+    x, vectors, _ = replicator.refit_stack(categories)
     stack = Stack(replicator.design, categories, vectors, x)
     return replicator.replicate(np.array([seed], np.uint64)), stack
 

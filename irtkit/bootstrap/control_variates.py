@@ -51,6 +51,7 @@ class AuxiliaryStatistics:
     statistics: Statistics
     # From `_all_patterns`; None if there are to be no implied statistics.
     patterns: Responses | None
+    stacks_any_population: bool = False
 
     @classmethod
     def of(cls, statistics: Statistics, source: Source) -> "AuxiliaryStatistics":

@@ -170,7 +170,11 @@ class Bootstrap:
             max_size = _MAX_UNSTACKED_PER_CHUNK
         chunk_size = min(_MAX_RESPONSES_PER_CHUNK // n_responses, max_size)
         several_factors = len(replicator.source.model.factors) > 1
-        threaded = stacked or n_responses >= _MIN_RESPONSES_FOR_THREADS or several_factors
+        in_kernels = replicator.design is not None and (
+            replicator.design.is_plain
+            or all(map(replicator.stacked_function, replicator.computations))
+        )
+        threaded = in_kernels or n_responses >= _MIN_RESPONSES_FOR_THREADS or several_factors
         return self.replicates(
             replicator, chunk_size=chunk_size, label="Bootstrap", threaded=threaded
         )

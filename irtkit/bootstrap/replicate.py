@@ -36,6 +36,10 @@ class Computation(Protocol):
     def of_stack(self) -> Callable[[Stack], Floats] | None:
         """The function for a stack, with a first axis for its data sets, if there is one."""
 
+    @property
+    def stacks_any_population(self) -> bool:
+        """Whether `of_stack` takes stacks whose design is not plain."""
+
 
 @dataclass(frozen=True, eq=False)
 class Replicator:
@@ -123,16 +127,23 @@ class Replicator:
         source = replace(self.source, responses=responses, model=model, estimates=x)
         return source if self.tested_items is None else source.take(self.tested_items)
 
+    def stacked_function(self, computation: Computation) -> Callable[[Stack], Floats] | None:
+        """Return the computation's function for these stacks, or None if it has none."""
+        if self.design and (self.design.is_plain or computation.stacks_any_population):
+            return computation.of_stack
+        return None
+
     def observed(self, computation: Computation, source: Source) -> Floats:
         """Compute the observed data's values, by the route that the replicates will take.
 
         The two routes differ slightly, and a p-value must compare like with like.
         """
-        if self.design and computation.of_stack:
+        of_stack = self.stacked_function(computation)
+        if of_stack:
             observed_design = StackDesign.of(source)
             if observed_design:
                 estimates = source.fit.estimator.estimates if source.fit else source.estimates
-                return computation.of_stack(observed_design.as_stack(estimates))[0]
+                return of_stack(observed_design.as_stack(estimates))[0]
         return computation.compute(source)
 
     def __call__(self, seeds: Seeds) -> Floats:
@@ -154,12 +165,12 @@ class Replicator:
         """Fill `rows` from one stack, and return the replicates that must be refitted alone."""
         categories = self.draw(streams)
         if self.refit_stack:
-            x, vectors = self.refit_stack(categories)
+            x, vectors, shapes = self.refit_stack(categories)
             in_stack = np.asarray(~np.isnan(x).any(axis=1))
-            stack = Stack(design, categories[in_stack], vectors[in_stack], x[in_stack])
+            stack = Stack(design, categories, vectors, x, shapes=shapes).take(in_stack)
         else:
             in_stack = np.ones(len(rows), bool)
-            stack = Stack(design, categories, np.tile(design.bank.vector, (len(rows), 1)))
+            stack = design.with_fixed_parameters(categories)
 
         @cache
         def source_of(k: int) -> Source:
@@ -172,8 +183,9 @@ class Replicator:
         if len(stack):
             places = pairwise(self.bounds)
             for computation, (start, stop) in zip(self.computations, places, strict=True):
-                if computation.of_stack:
-                    values = computation.of_stack(stack)
+                of_stack = self.stacked_function(computation)
+                if of_stack:
+                    values = of_stack(stack)
                 else:
                     values = np.array(
                         [computation.compute(source_of(k)) for k in range(len(stack))]

@@ -33,6 +33,8 @@ class Statistics:
     pairs: Ints | None = None
     # The same as `compute` for a stack, as [data set, statistic, column], if the test can do that.
     of_stack: Callable[[Stack], Floats] | None = None
+    # Whether `of_stack` also takes several groups, and populations that are not normal.
+    stacks_any_population: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -245,6 +245,7 @@ def sum_score_fit(
                 names=["X2", "G2"],
                 leading=["X2"],
                 of_stack=partial(_of_stack, scale, min_expected, grid) if can_stack else None,
+                stacks_any_population=True,
             ),
         ),
     )
@@ -420,9 +421,11 @@ def _of_stack(scale: str, min_expected: float, grid: GridSpec | None, stack: Sta
     cells_per_data_set = len(max_scores) * (max_scores.max() + 1) * max_scores.sum()
     statistics = []
     for part in stack.parts(_MAX_CELLS_PER_STACK // cells_per_data_set):
-        # These tables hold the items of all the part's data sets, one after another.
-        tables = stack_score_tables(part, scale, grid)
-        sums = _sums_over_cells(tables, _merge_scores(tables, min_expected), min_expected)
+        sums = np.zeros((_N_SUMS, len(part) * len(max_scores)))
+        for group in part.by_group():
+            # These tables hold the items of all the part's data sets, one after another.
+            tables = stack_score_tables(group, scale, grid)
+            sums += _sums_over_cells(tables, _merge_scores(tables, min_expected), min_expected)
         statistics.append(_roughly_normal(sums).reshape(2, len(part), -1))
     return np.concatenate(statistics, axis=1).swapaxes(0, 1)
 

@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from irtkit.fits.forms import Covariance
 from irtkit.models.bank import Bank
 from irtkit.models.population import Population
 from irtkit.models.record import ModelRecord
+from irtkit.models.shape import StackedShapes
 from irtkit.responses.booklets import Booklets
 from irtkit.responses.encoded import Responses
 from irtkit.responses.keywords import MissingCodes
@@ -33,10 +34,18 @@ from irtkit.support.errors import listing
 # Booklets get a note if their mean thetas span at least this many SDs.
 _NOTABLE_RANGE_OF_MEANS = 0.25
 
-# A function that refits a stack of data sets, given as responses [set, item, row]. It returns each
-# set's estimates, and its item parameter vector, which is for a standard population if the model
-# has a population. A set that has to be refitted on its own has NaN.
-StackRefit = Callable[[Categories], tuple[Floats, Floats]]
+
+class StackEstimates(NamedTuple):
+    """The refits of a stack of data sets. A set that has to be refitted on its own has NaN in x."""
+
+    x: Floats  # [set, free parameter]
+    # [set, parameter]: each group's items, for a standard population if the model has a population.
+    vectors: Floats
+    shapes: tuple[StackedShapes, ...] = ()  # by group, unless all the populations are normal
+
+
+# A function that refits a stack of data sets, given as responses [set, item, row].
+StackRefit = Callable[[Categories], StackEstimates]
 
 
 class Uncertainty(Protocol):

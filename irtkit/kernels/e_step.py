@@ -154,20 +154,20 @@ def expect(
 
 @kernel
 def expect_data_sets(
-    tables: Floats, prior: Floats, entries: Packed, sets: Ints, bounds: Ints, weight: Floats
+    tables: Floats, priors: Floats, entries: Packed, sets: Ints, bounds: Ints, weight: Floats
 ) -> tuple[Floats, Floats]:
     """Run `expect` on several data sets, which share `bounds` and `weight`.
 
-    tables[k] is applied to the data set entries[sets[k]]. The tables hold plain probabilities, with
-    no `log_scale`. Returns the log-likelihoods as [k, pattern] and the expected counts as
-    [k, table row, point], with the extra last row that `expect` describes.
+    tables[k] and priors[k] are applied to the data set entries[sets[k]]. The tables hold plain
+    probabilities, with no `log_scale`. Returns the log-likelihoods as [k, pattern] and the expected
+    counts as [k, table row, point], with the extra last row that `expect` describes.
     """
     logliks = np.empty((len(sets), len(weight)))
-    n_rows = tables.shape[1] + 1
-    by_row = aligned_zeros(len(sets) * n_rows, len(prior)).reshape(len(sets), n_rows, len(prior))
+    n_rows, n_points = tables.shape[1] + 1, tables.shape[2]
+    by_row = aligned_zeros(len(sets) * n_rows, n_points).reshape(len(sets), n_rows, n_points)
     log_scale = np.zeros(tables.shape[1])
     no_posterior = np.empty((0, 0))
     for k in range(len(sets)):
-        rows, loglik = entries[sets[k]], logliks[k]
+        rows, loglik, prior = entries[sets[k]], logliks[k], priors[k]
         expect(tables[k], log_scale, prior, rows, bounds, weight, loglik, by_row[k], no_posterior)
     return logliks, by_row

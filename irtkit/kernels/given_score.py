@@ -16,9 +16,12 @@ import numpy as np
 
 from irtkit.kernels.gamma import cumulative_max_scores
 from irtkit.kernels.jit import inner, kernel
+from irtkit.kernels.lanes import LANES, add_to, broadcast, load, store, sum_lanes
 from irtkit.kernels.random import uniform
 from irtkit.kernels.rasch import answered_items
 from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
+
+_NEGLIGIBLE = 1e-200  # a probability
 
 
 @kernel
@@ -57,21 +60,39 @@ def category_probabilities(steps: Floats, scores: Ints) -> Floats:
     last item to the first.
     """
     n_items, n_scores, n_categories = steps.shape
-    probabilities = np.zeros((n_items, len(scores), n_categories))
-    remaining = np.empty(n_scores)
-    for t in range(len(scores)):
-        for s in range(scores[t] + 1):
-            remaining[s] = 0.0
-        remaining[scores[t]] = 1.0
+    probabilities = np.empty((n_items, len(scores), n_categories))
+    # The totals are taken sixteen at a time, each in one lane of a vector.
+    remaining, by_category = np.empty((n_scores, LANES)), np.empty((n_categories, LANES))
+    for first in range(0, len(scores), LANES):
+        n_lanes = LANES if first + LANES <= len(scores) else len(scores) - first
+        for s in range(n_scores):
+            store(remaining, (s, 0), broadcast(0.0))
+        lowest, highest = n_scores, 0
+        for lane in range(n_lanes):
+            total = scores[first + lane]
+            remaining[total, lane] = 1.0
+            lowest = total if total < lowest else lowest
+            highest = total if total > highest else highest
         for j in range(n_items - 1, -1, -1):
+            for h in range(n_categories):
+                store(by_category, (h, 0), broadcast(0.0))
             # Upwards, so that mass moved to a lower score is not moved again.
-            for s in range(scores[t] + 1):
-                mass = remaining[s]
-                remaining[s] = 0.0
-                if mass > 1e-200:
+            start, stop = lowest, highest + 1
+            lowest, highest = n_scores, 0
+            for s in range(start, stop):
+                mass = load(remaining, (s, 0))
+                store(remaining, (s, 0), broadcast(0.0))
+                if sum_lanes(mass) > _NEGLIGIBLE:
+                    lowest = s if s < lowest else lowest
+                    highest = s
                     for h in range(s + 1 if s < n_categories else n_categories):
-                        probabilities[j, t, h] += mass * steps[j, s, h]
-                        remaining[s - h] += mass * steps[j, s, h]
+                        moved = mass * steps[j, s, h]
+                        add_to(by_category, (h, 0), moved)
+                        add_to(remaining, (s - h, 0), moved)
+            lowest = lowest - n_categories + 1 if lowest >= n_categories else 0
+            for lane in range(n_lanes):
+                for h in range(n_categories):
+                    probabilities[j, first + lane, h] = by_category[h, lane]
     return probabilities
 
 

@@ -12,8 +12,11 @@ import math
 import numpy as np
 
 from irtkit.kernels.jit import inner, kernel, unsigned
+from irtkit.kernels.lanes import LANES, broadcast, load, store
 from irtkit.kernels.modes import add_answered
 from irtkit.support.arrays import Categories, Floats
+
+_NEGLIGIBLE = 1e-13  # a posterior probability
 
 
 @inner
@@ -89,16 +92,46 @@ def posterior_quantiles(
 
 
 @kernel
-def add_posteriors(responses: Categories, posterior: Floats, counts: Floats) -> None:
-    """Add each person's posterior to the counts of the categories that they chose.
+def posterior_means(posterior: Floats, tables: Floats, chosen: Categories) -> Floats:
+    """Return each person's posterior means of the columns of one table for each item.
 
-    `responses` is [data set, item, person], `posterior` is [data set, person, point], and `counts`
-    is [data set, item, category, point].
+    `posterior` is [person, point], and `tables` is [item, category, point, column], with its
+    columns `padded`. A person's table is that of the category chosen[item, person]. The result is
+    [person, item, column], and is zero where no category was chosen.
     """
-    for data_set in range(responses.shape[0]):
-        for i in range(responses.shape[1]):
-            for person in range(responses.shape[2]):
-                if responses[data_set, i, person] >= 0:
-                    k = unsigned(responses[data_set, i, person])
-                    for q in range(posterior.shape[2]):
-                        counts[data_set, i, k, q] += posterior[data_set, person, q]
+    n_people, n_points = posterior.shape
+    # Most of a posterior lies on a few neighbouring points, and the others are skipped.
+    first, stop = np.zeros(n_people, np.int64), np.full(n_people, n_points)
+    for person in range(n_people):
+        while first[person] < n_points - 1 and posterior[person, first[person]] < _NEGLIGIBLE:
+            first[person] += 1
+        while stop[person] > 1 and posterior[person, stop[person] - 1] < _NEGLIGIBLE:
+            stop[person] -= 1
+    means = np.zeros((n_people, len(tables), tables.shape[3]))
+    for i in range(len(tables)):
+        for person in range(n_people):
+            k = chosen[i, person]
+            for column in range(0, tables.shape[3] if k >= 0 else 0, LANES):
+                total = broadcast(0.0)
+                for q in range(unsigned(first[person]), unsigned(stop[person])):
+                    total += load(tables, (i, k, q, column)) * posterior[person, q]
+                store(means, (person, i, column), total)
+    return means
+
+
+@kernel
+def residual_factors(responses: Categories, moments: Floats, factors: Floats) -> None:
+    """Set factors[0] to x − Eμ and factors[1] to Cov(μ, z) / SD(z), both as [person, item].
+
+    x is responses[item, person], μ an item's expected score, and z the trait. moments[person] holds
+    the posterior means of each μ, of each μ z, of z and of z². An unanswered item gets zeros.
+    """
+    n_items = len(responses)
+    for person in range(len(moments)):
+        mean_z = moments[person, 2 * n_items]
+        inverse_sd = 1 / math.sqrt(abs(moments[person, 2 * n_items + 1] - mean_z * mean_z) + 1e-12)
+        for i in range(n_items):
+            x, mean = responses[i, person], moments[person, unsigned(i)]
+            covariance = moments[person, unsigned(n_items + i)] - mean * mean_z
+            factors[0, person, i] = x - mean if x >= 0 else 0.0
+            factors[1, person, i] = covariance * inverse_sd if x >= 0 else 0.0

@@ -88,9 +88,9 @@ def rest_score_table(p: Floats, max_score: Ints, mass: Floats, factors: Floats) 
 
 @kernel
 def rest_score_tables(p: Floats, max_score: Ints, mass: Floats, tables: Floats) -> None:
-    """Set tables[b] to the joint probabilities of `rest_score_table`, for each data set p[b]."""
+    """Set tables[b] to the joint probabilities of `rest_score_table`, for p[b] and mass[b]."""
     for b in range(len(p)):
-        table = rest_score_table(p[b], max_score, mass, p[b])
+        table = rest_score_table(p[b], max_score, mass[b], p[b])
         for i in range(table.shape[0]):
             for k in range(table.shape[1]):
                 for s in range(table.shape[2]):

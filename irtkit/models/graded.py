@@ -57,6 +57,8 @@ class Graded(Family):
 
     def gradient(self, z: Floats, log_p: Floats, counts: Floats) -> Floats:
         """Return f(z_k) (counts_k / P_k − counts_k−1 / P_k−1) for each predictor z_k."""
+        if self.link == "logit":
+            return _logistic_gradient(z, counts)
         log_density = log_pdf(z, self.link)
         above = np.exp(log_density - log_p[:, 1:])
         below = np.exp(log_density - log_p[:, :-1])
@@ -85,13 +87,33 @@ def _logistic_log_probabilities(z: Floats) -> Floats:
 
     The last factor does not depend on θ, so it is computed at a single point.
     """
-    log_denominator = np.log1p(np.exp(-np.abs(z)))
-    log_p = np.zeros((len(z), z.shape[1] + 1, z.shape[2]))
-    log_p[:, 1:] = np.minimum(z, 0) - log_denominator  # log F(z_k)
-    log_p[:, :-1] -= np.maximum(z, 0) + log_denominator  # plus log F(−z_k+1)
+    log_below = np.minimum(z, 0) - np.log(1 + np.exp(-np.abs(z)))  # log F(z_k)
+    log_p = np.empty((len(z), z.shape[1] + 1, z.shape[2]))
+    np.subtract(log_below, z, out=log_p[:, :-1])  # log F(−z_k+1)
+    log_p[:, -1] = 0
+    log_p[:, 1:] += log_below
     if z.shape[1] > 1 and z.shape[2]:
-        # Rounding is least at the point where z is smallest.
-        point = np.abs(z[0, 0]).argmin()
-        gaps = np.diff(z[:, :, point, None], axis=1)
-        log_p[:, 1:-1] += np.log(-np.expm1(np.where(gaps < 0, gaps, np.nan)))
+        log_p[:, 1:-1] += np.log(-np.expm1(_gaps(z)))
     return log_p
+
+
+def _gaps(z: Floats) -> Floats:
+    """Return z_k+1 − z_k as [item, gap, 1], or NaN where the intercepts do not decrease."""
+    point = np.abs(z[0, 0]).argmin()  # Rounding is least at the point where z is smallest.
+    gaps = np.diff(z[:, :, point, None], axis=1)
+    return np.where(gaps < 0, gaps, np.nan)
+
+
+def _logistic_gradient(z: Floats, counts: Floats) -> Floats:
+    """Return `Graded.gradient` under the logit link, from the product above.
+
+    The factors F(z_k) and F(−z_k) give counts_k − (counts_k + counts_k−1) F(z_k). A middle category
+    also pushes its two boundaries apart, by its count over exp(z_k − z_k+1) − 1.
+    """
+    with np.errstate(over="ignore"):
+        gradient = counts[:, 1:] - (counts[:, 1:] + counts[:, :-1]) / (1 + np.exp(-z))
+        if z.shape[1] > 1 and z.shape[2]:
+            apart = counts[:, 1:-1] / np.expm1(-_gaps(z))
+            gradient[:, :-1] += apart
+            gradient[:, 1:] -= apart
+    return gradient

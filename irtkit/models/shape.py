@@ -11,10 +11,11 @@ scale".
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from irtkit.support.arrays import Floats, Ints
+from irtkit.support.arrays import Flags, Floats, Ints
 
 # The B-splines' centres, in SDs. Beyond them the spline levels off, which leaves normal tails.
 CENTRES = np.arange(-5.0, 6)
@@ -78,13 +79,43 @@ class Shape:
 NORMAL = Shape()
 
 
+@dataclass(frozen=True, eq=False)
+class StackedShapes:
+    """The shapes of one population in several data sets, such as bootstrap replicates."""
+
+    spline: Floats  # [set, coefficient], without columns for a normal density
+    off_scale: Floats  # [set, floor or ceiling]
+
+    @classmethod
+    def of(cls, shape: Shape, n_sets: int) -> "StackedShapes":
+        return cls(np.tile(shape.spline, (n_sets, 1)), np.tile(shape.off_scale, (n_sets, 1)))
+
+    def take(self, sets: slice | Flags) -> "StackedShapes":
+        return StackedShapes(self.spline[sets], self.off_scale[sets])
+
+    def mass(self, standard: Floats) -> Floats:
+        """Return the shares [set, point] at evenly spaced points ξ, and then at the two ends."""
+        log_density = -(standard[None] ** 2) / 2
+        if self.spline.size:
+            log_density = log_density + self.spline @ splines(standard).T
+        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+        on_scale = 1 - self.off_scale.sum(axis=1, keepdims=True)
+        return np.hstack([on_scale * density / density.sum(axis=1, keepdims=True), self.off_scale])
+
+
 def splines(standard: Floats) -> Floats:
     """Return the cubic B-splines at the points ξ, as [point, spline].
 
     The first and the last column each add in all the B-splines beyond their centre, so that the
-    spline is constant far out in either tail.
+    spline is constant far out in either tail. An iteration asks for the same points again and
+    again, so the last few tables are kept.
     """
-    clipped = np.clip(standard, CENTRES[0] - 1, CENTRES[-1] + 1)
+    return _splines_at(np.asarray(standard, float).tobytes())
+
+
+@lru_cache(maxsize=8)
+def _splines_at(points: bytes) -> Floats:
+    clipped = np.clip(np.frombuffer(points), CENTRES[0] - 1, CENTRES[-1] + 1)
     # Two more centres on each side are all that reach the clipped points.
     distance = np.abs(clipped[:, None] - np.arange(CENTRES[0] - 2, CENTRES[-1] + 3))
     basis = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
@@ -102,3 +133,9 @@ def with_off_scale(log_p: Floats, max_scores: Ints) -> Floats:
     """Return log P [item, category, point] with two more points: the floor and the ceiling."""
     off_scale_log_p = np.where(off_scale_responses(max_scores), 0, -np.inf)
     return np.concatenate([log_p, off_scale_log_p], axis=2)
+
+
+def stack_with_off_scale(p: Floats, max_scores: Ints) -> Floats:
+    """Do as `with_off_scale` does, for the probabilities p[set, item, category, point]."""
+    ends = np.broadcast_to(off_scale_responses(max_scores), (*p.shape[:-1], 2))
+    return np.concatenate([p, ends], axis=-1)

@@ -208,24 +208,27 @@ def pair_counts(bank: Bank, responses: Responses, vectors: Floats | None = None)
 
     The result is [item, other item, category, other's category], over those who answered both. An
     item's table with itself has no meaning. `vectors` add a first axis, as in `mixtures`.
+
+    A pair's mass at a point is that of the booklets with both its items. With A_i the mass of those
+    with item i and M that of all, it is (A_i − M/2) + (A_j − M/2), plus the mass of any booklets
+    that lack both. So one matrix product and its transpose serve all the pairs, and only those that
+    some booklet lacks need a correction.
     """
     n_items, n_categories = len(bank.items), int(bank.max_score.max()) + 1
     set_axis = () if vectors is None else (len(vectors),)
-    counts = np.zeros((*set_axis, n_items, n_categories, n_items, n_categories))
+    half = np.zeros((*set_axis, n_items * n_categories, n_items * n_categories))
+    by_pair = half.reshape(*set_axis, n_items, n_categories, n_items, n_categories).swapaxes(-3, -2)
     for part in mixtures(bank, responses, 16 * n_items, vectors):
-        answered = part.booklets.astype(float)
-        mass, p = part.mass, part.p
-        if answered.all():
-            rows = p.reshape(*set_axis, n_items * n_categories, -1)
-            counts += real_products(rows * mass, rows).reshape(counts.shape)
-            continue
-        # Sum the mass of the booklets that hold both items, as [item, other item, point]. The flags
-        # are real, so the complex numbers can be multiplied as pairs of floats.
-        item_mass = np.ascontiguousarray(answered[:, :, None] * mass[..., None, :])
-        item_mass = item_mass.reshape(*mass.shape[:-1], -1)
-        pair_mass = (answered.T @ item_mass.view(float)).view(complex)
-        pair_mass = pair_mass.reshape(*set_axis, n_items, n_items, -1)
-        for category in range(n_categories):
-            products = real_products(pair_mass * p[..., None, :, category, :], p)
-            counts[..., category, :, :] += products.swapaxes(-3, -2)
-    return np.where(counts > _NEGLIGIBLE_COUNT, counts, 0).swapaxes(-3, -2)
+        mass, p, lacks = part.mass, part.p, (~part.booklets).astype(float)
+        item_mass = (0.5 - lacks.T) @ mass
+        rows = p.reshape(*half.shape[:-1], -1)
+        half += real_products((p * item_mass[..., None, :]).reshape(rows.shape), rows)
+        first, second = np.nonzero(np.triu(lacks.T @ lacks, 1))
+        for pairs in split(len(first), _CELLS_PER_CHUNK // max(p[..., 0, :, :].size, len(lacks))):
+            i, j = first[pairs], second[pairs]
+            pair_mass = (lacks[:, i] * lacks[:, j]).T @ mass
+            weighted = p[..., i, :, :] * pair_mass[..., None, :]
+            by_pair[..., i, j, :, :] += real_products(weighted, p[..., j, :, :])
+    counts = by_pair + by_pair.swapaxes(-4, -3).swapaxes(-2, -1)
+    counts[counts <= _NEGLIGIBLE_COUNT] = 0
+    return counts

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from irtkit.kernels.e_step import SMALLEST_FACTOR, aligned_zeros, expect_data_sets
-from irtkit.kernels.lanes import padded
+from irtkit.kernels.e_step import SMALLEST_FACTOR, aligned_zeros, expect, expect_data_sets
+from irtkit.kernels.lanes import LANES, padded
 from irtkit.support.arrays import Categories, Floats, Ints, Packed
 
 
@@ -35,17 +35,41 @@ class StackedPatterns:
         bounds = np.append(0, answered.sum(axis=1).cumsum())
         return cls(np.ascontiguousarray(entries), bounds, people)
 
-    def expect(self, p: Floats, mass: Floats, sets: Ints) -> tuple[Floats, Floats]:
+    def expect(self, p: Floats, mass: Floats, sets: Ints) -> tuple[Floats, Floats, Floats]:
         """Run the E-step on each data set sets[k], with the probabilities p[k].
 
-        `p` is [k, item, category, point], and mass[point] is the population's share. Returns the
-        log-likelihoods as [k, row], and the expected counts in the shape of `p`.
+        `p` is [k, item, category, point], and `mass` is the population's share at each point: one
+        row for each k, or one for them all. Returns the log-likelihoods as [k, row], the expected
+        counts in the shape of `p`, and the expected people as [k, point].
         """
-        n_points = len(mass)
-        prior = padded(mass)
-        tables = aligned_zeros(p[..., 0].size, len(prior)).reshape(len(p), -1, len(prior))
-        np.maximum(p.reshape(len(p), -1, n_points), SMALLEST_FACTOR, out=tables[..., :n_points])
+        n_points = p.shape[-1]
+        priors = padded(np.broadcast_to(mass, (len(p), n_points)).copy())
         logliks, by_row = expect_data_sets(
-            tables, prior, self.entries, sets, self.bounds, self.people
+            probability_tables(p), priors, self.entries, sets, self.bounds, self.people
         )
-        return logliks, by_row[:, :-1, :n_points].reshape(p.shape)
+        return logliks, by_row[:, :-1, :n_points].reshape(p.shape), by_row[:, -1, :n_points]
+
+    def counts_and_posterior(
+        self, data_set: int, table: Floats, mass: Floats, with_posterior: bool
+    ) -> tuple[Floats, Floats]:
+        """Run the E-step on one data set, with one of `probability_tables`.
+
+        Returns the `by_row` of `kernels.e_step.expect`, and the posteriors as [row, point]. Those
+        have no columns unless they are asked for.
+        """
+        n_rows = len(self.people)
+        by_row = aligned_zeros(len(table) + 1, table.shape[1])
+        posterior = np.empty((n_rows, len(mass) * with_posterior))
+        responses = self.entries[data_set], self.bounds, self.people
+        log_scale, logliks = np.zeros(len(table)), np.empty(n_rows)
+        expect(table, log_scale, padded(mass), *responses, logliks, by_row, posterior)
+        return by_row, posterior
+
+
+def probability_tables(p: Floats) -> Floats:
+    """Convert p[k, item, category, point] to the E-step's tables, as [k, table row, point]."""
+    n_points = p.shape[-1]
+    n_padded = n_points + -n_points % LANES
+    tables = aligned_zeros(p[..., 0].size, n_padded).reshape(len(p), -1, n_padded)
+    np.maximum(p.reshape(len(p), -1, n_points), SMALLEST_FACTOR, out=tables[..., :n_points])
+    return tables

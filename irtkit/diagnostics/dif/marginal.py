@@ -123,7 +123,7 @@ class MarginalDif:
         item_model = self.invariant.model.groups[0].bank.items[item].model
         uniform = alternative
         if apart[name] and item_model not in (*UNIT_SLOPE, "1pl"):
-            uniform = self._fit(merges, {**apart, name: False}, alternative)
+            uniform = self._fit(merges, {**apart, name: False}, null)
         if not uniform.converged:
             return np.nan, np.nan
         return self._likelihood_ratio(null, uniform)[1], self._likelihood_ratio(

@@ -104,11 +104,23 @@ class CategoryMerges:
                 intercepts=tuple(intercepts.tolist()),
             )
 
+        old_bank = solution.model.groups[0].bank
         groups = tuple(
             replace(group, bank=Bank(tuple(map(merged, group.bank.items))))
             for group in solution.model.groups
         )
-        return replace(solution, model=replace(solution.model, groups=groups))
+        # In the parameter vector, an item's intercepts follow its one slope.
+        dropped = [
+            old_bank.layout.bounds[i] + 1 + np.flatnonzero(np.diff(new_category) == 0)
+            for i in np.flatnonzero(groups[0].bank.max_score < old_bank.max_score)
+            if (new_category := self.new_categories[old_bank.items[i].name]) is not None
+        ]
+        if not dropped:
+            return solution
+        start = solution.warm_start
+        if start:
+            start = start.for_fewer_parameters(groups[0].bank.layout, np.concatenate(dropped))
+        return replace(solution, model=replace(solution.model, groups=groups), started_from=start)
 
     def note(self, name: Hashable, coding: Coding) -> str:
         """Return the note for an item's row of the table, which says what codes were merged."""

@@ -6,22 +6,27 @@ estimates theirs. The difference is free of the person's mean, which for a pair 
 total score.
 
 The covariances of all parameters with all pairs would take memory that grows with the cube of the
-items. So they are computed for one item's pairs at a time, used, and dropped.
+items. So they are computed for a block of pairs at a time, used, and dropped. The products of T
+and S take most of the time, and are in single precision: its error of about 1e-7 is far below that
+of the simulation, which is about 0.01.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from irtkit.diagnostics.locate.sums import Battery, ResidualSums
 from irtkit.support.arrays import Floats
+from irtkit.support.parallel import map_chunks, split
 
 _SIMULATED_PEOPLE_PER_PARAMETER = 20
 _MIN_SIMULATED_PEOPLE = 4000
 _MAX_SIMULATED_PEOPLE = 20_000
 # Matrix products are slow on fewer people than this.
 _MIN_PEOPLE_PER_BATCH = 500
+_PAIRS_PER_BLOCK = 500
 # The ridge on each variance in V is a constant plus a share of the variance of T. The constant
 # keeps a few people in a rare cell from making a finding. The share silences a term that the
 # estimated parameters absorb almost entirely.
@@ -69,11 +74,13 @@ def regress_out_scores(
     for columns, scores, factors in _simulated_differences(sums, seed, weights):
         by_item = columns.reshape(len(columns), n_items, block_size).transpose(1, 2, 0)
         var_items += by_item @ by_item.transpose(0, 2, 1)
-        cov_items += scores.T @ columns
         var_scores += scores.T @ scores
+        scores = scores.astype(np.float32)
+        cov_items += scores.T @ columns.astype(np.float32)
         n_simulated += len(scores)
         if sums.has_pairs:
-            kept_for_pairs.append((scores, np.ascontiguousarray(factors.transpose(3, 0, 1, 2))))
+            factors = np.ascontiguousarray(factors.transpose(3, 0, 1, 2), np.float32)
+            kept_for_pairs.append((scores, factors))
     scale = sums.observed.shape[1] / (2 * n_simulated)
 
     # With scores that are uncorrelated and of variance 1, a covariance is a regression weight.
@@ -86,10 +93,18 @@ def regress_out_scores(
     of_items = np.array([scale * var_items, scale * var_items - by_item @ by_item.swapaxes(1, 2)])
 
     of_pairs = np.empty((2, pair_rows.shape[1]))
-    for own, var_pairs, cov_pairs in _pairs_by_first_item(sums, kept_for_pairs):
-        cov_pairs = scale * cov_pairs @ to_uncorrelated
-        pair_rows[:, own] -= score_rows @ cov_pairs.T
-        of_pairs[:, own] = scale * var_pairs, scale * var_pairs - (cov_pairs**2).sum(axis=1)
+    blocks = _blocks_of_pairs(n_items if sums.has_pairs else 0)
+
+    def of_block(block: slice) -> tuple[Floats, Floats]:
+        squares, products = _moments_of_pairs(blocks[block.start], kept_for_pairs)
+        return scale * squares, scale * products @ to_uncorrelated
+
+    stop = 0
+    for var_pairs, cov_pairs in map_chunks(of_block, split(len(blocks), 1)):
+        pairs = slice(stop, stop + len(var_pairs))
+        stop = pairs.stop
+        pair_rows[:, pairs] -= score_rows @ cov_pairs.T
+        of_pairs[:, pairs] = var_pairs, var_pairs - (cov_pairs**2).sum(axis=1)
     return Variances(of_items, of_pairs)
 
 
@@ -140,21 +155,33 @@ def _simulated_differences(
                 waiting, n_yielded = [], n_simulated
 
 
-def _pairs_by_first_item(
-    sums: ResidualSums, batches: list[tuple[Floats, Floats]]
-) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Yield a range of the pairs, with their sums of squares and their products with the scores.
+def _blocks_of_pairs(n_items: int) -> list[range]:
+    """Divide the pairs by their first items, into blocks that are worth a matrix product."""
+    blocks, start, n_pairs = [], 0, 0
+    for first in range(n_items - 1):
+        n_pairs += n_items - first - 1
+        if n_pairs >= _PAIRS_PER_BLOCK or first == n_items - 2:
+            blocks.append(range(start, first + 1))
+            start, n_pairs = first + 1, 0
+    return blocks
+
+
+def _moments_of_pairs(
+    first_items: range, batches: list[tuple[Floats, Floats]]
+) -> tuple[Floats, Floats]:
+    """Return the sums of squares of a block's pairs, and their products with the scores.
 
     A batch has the scores' differences, and the factors as [item, draw, factor, person].
     """
-    stop = 0
-    for first in range(sums.n_items - 1 if sums.has_pairs else 0):
-        n_pairs = sums.n_items - first - 1
-        squares, products = np.zeros(n_pairs), np.zeros((n_pairs, sums.n_scores))
-        for scores, factors in batches:
-            signed = factors[first] * np.array([1, -1])[:, None, None]
-            terms = np.einsum("dfp,idfp->ip", signed, factors[first + 1 :])
-            squares += np.einsum("ip,ip->i", terms, terms)
-            products += terms @ scores
-        stop += n_pairs
-        yield slice(stop - n_pairs, stop), squares, products
+    n_items, n_scores = len(batches[0][1]), batches[0][0].shape[1]
+    bounds = np.cumsum([0, *(n_items - first - 1 for first in first_items)])
+    squares, products = np.zeros(bounds[-1]), np.zeros((bounds[-1], n_scores))
+    signs = np.array([1, -1], np.float32)[:, None, None]
+    for scores, factors in batches:
+        terms = np.empty((bounds[-1], len(scores)), np.float32)
+        for first, (start, stop) in zip(first_items, pairwise(bounds), strict=True):
+            signed = factors[first] * signs
+            np.einsum("dfp,idfp->ip", signed, factors[first + 1 :], out=terms[start:stop])
+        squares += np.einsum("ip,ip->i", terms, terms)
+        products += terms @ scores
+    return squares, products

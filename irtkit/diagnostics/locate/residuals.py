@@ -29,18 +29,21 @@ model's free parameters. They are linear in tabulated terms too, so one pass yie
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from irtkit.diagnostics.shared.given_total import probabilities_given_total, rough_thetas
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.fits.record import FitRecord
-from irtkit.kernels.posterior import add_posteriors, posterior_table
+from irtkit.kernels.lanes import padded
+from irtkit.kernels.posterior import posterior_means, residual_factors
 from irtkit.kernels.sum_scores import count_by_class
 from irtkit.models.bank import Bank
 from irtkit.models.population import pooled_mean_and_sd
 from irtkit.quadrature.derivatives import scores_by_item
 from irtkit.quadrature.population_grid import PopulationGrid
+from irtkit.quadrature.stacked import StackedPatterns, probability_tables
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 from irtkit.support.arrays import Categories, Floats, Ints, Sparse
@@ -53,11 +56,21 @@ _PEOPLE_PER_CHUNK = 4096
 _MAX_ROWS_OF_A_DENSE_MATRIX = 200
 
 
+class _ItemsOfOneWidth(NamedTuple):
+    """The items that have the same number of categories, with the terms that they have."""
+
+    items: Ints
+    n_categories: int
+    terms: Ints
+    table: Floats  # [item, (category, point), term]
+
+
 @dataclass(frozen=True, eq=False)
 class Stratum:
     """The tables for one group of people, who are the same `rows` of every data set."""
 
     rows: slice
+    max_score: Ints
     # [item, category, term, point]: the terms of someone who gives that category at that point.
     # After marginal ML the tested terms are followed by the scores of the item's own parameters.
     table: Floats
@@ -83,57 +96,66 @@ class Stratum:
         first counted by item, category and point, which is much quicker than `by_person`.
         """
         n_sets, n_items, n_people = x.shape
-        _, n_categories, _, n_points = np.shape(self.table)
-        counts = np.zeros((n_sets, n_items, n_categories, n_points))
+        _, n_categories, n_terms, n_points = np.shape(self.table)
+        widths = self._by_width
+        counts = [np.zeros((len(w.items), n_sets, w.n_categories, n_points)) for w in widths]
+
+        def add_counts(counted: Floats, sets: slice) -> None:
+            by_item = counted.reshape(-1, n_items, n_categories, counted.shape[-1]).swapaxes(0, 1)
+            for total, width in zip(counts, widths, strict=True):
+                total[:, sets] += by_item[width.items, :, : width.n_categories, :n_points]
+
         people_at_point = np.zeros((n_sets, n_points))
         products = np.zeros((n_sets, n_items * with_pairs, n_items * with_pairs))
         for chunk in split(n_people, _PEOPLE_PER_CHUNK):
             responses = np.ascontiguousarray(x[:, :, chunk])
-            ones = np.ones(responses.shape[2])
-            posterior = self._posterior(responses)
-            if posterior is None:
-                assert self.point is not None
+            if self.point is not None:
+                ones = np.ones(responses.shape[2])
                 by_item = responses.reshape(-1, len(ones))
                 counted = count_by_class(by_item, ones, self.point[chunk], n_categories, n_points)
-                counts += counted.reshape(counts.shape)
-            else:
-                add_posteriors(responses, posterior, counts)
-                people_at_point += ones @ posterior
-            if with_pairs:
-                for factor in self._pair_factors(responses, posterior, chunk):
-                    products += factor.swapaxes(1, 2) @ factor
-        counts_by_item = counts.reshape(n_sets, n_items, -1).swapaxes(0, 1)
-        terms = (counts_by_item @ self._table_by_cell).swapaxes(0, 1)
+                add_counts(counted, slice(None))
+                if with_pairs:
+                    residuals = self._residuals_given_totals(responses, chunk)
+                    products += residuals @ residuals.swapaxes(1, 2)
+                continue
+            patterns = StackedPatterns.of(responses, n_categories, np.ones(responses.shape[2]))
+            for k in range(n_sets):
+                counted, posterior = patterns.counts_and_posterior(k, *self._grid, with_pairs)
+                add_counts(counted[:-1], slice(k, k + 1))
+                people_at_point[k] += counted[-1, :n_points]
+                if with_pairs:
+                    factors = self._pair_factors(responses[k], posterior).reshape(-1, n_items)
+                    products[k] += factors.T @ factors
+        terms = np.zeros((n_sets, n_items, n_terms))
+        for total, width in zip(counts, widths, strict=True):
+            of_items = total.reshape(len(total), n_sets, -1) @ width.table
+            terms[:, width.items[:, None], width.terms] = of_items.swapaxes(0, 1)
         return terms, self._scores(terms, people_at_point), products
 
-    def by_person(self, x: Categories, people: slice) -> tuple[Floats, Floats, list[Floats]]:
+    def by_person(self, x: Categories, people: slice) -> tuple[Floats, Floats, Floats]:
         """Return the same quantities as `sums` for some people of x[item, person], one by one.
 
-        These are the terms as [person, item, term], the scores as [person, parameter], and
-        `_pair_factors`. The terms of an unanswered item are zero.
+        These are the terms as [person, item, term], the scores as [person, parameter], and the
+        factors of the pairs' terms; see `_pair_factors`. The terms of an unanswered item are zero.
         """
-        x = x[:, people]
+        x = np.ascontiguousarray(x[:, people])
         n_items, n_categories, n_terms, n_points = np.shape(self.table)
-        posterior = self._posterior(x)
-        if posterior is None:
-            assert self.point is not None
+        if self.point is not None:
             answered = x.T >= 0
             item_and_category = np.arange(n_items) * n_categories + x.T * answered
             cells = item_and_category * n_points + self.point[people, None]
             terms = self._table_by_cell.reshape(-1, n_terms).take(cells, axis=0)
             terms[~answered] = 0
-        else:
-            terms = np.zeros((x.shape[1], n_items, n_terms))
-            for i, k in np.ndindex(n_items, n_categories):
-                respondents = np.flatnonzero(x[i] == k)
-                if len(respondents):
-                    terms[respondents, i] = posterior[respondents] @ self.table[i, k].T
-        return terms, self._scores(terms, posterior), self._pair_factors(x, posterior, people)
+            return terms, self._scores(terms, None), self._residuals_given_totals(x, people).T[None]
+        patterns = StackedPatterns.of(x[None], n_categories, np.ones(x.shape[1]))
+        _, posterior = patterns.counts_and_posterior(0, *self._grid, True)
+        terms = posterior_means(posterior, self._padded_table, x)[:, :, :n_terms]
+        return terms, self._scores(terms, posterior), self._pair_factors(x, posterior)
 
     def _scores(self, terms: Floats, people_at_point: Floats | None) -> Floats:
         """Return the scores of the free parameters, for each person or each data set."""
         used, terms_to_scores = self._terms_in_scores
-        scores = terms.reshape(len(terms), -1)[:, used] @ terms_to_scores
+        scores = terms[:, *np.divmod(used, terms.shape[2])] @ terms_to_scores
         if people_at_point is None:
             return scores
         return scores + people_at_point @ self.point_scores
@@ -149,42 +171,65 @@ class Stratum:
         return used, matrix.toarray() if is_small or is_mostly_full else matrix
 
     @cached_property
+    def _by_width(self) -> list[_ItemsOfOneWidth]:
+        """The table without its padding, which is most of it once some items have been summed."""
+        widths = []
+        for max_score in np.unique(self.max_score).tolist():
+            items = np.flatnonzero(self.max_score == max_score)
+            table = self.table[items, : max_score + 1]
+            terms = np.flatnonzero(table.any(axis=(0, 1, 3)))
+            by_cell = np.ascontiguousarray(table[:, :, terms].swapaxes(2, 3))
+            by_cell = by_cell.reshape(len(items), (max_score + 1) * table.shape[3], len(terms))
+            widths.append(_ItemsOfOneWidth(items, max_score + 1, terms, by_cell))
+        return widths
+
+    @cached_property
     def _table_by_cell(self) -> Floats:
         """The table as [item, (category, point), term]."""
-        return self.table.swapaxes(2, 3).reshape(len(self.table), -1, self.table.shape[2])
+        by_point = np.ascontiguousarray(self.table.swapaxes(2, 3))
+        return by_point.reshape(len(self.table), -1, self.table.shape[2])
 
-    def _posterior(self, x: Categories) -> Floats | None:
-        """Return the posteriors as [..., person, point], or None after conditional ML."""
-        if self.log_p is None or self.log_mass is None:
-            return None
-        by_person = np.ascontiguousarray(x.swapaxes(-1, -2))
-        table = posterior_table(by_person.reshape(-1, x.shape[-2]), self.log_p, self.log_mass)
-        return table.reshape(*by_person.shape[:-1], len(self.log_mass))
+    @cached_property
+    def _padded_table(self) -> Floats:
+        """The table as [item, category, point, term], for `posterior_means`."""
+        return padded(self.table.swapaxes(2, 3))
 
-    def _pair_factors(self, x: Categories, posterior: Floats | None, people: slice) -> list[Floats]:
-        """Return arrays f[..., person, item], such that the term of a pair (i, j) is Σ_f f_i f_j.
+    @cached_property
+    def _grid(self) -> tuple[Floats, Floats]:
+        """After marginal ML: the E-step's table of probabilities, and the population's shares."""
+        assert self.log_p is not None
+        assert self.log_mass is not None
+        return probability_tables(np.exp(self.log_p)[None])[0], np.exp(self.log_mass)
 
-        Given the total score there is one factor, x − μ. Over a posterior,
+    @cached_property
+    def _moment_curves(self) -> Floats:
+        """Each μ, each μ z, z and z², as one table for `posterior_means`."""
+        curves = np.vstack([self.means, self.means * self.z, self.z, self.z**2])
+        return padded(curves.T[None, None])
+
+    def _residuals_given_totals(self, x: Categories, people: slice) -> Floats:
+        """Return x − μ as [..., item, person] after conditional ML, with zeros at the gaps."""
+        assert self.point is not None
+        residuals = x - self.means[:, self.point[people]]
+        if x.min(initial=0) < 0:
+            residuals *= x >= 0
+        return residuals
+
+    def _pair_factors(self, x: Categories, posterior: Floats) -> Floats:
+        """Return f[factor, person, item], such that the term of a pair (i, j) is Σ_f f_i f_j.
+
+        Given the total score there would be one factor, x − μ. Over a posterior,
 
             E[(x_i − μ_i)(x_j − μ_j)] = (x_i − Eμ_i)(x_j − Eμ_j) + Cov(μ_i, μ_j).
 
         The covariance is approximated by taking each μ as linear in z within the posterior, which
-        gives the second factor, Cov(μ, z) / SD(z). So all pairs take only two matrix products.
+        gives the second factor, Cov(μ, z) / SD(z). So all pairs take only one matrix product.
         """
-        if posterior is None:
-            assert self.point is not None
-            residuals = x - self.means[:, self.point[people]]
-            if x.min(initial=0) < 0:
-                residuals *= x >= 0
-            return [residuals.swapaxes(-1, -2)]
-        x = x.swapaxes(-1, -2)
-        z, n = self.z, len(self.means)
-        moments = posterior @ np.vstack([self.means, self.means * z, z, z**2]).T
-        mean_mu, mean_mu_z, mean_z, mean_z2 = np.split(moments, [n, 2 * n, 2 * n + 1], axis=-1)
-        sd_z = np.sqrt(np.abs(mean_z2 - mean_z**2) + 1e-12)
-        linear_part = (mean_mu_z - mean_mu * mean_z) / sd_z
-        answered = x >= 0
-        return [answered * (x - mean_mu), answered * linear_part]
+        only_table = np.zeros((1, len(posterior)), np.int8)
+        moments = posterior_means(posterior, self._moment_curves, only_table)
+        factors = np.empty((2, len(posterior), len(x)))
+        residual_factors(x, moments.reshape(len(posterior), -1), factors)
+        return factors
 
 
 def n_tested_terms(bank: Bank) -> int:
@@ -261,7 +306,17 @@ def marginal_strata(fit: FitRecord, people: Responses) -> list[Stratum]:
             )
             point_scores[:, shape] = shape_scores[:n_points]
         strata.append(
-            Stratum(group_rows[g], table, means, z, terms_to_scores, point_scores, log_p, log_mass)
+            Stratum(
+                group_rows[g],
+                bank.max_score,
+                table,
+                means,
+                z,
+                terms_to_scores,
+                point_scores,
+                log_p,
+                log_mass,
+            )
         )
     return strata
 
@@ -294,6 +349,15 @@ def conditional_strata(bank: Bank, basis: Floats, people: Responses) -> list[Str
         table, means = _tested_terms(probabilities_given_total(bank, points), z)
         no_scores = np.zeros((len(z), n_parameters))
         strata.append(
-            Stratum(rows, table, means, z, terms_to_scores, no_scores, point=points.of_row)
+            Stratum(
+                rows,
+                bank.max_score,
+                table,
+                means,
+                z,
+                terms_to_scores,
+                no_scores,
+                point=points.of_row,
+            )
         )
     return strata

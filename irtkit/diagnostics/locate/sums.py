@@ -127,7 +127,7 @@ class ResidualSums:
             for chunk in split(responses.shape[1], every * chunk_size):
                 people = slice(chunk.start, chunk.stop, every)
                 terms, scores, factors = stratum.by_person(responses, people)
-                yield self._blocks(s, terms).reshape(len(terms), -1), scores, np.array(factors)
+                yield self._blocks(s, terms).reshape(len(terms), -1), scores, factors
 
     def _blocks(self, s: int, terms: Floats) -> Floats:
         """Return the items' blocks as [..., item, column], from the terms of stratum s."""

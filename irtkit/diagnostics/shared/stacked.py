@@ -24,6 +24,7 @@ from irtkit.kernels.polychoric import pair_tables
 from irtkit.kernels.sum_scores import rest_score_tables
 from irtkit.models.layout import Batch
 from irtkit.models.population import Population
+from irtkit.models.shape import stack_with_off_scale
 from irtkit.quadrature.population_grid import GridSpec
 from irtkit.scoring.grids import ScoringGrid, likelihood_grid, posterior_grid
 from irtkit.scoring.methods import WITHOUT_PRIOR
@@ -109,8 +110,12 @@ def stack_rest_score_probabilities(stack: Stack, grid: GridSpec | None) -> Float
     """
     points, max_scores = stack.design.grid(grid), stack.design.bank.max_score
     p = np.ascontiguousarray(stack.items(points.theta).p)
+    if stack.shapes:
+        p, mass = stack_with_off_scale(p, max_scores), stack.shapes[0].mass(points.standard)
+    else:
+        mass = np.tile(points.mass, (len(stack), 1))
     tables = np.empty((*p.shape[:3], max_scores.sum() + 1))
-    rest_score_tables(p, max_scores, points.mass, tables)
+    rest_score_tables(p, max_scores, mass, tables)
     return tables
 
 

@@ -6,7 +6,7 @@ from irtkit.estimation.conditional.likelihood import ConditionalLikelihood
 from irtkit.estimation.conditional.routed import RoutedLikelihood
 from irtkit.estimation.conditional.stacked import StackedLikelihood
 from irtkit.estimation.rasch.estimator import Likelihood, RaschEstimator, warm_covariance
-from irtkit.fits.record import StackRefit
+from irtkit.fits.record import StackEstimates, StackRefit
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import ScoreGroups
 from irtkit.support.arrays import Categories, Flags, Floats
@@ -29,7 +29,7 @@ class ConditionalEstimator(RaschEstimator):
 
     def _refit_stack(
         self, likelihood: StackedLikelihood, covariance: Floats, categories: Categories
-    ) -> tuple[Floats, Floats]:
+    ) -> StackEstimates:
         """Return each set's intercepts and its bank's vector, from categories[set, item, row]."""
         intercepts, _ = likelihood.maxima(categories, self.estimates, covariance)
-        return intercepts, self.vectors(intercepts)
+        return StackEstimates(intercepts, self.vectors(intercepts))

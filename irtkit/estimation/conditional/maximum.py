@@ -57,11 +57,9 @@ class ConditionalMaximum:
                 "The conditional likelihood of a group did not converge. Merge small groups, or "
                 "rare categories with their neighbours."
             )
-        determined = np.linalg.eigvalsh(terms.along(basis).information) > _MIN_INFORMATION
         intercepts, loglik = maximum
-        return cls(
-            likelihood, basis, intercepts, loglik, int(determined.sum()), covariance, responses
-        )
+        rank = _rank(terms.along(basis).information)
+        return cls(likelihood, basis, intercepts, loglik, rank, covariance, responses)
 
     @classmethod
     def from_margins(cls, responses: Responses, design: RaschDesign) -> "ConditionalMaximum":
@@ -71,11 +69,9 @@ class ConditionalMaximum:
         return cls.of(responses, design, start)
 
     @cached_property
-    def _information_eigensystem(self) -> tuple[Floats, Floats]:
-        """The information's eigenvalues, and its eigenvectors as columns of intercepts."""
-        information = self.likelihood.terms(self.intercepts).along(self.basis).information
-        eigenvalues, eigenvectors = np.linalg.eigh(information)
-        return np.maximum(eigenvalues, 0), self.basis @ eigenvectors
+    def _information(self) -> Floats:
+        """The information about the free parameters at the estimates."""
+        return self.likelihood.terms(self.intercepts).along(self.basis).information
 
     @property
     def thresholds(self) -> Floats:
@@ -91,12 +87,11 @@ class ConditionalMaximum:
         Both are NaN for a contrast that the data do not determine. With `sampling`, the errors are
         design-based.
         """
-        eigenvalues, eigenvectors = self._information_eigensystem
-        coordinates = weights @ self._to_thresholds @ eigenvectors
-        variance = coordinates**2 @ (1 / (eigenvalues + _RIDGE))
+        of_x = weights @ self._to_thresholds @ self.basis
+        solved = np.linalg.solve(self._information + _RIDGE * np.eye(of_x.shape[1]), of_x.T)
+        variance = np.abs((of_x * solved.T).sum(axis=1))
         determined = variance < _MAX_VARIANCE
         if sampling:
-            of_x = weights @ self._to_thresholds @ self.basis
             variance = ((of_x @ self.row_scores.covariance(sampling)) * of_x).sum(axis=1).clip(0)
         estimates = np.where(determined, weights @ self.thresholds, np.nan)
         return estimates, np.where(determined, np.sqrt(variance), np.nan)
@@ -107,3 +102,12 @@ class ConditionalMaximum:
         has_previous = self.likelihood.design.category > 1
         n = len(has_previous)
         return np.eye(n, k=-1) * has_previous[:, None] - np.eye(n)
+
+
+def _rank(information: Floats) -> int:
+    """Return the number of directions that count as parameters."""
+    try:  # Cholesky's method shows far sooner than the eigenvalues that all of them count.
+        np.linalg.cholesky(information - _MIN_INFORMATION * np.eye(len(information)))
+    except np.linalg.LinAlgError:
+        return int((np.linalg.eigvalsh(information) > _MIN_INFORMATION).sum())
+    return len(information)

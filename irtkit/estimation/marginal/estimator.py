@@ -18,17 +18,18 @@ from irtkit.estimation.marginal.choose_population import with_families
 from irtkit.estimation.marginal.optimization.iteration import STEEP_SLOPE
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.optimization.stacked import StackedObjective
 from irtkit.estimation.marginal.optimization.stopping import Stopping
 from irtkit.estimation.marginal.refitting import Maximisation, restarted, try_refit
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.estimation.shared.quasi_newton import bfgs_one, bfgs_stack
-from irtkit.fits.record import StackRefit
+from irtkit.fits.record import StackEstimates, StackRefit
 from irtkit.models.record import ModelRecord
 from irtkit.models.stacked import StackedItems
 from irtkit.quadrature.by_group import group_rules, join_rules
 from irtkit.quadrature.grid import Grid
-from irtkit.quadrature.stacked import StackedPatterns
+from irtkit.quadrature.shaped_grid import ShapedGrid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.patterns import find_patterns
 from irtkit.support.arrays import Categories, Floats, Ints
@@ -64,11 +65,17 @@ class MarginalEstimator:
         return partial(self._refit, self._inverse_information)
 
     def warm_start_for_stacks(self, template: Responses) -> StackRefit | None:
-        """Return a function that refits a stack, for one normal population on a fixed grid."""
-        grid, covariance = self.objective.quadrature, self._inverse_information
-        if type(grid) is not Grid or covariance is None:
+        """Return a function that refits a stack, for one factor on fixed grids."""
+        covariance = self._inverse_information
+        groups = self.model(self.estimates).groups
+        if covariance is None or any(type(grid) not in (Grid, ShapedGrid) for grid in self._grids):
             return None
-        return partial(self._quick_refit_of_stack, grid, covariance)
+        # A floor that was estimated as zero gives a normal population, unlike its replicates'.
+        is_normal = all(group.population and group.population.shape.is_normal for group in groups)
+        if is_normal and self.objective.free.density_families:
+            return None
+        sizes = np.array([len(group.freq) for _, group in template.by_group()])
+        return partial(self._quick_refit_of_stack, covariance, sizes) if sizes.all() else None
 
     def model(self, x: Floats) -> ModelRecord:
         """Return the items and populations that have the free parameters x."""
@@ -160,40 +167,23 @@ class MarginalEstimator:
         return maximum[0] if maximum else None
 
     def _quick_refit_of_stack(
-        self, grid: Grid, covariance: Floats, categories: Categories
-    ) -> tuple[Floats, Floats]:
-        """Run BFGS for all the data sets in categories[set, item, row] together.
-
-        Return x and φ, each as [set, parameter]. x is NaN for a set that must be refitted alone.
-        """
-        mapping, priors, layout = self.objective.free.mapping, self.objective.priors, grid.layout
-        people = np.ones(categories.shape[2])
-        patterns = StackedPatterns.of(categories, layout.max_score.max() + 1, people)
-
-        def values_and_gradients(x: Floats, sets: Ints) -> tuple[Floats, Floats]:
-            items = StackedItems(layout, mapping.standard_of_each(x), grid.nodes)
-            logliks, expected_counts = patterns.expect(items.p, grid.prior, sets)
-            values = logliks @ people
-            gradients = mapping.pull_back_each(x, items.gradient(expected_counts))
-            if priors.components:
-                for k in range(len(x)):
-                    log_prior, prior_gradient, _ = priors.terms(x[k])
-                    values[k] += log_prior
-                    gradients[k] += prior_gradient
-            return values, gradients
-
-        start = np.tile(self.estimates, (len(categories), 1))
-        with np.errstate(invalid="ignore", over="ignore"):
-            x = bfgs_stack(
-                values_and_gradients, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS
-            )
-            phis = mapping.standard_of_each(x)
+        self, covariance: Floats, group_sizes: Ints, categories: Categories
+    ) -> StackEstimates:
+        """Run BFGS for all the data sets in categories[set, item, row] together."""
+        mapping = self.objective.free.mapping
+        objective = StackedObjective.of(self.objective, self._grids, categories, group_sizes)
+        start = np.tile(self._as_start(self.estimates), (len(categories), 1))
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            x = bfgs_stack(objective, start, covariance, _QUICK_TOLERANCE, _MAX_QUICK_EVALUATIONS)
+            phis, shapes = mapping.standard_of_each(x), objective.shapes(x)
             fit_and_replicates = np.vstack([mapping.standard(self.estimates), phis])
-            max_slopes = StackedItems(layout, fit_and_replicates, np.zeros(1)).steepest()
+            by_group = fit_and_replicates.reshape(-1, mapping.layout.size)
+            max_slopes = StackedItems(mapping.layout, by_group, np.zeros(1)).steepest()
+        max_slopes = max_slopes.reshape(-1, len(group_sizes))
         # A stack uses the fit's grids for its tests too, and they suit only slopes like the fit's.
-        too_steep = max_slopes[1:] >= min(_MAX_QUICK_SLOPE, 2 * max_slopes[0])
-        x[too_steep] = np.nan
-        return x, phis
+        too_steep = max_slopes[1:] >= np.minimum(_MAX_QUICK_SLOPE, 2 * max_slopes[0])
+        x[too_steep.any(axis=1)] = np.nan
+        return StackEstimates(x, phis, shapes)
 
     def _is_too_steep(self, x: Floats) -> bool:
         """Return whether the fit's grid may be too coarse for the slopes at x."""

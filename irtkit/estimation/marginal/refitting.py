@@ -20,6 +20,7 @@ import numpy as np
 
 from irtkit.estimation.marginal.optimization.iteration import Iteration
 from irtkit.estimation.marginal.optimization.maximise import Numerics, maximise_likelihood
+from irtkit.estimation.marginal.optimization.warm_start import WarmStart
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.specify import Specification
 from irtkit.models.record import ModelRecord
@@ -70,7 +71,10 @@ def restarted(specification: Specification, free: FreeParameters, x: Floats) -> 
 
 
 def maximise(
-    specification: Specification, numerics: Numerics, covariates: Floats | None = None
+    specification: Specification,
+    numerics: Numerics,
+    covariates: Floats | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Maximisation:
     """Maximise a specification's likelihood from its start values.
 
@@ -83,6 +87,7 @@ def maximise(
         specification.priors,
         numerics,
         covariates,
+        warm_start,
     )
     return Maximisation(specification, iteration, numerics)
 
@@ -91,6 +96,7 @@ def try_refit(
     respecify: Callable[[], Specification],
     numerics: Numerics,
     package: Callable[[Maximisation], T],
+    warm_start: WarmStart | None = None,
 ) -> T | None:
     """Return `package(maximise(respecify(), numerics))`, or None if any of the three fails.
 
@@ -99,6 +105,6 @@ def try_refit(
     """
     try:
         with silenced():
-            return package(maximise(respecify(), numerics))
+            return package(maximise(respecify(), numerics, warm_start=warm_start))
     except (InputError, np.linalg.LinAlgError):
         return None

@@ -12,6 +12,7 @@ import numpy as np
 from irtkit.estimation.marginal.estimator import MarginalEstimator
 from irtkit.estimation.marginal.optimization.maximise import Numerics
 from irtkit.estimation.marginal.optimization.objective import Objective
+from irtkit.estimation.marginal.optimization.warm_start import MAX_ITEM_PARAMETERS, WarmStart
 from irtkit.estimation.marginal.rearranged import FreedItems, respecified
 from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.estimation.marginal.row_scores import marginal_row_scores
@@ -32,6 +33,8 @@ class Solution:
     converged: bool
     estimates: Floats
     responses: Responses
+    # The start that this solution was found from, whose information also serves its neighbours.
+    started_from: WarmStart | None = None
 
     @classmethod
     def of(cls, fit: FitRecord) -> "Solution":
@@ -42,6 +45,15 @@ class Solution:
     @cached_property
     def row_scores(self) -> RowScores:
         return marginal_row_scores(self.objective, self.estimates, self.responses)
+
+    @cached_property
+    def warm_start(self) -> WarmStart | None:
+        if self.started_from:
+            return replace(self.started_from, quadrature=self.objective.quadrature)
+        if self.objective.free.mapping.n_item_parameters > MAX_ITEM_PARAMETERS:
+            return None
+        point = self.objective.at(self.estimates)
+        return WarmStart.at(self.objective, point) if point else None
 
     @property
     def n_parameters(self) -> int:
@@ -59,12 +71,13 @@ class Solution:
         values are those of `start`, or else of this solution. Check `converged` on the result: a
         refit that fails raises no error, and has a log-likelihood of NaN.
         """
-        model = (start or self).model
+        start = start or self
+        model = start.model
         same_groups = range(len(model.groups))
         respecify = partial(
             respecified, self.objective, model, responses, same_groups, freed_items=freed_items
         )
-        solution = try_refit(respecify, Numerics(), _as_solution)
+        solution = try_refit(respecify, Numerics(), _as_solution, start.warm_start)
         return solution or replace(self, loglik=np.nan, converged=False)
 
 
@@ -77,4 +90,5 @@ def _as_solution(maximisation: Maximisation) -> Solution:
         maximisation.converged,
         maximisation.estimates,
         maximisation.specification.responses,
+        maximisation.iteration.warm_start,
     )

@@ -14,6 +14,7 @@ import numpy as np
 from irtkit.estimation.marginal.optimization.objective import Objective, Point
 from irtkit.estimation.marginal.optimization.optimizers import OPTIMIZERS
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.optimization.warm_start import WarmStart
 from irtkit.quadrature.rule import Quadrature
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import EstimationError
@@ -49,7 +50,12 @@ class Iteration:
     """
 
     def __init__(
-        self, objective: Objective, start: Floats, stopping: Stopping, logits_per_unit: Floats
+        self,
+        objective: Objective,
+        start: Floats,
+        stopping: Stopping,
+        logits_per_unit: Floats,
+        warm_start: WarmStart | None = None,
     ) -> None:
         self.objective = objective
         self._stopping = stopping
@@ -58,6 +64,10 @@ class Iteration:
         self.m_steps = stopping.max_m_steps
         self.evaluations = 0
         self.point = self._evaluate_or_raise(start)
+        self.warm_start = warm_start.suited_to(objective, self.point) if warm_start else None
+        self.newton_step = (
+            self.warm_start.newton_step(objective, self.point) if self.warm_start else None
+        )
         self.steps = [("start", self.point.expectation.loglik, np.nan)]
         self.status = "not run"
         self._gain = np.inf

@@ -11,6 +11,7 @@ from irtkit.estimation.marginal.optimization.iteration import Iteration
 from irtkit.estimation.marginal.optimization.objective import Objective
 from irtkit.estimation.marginal.optimization.optimizers import OPTIMIZERS
 from irtkit.estimation.marginal.optimization.stopping import Stopping
+from irtkit.estimation.marginal.optimization.warm_start import WarmStart
 from irtkit.estimation.marginal.samples import Sample
 from irtkit.estimation.marginal.specification.constraints import FreeParameters
 from irtkit.estimation.marginal.specification.priors import Priors
@@ -81,6 +82,7 @@ def maximise_likelihood(
     priors: Priors,
     numerics: Numerics,
     covariates: Floats | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Iteration:
     """Maximise the objective from the start values x, and return the finished iteration.
 
@@ -97,7 +99,9 @@ def maximise_likelihood(
             field.name: getattr(objective.quadrature, field.name) for field in fields(grid.Grid)
         }
         objective = replace(objective, quadrature=RegressedGrid(**grid_fields, x=covariates))
-    return Iteration(objective, x, stopping, logits_per_unit).run(numerics.optimizer)
+    if warm_start:
+        objective = warm_start.with_its_grids(objective)
+    return Iteration(objective, x, stopping, logits_per_unit, warm_start).run(numerics.optimizer)
 
 
 def objective_of(

@@ -144,19 +144,47 @@ class Objective:
         The meat is Σ weight² g g' over the people's gradients g. With J = dφ/dx, the likelihood's
         part of the information is J' (that about φ) J − Σ_k (dl/dφ_k) d²φ_k / dx dx'.
         """
-        mapping = self.free.mapping
-        x = point.x
-        information, meat = self.quadrature.information(point.phi, point.expectation)
-        if not mapping.is_identity:
-            jacobian = mapping.jacobian(x)
-            information = jacobian.T @ information @ jacobian
+        information, meat = self.information_about_phi(point)
+        if not self.free.mapping.is_identity:
+            jacobian = self._jacobian_with_shapes(point.x)
             meat = jacobian.T @ meat @ jacobian
+        return self.information_in_x(information, point), meat
+
+    def information_in_x(self, about_phi: Floats, point: Point) -> Floats:
+        """Carry the first result of `information_about_phi` over to x, and add the priors' part.
+
+        If x is φ itself, that matrix is changed in place.
+        """
+        mapping, x, information = self.free.mapping, point.x, about_phi
+        if not mapping.is_identity:
+            transposed = self._jacobian_with_shapes(x).T.tocsr()
+            information = transposed @ (transposed @ about_phi).T
             information -= mapping.weighted_hessian(x, point.expectation.gradient).toarray()
         information[np.diag_indices(len(x))] += self.prior_information(x)
         for prior in self.priors.components:
             information[np.ix_(prior.elements, prior.elements)] -= prior.coupling(x[prior.elements])
-        self._add_shape_terms(point, information, meat)
+        return information
+
+    def information_about_phi(self, point: Point) -> tuple[Floats, Floats]:
+        """Return the likelihood's two matrices of `information`, for φ and then the shapes.
+
+        They depend on the items and populations at the point, and not on any constraints.
+        """
+        information, meat = self.quadrature.information(point.phi, point.expectation)
+        n_shape_parameters = len(point.x) - self.free.n_before_shapes
+        if n_shape_parameters:
+            information, meat = (np.pad(m, (0, n_shape_parameters)) for m in (information, meat))
+            self._add_shape_terms(point, information, meat)
         return information, meat
+
+    def _jacobian_with_shapes(self, x: Floats) -> Sparse:
+        """Return the derivatives by x of φ and then of the shapes' parameters."""
+        from scipy.sparse import eye_array, vstack
+
+        jacobian, first = self.free.mapping.jacobian(x), self.free.n_before_shapes
+        if first == len(x):
+            return jacobian
+        return vstack([jacobian, eye_array(len(x) - first, len(x), k=first)], "csr")
 
     def prior_information(self, x: Floats) -> Floats:
         """Return what the priors and the penalty add to the diagonal of the information."""
@@ -167,23 +195,23 @@ class Objective:
 
         The observed information is the complete less the missing information (Louis 1982).
         """
-        mapping = self.free.mapping
         x = point.x
-        size = mapping.layout.size  # of one group's φ
+        size = self.free.mapping.layout.size  # of one group's φ
         groups = point.expectation.groups or (point.expectation,)
         for g, (shape, form, grid, people) in enumerate(self._shapes(point.expectation)):
             phi_rows = slice(g * size, (g + 1) * size)
             d_log_mass = form.log_mass_jacobian(x[shape], grid.nodes, grid.prior)
             # Both have a row for each shape parameter, and columns for φ and then for the shape.
             missing, outer = grid.shape_moments(point.phi[phi_rows], groups[g], d_log_mass)
-            information[shape, shape] += form.complete_information(
+            offset = len(point.phi) - self.free.n_before_shapes
+            rows = slice(offset + shape.start, offset + shape.stop)
+            information[rows, rows] += form.complete_information(
                 x[shape], grid.nodes, grid.prior, people
             )
             for matrix, added in ((information, -missing), (meat, outer)):
-                cross_terms = added[:, :size] @ mapping.jacobian(x)[phi_rows]
-                matrix[shape] += cross_terms
-                matrix[:, shape] += cross_terms.T
-                matrix[shape, shape] += added[:, size:]
+                matrix[rows, phi_rows] = added[:, :size]
+                matrix[phi_rows, rows] = added[:, :size].T
+                matrix[rows, rows] += added[:, size:]
 
     def fisher(self, point: Point) -> Sparse:
         """Return the complete-data information about x, as a sparse matrix."""

@@ -21,6 +21,7 @@ from irtkit.support.arrays import Floats
 _MAX_STEP = 2.0
 # The expanded EM step is worked out afresh once a parameter has moved this far.
 _MAX_MOVE_BEFORE_REFRESH = 0.25
+_CYCLES_OF_A_WARM_START = 25
 _EM_CYCLES_BEFORE_NEWTON = 80
 _MAX_PARAMETERS_FOR_NEWTON = 1000
 # EM's own estimate of the gain falls short by the share of information that is missing, so it is
@@ -36,6 +37,8 @@ class Run(Protocol):
     m_steps: int  # the scoring steps in each M-step of plain EM
     # Recent steps s, each with the fall y in the gradient. They outlast a change of quadrature.
     secant_pairs: deque[tuple[Floats, Floats]]
+    # From a gradient to Newton's step at a nearby maximum, if one is known; see `warm_start.py`.
+    newton_step: Solver | None
 
     def at(self, x: Floats) -> Point | None:
         """Evaluate the objective, or return None if x is impossible."""
@@ -89,11 +92,12 @@ def accelerated_em(run: Run) -> None:
     """Run parameter-expanded EM with quasi-Newton acceleration (Jamshidian and Jennrich 1997).
 
     The EM step serves as the first inverse Hessian of limited-memory BFGS. If that is slow or gets
-    stuck, Newton's method takes over, unless there are too many parameters for it.
+    stuck, Newton's method takes over, unless there are too many parameters for it. A warm start's
+    step takes the place of EM's for the first cycles.
     """
     point = run.point
     pairs = run.secant_pairs
-    em_step = run.objective.expanded_em(point)
+    em_step = run.newton_step or run.objective.expanded_em(point)
     refreshed_at = point
     step = _limited_memory_step(point.gradient, pairs, em_step)
     # There are pairs already if this is a restart on a new quadrature.
@@ -108,7 +112,8 @@ def accelerated_em(run: Run) -> None:
             break
         s = new_point.x - point.x
         y = point.gradient - new_point.gradient
-        if np.abs(new_point.x - refreshed_at.x).max() > _MAX_MOVE_BEFORE_REFRESH:
+        has_moved = np.abs(new_point.x - refreshed_at.x).max() > _MAX_MOVE_BEFORE_REFRESH
+        if has_moved and (run.newton_step is None or cycle >= _CYCLES_OF_A_WARM_START):
             em_step = run.objective.expanded_em(new_point)
             refreshed_at = new_point
         # The first long steps say little about the curvature near the maximum.

@@ -57,6 +57,35 @@ class QuadraticMap:
         terms = self.coefficient * v[self.left] * v[self.right]
         return self.keep * v[: len(self.keep)] + np.bincount(self.target, terms, len(self.keep))
 
+    @cached_property
+    def _scatter(self) -> tuple[Sparse, ...]:
+        """The matrices that add each term, times its coefficient, to its target, left and right."""
+        from scipy.sparse import csr_array
+
+        terms = np.arange(len(self.target))
+        places = (
+            (self.target, len(self.keep)),
+            (self.left, self.n_inputs),
+            (self.right, self.n_inputs),
+        )
+        return tuple(
+            csr_array((self.coefficient, (rows, terms)), shape=(size, len(terms)))
+            for rows, size in places
+        )
+
+    def of_columns(self, v: Floats) -> Floats:
+        """Apply the map to each column of a matrix."""
+        kept = self.keep[:, None] * v[: len(self.keep)]
+        return kept + self._scatter[0] @ (v[self.left] * v[self.right])
+
+    def pull_back_columns(self, v: Floats, gradient: Floats) -> Floats:
+        """Apply `pull_back` to each column of two matrices."""
+        _, to_left, to_right = self._scatter
+        of_terms = gradient[self.target]
+        pulled = to_left @ (of_terms * v[self.right]) + to_right @ (of_terms * v[self.left])
+        pulled[: len(self.keep)] += self.keep[:, None] * gradient
+        return pulled
+
     def _jacobian_entries(self, v: Floats) -> tuple[Floats, Ints, Ints]:
         """Return the values, rows and columns of dy / dv. Entries in the same place add up."""
         diagonal = np.arange(len(self.keep))
@@ -233,10 +262,15 @@ class ParameterMap:
         return self._to_standard(self.natural(x))
 
     def standard_of_each(self, x: Floats) -> Floats:
-        """Return φ for each row of a matrix x."""
+        """Return φ for each row of a matrix x, for a model of one factor."""
         if self._affine:
             return self._affine.offset + (self._affine.jacobian @ x.T).T
-        return np.array([self.standard(row) for row in x])
+        return self._to_standard.of_columns(self._psi_and_natural_columns(x)[1]).T
+
+    def _psi_and_natural_columns(self, x: Floats) -> tuple[Floats, Floats]:
+        """Return a column of each for every row of x. One factor's mean and SD are natural."""
+        psi = self.constant[:, None] + self.linear @ x.T
+        return psi, self._to_intercepts.of_columns(psi) if self.as_thresholds else psi
 
     def split(self, natural: Floats) -> tuple[Floats, list[Population]]:
         """Split the natural parameters into the items' [group, parameter] and the populations."""
@@ -258,10 +292,14 @@ class ParameterMap:
         return self._linear_transposed @ pulled
 
     def pull_back_each(self, x: Floats, gradient: Floats) -> Floats:
-        """Apply `pull_back` to each row of the matrices x and `gradient`."""
+        """Apply `pull_back` to each row of the matrices x and `gradient`, for one factor."""
         if self._affine:
             return (self._affine.transposed @ gradient.T).T
-        return np.array([self.pull_back(*rows) for rows in zip(x, gradient, strict=True)])
+        psi, natural = self._psi_and_natural_columns(x)
+        pulled = self._to_standard.pull_back_columns(natural, gradient.T)
+        if self.as_thresholds:
+            pulled = self._to_intercepts.pull_back_columns(psi, pulled)
+        return (self._linear_transposed @ pulled).T
 
     def natural_jacobian(self, x: Floats) -> Sparse:
         """Return d(natural parameters) / dx."""

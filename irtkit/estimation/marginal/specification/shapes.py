@@ -22,7 +22,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from irtkit.models.shape import CENTRES, INTEGRATION_GRID, NORMAL, Shape, splines
+from irtkit.kernels.density import standardising_trends
+from irtkit.models.shape import CENTRES, INTEGRATION_GRID, NORMAL, Shape, StackedShapes, splines
 from irtkit.support.arrays import Flags, Floats
 
 # The choices for the argument `population`, and the parts that a shape can have.
@@ -51,6 +52,9 @@ _TRENDS = CENTRES[:, None] ** [1, 2]
 # those two powers are "the moments" below, and must be 0 and 1.
 _SPLINES = splines(INTEGRATION_GRID)
 _POWERS = INTEGRATION_GRID[:, None] ** [1, 2]
+# Also on that grid: the two trends' curves, and the products [point, (power, spline)].
+_TREND_CURVES = _SPLINES @ _TRENDS
+_POWERS_BY_SPLINES = (_POWERS[:, :, None] * _SPLINES[:, None]).reshape(len(_POWERS), -1)
 
 
 def _values_to_coefficients() -> Floats:
@@ -73,6 +77,7 @@ class _Spline:
     """Coefficients that give a mean of 0 and an SD of 1, with their derivatives in the values.
 
     The trends move with the values so as to hold the moments, so these are implicit derivatives.
+    The arrays may have a first axis for several splines, except in `weighted_hessian`.
     """
 
     coefficients: Floats
@@ -80,14 +85,10 @@ class _Spline:
     mass: Floats
 
     @cached_property
-    def _centred(self) -> Floats:
-        """The B-splines minus their means, which is d log(mass) / d(coefficients)."""
-        return _SPLINES - self.mass @ _SPLINES
-
-    @cached_property
     def _moment_jacobian(self) -> Floats:
-        """d(moments) / d(coefficients), as [moment, spline]."""
-        return (_POWERS.T * self.mass) @ self._centred
+        """d(moments) / d(coefficients), as [moment, spline]: the covariances of the two."""
+        products = (self.mass @ _POWERS_BY_SPLINES).reshape(*self.mass.shape[:-1], 2, -1)
+        return products - (self.mass @ _POWERS)[..., None] * (self.mass @ _SPLINES)[..., None, :]
 
     @cached_property
     def _trend_per_moment(self) -> Floats:
@@ -101,33 +102,29 @@ class _Spline:
 
     def weighted_hessian(self, gradient: Floats) -> Floats:
         """Return Σ_k gradient_k d² coefficient_k / d(values)², which holding the moments causes."""
-        log_mass_jacobian = self._centred @ self.jacobian
+        log_mass_jacobian = (_SPLINES - self.mass @ _SPLINES) @ self.jacobian
         weights = self.mass * ((_POWERS - [0, 1]) @ (gradient @ self._trend_per_moment))
         return -(log_mass_jacobian.T * weights) @ log_mass_jacobian
 
 
-@lru_cache(maxsize=128)
-def _standardised(values: tuple[float, ...]) -> _Spline | None:
-    """Return the spline with these values whose density has a mean of 0 and an SD of 1.
+def _spline(values: Floats) -> _Spline:
+    """Return the spline with the smooth part of these values, or of each row of them.
 
-    The two trends are found by Newton's method with short steps. If it fails, the result is None.
+    Its density has a mean of 0 and an SD of 1. Where no such spline is found, it is NaN.
     """
-    coefficients = _FROM_VALUES @ values
-    trend_curves = _SPLINES @ _TRENDS
-    for _ in range(60):
-        log_mass = _SPLINES @ coefficients - _POWERS[:, 1] / 2
-        mass = np.exp(log_mass - log_mass.max())
-        mass /= mass.sum()
-        moments = mass @ _POWERS
-        excess = moments - [0, 1]
-        if np.abs(excess).max() < 1e-11:
-            return _Spline(coefficients, mass)
-        jacobian = ((_POWERS - moments).T * mass) @ trend_curves
-        if not abs(np.linalg.det(jacobian)) > 1e-12:
-            break
-        step = np.linalg.solve(jacobian, excess)
-        coefficients = coefficients - _TRENDS @ step / max(1, 2 * np.abs(step).max())
-    return None
+    smooth_values = values[..., :N_SMOOTH]
+    return _standardised(smooth_values.tobytes(), smooth_values.shape)
+
+
+@lru_cache(maxsize=16)
+def _standardised(values: bytes, shape: tuple[int, ...]) -> _Spline:
+    """Compute `_spline`, which each E-step asks for twice."""
+    direct = np.frombuffer(values).reshape(-1, N_SMOOTH) @ _FROM_VALUES.T
+    without_trends = direct @ _SPLINES.T - _POWERS[:, 1] / 2
+    mass = np.empty(without_trends.shape)
+    trends = standardising_trends(without_trends, INTEGRATION_GRID, _TREND_CURVES, mass)
+    coefficients = direct + trends @ _TRENDS.T
+    return _Spline(coefficients.reshape(*shape[:-1], -1), mass.reshape(*shape[:-1], -1))
 
 
 @dataclass(frozen=True)
@@ -165,7 +162,7 @@ class DensityFamily:
         ends = " and ".join(end for end in PARTS[1:] if getattr(self, end))
         return f"{density}, with a {ends}" if ends else density
 
-    @property
+    @cached_property
     def penalties(self) -> Floats:
         """The weight of the penalty on each squared value."""
         return np.array([VALUE_PENALTY if name == "smooth" else 0.0 for name in self.names])
@@ -181,13 +178,19 @@ class DensityFamily:
 
     def shape(self, values: Floats) -> Shape | None:
         """Return the shape with these values, or None if its spline cannot be standardised."""
-        end_values = values[self._n_smooth :]
-        shares = np.zeros(2)
-        shares[self._ends] = end_values**2 / (1 + end_values @ end_values)
-        if not self.smooth:
-            return Shape((), *shares.tolist())
-        spline = _standardised(tuple(values[:N_SMOOTH].tolist()))
-        return Shape(tuple(spline.coefficients.tolist()), *shares.tolist()) if spline else None
+        shapes = self.shapes(values)
+        if np.isnan(shapes.spline).any():
+            return None
+        return Shape(tuple(shapes.spline.tolist()), *shapes.off_scale.tolist())
+
+    def shapes(self, values: Floats) -> StackedShapes:
+        """Return the shape for each row of values. It is NaN where `shape` gives None."""
+        squares = values[..., self._n_smooth :] ** 2
+        shares = np.zeros((*values.shape[:-1], 2))
+        shares[..., self._ends] = squares / (1 + squares.sum(axis=-1, keepdims=True))
+        return StackedShapes(
+            _spline(values).coefficients if self.smooth else shares[..., :0], shares
+        )
 
     def values(self, shape: Shape, least_share: float) -> Floats:
         """Return the values of a shape, as start values. This is the inverse of `shape`.
@@ -214,16 +217,22 @@ class DensityFamily:
         return 2 * (np.diag(end_values) - np.outer(end_values**2, end_values) / total) / total
 
     def log_mass_jacobian(self, values: Floats, standard: Floats, mass: Floats) -> Floats:
-        """Return d log(mass) / d(values) as [point, value], with the floor and the ceiling last."""
-        jacobian = np.zeros((len(standard) + 2, len(values)))
+        """Return d log(mass) / d(values) as [point, value], with the floor and the ceiling last.
+
+        `values` and `mass` may have a first axis for several shapes, which the result then has too.
+        """
+        jacobian = np.zeros((*values.shape[:-1], len(standard) + 2, values.shape[-1]))
         if self.smooth:
-            jacobian[:-2, :N_SMOOTH] = _centred_splines(standard, mass) @ _spline(values).jacobian
+            centred = _centred_splines(standard, mass)
+            jacobian[..., :-2, :N_SMOOTH] = centred @ _spline(values).jacobian
         # Every mass is divided by 1 + a² + b². The floor's also has the factor a², and the
         # ceiling's b².
-        end_values = values[self._n_smooth :]
-        jacobian[:, self._n_smooth :] = -2 * end_values / (1 + end_values @ end_values)
-        end_rows = np.flatnonzero(self._ends) - 2
-        jacobian[end_rows, self._n_smooth + np.arange(len(end_values))] += 2 / end_values
+        end_values = values[..., self._n_smooth :]
+        if end_values.size:
+            total = 1 + (end_values**2).sum(axis=-1, keepdims=True)
+            jacobian[..., self._n_smooth :] = (-2 * end_values / total)[..., None, :]
+            end_rows = np.flatnonzero(self._ends) - 2
+            jacobian[..., end_rows, self._n_smooth + np.arange(len(end_rows))] += 2 / end_values
         return jacobian
 
     def complete_information(
@@ -253,20 +262,8 @@ class DensityFamily:
         return information
 
 
-def _spline(values: Floats) -> _Spline:
-    """Return the standardised spline, for values that are known to have one."""
-    spline = _standardised(tuple(values[:N_SMOOTH].tolist()))
-    assert spline is not None
-    return spline
-
-
 def _centred_splines(standard: Floats, mass: Floats) -> Floats:
     """Return the B-splines on an even grid as [point, spline], minus their means under `mass`."""
-    table = _splines_at(standard[0], standard[-1], len(standard))
-    mass_on_scale = mass[: len(standard)]
-    return table - mass_on_scale @ table / mass_on_scale.sum()
-
-
-@lru_cache(maxsize=32)
-def _splines_at(first: float, last: float, n_points: int) -> Floats:
-    return splines(np.linspace(first, last, n_points))
+    table = splines(standard)
+    mass_on_scale = mass[..., None, : len(standard)]
+    return table - mass_on_scale @ table / mass_on_scale.sum(axis=-1, keepdims=True)
