@@ -62,6 +62,7 @@ from irtkit.support.faces import Face
 from irtkit.support.files import FilePath
 from irtkit.support.notes import POSSIBLY_REVERSED
 from irtkit.support.parallel import Seed
+from irtkit.support.progress import obeys_progress
 from irtkit.support.replicates import Executor
 
 
@@ -222,6 +223,7 @@ class Analysis(Face[_AnalysisRecord]):
 
 
 @one_blas_thread
+@obeys_progress
 @with_shared_keywords
 def analyze(
     data: Data,

@@ -16,6 +16,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 from harness import graded_data, partial_credit_data, peak_megabytes, timed
 
 RELEASE = "5590df5"
@@ -35,8 +36,15 @@ def command(arguments, make_data=None):
 
 
 def six_groups():
-    data = graded_data(1400, 6, 7, seed=1)
-    return data.assign(site=np.arange(len(data)) % 6)
+    """Slopes and the sites' means differ, so DIF is tested by marginal ML. One item has DIF."""
+    rng = np.random.default_rng(1)
+    site = np.arange(1400) % 6
+    theta = rng.gamma(4, 0.5, len(site)) - 2 + 0.3 * (site - 2.5)
+    data = {"site": site}
+    for k, slope in enumerate([0.9, 1.3, 1.7, 2.1, 2.6, 3.2], 1):
+        trait = theta + 0.5 * (k == 3) * (site > 3) + rng.logistic(size=len(site)) / slope
+        data[f"q{k}"] = np.searchsorted(np.linspace(-1.5, 2.5, 6), trait)
+    return pd.DataFrame(data)
 
 
 def few_people():
@@ -60,7 +68,7 @@ def long_test(function):
 
     start = time.process_time()
     if function == "dif":
-        irt.dif(partial_credit_data(1000, 150, 2, seed=1), np.arange(1000) % 2)
+        irt.dif(partial_credit_data(1000, 150, 3, seed=1), np.arange(1000) % 2)
     else:
         irt.locate_misfit(irt.fit_mml(graded_data(1000, 150, 5, seed=1)), seed=1, progress=False)
     return time.process_time() - start

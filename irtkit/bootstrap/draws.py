@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from irtkit.kernels.given_score import draw_responses
+from irtkit.kernels.given_score import cumulative_steps, draw_booklet, draw_responses, score_steps
 from irtkit.kernels.jit import picklable_partial
 from irtkit.kernels.pseudocounts import draw_people
 from irtkit.models.bank import Bank
@@ -26,7 +26,7 @@ from irtkit.quadrature.population_grid import PopulationGrid
 from irtkit.responses.encoded import Responses
 from irtkit.responses.score_groups import score_groups
 from irtkit.simulation import draw_from_population
-from irtkit.support.arrays import Categories, Flags, Floats, Seeds
+from irtkit.support.arrays import Categories, Flags, Floats, Ints, Seeds
 from irtkit.support.limits import DRAWS
 
 # A picklable function from streams, which it advances in place, to [stream, item, person].
@@ -120,9 +120,22 @@ def _draw_given_totals(bank: Bank, template: Responses) -> Draw:
     items_of_run = by_score.booklets[booklet_of_row[run_starts]]
     run_bounds = np.append(run_starts, len(booklet_of_row))
     totals = by_score.score[by_score.of_row]
+    if len(run_starts) == 1:
+        # On a long test the table costs far more than a draw, so it is computed only once.
+        items = np.flatnonzero(items_of_run[0])
+        steps, _ = score_steps(bank.rasch_eta(), bank.max_score, items)
+        return partial(_draw_one_booklet, cumulative_steps(steps), items, len(bank.items), totals)
     return picklable_partial(
         draw_responses, bank.rasch_eta(), bank.max_score, items_of_run, run_bounds, totals
     )
+
+
+def _draw_one_booklet(
+    cumulative: Floats, items: Ints, n_items: int, totals: Ints, streams: Seeds
+) -> Categories:
+    responses = np.empty((len(streams), n_items, len(totals)), np.int8)
+    draw_booklet(cumulative, items, totals, 0, len(totals), streams, responses)
+    return responses
 
 
 def _draw_along_paths(bank: Bank, template: Responses, streams: Seeds) -> Categories:

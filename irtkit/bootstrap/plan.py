@@ -29,6 +29,7 @@ R = TypeVar("R")
 
 # A chunk is the replicates that a thread or a process takes at a time. It may be one stack.
 _MAX_RESPONSES_PER_CHUNK = 300_000
+_MAX_PAIRS_PER_CHUNK = 2_000_000
 _MAX_UNSTACKED_PER_CHUNK = 10
 # Large stacks make few calls from Python, during which threads must take turns. But each thread
 # needs a stack, so a run aims at this many, within these limits on their replicates.
@@ -168,6 +169,8 @@ class Bootstrap:
             max_size = int(np.clip(self.n // _TARGET_N_STACKS, _MIN_STACK_SIZE, _MAX_STACK_SIZE))
         else:
             max_size = _MAX_UNSTACKED_PER_CHUNK
+        n_items = len(replicator.source.responses.names)
+        max_size = min(max_size, _MAX_PAIRS_PER_CHUNK // n_items**2)
         chunk_size = min(_MAX_RESPONSES_PER_CHUNK // n_responses, max_size)
         several_factors = len(replicator.source.model.factors) > 1
         in_kernels = replicator.design is not None and (

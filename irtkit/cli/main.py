@@ -18,6 +18,7 @@ from irtkit.cli.arguments import parse
 from irtkit.cli.messages import plain_notices, print_message
 from irtkit.support.errors import DownloadError, InputError
 from irtkit.support.files import cannot_write
+from irtkit.support.progress import progress_allowed
 
 _STATUS_ERROR = 1
 _STATUS_INTERRUPTED = 130
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
     status = 0
     try:
-        with plain_notices() as notices:
+        with plain_notices() as notices, progress_allowed(not getattr(options, "quiet", False)):
             options.notices = notices  # `analyze` copies these warnings into its reports
             for k, text in enumerate(_COMMANDS[options.command](options)):
                 if getattr(options, "quiet", False):

@@ -261,6 +261,7 @@ def _columns(source: Source) -> dict[str, Floats]:
             group_source.responses.categories[None],
             group_source.responses,
             score_groups(group_source.responses),
+            every_total=not source.model.all_invariant,
         )
         for _, _, group_source in source.by_parameters()
     ]

@@ -30,6 +30,7 @@ and how to word its finding.
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,7 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.display import Summary, format_p
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, counted, listing, non_negative
+from irtkit.support.limits import ITEMS_IN_BOOTSTRAPPED_PAIRS
 from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
@@ -236,6 +238,8 @@ def local_dependence(
     bank = tested.items
     if len(bank.items) < 2:
         raise InputError("local_dependence needs at least two items with responses.")
+    if plan.n:
+        ITEMS_IN_BOOTSTRAPPED_PAIRS.check(len(bank.items))
 
     first, second = all_pairs(tested.responses)
     observed, expected = _pair_tables(resolved, grid, first, second)
@@ -476,6 +480,13 @@ def dependent_pairs(table: pd.DataFrame, column: str, alpha: float = ALPHA) -> p
     return table[smallest_p <= alpha].sort_values("rmsea", ascending=False)
 
 
+def _run_for_report(context: Context, **options: Any) -> LocalDependence:
+    """Run the test without its bootstrap, unless the shared one that follows would be refused."""
+    if context.plan.n:
+        ITEMS_IN_BOOTSTRAPPED_PAIRS.check(len(context.source.responses.names))
+    return local_dependence(context.source, **context.running, **options)  # type: ignore[arg-type]
+
+
 def _finding(result: LocalDependence, context: Context) -> list[str]:
     """Return a report's sentence on the dependent pairs, if there are any."""
     column = trusted_column(result.table, context, "p_X2_holm")
@@ -518,6 +529,7 @@ DIAGNOSTIC = Diagnostic(
     finding=_finding,
     plots=_plots,
     page=_page,
+    call=_run_for_report,
     shares_replicates=always,
     checks_origin=True,
     frequencies="Frequencies of pairs",

@@ -57,6 +57,7 @@ from irtkit.support.parallel import Seed, split
 from irtkit.support.replicates import Executor
 
 _MIN_ITEMS = 3
+_MAX_ITEMS_FOR_ALL_EIGENVALUES = 200  # in a replicate
 _CELLS_PER_CHUNK = 2**18
 _CRITICAL_T = 1.96
 _N_EIGENVALUES_SHOWN = 5
@@ -248,18 +249,36 @@ def _standardised_residuals(
         yield residuals, x >= 0, responses.freq[rows, None]
 
 
-def _principal_components(correlations: Floats) -> tuple[Floats, Floats]:
+def _principal_components(
+    correlations: Floats, *, only_first: bool = False
+) -> tuple[Floats, Floats]:
     """Return the eigenvalues, largest first, and the items' loadings on the first component.
 
     Unknown correlations count as 0. The sign is chosen so that the loading of the largest size is
     positive. `correlations` may have a first axis for data sets, and then the results have too.
+    With `only_first`, the other eigenvalues may be left out.
     """
     diagonal = np.eye(correlations.shape[-1], dtype=bool)
-    ascending, vectors = np.linalg.eigh(np.where(diagonal, 1, np.nan_to_num(correlations)))
+    matrices = np.where(diagonal, 1, np.nan_to_num(correlations))
+    if only_first and len(diagonal) > _MAX_ITEMS_FOR_ALL_EIGENVALUES:
+        ascending, vectors = _largest_eigenpairs(matrices)
+    else:
+        ascending, vectors = np.linalg.eigh(matrices)
     loadings = vectors[..., -1] * np.sqrt(ascending[..., -1:])
     position_of_largest = np.abs(loadings).argmax(axis=-1, keepdims=True)
     largest = np.take_along_axis(loadings, position_of_largest, axis=-1)
     return ascending[..., ::-1], loadings * np.sign(largest)
+
+
+def _largest_eigenpairs(matrices: Floats) -> tuple[Floats, Floats]:
+    """Return the last column of each result of `np.linalg.eigh`, by Lanczos's method."""
+    from scipy.sparse.linalg import eigsh
+
+    *set_axis, n, _ = matrices.shape
+    start = np.random.default_rng(0).standard_normal(n)
+    pairs = [eigsh(matrix, 1, which="LA", v0=start) for matrix in matrices.reshape(-1, n, n)]
+    values, vectors = zip(*pairs, strict=True)
+    return np.reshape(values, (*set_axis, 1)), np.reshape(vectors, (*set_axis, n, 1))
 
 
 def _t_tests(source: Source, loadings: Floats) -> dict[str, float]:
@@ -288,7 +307,7 @@ def _t_tests(source: Source, loadings: Floats) -> dict[str, float]:
 
 def _bootstrap_statistics(source: Source) -> Floats:
     """Return one data set's first eigenvalue and its share of significant t-tests, as [2, 1]."""
-    eigenvalues, loadings = _principal_components(_residual_correlations(source))
+    eigenvalues, loadings = _principal_components(_residual_correlations(source), only_first=True)
     return np.array([[eigenvalues[0]], [_t_tests(source, loadings)["share"]]])
 
 
@@ -296,7 +315,7 @@ def _of_stack(stack: Stack) -> Floats:
     """Return `_bootstrap_statistics` for each data set in a stack, as [data set, 2, 1]."""
     residuals, variance, finite = stack_residuals(stack, "ml")
     correlations = stack_correlations(stack, residuals / np.sqrt(variance), finite)
-    eigenvalues, loadings = _principal_components(correlations)
+    eigenvalues, loadings = _principal_components(correlations, only_first=True)
     first_theta, first_variance = _subset_scores_of_stack(stack, loadings > 0)
     second_theta, second_variance = _subset_scores_of_stack(stack, loadings < 0)
     t = (first_theta - second_theta) / np.sqrt(first_variance + second_variance)

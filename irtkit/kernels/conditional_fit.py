@@ -56,6 +56,8 @@ def conditional_sums(
     booklets: Flags,
     bounds: Ints,
     scores: Ints,
+    places: Ints,
+    n_totals: int,
     row_bounds: Ints,
     rows: Ints,
     responses: Categories,
@@ -65,7 +67,8 @@ def conditional_sums(
 
     `eta` is [data set, item, category] and `responses` is [data set, item, row]. The data sets
     share their score groups. Booklet k has the groups bounds[k] to bounds[k + 1]. Group g has the
-    total scores[g], and the rows rows[row_bounds[g] : row_bounds[g + 1]].
+    total scores[g], and the rows rows[row_bounds[g] : row_bounds[g + 1]]. It is entered at
+    places[g] on the results' axis of totals, which has the length `n_totals`.
 
     In the results, axes in parentheses are flattened into one:
 
@@ -74,9 +77,6 @@ def conditional_sums(
         products  [data set, item, (total, h, k)]: Σ P(h | total) P(k | total) over the people
     """
     n_sets, n_items, n_categories = eta.shape
-    n_totals = 1
-    for i in range(n_items):
-        n_totals += max_score[i]
     sums = np.zeros((n_sets, n_items, 6))
     observed = np.zeros((n_sets, n_items, n_totals * n_categories))
     products = np.zeros((n_sets, n_items, n_totals * n_categories * n_categories))
@@ -99,7 +99,7 @@ def conditional_sums(
                         n += people[rows[place]]
                     _add_residuals(p[j, t], counts, sums[b, i])
                     for h in range(n_categories):
-                        cell = totals[t] * n_categories + h
+                        cell = places[group] * n_categories + h
                         observed[b, i, cell] += counts[h]
                         for k in range(n_categories):
                             products[b, i, cell * n_categories + k] += n * p[j, t, h] * p[j, t, k]

@@ -137,6 +137,27 @@ def draw_item(
 
 
 @kernel
+def draw_booklet(
+    cumulative: Floats,
+    items: Ints,
+    scores: Ints,
+    start: int,
+    stop: int,
+    streams: Seeds,
+    responses: Categories,
+) -> None:
+    """Fill in the people from `start` to `stop` for `draw_responses`, who answer these items."""
+    remaining = np.empty(stop - start, np.int64)
+    for b in range(len(streams)):
+        for person in range(start, stop):
+            remaining[person - start] = scores[person]
+            for i in range(responses.shape[1]):
+                responses[b, i, person] = -1
+        for j in range(len(items) - 1, -1, -1):
+            draw_item(cumulative, j, remaining, streams[b:], responses[b, items[j], start:stop])
+
+
+@kernel
 def draw_responses(
     eta: Floats, max_score: Ints, answered: Flags, bounds: Ints, scores: Ints, streams: Seeds
 ) -> Categories:
@@ -150,12 +171,5 @@ def draw_responses(
         start, stop = bounds[k], bounds[k + 1]
         items = answered_items(answered[k])
         cumulative = cumulative_steps(score_steps(eta, max_score, items)[0])
-        remaining = np.empty(stop - start, np.int64)
-        for b in range(len(streams)):
-            for person in range(start, stop):
-                remaining[person - start] = scores[person]
-                for i in range(len(max_score)):
-                    responses[b, i, person] = -1
-            for j in range(len(items) - 1, -1, -1):
-                draw_item(cumulative, j, remaining, streams[b:], responses[b, items[j], start:stop])
+        draw_booklet(cumulative, items, scores, start, stop, streams, responses)
     return responses

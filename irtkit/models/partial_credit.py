@@ -27,9 +27,12 @@ class PartialCredit(Family):
 
     def log_probabilities(self, z: Floats) -> Floats:
         """Return log P_k = z_k − log Σ_h exp(z_h), where z_0 is 0."""
-        z = np.concatenate([np.zeros_like(z[:, :1]), z], axis=1)
-        z -= z.max(axis=1, keepdims=True)
-        return z - np.log(np.exp(z).sum(axis=1, keepdims=True))
+        log_p = np.empty((len(z), z.shape[1] + 1, *z.shape[2:]), z.dtype)
+        largest = z.max(axis=1, initial=0)
+        log_p[:, 0] = -largest
+        np.subtract(z, largest[:, None], out=log_p[:, 1:])
+        log_p -= np.log(np.exp(log_p).sum(axis=1, keepdims=True))
+        return log_p
 
     def scores(self, z: Floats, log_p: Floats) -> Floats:
         """Return d log P_k / dz_h, which is 1 − P_h if h = k and otherwise −P_h."""

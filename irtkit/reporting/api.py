@@ -53,6 +53,7 @@ from irtkit.support.errors import InputError, choose, listing, warn
 from irtkit.support.faces import unwrap
 from irtkit.support.files import FilePath, as_path, check_writable, write_for_user
 from irtkit.support.parallel import Seed
+from irtkit.support.progress import obeys_progress, progress_bar
 from irtkit.support.replicates import Executor
 
 DEFAULT_TITLE = "Item response analysis"
@@ -73,6 +74,7 @@ _SUFFIXES_WITHOUT_FIGURES = (".xlsx", ".tex", ".md")
 
 @one_blas_thread
 @without_regression
+@obeys_progress
 @with_shared_keywords
 def report(
     source: Fit | Model,
@@ -302,4 +304,5 @@ def write_reports(
                     "show a sign in their place. Install a font for that script, such as one of "
                     "Noto Sans."
                 )
-        write_for_user(path, WRITERS[suffix](document))
+        with progress_bar("Drawing", "figures"):
+            write_for_user(path, WRITERS[suffix](document))

@@ -33,6 +33,7 @@ from irtkit.responses.names import Names
 from irtkit.scoring.metric import T_SCORE, Metric, MetricSpec, under_prior
 from irtkit.scoring.reliability import has_gaps
 from irtkit.support.parallel import split
+from irtkit.support.progress import advance
 
 _PANELS_PER_FIGURE = 12
 # The short form plots the fit of at most this many misfitting items.
@@ -207,6 +208,7 @@ def _draw(make_plot: Callable[[], Any], dpi: int) -> Picture:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         warnings.filterwarnings("ignore", module="plotnine")
         make_plot().save(buffer, format="png", dpi=dpi, verbose=False)
+    advance()
     png = buffer.getvalue()
     width, height = png_size(png)
     return Picture(png, width / dpi, height / dpi)

@@ -30,6 +30,7 @@ ITEMS = Limit(10_000, "items", f"People belong in rows and items in columns. {_U
 THRESHOLDS = Limit(6000, "thresholds in a conditional or joint fit", "Use fit_mml.")
 ERRORS = Limit(10_000, "parameters for standard errors", "The estimates are in .items.")
 CATEGORIES_IN_PAIRS = Limit(6000, "items × categories for statistics of pairs", _USE_FEWER_ITEMS)
+ITEMS_IN_BOOTSTRAPPED_PAIRS = Limit(1000, "items in a bootstrap of all pairs", _USE_FEWER_ITEMS)
 SCORE_CELLS = Limit(10**8, "cells in a table of items by sum scores", _USE_FEWER_ITEMS)
 DRAWS = Limit(10**9, "values in one simulated table", "Use fewer people, or check freq=.")
 CELLS = Limit(10_000, "combinations of the facets' levels", "Leave out a facet, or some levels.")

@@ -114,6 +114,11 @@ def as_worker(stop: threading.Event | None = None) -> Iterator[None]:
         _worker.stop = outer_stop
 
 
+def is_worker() -> bool:
+    """Return whether this thread is at work on a chunk."""
+    return getattr(_worker, "stop", None) is not None
+
+
 def settle_seed(seed: Seed) -> int:
     """Return an integer seed that repeats the run.
 

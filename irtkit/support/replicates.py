@@ -5,7 +5,6 @@ which thread, process or machine computes it. This file knows nothing of what a 
 """
 
 import pickle
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -19,6 +18,7 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.errors import InputError
 from irtkit.support.limits import REPLICATES
 from irtkit.support.parallel import as_worker, map_chunks, split
+from irtkit.support.progress import with_progress
 
 # A function that runs one replicate for each of some seeds, and returns a row of results for each.
 # It must be picklable to go to an executor.
@@ -32,7 +32,6 @@ class Executor(Protocol):
     def submit(self) -> Callable[..., Any]: ...
 
 
-_SECONDS_BEFORE_PROGRESS = 1.0
 _WORKERS_IF_UNKNOWN = 32
 _FREED_BLOCK_BYTES = 30 * 2**20
 
@@ -53,8 +52,6 @@ def run_replicates(
     The chunks go to `executor` if there is one. Otherwise they run on the shared threads or,
     without `threaded`, one after another in this thread. `label` is the title of the progress bar.
     """
-    from tqdm import tqdm
-
     REPLICATES.check(n)
     _keep_freed_memory()
     # A longer run starts with the seeds of a shorter one.
@@ -68,18 +65,8 @@ def run_replicates(
         work(seeds[:0])
         run = map_chunks if threaded else _map_serially
         results = run(lambda chunk: work(seeds[chunk]), chunks)
-    bar = tqdm(
-        total=n,
-        desc=label,
-        unit=" replicates",
-        delay=_SECONDS_BEFORE_PROGRESS,
-        leave=False,
-        disable=not (progress and _can_show_progress()),
-    )
-    with bar, closing(results):
-        for result in results:
-            bar.update(len(result))
-            yield result
+    with closing(results):
+        yield from with_progress(results, label, "replicates", n, progress)
 
 
 @cache
@@ -91,13 +78,6 @@ def _keep_freed_memory() -> None:
     get fresh pages for its tables, and spend a quarter of its time on page faults.
     """
     np.empty(_FREED_BLOCK_BYTES, np.uint8)
-
-
-def _can_show_progress() -> bool:
-    """Return whether a bar can redraw itself: on a terminal or in a notebook, but not in a log."""
-    if type(sys.stderr).__module__.startswith(("ipykernel", "marimo")):
-        return True
-    return bool(sys.stderr and sys.stderr.isatty())
 
 
 def check_executor(executor: object) -> None:

@@ -163,3 +163,33 @@ def test_the_q1_that_a_model_implies_differs_only_by_the_coarse_grid():
         expected = with_fine_grid(source, _expected_stack(stack, patterns))
         stacked.append(record.statistics.of_stack(expected)[0])
     assert_alike(np.array(single), np.array(stacked))
+
+
+POPULATIONS = {
+    "groups": {"group": np.arange(400) % 2},
+    "groups with a free item": {"group": np.arange(400) % 3, "free": "q1", "model": "gpcm"},
+    "groups on a rating scale": {"group": np.arange(400) % 2, "model": "rsm"},
+    "floor": {"population": "inflated"},
+    "smooth": {"population": "smooth"},
+    "all of these": {"population": "smooth-inflated", "group": np.arange(400) % 2},
+}
+
+
+@pytest.mark.parametrize("options", POPULATIONS.values(), ids=POPULATIONS)
+def test_groups_and_shaped_populations_go_in_stacks(options):
+    data = rasch_data(1, 400, [2] * 6)
+    data.iloc[:40] = 0
+    fit = irt.fit_mml(data, **options)
+    assert_alike(*both_routes(irt.sum_score_fit(fit)))
+    # This test takes the stack's refits one at a time.
+    assert_alike(*both_routes(irt.local_dependence(fit)))
+    held_fixed = irt.sum_score_fit(fit.model, data, group=options.get("group"))
+    assert_alike(*both_routes(held_fixed))
+
+
+def test_a_long_test_of_few_people_has_the_same_statistics_on_both_routes():
+    """Most totals are empty, and the stack leaves those out of its tables."""
+    data = rasch_data(2, 40, [2] * 40, spread=0.3)
+    fit = irt.fit_cml(data)
+    for test in (irt.sum_score_fit, irt.conditional_fit):
+        assert_alike(*both_routes(test(fit)))

@@ -80,3 +80,10 @@ def test_lsat7_matches_mirt(lsat7, grid):
     answer, names = reference("lsat7_2pl_local_dependence"), ["item1", "item2"]
     assert pairs[names].to_numpy().tolist() == answer[names].to_numpy().tolist()
     assert_close(pairs["X2"], answer["X2"], 0.01)
+
+
+def test_a_bootstrap_of_too_many_pairs_is_refused_at_once():
+    parameters = pd.DataFrame({"item": [f"q{k}" for k in range(1001)], "a": 1.0, "b": 0.0})
+    model = irt.read_parameters(parameters, D=1, min_code=0)
+    with pytest.raises(irt.InputError, match="at most 1,000 items in a bootstrap of all pairs"):
+        irt.local_dependence(model, irt.simulate(model, 20, seed=1), bootstrap=19)

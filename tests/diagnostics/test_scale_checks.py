@@ -125,3 +125,15 @@ def test_the_eigenvalues_null_is_as_narrow_as_it_varies_at_the_estimates():
         null = result.history["statistic"]
         standardised.append((result.eigenvalues[1] - null.mean()) / null.std())
     assert 0.75 < np.std(standardised) < 1.35
+
+
+def test_lanczos_gives_the_first_component_of_a_long_test():
+    from irtkit.diagnostics.residual_pca import _principal_components
+
+    residuals = np.random.default_rng(1).normal(size=(2, 230, 40))
+    correlations = np.array([np.corrcoef(each) for each in residuals])
+    eigenvalues, loadings = _principal_components(correlations)
+    first, first_loadings = _principal_components(correlations, only_first=True)
+    assert first.shape == (2, 1)
+    assert np.allclose(first[:, 0], eigenvalues[:, 0])
+    assert np.allclose(first_loadings, loadings)

@@ -46,9 +46,26 @@ def test_progress_shows_and_ctrl_c_leaves_everything_working():
 def test_progress_bar(monkeypatch, delay, progress, where, shown):
     own = {"__module__": where, "isatty": lambda _: where == "terminal"}
     monkeypatch.setattr(sys, "stderr", stream := type("Stream", (io.StringIO,), own)())
-    monkeypatch.setattr("irtkit.support.replicates._SECONDS_BEFORE_PROGRESS", delay)
+    monkeypatch.setattr("irtkit.support.progress._SECONDS_BEFORE_PROGRESS", delay)
     irt.martin_lof(rasch_data(4, 100, [1] * 4), ["q1-q2", "q3-q4"], bootstrap=50, progress=progress)
     assert ("/50" in stream.getvalue()) == shown
+
+
+def test_long_steps_other_than_replicates_show_progress(monkeypatch, tmp_path):
+    monkeypatch.setattr("irtkit.support.progress._SECONDS_BEFORE_PROGRESS", 0)
+    data, group = rasch_data(4, 100, [1] * 4), [0, 1] * 50
+
+    def bars_of(run):
+        terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+        monkeypatch.setattr(sys, "stderr", terminal)
+        run()
+        return terminal.getvalue()
+
+    assert "Fitting" in bars_of(lambda: irt.fit_mml(data, "1pl"))
+    fit = irt.fit_cml(data)
+    assert "0/4" in bars_of(lambda: irt.dif(fit, group))
+    assert "Drawing" in bars_of(lambda: irt.report(fit, path=tmp_path / "a.html", tests=[]))
+    assert bars_of(lambda: irt.dif(data, group, model="1pl", progress=False)) == ""
 
 
 def test_a_dask_cluster_that_starts_workers_on_demand(lsat7):

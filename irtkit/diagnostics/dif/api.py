@@ -39,11 +39,13 @@ from irtkit.support.blas import one_blas_thread
 from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, choose, listing
 from irtkit.support.parallel import Seed
+from irtkit.support.progress import obeys_progress
 from irtkit.support.replicates import Executor
 
 
 @one_blas_thread
 @without_regression
+@obeys_progress
 @with_shared_keywords
 def dif(
     data: Data | Fit,

@@ -17,9 +17,10 @@ from irtkit.responses.encoded import Responses
 from irtkit.responses.sampling import Sampling
 from irtkit.support.arrays import Flags, Floats
 from irtkit.support.p_values import chi_square_p
+from irtkit.support.progress import advance, progress_bar
 
 T = TypeVar("T")
-_MAX_CACHED_FITS = 4
+_MAX_CACHED_FITS = 5
 GROUP_IN_ONE_CLUSTER = "no test: one cluster holds a whole group, and cannot show how clusters vary"
 
 
@@ -76,11 +77,13 @@ def run_item_tests(method: Method, anchors: Flags, items: Flags | None = None) -
     """
     anchors_by_item = anchors & ~np.eye(len(anchors), dtype=bool)
     tests = []
-    for i, other_anchors in enumerate(anchors_by_item):
-        if other_anchors.any() and (items is None or items[i]):
-            tests.append(method(i, other_anchors))
-        else:
-            tests.append(ItemTest(note="the only anchor"))
+    with progress_bar("Testing for DIF", "items", len(anchors)):
+        for i, other_anchors in enumerate(anchors_by_item):
+            if other_anchors.any() and (items is None or items[i]):
+                tests.append(method(i, other_anchors))
+            else:
+                tests.append(ItemTest(note="the only anchor"))
+            advance()
     return tests
 
 
@@ -110,6 +113,10 @@ class FitCache(Generic[T]):
 
     def __init__(self) -> None:
         self._fits: dict[Hashable, T] = {}  # from the least to the most recently used
+
+    def find(self, key: Hashable) -> T | None:
+        """Return the fit stored under `key`, if there is one. That counts as a use."""
+        return self.get(key, lambda: self._fits[key]) if key in self._fits else None
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Return the fit stored under `key`, calling `compute` if there is none."""

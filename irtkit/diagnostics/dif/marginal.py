@@ -8,6 +8,7 @@ free too. A free item may need some categories merged (see `merging`). If the te
 are merged in both fits, so that the likelihoods can be compared. The anchors are never merged.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import compress
@@ -52,7 +53,9 @@ class MarginalDif:
 
     def for_replicate(self, responses: Responses) -> "MarginalDif | None":
         invariant = self.invariant.refit_to(responses)
-        return MarginalDif(responses, invariant) if invariant.converged else None
+        return (
+            MarginalDif(responses, invariant.with_own_information) if invariant.converged else None
+        )
 
     def __call__(self, item: int, anchors: Flags) -> ItemTest:
         if self._sampling and not self._sampling.df:
@@ -71,7 +74,10 @@ class MarginalDif:
         merges = self._merges.restricted_to(free_names)
         apart = merges.apart(free_names)
         others_apart = {other: apart[other] for other in free_names if other != name}
-        null = self._fit(merges, others_apart, self._start_for(others_apart))
+        # All the items that are no anchors have the same alternative, which is then a close start.
+        known = self.cache.find(_key(merges, apart))
+        start = known if known and known.converged else self._start_for(others_apart)
+        null = self._fit(merges, others_apart, start.with_own_information)
         alternative = self._fit(merges, apart, null)
         if not (null.converged and alternative.converged):
             return ItemTest(
@@ -167,8 +173,11 @@ class MarginalDif:
             merged = merges.for_fitting(self.responses)
             return self.invariant.refit_to(merged, apart, merges.merged_start(start))
 
-        key = frozenset(merges.new_categories), frozenset(apart.items())
-        return self.cache.get(key, fit)
+        return self.cache.get(_key(merges, apart), fit)
+
+
+def _key(merges: CategoryMerges, apart: FreedItems) -> Hashable:
+    return frozenset(merges.new_categories), frozenset(apart.items())
 
 
 def _effects(groups: list[Group | None], item: int) -> dict[str, Floats]:

@@ -33,6 +33,7 @@ from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, counted, listing, whole_number
 from irtkit.support.faces import unwrap
 from irtkit.support.parallel import Seed
+from irtkit.support.progress import obeys_progress
 from irtkit.support.replicates import Executor
 
 # Without bootstrap=, a step starts with the first number, and takes the second if p is near alpha.
@@ -42,6 +43,7 @@ _MAX_DEFAULT_REPLICATES = 1999
 
 @one_blas_thread
 @without_regression
+@obeys_progress
 @with_shared_keywords
 def locate_misfit(
     fit: Fit,

@@ -20,6 +20,7 @@ import numpy as np
 from irtkit.diagnostics.locate.sums import Battery, ResidualSums
 from irtkit.support.arrays import Floats
 from irtkit.support.parallel import map_chunks, split
+from irtkit.support.progress import advance, progress_bar
 
 _SIMULATED_PEOPLE_PER_PARAMETER = 20
 _MIN_SIMULATED_PEOPLE = 4000
@@ -58,6 +59,7 @@ class Variances:
         return self.of_items[0, :, 0, 0]
 
 
+@progress_bar("Simulating the tests' variances", "batches")
 def regress_out_scores(
     sums: ResidualSums, rows: Floats, seed: int, weights: Floats | None = None
 ) -> Variances:
@@ -78,6 +80,7 @@ def regress_out_scores(
         scores = scores.astype(np.float32)
         cov_items += scores.T @ columns.astype(np.float32)
         n_simulated += len(scores)
+        advance()
         if sums.has_pairs:
             factors = np.ascontiguousarray(factors.transpose(3, 0, 1, 2), np.float32)
             kept_for_pairs.append((scores, factors))
@@ -103,6 +106,7 @@ def regress_out_scores(
     for var_pairs, cov_pairs in map_chunks(of_block, split(len(blocks), 1)):
         pairs = slice(stop, stop + len(var_pairs))
         stop = pairs.stop
+        advance()
         pair_rows[:, pairs] -= score_rows @ cov_pairs.T
         of_pairs[:, pairs] = var_pairs, var_pairs - (cov_pairs**2).sum(axis=1)
     return Variances(of_items, of_pairs)

@@ -43,7 +43,12 @@ def rough_thetas(bank: Bank, responses: Responses) -> Floats:
 
 
 def conditional_tables(
-    eta: Floats, categories: Categories, responses: Responses, groups: ScoreGroups
+    eta: Floats,
+    categories: Categories,
+    responses: Responses,
+    groups: ScoreGroups,
+    *,
+    every_total: bool,
 ) -> tuple[Floats, Floats, Floats]:
     """Return the sums behind conditional item fit, for data sets with the same score groups.
 
@@ -54,7 +59,16 @@ def conditional_tables(
         sums      [item, 6]: the sums for infit and outfit, listed in `kernels/conditional_fit.py`
         observed  [item, total, category]: the number of people
         products  [item, total, h, k]: Σ P(h | total) P(k | total) over the people
+
+    Unless `every_total`, a long run of totals that nobody has is shortened, which saves most of the
+    tables of a long test with few people. The totals and the rest scores keep their order and ties.
     """
+    n_sets, n_items, n_categories = eta.shape
+    places, n_totals = groups.score, int(responses.max_score.sum()) + 1
+    if not every_total:
+        totals, of_group = np.unique(groups.score, return_inverse=True)
+        places = np.minimum(np.diff(totals, prepend=0), n_categories).cumsum()[of_group]
+        n_totals = max(int(places.max()) + 1, n_categories)
     booklets, bounds = groups.by_booklet(np.arange(len(groups.score)))
     # Score group g has the rows sorted_rows[row_bounds[g] : row_bounds[g + 1]].
     row_bounds = np.append(0, np.bincount(groups.of_row).cumsum())
@@ -65,12 +79,13 @@ def conditional_tables(
         booklets,
         bounds,
         groups.score,
+        np.array(places, np.int64),
+        n_totals,
         row_bounds,
         sorted_rows,
         np.ascontiguousarray(categories),
         np.array(responses.freq, float),
     )
-    n_sets, n_items, n_categories = eta.shape
     return (
         sums.reshape(n_sets * n_items, -1),
         observed.reshape(n_sets * n_items, -1, n_categories),

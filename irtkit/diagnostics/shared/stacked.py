@@ -85,7 +85,9 @@ def stack_pair_counts(stack: Stack) -> Floats:
 def stack_conditional_tables(stack: Stack) -> tuple[Floats, Floats, Floats]:
     """Return the `conditional_tables` of Rasch items, for sets that share their total scores."""
     design = stack.design
-    return conditional_tables(stack.eta(), stack.categories, design.responses, design.score_groups)
+    return conditional_tables(
+        stack.eta(), stack.categories, design.responses, design.score_groups, every_total=False
+    )
 
 
 @_cached_on_stack

@@ -55,6 +55,11 @@ class Solution:
         point = self.objective.at(self.estimates)
         return WarmStart.at(self.objective, point) if point else None
 
+    @cached_property
+    def with_own_information(self) -> "Solution":
+        """This solution with the information at its own maximum, which pays if many start here."""
+        return replace(self, started_from=None) if self.started_from else self
+
     @property
     def n_parameters(self) -> int:
         return len(self.objective.free.names)
@@ -78,17 +83,20 @@ class Solution:
             respecified, self.objective, model, responses, same_groups, freed_items=freed_items
         )
         solution = try_refit(respecify, Numerics(), _as_solution, start.warm_start)
+        if start.warm_start and not (solution and solution.converged):
+            # Far from the earlier maximum, EM's cautious steps can succeed where Newton's fail.
+            solution = try_refit(respecify, Numerics(), _as_solution)
         return solution or replace(self, loglik=np.nan, converged=False)
 
 
 def _as_solution(maximisation: Maximisation) -> Solution:
-    objective = maximisation.iteration.objective
+    iteration = maximisation.iteration
     return Solution(
-        objective,
+        iteration.objective,
         maximisation.model(),
         maximisation.loglik,
         maximisation.converged,
         maximisation.estimates,
         maximisation.specification.responses,
-        maximisation.iteration.warm_start,
+        iteration.warm_start,
     )

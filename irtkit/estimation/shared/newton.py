@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from irtkit.support.arrays import Floats
+from irtkit.support.progress import advance, progress_bar
 
 _MAX_ITERATIONS = 100
 # A step's size is its largest element, in logits.
@@ -60,6 +61,7 @@ def history_table(steps: list[tuple[str, float, float]]) -> pd.DataFrame:
     return pd.DataFrame(steps, index, ["step", "loglik", "max_change"])
 
 
+@progress_bar("Fitting", "iterations")
 def maximise(evaluate: Callable[[Floats], Terms], start: Floats) -> Maximum:
     """Take Newton steps from `start`, halving any step that would lower the likelihood.
 
@@ -84,6 +86,7 @@ def maximise(evaluate: Callable[[Floats], Terms], start: Floats) -> Maximum:
             if np.abs(step).max() < _CONVERGED_STEP:
                 return Maximum(x, terms, False, steps)
             trial = evaluate(x + step)
+        advance()
         x = x + step
         terms = trial
         steps.append(("newton", terms.loglik, np.abs(step).max()))

@@ -122,3 +122,18 @@ def test_mml_says_when_it_drops_a_fits_constraints():
     for options in ({"equal": {"slope": ["q1", "q2"]}}, {"priors": {"slope": norm(1, 1)}}):
         with pytest.warns(irt.IrtkitWarning, match="do not carry over"):
             irt.dif(irt.fit_mml(data, **options), group)
+
+
+@pytest.mark.parametrize("population", ["normal", "smooth"])
+def test_warm_starts_reach_the_same_maxima_as_cold_ones(monkeypatch, population):
+    data, group = simulated_groups(["gpcm"] * 6, [400, 150], 3, SHIFTS)
+    data.loc[(group == "b") & (data["q3"] == 2), "q3"] = 1
+    options = {"model": "gpcm", "population": population, "purify": True}
+    warm = irt.dif(data, group, **options).table
+    monkeypatch.setattr("irtkit.estimation.marginal.solution.MAX_ITEM_PARAMETERS", 0)
+    cold = irt.dif(data, group, **options).table
+    assert warm["anchor"].equals(cold["anchor"])
+    # Each log-likelihood is integrated to within 0.002.
+    assert_close(warm["statistic"], cold["statistic"], 0.008)
+    columns = ["effect", "p_uniform", "p_nonuniform"]
+    assert_close(warm[columns], cold[columns], 0.002)

@@ -18,6 +18,7 @@ from irtkit.estimation.marginal.optimization.warm_start import WarmStart
 from irtkit.quadrature.rule import Quadrature
 from irtkit.support.arrays import Floats, Ints
 from irtkit.support.errors import EstimationError
+from irtkit.support.progress import advance
 
 # The number of steps that limited-memory BFGS remembers.
 _MAX_SECANT_PAIRS = 30
@@ -144,6 +145,7 @@ class Iteration:
 
     def report(self, kind: str, point: Point, gain: float) -> bool:
         """Record a step of this kind to `point`, and return whether the optimizer must stop."""
+        advance()
         before = self.point
         self.point = point
         self._gain = gain

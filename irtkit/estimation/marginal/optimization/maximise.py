@@ -25,6 +25,7 @@ from irtkit.quadrature.several_factors import SeveralFactors
 from irtkit.quadrature.shaped_grid import ShapedGrid
 from irtkit.support.arrays import Floats
 from irtkit.support.errors import InputError, choose, whole_number
+from irtkit.support.progress import progress_bar
 
 QUADRATURES = ("auto", "fixed", "adaptive", "gauss-hermite")
 
@@ -101,7 +102,10 @@ def maximise_likelihood(
         objective = replace(objective, quadrature=RegressedGrid(**grid_fields, x=covariates))
     if warm_start:
         objective = warm_start.with_its_grids(objective)
-    return Iteration(objective, x, stopping, logits_per_unit, warm_start).run(numerics.optimizer)
+    with progress_bar("Fitting", "iterations"):
+        return Iteration(objective, x, stopping, logits_per_unit, warm_start).run(
+            numerics.optimizer
+        )
 
 
 def objective_of(
