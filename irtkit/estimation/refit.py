@@ -74,8 +74,9 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
     model = unwrap(source.model if isinstance(source, Fit) else source)
     if model.settings is None:
         raise InputError(
-            "This Model does not say how it was fitted: it was imported, is a part of another, or "
-            "was saved in format 1. Use fit_mml(data, start=model) with its constraints."
+            "This Model does not say how it was fitted: it was imported, was taken from a larger "
+            "model, or was saved in file format 1. Use fit_mml(data, start=model), and pass any "
+            "constraints that the model had."
         )
     try:
         saved = json.loads(model.settings)
@@ -107,7 +108,8 @@ def refit(source: Fit | Model, data: Data, **changes: Any) -> Fit:
     ]
     if lost:
         raise InputError(
-            f"The model could not keep its {listing(lost)}. Pass that again, or None to do without."
+            f"The model could not keep its {listing(lost)}. Pass that argument again, or set it to "
+            "None to fit without it."
         )
     fixed = options.get("fixed")
     if isinstance(fixed, UnsavedArgument):

@@ -87,14 +87,16 @@ def design_notes(responses: Responses) -> list[str]:
     notes = []
     if responses.weights is not None:
         notes.append(
-            "The weights were scaled to a mean of 1, and the errors are sandwich errors. This is a "
-            "pseudo-likelihood, so there is no AIC or BIC."
+            "The weights were scaled to a mean of 1, and the standard errors are robust (sandwich) "
+            "estimates. The weighted likelihood is a pseudo-likelihood, so there is no AIC or BIC."
         )
     sampling = responses.sampling
     if sampling:
-        note = f"The errors allow for the design of {sampling.in_words()}"
+        note = f"The standard errors allow for the design of {sampling.in_words()}"
         note += ", and there is no AIC or BIC." if responses.weights is None else "."
         if sampling.df < MIN_CLUSTERS - 1:
-            note += f" With only {sampling.df:.0f} df, they are themselves uncertain."
+            note += (
+                f" With only {sampling.df:.0f} df, the standard errors are themselves imprecise."
+            )
         notes.append(note)
     return notes

@@ -68,7 +68,7 @@ def gammas_of(
         p_value = float(chi_square_p(z**2, 1)) if is_rasch else np.nan
         note = ""
         if np.isnan(gamma):
-            note = "no two people with the same score differ on both"
+            note = "no two people with the same score differ on both variables"
         elif not is_rasch:
             note = "no test: that needs Rasch items"
         rows.append((kind, names[item], other, gamma, se, p_value, in_model, note))

@@ -56,8 +56,9 @@ def invariant_items(model: ModelRecord) -> ModelRecord:
     if not model.all_invariant:
         differing = listing(compress(first.bank.names, ~model.is_invariant))
         warn(
-            f"Estimated anew, since they differ between the groups of fixed=: {differing}. To hold "
-            f"them too, pass one group's model, as with .for_group({first.label!r})."
+            "Estimated anew, since they differ between the groups of the model in fixed=: "
+            f"{differing}. To hold these items fixed too, pass one group's model, as with "
+            f".for_group({first.label!r})."
         )
     bank = first.bank.take(np.flatnonzero(model.is_invariant).tolist())
     return model.alone(replace(first, bank=bank))

@@ -187,15 +187,15 @@ class FitRecord:
         booklets = Booklets.of(self.responses)
         if not (booklets and booklets.split_by):
             return [
-                "People who were given different booklets differ in level, and one population for "
-                "them all biases the item parameters. Give each row's booklet as group=, or use "
-                "fit_cml."
+                "People who were given different booklets differ in trait level, and assuming one "
+                "population for them all biases the item parameters. Give each row's booklet as "
+                "group=, or use fit_cml."
             ]
         remedy = f"Add group={booklets.split_by[0]!r}"
         if len(booklets.split_by) > 1 or self.model.has_groups:
             remedy = "Make one column of all the groups and classes, and give it as group="
         return [
-            f"The classes of {listing(booklets.split_by)} differ in trait level, and one "
+            f"The classes of {listing(booklets.split_by)} differ in trait level, and assuming one "
             f"population for them all biases the item parameters. {remedy}, or use fit_cml."
         ]
 

@@ -193,8 +193,8 @@ def population_of(calibration: Calibration, purpose: str) -> Population:
     if population is not None:
         return population
     raise InputError(
-        f"{purpose} needs a population, and a Model from conditional or joint ML has none. Pass "
-        "the Fit, or add a population with fit_mml(data, fixed=model)."
+        f"{purpose} needs a population distribution of theta, and a Model from conditional or "
+        "joint ML has none. Pass the Fit, or add a population with fit_mml(data, fixed=model)."
     )
 
 
@@ -227,8 +227,8 @@ def resolve(source: Fit | Model | Source, data: Data | None, keywords: Keywords)
     unused = [f"{name}=" for name in keywords.given()]
     if unused:
         raise InputError(
-            f"{listing(unused)} describes data, and a Fit has already read its own. Pass the "
-            "data as the second argument too."
+            f"{listing(unused)} describes data, but a Fit has already read its own data. Leave "
+            "that out, or pass the data as the second argument too."
         )
     return Source.of(calibration)
 

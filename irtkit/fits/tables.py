@@ -35,7 +35,11 @@ def item_table(fit: FitRecord) -> pd.DataFrame:
         n_finite_thresholds = table.filter(like="threshold").abs().lt(np.inf).sum(axis=1)
         lacks_threshold = n_finite_thresholds < table["codes"].map(len) - 1
         table = table.assign(
-            note=np.where(lacks_threshold, "a threshold rests on a cell that nobody has", "")
+            note=np.where(
+                lacks_threshold,
+                "a threshold has no estimate: a combination of responses was not observed",
+                "",
+            )
         )
         return with_all_items(table, dict.fromkeys(table.index, "") | _items_set_aside(fit))
     notes = [
@@ -132,7 +136,11 @@ def fit_summary(fit: FitRecord) -> Summary:
     if fit.pattern_fit is not None:
         facts["Pattern fit"] = _pattern_fit_text(fit.pattern_fit)
     if _too_large_for_errors(fit):
-        notes = ["Too many parameters for standard errors.", *fit.notes, *fit.responses.notes]
+        notes = [
+            "There are too many parameters to compute standard errors.",
+            *fit.notes,
+            *fit.responses.notes,
+        ]
         return Summary(fit.title, facts, {"Estimates": item_table(fit)}, notes)
 
     tables = {"Estimates (standard errors)": wide_table(fit)}
@@ -179,7 +187,8 @@ def _advice_to_bin(fit: FitRecord) -> list[str]:
         return []
     return [
         f"With so many categories, each threshold of {listing(sliders, 5)} rests on few people, "
-        "and tests are slow. Bin the responses into about ten, as with data // 10."
+        "and tests of fit are slow. Bin the responses into about ten categories, as with data // "
+        "10."
     ]
 
 

@@ -53,8 +53,8 @@ def check_weights(function: str, responses: Responses) -> list[str]:
     design = "sampling weights" if is_weighted else "clusters or strata"
     undone = ", ".join(f"{name}=None" for name in responses.design_keywords())
     remedy = (
-        f"Use locate_misfit, which allows for the design, or fit without it, as with "
-        f"irt.refit(fit, data, {undone})."
+        "Use locate_misfit, which allows for the sampling design, or fit the model without the "
+        f"design, as with irt.refit(fit, data, {undone})."
     )
     if treatment is Treatment.REFUSES:
         subject = "A bootstrap" if function == "bootstrap" else function
@@ -62,11 +62,14 @@ def check_weights(function: str, responses: Responses) -> list[str]:
     if is_weighted:
         note = (
             f"{function} counts people without their sampling weights, so with a weighted fit it "
-            f"can mislead, and no p-value holds. {remedy}"
+            f"can mislead, and its p-values are not valid. {remedy}"
         )
     elif function.startswith("plot."):
         return []
     else:
-        note = f"{function} takes the rows as independent, so its p-values do not hold. {remedy}"
+        note = (
+            f"{function} takes the rows as independent, so its p-values are not valid with "
+            f"clusters or strata. {remedy}"
+        )
     warn(note)
     return [note]

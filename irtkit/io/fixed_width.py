@@ -233,7 +233,8 @@ def _warn_of_doubtful_layout(
         touching = data.is_filled(columns).any(axis=1)
         if touching.any():
             warn(
-                f"{data.at(touching)}: what stands right {side} item was not read. {_CHECK_LAYOUT}"
+                f"{data.at(touching)}: the characters right {side} item were not read. "
+                f"{_CHECK_LAYOUT}"
             )
     if 0 < id_length < before_items:
         id_is_cut = data.is_filled(np.array([id_length - 1, id_length])).all(axis=1)

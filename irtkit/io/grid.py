@@ -187,7 +187,7 @@ def _refuse_short_lines(place: Place, width: int, rows: _RowsByNumber, body: lis
         )
     if width == 1:
         raise InputError(
-            f"{place.name} has nothing between its responses. Give separator=, or use "
+            f"{place.name} has no separator between its responses. Give separator=, or use "
             "read_fixed_width."
         )
 

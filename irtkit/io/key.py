@@ -217,8 +217,8 @@ def _right_answers(name: Hashable, entry: object, no_answer: set[Code]) -> set[C
     right = {_standardise(option) for option in options if pd.api.types.is_scalar(option)}
     if not right or right & no_answer:
         raise InputError(
-            f"The key for item {name!r} is {entry!r}, which is no answer. Give its right answer, "
-            "or leave the item out."
+            f"The key for item {name!r} is {entry!r}, which is not an answer. Give its right "
+            "answer, or leave the item out."
         )
     return right
 

@@ -107,8 +107,8 @@ def parse_table(
         )
     if without_slope:
         warn(
-            f"There is no SLOPE for {listing(without_slope)}, so it is 1, as in IRTFIT. If not, "
-            "add it."
+            f"There is no SLOPE for {listing(without_slope)}, so it is 1, as in IRTFIT. If that is "
+            "wrong, add the SLOPE."
         )
     return Bank(tuple(items)), settings
 
@@ -192,7 +192,10 @@ def _parse_item(row: _Row, default_model: str | None, D: float) -> Item:
         guessing = asymptotes[0]
         ceiling = asymptotes[1] if model == "4pl" else 1
         if not 0 <= guessing < ceiling <= 1:
-            raise row.error(f"has the asymptotes {listing(asymptotes)}. Give rising probabilities.")
+            raise row.error(
+                f"has the asymptotes {listing(asymptotes)}. They must be probabilities, with the "
+                "lower asymptote below the upper one."
+            )
     absent = [column for column in defaults if column not in row.cells]
     if absent:
         warn(

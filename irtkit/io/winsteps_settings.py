@@ -79,9 +79,9 @@ class Settings:
         ]
         if ignored:
             warn(
-                f"{path}: {listing(ignored)} not applied, so WINSTEPS may analyse other data, or "
-                "on another scale. Choose people and items in the table, and give any anchors or "
-                "weights to the fit."
+                f"{path}: {listing(ignored)} not applied, so WINSTEPS may analyse different data, "
+                "or report on a different scale. Select the people and items in the table "
+                "yourself, and pass any anchors or weights when you fit the model."
             )
         return settings
 

@@ -125,7 +125,7 @@ class AdaptiveTest(Face[_Trial]):
         trial, scores = self._record, self.scores
         took_it = scores["length"].to_numpy() > 0
         lengths = scores["length"][took_it & (trial.freq > 0)]
-        rules = [] if trial.se is None else [f"an error of {trial.se:g}"]
+        rules = [] if trial.se is None else [f"a standard error of {trial.se:g}"]
         rules += [] if trial.length is None else [counted(trial.length, "item")]
         simulated = "" if trial.true_theta is None else ", simulated"
         facts = {
@@ -137,14 +137,17 @@ class AdaptiveTest(Face[_Trial]):
         notes = []
         if trial.se is not None and (scores["se"] > trial.se).any():
             share = np.average((scores["se"] > trial.se)[took_it], weights=trial.freq[took_it])
-            notes.append(f"{share:.1%} of the people did not reach that error.")
+            notes.append(f"{share:.1%} of the people did not reach that standard error.")
         if (trial.answers < 0).any():
-            notes.append("Nobody was given an item that they had not answered.")
+            notes.append("People were given only items that they had answered in the data.")
         if not took_it.all():
             notes.append(f"Not counted: {counted((~took_it).sum(), 'row')} with no responses.")
         if "short form" not in self.table.index:
             notes.append("There is no short form to compare with, since items are summed or split.")
-        notes.append("Nothing here limits exposure or balances content, as a live test would.")
+        notes.append(
+            "This simulation does not limit item exposure or balance content, as an operational "
+            "test would."
+        )
         return Summary(
             "Adaptive test", facts, {"Length, precision and exposure": self.table}, notes
         )

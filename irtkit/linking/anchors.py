@@ -48,7 +48,10 @@ class Anchors:
         bank = model.groups[0].bank.take(positions)
         unsound = [item.name for item in bank.items if not errors.of(item).is_sound]
         if unsound:
-            raise InputError(f"{listing(unsound)} has no sound estimate. Leave it out of anchors=.")
+            raise InputError(
+                f"{listing(unsound)} has no usable estimate: a parameter is not identified or runs "
+                "off to infinity. Leave it out of anchors=."
+            )
         return cls(bank, [errors.of(item) for item in bank.items])
 
     @cached_property
@@ -154,7 +157,8 @@ def _question_other_sums(new: Bank, base: Bank) -> None:
     if differing:
         warn(
             f"The anchor {listing(differing)} adds up different columns in the two models. Leave "
-            "it out of anchors=, or if they are the same items, pair all the anchors in a dict."
+            "it out of anchors= or, if the columns are the same items under other names, give "
+            "anchors= as a dict that pairs all the anchors."
         )
 
 

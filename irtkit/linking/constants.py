@@ -72,7 +72,8 @@ class LinkingProblem:
         result = least_squares(residuals, start, "3-point", xtol=1e-13, ftol=1e-15, gtol=1e-14)
         if not (result.success and np.abs(result.x - start).max() < 10):
             raise EstimationError(
-                "The anchors' curves cannot be matched. Check anchors= and grid=."
+                "The anchors' characteristic curves cannot be matched between the two models. "
+                "Check anchors= and grid=."
             )
         slope, intercept = constants(result.x)
 

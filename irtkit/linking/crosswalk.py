@@ -96,9 +96,10 @@ def crosswalk(
         for form in (source_form, target_form):
             if items_lacking_a_middle_sum(form):
                 warn(
-                    f"Nobody had some of the sums of {listing(items_lacking_a_middle_sum(form))}, "
-                    "so the scores in this table count its categories, and are not sums of the "
-                    "answers. For such sums, compare the two forms' score_table."
+                    f"Nobody had some of the sums of {listing(items_lacking_a_middle_sum(form))}. "
+                    "The scores in this table therefore count the categories that remain, and are "
+                    "not sums of the answers. For sums of the answers, compare the score_table of "
+                    "the two forms."
                 )
         if method == "true-score":
             theta, equivalent, note = _by_true_scores(source_form, target_form)
@@ -156,8 +157,8 @@ def _warn_of_other_scales(source: Bank, target: Bank) -> None:
     other_unit = np.abs(np.log(slope_ratio)) > np.log(_MAX_SLOPE_RATIO)
     if other_origin or other_unit:
         warn(
-            "The models' common items differ as if they were on different scales, and the table "
-            "is then wrong. Pass link(source, target).model as the source."
+            "The models' common items differ as if the models were on different scales. If they "
+            "are, this table is wrong. Pass link(source, target).model as the source."
         )
 
 

@@ -26,8 +26,8 @@ MIN_EFFECT = 0.03
 MIN_RATIO_TO_MEDIAN = 3
 # An eigenvalue below this share of an anchor's total sampling variance counts as zero.
 _RANK_TOLERANCE = 1e-7
-_NOTHING_FREE = "no test: nothing of it is free"
-_SAME_ESTIMATE = "no test: both have it from the same fit"
+_NOTHING_FREE = "no test: its parameters count as exact in both models"
+_SAME_ESTIMATE = "no test: both models have its estimates from the same fit"
 
 
 def drift_table(
@@ -83,7 +83,7 @@ def _wald_tests(
         if not has_errors:
             yield np.nan, np.nan, "no test without a Fit"
         elif not comparable_parameters(new_item, base_item):
-            yield np.nan, np.nan, "no test: the item's models differ"
+            yield np.nan, np.nan, "no test: the two calibrations use different item models"
         elif is_exact[i]:
             yield np.nan, np.nan, _NOTHING_FREE
         elif problem.new.item_errors[i].is_same_estimate(problem.base.item_errors[i]):

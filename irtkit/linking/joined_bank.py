@@ -75,8 +75,9 @@ def _items_to_add(
     lost = [name for name in involved if name not in in_base]
     if lost:
         warn(
-            f"The bank lacks {listing(lost)}, which the new model joins with an item that the base "
-            "has. To keep that, fit both forms with the same testlets= or dependence=."
+            f"The bank lacks {listing(lost)}, because the new model sums or pairs that with an "
+            "item that the base model already has. To keep it in the bank, fit both forms with the "
+            "same testlets= or dependence=."
         )
     added = [i for i, names in columns.items() if not in_base.intersection(names)]
     added_names = [bank.items[i].unsplit_name for i in added]

@@ -140,7 +140,10 @@ def link(
     new_calibration, base_calibration = calibration_of(new), calibration_of(base)
     new_model, base_model = model_of(new_calibration), model_of(base_calibration)
     if grid is not None and "mean" in method:
-        raise InputError(f"method={method!r} matches no curves. Leave out grid=.")
+        raise InputError(
+            f"method={method!r} does not use characteristic curves, so it needs no grid. Leave out "
+            "grid=."
+        )
     for model in (new_model, base_model):
         model.refuse_several_factors()
         model.refuse_separate_scales()
@@ -174,7 +177,7 @@ def link(
         differing += compress(model.groups[0].bank.names, ~model.is_invariant)
     if differing:
         names = listing(dict.fromkeys(differing))
-        notes.append(f"No anchors, since they differ by group: {names}.")
+        notes.append(f"These items were not used as anchors, since they differ by group: {names}.")
     paired_by_user = isinstance(anchors, Mapping)
     base_model = replace(base_model, link_errors=base_errors)
     record = LinkRecord(method, linked, base_model, (in_new, in_base), paired_by_user, notes)
@@ -238,15 +241,19 @@ def _cautions(
     for name, fit in zip(("new", "base"), calibrations, strict=True):
         if isinstance(fit, FitRecord) and fit.population_misfit:
             yield (
-                f"The data speak against the {name} fit's population, which biases the link and "
-                "can look like drift. Fit it with population='auto'."
+                f"The data speak against the {name} fit's population distribution. A wrong "
+                "distribution biases the link and can look like item drift. Fit it with "
+                "population='auto'."
             )
     if any(model_of(calibration).estimator == "jml" for calibration in calibrations):
-        yield "Joint ML stretches a scale, the more the shorter it is. Link fits by fit_cml."
+        yield (
+            "Joint ML stretches the scale, and more so for shorter tests, which biases the link. "
+            "Estimate the items with fit_cml before linking."
+        )
     drifting = drift.index[drift["flagged"] & drift["used"]]
     if drifting.size:
         remedy = (
-            "Too few would be left without them: choose anchors= by the items' content."
+            "Too few anchors would be left without them, so choose anchors= by the items' content."
             if purify
             else "Use purify=True, or leave them out of anchors=."
         )
@@ -262,8 +269,9 @@ def _shared_but_exact(
     ):
         if not of_model.fits and fit_name(model) in other.link_errors.fits:
             yield (
-                f"The {name} model counts as exact, but the other one carries the errors of the "
-                "same fit, so errors and tests are wrong. Pass that Fit in place of its Model."
+                f"The {name} model's parameters are treated as exact, but the other model carries "
+                "the sampling error of the same fit, so the standard errors and tests are wrong. "
+                "Pass that Fit in place of its Model."
             )
 
 
@@ -272,11 +280,11 @@ def _notes(problem: LinkingProblem, drift: pd.DataFrame) -> Iterator[str]:
     if not drift["used"].all():
         yield f"Left out by purification: {listing(drift.index[~drift['used']])}."
     if problem.shift_only:
-        yield "Both are Rasch models, so the link is a shift."
+        yield "Both are Rasch models, so the link is a shift: its slope is fixed at 1."
     if drift["p_value"].isna().any():
         yield (
-            f"An anchor without a test is flagged if its effect is over {MIN_EFFECT}, and over "
-            f"{MIN_RATIO_TO_MEDIAN} times the median."
+            f"An anchor that cannot be tested is flagged if its effect is over {MIN_EFFECT}, and "
+            f"over {MIN_RATIO_TO_MEDIAN} times the median effect of the anchors."
         )
 
 
@@ -284,24 +292,26 @@ def _error_notes(problem: LinkingProblem, new: LinkErrors, base: LinkErrors) -> 
     """Yield the summary's notes on what the errors allow for, and on what they take as exact."""
     fits = new.fits | base.fits
     if not fits:
-        yield "Errors and tests need a Fit, and both of these are Models."
+        yield "Standard errors and tests need a Fit, and both of these are Models."
         return
     for name, anchors, errors in (("new", problem.new, new), ("base", problem.base, base)):
         if not errors.fits:
-            yield f"Errors and tests take the {name} model's parameters as exact."
+            yield f"Standard errors and tests take the {name} model's parameters as exact."
             continue
         if any(item.scale.by_fit for item in anchors.item_errors):
-            yield f"Errors and tests allow for the earlier links of the {name} model."
+            yield f"Standard errors and tests allow for the earlier links of the {name} model."
         if errors.has_exact_anchors:
             yield (
                 f"An earlier link of the {name} model took anchors as exact, since they were fixed "
-                "or came from a Model without errors."
+                "or came from a Model without standard errors."
             )
         if anchors.is_exact.any():
             names = listing(compress(anchors.bank.names, anchors.is_exact))
-            yield f"Errors and tests take the {name} model's estimates of {names} as exact."
+            yield (
+                f"Standard errors and tests take the {name} model's estimates of {names} as exact."
+            )
     if new.fits & base.fits:
-        yield "Both models rest on the same fit, which errors and tests allow for."
+        yield "Both models rest on the same fit, which the standard errors and tests allow for."
     if len(fits) > 1:
         count = "two" if len(fits) == 2 else len(fits)
-        yield f"Errors and tests take the {count} fits to be of different people."
+        yield f"Standard errors and tests take the {count} fits to be of different people."

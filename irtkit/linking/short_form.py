@@ -278,7 +278,7 @@ def _best_forms_by_length(
             information @ pool.mass,
             moments.correlation(form),
             tuple(names[i] for i in sorted(form)),
-            "" if proven_best else "no exchange of one item improves it",
+            "" if proven_best else "not proven best, but no exchange of one item improves it",
         )
     columns = ["reliability", "information", "correlation", "items", "note"]
     return pd.DataFrame(rows.values(), pd.Index(rows, name="length"), columns), form
@@ -318,10 +318,14 @@ def _summary(
         "Items": listing(items, len(items)),
         "Measuring": "the population" if target is None else "theta from {} to {}".format(*target),
     }
-    notes = ["These figures take the parameters as known, so new data will give a little less."]
+    notes = [
+        "These figures take the item parameters as known, so they will be a little lower in new "
+        "data."
+    ]
     if from_sets:
         notes.append(
-            f"Without the rest of its set, the model takes each of {listing(from_sets)} as the "
-            "nearest generalised partial credit item. To test the short form, fit its items anew."
+            f"These items belong to a testlet or a dependent set of items: {listing(from_sets)}. "
+            "On its own, each is approximated by the nearest generalised partial credit item. To "
+            "test the short form, fit its items anew."
         )
     return Summary("Short form", facts, {"By length": table.drop(columns="items")}, notes)

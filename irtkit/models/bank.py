@@ -226,8 +226,9 @@ def warn_of_mixed_signs(bank: Bank) -> list[str]:
     if not falling:
         return []
     note = (
-        f"The sum score hardly follows theta, since {listing(falling)} run against the other "
-        "items. Fit with reverse= for them, or give nominal codes in order with levels=."
+        f"The sum score is a poor guide to theta, since the slopes of {listing(falling)} have the "
+        "opposite sign to those of the other items. Fit with reverse= for them, or give nominal "
+        "codes in order with levels=."
     )
     warn(note)
     return [note]

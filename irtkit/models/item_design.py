@@ -98,7 +98,7 @@ def design_columns(
     if len(columns) < len(terms):
         raise InputError(
             "design has a column called intercept or step2, or two of the same name. irtkit adds "
-            "the intercept and the steps itself: leave such a column out, or rename it."
+            "the intercept and the step parameters itself: leave such a column out, or rename it."
         )
     return columns
 

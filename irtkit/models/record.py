@@ -193,8 +193,8 @@ class ModelRecord:
         if self.effects:
             free = "fit_mml(data, 'pcm')" if self.estimator == "mml" else "fit_cml(data)"
             raise InputError(
-                f"{test} is not for an LLTM, whose design compare tests. Run it on the Rasch model "
-                f"with free difficulties, from irt.{free}."
+                f"{test} is not for an LLTM. Run it on the Rasch model with free difficulties, "
+                f"from irt.{free}. To test the LLTM's design, pass both fits to compare."
             )
 
     def refuse_several_groups(self) -> None:
@@ -214,6 +214,6 @@ class ModelRecord:
     def refuse_groups(self, problem: str) -> None:
         """Raise an InputError with this problem, and with one group's model as the remedy."""
         raise InputError(
-            f"{problem} Pass one group's model, as with fit.model.for_group({self.labels[0]!r}), "
-            "and that group's rows as any data."
+            f"{problem} Pass one group's model, as with fit.model.for_group({self.labels[0]!r}). "
+            "If you pass data too, pass only that group's rows."
         )

@@ -180,7 +180,9 @@ def _require_keys(record: Any, keys: set[str], owner: str) -> None:
 
 def _parse_numbers(values: Any, n: int, what: str) -> tuple[float, ...]:
     """Return a JSON list that must hold n finite numbers, as floats."""
-    _require(isinstance(values, list) and len(values) == n, f"{what} should be {n} in number")
+    _require(
+        isinstance(values, list) and len(values) == n, f"{what} should be a list of length {n}"
+    )
     numeric = all(type(v) in (int, float) and abs(v) < 1e100 for v in values)
     _require(numeric, f"{what} should be finite numbers")
     return tuple(map(float, values))
@@ -326,7 +328,7 @@ def _parse_item(number: int, record: Any, n_factors: int) -> Item:
     asymptotes = _parse_numbers(
         saved_asymptotes, len(saved_asymptotes), f"the asymptotes of {owner}"
     )
-    _require(all(0 <= p <= 1 for p in asymptotes), f"an asymptote of {owner} is no probability")
+    _require(all(0 <= p <= 1 for p in asymptotes), f"an asymptote of {owner} is not a probability")
     decreasing = all(high > low for high, low in pairwise(intercepts))
     _require(decreasing or model != "grm", f"the intercepts of graded {owner} do not fall")
     coding = Coding(tuple(codes), record["reversed"], settled=record["codes"] is not None)

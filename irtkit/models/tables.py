@@ -183,7 +183,8 @@ def standardised_loadings(group: Group) -> tuple[Floats, Floats]:
     """
     if group.population is None or any(item.model == "nominal" for item in group.bank.items):
         raise InputError(
-            "Loadings need a population and ordered items. Fit by fit_mml, not nominal."
+            "Loadings need a population distribution and items with ordered categories. Fit by "
+            "fit_mml, with a model other than 'nominal'."
         )
     slopes = np.array([item.slopes for item in group.bank.items])
     common = ((slopes @ group.population.covariance) * slopes).sum(axis=1)

@@ -58,7 +58,10 @@ class Design:
             )
         matrix = _evaluate(formula, parsed, covariates, complete)
         if matrix.empty:
-            raise InputError(f"{formula!r} leaves no term, or no row that gives a number.")
+            raise InputError(
+                f"{formula!r} leaves no term to estimate, or gives a number for no row. Check the "
+                "formula and the values of its covariates."
+            )
 
         spec = matrix.model_spec
         terms = {str(term): list(columns) for term, columns in spec.term_indices.items()}
@@ -105,7 +108,7 @@ class Design:
             others = [self.names[j] for j in np.flatnonzero(contributions > 1e-5 * norms[k])]
             problem = "is the same for everybody"
             if set(others) - {"Intercept"}:
-                problem = f"follows from {listing(others)}"
+                problem = f"is collinear with {listing(others)}"
             raise InputError(f"{self.names[k]} {problem}, among those who answered. Leave it out.")
         return np.linalg.inv(r)
 

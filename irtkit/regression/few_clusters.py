@@ -84,16 +84,17 @@ def cautions_on_few_clusters(names: Sequence[str], corrections: Corrections) -> 
     alone = list(compress(names, np.isnan(corrections.df)))
     if alone:
         notes.append(
-            f"There is no error or p-value for {listing(alone)}: one cluster or person alone "
-            "determines that, and cannot show how much such clusters vary. Join its category with "
-            "another, or take the estimate as a description."
+            f"There is no standard error or p-value for {listing(alone)}: the estimate depends on "
+            "one cluster or person alone, so its sampling variance cannot be estimated. Merge that "
+            "category with another, or treat the estimate as descriptive only."
         )
         warn(notes[0])
     few = list(compress(names, corrections.df < MIN_CLUSTERS))
     if few:
         notes.append(
-            f"Few clusters or people carry {listing(few)}, so the errors have Bell and McCaffrey's "
-            "correction, and the column df has each coefficient's own degrees of freedom."
+            f"Few clusters or people contribute to the estimate of {listing(few)}, so the standard "
+            "errors have Bell and McCaffrey's correction, and the column df has each coefficient's "
+            "own degrees of freedom."
         )
     return notes
 

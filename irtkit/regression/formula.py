@@ -122,9 +122,9 @@ def refuse_code(formula: object, columns: Collection[Hashable]) -> None:
         if factor.unsafe_part is not None:
             raise InputError(
                 f"The saved model's formula has {factor.unsafe_part!r}, which is neither a column "
-                f"of the data nor a transform such as {listing(_TRANSFORMS[:2])} or center. A file "
-                f"may not run Python. If you have read the formula and trust it, pass it yourself "
-                f"as regression=. It is {formula!r}."
+                f"of the data nor a transform such as {listing(_TRANSFORMS[:2])} or center. For "
+                "safety, irtkit does not run Python code from a file. If you have read the formula "
+                f"and trust it, pass it yourself as regression=. It is {formula!r}."
             )
 
 

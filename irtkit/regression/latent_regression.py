@@ -133,7 +133,10 @@ def latent_regression(
     if not row_weight.any():
         raise InputError("Nobody has both responses and all the covariates. Check the formula.")
     if repeated and np.bincount(person_of_row, row_weight > 0).max() < 2:
-        raise InputError("Nobody has responses in two rows. Leave out person=.")
+        raise InputError(
+            "Nobody has responses in two rows, so there are no repeated measurements. Leave out "
+            "person=."
+        )
 
     whitener = design.whitener(row_weight)
     x = design.x @ whitener
@@ -142,7 +145,7 @@ def latent_regression(
 
     covariance = _inverse_information(maximum, design, whitener)
     sampling, k = people.sampling, len(design.names)
-    corrections, errors = Corrections.none(k), "from the information"
+    corrections, errors = Corrections.none(k), "from the information matrix"
     if sampling:
         influence = maximum.evaluation.scores @ covariance
         covariance = sampling.variance_of_total(influence)
@@ -178,7 +181,9 @@ def latent_regression(
     if not answered.all():
         notes.append(f"{counted((~answered).sum(), 'row')} without responses.")
     notes += _two_valued_covariates(design)
-    notes.append("The errors take the items' parameters as known, and the residuals as normal.")
+    notes.append(
+        "The standard errors take the item parameters as known, and the residuals as normal."
+    )
     record = RegressionRecord(
         formula,
         maximum,
@@ -290,12 +295,16 @@ def _inverse_information(maximum: Maximum, design: Design, whitener: Floats) -> 
 def _cautions(source: Source) -> Iterator[str]:
     """Yield the warnings about the model of the items."""
     if source.model.estimator == "jml":
-        yield "Joint ML stretches the scale, and the effects with it. Use fit_cml for the items."
+        yield (
+            "Joint ML stretches the scale, which inflates the regression coefficients. Use fit_cml "
+            "for the items."
+        )
     populations = [group.population for group in source.model.groups if group.population]
     if not all(population.shape.is_normal for population in populations):
         yield (
-            "The model's population is not normal, but this regression takes its residuals to be. "
-            "Nobody counts as off the scale. See docs/regression.md for what that does."
+            "The model's population is not normal, but this regression assumes normal residuals, "
+            "and it ignores any floor or ceiling of the population. See docs/regression.md for how "
+            "that affects the results."
         )
 
 
@@ -305,9 +314,9 @@ def _two_valued_covariates(design: Design) -> Iterator[str]:
         low, high = column.min(), column.max()
         if name in design.variables and low != 0 and np.isin(column, (low, high)).all():
             yield (
-                f"{name} is {low:g} or {high:g}, and counts as a quantity: its estimate is per "
-                f"unit, and its standardised value per SD. For the difference between its two "
-                f"classes, write C({name})."
+                f"{name} is {low:g} or {high:g}, and is treated as a number: its estimate is per "
+                "unit, and its standardised value is per SD. For the difference between its two "
+                f"categories, write C({name})."
             )
 
 
@@ -316,4 +325,7 @@ def _convergence_problems(maximum: Maximum) -> Iterator[str]:
     if not maximum.converged:
         yield "Not converged. Use fewer terms, or join small categories."
     if maximum.sd_at_boundary:
-        yield "The residual SD is at its boundary: the items show no variation beyond the model's."
+        yield (
+            "The residual SD is at its boundary: the responses show no variation in theta beyond "
+            "what the regression explains."
+        )

@@ -25,7 +25,10 @@ def regression_comparison_rows(regressions: Sequence[LatentRegression]) -> dict[
     """Return the rows of `Comparison.table`, smallest model first, by position in the call."""
     records = [unwrap(regression) for regression in regressions]
     if any(record.design_based for record in records):
-        raise InputError("With weights, clusters or strata, test a regression's terms by .terms.")
+        raise InputError(
+            "With weights, clusters or strata, regressions cannot be compared by their likelihood "
+            "ratio. Use the tests in each regression's .terms."
+        )
     if not all(_same_data(records[0], record) for record in records):
         raise InputError(
             "The regressions have different rows or items. Drop the rows that lack any of the "
@@ -83,7 +86,7 @@ def _likelihood_ratio_test(
     note = ""
     if alternative.likelihood.has_random_intercept and not null.likelihood.has_random_intercept:
         # The null hypothesis has a variance of 0, where the chi-square test is conservative.
-        note = "p is too large: the smaller model is on a boundary"
+        note = "p is conservative: the smaller model is on a boundary (a variance of 0)"
     elif large.sampling:
         return _allowing_for_the_design(statistic, df, small, large)
     return statistic, df, float(chi_square_p(statistic, df)), note

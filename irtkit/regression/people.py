@@ -42,7 +42,8 @@ class People:
         for name in labels:
             if (people[name].to_numpy()[of_row] != labels[name].to_numpy()[rows]).any():
                 raise InputError(
-                    f"{name} differs between the rows of one person. Make it the same."
+                    f"{name} differs between the rows of one person. Give all of a person's rows "
+                    "the same value."
                 )
         person_freq = people["freq"].to_numpy(float)
         weight = person_freq * (1 if weights is None else people["weights"].to_numpy(float))

@@ -105,15 +105,16 @@ def plausible_values(
     n_off_scale = np.isinf(values).any(axis=1).sum()
     if n_off_scale:
         warn(
-            f"Draws for {counted(n_off_scale, 'row')} are -inf or inf: off the scale, at the "
-            "population's floor or ceiling. Analyse being on the scale, and theta among those who "
-            "are, apart."
+            f"Draws for {counted(n_off_scale, 'row')} are -inf or inf, because those people were "
+            "drawn as off the scale, at the population's floor or ceiling. Run two separate "
+            "analyses: one of who is on the scale, and one of theta among those who are."
         )
     columns = [column for name in draw_names for column in resolved.model.named(name)]
     table = pd.DataFrame(values, responses.index, columns)
     table.attrs["note"] = (
-        "Drawn without covariates, so not fit for comparing groups or for a regression: effects "
-        "shrink. For those, draw from a latent_regression."
+        "These values were drawn without covariates, so they are not fit for comparing groups or "
+        "for a regression: the effects would be biased towards zero. For such analyses, draw from "
+        "a latent_regression."
     )
     return table
 

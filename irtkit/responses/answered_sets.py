@@ -82,8 +82,8 @@ class AnsweredSets:
         """Notes for the user on the people who were left out."""
         reasons = {
             "who answered only one item": self.n_single_answer,
-            "with rare sets of answered items, which would take too long; pseudocount_fit takes "
-            "everybody": self.n_over_budget,
+            "with rare patterns of missing responses, which would take too long to include "
+            "(pseudocount_fit includes everybody)": self.n_over_budget,
         }
         return [
             f"Left out: {counted(n, 'person', 'people')} {why}." for why, n in reasons.items() if n

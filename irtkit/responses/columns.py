@@ -242,7 +242,10 @@ def _refuse_unclear_names(names: Sequence[Hashable]) -> None:
     texts = Counter(map(str, names))
     alike = [name for name in names if texts[str(name)] > 1]
     if alike:
-        raise InputError(f"The columns {listing(map(repr, alike))} print alike. Rename them.")
+        raise InputError(
+            f"The columns {listing(map(repr, alike))} print alike, so their names cannot be told "
+            "apart. Rename them."
+        )
 
 
 def _column_values(frame: pd.DataFrame, positions: Sequence[int]) -> Iterable[Any]:

@@ -194,8 +194,9 @@ class _DistinctValues:
             else:
                 self.notes.append(
                     f"{where}. That is a code in missing=, but it fits among the other values of "
-                    f"{self.name}, so it was kept. To settle it, give each column its own codes: "
-                    f"the items theirs, and if {code!r} is no value, missing={{{self.name!r}: "
+                    f"{self.name}, so it was kept. To remove the doubt, give missing= as a dict "
+                    f"with each column's own codes. List the items' codes and, if {code!r} means "
+                    f"missing here too, include this column, as in missing={{{self.name!r}: "
                     f"{code!r}}}."
                 )
 
@@ -223,8 +224,9 @@ class _DistinctValues:
             is_only_word = len(forms) == sum(value is not None for value in self.values)
             if word not in known_forms and (are_ids or self.is_categorical or is_only_word):
                 self.notes.append(
-                    f"{self.name} has the values {listing(map(repr, forms))}, which look "
-                    "like one word. They were kept apart. If they are one, correct them."
+                    f"{self.name} has the values {listing(map(repr, forms))}, which look like "
+                    "spellings of one word. They were kept apart as different values. If they mean "
+                    "the same, correct them."
                 )
                 continue
             chosen = known_forms.get(word, forms[0])
@@ -286,7 +288,8 @@ class _DistinctValues:
             self.notes.append(
                 f"{self.name} is {listing(map(repr, rare))} in only "
                 f"{counted(sum(rows_by_word[word] for word in rare), 'row')}. Each value is a "
-                "category of its own. Correct any slip, or join rare categories with others."
+                "category of its own. Correct any typing error, or merge rare categories with "
+                "others."
             )
 
     def as_series(self) -> pd.Series:

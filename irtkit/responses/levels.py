@@ -75,8 +75,8 @@ def given_levels(names: Sequence[Any], levels: Levels) -> dict[int, Codes]:
     codes_by_item = {}
     if isinstance(levels, Mapping) and levels and all(np.isscalar(v) for v in levels.values()):
         raise InputError(
-            "levels maps codes to codes, and must list them in order. To merge or renumber codes, "
-            f"use recode={{item: {dict(levels)}}}."
+            "levels maps codes to codes here, but it must be a list of the codes in order. To "
+            f"merge or renumber codes, use recode={{item: {dict(levels)}}}."
         )
     for k, values in Names(names, "levels").per_item(levels).items():
         if isinstance(values, Mapping):
@@ -411,8 +411,9 @@ def _report_unused(
     described = _describe_unused(columns, collapsed)
     if described:
         record = Collapsed(
-            f"Unused categories were collapsed: {described}. The other codes of such an item "
-            "are scored 0, 1, 2 and so on. If it never offered them, give its codes with levels=."
+            f"Unused categories were collapsed: {described}. The other codes of such an item are "
+            "scored 0, 1, 2 and so on. If the item never offered the unused categories, give its "
+            "codes with levels=."
         )
         record.codes = {columns[k].name: codes for k, codes in collapsed.items() if codes}
         notes.append(record)

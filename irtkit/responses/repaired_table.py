@@ -126,8 +126,8 @@ def _refuse_recoding_of_anchors(
         position = finder.find(part.name)
         if position is not None and list(recodings.values())[position] != dict(part.recode):
             raise InputError(
-                f"recode changes {part.name!r}, whose parameters fixed= holds for its codes as "
-                "they were fitted. Leave that item out of the anchors, or out of recode=. If these "
+                f"recode changes {part.name!r}, but fixed= holds that item's parameters for its "
+                "original codes. Leave that item out of the anchors, or out of recode=. If these "
                 "data only write its codes differently, use levels=."
             )
 

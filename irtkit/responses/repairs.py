@@ -358,7 +358,7 @@ class _Block:
             raise InputError(
                 f"dependence connects {listing(responses.names)}, which have {n_patterns:,} "
                 f"response patterns; at most {_MAX_PATTERNS_IN_A_DEPENDENT_SET:,} can be fitted. "
-                "Add them up instead, with testlets={'name': [...]}."
+                "Sum these items instead, with testlets={'name': [...]}."
             )
         if max_scores.sum() >= MAX_CATEGORIES:
             raise InputError(

@@ -140,7 +140,10 @@ def read_routing(routing: RoutingSpec, names: Sequence[Hashable]) -> list[list[H
     if not any(len(part) > 1 for part in parts):
         parts = [finder.select(routing)]
     if not all(parts):
-        raise InputError("routing names no item. Name the module whose sum decides, as 'i1-i6'.")
+        raise InputError(
+            "routing names no item. Name the items of the module whose sum decides the route, such "
+            "as 'i1-i6'."
+        )
     return [[names[k] for k in part] for part in parts]
 
 
@@ -164,8 +167,8 @@ def _stages(
             continue
         if (given & earlier).any() and (earlier & ~given).any():
             raise InputError(
-                f"routing: the sum of {listing(np.array(names, object)[given], 6)} has only a part "
-                "of the earlier modules. Name either one module, or all the modules so far."
+                f"routing: the sum of {listing(np.array(names, object)[given], 6)} includes only a "
+                "part of the earlier modules. Name either one module, or all the modules so far."
             )
         modules.append(tuple(np.flatnonzero(given & ~earlier).tolist()))
         summed.append(tuple(np.flatnonzero(given).tolist()))
@@ -246,9 +249,9 @@ def _broken(
         _ON_GAPS
         if has_gaps
         else (
-            "Check those rows. With more than two stages, list the items of each sum that decides, "
-            "as in routing=['i1-i6', 'i7-i18']. For a sum of all items so far, include the earlier "
-            "ones."
+            "Check those rows. With more than two stages, list the items of each sum that decides "
+            "the route, as in routing=['i1-i6', 'i7-i18']. If the route depends on the sum of all "
+            "items so far, include the earlier items."
         )
     )
     return InputError(

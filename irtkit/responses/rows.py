@@ -52,8 +52,8 @@ def row_values(argument: str, by_row: ByRow, frame: pd.DataFrame) -> tuple[pd.Se
         return pd.Series(by_row), None
     if not by_row.index.equals(frame.index):
         raise InputError(
-            f"{argument} has another index than the data. Reindex it, or pass its .to_numpy() to "
-            "match the rows by position."
+            f"{argument} has a different index from the data. Reindex it, or pass its .to_numpy() "
+            "to match the rows by position."
         )
     is_column = by_row.name in names and by_row.equals(frame[by_row.name])
     return by_row, names.index(by_row.name) if is_column else None

@@ -58,8 +58,8 @@ class Sampling:
             if strata is not None:
                 subject = f"Stratum {listing(stratum_names[too_small])}"
             raise InputError(
-                f"{subject} has only one cluster or person, which shows no variation. Join it with "
-                "a similar stratum, or leave out cluster=."
+                f"{subject} has only one cluster or person, so its sampling variance cannot be "
+                "estimated. Merge it with a similar stratum, or leave out cluster=."
             )
         df = float(unit_freq.sum() - len(stratum_names))
         return cls(

@@ -51,6 +51,7 @@ def check_subscales(scales: Subscales, argument: str = "scales") -> None:
     ]
     if divided:
         raise InputError(
-            f"{argument}: the items of {divided[0]} belong together. Put them in one subscale."
+            f"{argument}: the items of {divided[0]} belong together, because the model treats them "
+            "as one item. Put them in one subscale."
         )
     Names(items, argument).refuse_repeats([items.index(name) for name in items])

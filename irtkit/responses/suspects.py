@@ -39,10 +39,10 @@ def suspect_items(responses: Responses, anchors: Collection[Hashable] = ()) -> l
         columns = parts_of({names[k]: responses.codings[k] for k in reversed_items})
         already_reversed = any(column.reverse for column in columns)
         note = (
-            f"{POSSIBLY_REVERSED}, because they fall as the other items rise: "
+            f"{POSSIBLY_REVERSED}, because they correlate negatively with the other items: "
             f"{listing((column.name for column in columns), len(columns))}. If so, name them in "
-            "reverse=" + (", or take them out of it." if already_reversed else ".")
-        )
+            "reverse="
+        ) + (", or take them out of it." if already_reversed else ".")
         if len(reversed_items) > len(names) / 3 and not anchors:
             note += " If it is the other items that are worded in reverse, name those instead."
         notes.append(note)

@@ -176,8 +176,9 @@ def _true_cuts(bank: Bank, cuts: Floats, low: float, high: float) -> Floats:
         reached = expected >= cut
         if (reached[:-1] & ~reached[1:]).any():
             raise InputError(
-                f"The expected sum falls below {cut:g} as theta rises, so that cut marks no level "
-                "of the trait. Reverse or rekey the items that have negative slopes."
+                f"The expected sum score falls below {cut:g} as theta rises, so that cut does not "
+                "correspond to a single level of the trait. Reverse or rekey the items that have "
+                "negative slopes."
             )
         first = int(reached.argmax())
         if reached.all() or not reached.any():
@@ -214,10 +215,13 @@ def _summary(joint: Floats, consistency: float, cuts: Floats, method: str) -> Su
         f"Of all the people, {np.triu(joint, 1).sum():.1%} are put in too high a class and "
         f"{np.tril(joint, -1).sum():.1%} in too low a one. On a second taking of the test, "
         f"{1 - consistency:.1%} would change class.",
-        "A person's true class is that of their expected sum. The figures take the model and its "
-        "population to be right.",
+        "A person's true class is the class in which their expected sum score lies. The figures "
+        "assume that the model and its population distribution are correct.",
     ]
     if not joint.sum(axis=1).all():
-        notes.append("Nobody's expected sum lies in one of the classes, so it is never right.")
+        notes.append(
+            "Nobody's expected sum score lies in one of the classes, so everybody who is put in "
+            "that class is misclassified."
+        )
     tables = {"Shares of the people, by true and observed class": table}
     return Summary(f"Classification by {_METHODS[method]}", facts, tables, notes)

@@ -129,7 +129,8 @@ def under_prior(
     thresholds = model.groups[0].bank.thresholds()
     if abs(mean - np.nanmedian(thresholds)) > 20 + 3 * np.nanstd(thresholds):
         raise InputError(
-            f"prior={prior!r} lies far from the items. Give it in theta, not in the metric."
+            f"prior={prior!r} lies far from the items. Give its mean and SD on the scale of theta, "
+            "not on the scale that metric= reports."
         )
     groups = tuple(replace(group, population=Population.of(mean, sd**2)) for group in model.groups)
     if method is None and scoring_method(model, None) in WITHOUT_PRIOR:
@@ -163,7 +164,10 @@ def _score_range(calibration: Calibration, method: str, prior: Prior) -> tuple[f
         patterns = _extreme_patterns(group.bank)
         scores.extend(score_patterns(group.bank, population, patterns, method).theta)
     if not -np.inf < min(scores) < max(scores) < np.inf:
-        raise InputError("The scores have no finite ends. Give metric=(intercept, slope).")
+        raise InputError(
+            "The lowest and highest possible scores do not span a finite range of theta, so they "
+            "cannot be mapped to 0 and 100. Give metric=(intercept, slope)."
+        )
     return min(scores), max(scores)
 
 

@@ -67,8 +67,9 @@ def marginal_reliability(source: Fit | Model, *, items: ItemSpec = None) -> floa
         if (by_factor - as_answered).max() > _NOTABLE_LOSS:
             warn(
                 "This is the reliability of a fully answered test. On the items that these people "
-                f"answered it is {reliability_text(as_answered, factors, 2)}: report that for "
-                "their scores. For the whole test without this warning, name its items in items=."
+                f"answered it is {reliability_text(as_answered, factors, 2)}, which is the figure "
+                "to report for their scores. To get the reliability of the whole test without this "
+                "warning, name its items in items=."
             )
     if len(factors) == 1:
         return float(by_factor[0])

@@ -99,7 +99,8 @@ def score_table(
     if not model_of(calibration).is_invariant.any():
         warn(
             "The groups share no item, so their thetas are on different scales, and the column "
-            "equivalent means nothing. Fit with invariance='scalar' and free=."
+            "'equivalent' means nothing. Fit with invariance='scalar', and name the items that "
+            "differ in free=."
         )
     for table, bank in zip(tables, banks, strict=True):
         table.insert(table.shape[1] - 1, "equivalent", _equivalent_sums(bank, banks[0]))

@@ -30,7 +30,8 @@ def t_score_caution(calibration: Calibration) -> str | None:
     if population is None:
         return (
             f"{problem} in a reference population, and this Model has no population. Ask for "
-            "T-scores of the Fit, and that warning gives the intercept and slope to use here."
+            "T-scores of the Fit instead: its warning gives the intercept and slope to use with "
+            "this Model."
         )
     people = f"group {model.labels[0]!r}" if model.has_groups else "the model's population"
     advice = []

@@ -15,7 +15,7 @@ _KEYWORDS = {
         The item columns, by name or in ranges such as "Q1-Q8, Q12". By default all columns, or
         all of a model's items. docs/responses.md has more on this and the next keywords.""",
     "levels": """list, or dict from items to list, optional
-        The response codes from lowest to highest. Whole numbers need none.""",
+        The response codes from lowest to highest. Whole-number codes need not be listed.""",
     "missing": """code or list, or dict from columns to those, optional
         The codes that stand for no response or for an unknown covariate, besides empty cells.""",
     "reverse": """str or list, optional
@@ -28,38 +28,42 @@ _KEYWORDS = {
         Each row's primary sampling unit: its school or clinic or, if people have several rows, its
         person.""",
     "strata": """column name or array, optional
-        Each row's stratum. With any of `weights`, `cluster` and `strata`, errors and tests allow
-        for the design; see docs/surveys.md.""",
+        Each row's stratum. With any of `weights`, `cluster` and `strata`, standard errors and
+        tests allow for the sampling design; see docs/surveys.md.""",
     "group": """column name, array or label, optional
-        With a model of several groups: each row's, or one for all. By default the fit's column.""",
+        For a model with several groups: each row's group, or one group's label for all rows.
+        By default the groups are read from the column that the fit used.""",
     "drop_constant": """bool
         Set aside, with a warning, the items that have no finite estimate because everybody gave
-        them the same response, or nobody any. They keep their rows in every table.""",
+        them the same response, or nobody answered them. They keep their rows in every table.""",
     "recode": """dict from items to a dict from code to code, optional
-        Merge or renumber codes, as in ``{"q1": {3: 2}}``. The model keeps this and the next two,
-        and goes on taking data in their original columns and codes; see docs/repair.md.""",
+        Merge or renumber codes, as in ``{"q1": {3: 2}}``. The model remembers `recode`,
+        `testlets` and `split`, so it still takes data in their original columns and codes; see
+        docs/repair.md.""",
     "testlets": """dict from name to items, optional
-        Add these items up into one.""",
+        Replace each set of items by one item, their sum, under the given name.""",
     "split": """dict from items to column name, optional
         Give an item or a testlet its own parameters for each value of that column.""",
     "metric": """"T", "0-100" or (intercept, slope), optional
-        Show theta on that line. "T" is 50 + 10 theta, and warns if theta is not standardised.
-        "0-100" runs from the lowest to the highest score on all the model's items.""",
+        Report scores as intercept + slope × theta. "T" is 50 + 10 theta, and warns if theta is not
+        standardised. "0-100" runs from the lowest to the highest score on all the model's
+        items.""",
     "prior": """(mean, sd), optional
         Score under this normal population of theta, in place of the model's.""",
     "limits": """dict, optional
-        When misfit matters, in place of any of {"correlation": 0.99, "share_moved": 0.05,
-        "reliability_loss": 0.03, "reliability": 0.70, "group_difference": 0.10}; see
-        docs/analyze.md.""",
+        The limits that decide whether misfit matters in practice. Give any of these keys to
+        replace its default: ``{"correlation": 0.99, "share_moved": 0.05, "reliability_loss": 0.03,
+        "reliability": 0.70, "group_difference": 0.10}``. See docs/analyze.md.""",
     "bootstrap": """int
-        The number of data sets to simulate, refit and test, for p-values that hold their level.""",
+        The number of data sets to simulate, refit and test. They give bootstrap p-values, whose
+        false-positive rate stays close to the significance level.""",
     "seed": """int or numpy.random.Generator, optional
         The same seed gives the same result on any number of threads or workers.""",
     "refit": """bool, optional
         Estimate the parameters again from each simulated data set. By default only if they were
         estimated from the data that are tested.""",
     "executor": """concurrent.futures.Executor or Dask client, optional
-        Run the replicates there instead of in this process; see docs/bootstrap.md.""",
+        Run the bootstrap replicates on it instead of in this process; see docs/bootstrap.md.""",
     "progress": """bool
         Show a progress bar for a run that takes more than a second.""",
 }

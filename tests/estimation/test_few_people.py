@@ -28,7 +28,7 @@ def test_the_scores_keep_the_stated_scale_and_no_sound_item_is_called_reversed()
         0.02,
     )
     assert np.corrcoef(scores["theta"], theta)[0, 1] > 0.98
-    assert "put back on the stated scale" in " ".join(str(fit).split())
+    assert "rescaled to match the assumed population" in " ".join(str(fit).split())
     assert (fit.items["note"] == "negative slope, perhaps by chance").any()
 
 
@@ -40,7 +40,7 @@ def test_an_item_that_clearly_runs_backwards_is_still_named():
 
 def test_priors_leave_the_scale_of_a_large_sample_alone():
     fit = irt.fit_mml(benchmark(20, people=1000)[0], priors=PRIORS)
-    assert "stated scale" not in " ".join(str(fit).split())
+    assert "assumed population" not in " ".join(str(fit).split())
 
 
 def test_priors_place_an_item_that_nobody_solved():

@@ -91,9 +91,9 @@ def test_data_that_break_the_rule_are_refused_with_their_rows():
         irt.fit_cml(broken, routing="i1-i6")
     with pytest.raises(irt.InputError, match="score omitted answers as 0"):
         irt.fit_cml(data.assign(i2=data["i2"].mask(data.index == 7)), routing="i1-i6")
-    with pytest.raises(irt.InputError, match="For a sum of all items so far"):
+    with pytest.raises(irt.InputError, match="on the sum of all items so far"):
         irt.fit_cml(three_stages("all so far"), routing=STAGES["last module"])
-    with pytest.raises(irt.InputError, match="routing= takes no repair"):
+    with pytest.raises(irt.InputError, match="routing= cannot be combined with"):
         irt.fit_cml(data, routing="i1-i6", dependence=[("i1", "i2")])
     with pytest.warns(irt.DataWarning, match="The simulated people keep those gaps"):
         irt.simulate(irt.fit_mml(data, "rasch"))

@@ -70,7 +70,7 @@ def test_wrong_layout_is_refused(fixed, text, options, message):
     ("text", "options", "message"),
     [
         ("102101\n10301\n", {}, "line 2: 1 line ending before column 6"),
-        ("102101\n1030111\n", {}, "line 2: what stands right after"),
+        ("102101\n1030111\n", {}, "line 2: the characters right after"),
         ("1021011\n", {"first_column": 5}, "right before"),
         ("102 1 0 1 1\n", {"spaced": True}, "right after"),
         ("102 1 0 1 1\n", {"spaced": True, "first_column": 6}, "right before"),
@@ -158,7 +158,7 @@ def test_key_agrees_with_a_comparison():
     [
         ("A2", "2 answers for 3 columns"),
         ("ABC", "'q2' is 'B', but its answers are 1, 2, 3"),
-        (["A", None, "C"], "no answer"),
+        (["A", None, "C"], "not an answer"),
         ({"q4": "A"}, "not among the columns"),
         (7, "key must be"),
     ],

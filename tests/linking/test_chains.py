@@ -170,7 +170,7 @@ def test_a_shift_that_the_constraints_fix_has_no_error():
 def test_the_model_of_a_fit_in_the_chain_gets_a_warning_whose_advice_ends_it(fits):
     a, b, *_ = fits
     linked = irt.link(b, a).model
-    with pytest.warns(irt.DataWarning, match="base model counts as exact.*Pass that Fit"):
+    with pytest.warns(irt.DataWarning, match="base model's .* as exact.*Pass that Fit"):
         irt.link(linked, a.model)
     assert "exact" not in str(irt.link(linked, a))
 
@@ -236,7 +236,7 @@ def test_an_item_without_a_sound_estimate_is_no_anchor_later_in_the_chain(fits, 
         twins = irt.fit_mml(data.assign(q6=data["q5"]), "gpcm")
         irt.link(twins, a).model.save(tmp_path / "linked.json")
     for base in (twins, irt.load(tmp_path / "linked.json")):
-        with pytest.raises(irt.InputError, match="q5, q6 has no sound estimate"):
+        with pytest.raises(irt.InputError, match="q5, q6 has no usable estimate"):
             irt.link(c, base)
 
 

@@ -181,7 +181,7 @@ def test_the_bank_holds_both_forms_and_is_saved(verbal, tmp_path):
     assert list(bank.items.index) == list(verbal)
     assert bank.items["model"].tolist() == ["grm"] * 6 + ["gpcm"] * 2
     assert irt.score(bank, verbal, items=verbal.columns[:6]).equals(irt.score(base))
-    assert found.drift["note"].str.contains("models differ").all()
+    assert found.drift["note"].str.contains("different item models").all()
 
 
 def test_anchors_can_have_other_names():

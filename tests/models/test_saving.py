@@ -52,7 +52,7 @@ def test_version_2_opens_whole(tmp_path):
     [
         ('"floor": 0.2', '"floor": 0.96', "not shares"),
         ('"floor": 0.2', '"floor": "0.2"', "finite numbers"),
-        ('"spline": [', '"spline": [1, ', "11 in number"),
+        ('"spline": [', '"spline": [1, ', "list of length 11"),
         ('"spline": [', f'"spline": {list(range(11))}, "was": [', "mean 0 and SD 1"),
     ],
 )
@@ -96,7 +96,7 @@ def test_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         ('"version": 1', '"version": 4', "version 4.*newer irtkit"),
         ("irtkit model", "other", "not an irtkit model"),
         ("  ]\n}", "", "damaged or is not a saved model"),
-        ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be 2"),
+        ("[0.8, -0.5]", "[0.8]", "intercepts of item 'sleep' should be a list of length 2"),
         ("[0.8, -0.5]", "[0.8, 0.9]", "do not fall"),
         ("[1.4]", "[NaN]", "finite numbers"),
         ("[[2.25]]", "[[0]]", "not positive"),

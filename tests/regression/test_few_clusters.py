@@ -50,7 +50,9 @@ def test_least_squares_gets_the_errors_and_df_of_the_full_matrices():
 def test_one_cluster_gives_no_p_value_and_two_give_few_df():
     data = schools(1)
     data = data.assign(one=1 * (data["school"] == 0), two=1 * data["school"].isin([1, 2]))
-    with pytest.warns(irt.DataWarning, match="no error or p-value for one: one cluster"):
+    with pytest.warns(
+        irt.DataWarning, match="no standard error or p-value for one: .* one cluster"
+    ):
         found = irt.latent_regression(surveys.known_items(6), data, "~ one + two", cluster="school")
     assert found.table.loc["one", ["se", "p_value"]].isna().all()
     assert np.isnan(found.terms.loc["one", "p_value"])

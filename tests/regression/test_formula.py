@@ -113,7 +113,7 @@ def test_a_saved_model_runs_no_code(saved_regression, term, tmp_path, monkeypatc
     saved = json.loads(saved)
     saved["fitted_by"]["arguments"]["regression"] = f"~ arm + {term}"
     (tmp_path / "model.json").write_text(json.dumps(saved))
-    with pytest.raises(irt.InputError, match="may not run Python"):
+    with pytest.raises(irt.InputError, match="does not run Python code"):
         irt.refit(irt.load("model.json"), data)
     assert not (tmp_path / "mark").exists()
 

@@ -122,8 +122,8 @@ def test_it_takes_repairs(verbal):
         ({"factors": 2}, "one factor"),
         ({"group": "gender"}, "Put the group in the formula"),
         ({"population": "smooth"}, "normal residuals"),
-        ({"regression": "~ 0 + gender + anger"}, "needs its intercept"),
-        ({"regression": "~ gender + anger + I(2 * anger)"}, "follows from anger"),
+        ({"regression": "~ 0 + gender + anger"}, "needs a formula with an intercept"),
+        ({"regression": "~ gender + anger + I(2 * anger)"}, "is collinear with anger"),
     ],
 )
 def test_what_it_cannot_do_is_refused(verbal, keywords, message):

@@ -152,7 +152,7 @@ def test_rows_without_a_covariate_are_counted(trial):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("~ arm + I(1 - arm)", {}, r"I\(1 - arm\) follows from Intercept, arm"),
+        ("~ arm + I(1 - arm)", {}, r"I\(1 - arm\) is collinear with Intercept, arm"),
         ("~ I(0 * arm + 3)", {}, "is the same for everybody"),
         ("~ C(0 * arm)", {}, "is the same for everybody"),
         ("~ np.log(arm)", {}, r"np.log\(arm\) is infinite"),

@@ -209,7 +209,7 @@ def test_column_that_is_no_item(data, column, message):
         ({"freq": [1.5] * 250}, "whole number"),
         ({"freq": [np.nan] * 250}, "nan in row 0"),
         ({"freq": [0] * 250}, "leaves nobody"),
-        ({"freq": pd.Series(1, range(250, 0, -1))}, "another index"),
+        ({"freq": pd.Series(1, range(250, 0, -1))}, "different index"),
     ],
 )
 def test_bad_keywords(data, keywords, message):

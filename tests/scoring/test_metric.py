@@ -75,7 +75,7 @@ def test_a_prior_stands_for_the_population(verbal):
         ({"metric": "z"}, "metric must be"),
         ({"metric": (50, 0)}, "metric must be"),
         ({"prior": (0, -1)}, "prior must be"),
-        ({"prior": (50, 10), "metric": "T"}, "in theta, not in the metric"),
+        ({"prior": (50, 10), "metric": "T"}, "scale of theta, not on the scale that metric="),
         ({"prior": (0, 1), "method": "wle"}, "uses no prior"),
     ],
 )

@@ -134,15 +134,16 @@ def fit_cml(
     loglinear_possible = model != "rsm" and equal is None and not keep_empty_scores
     if repairs.dependence and not loglinear_possible:
         raise InputError(
-            "dependence= takes neither model='rsm', equal= nor empty_scores='keep'. Leave that "
-            "out, or use testlets=."
+            "dependence= cannot be combined with model='rsm', equal= or empty_scores='keep'. Leave "
+            "out that argument, or sum the dependent items with testlets=."
         )
     if routing is not None and (
         repairs or keywords.has_design or engine == "glm" or keep_empty_scores
     ):
         raise InputError(
-            "routing= takes no repair, no sampling design and no GLM engine. Leave that out, or "
-            "use fit_mml, which needs no routing rule."
+            "routing= cannot be combined with recoded, summed, split or dependent items, with a "
+            "sampling design, or with the GLM engine. Leave out those arguments, or use fit_mml, "
+            "which needs no routing rule."
         )
     if loglinear_possible and (repairs.dependence or repairs.split):
         fit = estimate_loglinear(data, keywords, repairs, engine, drop_constant)
@@ -234,7 +235,8 @@ def _newton_fit(
     if n_uninformative:
         notes.append(
             f"For {counted(n_uninformative, 'person', 'people')} the total score fixes every "
-            "response, which adds nothing to the conditional likelihood."
+            "response, as the lowest or highest possible total does. They add nothing to the "
+            "conditional likelihood."
         )
     model = ModelRecord.single(design.bank(responses, intercepts), None, "cml")
     paths = {"Routing": counted(len(responses.routing.paths), "path")} if responses.routing else {}
@@ -306,8 +308,8 @@ def _effect_of_keeping_empty_scores(responses: Responses) -> tuple[bool, str]:
     if len(empty) == 0 or people[highest] == 0:
         return False, "empty_scores='keep' changes nothing for these data: this is exact CML."
     return True, (
-        f"Not exact CML: empty_scores='keep' left in the patterns whose score nobody has "
-        f"({listing(empty)}), as the %rasch_cml macro does."
+        "Not exact CML: empty_scores='keep' kept the response patterns for total scores that "
+        f"nobody obtained ({listing(empty)}), as the %rasch_cml macro does."
     )
 
 

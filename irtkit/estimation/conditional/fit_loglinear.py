@@ -134,16 +134,17 @@ def estimate_loglinear(
     codings = {name: coding for name, coding in all_codings.items() if name not in set_aside}
     if _count_unsplit_items(codings) < 2:
         raise InputError(
-            "A Rasch model needs two items that do not depend on each other. Add items, or drop a "
-            "pair."
+            "A Rasch model needs two items that do not depend on each other. Add items, or remove "
+            "a pair from dependence=."
         )
     cells = Cells.of(derived_responses(columns, codings, frame))
     responses = derived_responses(columns, cells.trimmed(codings), frame)
     constant = list(compress(responses.names, responses.max_score < 1))
     if constant:
         raise EstimationError(
-            f"There is no finite estimate: all who tell anything about {listing(constant)} gave it "
-            "the same score. Leave out such items, or merge the classes of a split."
+            "There is no finite estimate: everybody who contributes to the conditional likelihood "
+            f"has the same score on {listing(constant)}. Leave out such items or, if they are "
+            "split, merge some of the groups that they are split by."
         )
     THRESHOLDS.check(responses.max_score.sum())
 
@@ -234,8 +235,8 @@ def _find_maximum(likelihood: LogLinearLikelihood) -> Maximum:
         terms = dict.fromkeys(name.rpartition(" ")[0] for name in diverging)
         raise EstimationError(
             f"There is no finite estimate for {listing(terms, 6)}: the responses are too sparse "
-            "for so many parameters. Merge rare categories with recode=, or add dependent items "
-            "up with testlets=."
+            "for so many parameters. Merge rare categories with recode=, or sum the dependent "
+            "items with testlets=."
         ) from None
 
 
@@ -246,13 +247,15 @@ def _notes(responses: Responses, cells: Cells) -> list[str]:
     notes = []
     if empty:
         notes.append(
-            "Some cells get no weight and no parameter, since nobody has them whose total left a "
-            f"choice: {listing(empty)}."
+            "Some responses or combinations of responses get probability 0 and no parameter, "
+            "because nobody gave them, apart from people whose total score allowed no other "
+            f"response. Their numbers, by item, are: {listing(empty)}."
         )
     if responses.cells:
         notes.append(
-            "A dependent item's thresholds are those where its partners are at their lowest. "
-            ".parameters() has the interactions."
+            "The thresholds shown for a locally dependent item apply when the items that it "
+            "depends on are in their lowest category. .parameters() lists the interactions between "
+            "the items."
         )
     return notes
 

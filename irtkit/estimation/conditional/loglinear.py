@@ -105,9 +105,10 @@ class Cells:
             empty_items = np.bincount(cells.item, cells.allowed) == 0
             if empty_items.any():
                 raise EstimationError(
-                    "There is no finite estimate: nobody who gave a response to "
-                    f"{listing(compress(responses.names, empty_items))} has a score that leaves it "
-                    "open. Leave out such items, or merge the classes of a split."
+                    "There is no finite estimate: for everybody who answered "
+                    f"{listing(compress(responses.names, empty_items))}, the total score already "
+                    "determines that response. Leave out such items or, if they are split, merge "
+                    "some of the groups that they are split by."
                 )
             occupied = cells.informative_counts(responses, response_cells) @ in_margin > 0
             allowed = cells.allowed & ~in_margin[:, ~occupied].any(axis=1)

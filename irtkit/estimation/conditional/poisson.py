@@ -55,7 +55,9 @@ def wants_glm(
     """
     if engine == "newton":
         if keep_empty_scores:
-            raise InputError("empty_scores='keep' is a design of the GLM. Use engine='glm'.")
+            raise InputError(
+                "empty_scores='keep' is available only with the GLM engine. Use engine='glm'."
+            )
         return False
     if engine == "auto" and not keep_empty_scores:
         return n_cells <= _MAX_AUTO_GLM_CELLS and not (incomplete.any() or responses.has_design)

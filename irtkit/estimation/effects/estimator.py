@@ -121,8 +121,8 @@ def estimate(model: LinearModel, responses: Responses, estimator: str) -> Soluti
         direction = divergence.direction
         if np.abs(direction).argmax() == model.n_free:
             raise EstimationError(
-                "There is no finite estimate of the SD of theta, since hardly any response "
-                "contradicts the people's order. Add people or items."
+                "There is no finite estimate of the SD of theta, since the responses order the "
+                "people almost perfectly, as in a Guttman scale. Add people or items."
             ) from None
         ignored = "" if estimator == "mml" else ", leaving aside people with an extreme total"
         raise EstimationError(

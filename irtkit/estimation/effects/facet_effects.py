@@ -24,8 +24,9 @@ STEP = "step"
 # The four kinds of finding about raters share an alpha of 0.05.
 ALPHA_OF_A_KIND = 0.05 / 4
 SEPARATION_NOTE = (
-    "Separation is the true SD of a facet's levels over their typical error, and reliability the "
-    "true share of their variance. For people and items, high is good. For raters it means that "
+    "Separation is the true SD of a facet's levels (such as the individual raters) divided by "
+    "their typical standard error. Reliability is the share of their observed variance that is not "
+    "due to error. For people and items, high values are good. For raters, high values mean that "
     "they really differ in severity, and not that they agree."
 )
 
@@ -118,10 +119,10 @@ class FacetEffects:
             name = facets.names[facets.raters]
             caution = (
                 f"The totals that different levels of {name} give the same person vary "
-                f"{halo.variance_ratio:.1f} times as much as the model allows, as with a halo. So "
-                f"the errors of {name} and of the people's scores are too small, by a factor of "
-                f"about {math.sqrt(halo.variance_ratio):.1f}, and their reliability is too high. "
-                "rater_fit looks for the cause."
+                f"{halo.variance_ratio:.1f} times as much as the model allows, as with a halo "
+                f"effect. So the standard errors of {name} and of the people's scores are too "
+                f"small, by a factor of about {math.sqrt(halo.variance_ratio):.1f}, and their "
+                "reliability is too high. Use rater_fit to look for the cause."
             )
             notes.insert(0, Finding(caution))
         return Summary(fit.title, facts, tables, notes)

@@ -98,7 +98,8 @@ def fit_facets(
     names = list(facets) if is_list else [facets]
     if not names or STEP in names:
         raise InputError(
-            f"facets must name the columns of the item and the rater, and none may be {STEP!r}."
+            "facets must name the columns of the item and the rater, and none may be called "
+            f"{STEP!r}, which is a reserved name."
         )
     ratings = Ratings.read(data, person, response, names)
     table, row_of_rating = ratings.by_item()

@@ -95,7 +95,7 @@ def fit_lltm(
     requested, estimator = rasch_model(model), choose("estimator", estimator, ESTIMATORS)
     model = "pcm" if requested == "pcm" else "rsm"
     if not isinstance(residual, bool | np.bool_):
-        raise InputError(f"residual is True or False, not {residual!r}.")
+        raise InputError(f"residual must be True or False, not {residual!r}.")
     keywords = Keywords(items, levels, missing, reverse, freq)
     responses, design = _responses_and_design(as_frame(data), design, keywords)
     refuse_polytomous(requested, responses)
@@ -109,7 +109,9 @@ def fit_lltm(
     with_residuals = None
     if residual:
         if len(design) <= 1 + sum(feature.n_columns for feature in features):
-            raise InputError("residual=True needs more items than terms. Leave out some features.")
+            raise InputError(
+                "residual=True needs more items than terms in the design. Leave out some features."
+            )
         with_residuals = add_residuals(plain)
     effects = LltmEffects(responses, features, tuple(columns), plain, with_residuals)
 
@@ -172,16 +174,19 @@ def _responses_and_design(
         finder = Names(list(design.index), "items", "rows of design")
         design = design.iloc[[finder.one(name) for name in names]]
     if len(names) < 2 or design.shape[1] == 0:
-        raise InputError("An LLTM needs two or more items, and a feature. Add to design.")
+        raise InputError(
+            "An LLTM needs two or more items, and at least one feature. Give design a row for each "
+            "item and a column for each feature."
+        )
     # An item that everybody answered alike is placed by its features.
     rules = CodingRules([list(range(len(names)))], keep_constant=True)
     responses, _ = encode(table, keywords, rules=rules)
     unusable = ~responses.answered_by_anyone() | (responses.max_score < 1)
     if unusable.any():
         raise EstimationError(
-            f"There are no responses, or no two codes, for "
-            f"{listing(np.array(names, object)[unusable])}. Leave that out of design, or give "
-            "levels=."
+            "There are no responses, or fewer than two codes, for "
+            f"{listing(np.array(names, object)[unusable])}. Leave such items out of design, or "
+            "give their response codes with levels=."
         )
     THRESHOLDS.check(responses.max_score.sum())
     return responses, design.set_axis(pd.Index(names, tupleize_cols=False))
@@ -205,7 +210,7 @@ def _linear_model(
         raise EstimationError(
             f"The design is rank deficient: it cannot tell apart {describe(direction)}. A feature "
             "is constant, or a combination of others. Leave one of them out; irtkit adds the "
-            f"{INTERCEPT} and the steps itself."
+            f"{INTERCEPT} and the step parameters itself."
         )
     if estimator == "mml":
         return linear

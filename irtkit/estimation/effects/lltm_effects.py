@@ -160,7 +160,7 @@ class LltmEffects:
     def test_in_words(self) -> str:
         statistic, df, p = self.test
         if df <= 0:
-            return "none, since the design has as many terms as the free model"
+            return "none, since the design has as many terms as a model with free item difficulties"
         return f"likelihood ratio {statistic:.1f} on {df} df, p {format_p(p)}"
 
     @cached_property
@@ -195,15 +195,17 @@ class LltmEffects:
         notes = [*self.cautions, "A positive effect makes an item harder."]
         if self.with_residuals:
             notes.append(
-                "item_sd is the SD of what the features leave unexplained. The features' limits "
-                f"and p-values allow for there being only {len(self.responses.names)} items: they "
-                f"use t on {self._item_df} df, and the errors times "
+                "item_sd is the SD of the part of the item difficulties that the features leave "
+                "unexplained. The features' confidence limits and p-values allow for there being "
+                f"only {len(self.responses.names)} items: they use a t distribution on "
+                f"{self._item_df} df, and standard errors multiplied by "
                 f"{self._small_sample_factor:.2f}."
             )
             if self.family == "pcm":
                 notes.append(
-                    "A residual shifts all of an item's thresholds alike, so a difference between "
-                    "a feature's effects on two steps can still look more certain than it is."
+                    "An item's residual shifts all of its thresholds by the same amount. So the "
+                    "difference between a feature's effects on two steps can still look more "
+                    "precise than it is."
                 )
         tables = {"Effects": self.table(), "Difficulties of the items": self.difficulties}
         return Summary(fit.title, facts, tables, notes)

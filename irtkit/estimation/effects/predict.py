@@ -56,7 +56,10 @@ def predict_difficulty(
         n_steps = whole_number("categories", categories, 2) - 1
         if n_steps not in lltm.max_scores:
             fitted = listing(sorted(m + 1 for m in lltm.max_scores))
-            raise InputError(f"categories must be a number that the fitted items have: {fitted}.")
+            raise InputError(
+                "categories must be a number of categories that occurs among the fitted items: "
+                f"{fitted}."
+            )
     max_scores = np.full(len(design), n_steps)
     columns = design_columns(lltm.features, design, max_scores, lltm.model, lltm.max_scores)
     matrix = np.column_stack(list(columns.values())).reshape(len(design), n_steps, -1)
@@ -64,8 +67,8 @@ def predict_difficulty(
     se = np.sqrt(((averages @ lltm.covariance) * averages).sum(axis=1).clip(0) + lltm.item_sd**2)
     if lltm.is_rejected:
         warn(
-            "The features do not explain the fitted items' difficulties entirely, so these limits "
-            "are far too narrow for a new item. Fit with residual=True."
+            "The features do not explain the fitted items' difficulties entirely, so these "
+            "prediction limits are far too narrow for a new item. Fit with residual=True."
         )
     difficulty, margin = thresholds.mean(axis=1), lltm.critical_value * se
     table = {"difficulty": difficulty, "se": se}

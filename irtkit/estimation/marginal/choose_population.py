@@ -264,7 +264,8 @@ def misfit_note(test: PartTest, free: FreeParameters) -> str:
     group = group_in_words(free.structure.covariate, labels[test.group])
     where = f" in {group}" if len(labels) > 1 else ""
     return (
-        f"The data speak against {'this' if family.names else 'a normal'} population{where}: "
-        f"{_DESCRIPTIONS[test.part]} (p {format_p(test.p_value)}). That bends the item parameters, "
-        "and makes tests blame items that fit. Refit with population='auto'."
+        f"The data speak against {'this' if family.names else 'a normal'} population "
+        f"distribution{where}: {_DESCRIPTIONS[test.part]} (p {format_p(test.p_value)}). Assuming "
+        "the wrong distribution of theta biases the item parameters, and makes tests of fit flag "
+        "items that do fit. Refit with population='auto'."
     )

@@ -74,7 +74,8 @@ from irtkit.support.docstrings import with_shared_keywords
 from irtkit.support.errors import InputError, choose
 
 _NOBODY_OFF_THE_SCALE = (
-    "Nobody gave every item its lowest or its highest response, so there is no floor or ceiling."
+    "Nobody gave the lowest response to every item, or the highest response to every item, so no "
+    "floor or ceiling was estimated."
 )
 
 
@@ -444,12 +445,13 @@ def _refuse_impossible_population(
 ) -> None:
     """Refuse the arguments that cannot go with a population other than the normal."""
     if len(free.structure.factors.names) > 1:
-        problem = "is for one factor. Leave it out, or fit each factor's items alone"
+        problem = "is for one factor only. Leave it out, or fit each factor's items separately"
     elif numerics.quadrature in ("adaptive", "gauss-hermite"):
-        problem = "needs a fixed grid. Leave out quadrature="
+        problem = "needs a fixed grid of quadrature points. Leave out quadrature="
     elif population == "auto" and numerics.optimizer == "none":
         problem = (
-            "needs estimates to choose from. Name the population, or leave out optimizer='none'"
+            "needs estimates to choose from. Name the population distribution yourself, or leave "
+            "out optimizer='none'"
         )
     else:
         return
@@ -461,15 +463,18 @@ def _refuse_impossible_regression(
 ) -> None:
     """Refuse the arguments that cannot go with `regression`."""
     if factors != 1:
-        problem = "is for one factor. Fit each factor's items alone"
+        problem = "is for one factor only. Fit each factor's items separately"
     elif group is not None:
         problem = "takes no group=. Put the group in the formula, and use split= for DIF"
     elif population != "normal":
-        problem = "takes normal residuals. Leave out population="
+        problem = "assumes normal residuals. Leave out population="
     elif numerics.quadrature not in ("auto", "fixed"):
-        problem = "needs a fixed grid. Leave out quadrature="
+        problem = "needs a fixed grid of quadrature points. Leave out quadrature="
     elif numerics.optimizer == "none":
-        problem = "needs estimates. For fixed items use latent_regression"
+        problem = (
+            "needs estimates, so it cannot be used with optimizer='none'. To keep the item "
+            "parameters fixed, use latent_regression"
+        )
     else:
         return
     raise InputError(f"regression= {problem}.")

@@ -24,7 +24,8 @@ def fit_population(bank: Bank, responses: Responses) -> Population:
     maximisation = maximise(_with_fixed_items(bank, responses), Numerics())
     if not maximisation.converged:
         warn(
-            "The normal population for these items did not converge. Use a method that needs none.",
+            "The estimation of the population's mean and SD for these items did not converge. Use "
+            "a method that needs no population distribution.",
             ConvergenceWarning,
         )
     population = maximisation.model().groups[0].population

@@ -74,7 +74,10 @@ class Problems:
             moving = objective.free.name_items(np.flatnonzero(step >= step.max() / 2).tolist())
             cause, remedy = {
                 "limit": ("reached its limit", "Raise the limits in stopping="),
-                "stalled": ("could climb no further", "Loosen stopping= or try another optimizer"),
+                "stalled": (
+                    "could not increase the likelihood any further",
+                    "Loosen stopping= or try another optimizer",
+                ),
             }[iteration.status]
             self._note_and_warn(
                 f"Not converged: the iteration {cause} while parameters of {moving} were still "
@@ -87,13 +90,14 @@ class Problems:
         free = iteration.objective.free
         steep = iteration.steep_items(STEEP_SLOPE).tolist()
         names = listing(bank.items[i].name for i in steep)
-        remedy = "They repeat another item or split the people almost perfectly. "
+        remedy = "Such items nearly duplicate another item or split the people almost perfectly. "
         remedy += _remedy_for_steep_slopes(bank, iteration)
         rare = _rare_options(bank, responses, steep) if steep else []
         if rare:
             remedy = (
-                f"Hardly anybody chose {listing(rare)}, which is too few to give an option a "
-                "slope. Merge it with another option or treat it as missing, by recode=."
+                f"Hardly anybody chose {listing(rare)}, which is too few to estimate a slope for "
+                "that option. Use recode= to merge it with another option or to treat it as "
+                "missing."
             )
         if iteration.status == "runaway":
             self._note_and_warn(
@@ -116,15 +120,16 @@ class Problems:
                 self.held |= dict.fromkeys(extreme, "at its boundary")
                 self.item_notes |= dict.fromkeys(free.items_of(extreme), f"{kind} at its boundary")
                 self._note_and_warn(
-                    f"The {kind} of {free.name_items(extreme)} is at its boundary and has no "
-                    "standard error. Use a model without it for those items, or keep the priors."
+                    f"The {kind} parameter of {free.name_items(extreme)} is at its boundary (0 or "
+                    "1) and has no standard error. Use a model without that parameter for those "
+                    "items, or keep the default priors."
                 )
         bounded = iteration.objective.priors.at_bounds(x)
         if bounded:
             self.held |= dict.fromkeys(bounded, "at its prior's bound")
             self.notes.append(
                 f"Parameters of {free.name_items(bounded)} are at a bound of their prior, and have "
-                "no standard errors. The data would take them further."
+                "no standard errors. Without the prior, the estimates would lie beyond that bound."
             )
         for g, group in enumerate(groups):
             self._check_covariance(free, g, group)
@@ -149,8 +154,9 @@ class Problems:
                 self.held[element_of[sd_name]] = "at its boundary"
                 items = [group.bank.names[i] for i in np.flatnonzero(structure.factors.loads[:, f])]
                 self._note_and_warn(
-                    f"The variance of {factor_names[f]} in {where} is at its boundary, 0: "
-                    f"{listing(items)} have nothing in common. Check for any that need reverse=."
+                    f"The variance of {factor_names[f]} in {where} is at its boundary, 0: the "
+                    f"items {listing(items)} have nothing in common. Check whether any of them is "
+                    "reverse-keyed, and name it in reverse=."
                 )
 
         correlations = population.correlations
@@ -197,13 +203,14 @@ class Problems:
         error = iteration.objective.quadrature.error(point.phi, point.expectation)
         if points_given and error > _MAX_QUADRATURE_ERROR:
             self._note_and_warn(
-                f"With so few points the log-likelihood is off by about {error:.2f}. Raise "
-                "points=, or leave it out."
+                f"With so few quadrature points the log-likelihood is off by about {error:.2f}. "
+                "Raise points=, or leave it out."
             )
         elif error > _MAX_QUADRATURE_ERROR:
             self._note_and_warn(
                 f"The log-likelihood is off by about {error:.2f}, since a finer quadrature would "
-                "take long. That matters only to compare fits. Set points= to go further."
+                "take too long. That matters only when you compare fits. For more precision, ask "
+                "for more quadrature points with points=."
             )
 
     def check_anchors(self, responses: Responses, anchors: Sequence[Hashable]) -> None:
@@ -217,8 +224,9 @@ class Problems:
         if unlinked:
             note = (
                 f"No anchor links {listing(unlinked)}: nobody answered them together with an "
-                "anchor, or with an item that is linked. They are on the anchors' scale only "
-                "if their people are like the others. Add people who answer both."
+                "anchor item, or with an item that is linked to one. They are on the anchors' "
+                "scale only if the people who answered them have the same distribution of theta as "
+                "the others. Add people who answer both these items and the anchors."
             )
             self._note_and_warn(Finding(note), DataWarning)
 
@@ -307,7 +315,7 @@ def _remedy_for_steep_slopes(bank: Bank, iteration: Iteration) -> str:
     free, priors = iteration.objective.free, iteration.objective.priors
     slopes = free.of_kind("slope")
     if not slopes or any(prior.parameter.startswith("slope") for prior in priors.components):
-        return "Leave one out, or add them up with testlets=."
+        return "Leave out one of the items, or sum them with testlets=."
     all_positive = (
         len(free.structure.factors.names) == 1
         and iteration.point.x[slopes].min() > 0
@@ -315,4 +323,4 @@ def _remedy_for_steep_slopes(bank: Bank, iteration: Iteration) -> str:
     )
     distribution = "lognorm(0.5)" if all_positive else "norm(0, 3)"
     advice = f"priors={{'slope': scipy.stats.{distribution}}}"
-    return f"Leave one out, or give the slopes a prior such as {advice}."
+    return f"Leave out one of the items, or give the slopes a prior such as {advice}."

@@ -59,7 +59,10 @@ class Covariates:
         """Build the design matrix, which warns of rows that lack a covariate."""
         design = Design.of(formula, frame, missing)
         if design.names[0] != "Intercept" or len(design.names) == 1:
-            raise InputError(f"regression= needs its intercept and a covariate, not {formula!r}.")
+            raise InputError(
+                "regression= needs a formula with an intercept and at least one covariate, not "
+                f"{formula!r}."
+            )
         return cls(formula, design)
 
     def item_data(
@@ -143,7 +146,8 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     notes = [
         *design.notes,
         *cautions,
-        "Estimated with the items, whose errors these errors allow for.",
+        "The regression was estimated together with the item parameters, so its standard errors "
+        "allow for the uncertainty in those parameters.",
     ]
     record = RegressionRecord(
         covariates.formula,
@@ -161,8 +165,9 @@ def with_regression(plain: FitRecord, covariates: Covariates, numerics: Numerics
     explained_variance = parameters[1:-1] @ parameters[1:-1]
     population = Population.of(fit.population.mean, regression.sd**2 + explained_variance)
     note = (
-        "mean= is that of all the people, and sd= is the residual SD. The model's population, "
-        "which scores use, is a normal for all the people, whatever their covariates."
+        "With a regression, mean= sets the mean of theta over all the people, and sd= sets the "
+        "residual SD. Scores use the model's population, which is one normal distribution for all "
+        "the people, whatever their covariates."
     )
     return replace(
         fit,

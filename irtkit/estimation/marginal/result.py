@@ -201,19 +201,20 @@ def _method_notes(objective: Objective, responses: Responses) -> list[str]:
     if objective.priors.components:
         notes.append(
             f"Priors: {listing(prior.describe() for prior in objective.priors.components)}. The "
-            "estimates are posterior modes; the log-likelihood leaves the priors out. "
-            "priors=None gives pure ML."
+            "estimates are posterior modes; the log-likelihood leaves the priors out. For maximum "
+            "likelihood without priors, pass priors=None."
         )
     notes += design_notes(responses)
     if any(family.smooth for family in families):
         notes.append(
-            f"A smooth density counts as {N_SMOOTH} parameters. They carry a penalty, which the "
-            "log-likelihood leaves out."
+            f"A smooth density of theta counts as {N_SMOOTH} parameters. They are estimated with a "
+            "penalty, which the reported log-likelihood leaves out."
         )
     if any(family.floor or family.ceiling for family in families):
         notes.append(
-            "The floor and the ceiling are the shares of people who are off the scale. The mean, "
-            "the SD and all scores are those of people on it."
+            "The floor and the ceiling are the shares of people who are off the scale, which means "
+            "that they give the lowest, or the highest, response to any item. The mean, the SD and "
+            "all scores describe the remaining people."
         )
     return notes
 

@@ -60,9 +60,10 @@ class MarginalErrors:
         notes = []
         if unidentified:
             notes.append(
-                f"Not identified: the likelihood is flat, or has no maximum here, in parameters "
-                f"of {free.name_items(unidentified)}, so they have no standard errors. Use a "
-                "simpler model, fix or tie parameters, or add priors, items or people."
+                "Not identified: the likelihood is flat, or has no maximum here, in parameters of "
+                f"{free.name_items(unidentified)}, so they have no standard errors. Use a simpler "
+                "model, fix parameters or constrain them to be equal, or add priors, items or "
+                "people."
             )
             warn(notes[0], ConvergenceWarning)
         notes += self._prior_conflicts(x_covariance)
@@ -141,8 +142,8 @@ class MarginalErrors:
                 direction = "lower" if gradient.sum() > 0 else "higher"
                 yield (
                     f"The data put the {prior.parameter} {direction} than its prior does, which "
-                    f"biases the estimates and their limits. Use priors={{{prior.parameter!r}: "
-                    "'estimated'}."
+                    "biases the estimates and their confidence limits. To estimate the prior's "
+                    f"centre from the items, use priors={{{prior.parameter!r}: 'estimated'}}."
                 )
 
     def _shares(self) -> tuple[tuple[tuple[int, str], ...], Floats]:

@@ -35,8 +35,9 @@ def find_maximum(
     """
     if len(booklets) == 0:
         raise EstimationError(
-            f"The items {listing(responses.names)} cannot be compared: only {_INFORMATIVE} on "
-            "two or more items say anything about them, and there are none. Add people or items."
+            f"The items {listing(responses.names)} cannot be compared. Only {_INFORMATIVE} on two "
+            "or more items carry information about them, and the data have no such people. Add "
+            "people or items."
         )
     refuse_disconnected(responses, design, booklets)
     _refuse_empty_categories(responses, design, counts)
@@ -86,7 +87,8 @@ def _refuse_empty_categories(responses: Responses, design: RaschDesign, counts: 
         raise EstimationError(
             f"There is no finite estimate: none of the {_INFORMATIVE} gave the response "
             f"{listing(empty)}. Merge such a response with its neighbour by recode=, or leave the "
-            "item out with items=. If it has no other, drop_constant=True does that."
+            "item out with items=. If the item has only one other response, drop_constant=True "
+            "leaves it out for you."
         )
 
 
@@ -105,8 +107,8 @@ def _divergence_error(
     distances = np.abs(moves - median_move)
     diverging = np.unique(design.item[distances > 0.01 * distances.max()])
     return EstimationError(
-        f"There is no finite estimate for {listing(responses.names[k] for k in diverging)}: "
-        "nobody's responses contradict an infinite distance between their thresholds and the "
-        "others, as in a perfect Guttman scale. Leave such items out with items=, merge rare "
-        "categories with their neighbours, or add people."
+        f"There is no finite estimate for {listing(responses.names[k] for k in diverging)}: the "
+        "likelihood keeps rising as their thresholds move away from those of the other items, as "
+        "in a perfect Guttman scale. Leave such items out with items=, merge rare categories with "
+        "their neighbours, or add people."
     )

@@ -56,8 +56,9 @@ def without_extreme_categories(
     if not merged:
         return responses, design, []
     note = AboutData(
-        "Set aside, since only people with the lowest or the highest possible score gave them: "
-        f"the responses {listing(merged)}. They are scored as the next category."
+        "Only people with the lowest or the highest possible score gave the responses "
+        f"{listing(merged)}, so their thresholds cannot be estimated. Each is scored as the "
+        "neighbouring category."
     )
     warn(note)
     return responses, replace(design, max_score=responses.max_score), [note]

@@ -68,9 +68,9 @@ def routing_notes(responses: Responses, estimator: str) -> list[str]:
     if not sign:
         return []
     note = Finding(
-        f"This looks like a multistage or adaptive test: {sign}. That biases {estimator} ML, "
-        "often by half the spread of the items. Use fit_mml with one population, which holds, or "
-        "name the routing module with fit_cml(routing=)."
+        f"This looks like a multistage or adaptive test: {sign}. That biases {estimator} ML, often "
+        "by half the spread of the item difficulties. Use fit_mml with one population, which "
+        "remains valid for such tests, or name the routing module with fit_cml(routing=)."
     )
     warn(note)
     return [note]

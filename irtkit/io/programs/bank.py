@@ -77,7 +77,9 @@ def read(table: pd.DataFrame, file: Printout | None, options: UserOptions) -> Pa
 
     # With numbered thresholds D is 1 by default. With a single b the user must give it.
     has_boundaries = any(column.startswith("cb") for column in columns)
-    parsed = ParsedFile([], D=options.D, where_to_find_D="The bank's source says which")
+    parsed = ParsedFile(
+        [], D=options.D, where_to_find_D="Look up D in the documentation of the item bank"
+    )
     if options.D is None and ("b1" in roles or has_d_of_one):
         parsed.D = 1.0
         if not (has_boundaries or has_d_of_one):

@@ -140,7 +140,7 @@ def _printed_table(file: Printout, header: int) -> list[_Row]:
             expects_errors = False
         elif name or any(cells):
             raise line.unexpected("standard errors" if expects_errors else "an item's row")
-    raise file.ends_without("the rule that closes the table of items")
+    raise file.ends_without("the line that closes the table of items")
 
 
 def _add_population(file: Printout, start: int, parsed: ParsedFile) -> None:

@@ -173,8 +173,8 @@ def _add_population(group: _Record, parsed: ParsedFile) -> None:
         _, mean, variance = group.take_numbers(3).tolist()
         group.take_numbers(n_points)  # the histogram itself is not used
         parsed.population_warning = (
-            "flexMIRT estimated the population as a histogram, and a normal one with its mean "
-            "and SD takes its place"
+            "flexMIRT estimated the population as a histogram, and irtkit uses a normal "
+            "distribution with the same mean and SD in its place"
         )
     else:
         parsed.population_error = f"{line.place}: the population is of the unknown type {shape}"

@@ -92,9 +92,9 @@ def _printed_table(file: Printout, header: int) -> list[_Row]:
             raise line.unexpected("an item's number, label, A and B")
         step, threshold = later_step.groups()
         if line.integer(step) != len(rows[-1].thresholds) + 1:
-            raise line.error(f"the steps of item {rows[-1].name!r} are out of turn")
+            raise line.error(f"the steps of item {rows[-1].name!r} are out of sequence")
         rows[-1].thresholds.append(line.number(threshold))
-    raise file.ends_without("the rule that closes the table of items")
+    raise file.ends_without("the line that closes the table of items")
 
 
 def _check_against_summaries(file: Printout, rows: list[_Row]) -> None:

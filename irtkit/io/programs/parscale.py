@@ -246,9 +246,9 @@ def _printed_table(file: Printout, header: int) -> list[_Row]:
         elif rows and (line.is_ellipsis or is_closed) and not _is_within_table(file, position):
             return rows
         else:
-            raise line.unexpected("an item's row, or the rule that closes the table")
+            raise line.unexpected("an item's row, or the line that closes the table")
     if not is_closed:
-        raise file.ends_without("the rule that closes the table of items")
+        raise file.ends_without("the line that closes the table of items")
     return rows
 
 

@@ -129,7 +129,8 @@ def item_from_intercepts(
         if not 0 <= guessing < ceiling <= 1:
             raise line.error(
                 f"item {name!r} has the asymptotes {listing(asymptotes)}",
-                "They must be rising probabilities, not logits.",
+                "They must be probabilities, not logits, with the lower asymptote below the upper "
+                "one.",
             )
     coding = Coding(tuple(range(len(intercepts) + 1)), settled=False)
     return Item(

@@ -56,7 +56,7 @@ def read_structure_file(file: Printout) -> dict[int | None, Structure]:
                 raise line.error("a structure must begin with its lowest category, at 0")
             structures[entry] = Structure(line, [code])
         elif code <= structures[entry].codes[-1]:
-            raise line.error(f"category {code} is out of turn")
+            raise line.error(f"category {code} is out of sequence")
         else:
             structures[entry].codes.append(code)
             structures[entry].thresholds.append(threshold)
@@ -139,8 +139,8 @@ def _printed_table(section: tuple[Line, ...]) -> Structure:
         code = line.integer(match[1])
         if not is_lowest:
             if code != structure.codes[-1] + 1:
-                raise line.error(f"category {match[1]} is out of turn", USE_SAVED_FILES)
+                raise line.error(f"category {match[1]} is out of sequence", USE_SAVED_FILES)
             threshold = match[2].removesuffix("A")  # which marks an anchored value
             structure.thresholds.append(line.number(threshold))
         structure.codes.append(code)
-    raise section[-1].error("the table of thresholds has no closing rule")
+    raise section[-1].error("the table of thresholds has no closing line")

@@ -102,7 +102,7 @@ def test_change_between_two_times():
 
 
 def test_gauss_hermite_points_are_numpys(lsat7):
-    with pytest.warns(irt.ConvergenceWarning, match="so few points"):
+    with pytest.warns(irt.ConvergenceWarning, match="so few quadrature points"):
         fit = irt.fit_mml(lsat7, quadrature="gauss-hermite", points=4)
     theta, mass = np.polynomial.hermite_e.hermegauss(4)
     each = slow_irt.likelihoods(slow_irt.items_of(fit)[0], lsat7.to_numpy(), theta)

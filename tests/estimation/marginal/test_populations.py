@@ -236,6 +236,6 @@ def test_refusals(lsat7, options, message):
 def test_nobody_at_either_end(lsat7):
     data = designs.population(1, "normal", rasch=True)
     fit = irt.fit_mml(data[data.sum(axis=1).between(1, 19)], "pcm", population="inflated")
-    assert "there is no floor or ceiling" in " ".join(fit.summary().notes)
+    assert "no floor or ceiling was estimated" in " ".join(fit.summary().notes)
     with pytest.raises(irt.InputError, match="no population"):
         irt.fit_cml(lsat7).model.density([0])

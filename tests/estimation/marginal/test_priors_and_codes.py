@@ -127,6 +127,6 @@ def test_sum_scores_warn_of_mixed_signs(use):
     data["q2"] = 2 - data["q2"]
     with pytest.warns(irt.DataWarning, match="reverse-keyed"):
         fit = irt.fit_mml(data)
-    with pytest.warns(irt.DataWarning, match="q2 run against.*reverse="):
+    with pytest.warns(irt.DataWarning, match="q2 have the opposite sign.*reverse="):
         use(fit)
     use(irt.fit_mml(data, reverse="q2"))

@@ -37,7 +37,9 @@ def test_guttman_scale_runs_away():
 
 
 def test_guessing_at_its_boundary(fraction):
-    with pytest.warns(irt.ConvergenceWarning, match="guessing of .*i13.* is at its boundary"):
+    with pytest.warns(
+        irt.ConvergenceWarning, match="guessing parameter of .*i13.* is at its boundary"
+    ):
         fit = irt.fit_mml(fraction, "3pl", priors=None)
     table = fit.parameters().set_index(["item", "parameter"])
     stuck = table.index[table["note"] == "at its boundary"].get_level_values("item")

@@ -49,7 +49,7 @@ def test_category_of_extreme_people_only(estimator, end, tmp_path):
     data = rasch_data(1, 300, [2] * 4)
     data["q3"] = data["q3"].replace(end, 1)
     data.loc[0] = end
-    with pytest.warns(irt.DataWarning, match=f"Set aside.*{end} of q3"):
+    with pytest.warns(irt.DataWarning, match=f"Only people.*{end} of q3.*neighbouring"):
         fit = estimator(data)
     without = estimator(data.drop(index=0).assign(q3=data["q3"] - (end == 0)))
     assert_close(fit.loglik, without.loglik, 1e-6)

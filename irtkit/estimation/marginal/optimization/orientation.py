@@ -44,8 +44,9 @@ def orient(iteration: Iteration, counts: Floats) -> list[str]:
             if modal_slopes is not None:
                 slopes = modal_slopes
                 notes.append(
-                    "The codes have no order, so theta rises towards the commonest responses, as "
-                    "right answers mostly are. To set the direction, fix a slope."
+                    "The codes have no order, so theta was oriented to rise towards the commonest "
+                    "responses, which are usually the right answers. To set the direction "
+                    "yourself, fix a slope."
                 )
         else:
             slopes = slopes[~nominal]

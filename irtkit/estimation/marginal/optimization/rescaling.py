@@ -59,9 +59,10 @@ def restore_the_scale(iteration: Iteration) -> list[str]:
             break
     return [
         f"With {counted(round(sum(objective.sizes)), 'person', 'people')}, the priors outweighed "
-        f"the population and moved the scale: in stated SDs, the people had a mean of "
-        f"{first_mean:z.2f} and an SD of {first_sd:.2f}. The items were put back on the stated "
-        "scale, so the estimates are no longer exactly the posterior mode."
+        "the population distribution and moved the scale: in standard units of the assumed "
+        f"population, the people had a mean of {first_mean:z.2f} and an SD of {first_sd:.2f}. The "
+        "items were rescaled to match the assumed population, so the estimates are no longer "
+        "exactly the posterior mode."
     ]
 
 

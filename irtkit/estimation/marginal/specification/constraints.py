@@ -204,7 +204,8 @@ class Constraints:
         if (as_thresholds or item.model in RATING_SCALE) and factors.loads[i].sum() > 1:
             raise InputError(
                 f"Item {item.name!r} loads on several factors, so it has intercepts and no "
-                "thresholds. Name it by intercepts, and do not use a rating scale model for it."
+                "thresholds. Refer to its parameters as intercepts, and do not use a rating scale "
+                "model for it."
             )
         if item.model in RATING_SCALE:
             # The last category parameter is left out, since it makes their sum zero.
@@ -235,7 +236,8 @@ class Constraints:
         available = [name for name in self.names[i] if self.matching(i, name)]
         raise InputError(
             f"{argument}: the {item.model} item {item.name!r} has no {parameter}. Use "
-            f"{listing(available)}, and name an item by thresholds or by intercepts, not both."
+            f"{listing(available)}, and refer to an item's parameters either as thresholds or as "
+            "intercepts, not both."
         )
 
     def fix(self, name: Name, value: float) -> None:

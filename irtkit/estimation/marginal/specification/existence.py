@@ -147,6 +147,6 @@ def _refuse_deficient_rank(free: FreeParameters, elements: list[int], x: Floats)
         names = free.name_items(np.array(elements)[undetermined])
         raise EstimationError(
             f"The model is not identified: parameters of {names} can change without changing any "
-            "correlation. Give each factor three items of its own, or two if it correlates with "
-            "another; or tie their slopes with equal=."
+            "correlation between the items. Give each factor three items of its own, or two if it "
+            "correlates with another factor; or constrain their slopes to be equal with equal=."
         )

@@ -149,7 +149,8 @@ class Identification:
         if kind == "sd" or (kind == "mean" and "intercept" not in self.invariance.kinds):
             raise EstimationError(
                 f"The model is not identified: nothing that the groups share determines the {name} "
-                f"of group {label!r}. Give it a number, or share more with invariance=."
+                f"of group {label!r}. Fix it at a number, or hold more parameters equal across the "
+                "groups with invariance=."
             )
 
     def notes(self, constraints: Constraints, answered: Flags) -> list[str]:
@@ -167,14 +168,18 @@ class Identification:
         stuck = [names[i] for i in free if i in alike]
         if stuck:
             raise InputError(
-                f"free: {listing(stuck)} cannot differ between the groups, being fixed or equal to "
-                "an item that they share. Leave them out of fixed= and equal=, or out of free=."
+                f"free: {listing(stuck)} cannot differ between the groups, because they are fixed, "
+                "or constrained to equal an item that the groups share. Leave them out of fixed= "
+                "and equal=, or out of free=."
             )
         exceptions = f", except for {listing(names[i] for i in free)}" if free else ""
         reference = group_in_words(structure.covariate, structure.labels[0])
         notes = [f"The groups {self.invariance}{exceptions}. The reference is {reference}."]
         if alike and not self.invariance.sets_origin:
-            notes.append(f"Fixed, so the same in all groups: {listing(names[i] for i in alike)}.")
+            notes.append(
+                "These items are fixed, so they are the same in all groups: "
+                f"{listing(names[i] for i in alike)}."
+            )
         return notes
 
     def placeholders(self, answered: Flags) -> Flags:
@@ -241,7 +246,7 @@ class Identification:
                 stray = labels[on_reference_scale.argmin()]
                 raise EstimationError(
                     f"The model is not identified: group {stray!r} shares no item of {factor} with "
-                    f"{labels[0]!r}, even through other groups. Leave fewer items free=, or use "
+                    f"{labels[0]!r}, even through other groups. Name fewer items in free=, or use "
                     "invariance='configural'."
                 )
             # A group that is linked to the reference takes its scale from the reference.

@@ -137,7 +137,7 @@ class EstimatedPrior(Prior):
         return (_DEFAULT_WEIGHT - 2) * mode * (1 - mode) / len(x)
 
     def describe(self) -> str:
-        return f"{self.parameter} ~ a beta about the items' own mean"
+        return f"{self.parameter} ~ a beta distribution centred on the mean of the items' estimates"
 
 
 @dataclass(frozen=True, eq=False)

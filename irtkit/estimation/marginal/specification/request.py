@@ -176,8 +176,9 @@ class Request:
             used_codes = responses.codings[i].codes
             unused = listing(repr(code) for code in full_codings[i].codes if code not in used_codes)
             return InputError(
-                f"Nobody gave {unused} to {self.names[i]!r}, so its {parameter} is not what it "
-                "was. Give levels= with only the codes in use, and number the parameters by those."
+                f"Nobody gave {unused} to {self.names[i]!r}, so its categories were renumbered and "
+                f"{parameter} no longer means the same parameter. Give levels= with only the codes "
+                "in use, and number the parameters by those."
             )
 
         for parameter, items in ties_and_priors:
@@ -376,7 +377,7 @@ def _read_fixed_values(names: Sequence[Hashable], fixed: object) -> list[FixedVa
         for i, value in values.items():
             if not (isinstance(value, Real) and low <= float(value) <= high):
                 kind = (
-                    "probability that leaves the item a curve"
+                    "probability (guessing at most 0.999, ceiling at least 0.001)"
                     if parameter in ASYMPTOTES
                     else "finite number"
                 )

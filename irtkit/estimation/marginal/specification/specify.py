@@ -145,9 +145,9 @@ def _refuse_exploratory_constraints(
     restricts_rotation = on_slopes or fixes_whole_items or ties_whole_items or not invariance_suits
     if factors.exploratory and restricts_rotation:
         raise InputError(
-            "Exploratory slopes can be rotated at will, so they cannot be fixed, tied, given "
-            "priors other than one normal about 0, or left to differ between all groups. Name "
-            "each factor's items in factors=."
+            "Exploratory slopes can be rotated at will, so they cannot be fixed, constrained to be "
+            "equal, given priors other than a single normal prior with mean 0, or left to differ "
+            "between all groups. For a confirmatory model, name each factor's items in factors=."
         )
 
 
@@ -225,8 +225,8 @@ def _default_model_notes(bank: Bank, request: Request) -> list[str]:
         if other_models:
             notes.append(
                 f"The new items {listing(item.name for item in by_default)} are {default_model} by "
-                f"default, beside {listing(sorted(anchor_models))} anchors. To match them, add "
-                f"model={max(other_models)!r}."
+                f"default, whereas the anchors are {listing(sorted(anchor_models))}. To use the "
+                f"anchors' model for them too, add model={max(other_models)!r}."
             )
     return notes
 

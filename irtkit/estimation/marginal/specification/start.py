@@ -194,7 +194,8 @@ def with_earlier_items(
         item_phi[: len(values)] = values[: len(item_phi)]
     if unusable:
         warn(
-            f"start has other categories for {listing(unusable)}, which begin from default values."
+            f"start has different categories for {listing(unusable)}, so those items begin from "
+            "the default start values."
         )
     return phi
 

@@ -76,7 +76,8 @@ class Factors:
         omitted = [item for item, row in zip(items, loads, strict=True) if not row.any()]
         if omitted:
             raise InputError(
-                f"No factor has {listing(omitted)}. Add them in factors=, or drop them from items=."
+                f"No factor has {listing(omitted)} among its items. Add them to a factor in "
+                "factors=, or drop them from items=."
             )
         return cls(names, loads)
 
