@@ -311,7 +311,7 @@ def analyze(
     # This must come first, while the only local names are the arguments.
     arguments = non_default_arguments(analyze, dict(locals()), ("data", "executor", "progress"))
     if isinstance(data, Fit):
-        raise InputError("analyze takes the table of responses. For a Fit, use report.")
+        raise InputError("analyze takes the table of responses, not a Fit. For a Fit, use report.")
     n_replicates = (
         DEFAULT_REPLICATES if bootstrap is None else whole_number("bootstrap", bootstrap, 19)
     )
@@ -420,7 +420,8 @@ def _items_and_scales(
     outside = [name for name in in_scales if name not in columns]
     if outside:
         raise InputError(
-            f"scales names {listing(outside)}. Add them to items=, and use none as a covariate."
+            f"scales names {listing(outside)}, but only items can be in a scale. Add them to "
+            "items=, and use none of them as a covariate."
         )
     if items is None:
         return [name for name in columns if name in in_scales], subscales

@@ -188,7 +188,7 @@ REFUSALS = [
         with_the_same_factors,
     ),
     Refusal(
-        "no bifactor model. Fit with factors= naming one factor of all the items",
+        "not a bifactor model. Fit with factors= naming one factor of all the items",
         set(KINDS) - {"bifactor"},
         {"bifactor_indices"},
         fit_instead("bifactor"),

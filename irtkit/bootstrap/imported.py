@@ -45,9 +45,10 @@ def fit_for_refitting(source: Source) -> tuple[FitRecord, list[str]]:
         loss = fit.loglik - at_imported_values.loglik
         if loss > max(_MAX_LOSS_PER_PARAMETER * fit.n_parameters, 0.5):
             notes.append(
-                f"These parameters fall {loss:.1f} short of the highest log-likelihood for these "
-                "data, so with refit=True the bootstrap p-values are too small. If they come from "
-                "other data, leave it out; otherwise test irtkit's own fit."
+                f"The log-likelihood of these parameters is {loss:.1f} short of the highest for "
+                "these data, so with refit=True the bootstrap p-values are too small. If the "
+                "parameters come from other data, leave out refit=True; otherwise test irtkit's "
+                "own fit."
             )
             warn(notes[-1])
     return fit, notes

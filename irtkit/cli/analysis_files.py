@@ -102,5 +102,7 @@ def _write_irtfit_tables(analysis: ModelAnalysis, stem: Path) -> list[Path]:
     not_written = [_table_path(stem, suffix) for suffix in TABLE_SUFFIXES if suffix not in tables]
     stale = [path for path in not_written if path.exists()]
     if stale:
-        warn(f"From an earlier run, and not part of this one: {listing(stale)}.")
+        warn(
+            f"These files are from an earlier run, and are not part of this one: {listing(stale)}."
+        )
     return [_table_path(stem, suffix) for suffix in tables]

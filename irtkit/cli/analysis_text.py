@@ -42,7 +42,9 @@ def full_output(analysis: ModelAnalysis) -> Iterator[str]:
             for label, items in analysis.context.scales.items():
                 lines.append(f"{label}: {listing(items, 6)}")
             if analysis.context.halves:
-                lines.append("Nobody chose these, so the test makes no finding.")
+                lines.append(
+                    "These are only the two halves of the items, so the test makes no finding."
+                )
         yield "\n".join(lines)
     if analysis.regression:
         yield summary_text(analysis.regression)

@@ -69,7 +69,7 @@ def run(options: Namespace) -> Iterator[str]:
     check_outputs(options)
     limits = Limits.read(options.limits)
     if options.regression is None:
-        refuse_flags(options, ("person",), "only for --regression.")
+        refuse_flags(options, ("person",), "only for --regression. Add that, or leave this out.")
     data = read_data(options)
     scales = subscales(options, data)
     # Somebody at a terminal who gets the details in a file is shown only the findings.
@@ -87,11 +87,13 @@ def run(options: Namespace) -> Iterator[str]:
                 "routing",
                 "repair",
             ),
-            "not for --parameters, which fits nothing.",
+            "not for --parameters, which fits nothing. Leave out one or the other.",
         )
         source = read_model(options, data)
     else:
-        refuse_flags(options, PARAMETER_FLAGS, "only for --parameters.")
+        refuse_flags(
+            options, PARAMETER_FLAGS, "only for --parameters. Add that, or leave this out."
+        )
         source = fit_model(options, data, response_keywords(options), scales)
     if not (brief or options.repair):
         yield summary_text(source)
@@ -242,7 +244,8 @@ def _cleaned(options: Namespace, group: pd.Series) -> pd.Series:
     n_coded = cleaned.isna().sum() - group.map(as_code).isna().sum()
     if n_coded:
         warn(
-            f"In {counted(n_coded, 'row')}, {group.name} has a code of --missing, and so no group."
+            f"In {counted(n_coded, 'row')}, {group.name} has a code that --missing lists, and so "
+            "gives no group."
         )
     # A gap in the file makes floats of whole numbers. This keeps a label 1 from becoming 1.0.
     return cleaned.convert_dtypes() if cleaned.dtype.kind == "f" else cleaned

@@ -27,7 +27,10 @@ from irtkit.scoring.methods import METHODS
 from irtkit.support.files import as_path
 from irtkit.support.version import __version__
 
-_EPILOG = "ITEMS are names or ranges, separated by commas: Q1-Q8,Q12. So are CODES: -1,7-9."
+_EPILOG = (
+    "ITEMS are column names or ranges of them, separated by commas, such as Q1-Q8,Q12. CODES are "
+    "response codes, written in the same way, such as -1,7-9."
+)
 _REPEATABLE_FLAGS = (
     "--out",
     "--group",
@@ -63,7 +66,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(f"{repeated[0]} is given twice. Give it once, with commas between its values.")
     for flag in ("--out", "--group"):
         if flag_counts[flag] > 1 and words[0] != "analyze":
-            parser.error(f"{flag} is given twice.")
+            parser.error(f"{flag} is given twice. This command takes it only once.")
     given = argparse.Namespace(command_line=shlex.join(["irtkit", *argv]), words=list(argv))
     return parser.parse_args(words, given)
 
@@ -73,7 +76,9 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
 
     A command's help lists its flags in the order in which they are added here.
     """
-    main_parser = argparse.ArgumentParser(prog="irtkit", description="Item response theory.")
+    main_parser = argparse.ArgumentParser(
+        prog="irtkit", description="Analyse questionnaires and tests with item response theory."
+    )
     main_parser.add_argument("--version", action="version", version=f"irtkit {__version__}")
     commands = main_parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
 
@@ -94,7 +99,8 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "find a questionnaire's scales, and say whether they can be used",
         "(FILE | --example NAME) [options]",
         "Print the estimates, the tests of fit, a verdict on each scale and what needs attention. "
-        "By default the first model is a Rasch model by conditional ML.",
+        "By default the analysis starts from a Rasch model, estimated by conditional maximum "
+        "likelihood.",
     )
     _add_analysis(analyze)
     score = add_command(
@@ -114,40 +120,51 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         parser.add_argument("file", metavar="FILE", type=as_path, help=_FILE_HELP)
     _add_regression(regress.add_argument)
     score.add_argument(
-        "--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)"
+        "--out",
+        type=as_path,
+        metavar="FILE",
+        help="the CSV file to write (default: print the table)",
     )
     score.add_argument(
         "--method",
         type=str.lower,
         choices=METHODS,
-        help="default: map; wle after cml, ml after jml",
+        help="how to estimate theta (default: map; wle for a model fitted by cml, and ml for one "
+        "fitted by jml)",
     )
     for parser in (score, regress):
         parser.add_argument(
-            "--group", metavar="COLUMN", help="each row's group, if the model has groups"
+            "--group",
+            metavar="COLUMN",
+            help="the column with each row's group, if the model has groups",
         )
     link = add_command(
         "link",
         "put a model on the scale of another",
         "NEW BASE [options]",
-        "Print the line from one scale to the other, and the anchors' drift.",
+        "Print the linear transformation from the scale of NEW to that of BASE, and how far each "
+        "anchor item drifts between the two.",
     )
     crosswalk = add_command(
         "crosswalk",
         "convert sum scores from one form to another",
         "SOURCE TARGET [options]",
-        "Write each sum score's equivalent as CSV. The two models must be on one scale.",
+        "For each sum score on SOURCE, write the equivalent score on TARGET as CSV. The two models "
+        "must be on one scale.",
     )
     _add_linking(link.add_argument, crosswalk.add_argument)
     for parser in (analyze, score):
         parser.add_argument(
-            "--metric", type=_parse_metric, help="of scores: T, 0-100 or INTERCEPT,SLOPE"
+            "--metric",
+            type=_parse_metric,
+            help="report scores as T (T-scores), 0-100, or INTERCEPT,SLOPE (a linear function of "
+            "theta)",
         )
         parser.add_argument(
             "--prior",
             type=_comma_separated(float, 2),
             metavar="MEAN,SD",
-            help="score under this population of theta",
+            help="score people under a normal prior for theta with this mean and SD",
         )
     for parser in (analyze, score, regress, link, crosswalk):
         add = parser.add_argument_group("another program's parameters").add_argument
@@ -156,15 +173,23 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         _add_responses(parser.add_argument_group("the responses").add_argument)
         _add_response_file(parser.add_argument_group("the response file").add_argument)
     for parser in (score, regress, link, crosswalk):
-        parser.add_argument("--model", help="of items for which another program's file gives none")
+        parser.add_argument(
+            "--model",
+            help="the item model, such as grm, if another program's file does not name it",
+        )
 
     plot = add_command(
         "plot",
-        "draw the _freq table of an earlier analysis",
+        "plot the observed and expected responses of an earlier analysis",
         "FILE --out PICTURE [--items ITEMS]",
         "Draw observed against expected responses, as IRTFIT's GRAPH_DATA does.",
     )
-    plot.add_argument("file", metavar="FILE", type=as_path, help="a _freq table")
+    plot.add_argument(
+        "file",
+        metavar="FILE",
+        type=as_path,
+        help="the _freq table that irtkit analyze --out NAME.csv wrote",
+    )
     plot.add_argument(
         "--out", type=as_path, required=True, metavar="PICTURE", help="a .png, .pdf or .svg file"
     )
@@ -185,24 +210,31 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         type=as_path,
         default=[],
         metavar="FILE",
-        help="a report (.html, .pdf, .docx, .rtf, .tex, .md, .xlsx), the saved model (.json), or "
-        "with .csv or no suffix IRTFIT's _fit, _freq and _ld tables; may be repeated",
+        help="the file to write: a report (.html, .pdf, .docx, .rtf, .tex, .md, .xlsx), the saved "
+        "model (.json), or IRTFIT's _fit, _freq and _ld tables (.csv or no suffix); may be "
+        "repeated",
     )
     add(
         "--form",
         type=str.lower,
         choices=("short", "full"),
         default="short",
-        help="full adds every frequency table and plot",
+        help="the length of the report; full adds every frequency table and plot (default: short)",
     )
     add(
         "--repair",
         action="store_true",
         default=None,
-        help="test, score and save the repaired scales, with a model for each",
+        help="test, score and save each scale's repaired model, instead of the first fit of all "
+        "the items",
     )
-    add("--title", default=DEFAULT_TITLE, help="of the report")
-    add("--details", action="store_true", help="print everything, also on a terminal with --out")
+    add("--title", default=DEFAULT_TITLE, help="the title of the report")
+    add(
+        "--details",
+        action="store_true",
+        help="print the estimates and every test, even on a terminal with --out, where only a "
+        "summary is printed otherwise",
+    )
     add("--quiet", action="store_true", help="print only warnings and errors")
 
     model = analyze.add_argument_group("the model")
@@ -213,80 +245,104 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         "--estimator",
         type=str.lower,
         choices=("cml", "jml", "mml"),
-        help="default: cml for pcm, rasch and rsm, else mml",
+        help="conditional, joint or marginal maximum likelihood (default: cml for pcm, rasch and "
+        "rsm, else mml)",
     )
     add_exclusive(
         "--parameters",
         type=as_path,
         metavar="FILE",
-        help="test a saved model, or another program's parameters",
+        help="test a saved model, or another program's parameters, instead of fitting a model",
     )
     add(
         "--model",
-        help="pcm, rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal (default: pcm; under "
-        "mml, 2pl and grm)",
+        help="the item model: pcm, rasch, rsm, 1pl, 2pl, 3pl, 4pl, grm, gpcm, grsm or nominal "
+        "(default: pcm; with --estimator mml, 2pl for binary items and grm for the others)",
     )
-    add("--link", type=str.lower, choices=("logit", "probit"), help="for mml")
+    add(
+        "--link",
+        type=str.lower,
+        choices=("logit", "probit"),
+        help="the link function of the item model; only for mml",
+    )
     add(
         "--population",
         type=str.lower,
         choices=("normal", "smooth", "inflated", "smooth-inflated", "auto"),
-        help="for mml (default: normal)",
+        help="the assumed distribution of theta; only for mml (default: normal)",
     )
-    add("--factors", type=_parse_count, metavar="N", help="exploratory factors, for mml")
+    add(
+        "--factors",
+        type=_parse_count,
+        metavar="N",
+        help="the number of exploratory factors; only for mml",
+    )
     add(
         "--empty-scores",
         type=str.lower,
         choices=("drop", "keep"),
-        help="keep reproduces the %%rasch_cml macro",
+        help="what cml does with sum scores that nobody has: drop is exact, and keep reproduces "
+        "the %%rasch_cml macro",
     )
-    add("--weights", metavar="COLUMN", help="sampling weights; the default estimator is then mml")
     add(
-        "--cluster", metavar="COLUMN", help="the units that were sampled, such as schools or people"
+        "--weights",
+        metavar="COLUMN",
+        help="the column of sampling weights; the default estimator is then mml",
     )
-    add("--strata", metavar="COLUMN", help="within which they were sampled")
+    add(
+        "--cluster",
+        metavar="COLUMN",
+        help="the column of the clusters that were sampled, such as schools or people",
+    )
+    add(
+        "--strata",
+        metavar="COLUMN",
+        help="the column of the strata within which the sample was drawn",
+    )
     add(
         "--routing",
         action="append",
         metavar="ITEMS",
-        help="the module whose sum decided the next one, for cml; repeat it for more stages",
+        help="in a multistage test, the items whose sum decided which items came next; only for "
+        "cml; repeat it for more stages",
     )
     add(
         "--facets",
         type=_comma_separated(str.strip),
         metavar="COLUMNS",
-        help="with --long: the rater and any other facets, for a many-facet Rasch model",
+        help="the columns of the rater and any other facets, for a many-facet Rasch model; needs "
+        "--long",
     )
-    add("--method", type=str.lower, choices=METHODS, help="of scoring")
+    add("--method", type=str.lower, choices=METHODS, help="how to estimate each person's theta")
 
-    add = analyze.add_argument_group("repairs; each may be repeated").add_argument
+    add = analyze.add_argument_group("repairs for misfit; each may be repeated").add_argument
     add(
         "--recode",
         action="append",
         type=_parse_recode,
         metavar="ITEMS=OLD:NEW,...",
-        help="merge or renumber codes",
+        help="merge or renumber the response codes of these items",
     )
     add(
         "--testlet",
         action="append",
         type=_parse_assignment,
         metavar="NAME=ITEMS",
-        help="add items up into one",
+        help="add up dependent items, and model their sum as one item",
     )
     add(
         "--split",
         action="append",
         type=_parse_assignment,
         metavar="ITEMS=COLUMN",
-        help="parameters for each value of the column",
+        help="allow for DIF by giving these items separate parameters for each value of the column",
     )
     add(
         "--dependence",
         action="append",
         type=_comma_separated(str.strip, 2),
         metavar="ITEM,ITEM",
-        help="a dependent pair, for cml",
+        help="allow for local dependence between two items; only for cml",
     )
 
     add = analyze.add_argument_group("the tests").add_argument
@@ -294,100 +350,173 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
         "--tests",
         type=_parse_tests,
         metavar="NAMES",
-        help=f"none, or some of {', '.join(TESTS)} (default: those that apply)",
+        help=f"the tests to run: none, or some of {', '.join(TESTS)} (default: those that apply)",
     )
     add(
         "--scale",
         action="append",
         type=_parse_assignment,
         metavar="NAME=ITEMS",
-        help="a subscale, which gets its own verdict; give two or more (default: proposed)",
+        help="a subscale, which gets its own verdict; give two or more (default: the scales are "
+        "found from the data)",
     )
     add(
         "--group",
         action="append",
         metavar="COLUMNS",
-        help="test for DIF by each; repeat it, or use commas",
+        help="test for differential item functioning (DIF) by each of these columns; repeat it, or "
+        "use commas",
     )
     add(
         "--cut",
         action="extend",
         type=_parse_cuts,
         metavar="SUM,...",
-        help="pass marks, to say how often they misclassify",
+        help="pass marks, as sum scores; the output says how often they misclassify people",
     )
-    add("--regression", metavar="FORMULA", help="compare groups or times, as in '~ arm * time'")
-    add("--person", metavar="COLUMN", help="whose row it is, for that regression")
+    add(
+        "--regression",
+        metavar="FORMULA",
+        help="compare groups or times by a latent regression, as in '~ arm * time'",
+    )
+    add(
+        "--person",
+        metavar="COLUMN",
+        help="the column that identifies the person, if --regression has repeated measurements",
+    )
     add(
         "--limits",
         type=_parse_limits,
         metavar="NAME=X,...",
-        help="when misfit matters: correlation, share_moved, reliability_loss, reliability and "
-        "group_difference",
+        help="the cut-offs that decide whether misfit matters; the names are correlation, "
+        "share_moved, reliability_loss, reliability and group_difference",
     )
     add(
         "--drop-careless",
         action="store_true",
         default=None,
-        help="set careless people aside in the repair",
+        help="leave people who seem to have answered carelessly out of the repaired model",
     )
     add(
         "--purify",
         action=argparse.BooleanOptionalAction,
-        help="keep only anchors that agree with each other (default: yes)",
+        help="in the tests of DIF, remove items with DIF from the anchors (default: yes)",
     )
     add(
         "--dif-method",
         choices=METHODS_OF_DIF,
-        help="default: the one that suits the fit and the column",
+        help="the test of DIF (default: the one that suits the fit and the --group column)",
     )
-    add("--dif-bootstrap", type=_parse_count, metavar="N", help="replicates for DIF (default: 0)")
+    add(
+        "--dif-bootstrap",
+        type=_parse_count,
+        metavar="N",
+        help="the number of bootstrap replicates for the tests of DIF (default: 0)",
+    )
     add(
         "--bootstrap",
         type=_parse_count,
         metavar="N",
-        help="replicates; 0 for none (default: 200, and 1000 where a verdict is close)",
+        help="the number of bootstrap replicates for the tests of fit; 0 for none (default: 200, "
+        "and 1000 where a verdict is close)",
     )
     add(
         "--resample-scores",
         action="store_true",
         default=None,
-        help="reproduce the %%pml macro's bootstrap",
+        help="resample the total scores in the Martin-Löf test's bootstrap, to reproduce the %%pml "
+        "macro",
     )
-    add("--seed", type=_parse_count, default=1, metavar="N", help="default: 1")
-    add("--refit", action="store_true", default=None, help="refit the replicates of --parameters")
+    add(
+        "--seed",
+        type=_parse_count,
+        default=1,
+        metavar="N",
+        help="the seed of the random numbers (default: 1)",
+    )
+    add(
+        "--refit",
+        action="store_true",
+        default=None,
+        help="with --parameters, refit the model to each bootstrap replicate",
+    )
 
     add = analyze.add_argument_group("IRTFIT's options").add_argument
     grid: dict[str, Any] = {"type": _comma_separated(float, 3), "metavar": "LOW,HIGH,STEP"}
-    add("--sum-score", type=str.lower, choices=("subtotal", "total"), help="SCALE")
-    add("--min-expected", type=float, metavar="X", help="MIN_PRE (default: 5)")
-    add("--grid", **grid, help="LOWRNG, HIGHRNG and INTV_SUM (default: as fine as needed)")
-    add("--theta-grid", **grid, help="LOWRNG, HIGHRNG and INTV_THETA (default: -5,5,0.5)")
-    add("--theta-min-expected", type=float, metavar="X", help="CRITCUT (default: 0.02)")
-    add("--theta-bound", type=float, metavar="X", help="FITBOUND (default: 2.02)")
+    add(
+        "--sum-score",
+        type=str.lower,
+        choices=("subtotal", "total"),
+        help="whether S-X2 groups people by the sum of the other items (subtotal) or of all "
+        "(total); SCALE",
+    )
+    add(
+        "--min-expected",
+        type=float,
+        metavar="X",
+        help="merge cells until their expected count is at least this; MIN_PRE (default: 5)",
+    )
+    add(
+        "--grid",
+        **grid,
+        help="the values of theta over which to integrate, in SDs; LOWRNG, HIGHRNG and INTV_SUM "
+        "(default: as fine as needed)",
+    )
+    add(
+        "--theta-grid",
+        **grid,
+        help="the values of theta in Stone's test, in SDs; LOWRNG, HIGHRNG and INTV_THETA "
+        "(default: -5,5,0.5)",
+    )
+    add(
+        "--theta-min-expected",
+        type=float,
+        metavar="X",
+        help="Stone's test leaves out cells with a smaller expected count; CRITCUT (default: 0.02)",
+    )
+    add(
+        "--theta-bound",
+        type=float,
+        metavar="X",
+        help="Stone's test uses theta within this many SDs of the mean; FITBOUND (default: 2.02)",
+    )
     add(
         "--replications",
         type=_parse_count,
         metavar="N",
-        help="N_REP; 0 is SAMPLETEST=NO (default: 100)",
+        help="the number of simulated data sets in Stone's test; N_REP, and 0 is SAMPLETEST=NO "
+        "(default: 100)",
     )
     add(
         "--not-estimated",
         action="store_false",
         default=None,
         dest="estimated",
-        help="the parameters come from other data, so nothing comes off the df",
+        help="the parameters come from other data, so the tests' degrees of freedom are not "
+        "reduced for them",
     )
 
 
 def _add_regression(add: Callable[..., Any]) -> None:
     """Add the formula, the output and the sampling design of ``irtkit regress``."""
-    add("formula", metavar="FORMULA", help="of the file's other columns, in quotes")
+    add(
+        "formula",
+        metavar="FORMULA",
+        help="a formula of the file's other columns, in quotes, such as '~ arm + age'",
+    )
     add("--out", type=as_path, metavar="FILE", help="a CSV file for the coefficients")
-    add("--person", metavar="COLUMN", help="whose row it is, for repeated measurements")
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--cluster", metavar="COLUMN", help="the units that were sampled")
-    add("--strata", metavar="COLUMN", help="within which they were sampled")
+    add(
+        "--person",
+        metavar="COLUMN",
+        help="the column that identifies the person, for repeated measurements",
+    )
+    add("--weights", metavar="COLUMN", help="the column of sampling weights")
+    add("--cluster", metavar="COLUMN", help="the column of the clusters that were sampled")
+    add(
+        "--strata",
+        metavar="COLUMN",
+        help="the column of the strata within which the sample was drawn",
+    )
 
 
 def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> None:
@@ -395,23 +524,59 @@ def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> Non
     for add, first_model, second_model in ((link, "NEW", "BASE"), (crosswalk, "SOURCE", "TARGET")):
         add("parameters", metavar=first_model, type=as_path, help=_MODEL_HELP)
         add("other", metavar=second_model, type=as_path, help=_MODEL_HELP)
-    link("--method", type=str.lower, choices=METHODS_OF_LINKING, help="default: stocking-lord")
     link(
-        "--anchors", metavar="ITEMS", help="or NEW=BASE,... (default: the items with the same name)"
+        "--method",
+        type=str.lower,
+        choices=METHODS_OF_LINKING,
+        help="the linking method (default: stocking-lord)",
+    )
+    link(
+        "--anchors",
+        metavar="ITEMS",
+        help="the anchor items, or pairs NEW=BASE,... if their names differ (default: the items "
+        "with the same name)",
     )
     link(
         "--grid",
         type=_comma_separated(float, 3),
         metavar="LOW,HIGH,STEP",
-        help="on the base's scale",
+        help="the values of theta at which the curves are matched, on the scale of BASE",
     )
-    link("--purify", action="store_true", help="leave out anchors that drift")
-    link("--out", type=as_path, metavar="FILE", help="save the new model, on the base's scale")
-    link("--bank", type=as_path, metavar="FILE", help="save both models' items as one")
-    crosswalk("--method", type=str.lower, choices=METHODS_OF_EQUATING, help="default: true-score")
-    crosswalk("--items", help="of the source (default: all)")
-    crosswalk("--target-items", metavar="ITEMS", help="of the target (default: all)")
-    crosswalk("--out", type=as_path, metavar="FILE", help="a CSV file (default: the screen)")
+    link(
+        "--purify",
+        action="store_true",
+        help="leave out anchor items whose parameters differ between the models",
+    )
+    link(
+        "--out",
+        type=as_path,
+        metavar="FILE",
+        help="save the model NEW, transformed to the scale of BASE",
+    )
+    link(
+        "--bank",
+        type=as_path,
+        metavar="FILE",
+        help="save the items of both models as one item bank",
+    )
+    crosswalk(
+        "--method",
+        type=str.lower,
+        choices=METHODS_OF_EQUATING,
+        help="the equating method (default: true-score)",
+    )
+    crosswalk("--items", help="the items of SOURCE that make up the sum score (default: all)")
+    crosswalk(
+        "--target-items",
+        metavar="ITEMS",
+        help="the items of TARGET that make up the sum score (default: all)",
+    )
+    crosswalk(
+        "--out",
+        type=as_path,
+        metavar="FILE",
+        help="the CSV file to write (default: print the table)",
+    )
 
 
 def _add_parameter_file(add: Callable[..., Any], has_data: bool) -> None:
@@ -419,11 +584,25 @@ def _add_parameter_file(add: Callable[..., Any], has_data: bool) -> None:
 
     `has_data` says whether the command also reads responses, whose columns --names refers to.
     """
-    add("--parameter-format", metavar="PROGRAM", help="default: detected")
+    add(
+        "--parameter-format",
+        metavar="PROGRAM",
+        help="the program that wrote the file (default: detected)",
+    )
     add("--D", type=float, metavar="X", help="the scaling constant, such as 1.7")
-    add("--mean", type=float, metavar="X", help="of the population (P_MEAN)")
-    add("--sd", type=float, metavar="X", help="of the population (P_STD)")
-    add("--min-code", type=int, metavar="N", help="the lowest response (MINCODE)")
+    add(
+        "--mean",
+        type=float,
+        metavar="X",
+        help="the mean of theta in the population (IRTFIT's P_MEAN)",
+    )
+    add("--sd", type=float, metavar="X", help="the SD of theta in the population (IRTFIT's P_STD)")
+    add(
+        "--min-code",
+        type=int,
+        metavar="N",
+        help="the code of the lowest response (IRTFIT's MINCODE)",
+    )
     add("--structure", type=as_path, metavar="FILE", help="WINSTEPS's structure file")
     if has_data:
         add(
@@ -438,22 +617,26 @@ def _add_responses(add: Callable[..., Any]) -> None:
         "--levels",
         type=_comma_separated(str),
         metavar="CODES",
-        help="the responses from lowest to highest",
+        help="the possible responses, from lowest to highest",
     )
     add(
         "--missing",
         type=_comma_separated(str),
         metavar="CODES",
-        help="what stands for no response: 8,9 in all columns, or Q1-Q8=9,age=-99 by column",
+        help="the codes of missing responses: 8,9 in all columns, or Q1-Q8=9,age=-99 by column",
     )
     add("--reverse", metavar="ITEMS", help="items to score in reverse")
-    add("--freq", metavar="COLUMN", help="the number of people in each row")
+    add(
+        "--freq",
+        metavar="COLUMN",
+        help="the column with the number of people that each row stands for",
+    )
     add("--key", help="score multiple-choice answers against this key, such as ACBD")
     add(
         "--omitted",
         type=str.lower,
         choices=("missing", "wrong"),
-        help="what no answer counts as, with --key",
+        help="with --key, whether an unanswered item counts as missing or as wrong",
     )
 
 
@@ -462,37 +645,54 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     add("--index", metavar="COLUMN", help="the column of ids")
     add(
         "--format",
-        help="csv, xlsx, sav, dta, sas7bdat, xpt, rds, parquet and more (default: detected)",
+        help="the file's format: csv, xlsx, sav, dta, sas7bdat, xpt, rds, parquet and more "
+        "(default: detected)",
     )
     add(
         "--sheet",
         type=_parse_sheet,
         metavar="NAME",
-        help="of a workbook, or a table of an R file; or its position from 0",
+        help="the sheet of a workbook or the table of an R file, by name or by position (the first "
+        "is 0)",
     )
-    add("--encoding", help="a code page, such as cp1250")
-    add("--separator", metavar="CHARACTER", help="between the fields (default: detected)")
+    add("--encoding", help="the file's text encoding, such as cp1250")
+    add(
+        "--separator",
+        metavar="CHARACTER",
+        help="the character between the fields (default: detected)",
+    )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--header-line", type=_parse_count, metavar="N", help="the line with the column names")
+    add(
+        "--header-line",
+        type=_parse_count,
+        metavar="N",
+        help="the line with the column names (the first is 1)",
+    )
     add(
         "--no-header",
         action="store_const",
         const=0,
         dest="header_line",
-        help="there is none, so call the columns i01, i02 and so on",
+        help="the file has no line of column names, so call the columns i01, i02 and so on",
     )
     add(
         "--fixed-width",
         type=_comma_separated(int, 3),
         metavar="ID_LENGTH,FIRST_COLUMN,N_ITEMS",
-        help="read lines with a character for each item",
+        help="read a fixed-width text file, which has one character for each item",
     )
-    add("--spaced", action="store_true", default=None, help="with a space between the items")
+    add(
+        "--spaced",
+        action="store_true",
+        default=None,
+        help="with --fixed-width, there is a space between the items",
+    )
     add(
         "--long",
         type=_parse_long,
         metavar="PERSON,ITEM,RESPONSE",
-        help="the columns of a file with a row for each response; or PERSON,WAVE,ITEM,RESPONSE",
+        help="read a file in long format, with a row for each response, from these columns; or "
+        "give PERSON,WAVE,ITEM,RESPONSE",
     )
 
 

@@ -88,7 +88,9 @@ def fit_model(
     function, model_keywords = estimator_for(options.model, estimator)
     if function is not irt.fit_cml:
         refuse_flags(
-            options, ("empty_scores", "dependence", "routing"), "only for --estimator cml."
+            options,
+            ("empty_scores", "dependence", "routing"),
+            "only for --estimator cml. Use that estimator, or leave this out.",
         )
 
     # A repair flag may be repeated, so its value is a list: of pairs of items for --dependence, and
@@ -103,7 +105,11 @@ def fit_model(
         keywords[REPAIR_FLAGS[flag]] = by_name
 
     if function is not irt.fit_mml:
-        refuse_flags(options, MARGINAL_FLAGS, "only for --estimator mml.")
+        refuse_flags(
+            options,
+            MARGINAL_FLAGS,
+            "only for --estimator mml. Use that estimator, or leave this out.",
+        )
     keywords |= marginal_keywords | flag_values(options, "empty_scores", "routing")
     keywords |= design_arguments(
         function, options.weights, options.cluster, options.strata, options.person

@@ -63,15 +63,19 @@ def read_data(options: Namespace) -> pd.DataFrame:
     This also expands the ranges in `options.levels` and `options.missing`, which needs the data.
     """
     if not options.fixed_width:
-        refuse_flags(options, ("spaced",), "only for --fixed-width.")
+        refuse_flags(options, ("spaced",), "only for --fixed-width. Add that, or leave this out.")
     example = getattr(options, "example", None)  # only `analyze` has this flag
     if example:
         file_flags = (*_TABLE_FLAGS, "encoding", "index", "fixed_width", "long")
-        refuse_flags(options, file_flags, "only for a file.")
+        refuse_flags(options, file_flags, "only for a file. Leave this out with --example.")
         load_example, _ = EXAMPLES[example]
         data = load_example()
     elif options.fixed_width:
-        refuse_flags(options, (*_TABLE_FLAGS, "index", "long"), "not for --fixed-width.")
+        refuse_flags(
+            options,
+            (*_TABLE_FLAGS, "index", "long"),
+            "not for --fixed-width. Leave out one or the other.",
+        )
         id_length, first_column, n_items = options.fixed_width
         data = irt.read_fixed_width(
             options.file,
@@ -90,7 +94,7 @@ def read_data(options: Namespace) -> pd.DataFrame:
         )
     expand_ranges(options, data)
     if options.key is None:
-        refuse_flags(options, ("omitted",), "only for --key.")
+        refuse_flags(options, ("omitted",), "only for --key. Add that, or leave this out.")
         return data
     return _apply_key(options, data)
 
@@ -127,9 +131,9 @@ def _read_table_file(options: Namespace) -> pd.DataFrame:
         person_and_item = find_long_format_columns(table)
         if person_and_item:
             warn(
-                f"Each row has its own pair of {listing(person_and_item)}, as in a table with one "
-                "response a row. If that is what it is, name its columns with --long "
-                "PERSON,ITEM,RESPONSE."
+                f"Each row has its own pair of {listing(person_and_item)}, as in a table in long "
+                "format, with one response in each row. If it is such a table, name its columns "
+                "with --long PERSON,ITEM,RESPONSE."
             )
     ids = options.long[:-1] if options.long else ()  # the person and item columns
     ids = list(dict.fromkeys([*ids, *(getattr(options, "facets", None) or ())]))
@@ -212,7 +216,7 @@ def _read_models(options: Namespace, paths: list[Path], data: pd.DataFrame) -> l
     """Read each file, whether it is a model that irtkit saved or another program's parameters."""
     saved = [path for path in paths if _is_saved_model(path)]
     if saved == paths:
-        reason = "a saved model has settled this already."
+        reason = "a saved model has settled this already. Leave this out."
         refuse_flags(options, (*PARAMETER_FLAGS, "model"), reason)
     return [
         irt.load(path) if path in saved else _import_parameters(options, path, data)

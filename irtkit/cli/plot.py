@@ -19,7 +19,7 @@ def run(options: Namespace) -> Iterator[str]:
     suffix = options.out.suffix.lower()
     if suffix not in (".png", ".pdf", ".svg"):
         raise InputError(
-            f"The name of a picture must end in .png, .pdf or .svg, unlike {options.out}."
+            f"The name of a picture must end in .png, .pdf or .svg, but {options.out} does not."
         )
     check_writable(options.out)
     plot = irt.plot.category_fit(read_frequencies(options.file), items=options.items)

@@ -88,7 +88,7 @@ class AndersenLR(GlobalTest):
 
     def summary(self) -> Summary:
         """The test in readable form."""
-        advice = "The small p says that the items do not work alike in these groups."
+        advice = "The small p-value shows that the item parameters differ between these groups."
         source = self._record.source
         assert source is not None
         names = group_names(source.responses.covariate, source.responses.group_labels)
@@ -149,7 +149,7 @@ def andersen_lr(
     """
     plan = Bootstrap.of(bootstrap, seed, True, executor, progress)
     if group is not None and split is not None:
-        raise InputError("Give either group=, or split= for groups by total score.")
+        raise InputError("Give either group=, or split= for groups by total score, but not both.")
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
     fit = conditional_fit_of(sample_of(data, "andersen_lr"), model, keywords)
     responses, estimator = fit.responses, fit.estimator
@@ -179,8 +179,9 @@ def andersen_lr(
     df = sum(n_parameters for n_parameters, _ in group_fits) - fit.n_parameters
     if df <= 0:
         raise InputError(
-            f"The groups {listing(labels)} determine no parameter twice, so there is nothing to "
-            "test. Choose other groups: extreme scores say nothing about the items."
+            f"The groups {listing(labels)} have no parameter that can be estimated in two of them, "
+            "so there is nothing to test. Choose other groups: people with the lowest or the "
+            "highest possible score give no information about the items."
         )
 
     thresholds = _threshold_table(responses, design, maxima)
@@ -195,7 +196,10 @@ def andersen_lr(
             for row in undetermined.itertuples()
         )
         notes.append(f"No finite estimate for some thresholds of {listing(places, 6)}.")
-        cautions.append("With such sparse groups the asymptotic p is rough. Add bootstrap=1000.")
+        cautions.append(
+            "With such sparse groups the asymptotic p-value is only a rough guide. Add "
+            "bootstrap=1000."
+        )
         if not plan.n:
             warn(f"{notes[-1]} {cautions[-1]}")
     result = AndersenLR(

@@ -70,8 +70,8 @@ def _indices_of_group(group: Group, model: ModelRecord) -> pd.DataFrame:
     most_factors_of_an_item = loads_on.sum(axis=1).max()
     if not (n_factors > 1 and is_general.sum() == 1 and most_factors_of_an_item == 2):
         raise InputError(
-            "This is no bifactor model. Fit with factors= naming one factor of all the items, and "
-            "others that share no item."
+            "This is not a bifactor model. Fit with factors= naming one factor of all the items "
+            "(the general factor), and specific factors that share no item with each other."
         )
     loadings, communality = standardised_loadings(group)
     assert group.population is not None

@@ -79,7 +79,10 @@ class Comparison(Summarised):
 
     def summary(self) -> Summary:
         """The table in readable form."""
-        note = "A small p favours a fit over the one above, which must be a special case of it."
+        note = (
+            "A small p-value means that a fit is better than the one in the row above. The test "
+            "holds only if the model above is nested in it (a special case of it)."
+        )
         return Summary("Comparison of fits", tables={"Likelihood ratios": self.table}, notes=[note])
 
 
@@ -217,7 +220,7 @@ def _check_comparable(fits: Sequence[FitRecord]) -> None:
         if not _same_data(fits[0], fit):
             raise InputError(
                 f"Fit {number} has other items, people or categories than fit 1, so their "
-                "likelihoods do not compare. Fit the same table with the same keywords, or use "
+                "likelihoods cannot be compared. Fit the same table with the same keywords, or use "
                 "compare_repair."
             )
 
@@ -301,7 +304,7 @@ def _ratio_test(small: FitRecord, large: FitRecord) -> tuple[float, float, float
     responses = large.responses
     sampling = responses.sampling_units.for_classes(_classes(large), responses.scaled_weights)
     if not sampling.df:
-        return _no_test("no test: one cluster holds a whole group")
+        return _no_test("no test: one cluster of the sample holds a whole group")
     statistic, p_value = rao_scott(
         statistic, df, row_scores_of(small), row_scores_of(large), sampling
     )
@@ -327,17 +330,23 @@ def _no_test(note: str) -> tuple[float, float, float, str]:
 def _p_value_caution(small: FitRecord, large: FitRecord) -> str:
     """Return why the chi-square distribution does not quite hold for these nested fits, or ""."""
     if len(small.model.factors) != len(large.model.factors):
-        return "p is rough: the chi-square does not hold for the number of factors"
+        return (
+            "p is rough: the chi-square distribution does not hold when the numbers of factors "
+            "differ"
+        )
     added_components = _shape_components(large) - _shape_components(small)
     if "smooth" in added_components:
-        return "p is too large: a smooth density's penalty leaves it fewer df"
+        return (
+            "p is too large: the df are overstated, since a smooth distribution of theta is "
+            "penalised"
+        )
     # An asymptote, or a share at the floor or the ceiling, is absent at the end of its range.
     adds_asymptotes = any(
         len(small_item.asymptotes) < len(large_item.asymptotes)
         for small_item, large_item in _matched_items(small, large)
     )
     if added_components or adds_asymptotes or _has_residuals(large) > _has_residuals(small):
-        return "p is too large: the smaller model is on a boundary"
+        return "p is too large: the smaller model fixes a parameter on the boundary of its range"
     return ""
 
 

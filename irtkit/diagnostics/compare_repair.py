@@ -53,7 +53,8 @@ class RepairComparison(Summarised):
         reliability_change = self.table["reliability"].diff().iloc[1]
         if reliability_change < 0:
             notes.append(
-                "Dependence inflates reliability, so a fall after its repair is a correction."
+                "Local dependence inflates the reliability. If the repair allows for dependence, "
+                "the lower reliability is therefore the more accurate one."
             )
         tables = {"Fit and reliability": self.table}
         return Summary("Before and after the repair", self._facts, tables, notes)

@@ -75,8 +75,9 @@ from irtkit.support.parallel import Seed
 from irtkit.support.replicates import Executor
 
 _MEAN_SQUARES_NOTE = (
-    "These mean squares are given each person's total, so they average 1 if the items fit. Those "
-    "of residual_fit and WINSTEPS are at estimated scores, and run lower. Report these."
+    "These mean squares are conditional on each person's total score, so they average 1 if the "
+    "items fit. Those of residual_fit and WINSTEPS use estimated thetas, and tend to be lower. "
+    "Report the conditional ones."
 )
 _BOOTSTRAP_STATISTICS = ["infit", "outfit", "gamma_residual"]
 # A variance no larger than this is zero but for rounding.
@@ -167,15 +168,16 @@ def conditional_fit(
     non_rasch = dict.fromkeys(item.name for item in every_item if not item.is_rasch)
     if non_rasch:
         raise InputError(
-            f"conditional_fit is for Rasch items with a slope of 1, unlike {listing(non_rasch)}. "
-            "Fit with fit_cml, or use sum_score_fit."
+            "conditional_fit is for Rasch items with a slope of 1, which rules out "
+            f"{listing(non_rasch)}. Fit with fit_cml, or use sum_score_fit."
         )
     max_scores = resolved.items.max_score
     SCORE_CELLS.check(len(max_scores) * (max_scores.max() + 1) ** 2 * (max_scores.sum() + 1))
     columns = _columns(resolved)
     if not columns["n"].any():
         raise InputError(
-            "Every total score fixes its responses, so nothing can be tested. Add items."
+            "Each person's total score allows only one pattern of responses, so nothing can be "
+            "tested. Add items."
         )
 
     deviations = {
@@ -194,7 +196,7 @@ def conditional_fit(
     # Holm's adjustment is over all three tests of all items, and each item shows its smallest.
     p = np.array(list(p_values.values()))  # [statistic, item]
     table["p_holm"] = np.fmin.reduce(holm_p(p.ravel()).reshape(p.shape))
-    reasons = ["the totals fix every response", "a statistic cannot vary"]
+    reasons = ["the total scores determine every response", "a statistic cannot vary"]
     table["note"] = np.select([columns["n"] == 0, np.isnan(p).any(axis=0)], reasons, "")
 
     notes = source_notes(
@@ -203,8 +205,8 @@ def conditional_fit(
     cautions = joint_ml_caution(resolved)
     if resolved.fit:
         cautions.append(
-            "These p-values take the item parameters as known, which makes them too large. Add "
-            "bootstrap=1000."
+            "These p-values treat the estimated item parameters as known, which makes the p-values "
+            "too large. Add bootstrap=1000."
         )
     # These undo `_on_bootstrap_scales`; np.positive changes nothing.
     back_transforms = dict(zip(_BOOTSTRAP_STATISTICS, (np.exp, np.exp, np.positive), strict=True))

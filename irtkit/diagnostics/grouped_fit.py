@@ -166,7 +166,7 @@ def grouped_fit(
         index=item_index(resolved.items.names),
     )
     sparse = ((expected > 0) & (expected < 1)).any(axis=(1, 2))
-    reasons = ["too few different scores for a test", "some cells expect under 1"]
+    reasons = ["too few different scores for a test", "some expected counts are under 1"]
     table["note"] = np.select([df <= 0, sparse], reasons, "")
 
     caution = (

@@ -79,7 +79,9 @@ def item_statistics(
     ties = choose("ties", ties, TIES)
     keywords = Keywords(items, levels, missing, reverse, freq, weights)
     everyone = read_columns(data, keywords)
-    table = everyone.complete_cases("item_statistics", "Pass items= that were answered together.")
+    table = everyone.complete_cases(
+        "item_statistics", "Use items= to choose items that were answered together."
+    )
     if table is not everyone:
         warn(table.notes[-1])
     responses, _ = encode(table, keywords, rules=CodingRules(keep_unused=True))
@@ -126,9 +128,9 @@ def item_statistics(
     reasons = {
         "the item does not vary": variance < 1e-14,
         "the other items' sum does not vary": rest_variance < 1e-12,
-        "ties leave a group empty": np.full(k, not group_sizes.all()),
+        "tied scores leave a score group empty": np.full(k, not group_sizes.all()),
     }
-    default_note = "" if k > 2 else "one item has no alpha"
+    default_note = "" if k > 2 else "no alpha without this item, since only one item would be left"
     columns["note"] = np.select(list(reasons.values()), list(reasons), default_note)
     return pd.DataFrame(columns, item_index(responses.names))
 

@@ -261,7 +261,7 @@ def local_dependence(
         "nobody answered both": n == 0,
         "the model allows for their dependence": np.isnan(x2),
         "an item does not vary among those who answered both": np.isnan(observed_corr),
-        f"a cell of the 2 x 2 table expects under {min_expected:g}": sparse,
+        f"an expected count in the 2 x 2 table is under {min_expected:g}": sparse,
         "observed_corr is at its boundary": np.abs(observed_corr) == 1,
         "too few finite scores for Q3": np.isnan(q3),
     }
@@ -280,17 +280,21 @@ def local_dependence(
 
     notes = [
         *source_notes("local_dependence", resolved, test_columns["p_X2"], "pairs"),
-        "The excess correlation (residual_corr) is the observed polychoric correlation less the "
-        "expected one, and 0 if the model fits. Yen's Q3 correlates the residuals, and is then "
-        "negative on average, so compare the pairs with each other. High values of either suggest "
-        "shared content.",
+        "The excess correlation (residual_corr) is the observed polychoric correlation minus the "
+        "expected one, and is near 0 if the model fits. Yen's Q3 is the correlation of two items' "
+        "residuals. It is negative on average even if the model fits, so compare the pairs with "
+        "each other. High values of either suggest that two items share content.",
     ]
     if grid is not None and resolved.model.groups[0].population is None:
-        notes.append("grid= has no effect: these tables go by the totals, and need no population.")
+        notes.append(
+            "grid= has no effect: these tables are conditional on the total scores, and need no "
+            "distribution of theta."
+        )
     cautions = df_cautions(resolved, estimated)
     if estimated:
         cautions.append(
-            "These p-values are too large, by far for binary items. Add bootstrap=1000."
+            "These p-values are too large, especially for binary items, so the test can miss "
+            "dependence. Add bootstrap=1000."
         )
     of_stack = None
     if can_score_in_stacks(resolved, method):
@@ -491,7 +495,10 @@ def _finding(result: LocalDependence, context: Context) -> list[str]:
     """Return a report's sentence on the dependent pairs, if there are any."""
     column = trusted_column(result.table, context, "p_X2_holm")
     if not column:
-        return ["No p-value that can be trusted, so read the table: Local dependence."]
+        return [
+            "The test of local dependence has no p-value that can be trusted, so judge by its "
+            "table."
+        ]
     rows = dependent_pairs(result.table, column)
     if rows.empty:
         return []
@@ -500,8 +507,9 @@ def _finding(result: LocalDependence, context: Context) -> list[str]:
         size = "" if np.isnan(correlation) else f" ({correlation:+.2f})"
         pairs.append(f"{a} with {b}{size}")
     return [
-        f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. With "
-        f"the excess correlation, the worst first: {listing(pairs, 6)}."
+        f"Theta does not explain the association of {counted(len(rows), 'pair')} of items. The "
+        "worst come first, with the observed minus the expected correlation in brackets: "
+        f"{listing(pairs, 6)}."
     ]
 
 

@@ -83,8 +83,9 @@ _DEFAULT_REPLICATES = 1000
 _RESPONSES_PER_CHUNK = 250_000
 # The first sentence of a report's section, if the report chose the subscales itself.
 _HALVES_NOTE = (
-    "Nobody chose these subscales: they are the first and the second half of the items, so the "
-    "test makes no finding. Choose them by content, with scales=."
+    "No subscales were given, so the test compares the first half of the items with the second. "
+    "That division is arbitrary, so the test makes no finding. Choose subscales by content, with "
+    "scales=."
 )
 
 
@@ -120,9 +121,11 @@ class MartinLof(GlobalTest):
         facts = self._facts() | {"People": f"{self.n:,}"}
         notes = [
             *self._record.notes,
-            *if_rejected(self, "The small p speaks against one dimension."),
-            "The asymptotic p is too large unless every combination of subscores is well filled, "
-            "so report the bootstrap p.",
+            *if_rejected(
+                self, "The small p-value is evidence that the subscales measure different traits."
+            ),
+            "The asymptotic p is too large unless every combination of subscores occurs in many "
+            "people, so report the bootstrap p.",
         ]
         return Summary("Martin-Löf test", facts, {"Conditional fits": self.scales}, notes)
 
@@ -191,7 +194,10 @@ def martin_lof(
     # Responses have class labels only if some items are split by a covariate.
     if isinstance(sample, FitRecord) and class_shares(sample.responses.codings):
         if resample_scores or engine == "glm":
-            raise InputError("With split items, leave out resample_scores= and engine=.")
+            raise InputError(
+                "These options do not work with items that are split for DIF. Leave out "
+                "resample_scores= and engine=."
+            )
         subscales = read_subscales(scales, sample.responses.names)
         check_subscales(subscales)
         return _test_with_split_items(with_groups(sample, keywords), subscales, plan)
@@ -243,7 +249,8 @@ def martin_lof(
     if isinstance(sample, FitRecord):
         notes += _notes_on_dependent_items(sample.responses)
     notes += [
-        f"Subscale {name!r} has no finite estimates, so its likelihood's supremum is used."
+        f"Subscale {name!r} has no finite estimates, so the test uses the upper limit (supremum) "
+        "of its likelihood."
         for name, (_, engine_used) in zip(subscales, subscale_fits, strict=True)
         if engine_used == "supremum"
     ]
@@ -472,7 +479,7 @@ def _run_for_report(context: Context, **options: Any) -> MartinLof:
     """Run the test on the subscales of a report."""
     scales = context.scales
     if not scales:
-        raise InputError("It needs subscales. Give them with scales=.")
+        raise InputError("The test needs subscales. Give them with scales=.")
     source = context.source
     bootstrap = _DEFAULT_REPLICATES if context.usual_replicates else context.plan.n
     # Only a Fit knows how its repaired items were made from the user's columns.

@@ -101,7 +101,10 @@ class ModelFit(GlobalTest):
             "CFI, TLI": f"{self.cfi:.3f}, {self.tli:.3f}".replace("nan", "-"),
             "People": f"{self.n:,}",
         }
-        advice = "The small p speaks against the model. In a large sample, go by RMSEA and SRMSR."
+        advice = (
+            "The small p-value shows that the model does not fit exactly. In a large sample, judge "
+            "the size of the misfit by RMSEA and SRMSR."
+        )
         return Summary(
             f"Model fit ({self.name})", facts, notes=[*notes_of(self), *if_rejected(self, advice)]
         )
@@ -155,8 +158,9 @@ def model_fit(
     n_margins = Margins(source.items.max_score).size
     if n_margins > _MAX_MARGINS:
         raise InputError(
-            f"model_fit takes at most {_MAX_MARGINS:,} margins, which is about 120 items, and "
-            f"this test has {n_margins:,}. Test parts of it, or use local_dependence."
+            f"model_fit takes at most {_MAX_MARGINS:,} margins (statistics of single items and of "
+            f"pairs), which is about 120 items, and this test has {n_margins:,}. Test parts of it, "
+            "or use local_dependence."
         )
     if len(source.items.items) < 2:
         raise InputError("model_fit needs at least two items.")
@@ -165,13 +169,13 @@ def model_fit(
     df = test.df
     if df <= 0:
         raise InputError(
-            "The model has as many parameters as there are margins, so nothing is left to test. "
-            "Use more items or a simpler model."
+            "The model has as many parameters as there are margins (statistics of single items and "
+            "of pairs), so nothing is left to test. Use more items or a simpler model."
         )
     if math.isnan(statistic):
         raise InputError(
-            "Under this fit some margins cannot vary, so it cannot be tested. See its summary for "
-            "items with extreme parameters."
+            "This fit cannot be tested, because some statistics of items or pairs cannot vary "
+            "under it. See its summary for items with extreme parameters."
         )
 
     # RMSEA is √(noncentrality / divisor). With groups, this divisor is Steiger's (1998), which has
@@ -187,7 +191,7 @@ def model_fit(
     n_incomplete = responses.freq[is_answered.any(axis=0) & ~is_answered.all(axis=0)].sum()
     if n_incomplete:
         notes.append(
-            f"The margins use every available response, also of "
+            "The test uses every available response, including those of "
             f"{counted(n_incomplete, 'person', 'people')} who did not answer every item."
         )
     baseline, baseline_df = independence_test(source)

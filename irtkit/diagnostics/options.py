@@ -97,7 +97,11 @@ def suspect_sentences(result: Distractors) -> list[str]:
     for name, row in result.suspects.iterrows():
         options, better = result.table.loc[name], row["better"]
         r_key = options.loc[options["keyed"], "r_rest"].max()
-        key = f"{r_key:z.2f} for the key" if np.isfinite(r_key) else "nobody who chose the key"
+        key = (
+            f"{r_key:z.2f} for the key"
+            if np.isfinite(r_key)
+            else "no correlation for the key that nobody chose"
+        )
         evidence = (
             f"choosing it correlates {options.loc[better, 'r_rest']:.2f} with the other items, "
             f"against {key}, {row['key']}"

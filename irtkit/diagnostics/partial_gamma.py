@@ -58,7 +58,8 @@ def partial_gamma(fit: Fit, group: ByRow | pd.DataFrame = None) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit):
         raise InputError(
-            f"partial_gamma takes a Fit, not {type(fit).__name__}. Pass fit_mml(data, fixed=model)."
+            f"partial_gamma takes a Fit, not {type(fit).__name__}. For a Model, pass fit_mml(data, "
+            "fixed=model)."
         )
     record = unwrap(fit)
     record.model.refuse_several_factors()

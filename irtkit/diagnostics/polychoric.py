@@ -84,7 +84,7 @@ def polychoric(
     )
     warn_of_pairs(
         np.abs(correlations) == 1,
-        "are ±1, because empty cells leave no two people in opposite order",
+        "are ±1, because of empty cells: the two items never rank two people in opposite order",
     )
     matrix = np.eye(len(names))
     matrix[first, second] = matrix[second, first] = correlations

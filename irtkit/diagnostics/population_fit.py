@@ -99,7 +99,10 @@ class PopulationFit(GlobalTest):
         cells["residual"] = (cells["observed"] - cells["expected"]) / np.sqrt(cells["expected"])
         worst = cells.reset_index().sort_values("residual", key=abs, ascending=False).head(5)
         shown = worst.drop(columns="cell").set_index([*group_columns, "scores"])
-        advice = "The small p speaks against the population. Try fit_mml with population='auto'."
+        advice = (
+            "The small p-value is evidence against the assumed distribution of theta (the "
+            "population). Try fit_mml with population='auto'."
+        )
         facts = self._facts() | {"People": f"{self.n:,}"}
         assert self._record.source is not None
         names = names_of_groups(self._record.source.calibration)
@@ -151,8 +154,9 @@ def population_fit(
         unwrap(fit).model.refuse_effects("population_fit")
     if not (isinstance(fit, Fit) and isinstance(unwrap(fit).estimator, MarginalEstimator)):
         raise InputError(
-            "population_fit takes a Fit from fit_mml, since the other estimators assume none. "
-            "To test one for given items, pass fit_mml(data, fixed=model)."
+            "population_fit takes a Fit from fit_mml, since the other estimators assume no "
+            "distribution of theta. To test a distribution with known item parameters, pass "
+            "fit_mml(data, fixed=model)."
         )
     source = Source.with_booklet_populations(unwrap(fit))
     source.model.refuse_several_factors()
@@ -161,8 +165,8 @@ def population_fit(
     df = _degrees_of_freedom(source, distributions)
     if df < _MIN_DF:
         raise InputError(
-            "The fit takes up all that these sum scores tell, so its population cannot be tested. "
-            "That needs more items or more people."
+            "The fitted parameters use up the degrees of freedom of the sum scores, so the "
+            "distribution of theta cannot be tested. That needs more items or more people."
         )
     statistic = _pearson(distributions)
 
@@ -431,7 +435,9 @@ def _degrees_of_freedom(source: Source, distributions: list[_Distribution]) -> f
 
 def _finding(test: PopulationFit, context: Context) -> list[str]:
     return model_finding(
-        test, context, "The sum scores are not distributed as the population implies"
+        test,
+        context,
+        "The sum scores are not distributed as the assumed distribution of theta implies",
     )
 
 
@@ -459,7 +465,7 @@ DIAGNOSTIC = Diagnostic(
     shares_replicates=always,
     late_sheet=True,
     described=lambda _: (
-        "The assumed population was tested against the distribution of the sum scores (Li and Cai "
-        "2018)."
+        "The assumed distribution of theta was tested against the distribution of the sum scores "
+        "(Li and Cai 2018)."
     ),
 )

@@ -175,7 +175,10 @@ def pseudocount_fit(
     plan = Bootstrap.of(bootstrap, seed, refit, executor, progress)
     replications = whole_number("replications", replications, 0)
     if replications == 1:
-        raise InputError("One replication has no variance. Use replications=100, or 0 for none.")
+        raise InputError(
+            "The test cannot estimate a variance from one replication. Use replications=100, or 0 "
+            "for none."
+        )
     min_expected = non_negative("min_expected", min_expected)
     theta_bound = non_negative("theta_bound", theta_bound)
     keywords = Keywords(items, levels, missing, reverse, freq, group=group)
@@ -233,7 +236,7 @@ def pseudocount_fit(
     if estimated and replications:
         cautions.append(
             "The replications are not refitted, so with estimated parameters these p-values are "
-            "rough and mostly too large, the unadjusted ones by far. Add bootstrap=1000."
+            "rough and mostly too large, especially the unadjusted ones. Add bootstrap=1000."
         )
     options = (grid, theta_bound, min_expected)
     has_population = resolved.model.groups[0].population is not None
@@ -313,7 +316,7 @@ class _Cells:
         within_bound = _within_bound(points, theta_bound)
         if not within_bound.any():
             raise InputError(
-                "No point of the grid lies within theta_bound. Raise it, or change grid=."
+                "No point of the grid lies within theta_bound. Raise theta_bound, or change grid=."
             )
         log_p, log_mass = points.log_table(source.bank)
         n_points = len(log_mass)

@@ -86,7 +86,7 @@ class RaterFit(Face[RaterFitRecord]):
     def summary(self) -> Summary:
         """The tables, and each finding with what to do about it."""
         record = self._record
-        sentences = record.sentences or [f"Nothing was found against any {record.facet}."]
+        sentences = record.sentences or [f"No problem was found with any {record.facet}."]
         tables = {f"By {record.facet}": self.table, "Separation": self.separation}
         notes = [*sentences, *record.notes, SEPARATION_NOTE]
         return Summary("Fit of the raters", tables=tables, notes=notes)
@@ -145,8 +145,8 @@ def rater_fit(fit: Fit, *, facet: Hashable = None) -> RaterFit:
     halo, notes = last.ratings.halo(codes[k]), []
     if halo is None:
         notes.append(
-            "A halo was not tested: that needs ten people who each have two raters, and several "
-            "ratings from each."
+            "A halo effect was not tested: that needs at least ten people who each have two "
+            "raters, and several ratings from each."
         )
     elif halo.p_value <= ALPHA_OF_A_KIND:
         rows.append((HALO, None, None, halo.variance_ratio, halo.p_value * _N_KINDS))
@@ -154,7 +154,7 @@ def rater_fit(fit: Fit, *, facet: Hashable = None) -> RaterFit:
     n_untested = len(raters.levels) - len({t.rater for t in first.tests if t.kind == ERRATIC})
     if n_untested:
         notes.append(f"Not tested, with too few ratings: {counted(n_untested, 'rater')}.")
-    notes.append("If the model fits, the chance of any finding is at most about 5%.")
+    notes.append("If the model fits, the chance of any false finding is at most about 5%.")
 
     infit = {name: first.infit(of_cell) for name, of_cell in zip(facets.names, codes, strict=True)}
     for other, of_cell in zip(facets.facets, codes, strict=True):
@@ -376,8 +376,8 @@ def _notes_on_misfit(facet: Facet, infit: Floats, n_ratings: Floats) -> list[str
     return [
         Finding(
             f"The ratings with {facet.name} {facet.levels[k]} agree poorly with the rest (infit "
-            f"{infit[k]:.2f}). They may measure something else: read the description, and fit "
-            "without those rows to see whether the scores and the findings change."
+            f"{infit[k]:.2f}). They may measure something else. Check what the raters were asked "
+            "to rate, and fit without those rows to see whether the scores and the findings change."
         )
         for k in np.flatnonzero(is_high)
     ]
@@ -394,26 +394,26 @@ def _sentence(test: _Test, rater: str, item: str) -> str:
     if test.kind == CENTRAL:
         return (
             f"{rater} avoids the ends of the scale, and uses them {test.effect:.0%} as often as "
-            f"expected ({p}). That pulls the best and the worst people towards the middle, and "
-            "the adjustment for severity does not correct it. Retrain the rater or, with the rater "
-            "first in facets= and model='pcm', give each rater steps of their own."
+            f"expected ({p}). That pulls the best and the worst people towards the middle, and the "
+            "adjustment for severity does not correct it. Retrain the rater, or give each rater "
+            "thresholds of their own: put the rater first in facets= and use model='pcm'."
         )
     direction = "harsher" if test.effect > 0 else "more lenient"
     return (
         f"{rater} is {direction} on {item} than on the others, by about {abs(test.effect):.1f} "
-        f"logits ({p}). Ask how the rater reads its description. To allow for it, give those rows "
-        "a rater's name of their own, and fit again."
+        f"logits ({p}). Ask how the rater understands that item. To allow for it, enter those "
+        "ratings under a new rater's name, and fit again."
     )
 
 
 def _halo_sentence(halo: Halo, name: Hashable, people: pd.Series) -> str:
     corrected = max(1 - (1 - people["reliability"]) * halo.variance_ratio, 0)
     return (
-        f"There is a halo: the ratings of one person by one {name} go together, so that their "
-        f"total varies {halo.variance_ratio:.1f} times as much as the model allows (p "
+        f"There is a halo effect: the ratings of one person by one {name} go together, so that "
+        f"their total varies {halo.variance_ratio:.1f} times as much as the model allows (p "
         f"{format_p(halo.p_value * _N_KINDS)}). The people's reliability is about {corrected:.2f}, "
-        f"and not {people['reliability']:.2f}. The errors of their scores and of the severities "
-        f"are about {math.sqrt(halo.variance_ratio):.1f} times those shown. For right errors, add "
-        f"up each {name}'s ratings of a person, merge the rarest totals, and fit them with "
-        f"facets=[{name!r}]."
+        f"and not {people['reliability']:.2f}. The standard errors of their scores and of the "
+        f"severities are about {math.sqrt(halo.variance_ratio):.1f} times those shown. For correct "
+        f"standard errors, add up each {name}'s ratings of a person, merge the rarest totals, and "
+        f"fit them with facets=[{name!r}]."
     )

@@ -255,12 +255,12 @@ def _notes(source: Source, measured: Flags) -> list[str]:
     if not source.model.is_invariant.any():
         notes.append(
             "The groups share no item, so their thetas are on different scales. The mean squares "
-            "hold, but point_measure and the summaries of measures mix those scales."
+            "are valid, but point_measure and the summaries of measures mix those scales."
         )
     if source.model.is_rasch:
         notes.append(
-            "These are WINSTEPS's mean squares, at estimated scores. On short tests they lie below "
-            "1 even if the items fit, unlike those of conditional_fit."
+            "These are WINSTEPS's mean squares, computed at each person's estimated theta. On "
+            "short tests they lie below 1 even if the items fit, unlike those of conditional_fit."
         )
     answered_any = (responses.categories >= 0).any(axis=0)
     n_extreme = responses.freq[~measured & answered_any].sum()
@@ -268,8 +268,9 @@ def _notes(source: Source, measured: Flags) -> list[str]:
         notes.append(f"Left out: {counted(n_extreme, 'person', 'people')} with no finite ML score.")
     if len({item.slopes for item in source.items.items}) > 1:
         notes.append(
-            "The items' own slopes take up most of what these mean squares test, so a large "
-            "bootstrap p says little. Prefer sum_score_fit, or test a Rasch model."
+            "When each item has its own slope, the slopes absorb most of the misfit that mean "
+            "squares can detect, so a large bootstrap p says little. Prefer sum_score_fit, or test "
+            "a Rasch model."
         )
     return notes
 
@@ -423,7 +424,7 @@ def _explain_missing_values(
         [
             "the mean squares cannot vary",
             "no point_measure: responses or measures are all equal",
-            "no error: see parameters()",
+            "no standard error: see parameters()",
         ],
         "",
     )

@@ -187,10 +187,14 @@ def residual_pca(
         notes.append(f"Left out: {counted(n_extreme, 'person', 'people')} with no finite ML score.")
     n_unknown = np.isnan(np.triu(correlations, 1)).sum()
     if n_unknown:
-        notes.append(f"Taken as 0: {counted(n_unknown, 'correlation')} that the data do not give.")
+        notes.append(
+            f"Taken as 0: {counted(n_unknown, 'correlation')} of residuals that could not be "
+            "computed from the data."
+        )
     caution = (
-        "Rules such as 1.5 or 2 for the eigenvalue, or 5% for the share, do not hold: both depend "
-        "on the numbers of items and people. Add bootstrap=1000."
+        "Fixed cut-offs, such as 1.5 or 2 for the first eigenvalue or 5% for the share of people "
+        "whose two scores differ, do not hold: what chance gives depends on the numbers of items "
+        "and people. Add bootstrap=1000."
     )
     contrasts = pd.RangeIndex(1, len(eigenvalues) + 1, name="contrast")
     result = ResidualPca(
@@ -369,7 +373,7 @@ def _finding(result: ResidualPca, context: Context) -> list[str]:
         contrast = f"{short_listing(positive_items)} apart"
     p = format_p(result.p_bootstrap, usable_replicates(result))
     return [
-        f"The residuals have a pattern, which sets {contrast} (eigenvalue "
+        f"The residuals suggest a second dimension, which sets {contrast} (eigenvalue "
         f"{result.eigenvalues[1]:.2f}, bootstrap p {p})."
     ]
 

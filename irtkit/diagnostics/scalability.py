@@ -66,7 +66,10 @@ class Scalability(Face[list[str]]):
             "H of the scale": f"{self.H:.3f} (standard error {self.se:.3f})",
             "People": f"{self.n:,}",
         }
-        advice = "By Mokken's rule, H is weak from 0.3, medium from 0.4 and strong from 0.5."
+        advice = (
+            "By Mokken's rule, a scale is weak if H is at least 0.3, medium if it is at least 0.4, "
+            "and strong if it is at least 0.5."
+        )
         return Summary(
             "Scalability",
             facts,
@@ -114,7 +117,9 @@ def scalability(
     if isinstance(data, Fit):
         superfluous = keywords.given()
         if superfluous:
-            raise InputError(f"A Fit has read its own data. Leave out {listing(superfluous)}.")
+            raise InputError(
+                f"A Fit already holds its data and their coding. Leave out {listing(superfluous)}."
+            )
         # Go by the user's items: undo any splits, and any sums of dependent items.
         responses, _, _ = member_responses_of(unwrap(data).responses)
     else:
@@ -128,7 +133,9 @@ def scalability(
 
 def scalability_of(everyone: Responses) -> Scalability:
     """Return the result of `scalability` for coded responses, from their complete rows."""
-    responses = everyone.complete_cases("scalability", "Pass items= that were answered together.")
+    responses = everyone.complete_cases(
+        "scalability", "Use items= to choose items that were answered together."
+    )
     x = responses.categories.astype(float)
     people = responses.freq
     n = people.sum()

@@ -209,7 +209,7 @@ def sum_score_fit(
     test_columns = chi_square_columns(x2, g2, df, n, _MIN_DF)
     reasons = [
         "too few people or scores for a test",
-        f"a whole category expects under {min_expected:g}",
+        f"a whole category has an expected count under {min_expected:g}",
     ]
     columns = {
         "n": n.astype(np.int64),

@@ -143,14 +143,14 @@ def _finding(table: pd.DataFrame, context: Context) -> list[str]:
         return []
     significant = disordered.index[disordered["p_holm"] <= ALPHA]
     if len(significant):
-        verdict = f" This is beyond chance for {short_listing(significant)}."
+        verdict = f" This is statistically significant for {short_listing(significant)}."
     elif disordered["p_holm"].notna().all():
-        verdict = " This may be chance."
+        verdict = " This may be due to chance."
     else:
         verdict = ""
     sentence = (
-        f"The thresholds of {short_listing(disordered.index)} are out of order, so that a "
-        f"category is nowhere the likeliest response.{verdict}"
+        f"The thresholds of {short_listing(disordered.index)} are out of order, so that a category "
+        f"is not the most likely response at any theta.{verdict}"
     )
     calibration = context.source.calibration
     recodings = common_recode(calibration)
@@ -168,7 +168,7 @@ def _page(table: pd.DataFrame, view: View) -> Page:
     """Return the report's section. A short report shows only the disordered items."""
     rows = table if view.full or view.workbook else table[table["disordered"]]
     if rows.empty:
-        return Page(Summary(""), ["All are in order."])
+        return Page(Summary(""), ["All the thresholds are in order."])
     return Page(Summary("", tables={"A negative gap is a pair of reversed thresholds": rows}))
 
 

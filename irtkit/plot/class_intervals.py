@@ -201,7 +201,10 @@ def _observed_points(
     ]
     tables = [table for table in tables if len(table)]
     if not tables:
-        raise InputError("Every total fixes its responses, so there is nothing to draw. Add items.")
+        raise InputError(
+            "Each person's total score allows only one pattern of responses, so there is nothing "
+            "to draw. Add items."
+        )
     table = pd.concat(tables, ignore_index=True)
     max_scores = source.bank.max_score[table["position"]]
     half_width = _Z_95 * table.pop("se")

@@ -110,7 +110,7 @@ def heatmap(
     # In inches. Cells shrink as the items get more, but no further than their labels allow.
     matrix_size = min(0.38 * max(n, 6), max(4.6, 0.115 * n))
     height = matrix_size + 0.062 * max(map(len, axis_labels)) + 0.5
-    caption = f"White is the mean, {centre:z.2f}" if centre else ""
+    caption = f"White is the mean of the pairs, {centre:z.2f}" if centre else ""
     plot = (
         p9.ggplot(cells, p9.aes("column", "row", fill="shade"))
         + p9.geom_tile(color="#666666" if outline else None, size=0.2)

@@ -195,7 +195,10 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
     )
     table["group"] = pd.Categorical(table["group"].map(str), labels)
 
-    caption = [_freed_items_caption(record), "Difference in mean theta, before and after freeing:"]
+    caption = [
+        _freed_items_caption(record),
+        "Difference in mean theta, before and after allowing for DIF:",
+    ]
     variable = short_name(record.setup.variable.name)
     differences = result.differences.head(_MAX_DIFFERENCES_IN_CAPTION)
     for label, before, after, _ in differences.itertuples():
@@ -208,7 +211,7 @@ def dif_scores(result: Dif, *, xlim: Limits = None, ylim: Limits = None) -> "ggp
         + _legend(record.setup.variable.name, table, "shape")
         + zoom(xlim, ylim)
         + p9.labs(
-            x=f"{_theta_label(result)}, with all items shared",
+            x=f"{_theta_label(result)}, ignoring DIF",
             y="Change in theta",
             caption="\n".join(caption),
         )
@@ -250,7 +253,7 @@ def _freed_items_caption(record: DifRecord) -> str:
     names = record.setup.responses.names
     short = dict(zip(names, short_names(names), strict=True))
     freed = listing((short[name] for name in record.flagged), 5)
-    return textwrap.fill(f"Freed: {freed or 'no item'}", _CAPTION_CHARACTERS)
+    return textwrap.fill(f"Estimated per group: {freed or 'no item'}", _CAPTION_CHARACTERS)
 
 
 def group_thresholds(

@@ -96,6 +96,8 @@ def link(result: Link, *, xlim: Limits = None, ylim: Limits = None) -> "ggplot":
         + p9.scale_y_continuous(expand=(0.08, 0))
         + p9.facet_wrap("panel", scales="free")
         + zoom(xlim, ylim)
-        + p9.labs(x="In the base", y="In the new model, linked", color="Anchor", shape="Anchor")
+        + p9.labs(
+            x="In the base model", y="In the new model, linked", color="Anchor", shape="Anchor"
+        )
         + figure_theme(1.6 + 2.7 * len(parameters), 3.3)
     )

@@ -59,7 +59,10 @@ def distractors(result: Distractors, items: ItemSpec = None) -> "ggplot":
         + p9.scale_x_continuous(breaks=[0, 0.5, 1], limits=(0, 1))
         + p9.scale_y_continuous(breaks=[0, 0.5, 1], limits=(0, 1))
         + p9.labs(
-            x="Share of the items right", y="Share who choose it", color="Option", linetype=""
+            x="Share of the items answered correctly",
+            y="Share who choose it",
+            color="Option",
+            linetype="",
         )
         + panel_layout("item", table["item"].cat.categories)
     )

@@ -103,7 +103,7 @@ def _density_plot(model: ModelRecord, covariate: Hashable, scale: Metric) -> "gg
     curves = []
     captions = []
     if any(fitted.shape.inflated for fitted in populations):
-        captions.append("Of the people on the scale")
+        captions.append("The curve leaves out the floor and ceiling classes")
     for group, fitted in zip(model.groups, populations, strict=True):
         versions = {_FITTED: group}
         if fitted.shape.spline:
@@ -118,7 +118,7 @@ def _density_plot(model: ModelRecord, covariate: Hashable, scale: Metric) -> "gg
         ]
         if shares:
             in_group = f" in {group_in_words(covariate, group.label)}" if model.has_groups else ""
-            captions.append(f"Off the scale{in_group}: {' and '.join(shares)}")
+            captions.append(f"Not in the curve{in_group}: {' and '.join(shares)}")
     if any(fitted.shape.spline for fitted in populations):
         captions.append(f"Dashed: a {_NORMAL}")
 

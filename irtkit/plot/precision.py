@@ -158,7 +158,7 @@ def information(
         shaded = table[(group_of_row == 0) & (panel_of_row < n_shaded)]
         shaded = shaded.assign(value=(densities * heights[:, None]).ravel())
         layers.insert(0, p9.geom_area(data=shaded, fill=GREY, alpha=0.45, position="identity"))
-        captions.append("Shaded: the people")
+        captions.append("Shaded: the distribution of the people")
     if captions:
         layers.append(p9.labs(caption="\n".join(captions)))
     return (

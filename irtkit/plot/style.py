@@ -35,7 +35,7 @@ _MAX_FIGURE_INCHES = 25  # plotnine refuses to save more
 _SHORT_LABEL_CHARACTERS = 14  # what every figure has room for beside its axis
 _CHARACTERS_PER_INCH = 13  # in the title of a panel
 # The caption of a plot that leaves a fit's sampling weights aside.
-UNWEIGHTED = "People count without their sampling weights"
+UNWEIGHTED = "This plot ignores the sampling weights"
 
 # The range of an axis, or None to let the plot choose it.
 Limits = tuple[float, float] | None

@@ -222,7 +222,7 @@ def _facets_report(source: Fit | Model, path: Path, arguments: dict[str, Any]) -
     ]
     if refused or not isinstance(source, Fit):
         raise InputError(
-            f"The report on ratings is of a Fit from fit_facets, and takes no "
+            "The report on ratings needs a Fit from fit_facets, and takes no "
             f"{listing(refused) or 'Model'}. Pass that Fit alone. To compare groups, use "
             "latent_regression."
         )
@@ -240,7 +240,9 @@ def _regression(
 ) -> LatentRegression | None:
     if regression is None or isinstance(regression, LatentRegression):
         if person is not None:
-            raise InputError("person= is for a formula. Add regression=, such as '~ time'.")
+            raise InputError(
+                "person= is used only with a regression formula. Add regression=, such as '~ time'."
+            )
         return regression
     source = analysis.source
     if data is not None:
@@ -271,7 +273,7 @@ def checked_path(file_name: object) -> Path:
     suffix = path.suffix.lower()
     if suffix not in WRITERS:
         raise InputError(
-            f"The name of a report must end in one of {listing(WRITERS)}, unlike {path}."
+            f"The name of a report must end in one of {listing(WRITERS)}, but {path} does not."
         )
     if suffix == ".pdf":
         import_optional_library("fpdf", "Writing PDF", "fpdf2")
@@ -301,8 +303,8 @@ def write_reports(
             if lacking:
                 warn(
                     f"No installed font has {listing(sorted(lacking), 6)}, so plots and PDF pages "
-                    "show a sign in their place. Install a font for that script, such as one of "
-                    "Noto Sans."
+                    "show a placeholder instead. Install a font for that script, such as a Noto "
+                    "Sans font."
                 )
         with progress_bar("Drawing", "figures"):
             write_for_user(path, WRITERS[suffix](document))

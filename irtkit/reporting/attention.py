@@ -25,8 +25,9 @@ from irtkit.support.notes import Finding
 ALL_FINDINGS_TITLE = "All findings"
 SINGLE_TESTS_TITLE = "What the single tests say"
 SINGLE_TESTS_NOTE = (
-    "Each of these tests has a 5% error rate of its own, and one cause of misfit makes good items "
-    "look bad in them. Decide by what needs attention, and use these to describe it."
+    "Each of these tests has its own significance level of 5%, and one cause of misfit can make "
+    "good items fail them too. Base your decisions on the section on what needs attention, and use "
+    "these tests to describe the misfit."
 )
 # The subjects that stay in the first section after a search for causes. The order of thresholds is
 # among them because it is not a question of fit, so the search does not cover it.
@@ -89,7 +90,9 @@ def _gaps_in_item_tests(analysis: ModelAnalysis) -> list[str]:
     untrusted = [TESTS[name].title for name, p_values in p_by_test.items() if p_values is None]
     if untrusted:
         titles = "; ".join(untrusted)
-        sentences.append(f"No p-value that can be trusted, so read the table: {titles}.")
+        sentences.append(
+            f"These tests have no p-value that can be trusted, so judge by their tables: {titles}."
+        )
     return sentences
 
 
@@ -109,29 +112,33 @@ def warnings_about_fit(analysis: ModelAnalysis) -> list[str]:
         ]
         sentences.append(
             "The search for causes, the tests of DIF and the order of the categories allow for the "
-            "sampling weights, clusters and strata. The other tests of fit cannot, and stay out of "
-            "the verdict"
+            "sampling weights, clusters and strata. The other tests of fit cannot allow for them, "
+            "and stay out of the verdict"
             + (f": {listing(ignoring, 20)}." if ignoring else ", so they were not run.")
         )
     # Routing means that a person's earlier answers decided which items came next.
     sign = routing_evidence(analysis.source.responses)
     if sign:
         sentences.append(
-            f"Most tests of fit do not hold, since {sign}. Only Stone's test after marginal ML "
-            "makes findings, or a test of items whose bootstrap knows the routing rule."
+            f"Most tests of fit do not hold, since {sign}. Findings come only from Stone's test "
+            "after marginal ML, or from a test of item fit whose bootstrap follows the routing "
+            "rule."
         )
     refit = analysis.context.source.fit if analysis.context.original_source else None
     if refit:
         sentences.append(
-            f"The data speak against the fitted population, so the tests are of a refit with "
-            f"population='auto' ({refit.facts['Population']}). The parameters and scores are still "
-            "those of the fit as given."
+            "The data speak against the assumed distribution of theta, so the tests are of a refit "
+            f"with population='auto' ({refit.facts['Population']}). The parameters and scores are "
+            "still those of your original fit."
         )
     if fit:
         sentences += fit.booklet_notes
     plan = analysis.context.plan
     if plan.n and not can_reject(plan):
-        sentences.append(f"{counted(plan.n, 'replicate')} cannot give a p of {ALPHA} or less.")
+        sentences.append(
+            f"{counted(plan.n, 'replicate')} cannot give a p of {ALPHA} or less. Run the bootstrap "
+            "with more replicates."
+        )
     for name, result in analysis.results.items():
         if TESTS[name].checks_origin:  # its notes may question where the parameters came from
             sentences += [note for note in notes_of(result) if isinstance(note, Finding)]

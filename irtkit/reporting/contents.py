@@ -197,7 +197,10 @@ class Contents:
         if analysis.regression:
             more.append(regression_method(analysis.regression))
             if "person" in analysis.regression.sds.index and not analysis.source.responses.sampling:
-                more.append("The items were calibrated and tested as if each row were a person.")
+                more.append(
+                    "The items were calibrated and tested as if each row were a person, although "
+                    "people were measured repeatedly."
+                )
         if self.lltm:
             more.append(self.lltm.methods())
         return methods_section(analysis, more + self.exam.methods())
@@ -252,8 +255,14 @@ class Contents:
                 "that is too small to matter."
             )
         if table.frame.isin([FLAGGED]).any(axis=None):
-            legend.append("An item is flagged if a single test rejects it, but is not the cause.")
-        legend.append("The location is the mean threshold. H is Loevinger's.")
+            legend.append(
+                "An item is flagged if one of the separate tests rejects it, but the search for "
+                "causes of misfit does not blame it."
+            )
+        legend.append(
+            "An item's location is the mean of its thresholds. H is Loevinger's coefficient of "
+            "scalability."
+        )
         return Section("Items", tables=[table], notes=[" ".join(legend)], folded=False)
 
     def _targeting(self) -> Section | None:
@@ -262,16 +271,18 @@ class Contents:
         if table is None:
             return None
         note = (
-            f"Reliable means a reliability of {DEFAULT_MIN_RELIABILITY} or more. All is in units "
-            "of theta."
+            f"Reliable means a reliability of {DEFAULT_MIN_RELIABILITY} or more. Means, SDs, "
+            "thresholds and the reliable range are in units of theta."
         )
         if has_gaps(self.analysis.source):
             note += " Reliability is that of the items that each person answered."
         if self.is_workbook:
-            tables = [Table("People against items", table)]
+            tables = [Table("People's thetas compared with the items' thresholds", table)]
         else:
             tables = [
-                Table("People against items", table.loc[:, :"offset"]),
+                Table(
+                    "People's thetas compared with the items' thresholds", table.loc[:, :"offset"]
+                ),
                 Table("Floor, ceiling and reliability", table.loc[:, "floor":]),
             ]
         return Section("Targeting", tables=tables, notes=[note])
@@ -308,7 +319,7 @@ class Contents:
             if not (self.full and title):
                 continue
             if self.is_workbook:
-                caption = "Observed and expected people"
+                caption = "Observed and expected numbers of people"
                 tables = _tables(self._view.truncated_table(caption, result.frequencies))
             else:
                 tables = frequency_tables(result.frequencies)
@@ -348,8 +359,8 @@ class Contents:
     def _error_rate(self) -> str:
         if searched_for_causes(self.analysis):
             return (
-                "If the model fits, the chance that any cause is named is 5%. Effects are in units "
-                "of theta."
+                "If the model fits, the chance that any cause of misfit is wrongly reported is 5%. "
+                "Effects are in units of theta."
             )
         return (
             f"A finding has a p of {ALPHA} or less, adjusted for the number of items or pairs in "
@@ -402,7 +413,7 @@ class Contents:
             if rasch_parameters_only:
                 is_shown = ~frame["parameter"].isin(_NON_RASCH_PARAMETERS)
                 frame = frame[is_shown].reset_index(drop=True)
-            with_limits = Table("Estimates with 95% limits", frame)
+            with_limits = Table("Estimates with 95% confidence limits", frame)
             if self.is_workbook:
                 section.tables = [with_limits, *section.tables[1:]]
             else:
@@ -469,10 +480,10 @@ class Contents:
         if not any(map(scale.matters, causes)):
             return []
         if analysis.after_repair:
-            return ["Use these scores with care: misfit that matters remains."]
+            return ["Use these scores with care: some misfit that matters was not repaired."]
         return [
-            "Do not use these scores as they stand: they are of the model before its repair. "
-            "analyze gives the repaired scale, with its own conversion table."
+            "Do not use these scores as they stand: they come from the model before its repair. "
+            "The function analyze gives the repaired scale, with its own conversion table."
         ]
 
     @property
@@ -523,21 +534,21 @@ class Contents:
         source = self.analysis.source
         reverse = [part.name for part in parts_of(source.items.codings) if part.reverse]
         note = (
-            "Only for people who answered every item. The score counts each item's categories from "
-            "0, after any reversal, collapsing or recoding. The limits are 1.96 standard errors "
-            "away."
+            "This table is only for people who answered every item. The sum score counts each "
+            "item's categories from 0, after any reversal, collapsing or recoding. The limits lie "
+            "1.96 standard errors below and above the estimate."
         )
         if reverse:
             note += f" Count {listing(reverse, 60)} in reverse."
         if items_lacking_a_middle_sum(source.items):
             note += (
-                " Some sums within a testlet occurred in nobody, so the table is interpolated, and "
-                "can differ slightly from a person's own score."
+                " Nobody had some of the possible sums within a testlet, so the table is "
+                "interpolated, and can differ slightly from a person's own score."
             )
         if not self.analysis.source.items.is_rasch:
             note += (
-                " Under this model people with the same sum can differ, so a score from the "
-                "answers themselves is more precise."
+                " Under this model people with the same sum can differ in theta, so a score from "
+                "the whole pattern of answers is more precise."
             )
         if metric.label == ZERO_TO_100_LABEL and method != self.analysis.method:
             note += (

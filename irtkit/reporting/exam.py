@@ -28,7 +28,7 @@ class Exam:
         if not sentences:
             return []
         n_more = len(sentences) - _MAX_KEYS_ON_THE_FIRST_SCREEN
-        more = [f"The section on distractors has {n_more} more."] if n_more > 0 else []
+        more = [f"The section on distractors lists {n_more} more."] if n_more > 0 else []
         shown = sentences[:_MAX_KEYS_ON_THE_FIRST_SCREEN]
         return [" ".join([*shown, *more, *self._on_people_moved(), "No key was changed."])]
 
@@ -40,7 +40,7 @@ class Exam:
                 for suspects in (None, self.options.suspects)
             )
             moved = counted(int((before != after).sum()), "person", "people")
-            yield f"It would move {moved} of {len(before):,} across a pass mark."
+            yield f"The correction would move {moved} of {len(before):,} across a pass mark."
 
     def opening(self) -> list[str]:
         """Return the first screen's sentence on the pass marks."""
@@ -48,9 +48,9 @@ class Exam:
             return []
         cuts = self.classified.summary().facts["Cuts"]
         return [
-            f"With the pass mark at {cuts}, {self.classified.accuracy:.0%} of the people are put "
-            f"in their true class, and {self.classified.consistency:.0%} would get the same class "
-            "again."
+            f"With the pass mark at {cuts}, {self.classified.accuracy:.0%} of the people are "
+            f"classified correctly, and {self.classified.consistency:.0%} would be classified the "
+            "same way in a second test."
         ]
 
     def methods(self) -> list[str]:
@@ -79,8 +79,8 @@ class Exam:
             summary = self.options.summary()
             table = Table("Who chooses each option", self.options.table)
             note = (
-                "The option-rest correlation is that of choosing the option with the score on the "
-                "other items. It should be positive for the key alone."
+                "The option-rest correlation is the correlation between choosing the option and "
+                "the score on the other items. It should be positive only for the correct option."
             )
             figures = [] if is_workbook else distractor_figures(self.options)
             sections["distractors"] = Section(

@@ -75,7 +75,7 @@ class FacetsReport:
         people = self.raters.separation.iloc[0]
         reliability = f"The people's scores have a reliability of {people['reliability']:.2f}"
         if HALO in self.raters.findings["kind"].tolist():
-            reliability += " by the model, which a halo makes too high"
+            reliability += " by the model, which is too high because of a halo effect"
         shift = (self.scores["fair_average"] - self.scores["observed_average"]).abs()
         severity = table["severity"]
         return [
@@ -83,9 +83,10 @@ class FacetsReport:
             f"There are {table['n_ratings'].sum():,} ratings of {self.fit.n:,} people, from "
             f"{len(table):,} levels of {raters}. {reliability}. The most severe, "
             f"{severity.idxmax()}, and the most lenient, {severity.idxmin()}, differ by "
-            f"{severity.max() - severity.min():.2f} logits: they would give an average person "
-            f"{table['fair_average'].min():.2f} and {table['fair_average'].max():.2f}. The scores "
-            f"are adjusted for that. A person's fair average differs from the observed one by "
+            f"{severity.max() - severity.min():.2f} logits: they would give an average person mean "
+            f"ratings of {table['fair_average'].min():.2f} and {table['fair_average'].max():.2f}. "
+            "The scores are adjusted for the raters' severity. A person's fair average (the mean "
+            "rating after that adjustment) differs from the observed average by "
             f"{shift.mean():.2f} on average, and by at most {shift.max():.2f}.",
         ]
 
@@ -109,8 +110,8 @@ class FacetsReport:
         if len(self.raters.findings):
             tables.append(Table("Findings", self.raters.findings))
         note = (
-            "The infit is near 1 for a rater who fits, and is given each person's total. The ends "
-            "are the lowest and the highest category."
+            "The infit is near 1 for a rater who fits, and is conditional on each person's total. "
+            "The ends of the rating scale are its lowest and its highest category."
         )
         return Section("Raters", tables=tables, notes=[note], folded=False)
 
@@ -153,7 +154,7 @@ class FacetsReport:
         population = ", with a normal population" if record.model.population else ""
         tested = ""
         if unwrap(self.raters).halo_was_tested:
-            tested = " A halo was tested by the variance of each rater's total for a person."
+            tested = " A halo effect was tested by the variance of each rater's total for a person."
         paragraph = (
             f"The ratings of {counted(record.n, 'person', 'people')} were analysed with irtkit "
             f"{__version__}. A many-facet Rasch model (Linacre 1989) with effects of "

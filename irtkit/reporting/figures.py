@@ -83,7 +83,7 @@ def _model_figures(analysis: ModelAnalysis, view: View) -> Iterator[tuple[str, F
         if has_gaps(source):
             caption += " of a fully answered test"
         if with_people:
-            caption += ", with the people"
+            caption += ", with the distribution of the people"
         figure = figure_of(caption, plot.information, drawn, people=with_people, metric=metric)
         yield "targeting", figure
         if view.few_items and np.isfinite(analysis.scores["theta"]).any():

@@ -52,7 +52,7 @@ def headline(analysis: ModelAnalysis) -> str:
     # These two say nothing of the model's fit, and so do not enter the verdict.
     limitations = [name for name in _judged(analysis, NOT_MET) if name in (ORDER, TARGETING)]
     if limitations and scale.verdict != NOT_FIT:
-        answer += f" Mind its {join_with_and(limitations).lower()}."
+        answer += f" Note the problem with its {join_with_and(limitations).lower()}."
     return f"{_QUESTION} {answer}"
 
 
@@ -65,8 +65,9 @@ def _answer_without_a_search(analysis: ModelAnalysis) -> str:
         answer = f"No. It fails on {join_with_and(failures).lower()}."
     elif failures:
         answer = (
-            f"Perhaps not. It fails on {join_with_and(failures).lower()}, but what that costs was "
-            "not measured. That takes a Fit's own data and locate_misfit."
+            f"Perhaps not. It fails on {join_with_and(failures).lower()}, but the effect of that "
+            "on the scores was not measured. To measure it, include the test locate_misfit, on a "
+            "Fit with its own data."
         )
     elif ITEM_FIT in _judged(analysis, NOT_TESTED):
         answer = "That cannot be told from this analysis."
@@ -149,7 +150,8 @@ def total_sentences(study: Study) -> list[str]:
         return []
     if relation is None:
         return [
-            "Whether a total is defensible is not known: the scales' correlations have no estimate."
+            "Whether a total score is defensible is not known, because the correlations between "
+            "the scales could not be estimated."
         ]
     lowest, highest = study.correlation_range
     correlations = (
@@ -165,19 +167,19 @@ def total_sentences(study: Study) -> list[str]:
         answer = f"A total is defensible too: the traits correlate {correlations}."
     elif lowest < SUBSCALE_CORRELATION and study.total_is_borderline:
         answer = (
-            f"The data leave open whether a total is defensible: the traits correlate "
+            "The data leave open whether a total is defensible: the traits correlate "
             f"{correlations}, which is within sampling error of the {SUBSCALE_CORRELATION:.2f} "
-            "that one score needs."
+            "that a single total score needs."
         )
     elif lowest < SUBSCALE_CORRELATION:
         answer = (
-            f"A total is not advised: the traits correlate {correlations}, and one score needs "
-            f"{SUBSCALE_CORRELATION:.2f}."
+            f"A total is not advised: the traits correlate {correlations}, and a total score needs "
+            f"at least {SUBSCALE_CORRELATION:.2f}."
         )
     else:
         answer = (
-            f"A total is not advised: the traits correlate {correlations}, but the search divides "
-            "the items in another way."
+            f"A total is not advised: the traits correlate {correlations}, but the search for "
+            "causes of misfit divides the items into other scales than these."
         )
     return [
         f"{answer} Omega hierarchical is {relation.omega_hierarchical:.2f}, and omega total "
@@ -221,9 +223,10 @@ def scale_index(names: Sequence[Hashable]) -> pd.Index:
 def verdict_rule(limits: Limits) -> str:
     """Return the rule behind the verdicts, with its limits."""
     return (
-        "A scale is fit if no misfit matters, usable if it needs a repair, and not fit if no "
-        f"repair leaves one score with a reliability of {limits.reliability:.2f}. Misfit matters "
-        f"if {limits.in_words()}. You can change these with limits=."
+        "The verdict is 'fit' (for use) if no misfit matters, 'usable' if the model needs a "
+        "repair, and 'not fit' if no repair gives a single score with a reliability of at least "
+        f"{limits.reliability:.2f}. Misfit matters if {limits.in_words()}. You can change these "
+        "cut-offs with limits=."
     )
 
 

@@ -19,7 +19,7 @@ def frequency_tables(frequencies: pd.DataFrame) -> list[Table]:
     if "theta" in frequencies:
         frequencies = frequencies.assign(theta=frequencies["theta"].round(3))
     return [
-        Table(f"{item}: observed and expected people", _codes_across(rows, keys, "code"))
+        Table(f"{item}: observed and expected numbers of people", _codes_across(rows, keys, "code"))
         for item, rows in frequencies.groupby("item", sort=False)
     ]
 
@@ -29,7 +29,7 @@ def _tables_of_pairs(frequencies: pd.DataFrame) -> list[Table]:
     tables = []
     for item, rows in frequencies.groupby("item1", sort=False):
         renamed = rows.rename(columns={"item2": "item", "code2": "code"})
-        caption = f"{item} (columns) with other items: observed and expected people"
+        caption = f"{item} (columns) with other items: observed and expected numbers of people"
         tables.append(Table(caption, _codes_across(renamed, ["item", "code"], "code1")))
     return tables
 

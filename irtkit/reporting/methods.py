@@ -64,8 +64,8 @@ def _describe_checks(analysis: ModelAnalysis) -> Iterator[str]:
     refit = context.source.fit if context.original_source else None
     if refit:
         yield (
-            "The data spoke against the fitted population, so the tests of the model and its items "
-            f"were of a refit with the population taken as {refit.facts['Population']}."
+            "The data spoke against the assumed distribution of theta, so the model and its items "
+            f"were tested on a refit with that distribution taken as {refit.facts['Population']}."
         )
     # A test of two halves that nobody chose makes no finding, so it is not mentioned.
     runs = [
@@ -74,7 +74,7 @@ def _describe_checks(analysis: ModelAnalysis) -> Iterator[str]:
     yield from sentences_on_tests(runs)
     ignoring = [run.title for run in runs if TREATMENTS[run.name] is not Treatment.USES]
     if ignoring and analysis.source.responses.has_design:
-        yield f"These did not allow for the sampling design: {join_with_and(ignoring)}."
+        yield f"These tests did not allow for the sampling design: {join_with_and(ignoring)}."
     if analysis.scalability:
         polytomous = analysis.source.responses.max_score.max() > 1
         sources = "Mokken 1971; Molenaar 1991" if polytomous else "Mokken 1971"

@@ -78,7 +78,10 @@ def _structure_sentences(source: Source) -> Iterator[str]:
             items = f"shared the item parameters, except for {_in_full(differing)}"
         else:
             items = "differed in at least one parameter of every item"
-        yield f"The {len(model.groups)} groups{by} each had a population, and {items}."
+        yield (
+            f"The {len(model.groups)} groups{by} each had their own distribution of theta, and "
+            f"{items}."
+        )
     if fit and "Regression" in fit.facts:
         yield f"The mean of theta followed a latent regression, {fit.facts['Regression']}."
 
@@ -104,7 +107,9 @@ def _estimation_sentences(source: Source) -> Iterator[str]:
         return
     population = ""
     if source.model.estimator == "mml":
-        population = f", with the population taken as {fit.facts.get('Population', 'normal')}"
+        population = (
+            f", with the distribution of theta taken as {fit.facts.get('Population', 'normal')}"
+        )
     yield f"The item parameters were estimated by {estimator}{population}."
     if not fit.converged:
         yield "The estimation did not converge."

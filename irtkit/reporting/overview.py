@@ -31,11 +31,12 @@ from irtkit.responses.names import DerivedName, item_index
 from irtkit.responses.repairs import Repairs
 
 REQUIREMENT_RULES = (
-    "Met means that nothing was found, which in a small sample says little. Explained means that a "
-    "single test objects, but the search finds nothing once another cause is allowed for. Doubtful "
-    "means that a test objects, and no cause is known. Targeting fails with over 15% at the floor "
-    "or the ceiling, and is doubtful beyond 1 SD. Decisions about individuals need a reliability "
-    "of 0.85."
+    "Met means that no problem was found, which is weak evidence in a small sample. Explained "
+    "means that one test is significant, but the problem disappears once another cause of misfit "
+    "is allowed for. Doubtful means that a test is significant and no cause is known. Targeting is "
+    "not met if over 15% of the people are at the floor or the ceiling, and is doubtful if their "
+    "mean theta is over 1 SD from the mean threshold. Decisions about individuals need a "
+    "reliability of 0.85."
 )
 # The cell of an item that a single test rejects, though the search does not blame it.
 FLAGGED = "flagged"
@@ -48,10 +49,13 @@ _ITEM_TABLE_HEADINGS = {
 }
 # What to try if a requirement is not met. The findings on the others bring advice of their own.
 _ADVICE = {
-    DIMENSION: "For the dimensions, fit each part of the scale alone, or try factors=2.",
-    ORDER: "For categories that are out of order, merge neighbours with recode=.",
-    TARGETING: "For targeting, add items where the people lie.",
-    RELIABILITY: "For reliability, add items.",
+    DIMENSION: (
+        "The items seem to measure several traits: fit each part of the scale alone, or try "
+        "factors=2."
+    ),
+    ORDER: "Where thresholds are out of order, merge neighbouring categories with recode=.",
+    TARGETING: "To improve the targeting, add items with thresholds near the people's thetas.",
+    RELIABILITY: "To raise the reliability, add items.",
 }
 
 

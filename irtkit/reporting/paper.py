@@ -38,10 +38,10 @@ from irtkit.support.display import by_row
 _MAIN_FIGURE = "People and thresholds"
 _MAX_THRESHOLDS_IN_FRONT = 10
 _STEPS_NOTE = (
-    "The figures are those after each step. The correlation of the scores, and any shift in a "
-    "difference between groups, in SDs, compare a step with the one before it. A testlet, an "
-    "interaction or a split changes the items from which RMSEA and SRMSR are computed, so these "
-    "can rise after a sound repair."
+    "Each row describes the model after that step. The correlation of the scores compares a step "
+    "with the one before it, and so does any change in a difference between groups, which is in "
+    "SDs. A testlet, a term for a dependent pair or a split for DIF changes the items from which "
+    "RMSEA and SRMSR are computed, so these can rise after a sound repair."
 )
 
 
@@ -288,8 +288,9 @@ class Paper:
         notes = []
         if self.first:
             notes.append(
-                "The sections below are of the first fit of all the items, before any repair. So "
-                "is a model that this command saved. With --repair both are of the final scales."
+                "The sections below describe the first fit of all the items, before any repair. A "
+                "model that this command saved is also that first fit. Add --repair to describe "
+                "and save the final scales instead."
             )
         sentences = sentences or ["No cause of misfit stands out."]
         return Section(

@@ -51,7 +51,7 @@ def _on_the_search(study: Study) -> Iterator[str]:
     if study.has_subscales and study.proposed:
         yield (
             "The scales were not specified beforehand. They were found from the polychoric "
-            "correlations of the same data, as groups of items whose traits correlate under "
+            "correlations of the same data, as groups of items whose traits correlate less than "
             f"{SUBSCALE_CORRELATION:.2f}."
         )
     elif study.has_subscales:
@@ -80,20 +80,21 @@ def _on_the_search(study: Study) -> Iterator[str]:
         if sources[0].responses.has_design:
             yield "Its tests were corrected for the sampling design (Rao and Scott 1984)."
     if any(scale.repair.n_searches > 1 for scale in scales):
-        yield "It was run again after a change that was made for the sake of single items."
+        yield "The search was run again after a change that was made because of individual items."
 
 
 def _on_the_verdict(study: Study) -> Iterator[str]:
     yield verdict_method(study.settings.limits)
     yield (
-        "Reliability is one less the mean error variance over the variance of the trait, for the "
-        "items that each person answered."
+        "Reliability is one minus the ratio of the mean error variance to the variance of the "
+        "trait, for the items that each person answered."
     )
     if study.relation:
         yield (
             "The scales' latent correlations, omega hierarchical and omega total (McDonald 1999) "
             "came from a factor model of the polychoric correlations. Each scale's added value is "
-            "the gain of its sum over the total in predicting its true score (Haberman 2008)."
+            "how much better its own sum predicts its true score than the total does (Haberman "
+            "2008)."
         )
 
 
@@ -103,7 +104,9 @@ def _on_the_final_models(study: Study, finals: Mapping[Hashable, ModelAnalysis])
         fit = study.scales[name].final.record
         _, estimator = ESTIMATOR_NAMES[fit.model.estimator]
         if fit.model.estimator == "mml":
-            estimator += f" with the population taken as {fit.facts.get('Population', 'normal')}"
+            estimator += (
+                f" with the distribution of theta taken as {fit.facts.get('Population', 'normal')}"
+            )
             if fit.model.has_groups:
                 estimator += f" within each class of {fit.model.group_column}"
         words = (
@@ -142,9 +145,12 @@ def appendix_methods(analyses: Sequence[ModelAnalysis], tested: str) -> list[str
         for run in analysis.shown
         if not run.refusal and run.name != "locate_misfit"
     ]
-    opening = f"The further tests below are of {tested}, and did not enter the verdict."
+    opening = f"The further tests below were applied to {tested}, and did not enter the verdict."
     if any(analysis.context.original_source for analysis in analyses):
-        opening += " Where the data spoke against the fitted population, its shape was estimated."
+        opening += (
+            " Where the data spoke against the assumed distribution of theta, its shape was "
+            "estimated."
+        )
     return [" ".join([opening, *sentences_on_tests(runs)])] if runs else []
 
 
@@ -181,9 +187,9 @@ def _on_one_scale(search: str, scale: ScaleVerdict, final: ModelAnalysis) -> Ite
         figures = join_with_and(scale.consequences.in_words())
         yield f"Between {first} and the final model, {figures}."
     if serious:
-        yield f"We did not repair {named(serious)}, although that matters."
+        yield f"We did not repair {named(serious)}, although that misfit matters for the scores."
     if small:
-        yield f"We left what was too small to matter: {named(small)}."
+        yield f"We did not repair the misfit that was too small to matter: {named(small)}."
     test = global_fit(scale.final)
     yield (
         f"The final model, with {counted(len(scale.items), 'item')}, had a reliability of "
@@ -200,7 +206,7 @@ def _on_one_scale(search: str, scale: ScaleVerdict, final: ModelAnalysis) -> Ite
     reason = f" {scale.note}" if scale.verdict == NOT_FIT else ""
     form = " in its repaired form" if scale.verdict == USABLE and scale.needs_its_repair else ""
     conclusion = _CONCLUSIONS[scale.verdict] + form
-    yield f"Judged by what its misfit does to the scores, the scale is {conclusion}.{reason}"
+    yield f"Judged by the effect of any misfit on the scores, the scale is {conclusion}.{reason}"
 
 
 def _changes(steps: Sequence[Step]) -> Iterator[str]:

@@ -33,7 +33,7 @@ def regressions_of_scales(
         except EstimationError as error:
             if scale.verdict != NOT_FIT:
                 raise
-            warn(f"The scale {name} has no regression. {error}")
+            warn(f"The regression could not be estimated for the scale {name}. {error}")
     return regressions
 
 
@@ -60,8 +60,8 @@ def regression_on_covariates(
         ParsedFormula.of(formula, frame.columns)
     except InputError as error:
         raise InputError(
-            f"{error} A Fit keeps no other columns: give the covariates in group=, or pass "
-            f"regression=irt.latent_regression(fit, data, {formula!r})."
+            f"{error} A Fit keeps no other columns than the items: give the covariates in group=, "
+            f"or pass regression=irt.latent_regression(fit, data, {formula!r})."
         ) from None
     by_row = {
         name: options[name] for name in ("freq", "group", *DESIGN_ARGUMENTS) if name in options
@@ -81,8 +81,9 @@ def regression_section(by_scale: Mapping[Hashable, LatentRegression]) -> Section
                 section.tables.append(Table(f"{prefix}{summary.title}. {caption}", table))
         section.notes += [note for note in summary.notes if note not in section.notes]
     section.notes.append(
-        "Estimates are in units of theta. A standardised one is in SDs of theta, for one SD of the "
-        "covariate unless that is 0 or 1."
+        "Estimates are in units of theta. A standardised estimate is in SDs of theta. It is the "
+        "effect of one SD of the covariate, or of going from 0 to 1 if the covariate has only "
+        "those two values."
     )
     return section
 
@@ -106,7 +107,7 @@ def _results_sentence(name: Hashable, result: LatentRegression) -> str:
         rows = result.table.drop(index="Intercept", errors="ignore")
         for term, row in rows.head(_MAX_TERMS_IN_A_SENTENCE).iterrows():
             if pd.isna(row["p_value"]):
-                yield f"{row['estimate']:z.2f} for {term} (which has no error)"
+                yield f"{row['estimate']:z.2f} for {term} (which has no standard error)"
                 continue
             p = "< 0.001" if row["p_value"] < 0.001 else f"= {row['p_value']:.3f}"
             yield (

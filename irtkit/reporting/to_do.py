@@ -61,7 +61,7 @@ class ToDo:
         if sentences:
             return sentences[:MAX_THINGS_TO_DO]
         if any(scale.causes for scale in self.scales):
-            return ["Nothing that was found needs anything done."]
+            return ["None of the findings needs any action."]
         if any(scale.repair.refusal for scale in self.scales):
             return ["The search for causes of misfit could not be run."]
         return ["No cause of misfit stands out."]
@@ -82,7 +82,7 @@ class ToDo:
         notes += self._on_poor_fit()
         n_left = len(self.sentences()) - MAX_THINGS_TO_DO
         if n_left > 0:
-            notes.append(f"The details have {counted(n_left, 'further point')}.")
+            notes.append(f"The detailed findings list {counted(n_left, 'further point')}.")
         return notes
 
     def _on_poor_fit(self) -> Iterator[str]:
@@ -96,8 +96,8 @@ class ToDo:
         if poor:
             yield (
                 f"The {'final ' * self.repaired}model{self._of(list(poor))} does not fit closely "
-                f"(RMSEA {join_with_and(list(poor.values()))}). The verdict is on the scores, and "
-                "is no ground for saying that the model holds."
+                f"(RMSEA {join_with_and(list(poor.values()))}). The verdict is about the scores, "
+                "and is no ground for saying that the model holds."
             )
 
     def still_open(self, warnings: Sequence[str]) -> list[str]:
@@ -116,7 +116,10 @@ class ToDo:
         whole = study.whole
         if study.has_subscales and study.proposed:
             parts = _with_items({s.name: s.repair.recipe.items for s in study.scales.values()})
-            advice = "Check that their content agrees, and name them with scales=."
+            advice = (
+                "Check that the items of each scale belong together in content, and then name the "
+                "scales with scales=."
+            )
             yield Remedy.SCORE_SEPARATELY, f"Score these separately: {parts}. {advice}"
         elif study.has_subscales and whole and whole.is_several_scales and not self.repaired:
             names = join_with_and([str(name) for name in study.scales])
@@ -163,9 +166,14 @@ class ToDo:
         return {
             Remedy.REVERSE: f"Check the wording of {items}, and reverse {them} {using('reverse')}."
             + _or_the_key(scales),
-            Remedy.REKEY: f"Correct the key of {items}: abler people fail {them} more often.",
+            Remedy.REKEY: (
+                f"Correct the key of {items}: more able people get {them} wrong more often."
+            ),
             Remedy.CHANGE_MODEL: f"Because of {causes}, refit the items{of} with model={models}.",
-            Remedy.CHANGE_POPULATION: f"Refit the population{of}, with population='auto'.",
+            Remedy.CHANGE_POPULATION: (
+                f"Estimate the distribution of theta{of} from the data: refit with "
+                "population='auto'."
+            ),
             Remedy.ALLOW_FOR_DEPENDENCE: (
                 f"Allow for the items that depend on each other ({labels or items}), "
                 f"{using('dependence', 'testlets')}."
@@ -174,7 +182,10 @@ class ToDo:
                 f"Before you compare groups, allow for DIF ({labels}), {using('split')}."
             ),
             Remedy.SET_PEOPLE_ASIDE: "Fit again without the people who answered carelessly.",
-            Remedy.DROP: f"Check the coding of what measures nothing ({items}), or else drop it.",
+            Remedy.DROP: (
+                f"Check the coding of {items}, which hardly correlated with the other items. If "
+                f"the coding is right, drop {them}."
+            ),
         }[remedy]
 
     def _to_check(self, remedy: Remedy, scales: list[ScaleVerdict], steps: list[Step]) -> str:
@@ -184,28 +195,40 @@ class ToDo:
         covariates = join_with_and(list(dict.fromkeys(str(c.other) for c in _causes(steps))))
         return {
             Remedy.REVERSE: (
-                f"Check that the wording is reversed in {items}. The answers ran against their "
-                f"scale, and were turned round.{_or_the_key(scales)}"
+                f"Check that the wording is reversed in {items}. The answers correlated negatively "
+                f"with the rest of the scale, so they were scored in reverse.{_or_the_key(scales)}"
             ),
             Remedy.REKEY: (
-                f"Correct the key of {items}, and run the analysis again. Abler people failed "
-                f"{them} more often, so the scores are without {them}."
+                f"Correct the key of {items}, and run the analysis again. More able people got "
+                f"{them} wrong more often, so the scores leave {them} out."
             ),
             Remedy.CHANGE_MODEL: (
-                f"Take the scores{of} from the final model, and not plain sums: the items differ "
-                "in how well they measure."
+                f"Take the scores{of} from the final model, and not from plain sums, because the "
+                "items differ in how well they discriminate."
             ),
-            Remedy.CHANGE_POPULATION: f"Say in your paper that the trait{of} is not normal.",
+            Remedy.CHANGE_POPULATION: (
+                f"Say in your paper that the trait{of} is not normally distributed."
+            ),
             Remedy.ALLOW_FOR_DEPENDENCE: (
-                f"Report the repaired reliability and errors{of}, and not those of the first fit."
-                + (f" Check the wording of the items that overlap: {labels}." if labels else "")
+                f"Report the reliability and standard errors{of} from the final model, which "
+                "allows for local dependence, and not from the first fit."
+                + (
+                    f" Check the wording of the items that depend on each other: {labels}."
+                    if labels
+                    else ""
+                )
             ),
             Remedy.ALLOW_FOR_DIF: (
-                f"Compare groups by the repaired scores{of}, which allow for DIF ({labels}). New "
-                f"data need {covariates} too."
+                f"Compare groups by the repaired scores{of}, which allow for DIF ({labels}). To "
+                f"score new people, you need their {covariates} too."
             ),
-            Remedy.SET_PEOPLE_ASIDE: "Say in your paper that careless people were set aside.",
-            Remedy.DROP: f"Check the coding of {items}, dropped for measuring nothing.",
+            Remedy.SET_PEOPLE_ASIDE: (
+                "Say in your paper that people who seem to have answered carelessly were left out."
+            ),
+            Remedy.DROP: (
+                f"Check the coding of {items}, which the final model leaves out for hardly "
+                "correlating with the other items."
+            ),
         }[remedy]
 
     def _on_what_remains(self) -> Iterator[tuple[Remedy, str]]:
@@ -222,14 +245,14 @@ class ToDo:
             if remedy is Remedy.SET_PEOPLE_ASIDE:
                 sentences = [
                     sentences[0],
-                    "Look at their answers, and report the analysis with and without them: "
-                    "analyze sets them aside with drop_careless=True.",
+                    "Look at their answers, and report the analysis with and without them: analyze "
+                    "leaves them out with drop_careless=True.",
                 ]
             elif step and self.repaired:
-                sentences.append(f"It was left as it is, since {step.declined}.")
+                sentences.append(f"It was not repaired, since {step.declined}.")
             labels = [other.label() for other, _ in others if other.label() != cause.label()]
             if labels:
-                sentences.append(f"Likewise {listing(labels, _MAX_CAUSES_LISTED)}.")
+                sentences.append(f"The same applies to {listing(labels, _MAX_CAUSES_LISTED)}.")
             yield remedy, " ".join(sentences)
 
     def _on_reliability(self) -> Iterator[tuple[Remedy, str]]:
@@ -237,7 +260,7 @@ class ToDo:
         if unfit:
             yield (
                 Remedy.DROP,
-                (f"Do not rely on the scores{self._of(unfit)}: it takes more or better items."),
+                (f"Do not rely on the scores{self._of(unfit)}: more or better items are needed."),
             )
 
     def _on_descriptions(self) -> Iterator[str]:
@@ -261,11 +284,11 @@ class ToDo:
                     off_target.append(f"{shares.max():.0%}{whose} are at the {shares.idxmax()}{of}")
         if disordered:
             yield (
-                f"Consider merging the categories that are out of order in "
-                f"{listing(disordered, _MAX_CAUSES_LISTED)}, with {(recodes or ['recode='])[0]}."
+                f"The thresholds are out of order in {listing(disordered, _MAX_CAUSES_LISTED)}. "
+                f"Consider merging neighbouring categories, with {(recodes or ['recode='])[0]}."
             )
         if off_target:
-            yield f"Expect imprecise scores at one end: {join_with_and(off_target)}."
+            yield f"Expect imprecise scores at one end of the scale: {join_with_and(off_target)}."
 
 
 def to_do_for(analysis: ModelAnalysis) -> ToDo | None:

@@ -290,7 +290,7 @@ def test_the_advice_on_the_population_can_be_followed(analyze):
 def test_the_flags_of_dif(analyze):
     data = designs.groups(1, shift=0.8, n_shifted=4, rasch=True, people=300).to_csv(index=False)
     dif = ("--group", "group", "--tests", "dif")
-    assert "took out of the anchors: i1, i2, i3, i4" in analyze(data, *dif)[1]
+    assert "removed these items from the anchors: i1, i2, i3, i4" in analyze(data, *dif)[1]
     _, out, messages = analyze(
         data, *dif, "--no-purify", "--dif-method", "mh", "--dif-bootstrap", "19"
     )

@@ -49,7 +49,7 @@ def test_bad_options(mixed):
         (irt.sum_score_fit, {"scale": "rest"}, "'subtotal', 'total'"),
         (irt.sum_score_fit, {"grid": (5, -5, 0.1)}, "grid must be"),
         (irt.local_dependence, {"min_expected": -1}, "0 or more"),
-        (irt.pseudocount_fit, {"replications": 1}, "no variance"),
+        (irt.pseudocount_fit, {"replications": 1}, "cannot estimate a variance"),
         (irt.pseudocount_fit, {"grid": (1, 5, 1), "theta_bound": 0.5}, "within theta_bound"),
     ]:
         with pytest.raises(irt.InputError, match=message):

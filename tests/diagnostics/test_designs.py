@@ -126,7 +126,7 @@ def test_targeted_booklets_blame_no_item(test):
     result = test(irt.fit_mml(designs.targeted_booklets(2, people=3000), "rasch"), **RUN)
     table = result.items if test is irt.residual_fit else result.table
     assert (table["p_bootstrap"].dropna() <= 0.05).mean() < 0.2
-    assert "a population for each" in " ".join(result.summary().notes)
+    assert "a distribution for each" in " ".join(result.summary().notes)
 
 
 def test_the_refit_by_booklet_keeps_the_constraints_and_the_advice_helps():

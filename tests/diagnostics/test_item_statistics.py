@@ -32,7 +32,7 @@ def test_groups_follow_the_manuals_formula(verbal, groups, ties, rule):
 def test_item_statistics_explain_their_gaps(lsat7):
     table = irt.item_statistics(lsat7.assign(same=1), groups=5)
     assert table.loc["same", "note"] == "the item does not vary"
-    assert table.loc["item1", "note"] == "ties leave a group empty"
+    assert table.loc["item1", "note"] == "tied scores leave a score group empty"
 
 
 def test_weights_act_like_repeats(verbal):

@@ -202,7 +202,7 @@ def test_dif_by_each_of_two_covariates_is_named_once(estimate):
     found = locate(estimate(data), group=covariates)
     assert sorted(causes(found)) == [("dif", "i1", "region"), ("dif", "i1", "sex")]
     assert not found.table.duplicated(["kind", "item", "other"]).any()
-    assert "make one column of both" in " ".join(found.summary().notes)
+    assert "combine the two covariates into one column" in " ".join(found.summary().notes)
 
 
 @pytest.mark.parametrize("estimate", [CML, PCM])
@@ -246,7 +246,9 @@ def test_the_search_goes_on_after_a_split_with_gaps_everywhere(estimate):
     table = table.assign(people=np.arange(1500) % 50 > 0).astype({"people": int})
     found = locate(estimate(table, items="i1-i8", freq="people"), group=table[["sex", "region"]])
     assert sorted(causes(found)) == [("dif", "i1", "region"), ("dif", "i1", "sex")]
-    assert "untested" not in str(found)
+    notes = " ".join(found.summary().notes)
+    assert "DIF by sex was not tested" not in notes
+    assert "DIF by region was not tested" not in notes
 
 
 def test_a_report_keeps_a_name_with_a_full_stop(tmp_path):
@@ -292,7 +294,7 @@ def test_a_new_kind_needs_only_its_class_and_its_entry(monkeypatch, tmp_path):
     found = locate(CML(data))
     assert causes(found) == [("rare", "i5", None), ("pair", "i1", "i2")]
     assert found.table["note"][0] == "Few people answered i5, i6, i7. Ask why."
-    assert found.summary().facts["Tested"].endswith("items, pairs, gaps")
+    assert found.summary().facts["Tested"].endswith("item fit, dependent pairs, gaps")
     options = {"bootstrap": 39, "seed": 1, "tests": ["locate_misfit"]}
     text = irt.report(CML(data), tmp_path / "r.md", **options).read_text("utf-8")
     [item_fit] = [line for line in text.splitlines() if line.startswith("| Item fit")]

@@ -263,7 +263,7 @@ def test_a_floor_and_an_extreme_style_are_not_carelessness():
         found = locate(CML(data))
         assert not of_the_whole(found)
         assert not found.careless.any()
-    assert "liking for the two end categories" in " ".join(found.summary().notes)
+    assert "extreme response style" in " ".join(found.summary().notes)
 
 
 @pytest.mark.parametrize("estimate", [CML, irt.fit_mml])

@@ -71,7 +71,7 @@ def test_subscale_without_finite_estimates():
     data["q2"] &= data["q1"]
     test = irt.martin_lof(data, HALVES, bootstrap=0)
     assert_close(test.statistic, slow.martin_lof(data.to_numpy(), [1] * 4, [[0, 1], [2, 3]]), 1e-6)
-    assert "supremum is used" in str(test)
+    assert "uses the upper limit (supremum)" in str(test)
 
 
 def test_seed_fixes_the_result(monkeypatch, verbal):

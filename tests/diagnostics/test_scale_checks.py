@@ -85,7 +85,7 @@ def test_bifactor_indices_follow_from_the_implied_correlations(verbal):
         ]
         assert_close(table.loc[factor, ["ecv", "omega", "omega_hierarchical"]], expected, 1e-9)
     assert table.loc["g", "puc"] == pytest.approx((66 - 10 - 15) / 66)
-    with pytest.raises(irt.InputError, match="no bifactor model"):
+    with pytest.raises(irt.InputError, match="not a bifactor model"):
         irt.bifactor_indices(irt.fit_mml(verbal[names], factors=2))
 
 

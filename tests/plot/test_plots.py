@@ -230,7 +230,7 @@ def test_plots_take_a_metric(data):
         10 * fit.model.information(errors["theta"] / 10 - 5).sum(axis=1) ** -0.5,
         1e-9,
     )
-    assert "Shaded: the people" in labels(plot)
+    assert "Shaded: the distribution of the people" in labels(plot)
 
 
 def test_a_code_has_one_colour_and_higher_ones_are_lighter(fit):

@@ -116,7 +116,7 @@ def test_a_note_that_many_rows_share_is_given_once(page):
     # Only one group ever gives the highest response.
     data = data.mask((data == 3).mul(OLD == 1, axis=0), 2)
     text = page(irt.fit_cml(data), tests=["dif"], group=OLD)
-    assert text.count("a group leaves a threshold undetermined") == 1
+    assert text.count("a threshold cannot be estimated in a group") == 1
     assert text.count("| (a) |") == 12
 
 

@@ -162,7 +162,7 @@ def test_sentences_name_what_was_planted(tmp_path, no_plots):
     path = irt.report(irt.fit_cml(data), tmp_path / "r.html", group=group, bootstrap=39, seed=1)
     text = findings(path)
     assert re.search(r"Conditional item fit: q1\b[^;.]* noisier", text)
-    assert "the worst first: q2 with q3 (+" in text
+    assert "expected correlation in brackets: q2 with q3 (+" in text
     assert "answer differently: q5 (effect +" in text
 
 
@@ -186,7 +186,7 @@ def test_parameters_from_elsewhere_and_ordered_groups(tmp_path, no_plots, lsat7)
     group = pd.Categorical(np.where(np.arange(1000) % 2, "a", "z"), ["z", "a"])
     irt.report(model, path, lsat7, tests=["sum_score_fit", "dif"], group=group, bootstrap=0)
     assert "pass estimated=False" in findings(path)
-    assert "same level in group z" in Page(path).text
+    assert "same trait level in group z" in Page(path).text
 
 
 def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
@@ -195,8 +195,8 @@ def test_untrustworthy_p_values_make_no_finding(tmp_path, no_plots):
     tests = ["sum_score_fit", "grouped_fit", "model_fit"]
     text = findings(irt.report(fit, tmp_path / "r.html", tests=tests, bootstrap=0))
     assert text.strip("|\n") == (
-        "No p-value that can be trusted, so read the table: Item fit by sum score; Item fit by "
-        "groups of scores."
+        "These tests have no p-value that can be trusted, so judge by their tables: Item fit by "
+        "sum score; Item fit by groups of scores."
     )
 
 

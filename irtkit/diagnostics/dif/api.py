@@ -130,8 +130,9 @@ def dif(
     if arguments.has_design and (plan.n or method not in ("cml", "mml")):
         problem = "A bootstrap" if plan.n else f"method={method!r}"
         raise InputError(
-            f"{problem} does not hold with sampling weights, clusters or strata. Use method='cml' "
-            "or 'mml' without a bootstrap, and cut a quantity into a few classes first."
+            f"{problem} is not valid with sampling weights, clusters or strata. Use method='cml' "
+            "or 'mml' without a bootstrap. If the covariate is numeric, such as age, cut it into a "
+            "few groups first."
         )
     setup = set_up(method, arguments)
 

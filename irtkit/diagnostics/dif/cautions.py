@@ -127,7 +127,7 @@ def check_logistic_bias(setup: Setup, anchors: Flags) -> list[str]:
     if not (large_excess and chi_square_p(statistic, df) <= _MISFIT_ALPHA):
         return []
     note = (
-        "These p-values are too small: the groups' levels differ, and the regressions do not "
+        "These p-values are too small: the groups differ in mean theta, and the regressions do not "
         "follow the items closely enough. Add bootstrap=200, or use method='score' or 'mml'."
     )
     warn(note)
@@ -152,8 +152,8 @@ def _group_notes(setup: Setup, arguments: DifArguments) -> list[str]:
     if variable.numbers is None and has_many_numbers(arguments.covariate):
         return [
             f"Each of the {len(variable.labels)} values of {variable.name} was taken as a group. "
-            "If it is a quantity, that finds DIF where there is none: use method='score' or "
-            "'logistic'. If the numbers are codes, pass them as a Categorical."
+            "If it is a numeric covariate, such as age, that finds DIF where there is none: use "
+            "method='score' or 'logistic'. If the numbers are codes, pass them as a Categorical."
         ]
     small = [
         f"{variable.names[str(label)]} ({counted(in_class.n, 'person', 'people')})"
@@ -180,9 +180,9 @@ def _slope_notes(setup: Setup) -> list[str]:
         return []
     method = "mml" if setup.variable.numbers is None else setup.method_name
     return [
-        "The items' slopes differ, and so do the groups' levels. This test is for Rasch "
-        f"items, and takes that for DIF. Pass the data with method={method!r} and model='gpcm' "
-        "or 'grm'."
+        "The items' slopes differ, and so do the groups' mean thetas. This test assumes Rasch "
+        f"items, and mistakes that combination for DIF. Pass the data with method={method!r} and "
+        "model='gpcm' or 'grm'."
     ]
 
 
@@ -192,8 +192,8 @@ def _marginal_fit_notes(invariant: FitRecord, arguments: DifArguments) -> list[s
     if _loses_settings(arguments.sample, invariant):
         notes.append(
             "The Fit's fixed, equal and free parameters and its priors do not carry over: the "
-            "tests use the defaults of its item models. To test one item under them, compare "
-            "fit_mml with and without free=."
+            "tests use the defaults of its item models. To test one item with your constraints and "
+            "priors, compare fit_mml with and without free=."
         )
     if (
         arguments.population != "auto"
@@ -201,8 +201,8 @@ def _marginal_fit_notes(invariant: FitRecord, arguments: DifArguments) -> list[s
         and invariant.population_misfit.p_value <= _MISFIT_ALPHA
     ):
         notes.append(
-            "The data speak against the groups' populations, which can pass for DIF. Add "
-            "population='auto'."
+            "The data speak against the assumed distributions of theta in the groups, and a wrong "
+            "distribution can look like DIF. Add population='auto'."
         )
     return notes
 
@@ -217,15 +217,17 @@ def check_result(table: pd.DataFrame, tests: list[ItemTest], candidates: Flags |
     flagged = table[table["p_holm"] <= ALPHA]
     if candidates is not None:
         removed = table.index[candidates & ~table["anchor"]]
-        notes.append(f"Purification took out of the anchors: {listing(removed, 30) or 'none'}.")
+        notes.append(
+            f"Purification removed these items from the anchors: {listing(removed, 30) or 'none'}."
+        )
         tested = table[candidates & table["p_holm"].notna()]
         n_clean_anchors = (tested["anchor"] & (tested["p_holm"] > ALPHA)).sum()
         if len(tested) > 0 and 2 * n_clean_anchors <= len(tested):
             warnings.append(
                 Finding(
-                    "No majority of the items agrees, so the data do not tell which items have "
-                    "DIF. Choose anchors= by their content, or do not compare these groups on "
-                    "this scale."
+                    "No majority of the items agrees on the difference between the groups, so the "
+                    "data do not tell which items have DIF. Choose anchors= by their content, or "
+                    "do not compare these groups on this scale."
                 )
             )
     elif flagged["anchor"].any():
@@ -234,7 +236,12 @@ def check_result(table: pd.DataFrame, tests: list[ItemTest], candidates: Flags |
             "Add purify=True."
         )
         if (flagged["effect"] > 0).any() and (flagged["effect"] < 0).any():
-            warnings.append(Finding("The flagged items point both ways. " + advice))
+            warnings.append(
+                Finding(
+                    "The flagged items point both ways: some favour one group and some another. "
+                    + advice
+                )
+            )
         else:
             notes.append(Finding(advice))
     unmatched = max(test.unmatched_share for test in tests)

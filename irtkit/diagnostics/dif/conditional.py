@@ -57,7 +57,7 @@ class ConditionalDif:
         split = self._fit(anchors)
         df = split.n_parameters - null.n_parameters
         if df <= 0:
-            return ItemTest(note="no two groups both determine this item")
+            return ItemTest(note="this item cannot be estimated in any two groups")
 
         item_of_copy, group_of_copy = self._copies(anchors)
         is_tested = item_of_copy == item
@@ -97,7 +97,7 @@ class ConditionalDif:
             effects={"effect": effect, "se": se},
             curves=partial(_curves, groups, theta),
             observed=partial(means_along_theta, self.responses, name, groups, CategoryMerges({})),
-            note="a group leaves a threshold undetermined" if np.isnan(effect).any() else "",
+            note="a threshold cannot be estimated in a group" if np.isnan(effect).any() else "",
         )
 
     def _group_model(self, item: int, anchors: Flags, thresholds: Floats) -> Group:

@@ -40,8 +40,8 @@ _CITATIONS = {
 }
 _POLYTOMOUS_MH_CITATIONS = "Mantel 1963; Liu and Agresti 1996"
 _FREE_SLOPES_NOTE = (
-    "The items' slopes differ, and so do the groups' levels. A Rasch test would take that for DIF, "
-    "so this one gives each item its own slope."
+    "The items' slopes differ, and so do the groups' mean thetas. A test for Rasch items would "
+    "mistake that for DIF, so this test gives each item its own slope."
 )
 
 
@@ -52,7 +52,7 @@ def _call(context: Context, **options: Any) -> Dif:
     """
     source = context.source
     if context.group is None:
-        raise InputError("It needs each row's group. Give it with group=.")
+        raise InputError("The test needs each row's group. Give it with group=.")
     has_group = context.group.notna().to_numpy()
     if not has_group.any():
         raise InputError("The group is missing in every row. Check group=.")
@@ -139,8 +139,8 @@ def _finding(result: Dif, context: Context) -> list[str]:
             for name, effect, place in rows
         ]
         sentences.append(
-            f"At the same level, the groups answer differently: {listing(items, 6)}. A positive "
-            f"effect means lower responses {comparison}."
+            f"At the same trait level, the groups answer differently: {listing(items, 6)}. A "
+            f"positive effect means lower responses {comparison}."
         )
         sentences += [note for note in record.notes if isinstance(note, Finding)]
     untested = table["p_holm"].isna()
@@ -215,7 +215,10 @@ def _plots(result: Dif, view: View) -> Iterator[Plot]:
         return
     if has_impact:
         yield Plot("Expected total by group", "dif_totals")
-        yield Plot("Change in the scores when the flagged items are freed", "dif_scores")
+        yield Plot(
+            "Change in the scores when the flagged items get separate parameters in each group",
+            "dif_scores",
+        )
 
 
 DIAGNOSTIC = Diagnostic(

@@ -23,8 +23,9 @@ from irtkit.support.errors import EstimationError
 
 _CURVE_POINTS = 81
 _NO_FIT = (
-    "The marginal fit with the flagged items free has no estimates. Leave some anchors, merge "
-    "small groups, or use a simpler model."
+    "The impact of DIF is unknown, because the model with separate parameters for the flagged "
+    "items in each group has no estimates. Keep some items as anchors, merge small groups, or use "
+    "a simpler model."
 )
 
 

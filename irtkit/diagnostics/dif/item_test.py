@@ -21,7 +21,10 @@ from irtkit.support.progress import advance, progress_bar
 
 T = TypeVar("T")
 _MAX_CACHED_FITS = 5
-GROUP_IN_ONE_CLUSTER = "no test: one cluster holds a whole group, and cannot show how clusters vary"
+GROUP_IN_ONE_CLUSTER = (
+    "no test: one cluster of the sample holds a whole group, so the variation between clusters is "
+    "unknown"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ def run_item_tests(method: Method, anchors: Flags, items: Flags | None = None) -
             if other_anchors.any() and (items is None or items[i]):
                 tests.append(method(i, other_anchors))
             else:
-                tests.append(ItemTest(note="the only anchor"))
+                tests.append(ItemTest(note="not tested: it is the only anchor"))
             advance()
     return tests
 

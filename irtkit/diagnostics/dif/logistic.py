@@ -102,7 +102,7 @@ class LogisticDif:
         effect[undetermined] = se[undetermined] = np.nan
         note = ""
         if np.isnan(effect).any():
-            note = "a group has no finite odds ratio with the reference"
+            note = "a group has no finite odds ratio against the reference group"
         p_uniform, p_nonuniform = chi_square_p(2 * np.diff(logliks), df).tolist()
         intercepts_only_loglik = float(counts @ np.log(counts / counts.sum()))
         class_of_row = self.variable.classes[responses.grouping.of_row]

@@ -55,7 +55,7 @@ class MantelHaenszel:
             [_log_odds_ratio(counts[:, 0], counts[:, g]) for g in range(1, n_groups)]
         )
         if np.isnan(effect).any():
-            note = "a group has no odds ratio with the reference"
+            note = "a group has no odds ratio against the reference group"
         elif np.isinf(effect).any():
             note = "an odds ratio is not finite"
         elif np.isnan(se).any():

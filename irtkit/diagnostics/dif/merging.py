@@ -128,7 +128,7 @@ class CategoryMerges:
             return ""
         new_category = self.new_categories[name]
         if new_category is None:
-            return "p is rough, and only for uniform DIF: a group hardly varies"
+            return "p is rough, and only for uniform DIF: a group's responses hardly vary"
         runs: list[list[str]] = [[] for _ in range(new_category.max() + 1)]
         for code, k in zip(coding.codes, new_category, strict=True):
             runs[k].append(str(code))

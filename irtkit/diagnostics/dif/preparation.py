@@ -217,7 +217,10 @@ class Setup:
 def set_up(method_name: str, arguments: DifArguments) -> Setup:
     """Check that the arguments suit the method, fit the model that it needs, and build it."""
     if arguments.population and method_name in ("cml", "mh"):
-        raise InputError(f"method={method_name!r} assumes no population. Leave out population=.")
+        raise InputError(
+            f"method={method_name!r} assumes no population (no distribution of theta). Leave out "
+            "population=."
+        )
     arguments = arguments.with_clean_group(method_name)
     _refuse_too_many_groups(method_name, arguments)
     fit: FitRecord | None
@@ -274,8 +277,8 @@ def _model_based_method(
     by_class = _fit_by_class(fit, in_classes, choose_population)
     if by_class is None:
         raise EstimationError(
-            f"The fit with a population for each of {listing(variable.labels)} did not converge. "
-            "Merge small groups, or use a simpler model or method='logistic'."
+            f"The fit with a distribution of theta for each of {listing(variable.labels)} did not "
+            "converge. Merge small groups, or use a simpler model or method='logistic'."
         )
     return ScoreDif(responses, variable, MarginalBaseline(in_classes, Solution.of(by_class)))
 
@@ -312,8 +315,9 @@ def _refuse_too_many_groups(method_name: str, arguments: DifArguments) -> None:
     n_values = arguments.covariate.nunique()
     if n_values > MOST_GROUPS_IN_A_FIT:
         raise InputError(
-            f"group has {n_values:,} different numbers, and method={method_name!r} takes each for "
-            "a group. Use method='score' or 'logistic', which take a numeric covariate."
+            f"group has {n_values:,} different numbers, and method={method_name!r} would treat "
+            "each of them as a group. Use method='score' or 'logistic', which take a numeric "
+            "covariate."
         )
 
 
@@ -332,8 +336,8 @@ def _read_variable(
     n_values = len(in_order.group_labels)
     if method_name == "score" and not (numeric or ordered) and n_values > 2:
         raise InputError(
-            f"method='score' follows an order, and {name} has none. Make it an ordered "
-            "Categorical, or use another method."
+            f"method='score' needs groups that have an order, and {name} has none. Make it an "
+            "ordered Categorical, or use another method."
         )
     takes_quantity = method_name == "score" or (method_name == "logistic" and numeric)
     if not (takes_quantity and n_values > MAX_VALUES_AS_GROUPS):
@@ -341,6 +345,7 @@ def _read_variable(
         return responses, GroupVariable.of_groups(name, in_order, responses)
     if arguments.reference is not None:
         raise InputError(
-            f"{name} is taken as a number, and has no reference. Leave out reference=."
+            f"{name} is treated as a numeric covariate, so it has no reference group. Leave out "
+            "reference=."
         )
     return in_order, GroupVariable.of_numbers(name, in_order, numeric)

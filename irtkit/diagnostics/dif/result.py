@@ -130,9 +130,12 @@ class Dif(TableTest):
         tables = {key: with_group_names(table, variable.names) for key, table in tables.items()}
         reference = group_in_words(variable.name, self.reference)
         lower = (
-            f"the group scores lower than people of the same level in {reference}"
+            f"the group scores lower than people of the same trait level in {reference}"
             if variable.numbers is None
-            else f"people with a higher {variable.name} score lower than others of the same level"
+            else (
+                f"people with a higher {variable.name} score lower than others of the same trait "
+                "level"
+            )
         )
         notes.append(f"The effect is {effect}. It is positive where {lower}.")
         return Summary(f"DIF by {title}", {**record.facts, **self._facts()}, tables, notes)
@@ -144,7 +147,7 @@ def _differences_title(variable: GroupVariable) -> str:
     compared = f"{variable.name} = {focal[0]}" if len(focal) == 1 else "each group"
     return (
         f"Difference in mean theta: {compared} minus {variable.name} = {reference}, with the "
-        "flagged items shared and free"
+        "flagged items' parameters equal (shared) and separate (free) across groups"
     )
 
 

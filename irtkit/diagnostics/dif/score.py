@@ -68,7 +68,12 @@ class ScoreDif:
         sums = residuals.sums[:, position, :k]
         by_power = residuals.variances[:, position]
         if (by_power[:, 0] > _MIN_INFORMATION).sum() < 2:
-            return ItemTest(note="those who tell anything about this item all have the same value")
+            return ItemTest(
+                note=(
+                    "everybody who is informative about this item has the same value of the "
+                    "covariate"
+                )
+            )
 
         # The covariance of the sums for the powers a and b of theta is the term for power a + b.
         powers = np.add.outer(range(k), range(k))
@@ -87,7 +92,7 @@ class ScoreDif:
             df=k,
             effects={"effect": effect, "se": se},
             curves=partial(_observed_means, baseline, position),
-            note="a group tells nothing about this item" if np.isnan(effect).any() else "",
+            note="a group gives no information about this item" if np.isnan(effect).any() else "",
             tail_probability=weighted_chi_square_p(statistic, weights),
         )
 

@@ -110,7 +110,11 @@ def locate_misfit(
     state = SearchState(original, covariates, _declared_scales(scales, original), plan)
     search(state)
 
-    longer = f", or {plan.max_replicates:,} where p was near alpha" if plan.max_replicates else ""
+    longer = (
+        f", or {plan.max_replicates:,} where p was near the significance level"
+        if plan.max_replicates
+        else ""
+    )
     tested = [words for kind in KINDS.values() for words in kind.tested(state)]
     facts = {
         "Tested": listing(tested, len(tested)),
@@ -149,7 +153,10 @@ def _refuse_untestable(fit: FitRecord) -> None:
     if not fit.converged:
         raise InputError("The fit has not converged. Follow the remedy in its summary first.")
     if len(fit.responses.names) < MIN_ITEMS:
-        raise InputError("With two items nothing tells which is to blame. Use three or more.")
+        raise InputError(
+            "With only two items, the search cannot tell which one causes the misfit. Use three or "
+            "more."
+        )
     sign = routing_evidence(fit.responses)
     if sign:
         raise InputError(
@@ -168,7 +175,7 @@ def _report_sentences(result: LocatedMisfit, context: Context) -> list[str]:
         effect = f"effect {cause.size.effect:+.2f}, " if cause.effect_is_in_theta else ""
         advice = cause.what_to_do()
         # Causes can come by the dozen, and mostly share their advice.
-        words = "Likewise." if advice == previous_advice else advice
+        words = "The same advice applies." if advice == previous_advice else advice
         sentences.append(f"{cause.statement()} ({effect}p {cause.p_text()}). {words}")
         previous_advice = advice
     return [*sentences, *filter(None, [trivial_line(causes_of(result))])]
@@ -205,8 +212,8 @@ def _described(result: LocatedMisfit) -> str:
     return (
         f"the causes of misfit by a stepwise search ({unwrap(result).facts['Tested']}), in which "
         "the structure was tested on the polychoric correlations, and single items and pairs by "
-        "score tests against simulated data (Kreiner and Christensen 2011), under one error rate "
-        "of about 5%"
+        "score tests against simulated data (Kreiner and Christensen 2011), at an overall "
+        "significance level of about 5%"
     )
 
 

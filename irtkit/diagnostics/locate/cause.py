@@ -135,7 +135,7 @@ class Cause(ABC):
 
     def what_to_do(self) -> str:
         if not self.needs_repair:
-            return "That is trivial, and needs no repair."
+            return "That is too small to matter, and needs no repair."
         if not self.rivals:
             return self.advice()
         rivals = " or ".join(rival.phrase() for rival in self.rivals)

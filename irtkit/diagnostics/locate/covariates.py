@@ -44,7 +44,8 @@ def read_covariates(
     responses = fit.responses
     if pd.api.types.is_scalar(group) and group is not None:
         raise InputError(
-            f"A Fit keeps no other columns. Pass each row's value, such as group=data[{group!r}]."
+            "A Fit keeps no other columns than the items. Pass each row's value, such as "
+            f"group=data[{group!r}]."
         )
     arguments: list[ByRow] = [] if group is None else [group]
     if isinstance(group, pd.DataFrame):
@@ -95,14 +96,15 @@ def _in_classes(
         notes.append(f"For DIF, {name} was cut into classes: {listing(labels)}.")
     if len(labels) > _MAX_CLASSES:
         raise InputError(
-            f"group: {name} has {len(labels)} different values, and may have {_MAX_CLASSES}. "
-            "Merge some, or leave that column out."
+            f"group: {name} has {len(labels)} different values, and may have at most "
+            f"{_MAX_CLASSES}. Merge some, or leave that column out."
         )
     class_sizes = np.bincount(of_row[has_value], people[has_value], len(labels))
     large = class_sizes >= _MIN_PEOPLE_IN_A_CLASS
     if large.sum() < 2:
         notes.append(
-            f"No test of DIF by {name}: that needs two classes of {_MIN_PEOPLE_IN_A_CLASS} people."
+            f"No test of DIF by {name}: that needs two groups of at least {_MIN_PEOPLE_IN_A_CLASS} "
+            "people."
         )
         warn(notes[-1])
         return None
@@ -111,6 +113,6 @@ def _in_classes(
     if left_out:
         notes.append(
             f"Left out of DIF by {name}: {counted(left_out, 'person', 'people')} with no value, or "
-            f"with one that fewer than {_MIN_PEOPLE_IN_A_CLASS} have."
+            f"with a value that fewer than {_MIN_PEOPLE_IN_A_CLASS} people have."
         )
     return Covariate(name, tuple(compress(labels, large)), of_row, values)

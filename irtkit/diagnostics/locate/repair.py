@@ -44,7 +44,10 @@ def repaired(fit: FitRecord, request: RepairRequest) -> tuple[FitRecord, list[st
     notes: list[str] = []
     result = with_reversed(fit, request.backwards) if request.backwards else fit
     if result is None:
-        notes.append("The reversed items could not be fitted, so .fit has them as they were.")
+        notes.append(
+            "The model could not be fitted with the items reversed, so the result's .fit has them "
+            "as they were."
+        )
         result = fit
     if request.auto_population and result.population_misfit:
         result = with_auto_population(result)
@@ -140,7 +143,9 @@ def _with_repaired_items(fit: FitRecord, request: RepairRequest, notes: list[str
         if new:
             notes += caveats
             return new
-    notes.append(f"The repairs could not be fitted, so .fit lacks them. {first_refusal}".strip())
+    notes.append(
+        f"The repairs could not be fitted, so the result's .fit lacks them. {first_refusal}".strip()
+    )
     return fit
 
 
@@ -165,7 +170,10 @@ def _possible_splits(
 
 
 def _split_only_once(item: Hashable, covariate: Hashable, other: Hashable) -> str:
-    return f"{item} was split only by {covariate}. For {other} too, make one column of both."
+    return (
+        f"{item} was split only by {covariate}. To split it by {other} too, combine the two "
+        "covariates into one column."
+    )
 
 
 def _arguments_to_try(

@@ -172,17 +172,21 @@ def result_of(
         n_losing = original.responses.freq[rows_losing_answers(original, repaired_fit)].sum()
         if n_losing:
             repair_notes.append(
-                f"In .fit, {counted(n_losing, 'person', 'people')} lose some answers: whoever "
-                "skipped one item of a sum loses all of it, and a split needs the covariate."
+                f"In .fit, {counted(n_losing, 'person', 'people')} lose some answers. A testlet "
+                "counts as missing for anyone who skipped one of its items, and a split item for "
+                "anyone whose covariate is missing."
             )
     if len(state.scales) > 1:
-        repair_notes.append(".fit still has all the scales on one factor, so do not score with it.")
+        repair_notes.append(
+            "The result's .fit still treats all the scales as one trait, so do not score with it."
+        )
 
     recode = common_recode(state.fit) if len(state.scales) == 1 else None
     if recode:
         state.add_note(
             "Most items have the same category out of order, which is a fault of the response "
-            f"scale and of no item. Merge it in all: {recode_argument(recode, original)}."
+            "scale and not of any one item. Merge that category with a neighbour in all the items: "
+            f"{recode_argument(recode, original)}."
         )
 
     causes = sorted(state.causes, key=lambda each: (not each.needs_repair, -each.size.score_shift))
@@ -241,8 +245,8 @@ def _what_the_repair_changes(before: FitRecord, after: FitRecord) -> list[str]:
     covariance = np.cov(scores[:, scored], aweights=before.responses.weighted[scored])
     correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
     return [
-        f"Its scores correlate {correlation:.3f} with those of your fit, and its marginal "
-        f"reliability is {new:.2f} against {old:.2f}."
+        f"The repaired fit's scores correlate {correlation:.3f} with those of your fit, and its "
+        f"marginal reliability is {new:.2f} against {old:.2f} before."
     ]
 
 

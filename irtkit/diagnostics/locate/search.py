@@ -89,7 +89,7 @@ def search(state: SearchState) -> None:
         tests = "dependence or DIF" if state.covariates else "dependence"
         state.leave_untested(
             ("pairs", "groups"),
-            f"Once found at fault, {listing(state.taken_out)} "
+            f"After being identified as a cause of misfit, {listing(state.taken_out)} "
             f"{'was' if len(state.taken_out) == 1 else 'were'} not tested further for {tests}.",
         )
 
@@ -137,7 +137,8 @@ def _step(
     if not n_tests.total():
         if state.parts:
             state.leave_untested(
-                SCORE_TEST_SUBJECTS, "Too few people are informative for a test of the items."
+                SCORE_TEST_SUBJECTS,
+                "Too few people have informative responses for a test of the items.",
             )
         return _Step(tests, [], 1.0)
 
@@ -231,14 +232,15 @@ def _all_tests(state: SearchState, part: Part, key: list[int], plan: Bootstrap) 
             assert covariate is not None
             state.leave_untested(
                 ["groups"],
-                f"DIF by {covariate.name} went untested where the fit by its classes failed.",
+                f"DIF by {covariate.name} was not tested where the model could not be fitted to "
+                "its groups.",
             )
             continue
         if covariate and sums.design and sums.design.df < _MIN_DESIGN_DF:
             state.leave_untested(
                 ["groups"],
-                f"DIF by {covariate.name} went untested, since too few clusters make up one of its "
-                "classes to show how much clusters vary.",
+                f"DIF by {covariate.name} was not tested, since one of its groups has too few "
+                "clusters in the sample to show how much clusters vary.",
             )
             continue
         offers = {kind: kind.batteries(sums, part, state) for kind in KINDS.values()}

@@ -121,9 +121,9 @@ class State(Generic[C]):
         if "nominal" in self.item_models(self._items_by_name):
             return "the categories of nominal items have no order"
         if n_items > _MAX_ITEMS_TO_SCREEN:
-            return f"that takes at most {_MAX_ITEMS_TO_SCREEN} items"
+            return f"that is possible for at most {_MAX_ITEMS_TO_SCREEN} items"
         if n_people < max(_MIN_PEOPLE_TO_SCREEN, n_items):
-            return f"that needs {_MIN_PEOPLE_TO_SCREEN} people, and more people than items"
+            return f"that needs at least {_MIN_PEOPLE_TO_SCREEN} people, and more people than items"
         return ""
 
     def screened_scales(self) -> list[Scale]:

@@ -74,10 +74,16 @@ class Evidence:
             why = "The fit has not converged."
             return [Requirement(each.name, NOT_TESTED, why) for each in (*from_tests, *described)]
         if routing_evidence(context.source.responses):
-            why = "The tests do not hold with routed items."
+            why = (
+                "The tests are not valid when earlier answers decide who gets which items "
+                "(routing)."
+            )
             for k, requirement in enumerate(from_tests):
                 if requirement.name == ITEM_FIT and requirement.verdict == NOT_TESTED:
-                    remedy = "With routed items it needs fit_mml, or fit_cml(routing=)."
+                    remedy = (
+                        "When earlier answers decide who gets which items, a test needs fit_mml, "
+                        "or fit_cml(routing=)."
+                    )
                     from_tests[k] = Requirement(ITEM_FIT, NOT_TESTED, remedy)
                 elif requirement.name not in (ORDER, ITEM_FIT):
                     from_tests[k] = Requirement(requirement.name, NOT_TESTED, why)
@@ -87,7 +93,7 @@ class Evidence:
         """Return the single tests' verdict, unless a sampling design keeps them from holding."""
         if not self.tests.context.source.responses.has_design:
             return single
-        why = "With sampling weights, clusters or strata, it needs locate_misfit."
+        why = "With sampling weights, clusters or strata, only locate_misfit can test this."
         return Requirement(single.name, NOT_TESTED, why)
 
     @property
@@ -126,10 +132,15 @@ class Evidence:
             return verdict(TOO_SMALL, small, self._cost(causes), rejection, blamed=causes)
         others = [cause for cause in self._causes if cause.needs_repair]
         if is_rejected and others:
-            why = f"That is explained by {named(others, 2)}: given that, the search finds none."
+            why = (
+                f"That is explained by {named(others, 2)}: once that is allowed for, the search "
+                "finds no such misfit."
+            )
             return verdict(EXPLAINED, rejection, why)
         if is_rejected:
-            doubt = verdict(DOUBTFUL, rejection, "The search finds no cause for that.")
+            doubt = verdict(
+                DOUBTFUL, rejection, "The search for causes of misfit finds no cause for that."
+            )
             return replace(doubt, items=single.items)
         if single.verdict == NOT_FULLY_TESTED:
             return single
@@ -138,7 +149,7 @@ class Evidence:
             return verdict(
                 MET, f"Nothing more was found, once {named(repaired, 2)} had been allowed for."
             )
-        condition = ", given the other causes" if others else ""
+        condition = ", once the other causes of misfit are allowed for" if others else ""
         return verdict(MET, f"{_ALL_CLEAR[name]}{condition}.")
 
     def _cost(self, causes: Sequence[Cause]) -> str:
@@ -147,12 +158,12 @@ class Evidence:
         for step in filter(None, map(self.scale.step_for, causes)):
             cost = step.cost if step.declined else self.scale.cost_of(step.remedy)
             if cost and cost.matters:
-                return f"With the repair {cost.deciding()[0]}."
+                return f"Comparing the models before and after the repair, {cost.deciding()[0]}."
             if cost and self.scale.matters(step.causes[0]):
-                return "It matters together with the other causes."
+                return "It matters only in combination with the other causes of misfit."
             if cost:
                 figure = cost.in_words()[-1 if step.remedy is Remedy.ALLOW_FOR_DIF else 0]
-                return f"With the repair {figure}."
+                return f"Comparing the models before and after the repair, {figure}."
         return ""
 
     def _dimension(self) -> Requirement:

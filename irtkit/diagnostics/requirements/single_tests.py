@@ -83,8 +83,8 @@ class SingleTests:
         if pca and can_reject(context.plan) and np.isfinite(pca.critical_value):
             test = "residual_pca"
             evidence.append(
-                f"First residual eigenvalue {pca.eigenvalues[1]:.2f}; chance gives up to "
-                f"{pca.critical_value:.2f}."
+                f"The first eigenvalue of the residuals is {pca.eigenvalues[1]:.2f}, and chance "
+                f"alone gives up to {pca.critical_value:.2f}."
             )
             if pca.p_bootstrap > ALPHA:
                 verdicts.append(MET)
@@ -100,7 +100,7 @@ class SingleTests:
             evidence.append(f"Martin-Löf test of {listing(context.scales)}: p {shown}.")
             verdicts.append(MET if p > ALPHA else NOT_MET)
         if not verdicts:
-            why = "It needs residual_pca with a bootstrap, or scales=."
+            why = "To test this, run residual_pca with a bootstrap, or give scales=."
             return Requirement(DIMENSION, NOT_TESTED, why)
 
         verdict = max(verdicts, key=[MET, DOUBTFUL, NOT_MET].index)
@@ -114,7 +114,8 @@ class SingleTests:
         ):
             verdict = DOUBTFUL
             evidence.append(
-                f"Yet one factor comes close: CFI {model_fit.cfi:.3f}, SRMSR {model_fit.srmsr:.3f}."
+                f"Yet a model with one factor fits closely: CFI {model_fit.cfi:.3f}, SRMSR "
+                f"{model_fit.srmsr:.3f}."
             )
         return Requirement(DIMENSION, verdict, " ".join(evidence), test)
 
@@ -123,7 +124,7 @@ class SingleTests:
         result = self.results.get(test)
         p_column = trusted_column(result.table, self.context, "p_X2_holm") if result else None
         if not (result and p_column):
-            why = "It needs local_dependence with a bootstrap."
+            why = "To test this, run local_dependence with a bootstrap."
             return Requirement(INDEPENDENCE, NOT_TESTED, why)
         pairs = dependent_pairs(result.table, p_column)[["item1", "item2"]].to_numpy()
         if len(pairs):
@@ -132,11 +133,11 @@ class SingleTests:
                 partners[item].append(other)
             items = {item: listing(names, MAX_NAMED_IN_A_CELL) for item, names in partners.items()}
             named = listing((f"{a} with {b}" for a, b in pairs), MAX_NAMED)
-            evidence = f"The test of pairs rejects {named}."
+            evidence = f"The test of pairs finds local dependence of {named}."
             return Requirement(INDEPENDENCE, NOT_MET, evidence, test, items)
         if p_column == "p_familywise":
             return Requirement(INDEPENDENCE, MET, "No pair of items stands out.", test)
-        why = "No pair stands out, but without a bootstrap the test misses much."
+        why = "No pair stands out, but without a bootstrap the test often misses dependence."
         return Requirement(INDEPENDENCE, NOT_TESTED, why, test)
 
     def item_fit(self) -> Requirement:
@@ -150,16 +151,21 @@ class SingleTests:
             evidence = f"Tests of items reject {listing(items, MAX_NAMED)}."
             return Requirement(ITEM_FIT, NOT_MET, evidence, rejecting_tests[0], items)
         if self.rejects_the_model("andersen_lr"):
-            evidence = "Andersen's test finds other item parameters for low and for high scorers."
+            evidence = (
+                "Andersen's test finds different item parameters for low and for high scorers."
+            )
             return Requirement(ITEM_FIT, DOUBTFUL, evidence, "andersen_lr")
         if self.scalability:
             table = self.scalability.table
             items = dict.fromkeys(table.index[table["p_monotone"] <= ALPHA], "not monotone")
             if items:
-                evidence = f"Not rising with the other items: {listing(items, MAX_NAMED)}."
+                evidence = (
+                    "These items do not rise steadily with the score on the others: "
+                    f"{listing(items, MAX_NAMED)}."
+                )
                 return Requirement(ITEM_FIT, DOUBTFUL, evidence, "scalability", items)
         if not trusted:
-            why = "No test of items has a p that can be trusted."
+            why = "No test of item fit has a p-value that can be trusted."
             return Requirement(ITEM_FIT, NOT_TESTED, why)
         test = next(iter(trusted))
         untested = untested_items(self.context, list(trusted.values()))
@@ -173,7 +179,7 @@ class SingleTests:
         test = "threshold_order"
         table = self.results.get(test)
         if table is None and TESTS[test].applies(self.context):
-            return Requirement(ORDER, NOT_TESTED, "It needs threshold_order.")
+            return Requirement(ORDER, NOT_TESTED, "To test this, run threshold_order.")
         if table is None or table["gap"].isna().all():
             return Requirement(ORDER, NOT_TESTED, "These items' thresholds cannot be out of order.")
         rows = table[table["disordered"]]
@@ -184,9 +190,11 @@ class SingleTests:
             return Requirement(ORDER, MET, "All thresholds are in order.", test)
         evidence = []
         if clear:
-            evidence.append(f"Out of order: {listing(clear, MAX_NAMED)}.")
+            evidence.append(f"Thresholds out of order: {listing(clear, MAX_NAMED)}.")
         if unclear:
-            evidence.append(f"Out of order, perhaps by chance: {listing(unclear, MAX_NAMED)}.")
+            evidence.append(
+                f"Thresholds out of order, perhaps by chance: {listing(unclear, MAX_NAMED)}."
+            )
         items = dict.fromkeys(clear, "disordered") | dict.fromkeys(unclear, "disordered?")
         return Requirement(ORDER, NOT_MET if clear else DOUBTFUL, " ".join(evidence), test, items)
 
@@ -196,8 +204,10 @@ class SingleTests:
         done = [run for run in runs if run.result and run.result.table["p_holm"].notna().any()]
         if not done:
             if self.context.group is None:
-                return Requirement(INVARIANCE, NOT_TESTED, "It needs each row's group, as group=.")
-            return Requirement(INVARIANCE, NOT_TESTED, "It needs dif.")
+                return Requirement(
+                    INVARIANCE, NOT_TESTED, "To test this, give each row's group with group=."
+                )
+            return Requirement(INVARIANCE, NOT_TESTED, "To test this, run dif.")
         rejections = {}
         covariates_by_item = defaultdict(list)
         covariates = []
@@ -226,12 +236,13 @@ class SingleTests:
         """Judge whether the items lie where the people do, in the worst group."""
         table = self.targeting_table
         if table is None:
-            return Requirement(TARGETING, NOT_TESTED, "It is for one factor.")
+            return Requirement(TARGETING, NOT_TESTED, "This is judged only for one factor.")
         floor, ceiling = table["floor"].max(), table["ceiling"].max()
         offset = max(table["offset"], key=abs)
         which_group = " (the worst group for each)" if len(table) > 1 else ""
         where = (
-            f"The people lie {abs(offset):.1f} SD {'above' if offset > 0 else 'below'} the items"
+            f"The people's mean is {abs(offset):.1f} SD {'above' if offset > 0 else 'below'} the "
+            "items' mean threshold"
         )
         if table["offset"].isna().any():
             where = "The items hardly depend on theta"
@@ -250,7 +261,7 @@ class SingleTests:
         """Judge the marginal reliability of all the people, if given, or else the worst group's."""
         table = self.targeting_table
         if table is None:
-            return Requirement(RELIABILITY, NOT_TESTED, "It is for one factor.")
+            return Requirement(RELIABILITY, NOT_TESTED, "This is judged only for one factor.")
         reliability = round(table["reliability"].min() if of_everybody is None else of_everybody, 2)
         is_reliable = self.limits.is_reliable(reliability)
         if not is_reliable:

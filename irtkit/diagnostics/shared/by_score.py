@@ -164,7 +164,9 @@ def member_tables(members: Members, scale: str) -> ScoreTables:
     and rounded.
     """
     if scale != "total":
-        raise InputError("With dependent items the test goes by the total. Leave out scale=.")
+        raise InputError(
+            "With dependent items the test must use the total score. Leave out scale=."
+        )
     counts, p, totals, highest_totals = members.by_total()
     by_score_group = _five_tables(counts, p, negligible_p=1e-12)
     max_total = int(members.responses.max_score.sum())
@@ -214,8 +216,8 @@ def _add_incomplete_rows(
     for chunk_tables in map_chunks(tables_of_chunk, split(n_sets, sets_per_chunk)):
         tables += chunk_tables
     note = (
-        f"For {counted(answered.people.sum(), 'person', 'people')} with gaps, the test goes by the "
-        "sum of the items that they answered, scaled up to all the items."
+        f"For {counted(answered.people.sum(), 'person', 'people')} with missing responses, the "
+        "test uses the sum of the items that they answered, scaled up to all the items."
     )
     return [note, *answered.notes]
 

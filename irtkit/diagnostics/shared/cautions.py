@@ -21,12 +21,13 @@ from irtkit.support.notes import Finding
 # "Nearly all" items or pairs misfit if at least this share of them has p < 0.05.
 _NEARLY_ALL_SHARE = 0.75
 _ESTIMATED_PARAMETERS_CAUTION = Finding(
-    "The degrees of freedom take the parameters as estimated from these data. If they come from "
-    "other data, the p-values are too small: pass estimated=False."
+    "The degrees of freedom assume that the parameters were estimated from these data. If they "
+    "come from other data, the p-values are too small: pass estimated=False."
 )
 ONLY_THE_BOOTSTRAP_HOLDS = (
-    "This test's statistics and asymptotic p-values take no account of the routing, and blame "
-    "items that fit. Only the p-values of a bootstrap hold, since it routes by the same rule."
+    "This test's statistics and asymptotic p-values take no account of the routing, and so reject "
+    "items that fit. Only the p-values of a bootstrap hold, since the bootstrap follows the same "
+    "routing rule."
 )
 
 
@@ -45,8 +46,8 @@ def df_cautions(source: Source, estimated: bool) -> list[str]:
 def joint_ml_caution(source: Source) -> list[str]:
     """Return a caution that asymptotic p-values fail, if the model was fitted by joint ML."""
     caution = (
-        "Joint ML spreads the thresholds too widely, which this test takes for misfit on short "
-        "tests. Fit by conditional ML to test, or add bootstrap=1000."
+        "Joint ML spreads the thresholds too widely, which this test mistakes for misfit when "
+        "there are few items. Fit by conditional ML instead, or add bootstrap=1000."
     )
     return [caution] if source.model.estimator == "jml" else []
 
@@ -71,8 +72,9 @@ def design_notes(source: Source, holds_if_routed: bool = False) -> list[str]:
     """Return a note on how the test is affected if different people were given different items."""
     if source.groups_are_booklets:
         return [
-            f"One population does not suit the people of all the {_booklets_or_classes(source)}, "
-            "so this test is of a refit with a population for each, on the scale of the first."
+            "One distribution of theta does not suit the people of all the "
+            f"{_booklets_or_classes(source)}, so this test is of a refit with a distribution for "
+            "each, on the scale of the first."
         ]
     if routing_evidence(source.responses):
         if source.responses.routing:
@@ -91,12 +93,13 @@ def design_notes(source: Source, holds_if_routed: bool = False) -> list[str]:
         return []
     if booklets.split_by:
         return [
-            f"This test takes the {_booklets_or_classes(source)} to have one population. If they "
-            "do not, it blames items that fit: fit with each row's class as group=."
+            f"This test assumes that the {_booklets_or_classes(source)} have the same distribution "
+            "of theta. If they do not, it rejects items that fit: fit with each row's class as "
+            "group=."
         ]
     return [
-        "This test takes the booklets to have gone to equivalent people. If they did not, "
-        "it blames items that fit: fit with each row's booklet as group=."
+        "This test assumes that the booklets went to equivalent groups of people. If they did not, "
+        "it rejects items that fit: fit with each row's booklet as group=."
     ]
 
 
@@ -151,15 +154,16 @@ def _nearly_all_misfit_note(source: Source, what: str, size: str) -> str:
             "sd) or coding (min_code, reverse): check those first."
         )
     return (
-        f"Nearly all {what} misfit. Check the coding, and try a more general model; in a "
-        f"large sample, go by {size}."
+        f"Nearly all {what} misfit. Check the coding, and try a more general model; in a large "
+        f"sample, judge the misfit by {size} and not by the p-values."
     )
 
 
 def normal_caution(source: Source) -> list[str]:
     """Return a caution for a statistic that needs a population, if the model has none."""
     caution = (
-        "The fit has no population, so this test takes a normal one, fitted with the items held "
-        "fixed. If the people are not normal, its p-values are too small: add bootstrap=1000."
+        "The fit has no population (a distribution of theta), so this test estimates a normal one "
+        "with the item parameters held fixed. If theta is not normally distributed, the p-values "
+        "are too small: add bootstrap=1000."
     )
     return [caution] if source.model.groups[0].population is None else []

@@ -62,7 +62,8 @@ def _conditional_refit(marginal: FitRecord, responses: Responses) -> FitRecord:
     not_rasch = [item.name for item in items if not item.is_rasch]
     if not_rasch:
         raise InputError(
-            f"A conditional test is for Rasch items, unlike {listing(not_rasch)}. Fit with fit_cml."
+            f"A conditional test is for Rasch items, which rules out {listing(not_rasch)}. Fit "
+            "with fit_cml."
         )
     frame, reading_keywords = responses.as_data()
     keywords = Keywords(**reading_keywords)
@@ -78,7 +79,7 @@ def _conditional_refit(marginal: FitRecord, responses: Responses) -> FitRecord:
     if marginal.has_priors or n_free != n_free_without_constraints:
         warn(
             "The Fit's fixed, equal and free parameters and its priors do not carry over to a "
-            "conditional test. To keep ties, pass a Fit from fit_cml with equal=."
+            "conditional test. To keep equality constraints, pass a Fit from fit_cml with equal=."
         )
     return conditional
 
@@ -93,12 +94,16 @@ def with_groups(fit: FitRecord, keywords: Keywords, model: ModelSpec = None) -> 
         passed.insert(0, "model")
     refused = [f"{name}=" for name in passed if name != "group"]
     if refused:
-        raise InputError(f"A Fit has already settled {listing(refused)}. Pass the data instead.")
+        raise InputError(
+            f"A Fit has already settled {listing(refused)}. Leave that out, or pass the data "
+            "instead of the Fit."
+        )
     group = keywords.group
     if group is None:
         return fit.responses
     if pd.api.types.is_scalar(group):
         raise InputError(
-            f"A Fit keeps no other columns. Pass each row's group, such as data[{group!r}]."
+            "A Fit keeps no other columns than the items. Pass each row's group, such as "
+            f"data[{group!r}]."
         )
     return fit.responses.grouped_by(group, fit.missing_codes)

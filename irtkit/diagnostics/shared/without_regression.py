@@ -25,7 +25,10 @@ def without_regression(test: Callable[P, R]) -> Callable[P, R]:
         plain_fit = unwrap(argument).without_regression
         if not plain_fit:
             return argument
-        warn("Tests take no covariates, so this is of the items as fitted without regression=.")
+        warn(
+            "Tests of fit cannot use a latent regression, so this test is of the items as fitted "
+            "without regression=."
+        )
         return Fit(plain_fit)
 
     @wraps(test)

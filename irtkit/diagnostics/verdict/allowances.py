@@ -78,7 +78,7 @@ def words_for(
 ) -> str:
     """Return `Step.change` for a cause that this fit allows for. `sets` are its dependent items."""
     if remedy is Remedy.CHANGE_POPULATION:
-        return f"took the population as {fit.facts.get('Population', 'not normal')}"
+        return f"took the distribution of theta as {fit.facts.get('Population', 'not normal')}"
     if remedy is Remedy.ALLOW_FOR_DIF:
         return f"split {cause.items[0]} by {cause.other}"
     interacting = set(map(frozenset, Repairs.of(fit.responses.codings).dependence or ()))

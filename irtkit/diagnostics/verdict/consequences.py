@@ -65,9 +65,9 @@ class Limits:
     def in_words(self) -> str:
         """Return the rule, as it follows "Misfit matters if"."""
         return (
-            f"the scores before and after its repair correlate under {self.correlation:g}, more "
-            f"than {100 * self.share_moved:g}% of people move by over one standard error, the "
-            f"reliability falls by more than {self.reliability_loss:g} or crosses "
+            f"the scores before and after its repair correlate less than {self.correlation:g}, "
+            f"more than {100 * self.share_moved:g}% of people's scores move by over one standard "
+            f"error, the reliability falls by more than {self.reliability_loss:g} or crosses "
             f"{self.reliability:.2f}, or a difference between groups changes by more than "
             f"{self.group_difference:g} SD"
         )

@@ -126,7 +126,7 @@ class Repairing:
             (),
             f"set aside {people} to have answered carelessly",
             self.recipe.with_options(freq=~careless * (1.0 if given is None else given)),
-            "" if self.settings.drop_careless else "nobody is set aside unless you ask",
+            "" if self.settings.drop_careless else "nobody is left out unless you ask for that",
         )
 
     def _record(self, found: LocatedMisfit, causes: Sequence[Cause]) -> None:
@@ -194,7 +194,7 @@ class Repairing:
         options = alternative.call.options
         family = {name: options[name] for name in _FAMILY_ARGUMENTS if name in options}
         shape = alternative.facts.get("Population")
-        population = f", with the population taken as {shape}" if shape else ""
+        population = f", with the distribution of theta taken as {shape}" if shape else ""
         has_guessing = any(cause.kind == "guessing" for cause in causes)
         what = "allowed for guessing" if has_guessing else "gave each item its own slope"
         self._try(
@@ -260,7 +260,7 @@ class Repairing:
             fit = None
         step = self._step(remedy, causes, items, change, fit, declined)
         if only_if_it_matters and step.cost and not step.cost.matters:
-            step = replace(step, declined="it would change nothing that matters")
+            step = replace(step, declined="the repair would change nothing that matters")
         self.steps.append(step)
         if step.after and not step.declined:
             self.recipe, self.current = recipe, step.after
@@ -278,7 +278,7 @@ class Repairing:
         """Return the step from the current fit to this one, which is None if it failed."""
         after = cost = None
         if fit is None or not fit.converged:
-            declined = declined if among is not None else "that could not be fitted"
+            declined = declined if among is not None else "the repaired model could not be fitted"
         else:
             after = ScoredFit(fit)
             limits = self.settings.limits
@@ -311,7 +311,8 @@ class Repairing:
                 share = np.average(losing, weights=base.responses.freq)
                 if share > _MAX_SHARE_LOSING_ANSWERS:
                     declined = (
-                        f"{share:.0%} of the people skipped part of it, and would lose it all"
+                        f"{share:.0%} of the people skipped some of these items, so their whole "
+                        "testlet would be missing"
                     )
                     among, has_failed = ~losing, share == 1
             items = list(dict.fromkeys(item for each in sets or [new[0].items] for item in each))

@@ -171,8 +171,8 @@ class ScaleVerdict:
             needs.append(f"It needs {listing(self.reversed_items, _MAX_ITEMS_NAMED)} reversed.")
         if cost and cost.matters:
             needs.append(
-                f"It {'also ' * len(needs)}needs its repaired model: between that and the first, "
-                f"{join_with_and(cost.deciding())}."
+                f"It {'also ' * len(needs)}needs its repaired model: between the first and the "
+                f"repaired model, {join_with_and(cost.deciding())}."
             )
         if needs or reservations:
             return USABLE, " ".join([*needs, *reservations])
@@ -184,7 +184,7 @@ class ScaleVerdict:
         tried = [step.cost.correlation for step in self.declined if step.cost]
         if tried:
             bound = "at least " if len(tried) > 1 else ""
-            figure = f"with a repair the scores correlate {bound}{min(tried):.3f}"
+            figure = f"the scores before and after a repair correlate {bound}{min(tried):.3f}"
             return FIT, f"Its misfit is too small to matter: {figure}."
         if self.causes:
             return FIT, f"{counted(len(self.causes), 'finding')}, too small to matter."
@@ -195,12 +195,15 @@ class ScaleVerdict:
         if not self.final.record.converged:
             return "The fit has not converged."
         if self.is_several_scales:
-            several = f"The items measure {len(repair.traits)} traits, which need a score each."
+            several = (
+                f"The items measure {len(repair.traits)} traits, and each trait needs its own "
+                "score."
+            )
             return self.objection or several
         n_items = len(columns_of(self.initial.record))
         n_dead = sum(len(step.items) for step in repair.steps if step.remedy is Remedy.DROP)
         if 2 * n_dead > n_items:
-            return f"Of its {n_items} items, {n_dead} measure nothing."
+            return f"Of its {n_items} items, {n_dead} hardly correlate with the others."
         if not self.limits.is_reliable(self.final.reliability):
             when = ""
             if self.consequences:
@@ -218,12 +221,19 @@ class ScaleVerdict:
         if serious:
             steps = [self.step_for(cause) for cause in serious]
             costs = [step.cost for step in steps if step and step.cost]
-            figures = f"; with a repair {join_with_and(costs[0].deciding())}" if costs else ""
+            figures = (
+                f"; between this model and a repaired one, {join_with_and(costs[0].deciding())}"
+                if costs
+                else ""
+            )
             verb = "matters" if costs or not any(steps) else "may matter"
             sentences.append(f"Misfit that {verb} remains: {named(serious)}{figures}.")
         if self.repair.traits:
             n_traits = len(self.repair.traits)
-            sentences.append(f"It holds {n_traits} traits, and its score is of what they share.")
+            sentences.append(
+                f"Its items measure {n_traits} traits, and its score reflects what those traits "
+                "share."
+            )
         if self.repair.refusal:
             sentences.append(f"It could not be tested. {self.repair.refusal}")
         elif {"items", "pairs"} <= self.repair.untested.keys():

@@ -111,8 +111,8 @@ def study_of(
     study = Study(verdicts, whole, _relation(recipe, verdicts), settings, proposed=not scales)
     if whole and study.relation and not (whole.repair.parts or study.total_is_defensible):
         objection = (
-            f"Its subscales correlate as little as {study.correlation_range[0]:.2f}, and need a "
-            "score each."
+            f"Its subscales correlate as little as {study.correlation_range[0]:.2f}, so each needs "
+            "its own score."
         )
         study = replace(study, whole=replace(whole, objection=objection))
     return study

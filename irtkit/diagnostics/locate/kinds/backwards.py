@@ -107,7 +107,10 @@ class BackwardsItems(Cause):
 
     def statement(self) -> str:
         verb = "runs" if len(self.items) == 1 else "run"
-        return f"{listing(self.items, 30)} {verb} backwards, against the other items"
+        return (
+            f"{listing(self.items, 30)} {verb} backwards, correlating negatively with the other "
+            "items"
+        )
 
     def advice(self) -> str:
         them, their = ("it", "its") if len(self.items) == 1 else ("them", "their")
@@ -126,12 +129,12 @@ class BackwardsItems(Cause):
         if self.are_half:
             advice += (
                 " They are half of their scale, so the data cannot tell which half is reversed. "
-                "Reversing the other half instead only turns the score round."
+                "Reversing the other half instead only reverses the direction of the score."
             )
         return advice
 
     def phrase(self) -> str:
-        return f"the direction of {self.short_label()}"
+        return f"the reversed direction of {self.short_label()}"
 
     def blamed(self) -> list[tuple[Hashable, Hashable]]:
         return [(item, "backwards") for item in self.items]

@@ -40,7 +40,7 @@ class Cluster(GroupOfItems):
 
     @classmethod
     def tested(cls, state: SearchState) -> list[str]:
-        return ["clusters"] if any(map(cls.can_test, state.screened_scales())) else []
+        return ["item clusters"] if any(map(cls.can_test, state.screened_scales())) else []
 
     @classmethod
     def is_of_this_kind(cls, group: ItemGroup, scale: Scale) -> bool:
@@ -118,14 +118,20 @@ class Cluster(GroupOfItems):
     def advice(self) -> str:
         if self.overlaps:
             remedy = (
-                "They run across other clusters, so only a model with several factors can allow "
-                "for them."
+                "They overlap with other clusters of items, so only a model with several factors "
+                "can allow for them."
             )
         else:
-            remedy = "Add them up into a testlet, as .fit does, or the reliability is overstated."
-        verdict, rival = "One total will do", ""
+            remedy = (
+                "Add them up into a testlet, as the repaired fit (.fit) does. Otherwise the "
+                "reliability is overstated."
+            )
+        verdict, rival = "One total score is enough", ""
         if self.size.effect < SUBSCALE_CORRELATION:
-            verdict = "They fall just short of a scale of their own, so one total can be defended"
+            verdict = (
+                "They are not quite distinct enough to form a scale of their own, so one total "
+                "score can be defended"
+            )
             rival = "A separate score for them can be defended as well."
         elif self.size.effect - 1.96 * self.correlation_se < SUBSCALE_CORRELATION:
             rival = (
@@ -141,7 +147,7 @@ class Cluster(GroupOfItems):
         return " ".join(filter(None, sentences))
 
     def phrase(self) -> str:
-        return f"the cluster ({self.short_label()})"
+        return f"a cluster of dependent items ({self.short_label()})"
 
     def blamed(self) -> list[tuple[Hashable, Hashable]]:
         return [(item, other) for item in self.items for other in self.items if other != item]

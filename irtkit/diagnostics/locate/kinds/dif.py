@@ -118,7 +118,7 @@ class ItemWithDif(Cause):
     def statement(self) -> str:
         item, name = listing(self.items), self.covariate.name
         if self.extreme_classes is None:
-            return f"{item} follows theta differently by {name}"
+            return f"{item} has non-uniform DIF: its relation to theta differs by {name}"
         lowest, highest = self.extreme_classes
         return (
             f"At the same trait level, people whose {name} is {lowest} answer {item} lower than "
@@ -127,12 +127,18 @@ class ItemWithDif(Cause):
 
     def advice(self) -> str:
         if len(self.items) > 1:
-            return "Check the wording of this cluster, and allow for it by splitting its testlet."
-        advice = "Check its wording, and allow for it with split=."
+            return (
+                "Check the wording of these items, and allow for the DIF by giving their testlet "
+                "separate parameters in each group."
+            )
+        advice = (
+            "Check its wording, and allow for the DIF by giving the item separate parameters in "
+            "each group, with split=."
+        )
         if self.repair_failed:
             return (
-                f"{advice} Splitting is not enough, since it then still misfits: give its copies "
-                "slopes of their own, and drop it only if that will not do."
+                f"{advice} Splitting is not enough, since the item then still misfits: let its "
+                "slope differ between the groups too, and drop it only if that does not help."
             )
         return advice
 

@@ -89,7 +89,7 @@ class Dimension(GroupOfItems):
             )
         return (
             f"{items} measure one of {self.n_scales} dimensions. Its latent correlation with the "
-            f"nearest of the others is {self.size.effect:.2f}"
+            f"most closely related of the other dimensions is {self.size.effect:.2f}"
         )
 
     def phrase(self) -> str:
@@ -97,13 +97,14 @@ class Dimension(GroupOfItems):
 
     def advice(self) -> str:
         sentences = [
-            "Score them separately, by fitting each list in .scales, as analyze does. No item need "
-            "be dropped."
+            "Score them separately, by fitting each list of items in the result's .scales, as "
+            "analyze does. No item need be dropped."
         ]
         if not self.run_the_same_way:
             sentences.append(
-                "The scales do not all run the same way, so their plain total means nothing. The "
-                f"sum of {self.short_label()} has an alpha of {self.alpha:.2f}."
+                "The scales are not all scored in the same direction, so their plain total means "
+                f"nothing. The sum of {self.short_label()} has a Cronbach's alpha of "
+                f"{self.alpha:.2f}."
             )
             return " ".join(sentences + self.other_readings())
         sentences += [self.about_the_total(), *self.other_readings()]

@@ -76,13 +76,16 @@ class Guessing(WrongFamily):
 
     def advice(self) -> str:
         advice = (
-            "That is a fault of the model, and of no item. Use the three-parameter logistic model: "
-            ".alternative is that fit, with one lower asymptote for all items. If the items cannot "
-            "be guessed, look for people who answered at random."
+            "That is a fault of the model, not of any item. Use the three-parameter logistic "
+            "model. The result's .alternative is that fit, with one lower asymptote for all items. "
+            "If the items cannot be guessed, look for people who answered at random."
         )
         if self.is_clear:
             return advice
-        return f"{advice} Free slopes with a skewed population explain the data nearly as well."
+        return (
+            f"{advice} Free slopes with a skewed distribution of theta explain the data nearly as "
+            "well."
+        )
 
     def label(self) -> str:
         return "guessing"

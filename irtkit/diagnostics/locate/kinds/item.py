@@ -44,17 +44,17 @@ _WEAK_SLOPE_IN_A_CLUSTER = 0.55
 # By the way in which the item misfits: the rest of the statement, and the advice.
 _WORDS = {
     "flat": (
-        "follows theta less closely than the model says",
-        "Check its coding and wording. A slope of its own allows for it, so drop it only if you "
-        "need equal slopes and its content can be spared.",
+        "underfits, being related to theta less closely than the model says",
+        "Check its coding and wording. Giving the item its own slope allows for this, so drop it "
+        "only if you need equal slopes and can do without its content.",
     ),
     "steep": (
-        "follows theta more closely than the model says",
-        "It may sum up the other items: give it a slope of its own, or keep it and accept the "
-        "misfit.",
+        "overfits, being related to theta more closely than the model says",
+        "It may be a summary of the other items: give it a slope of its own, or keep it and accept "
+        "the misfit.",
     ),
     "curve": (
-        "has a curve of another shape than the model's",
+        "has an item characteristic curve whose shape differs from the model's",
         "Look at plot.category_fit, and try another item model before you think of dropping it.",
     ),
     "categories": (
@@ -63,8 +63,8 @@ _WORDS = {
         "item model.",
     ),
     "sum": (
-        "misfits as a sum, so that repair is not enough",
-        "Give the sum a slope of its own, and leave an item out only if that will not do.",
+        "still misfits as a testlet, so adding up its items is not enough",
+        "Give the testlet a slope of its own, and leave an item out only if that does not help.",
     ),
     "weak": (
         "discriminates much less than the other items",
@@ -104,7 +104,7 @@ class MisfittingItem(Cause):
 
     @classmethod
     def tested(cls, state: SearchState) -> list[str]:
-        return ["items"]
+        return ["item fit"]
 
     @classmethod
     def find_first(cls, state: SearchState) -> Iterator[Cause]:
@@ -168,9 +168,10 @@ class MisfittingItem(Cause):
             # The categories above the lost one moved down, which makes a sound item look steep.
             state.leave_untested(
                 ["items"],
-                "An item that lost a middle category, because nobody used it, no longer has the "
-                "scoring of the others. Its misfit says nothing against the item, so it is not "
-                "listed. The graded model, fit_mml(data, 'grm'), does not depend on that scoring.",
+                "An item lost a middle category because nobody used it, so its higher categories "
+                "are scored lower than those of the other items. That can make a sound item "
+                "misfit, so its misfit is not listed. The graded model, fit_mml(data, 'grm'), does "
+                "not depend on that scoring.",
             )
             return
         if self._is_only_a_loading_on_its_cluster(state.scale_holding(name)):
@@ -211,8 +212,9 @@ class MisfittingItem(Cause):
         if self.contrary_infit is None:
             return self._words[1]
         return (
-            f"Its infit of {self.contrary_infit:.2f} points the other way, since the other causes "
-            "distort it. Repair those first, and then look at this item again."
+            f"Its infit of {self.contrary_infit:.2f} suggests the opposite, because the other "
+            "causes of misfit distort the infit. Repair those first, and then look at this item "
+            "again."
         )
 
 

@@ -46,8 +46,8 @@ class GroupOfItems(Cause):
         added_value = "has" if self.added_value > 0 else "has no"
         return (
             f"Omega hierarchical of the total is {self.omega_hierarchical:.2f}. The sum of "
-            f"{self.short_label()} has an alpha of {self.alpha:.2f}, and {added_value} added value "
-            "by Haberman's criterion."
+            f"{self.short_label()} has a Cronbach's alpha of {self.alpha:.2f}, and {added_value} "
+            "added value over the total, by Haberman's criterion."
         )
 
     def other_readings(self) -> list[str]:

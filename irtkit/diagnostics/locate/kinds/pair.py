@@ -33,7 +33,7 @@ class DependentPair(Cause):
 
     @classmethod
     def tested(cls, state: SearchState) -> list[str]:
-        return ["pairs"] if len(state.fit.responses.names) <= MAX_ITEMS_FOR_PAIRS else []
+        return ["dependent pairs"] if len(state.fit.responses.names) <= MAX_ITEMS_FOR_PAIRS else []
 
     @classmethod
     def find_first(cls, state: SearchState) -> Iterator[Cause]:
@@ -74,8 +74,8 @@ class DependentPair(Cause):
         if not sums.has_pairs:
             state.leave_untested(
                 ["pairs"],
-                f"The search did not test the pairs for dependence, since that takes at most "
-                f"{MAX_ITEMS_FOR_PAIRS} items. To test them, fit fewer items at a time.",
+                "The search did not test the pairs for dependence, since it can do that for at "
+                f"most {MAX_ITEMS_FOR_PAIRS} items. To test them, fit fewer items at a time.",
             )
             return []
         battery = sums.pair_battery("product")
@@ -124,18 +124,21 @@ class DependentPair(Cause):
     def statement(self) -> str:
         first, second = self.items
         verb = "agree" if self.size.effect > 0 else "disagree"
-        return f"{first} and {second} {verb} more than theta explains"
+        return f"{first} and {second} {verb} more than theta explains, which is local dependence"
 
     def advice(self) -> str:
         if self.size.effect < 0:
             advice = "Check whether they measure two different things, or exclude each other."
         else:
-            advice = "Check their wording and order, and allow for it as .fit does."
+            advice = (
+                "Check their wording and order, and allow for the dependence as the repaired fit "
+                "(.fit) does."
+            )
         if not self.repair_failed:
             return advice
         return (
             f"{advice} Adding them up is not enough, since their sum misfits too: give the sum a "
-            "slope of its own, and leave one of them out only if that will not do."
+            "slope of its own, and leave one of them out only if that does not help."
         )
 
     def phrase(self) -> str:
@@ -194,13 +197,14 @@ class WidespreadDependence(Cause):
 
     def statement(self) -> str:
         pairs = listing((pair.label() for pair in self.pairs), 30)
-        return f"Dependence runs through {len(self.items)} of the items, in the pairs {pairs}"
+        return f"Local dependence involves {len(self.items)} of the items, in the pairs {pairs}"
 
     def advice(self) -> str:
         return (
             "So many pairs point to something that cuts across the items, such as shared stems or "
             "situations, and not to faults of single items. Name those groupings in scales=, or "
-            "fit several factors. Meanwhile .fit allows for the largest pairs that share no item."
+            "fit several factors. Meanwhile the repaired fit (.fit) allows for the largest pairs "
+            "that share no item."
         )
 
     def label(self) -> str:

@@ -94,9 +94,9 @@ class CarelessPeople(Cause):
     def advice(self) -> str:
         people = counted(self.n_flagged, "person", "people")
         return (
-            f"No item is at fault for that, and .careless marks the {people} for whom it is more "
-            "likely than not. Look at their answers, and report the analysis with and without "
-            "them, as in data[~found.careless]."
+            f"No item is at fault for that. The result's .careless marks the {people} who more "
+            "likely than not answered in this way. Look at their answers, and report the analysis "
+            "with and without them, as in data[~found.careless]."
         )
 
     def phrase(self) -> str:
@@ -143,8 +143,9 @@ def _strongest_class(
             return manner, rival, ratio
     if base.extension.factors and base.last_factor_loading >= _NOTABLE_STYLE:
         state.add_note(
-            "People differ in their liking for the two end categories, as on most rating scales. "
-            "That is no fault of an item, but it can make categories seem to misfit."
+            "People differ in how readily they choose the lowest and the highest category (extreme "
+            "response style), as on most rating scales. That is not the fault of any item, but it "
+            "can make categories seem to misfit."
         )
     return None
 

@@ -35,7 +35,7 @@ class WrongPopulation(Cause):
 
     @classmethod
     def tested(cls, state: SearchState) -> list[str]:
-        return ["population"] if isinstance(state.first_model, MarginalModel) else []
+        return ["distribution of theta"] if isinstance(state.first_model, MarginalModel) else []
 
     @classmethod
     def reserved_alpha(cls, state: SearchState) -> float:
@@ -67,15 +67,18 @@ class WrongPopulation(Cause):
         request.auto_population = True
 
     def statement(self) -> str:
-        return f"The population is better described as {self.description}"
+        return f"The distribution of theta is better described as {self.description}"
 
     def advice(self) -> str:
         if self.size.trivial:
-            return "The scores hardly change, but tests can: refit with population='auto'."
-        return "That is no fault of an item: refit with population='auto'."
+            return (
+                "That hardly changes the scores, but it can mislead the tests of fit: refit with "
+                "population='auto'."
+            )
+        return "That is not the fault of any item: refit with population='auto'."
 
     def phrase(self) -> str:
-        return "the shape of the population"
+        return "the shape of the distribution of theta"
 
     def label(self) -> str:
         return "the population"

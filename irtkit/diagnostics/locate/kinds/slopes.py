@@ -98,13 +98,13 @@ class UnequalSlopes(WrongFamily):
         consequence = (
             "so a sum score still serves for most purposes"
             if self.correlation >= _SAME_SCORES
-            else "so the choice matters for individuals"
+            else "so the choice of model matters for individuals' scores"
         )
         return (
             "That is a fault of the model, and no reason to drop an item. Use the "
-            f"{MODEL_NAMES[self.model]}: .alternative is that fit. Weighting the items by their "
-            f"slopes gives a score that correlates {self.correlation:.3f} with their plain sum, "
-            f"{consequence}."
+            f"{MODEL_NAMES[self.model]}. The result's .alternative is that fit. Weighting the "
+            f"items by their slopes gives a score that correlates {self.correlation:.3f} with "
+            f"their plain sum, {consequence}."
         )
 
     def label(self) -> str:

@@ -20,14 +20,16 @@ class Wording(Cluster):
     @classmethod
     def tested(cls, state: SearchState) -> list[str]:
         scales = filter(cls.can_test, state.screened_scales())
-        return ["wording"] if any(scale.answers.is_reversed.any() for scale in scales) else []
+        return (
+            ["wording effects"] if any(scale.answers.is_reversed.any() for scale in scales) else []
+        )
 
     @classmethod
     def is_of_this_kind(cls, group: ItemGroup, scale: Scale) -> bool:
         return scale.structure.is_the_reversed_group(group.cut.items)
 
     def phrase(self) -> str:
-        return f"the reversed wording ({self.short_label()})"
+        return f"an effect of reversed wording ({self.short_label()})"
 
     def what_they_are(self) -> str:
         return f"The reversed items {super().what_they_are()}"
