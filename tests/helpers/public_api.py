@@ -16,8 +16,6 @@ from irtkit.diagnostics.registry import TESTS
 PAGE = ROOT / "docs" / "api.md"
 INTRODUCTION = """# API reference
 
-Reference · [Index](../README.md#docs) · Next: [Development](development.md)
-
 Everything public is on this page, and keeps working in every later release. `help()` on a function
 gives each argument, an example and the reference. `python tests/helpers/public_api.py` writes
 the page from the code, and a test holds the code to it.
