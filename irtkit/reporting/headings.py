@@ -31,7 +31,7 @@ _HEADINGS = {
     "alpha_without": "Alpha without it",
     "point_measure": "Point-measure correlation",
     "r_rest": "Option-rest correlation",
-    "gamma": "Item-rest gamma",
+    "gamma": "Gamma",
     "gamma_expected": "Expected gamma",
     "gamma_residual": "Excess gamma",
     "lz": "lz",

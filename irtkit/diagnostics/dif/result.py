@@ -147,7 +147,7 @@ def _differences_title(variable: GroupVariable) -> str:
     compared = f"{variable.name} = {focal[0]}" if len(focal) == 1 else "each group"
     return (
         f"Difference in mean theta: {compared} minus {variable.name} = {reference}, with the "
-        "flagged items' parameters equal (shared) and separate (free) across groups"
+        "flagged items shared and free"
     )
 
 
