@@ -261,3 +261,19 @@ def test_bfi_has_five_scales_and_seven_reversals(bfi):
     assert study.scales == {trait: [f"{trait}{k}" for k in range(1, 6)] for trait in "ACENO"}
     reversals = study.steps.query("kind == 'backwards'")["items"].sum()
     assert reversals == ("A1", "C4", "C5", "E1", "E2", "O2", "O5")
+
+
+def test_the_report_on_spadi_counts_the_answers_as_given_and_explains_a_poor_fit(
+    real_files, tmp_path
+):
+    data = irt.read_responses(real_files / "SPADI.csv")
+    scales = {"pain": "P1-P5", "disability": "D1-D8"}
+    study = irt.analyze(data, scales=scales, group=["gender", "over60"], seed=1)
+    text = study.report(tmp_path / "r.md", tests=[]).read_text("utf-8")
+    assert "negative dependence of D2 with D4" in text
+    assert "may be due to what was not repaired: misfit of D7" in text
+    # D2, D4 and D5 form a dependent set, which only those who answered all three enter.
+    for item in ("D2", "D4", "D5"):
+        counts = " | ".join(str((data[item] == code).sum()) for code in range(6))
+        n_answered = data[item].count()
+        assert f"| {item} | {n_answered} | {228 - n_answered} | {counts} |" in text

@@ -136,7 +136,7 @@ for expected, job in jobs.items():
     except irt.InputError as error:
         assert expected in str(error), (expected, error)
         print("refused")
-print("Too many parameters" in str(large))
+print("too many parameters" in str(large))
 # Subscore combinations have no limit, since only those that occur are counted.
 pairs = np.arange(60).reshape(30, 2).tolist()
 print(irt.martin_lof(table(300, 60, 3), pairs, bootstrap=3, engine="newton").df == 5**30 - 121 - 29)

@@ -59,6 +59,13 @@ def write_pages(app):
         (GENERATED / f"{file}.rst").write_text(text, encoding="utf-8")
 
 
+def keep_first_line_whole(app, what, name, member, options, lines):
+    """Give a property an empty type, lest Napoleon take its words before a colon for one."""
+    if what in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def setup(app):
+    app.connect("autodoc-process-docstring", keep_first_line_whole, priority=400)
     app.connect("builder-inited", write_pages)
     return {"parallel_read_safe": True}

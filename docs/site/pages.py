@@ -33,7 +33,10 @@ def read_page(text):
         v4.new_code_cell(part) if position % 2 else v4.new_markdown_cell(part)
         for position, part in enumerate(parts)
     ]
-    metadata = {"kernelspec": {"name": "python3", "display_name": "Python", "language": "python"}}
+    metadata = {
+        "kernelspec": {"name": "python3", "display_name": "Python", "language": "python"},
+        "language_info": {"name": "python", "pygments_lexer": "ipython3"},
+    }
     if len(parts) > 1:
         cells.insert(1, v4.new_code_cell(SET_UP, metadata={"tags": ["remove-cell"]}))
         metadata["mystnb"] = {"execution_mode": "force"}

@@ -102,7 +102,7 @@ class ModelFit(GlobalTest):
             "People": f"{self.n:,}",
         }
         advice = (
-            "The small p-value shows that the model does not fit exactly. In a large sample, judge "
+            "A small p-value rejects only an exact fit. In a large sample, judge "
             "the size of the misfit by RMSEA and SRMSR."
         )
         return Summary(

@@ -23,7 +23,7 @@ from irtkit.diagnostics.shared.findings import ALPHA
 from irtkit.diagnostics.shared.members import member_responses_of
 from irtkit.diagnostics.targeting import DEFAULT_MIN_RELIABILITY
 from irtkit.diagnostics.verdict.scale import NOT_FIT
-from irtkit.fits.source import as_face, names_of_groups
+from irtkit.fits.source import Source, as_face, names_of_groups
 from irtkit.fits.tables import parameter_table, wide_table
 from irtkit.reporting.analysis import ModelAnalysis
 from irtkit.reporting.attention import (
@@ -178,8 +178,10 @@ class Contents:
         return [sheet for sheet in sheets if sheet]
 
     def _estimates(self) -> dict[str, Section]:
+        scale = self.analysis.scale if self.analysis.after_repair else None
+        before_repair = Source.of(scale.initial.record) if scale else None
         return {
-            "data": data_section(self.analysis.source, self.is_workbook),
+            "data": data_section(self.analysis.source, self.is_workbook, before_repair),
             "parameters": self._parameters(),
             "scores": self._scores(),
         }

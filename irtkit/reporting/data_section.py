@@ -13,10 +13,17 @@ from irtkit.support.errors import InputError, listing, silenced
 from irtkit.support.notes import AboutData
 
 
-def data_section(source: Source, is_workbook: bool) -> Section:
-    """Build the description of the responses, and of what was dropped from them."""
-    facts = _data_facts(source, is_workbook)
-    tables = [_response_counts(source, is_workbook), *_classical_statistics(source, is_workbook)]
+def data_section(source: Source, is_workbook: bool, before_repair: Source | None) -> Section:
+    """Build the description of the responses, and of what was dropped from them.
+
+    A repair leaves out the whole of a dependent set that somebody answered only in part. So the
+    responses are counted as they were `before_repair`, if that is known.
+    """
+    counted = before_repair or source
+    facts = _data_facts(source, is_workbook) | {
+        name: value for name, value in _data_facts(counted, is_workbook).items() if name != "Items"
+    }
+    tables = [_response_counts(counted, is_workbook), *_classical_statistics(source, is_workbook)]
     notes = _data_notes(source) or ["No row, item or category was dropped."]
     return Section("Data", facts=facts, tables=tables, notes=notes)
 

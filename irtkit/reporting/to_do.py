@@ -99,6 +99,9 @@ class ToDo:
                 f"(RMSEA {join_with_and(list(poor.values()))}). The verdict is about the scores, "
                 "and is no ground for saying that the model holds."
             )
+        unrepaired = [cause for scale in poor for cause in scale.remaining]
+        if unrepaired and self.repaired:
+            yield f"That may be due to what was not repaired: {named(unrepaired, 3)}."
 
     def still_open(self, warnings: Sequence[str]) -> list[str]:
         """Return the warnings, without a guess at reversed items that the search has replaced."""

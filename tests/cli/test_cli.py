@@ -264,7 +264,7 @@ def test_a_report_keeps_the_command_its_warnings_and_who_had_no_group(folder, ca
     text = " ".join(str(cell) for sheet in sheets for cell in sheet.to_numpy().ravel())
     for said in (
         line,
-        "In 20 rows, sex has a code of --missing",
+        "In 20 rows, sex has a code that --missing lists",
         "20 people with no group",
         "sex = 0 (148), sex = 1 (148)",
     ):

@@ -256,7 +256,8 @@ def test_a_report_keeps_a_name_with_a_full_stop(tmp_path):
     data = data.rename(columns={"i1": "1. I feel tense", "i2": "2. I feel calm"})
     options = {"bootstrap": 39, "seed": 1, "tests": ["locate_misfit"]}
     text = irt.report(CML(data), tmp_path / "r.md", **options).read_text("utf-8").replace("\\", "")
-    assert "1. I feel tense and 2. I feel calm agree more than theta explains (effect +" in text
+    finding = "1. I feel tense and 2. I feel calm agree more than theta explains"
+    assert f"{finding}, which is local dependence (effect +" in text
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ def locate(fit, **options):
 
 def by_printed_call(found, data):
     [call] = [
-        note.partition("fit: ")[2] for note in found.summary().notes if "repaired fit" in note
+        note.partition("fit: ")[2] for note in found.summary().notes if "repaired fit: " in note
     ]
     return eval(call, {"irt": irt, "data": data})
 

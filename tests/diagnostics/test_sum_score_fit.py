@@ -89,7 +89,7 @@ def test_finds_planted_misfit():
 
 def test_people_with_gaps_are_counted(neuroticism):
     result = irt.sum_score_fit(irt.fit_cml(neuroticism))
-    assert "For 106 people with gaps" in str(result)
+    assert "For 106 people with missing responses" in str(result)
     assert result.table["n"].tolist() == neuroticism.count().tolist()
     alone = neuroticism.copy()
     alone.iloc[:7, 1:] = np.nan

@@ -14,7 +14,7 @@ from irtkit.cli.arguments import parsers
 from irtkit.diagnostics.registry import TESTS
 
 PAGE = ROOT / "docs" / "api.md"
-INTRODUCTION = """# API reference
+INTRODUCTION = """# Public names
 
 Everything public is on this page, and keeps working in every later release. `help()` on a function
 gives each argument, an example and the reference. `python tests/helpers/public_api.py` writes

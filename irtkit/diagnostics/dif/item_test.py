@@ -85,7 +85,7 @@ def run_item_tests(method: Method, anchors: Flags, items: Flags | None = None) -
             if other_anchors.any() and (items is None or items[i]):
                 tests.append(method(i, other_anchors))
             else:
-                tests.append(ItemTest(note="not tested: it is the only anchor"))
+                tests.append(ItemTest(note="the only anchor"))
             advance()
     return tests
 

@@ -212,6 +212,9 @@ def dif_tables(
         for i in np.flatnonzero(np.isnan(p_uniform)):
             if not notes[i]:
                 notes[i] = "no test of uniform DIF: its fit failed"
+    for i in np.flatnonzero(np.isnan(extra_columns.get("p_bootstrap", []))):
+        if not notes[i]:
+            notes[i] = "no bootstrap p: the replicates failed, or all gave the same statistic"
     if method == "logistic":
         columns["r2_change"] = [test.r2_change for test in tests]
     return pd.DataFrame({**columns, **extra_columns, "note": notes}, names), effects

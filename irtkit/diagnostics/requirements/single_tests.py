@@ -224,7 +224,10 @@ class SingleTests:
             evidence = f"The test of DIF rejects {'; '.join(rejections.values())}."
             return Requirement(INVARIANCE, NOT_MET, evidence, next(iter(rejections)), items)
 
-        evidence = f"No item differs clearly by {' or '.join(covariates)}."
+        origins = [coding.origin for coding in self.context.source.responses.codings]
+        has_split = any(origin and origin.where for origin in origins)
+        subject = "Apart from the items that were split, no item" if has_split else "No item"
+        evidence = f"{subject} differs clearly by {' or '.join(covariates)}."
         gaps: list[Hashable] = [f"DIF by {run.covariate}" for run in runs if run not in done]
         for run in done:
             gaps += untested_items(self.context, [run.result.table["p_holm"]])

@@ -213,7 +213,7 @@ def test_comparing_and_exporting(both):
     data, fit = both
     inflated, smooth = (irt.fit_mml(data, "gpcm", population=p) for p in ("inflated", "smooth"))
     notes = irt.compare(irt.fit_mml(data, "gpcm"), inflated, fit).table["note"]
-    assert notes.str.extract("(boundary|penalty)")[0].tolist()[1:] == ["boundary", "penalty"]
+    assert notes.str.extract("(boundary|penalised)")[0].tolist()[1:] == ["boundary", "penalised"]
     assert "not nested" in irt.compare(inflated, smooth).table["note"].iloc[1]
     with pytest.warns(irt.DataWarning, match="not its shape"):
         irt.write_parameters(fit)

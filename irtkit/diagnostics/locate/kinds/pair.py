@@ -142,7 +142,7 @@ class DependentPair(Cause):
         )
 
     def phrase(self) -> str:
-        return f"dependence of {self.label()}"
+        return f"{'negative ' * (self.size.effect < 0)}dependence of {self.label()}"
 
     def label(self) -> str:
         first, second = self.items
