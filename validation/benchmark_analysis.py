@@ -101,7 +101,10 @@ JOBS = {
     "The same, a smooth population": (partial(bootstrap, population="smooth"), 5),
     "dif by CML, 1,000 × 150": (partial(long_test, "dif"), 10),
     "locate_misfit, graded, 1,000 × 150": (partial(long_test, "locate_misfit"), 8),
-    "A report on 40 × 2,000": (partial(command, "data.csv --out report.html", few_people), np.nan),
+    "A report on 40 × 2,000": (
+        partial(command, "data.csv --out report.html --bootstrap 19", few_people),
+        np.nan,
+    ),
 }
 # The release asks for 28 GB here.
 _NOT_FOR_THE_RELEASE = "A report on 40 × 2,000"

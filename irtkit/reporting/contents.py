@@ -262,8 +262,9 @@ class Contents:
                 "causes of misfit does not blame it."
             )
         legend.append(
-            "An item's location is the mean of its thresholds. H is Loevinger's coefficient of "
-            "scalability."
+            "An item's location is the mean of its thresholds. For an item of a dependent set, it "
+            "is the theta at which the lowest and the highest response are equally likely. H is "
+            "Loevinger's coefficient of scalability."
         )
         return Section("Items", tables=[table], notes=[" ".join(legend)], folded=False)
 

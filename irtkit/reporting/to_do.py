@@ -336,7 +336,7 @@ def _label(cause: Cause) -> str:
 
 
 def _labels(steps: Sequence[Step]) -> str:
-    causes = [step.causes[0] for step in steps if step.causes[0].subject != "dimensions"]
+    causes = [cause for cause in _causes(steps) if cause.subject != "dimensions"]
     labels = list(dict.fromkeys(map(_label, causes)))
     n_more = len(labels) - _MAX_CAUSES_LISTED
     return "; ".join(labels[:_MAX_CAUSES_LISTED]) + (f"; and {n_more} more" if n_more > 0 else "")
