@@ -262,6 +262,7 @@ def _merge_rest_scores(counts: Floats) -> Floats:
     The minimum size is the usual one (van der Ark 2007). From the lowest score up, a group is
     closed once it has that size, provided that enough people remain for another.
     """
+    counts = counts[counts.any(axis=1)]
     n = counts.sum()
     if n >= 500:
         min_size = n / 10
