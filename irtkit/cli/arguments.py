@@ -1,12 +1,12 @@
 """The commands and their flags, as argparse parsers.
 
 A flag has the name of the library's keyword, with hyphens for underscores. Most flags default to
-None, so that the library's parser default holds. That is why switches such as --refit are declared
+None, so that the library's own default holds. That is why switches such as --refit are declared
 with `default=None`.
 
 `parse` is the entry point. `parsers` declares the commands, with the help of the `_add_...`
 functions, whose `add` is the `add_argument` method of a parser or of a group of flags in its help.
-The `_parse_...` functions at the end convert the text of one flag's value.
+`flag_text.py` converts the text of each flag's value.
 """
 
 import argparse
@@ -14,9 +14,20 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
+from irtkit.cli.flag_text import (
+    comma_separated,
+    parse_assignment,
+    parse_count,
+    parse_cuts,
+    parse_limits,
+    parse_long,
+    parse_metric,
+    parse_recode,
+    parse_sheet,
+    parse_tests,
+)
 from irtkit.cli.inputs import EXAMPLES
 from irtkit.diagnostics.dif.result import METHODS_OF_DIF
 from irtkit.diagnostics.registry import TESTS
@@ -156,13 +167,13 @@ def parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     for parser in (analyze, score):
         parser.add_argument(
             "--metric",
-            type=_parse_metric,
+            type=parse_metric,
             help="report scores as T (T-scores), 0-100, or INTERCEPT,SLOPE (a linear function of "
             "theta)",
         )
         parser.add_argument(
             "--prior",
-            type=_comma_separated(float, 2),
+            type=comma_separated(float, 2),
             metavar="MEAN,SD",
             help="score people under a normal prior for theta with this mean and SD",
         )
@@ -273,7 +284,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--factors",
-        type=_parse_count,
+        type=parse_count,
         metavar="N",
         help="the number of exploratory factors; only for mml",
     )
@@ -308,7 +319,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--facets",
-        type=_comma_separated(str.strip),
+        type=comma_separated(str.strip),
         metavar="COLUMNS",
         help="the columns of the rater and any other facets, for a many-facet Rasch model; needs "
         "--long",
@@ -319,28 +330,28 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     add(
         "--recode",
         action="append",
-        type=_parse_recode,
+        type=parse_recode,
         metavar="ITEMS=OLD:NEW,...",
         help="merge or renumber the response codes of these items",
     )
     add(
         "--testlet",
         action="append",
-        type=_parse_assignment,
+        type=parse_assignment,
         metavar="NAME=ITEMS",
         help="add up dependent items, and model their sum as one item",
     )
     add(
         "--split",
         action="append",
-        type=_parse_assignment,
+        type=parse_assignment,
         metavar="ITEMS=COLUMN",
         help="allow for DIF by giving these items separate parameters for each value of the column",
     )
     add(
         "--dependence",
         action="append",
-        type=_comma_separated(str.strip, 2),
+        type=comma_separated(str.strip, 2),
         metavar="ITEM,ITEM",
         help="allow for local dependence between two items; only for cml",
     )
@@ -348,14 +359,14 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     add = analyze.add_argument_group("the tests").add_argument
     add(
         "--tests",
-        type=_parse_tests,
+        type=parse_tests,
         metavar="NAMES",
         help=f"the tests to run: none, or some of {', '.join(TESTS)} (default: those that apply)",
     )
     add(
         "--scale",
         action="append",
-        type=_parse_assignment,
+        type=parse_assignment,
         metavar="NAME=ITEMS",
         help="a subscale, which gets its own verdict; give two or more (default: the scales are "
         "found from the data)",
@@ -370,7 +381,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     add(
         "--cut",
         action="extend",
-        type=_parse_cuts,
+        type=parse_cuts,
         metavar="SUM,...",
         help="pass marks, as sum scores; the output says how often they misclassify people",
     )
@@ -386,7 +397,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--limits",
-        type=_parse_limits,
+        type=parse_limits,
         metavar="NAME=X,...",
         help="the cut-offs that decide whether misfit matters; the names are correlation, "
         "share_moved, reliability_loss, reliability and group_difference",
@@ -409,13 +420,13 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--dif-bootstrap",
-        type=_parse_count,
+        type=parse_count,
         metavar="N",
         help="the number of bootstrap replicates for the tests of DIF (default: 0)",
     )
     add(
         "--bootstrap",
-        type=_parse_count,
+        type=parse_count,
         metavar="N",
         help="the number of bootstrap replicates for the tests of fit; 0 for none (default: 200, "
         "and 1000 where a verdict is close)",
@@ -429,7 +440,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--seed",
-        type=_parse_count,
+        type=parse_count,
         default=1,
         metavar="N",
         help="the seed of the random numbers (default: 1)",
@@ -442,7 +453,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
 
     add = analyze.add_argument_group("IRTFIT's options").add_argument
-    grid: dict[str, Any] = {"type": _comma_separated(float, 3), "metavar": "LOW,HIGH,STEP"}
+    grid: dict[str, Any] = {"type": comma_separated(float, 3), "metavar": "LOW,HIGH,STEP"}
     add(
         "--sum-score",
         type=str.lower,
@@ -482,7 +493,7 @@ def _add_analysis(analyze: argparse.ArgumentParser) -> None:
     )
     add(
         "--replications",
-        type=_parse_count,
+        type=parse_count,
         metavar="N",
         help="the number of simulated data sets in Stone's test; N_REP, and 0 is SAMPLETEST=NO "
         "(default: 100)",
@@ -538,7 +549,7 @@ def _add_linking(link: Callable[..., Any], crosswalk: Callable[..., Any]) -> Non
     )
     link(
         "--grid",
-        type=_comma_separated(float, 3),
+        type=comma_separated(float, 3),
         metavar="LOW,HIGH,STEP",
         help="the values of theta at which the curves are matched, on the scale of BASE",
     )
@@ -615,13 +626,13 @@ def _add_responses(add: Callable[..., Any]) -> None:
     add("--items", help="the item columns (default: the model's, those of --scale, or all)")
     add(
         "--levels",
-        type=_comma_separated(str),
+        type=comma_separated(str),
         metavar="CODES",
         help="the possible responses, from lowest to highest",
     )
     add(
         "--missing",
-        type=_comma_separated(str),
+        type=comma_separated(str),
         metavar="CODES",
         help="the codes of missing responses: 8,9 in all columns, or Q1-Q8=9,age=-99 by column",
     )
@@ -650,7 +661,7 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     )
     add(
         "--sheet",
-        type=_parse_sheet,
+        type=parse_sheet,
         metavar="NAME",
         help="the sheet of a workbook or the table of an R file, by name or by position (the first "
         "is 0)",
@@ -664,7 +675,7 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
     add(
         "--header-line",
-        type=_parse_count,
+        type=parse_count,
         metavar="N",
         help="the line with the column names (the first is 1)",
     )
@@ -677,7 +688,7 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     )
     add(
         "--fixed-width",
-        type=_comma_separated(int, 3),
+        type=comma_separated(int, 3),
         metavar="ID_LENGTH,FIRST_COLUMN,N_ITEMS",
         help="read a fixed-width text file, which has one character for each item",
     )
@@ -689,94 +700,8 @@ def _add_response_file(add: Callable[..., Any]) -> None:
     )
     add(
         "--long",
-        type=_parse_long,
+        type=parse_long,
         metavar="PERSON,ITEM,RESPONSE",
         help="read a file in long format, with a row for each response, from these columns; or "
         "give PERSON,WAVE,ITEM,RESPONSE",
     )
-
-
-def _comma_separated(
-    convert: Callable[[str], Any], n: int | None = None
-) -> Callable[[str], list[Any]]:
-    """Return a parser of values with commas between them: exactly `n`, or any number if None."""
-
-    def parse_values(text: str) -> list[Any]:
-        words = text.split(",")
-        if n is None or len(words) == n:
-            with suppress(ValueError):
-                return [convert(word) for word in words]
-        raise argparse.ArgumentTypeError(f"{text!r} is not {n} values with commas between them")
-
-    return parse_values
-
-
-def _parse_long(text: str) -> list[str]:
-    if text.count(",") < 2:
-        raise argparse.ArgumentTypeError(f"{text!r} is not 3 values with commas between them")
-    return text.split(",")
-
-
-def _parse_metric(text: str) -> str | list[float]:
-    """Parse "INTERCEPT,SLOPE" as two numbers. The library checks a name, such as "T"."""
-    if "," not in text:
-        return text
-    parse_pair = _comma_separated(float, 2)
-    return parse_pair(text)
-
-
-def _parse_tests(text: str) -> list[str]:
-    """Parse a list of the names of tests, or "none"."""
-    if text.lower() == "none":
-        return []
-    names = [word.strip().lower() for word in text.split(",")]
-    for name in names:
-        if name not in TESTS:
-            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(TESTS)}")
-    return names
-
-
-def _parse_sheet(text: str) -> str | int:
-    """Parse one or two digits as a sheet's position. Anything else, such as 2024, is its name."""
-    return int(text) if text.isdecimal() and len(text) < 3 else text
-
-
-def _parse_count(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
-    return int(text)
-
-
-def _parse_assignment(text: str) -> tuple[str, str]:
-    """Split NAME=ITEMS, or the ITEMS=COLUMN of --split, into its two sides."""
-    left, _, right = text.partition("=")
-    if not (left and right):
-        raise argparse.ArgumentTypeError(f"{text!r} is not like anxiety=Q1-Q7")
-    return left, right
-
-
-def _parse_cuts(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a sum score, or several with commas"
-        ) from None
-
-
-def _parse_limits(text: str) -> dict[str, float]:
-    """Parse NAME=X,... as a dict. The library checks the names."""
-    pairs = [word.partition("=") for word in text.split(",")]
-    try:
-        return {name.strip().replace("-", "_"): float(value) for name, _, value in pairs}
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like correlation=0.98") from None
-
-
-def _parse_recode(text: str) -> tuple[str, dict[str, str]]:
-    """Parse ITEMS=OLD:NEW,... as the items and a dict from old codes to new ones."""
-    items, _, changes = text.partition("=")
-    pairs = [change.split(":") for change in changes.split(",")]
-    if not items or any(len(pair) != 2 or not pair[0] for pair in pairs):
-        raise argparse.ArgumentTypeError(f"{text!r} is not like Q1-Q7=3:2,4:2")
-    return items, dict(pairs)

@@ -20,7 +20,7 @@ from irtkit.estimation.marginal.problems import Problems
 from irtkit.estimation.marginal.rearranged import respecified, split_groups
 from irtkit.estimation.marginal.refitting import Maximisation, try_refit
 from irtkit.estimation.marginal.samples import Sample
-from irtkit.estimation.marginal.specification.constraints import FreeParameters
+from irtkit.estimation.marginal.specification.constraints import ASYMPTOTES, FreeParameters
 from irtkit.estimation.marginal.specification.shapes import N_SMOOTH
 from irtkit.estimation.marginal.standard_errors import MarginalErrors
 from irtkit.estimation.shared.newton import history_table
@@ -43,6 +43,9 @@ from irtkit.support.p_values import chi_square_p
 _CHEAP_INFORMATION_COST = 2_000_000
 _CHEAP_N_PARAMETERS = 500
 # For the likelihood ratio test that the booklets' people have the same population.
+# In simulation, with priors on slopes and intercepts and up to five people for each item, the test
+# of the population rejected 28% to 88% of normal ones. With twenty it rejected 8%.
+_PEOPLE_PER_ITEM_TO_OUTWEIGH_PRIORS = 20
 _BOOKLET_ALPHA = 0.01
 
 
@@ -137,7 +140,17 @@ class _PopulationCheck:
         tests = missing_part_tests(estimator.specification, objective, estimator.estimates)
         if not tests or tests[0].p_value > ALPHA:
             return None
-        return PopulationTest(tests[0].p_value, misfit_note(tests[0], objective.free))
+        note = misfit_note(tests[0], objective.free)
+        has_item_priors = any(
+            not prior.parameter.startswith(ASYMPTOTES) for prior in objective.priors.components
+        )
+        people_per_item = fit.responses.n / len(fit.responses.names)
+        if has_item_priors and people_per_item < _PEOPLE_PER_ITEM_TO_OUTWEIGH_PRIORS:
+            note += (
+                " But do not rely on this test here: with priors on the items and so few people, "
+                "it often rejects a distribution that is normal."
+            )
+        return PopulationTest(tests[0].p_value, note)
 
 
 def _find_problems(maximisation: Maximisation, model: ModelRecord) -> Problems:

@@ -239,3 +239,18 @@ def test_nobody_at_either_end(lsat7):
     assert "no floor or ceiling was estimated" in " ".join(fit.summary().notes)
     with pytest.raises(irt.InputError, match="no population"):
         irt.fit_cml(lsat7).model.density([0])
+
+
+def test_with_item_priors_and_few_people_the_test_of_the_population_is_called_unreliable():
+    from scipy import stats
+
+    priors = {"slope": stats.lognorm(0.5), "intercept": stats.norm(0, 2)}
+    alarms = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        logits = rng.uniform(0.8, 2.2, 20) * (rng.normal(size=(50, 1)) - rng.normal(size=20))
+        data = (logits > rng.logistic(size=logits.shape)).astype(int)
+        notes = irt.fit_mml(data, "2pl", priors=priors).summary().notes
+        alarms += [note for note in notes if "population=" in note]
+    assert alarms
+    assert all("do not rely on this test" in note for note in alarms)
