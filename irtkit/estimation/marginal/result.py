@@ -42,10 +42,10 @@ from irtkit.support.p_values import chi_square_p
 # model which is not identified warns even if nobody asks for standard errors.
 _CHEAP_INFORMATION_COST = 2_000_000
 _CHEAP_N_PARAMETERS = 500
-# For the likelihood ratio test that the booklets' people have the same population.
 # In simulation, with priors on slopes and intercepts and up to five people for each item, the test
 # of the population rejected 28% to 88% of normal ones. With twenty it rejected 8%.
 _PEOPLE_PER_ITEM_TO_OUTWEIGH_PRIORS = 20
+# For the likelihood ratio test that the booklets' people have the same population.
 _BOOKLET_ALPHA = 0.01
 
 
