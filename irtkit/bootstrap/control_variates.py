@@ -51,7 +51,6 @@ class AuxiliaryStatistics:
     statistics: Statistics
     # From `_all_patterns`; None if there are to be no implied statistics.
     patterns: Responses | None
-    stacks_any_population: bool = False
 
     @classmethod
     def of(cls, statistics: Statistics, source: Source) -> "AuxiliaryStatistics":
@@ -75,6 +74,11 @@ class AuxiliaryStatistics:
         if self.patterns is None or self.statistics.of_stack:
             return self._compute_for_stack
         return None
+
+    @property
+    def stacks_any_population(self) -> bool:
+        """False, since `of_stack` assumes one normal population."""
+        return False
 
     def _compute_for_stack(self, stack: Stack) -> Floats:
         if self.patterns is None or self.statistics.of_stack is None:

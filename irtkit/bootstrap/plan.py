@@ -29,7 +29,7 @@ R = TypeVar("R")
 
 # A chunk is the replicates that a thread or a process takes at a time. It may be one stack.
 _MAX_RESPONSES_PER_CHUNK = 300_000
-_MAX_PAIRS_PER_CHUNK = 2_000_000
+_MAX_PAIRS_PER_CHUNK = 2_000_000  # replicates × items², for the tests that hold all pairs
 _MAX_UNSTACKED_PER_CHUNK = 10
 # Large stacks make few calls from Python, during which threads must take turns. But each thread
 # needs a stack, so a run aims at this many, within these limits on their replicates.

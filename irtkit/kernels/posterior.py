@@ -111,7 +111,9 @@ def posterior_means(posterior: Floats, tables: Floats, chosen: Categories) -> Fl
     for i in range(len(tables)):
         for person in range(n_people):
             k = chosen[i, person]
-            for column in range(0, tables.shape[3] if k >= 0 else 0, LANES):
+            if k < 0:
+                continue
+            for column in range(0, tables.shape[3], LANES):
                 total = broadcast(0.0)
                 for q in range(unsigned(first[person]), unsigned(stop[person])):
                     total += load(tables, (i, k, q, column)) * posterior[person, q]

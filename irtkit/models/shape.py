@@ -113,7 +113,7 @@ def splines(standard: Floats) -> Floats:
     return _splines_at(np.asarray(standard, float).tobytes())
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=32)
 def _splines_at(points: bytes) -> Floats:
     clipped = np.clip(np.frombuffer(points), CENTRES[0] - 1, CENTRES[-1] + 1)
     # Two more centres on each side are all that reach the clipped points.

@@ -20,16 +20,23 @@ def data_section(source: Source, is_workbook: bool, before_repair: Source | None
     responses are counted as they were `before_repair`, if that is known.
     """
     counted = before_repair or source
-    facts = _data_facts(source, is_workbook) | {
-        name: value for name, value in _data_facts(counted, is_workbook).items() if name != "Items"
-    }
+    facts = _data_facts(counted, _number_of_items(source, is_workbook))
     tables = [_response_counts(counted, is_workbook), *_classical_statistics(source, is_workbook)]
     notes = _data_notes(source) or ["No row, item or category was dropped."]
     return Section("Data", facts=facts, tables=tables, notes=notes)
 
 
-def _data_facts(source: Source, is_workbook: bool) -> dict[str, str]:
-    """Count the rows, people, items and missing responses.
+def _number_of_items(source: Source, is_workbook: bool) -> str:
+    """Return the number of items as text, with the number that is left if testlets count as one."""
+    responses = source.responses
+    n_columns = len(parts_of(responses.coding_by_name))
+    n_items = len(member_responses_of(responses)[0].names)
+    as_testlets = f", or {n_items:,} with each testlet as one" if n_items < n_columns else ""
+    return f"{n_items:,}" if is_workbook else f"{n_columns:,}{as_testlets}"
+
+
+def _data_facts(source: Source, number_of_items: str) -> dict[str, str]:
+    """Count the rows, people and missing responses.
 
     Items that a repair split or joined as a dependent set are counted as they were before it.
     """
@@ -39,13 +46,11 @@ def _data_facts(source: Source, is_workbook: bool) -> dict[str, str]:
     mean_people_per_item = np.mean([of_item @ responses.freq for of_item in is_answered])
     n_complete = responses.freq[is_answered.all(axis=0)].sum()
     missing_share = 1 - mean_people_per_item / max(responses.n, 1)
-    n_columns, n_items = len(parts_of(responses.coding_by_name)), len(original.names)
-    as_testlets = f", or {n_items:,} with each testlet as one" if n_items < n_columns else ""
     return {
         "Rows": f"{len(responses.index):,}",
         "People with any response": f"{responses.n:,}",
         "People with every response": f"{n_complete:,.0f}",
-        "Items": f"{n_items:,}" if is_workbook else f"{n_columns:,}{as_testlets}",
+        "Items": number_of_items,
         "Missing responses": f"{missing_share:.1%}",
     }
 

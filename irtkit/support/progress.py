@@ -51,7 +51,8 @@ def with_progress(
 ) -> Iterator[Floats]:
     """Yield the chunks, and count their rows on a bar.
 
-    Unlike `progress_bar`, this changes no state while its caller runs, who may never come back.
+    Unlike `progress_bar`, this hides other bars only while it fetches a chunk. So a caller that
+    stops early, as after Ctrl-C, does not leave them hidden.
     """
     bar = _new_bar(label, unit, total) if show else None
     try:
@@ -68,10 +69,10 @@ def with_progress(
             bar.close()
 
 
-def advance(n: int = 1) -> None:
-    """Add n units to the bar of the step that is running."""
+def advance() -> None:
+    """Add one unit to the bar of the step that is running."""
     if _state.bar is not None:
-        _state.bar.update(n)
+        _state.bar.update()
 
 
 @contextmanager

@@ -110,11 +110,12 @@ class CategoryMerges:
             for group in solution.model.groups
         )
         # In the parameter vector, an item's intercepts follow its one slope.
-        dropped = [
-            old_bank.layout.bounds[i] + 1 + np.flatnonzero(np.diff(new_category) == 0)
-            for i in np.flatnonzero(groups[0].bank.max_score < old_bank.max_score)
-            if (new_category := self.new_categories[old_bank.items[i].name]) is not None
-        ]
+        dropped = []
+        for i in np.flatnonzero(groups[0].bank.max_score < old_bank.max_score):
+            new_category = self.new_categories[old_bank.items[i].name]
+            assert new_category is not None
+            first_intercept = old_bank.layout.bounds[i] + 1
+            dropped.append(first_intercept + np.flatnonzero(np.diff(new_category) == 0))
         if not dropped:
             return solution
         start = solution.warm_start

@@ -21,6 +21,7 @@ from irtkit.support.arrays import Floats
 _MAX_STEP = 2.0
 # The expanded EM step is worked out afresh once a parameter has moved this far.
 _MAX_MOVE_BEFORE_REFRESH = 0.25
+# A warm start's step is kept for this many cycles, however far the parameters move.
 _CYCLES_OF_A_WARM_START = 25
 _EM_CYCLES_BEFORE_NEWTON = 80
 _MAX_PARAMETERS_FOR_NEWTON = 1000

@@ -66,8 +66,9 @@ class StackedObjective:
             values += logliks.sum(axis=1)
             by_phi.append(items.gradient(counts[..., : grid.n_points]))
         gradients += free.mapping.pull_back_each(x, np.hstack(by_phi))
-        for k in range(len(x) if priors.components else 0):
-            log_prior, prior_gradient, _ = priors.terms(x[k])
-            values[k] += log_prior
-            gradients[k] += prior_gradient
+        if priors.components:
+            for k in range(len(x)):
+                log_prior, prior_gradient, _ = priors.terms(x[k])
+                values[k] += log_prior
+                gradients[k] += prior_gradient
         return values, gradients
